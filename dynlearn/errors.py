@@ -1,0 +1,47 @@
+"""The failures that dynlearn names. Each message gives the cause and the remedy."""
+
+import difflib
+import math
+from collections.abc import Iterable
+
+
+class DynlearnError(Exception):
+    """Base of every failure that the command line reports in one line."""
+
+
+class InputError(DynlearnError, ValueError):
+    """An argument, a config value or a file's content cannot be used."""
+
+
+class MissingDataError(DynlearnError, FileNotFoundError):
+    """The recordings or tables asked for are not there."""
+
+
+class TooLargeError(DynlearnError, MemoryError):
+    """The job is past a stated limit, or would not fit in memory."""
+
+
+class DivergenceError(DynlearnError, ArithmeticError):
+    """A run or an update stopped being finite."""
+
+
+class FallbackWarning(UserWarning):
+    """The fused solver cannot take this field, so torchdiffeq runs it."""
+
+
+def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
+    """Refuse anything but a finite number above zero (or at zero, if allowed)."""
+    if isinstance(value, str):
+        raise InputError(f"{name} is the text {value!r}; give a number (in YAML, 1.0e-3).")
+    if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
+        least = "of at least zero" if or_zero else "above zero"
+        raise InputError(f"{name} is {value}; give a finite number {least}.")
+
+
+def require_choice(kind: str, name: str, choices: Iterable[str]) -> None:
+    """Refuse a name that is not among the choices, and offer the nearest one."""
+    known = list(choices)
+    if name not in known:
+        nearest = difflib.get_close_matches(str(name), known, n=1)
+        hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+        raise InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(known)}.")
