@@ -1,0 +1,135 @@
+"""Reading sound files, and refusing those that cannot be trusted."""
+
+import importlib
+import io
+import os
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Literal
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from dynlearn.errors import DynlearnError, InputError, MissingDataError, TooLargeError
+
+MAX_SECONDS = 600
+# A header can claim any rate and any number of channels, so seconds alone do not bound memory.
+MAX_SAMPLES = MAX_SECONDS * 192_000 * 2
+
+# A program that writes a WAV to a pipe cannot go back to fill in the size. It leaves
+# 0xFFFFFFFF or a number near 2 GiB, and no file within the limits above is that large.
+_PLACEHOLDER_SIZE = 0x7FFF_0000
+_UNKNOWN_FRAMES = 2**63 - 1
+_REPLACE = "Replace it with a good copy, or delete it and download it again."
+
+
+def read_sound(path: str | os.PathLike[str]) -> tuple[Tensor, int]:
+    """Return a float32 waveform of shape (1, samples), full scale at 1, and its rate in Hz.
+
+    Channels are averaged. A file longer than `MAX_SECONDS` is refused from its header.
+    """
+    with _open(Path(path)) as sound:
+        _require_usable_length(sound, path)
+        try:
+            samples = sound.read(sound.frames, dtype="float32", always_2d=True)
+        except soundfile.SoundFileError as error:
+            raise InputError(f"{path} is truncated or damaged. {_REPLACE}") from error
+        # The length in the header of a lossy format is only an estimate.
+        if len(samples) == 0 or (sound.format == "FLAC" and len(samples) < sound.frames):
+            raise InputError(f"{path} is truncated or damaged. {_REPLACE}")
+        rate = sound.samplerate
+    if not np.isfinite(samples).all():
+        raise InputError(f"{path} holds samples that are not finite. {_REPLACE}")
+    samples /= samples.shape[1]  # Before the sum, which could otherwise overflow.
+    return torch.from_numpy(samples.sum(axis=1)).unsqueeze(0), rate
+
+
+def read_sample_rate(path: str | os.PathLike[str]) -> int:
+    """Return the rate in Hz without decoding the sound."""
+    with _open(Path(path)) as sound:
+        return sound.samplerate
+
+
+def is_whole_wav(content: bytes) -> bool:
+    """Tell whether `content` is a WAV with some sound and every byte that it promises."""
+    sizes = _wav_data_sizes(io.BytesIO(content))
+    if sizes is None or not 0 < sizes[0] <= sizes[1]:
+        return False
+    try:
+        return soundfile.info(io.BytesIO(content)).frames > 0
+    except soundfile.SoundFileError:
+        return False
+
+
+def import_torchaudio() -> ModuleType:
+    """Import torchaudio when it is first needed, so that all else works without it."""
+    try:
+        return importlib.import_module("torchaudio")
+    except Exception as error:  # A build for another torch can fail in almost any way.
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise DynlearnError(
+            f"torchaudio cannot be imported beside torch {torch.__version__} ({cause}). "
+            "Install the two together, both as CPU builds or both for the same CUDA: "
+            "pip install --force-reinstall torch torchaudio"
+        ) from error
+
+
+def _open(path: Path) -> soundfile.SoundFile:
+    try:
+        if not path.exists():
+            raise MissingDataError(f"{path} does not exist. Check the path.")
+        if not path.is_file():
+            raise InputError(f"{path} is not a file. Give the path of a WAV or FLAC file.")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path} is empty. {_REPLACE}")
+        with path.open("rb") as file:
+            promised, present = _wav_data_sizes(file) or (0, 0)
+    except PermissionError as error:
+        raise InputError(f"{path} may not be read. Check its permissions.") from error
+    # libsndfile would return what is left of a truncated WAV without a word.
+    if present < promised < _PLACEHOLDER_SIZE:
+        raise InputError(
+            f"{path} is truncated: its header promises {promised} bytes of sound "
+            f"and {present} follow. {_REPLACE}"
+        )
+    try:
+        # As text, soundfile cannot encode the Latin-1 accents that old archives leave in names.
+        return soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path))
+    except (soundfile.SoundFileError, TypeError) as error:  # TypeError: a headerless .raw file.
+        raise InputError(f"{path} is not a readable WAV or FLAC file. {_REPLACE}") from error
+
+
+def _require_usable_length(sound: soundfile.SoundFile, path: str | os.PathLike[str]) -> None:
+    if sound.frames == 0:
+        raise InputError(f"{path} is empty: it has a header and no sound. {_REPLACE}")
+    if sound.frames == _UNKNOWN_FRAMES:
+        raise InputError(f"{path} does not state its length. Convert it to WAV.")
+    seconds = sound.frames / sound.samplerate
+    if seconds > MAX_SECONDS:
+        raise TooLargeError(
+            f"{path} lasts {seconds:.1f} s and the limit is {MAX_SECONDS} s. "
+            "Cut it into shorter files."
+        )
+    if sound.frames * sound.channels > MAX_SAMPLES:
+        raise TooLargeError(
+            f"{path} holds {sound.frames * sound.channels:,} samples and the limit is "
+            f"{MAX_SAMPLES:,}. Cut it, resample it or mix it down."
+        )
+
+
+def _wav_data_sizes(file: IO[bytes]) -> tuple[int, int] | None:
+    """Return the bytes of sound that a WAV promises and that follow, or None if it is no WAV."""
+    header = file.read(12)
+    if header[:4] not in (b"RIFF", b"RIFX") or header[8:] != b"WAVE":
+        return None
+    order: Literal["little", "big"] = "little" if header[:4] == b"RIFF" else "big"
+    # A chunk's name is text. Stopping at anything else avoids crawling through a damaged file.
+    while len(chunk := file.read(8)) == 8 and chunk[0] >= ord(" "):
+        size = int.from_bytes(chunk[4:], order)
+        if chunk[:4] == b"data":
+            start = file.tell()
+            return size, file.seek(0, os.SEEK_END) - start
+        file.seek(size + size % 2, os.SEEK_CUR)
+    return None
