@@ -1,0 +1,100 @@
+"""Train physical dynamical systems with local rules instead of backpropagation."""
+
+from dynlearn.costs import L2, Cost, PhaseError, Regulariser, SquaredError
+from dynlearn.errors import DivergenceError, DynlearnError, FallbackWarning, InputError
+from dynlearn.learning.alignment import Alignment, alignment, edge_groups
+from dynlearn.learning.device import Device, measure
+from dynlearn.learning.forward import ForwardSupervisor
+from dynlearn.learning.gradient import GradientSupervisor, exact_gradient
+from dynlearn.learning.optimizer import ContrastiveOptimizer
+from dynlearn.learning.rule import Contrast, local_rule
+from dynlearn.learning.simulate import Run, simulate
+from dynlearn.learning.supervisor import Supervisor
+from dynlearn.learning.trace import TraceSupervisor
+from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
+from dynlearn.solvers import Solver
+from dynlearn.systems import (
+    LIF,
+    Ensemble,
+    Kuramoto,
+    Linear,
+    LotkaVolterra,
+    MichaelisMenten,
+    RCCircuit,
+    Springs,
+    System,
+)
+from dynlearn.systems.draws import Normal, Uniform
+from dynlearn.systems.imperfections import (
+    DynamicsNoise,
+    Imperfection,
+    MeasurementNoise,
+    Mismatch,
+    Quantised,
+    UpdateBias,
+    ideal,
+    imperfect,
+)
+from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology
+from dynlearn.trial import Force, Hold, Target, Trial
+
+__all__ = [
+    "L2",
+    "LIF",
+    "Alignment",
+    "Contrast",
+    "ContrastiveOptimizer",
+    "Cost",
+    "Dense",
+    "Device",
+    "DivergenceError",
+    "DynamicsNoise",
+    "DynlearnError",
+    "EdgeList",
+    "Ensemble",
+    "FallbackWarning",
+    "Force",
+    "ForwardSupervisor",
+    "GradientSupervisor",
+    "Hold",
+    "Imperfection",
+    "InputError",
+    "Kuramoto",
+    "Linear",
+    "LotkaVolterra",
+    "Masked",
+    "MeasurementNoise",
+    "MichaelisMenten",
+    "Mismatch",
+    "Normal",
+    "PhaseError",
+    "Planar",
+    "Pulse",
+    "Quantised",
+    "RCCircuit",
+    "Regulariser",
+    "Run",
+    "Sampled",
+    "Signal",
+    "Sine",
+    "Solver",
+    "Springs",
+    "SquaredError",
+    "Supervisor",
+    "System",
+    "Target",
+    "Topology",
+    "TraceSupervisor",
+    "Trial",
+    "Triangle",
+    "Uniform",
+    "UpdateBias",
+    "alignment",
+    "edge_groups",
+    "exact_gradient",
+    "ideal",
+    "imperfect",
+    "local_rule",
+    "measure",
+    "simulate",
+]

@@ -1,0 +1,130 @@
+"""Signals: what an input plays and what a target asks for, as functions of time.
+
+A signal is a number, a tensor, or any function of `t`. It is called with many times at once, as a
+tensor of shape (times, 1, 1), and returns something that broadcasts to (times, batch, nodes).
+"""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn._fingerprint import Immutable
+from dynlearn.errors import InputError, require_positive
+
+SignalLike = float | Sequence[Any] | Tensor | Callable[[Tensor], Tensor]
+
+
+class Signal(abc.ABC):
+    """A signal that a config file can name."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Sine(Signal, Immutable):
+    """amplitude sin(omega t + phase)."""
+
+    amplitude: float = 1.0
+    omega: float = 1.0
+    phase: float = 0.0
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.amplitude * torch.sin(self.omega * t + self.phase)
+
+
+@dataclass(frozen=True)
+class Triangle(Signal, Immutable):
+    """A triangle wave that rises through zero at t = 0."""
+
+    amplitude: float = 1.0
+    period: float = 2 * math.pi
+
+    def __post_init__(self) -> None:
+        require_positive("The triangle wave's period", self.period)
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.amplitude * (4 * torch.abs((t / self.period - 0.25) % 1 - 0.5) - 1)
+
+
+@dataclass(frozen=True)
+class Pulse(Signal, Immutable):
+    """amplitude exp(-(t - centre)^2 / (2 width^2))."""
+
+    amplitude: float = 1.0
+    centre: float = 0.0
+    width: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("The pulse's width", self.width)
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.amplitude * torch.exp(-0.5 * ((t - self.centre) / self.width) ** 2)
+
+
+class Sampled(Signal, Immutable):
+    """A series joined by straight lines, and constant beyond its ends.
+
+    `values` has shape (times,), (times, nodes) or (times, batch, nodes), and is copied. The times
+    need not be evenly spaced. In a target, NaN marks a gap, which is not scored.
+    """
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self._times = torch.as_tensor(times, dtype=torch.float64).detach().cpu().clone()
+        series = torch.as_tensor(values, dtype=torch.float64).detach().cpu().clone()
+        if self._times.ndim != 1 or len(self._times) < 2 or not (self._times.diff() > 0).all():
+            raise InputError("A sampled series needs two or more times, strictly increasing.")
+        if not 1 <= series.ndim <= 3 or len(series) != len(self._times):
+            raise InputError(
+                f"A series at {len(self._times)} times has values of shape {tuple(series.shape)}; "
+                "give (times,), (times, nodes) or (times, batch, nodes)."
+            )
+        self._values = series.reshape(len(series), *[1] * (3 - series.ndim), *series.shape[1:])
+        self._known: Sampled | None = None
+        if not math.isfinite(series.sum()):
+            self._bridge_gaps()
+
+    @property
+    def known(self) -> "Sampled | None":
+        """One where there is a sample and zero where there is a gap; None without gaps."""
+        return self._known
+
+    def __call__(self, t: Tensor) -> Tensor:
+        at = t.reshape(-1).to(self._times).contiguous()
+        right = torch.searchsorted(self._times, at).clamp(1, len(self._times) - 1)
+        start, end = self._times[right - 1], self._times[right]
+        fraction = ((at - start) / (end - start)).clamp(0, 1)[:, None, None]
+        return torch.lerp(self._values[right - 1], self._values[right], fraction)
+
+    def _bridge_gaps(self) -> None:
+        if self._values.isinf().any():
+            raise InputError("A sampled series holds an infinite value; remove it, or write NaN.")
+        known = ~self._values.isnan()
+        self._known = Sampled(self._times, known)
+        self._values = self._values.contiguous()
+        for column, seen in zip(self._values.flatten(1).T, known.flatten(1).T, strict=True):
+            if seen.sum() > 1:
+                bridge = Sampled(self._times[seen], column[seen])
+                column[~seen] = bridge(self._times[~seen]).flatten()
+            else:
+                column[~seen] = column.nansum()
+
+
+def sample(signal: SignalLike, times: Tensor) -> Tensor:
+    """A signal at `times`, with three axes: (times, batch or 1, nodes or 1)."""
+    try:
+        value = signal(times.reshape(-1, 1, 1)) if callable(signal) else signal
+        value = torch.as_tensor(value, dtype=times.dtype, device=times.device)
+        if value.ndim < 3:
+            value = torch.atleast_2d(value)
+        return value.expand(times.numel(), *value.shape[-2:])
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"A signal cannot be evaluated ({error}). Write it with torch functions: it gets t "
+            "with shape (times, 1, 1), and its result must broadcast to (times, batch, nodes)."
+        ) from error

@@ -1,0 +1,72 @@
+"""Constraints on a parameter: which entries exist, which are shared, and their bounds."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dynlearn._fingerprint import Unwatched
+
+
+class Constraint(nn.Module):
+    """`mask` marks the entries that may move. `partner` pairs the entries that are one parameter.
+
+    All of it works unchanged with an ensemble's axis in front.
+    """
+
+    mask: Tensor | None
+    partner: Tensor | None
+    share: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lower, self.upper = -math.inf, math.inf
+        for name in ("mask", "partner", "share"):
+            self.register_buffer(name, None)
+
+    @property
+    def bounded(self) -> bool:
+        return self.lower > -math.inf or self.upper < math.inf
+
+    def pair(self, partner: Tensor, like: Tensor) -> None:
+        """Tie each entry of the flattened parameter to the entry `partner` names."""
+        self.partner = partner
+        alone = partner == torch.arange(len(partner), device=partner.device)
+        self.share = torch.where(alone, 1.0, 0.5).to(like).view(like.shape)
+
+    def opposite(self, value: Tensor) -> Tensor:
+        assert self.partner is not None
+        return value.reshape(self.partner.shape).gather(-1, self.partner).view(value.shape)
+
+    def project(self, update: Tensor) -> Tensor:
+        """An update for independent entries, turned into the update of what is really there."""
+        mask, share = self._buffers["mask"], self._buffers["share"]
+        if share is not None:
+            update = (update + self.opposite(update)) * (0.5 / share)
+        return update if mask is None else torch.where(mask, update, 0.0)
+
+    def enforce(self, value: Tensor, previous: Tensor) -> None:
+        """Bring `value` back to what is allowed, in place; fixed entries return to `previous`."""
+        mask = self._buffers["mask"]
+        if self._buffers["partner"] is not None:
+            value.lerp_(self.opposite(value), 0.5)
+        if self.bounded:
+            value.clamp_(self.lower, self.upper)
+        if mask is not None:
+            torch.where(mask, value, previous, out=value)
+
+    def can_move(self, value: Tensor, update: Tensor) -> Tensor:
+        """False where the update pushes an entry against a bound that it already touches."""
+        return ~(((value <= self.lower) & (update < 0)) | ((value >= self.upper) & (update > 0)))
+
+
+class Constraints(nn.Module, Unwatched):
+    """A system's constraints, by parameter name."""
+
+    def get(self, name: str) -> Constraint | None:
+        return self._modules.get(name.replace(".", "/"))  # type: ignore[return-value]
+
+    def make(self, name: str) -> Constraint:
+        if (constraint := self.get(name)) is None:
+            constraint = self._modules[name.replace(".", "/")] = Constraint()
+        return constraint

@@ -1,0 +1,75 @@
+"""Many systems of one form, trained at once."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dynlearn._fingerprint import survey
+from dynlearn._limits import MAX_MEMBERS, require_at_most
+from dynlearn.errors import InputError
+from dynlearn.systems.system import System
+
+
+class Ensemble(nn.Module):
+    """Copies of `systems`, with every parameter and buffer stacked along a new first axis.
+
+    Members may differ in any tensor, edge lists and masks included, but not in shapes or in plain
+    attributes. `ensemble[i]` is an ordinary system that shares the ensemble's memory.
+    """
+
+    def __init__(self, systems: Sequence[System]) -> None:
+        super().__init__()
+        require_at_most("members", len(systems), MAX_MEMBERS, "split them over a sweep")
+        if not systems or len({_form(system) for system in systems}) > 1:
+            raise InputError(
+                "An ensemble needs one or more systems that differ only in the values of their "
+                "parameters and buffers; train systems of different forms apart, or in a sweep."
+            )
+        self._members = [copy.deepcopy(system) for system in systems]
+        # Members whose results nobody will read, and which a solver may therefore skip.
+        self._resting: tuple[int, ...] = ()
+        self.stacked = copy.deepcopy(systems[0])
+        for stacked, *parts in zip(*map(_tensors, (self.stacked, *systems)), strict=True):
+            stacked.data = torch.stack(parts).detach()
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __iter__(self) -> Iterator[System]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> System:
+        member = self._members[index]
+        for part, stacked in zip(_tensors(member), _tensors(self.stacked), strict=True):
+            part.data = stacked.data[index]
+        return member
+
+    def tunables(self) -> dict[str, Tensor]:
+        return self.stacked.tunables()
+
+
+def unstack(system: System | Ensemble) -> tuple[System, int | None]:
+    """The module that holds the tensors, and how many members they hold (None for just one)."""
+    if isinstance(system, Ensemble):
+        return system.stacked, len(system)
+    if not isinstance(system, System):
+        raise InputError(
+            f"{type(system).__name__} is not a system; derive it from dynlearn.System, and call "
+            "super().__init__(nodes)."
+        )
+    return system, None
+
+
+def members_of(system: System | Ensemble) -> list[System]:
+    return list(system) if isinstance(system, Ensemble) else [system]
+
+
+def _tensors(system: System) -> list[Tensor]:
+    return [*system.parameters(), *system.buffers()]
+
+
+def _form(system: System) -> object:
+    shapes = tuple((t.shape, t.dtype, t.requires_grad) for t in _tensors(system))
+    return survey(system, {}), survey(system.constraints, {}), shapes

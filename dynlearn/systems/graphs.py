@@ -1,0 +1,116 @@
+"""Graphs: the sums over edges that an equation needs, for a matrix or for an edge list."""
+
+import abc
+
+import torch
+from torch import Tensor, nn
+
+
+class Graph(nn.Module, abc.ABC):
+    """Directed edges b -> a. A tensor with a value for each edge ends in the axes `shape`."""
+
+    def __init__(self, nodes: int, reciprocal: bool) -> None:
+        super().__init__()
+        self.nodes = nodes
+        self.reciprocal = reciprocal
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(x_a, x_b) for each edge b -> a."""
+
+    @abc.abstractmethod
+    def sum_in(self, values: Tensor) -> Tensor:
+        """sum_b values_ab: for each node, the sum over the edges that arrive."""
+
+    @abc.abstractmethod
+    def sum_out(self, values: Tensor) -> Tensor:
+        """sum_b values_ba: for each node, the sum over the edges that leave."""
+
+    @abc.abstractmethod
+    def edges(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each edge's source, its target, and its place in a flattened tensor of `shape`."""
+
+    def matvec(self, weight: Tensor, x: Tensor) -> Tensor:
+        """sum_b weight_ab x_b."""
+        return self.sum_in(weight * self.ends(x)[1])
+
+    def everywhere(self, x: Tensor) -> Tensor:
+        """x_c for every node c, on every edge: the third party to a reaction."""
+        return x.reshape(*x.shape[:-1], *[1] * len(self.shape), self.nodes)
+
+    def reverse(self) -> Tensor:
+        """For each place in a flattened tensor of `shape`, the place of the opposite edge."""
+        source, target, place = self.edges()
+        partner = torch.arange(torch.Size(self.shape).numel())
+        forward, backward = source * self.nodes + target, target * self.nodes + source
+        partner[place[forward.argsort()]] = place[backward.argsort()]
+        return partner
+
+
+class DenseGraph(Graph):
+    """Weights are a matrix whose entry [a, b] is the effect of b on a, zero where `mask` is not."""
+
+    mask: Tensor
+
+    def __init__(self, mask: Tensor, reciprocal: bool) -> None:
+        super().__init__(len(mask), reciprocal)
+        self.register_buffer("mask", mask)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.nodes, self.nodes
+
+    def ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x.unsqueeze(-1), x.unsqueeze(-2)
+
+    def sum_in(self, values: Tensor) -> Tensor:
+        return values.sum(-1)
+
+    def sum_out(self, values: Tensor) -> Tensor:
+        return values.sum(-2)
+
+    def matvec(self, weight: Tensor, x: Tensor) -> Tensor:
+        return x @ weight.T
+
+    def edges(self) -> tuple[Tensor, Tensor, Tensor]:
+        target, source = self.mask.nonzero().T
+        return source, target, target * self.nodes + source
+
+
+class SparseGraph(Graph):
+    """Weights are a vector with one entry for each edge, so everything costs O(edges)."""
+
+    source: Tensor
+    target: Tensor
+
+    def __init__(self, nodes: int, source: Tensor, target: Tensor, reciprocal: bool) -> None:
+        super().__init__(nodes, reciprocal)
+        self.register_buffer("source", source.contiguous())
+        self.register_buffer("target", target.contiguous())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.source.shape[-1],)
+
+    def ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._at(self.target, x), self._at(self.source, x)
+
+    def sum_in(self, values: Tensor) -> Tensor:
+        return self._sum_at(self.target, values)
+
+    def sum_out(self, values: Tensor) -> Tensor:
+        return self._sum_at(self.source, values)
+
+    def edges(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.source, self.target, torch.arange(len(self.source), device=self.source.device)
+
+    def _at(self, index: Tensor, x: Tensor) -> Tensor:
+        return x.gather(-1, index.expand(*x.shape[:-1], -1))
+
+    def _sum_at(self, index: Tensor, values: Tensor) -> Tensor:
+        zeros = values.new_zeros((*values.shape[:-1], self.nodes))
+        return zeros.scatter_add(-1, index.expand(values.shape), values)

@@ -1,0 +1,189 @@
+"""Imperfections: how a real device differs from its model. They compose with any system."""
+
+import copy
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dynlearn._functional import call_with
+from dynlearn.errors import require_choice, require_positive
+from dynlearn.systems.draws import draw_seed
+from dynlearn.systems.system import System, like
+
+
+class Imperfection(nn.Module):
+    """One way in which a device falls short. A subclass overrides the hooks that it needs."""
+
+    measurement_noise = 0.0
+    dynamics_noise = 0.0
+
+    def attach(self, system: System, generator: torch.Generator) -> None:
+        """Draw whatever stays fixed for the device's life, and keep it in buffers."""
+
+    def distort(self, system: System) -> dict[str, Tensor]:
+        """The values that the device really has, for the parameters that it gets wrong."""
+        return {}
+
+    def bias(self) -> dict[str, Tensor]:
+        """What the device adds to each update, by parameter."""
+        return {}
+
+
+class _PerEntry(Imperfection):
+    """Keeps a standard normal draw for each entry of some parameters."""
+
+    def __init__(self, size: float, parameters: Sequence[str] | None = None) -> None:
+        super().__init__()
+        require_positive(f"The size of {type(self).__name__}", size, or_zero=True)
+        self.size = size
+        self.names = tuple(parameters or ())
+
+    def attach(self, system: System, generator: torch.Generator) -> None:
+        self.names = self.names or tuple(system.tunables())
+        for index, name in enumerate(self.names):
+            value = system._tensor(name)
+            draws = torch.randn(value.shape, generator=generator, dtype=torch.float64).to(value)
+            if (constraint := system.constraints.get(name)) is not None:
+                draws = constraint.project(draws) * system.share(name) ** 0.5
+            self.register_buffer(f"draws{index}", draws)
+
+    def _scaled(self) -> dict[str, Tensor]:
+        draws = self.buffers()
+        return {name: self.size * draw for name, draw in zip(self.names, draws, strict=True)}
+
+
+class Mismatch(_PerEntry):
+    """The device has w (1 + size xi) where its model has w; xi is a fixed standard normal draw.
+
+    It affects the named `parameters`, fixed ones too; by default, all the tunable ones.
+    """
+
+    def distort(self, system: System) -> dict[str, Tensor]:
+        return {name: _value(system, name) * (1 + off) for name, off in self._scaled().items()}
+
+
+class UpdateBias(_PerEntry):
+    """Every update, per unit learning rate, is off by size xi, with xi fixed and standard normal."""
+
+    def attach(self, system: System, generator: torch.Generator) -> None:
+        for name in self.names:
+            require_choice("tunable parameter", name, system.tunables())
+        super().attach(system, generator)
+
+    def bias(self) -> dict[str, Tensor]:
+        return self._scaled()
+
+
+class Quantised(Imperfection):
+    """The device rounds its parameters to multiples of `step`; the model keeps the exact ones."""
+
+    def __init__(self, step: float, parameters: Sequence[str] | None = None) -> None:
+        super().__init__()
+        require_positive("The step of Quantised", step)
+        self.step = step
+        self.names = tuple(parameters or ())
+
+    def attach(self, system: System, generator: torch.Generator) -> None:
+        self.names = self.names or tuple(system.tunables())
+        for name in self.names:
+            system._tensor(name)
+
+    def distort(self, system: System) -> dict[str, Tensor]:
+        return {n: torch.round(_value(system, n) / self.step) * self.step for n in self.names}
+
+
+class MeasurementNoise(Imperfection):
+    """Every reading that a supervisor takes is off by a fresh normal draw of SD `size`."""
+
+    def __init__(self, size: float) -> None:
+        super().__init__()
+        require_positive("The size of MeasurementNoise", size, or_zero=True)
+        self.measurement_noise = size
+
+
+class DynamicsNoise(Imperfection):
+    """dx = F dt + size dW on every node; in a second-order system, on the velocities."""
+
+    def __init__(self, size: float) -> None:
+        super().__init__()
+        require_positive("The size of DynamicsNoise", size, or_zero=True)
+        self.dynamics_noise = size
+
+
+class Imperfections(nn.ModuleList):
+    """A device's imperfections, and the stream of its noise.
+
+    Noise is a function of the seed and of `clock`, which counts the draws, so a resumed run can
+    pick the stream up anywhere.
+    """
+
+    seed: Tensor
+    clock: Tensor
+
+    def __init__(self, parts: Sequence[Imperfection], seed: int) -> None:
+        super().__init__(parts)
+        self.register_buffer("seed", torch.tensor(seed))
+        self.register_buffer("clock", torch.tensor(0))
+
+    def level(self, kind: str) -> float:
+        """The SD of `measurement_noise` or `dynamics_noise`, all parts together."""
+        return float(sum(getattr(part, kind) ** 2 for part in self) ** 0.5)
+
+    def noise(self, kind: str, points: int, shape: tuple[int, ...]) -> Tensor:
+        """Fresh noise of shape (points, *shape), or (points, members, *shape)."""
+        draws = [
+            np.random.default_rng([seed, clock, zlib.crc32(kind.encode())]).normal(
+                0, self.level(kind), (points, *shape)
+            )
+            for seed, clock in zip(
+                self.seed.view(-1).tolist(), self.clock.view(-1).tolist(), strict=True
+            )
+        ]
+        self.clock.add_(1)
+        return torch.from_numpy(np.stack(draws, 1) if self.seed.ndim else draws[0])
+
+
+def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = None) -> System:
+    """A copy of `system` that runs as a flawed device would, while `forward` stays its model.
+
+    The parts act on a parameter in the order given: put `Quantised` before `Mismatch`.
+    """
+    device = ideal(system)
+    seed = draw_seed() if seed is None else seed
+    parts = [copy.deepcopy(part) for part in parts]
+    for index, part in enumerate(parts):
+        # A stream of its own, lest the flaws repeat the draws that made the system.
+        stream = int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
+        part.attach(device, torch.Generator().manual_seed(stream))
+    device.imperfections = Imperfections(parts, seed).to(like(device).device)
+    return device
+
+
+def ideal(system: System) -> System:
+    """A copy of `system` without its imperfections."""
+    model = copy.deepcopy(system)
+    model._modules.pop("imperfections", None)
+    return model
+
+
+def imperfections_of(system: System) -> Imperfections | None:
+    return system._modules.get("imperfections")  # type: ignore[return-value]
+
+
+def physical_field(system: System, t: Tensor, x: Tensor) -> Tensor:
+    """dx/dt as the device has it."""
+    actual: dict[str, Tensor] = {}
+    for part in imperfections_of(system) or ():
+        assert isinstance(part, Imperfection)
+        actual |= (
+            call_with(system, actual, part.distort, system) if actual else part.distort(system)
+        )
+    return call_with(system, actual, system, t, x) if actual else system(t, x)  # type: ignore[no-any-return]
+
+
+def _value(system: System, name: str) -> Tensor:
+    owner, _, leaf = name.rpartition(".")
+    return getattr(system.get_submodule(owner), leaf)  # type: ignore[no-any-return]

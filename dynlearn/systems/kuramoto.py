@@ -1,0 +1,41 @@
+"""Kuramoto phase oscillators."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dynlearn.systems.draws import Initial, Uniform
+from dynlearn.systems.system import Bounds, System
+from dynlearn.systems.topologies import Topology
+
+
+class Kuramoto(System):
+    """dx_a/dt = omega_a + sum_b K_ab sin(x_b - x_a), with K the `weight` and x the phases."""
+
+    weight: Tensor
+    omega: Tensor
+
+    def __init__(
+        self,
+        nodes: int,
+        topology: Topology | None = None,
+        weight: Initial = Uniform(0.5, 1.5),
+        omega: Initial = 0.0,
+        tunable: Sequence[str] = ("weight",),
+        bounds: Bounds | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(nodes)
+        self.populate(
+            topology,
+            on_edges={"weight": weight},
+            on_nodes={"omega": omega},
+            tunable=tunable,
+            bounds=bounds,
+            seed=seed,
+        )
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        x_a, x_b = self.graph.ends(x)
+        return self.omega + self.graph.sum_in(self.weight * torch.sin(x_b - x_a))

@@ -1,0 +1,190 @@
+"""The base of every physical system."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from dynlearn._limits import MAX_NODES, require_at_most, require_memory
+from dynlearn.errors import InputError, require_choice
+from dynlearn.systems.constraints import Constraints
+from dynlearn.systems.draws import Initial, draw, seeded
+from dynlearn.systems.graphs import DenseGraph, Graph
+from dynlearn.systems.topologies import Dense, Topology
+
+Bounds = dict[str, tuple[float | None, float | None]]
+
+
+class System(nn.Module):
+    """dx/dt = F(x, w, t). A subclass writes F as `forward(t, x)`, and nothing else.
+
+    `x` has shape (batch, nodes), and rows never interact. Tunable degrees of freedom are
+    `nn.Parameter`s and fixed ones are buffers; both become float64 as they are assigned, because
+    the local rule divides a small difference by a small eta.
+
+    With `order = 2`, `x` has shape (batch, 2 nodes): all positions, then all velocities. Inputs and
+    nudges then push velocities, and costs read positions.
+    """
+
+    order: ClassVar[int] = 1
+    graph: Graph
+
+    def __init__(self, nodes: int) -> None:
+        super().__init__()
+        if isinstance(nodes, bool) or not isinstance(nodes, int) or nodes < 1:
+            raise InputError(f"nodes is {nodes!r}; give a whole number, 1 or more.")
+        require_at_most("nodes", nodes, MAX_NODES, "use a smaller network")
+        self.nodes = nodes
+        self.constraints = Constraints()
+        self._couplings = ""
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} needs forward(t, x), returning dx/dt.")
+
+    def tunables(self) -> dict[str, Tensor]:
+        """The tunable degrees of freedom, by name."""
+        found: dict[str, Tensor] = {}
+        _collect(self, "", found)
+        return found
+
+    def couplings(self) -> list[str]:
+        """The names of the tensors that live on edges; unless declared, the tunable matrices."""
+        return self._couplings.split() or [n for n, w in self.tunables().items() if w.ndim > 1]
+
+    def share(self, name: str) -> Tensor | float:
+        """How much of a parameter each entry of `name` is: a half where two entries are tied."""
+        constraint = self.constraints.get(name)
+        return 1.0 if constraint is None or constraint.share is None else constraint.share
+
+    def constrain(
+        self,
+        name: str,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        mask: Tensor | None = None,
+        reciprocal: bool = False,
+    ) -> None:
+        """Keep a parameter within bounds, zero outside `mask`, or symmetric; now and in training."""
+        value = self._tensor(name).data
+        constraint = self.constraints.make(name)
+        constraint.lower = constraint.lower if lower is None else float(lower)
+        constraint.upper = constraint.upper if upper is None else float(upper)
+        if not constraint.lower <= constraint.upper:
+            raise InputError(f"The bounds of {name} are {lower} and {upper}; put the lower first.")
+        if reciprocal:
+            if value.ndim < 2 or value.shape[0] != value.shape[1]:
+                raise InputError(f"{name} is not a square matrix, so it cannot be reciprocal.")
+            places = torch.arange(value.numel(), device=value.device).view(value.shape)
+            constraint.pair(places.transpose(0, 1).flatten(), value)
+        if mask is not None:
+            absent = ~torch.as_tensor(mask, device=value.device).bool()
+            self.freeze(name, absent)
+            value.masked_fill_(absent, 0.0)
+        constraint.enforce(value, value.clone())
+
+    def freeze(self, name: str, where: Tensor | None = None) -> None:
+        """Stop a parameter from learning: all of it, or the entries marked in `where`."""
+        value = self._tensor(name)
+        if where is None:
+            value.requires_grad_(False)
+            return
+        constraint = self.constraints.make(name)
+        try:
+            mask = ~where.to(value.device).bool().expand(value.shape)
+        except RuntimeError as error:
+            raise InputError(f"The mask for {name} needs shape {tuple(value.shape)}.") from error
+        constraint.mask = mask if constraint.mask is None else constraint.mask & mask
+
+    def populate(
+        self,
+        topology: Topology | None,
+        *,
+        on_edges: Mapping[str, Initial],
+        on_nodes: Mapping[str, Initial],
+        tunable: Sequence[str],
+        bounds: Bounds | None = None,
+        channels: tuple[int, ...] = (),
+        seed: int | None = None,
+    ) -> None:
+        """Build `self.graph`, and a parameter or buffer for each name in the two mappings.
+
+        The first of `on_edges` is the coupling's strength, which is zero where there is no edge.
+        `channels` gives edge parameters further axes.
+        """
+        bounds = bounds or {}
+        for name in (*tunable, *bounds):
+            require_choice(f"parameter of {type(self).__name__}", name, [*on_edges, *on_nodes])
+        generator = seeded(seed)
+        self.graph = (topology or Dense()).build(self.nodes, generator)
+        self._couplings = " ".join(on_edges)
+        edge_shape = (*self.graph.shape, *channels)
+        size = 40 * len(on_edges) * math.prod(edge_shape)
+        require_memory(f"Couplings of shape {edge_shape}", size, "use fewer nodes or an edge list")
+        for name, initial in {**on_edges, **on_nodes}.items():
+            value = draw(
+                name, initial, edge_shape if name in on_edges else (self.nodes,), generator
+            )
+            if name in tunable:
+                self.register_parameter(name, nn.Parameter(value))
+            else:
+                self.register_buffer(name, value)
+            if name in bounds:
+                self.constrain(name, lower=bounds[name][0], upper=bounds[name][1])
+            if name in on_edges:
+                self._wire(name, vanishes=name == next(iter(on_edges)))
+
+    def _wire(self, name: str, vanishes: bool) -> None:
+        value = self._tensor(name).data
+        spare = [1] * (value.ndim - len(self.graph.shape))
+        if self.graph.reciprocal:
+            places = torch.arange(value.numel()).view(math.prod(self.graph.shape), -1)
+            partner = places[self.graph.reverse()].flatten()
+            # Copying one direction, where a mean would not, keeps the spread that was asked for.
+            value.view(-1).copy_(value.view(-1)[torch.minimum(partner, places.flatten())])
+            self.constraints.make(name).pair(partner, value)
+        if isinstance(self.graph, DenseGraph) and not self.graph.mask.all():
+            absent = ~self.graph.mask.view(*self.graph.shape, *spare)
+            self.freeze(name, absent)
+            if vanishes:
+                value.masked_fill_(absent, 0.0)
+
+    def _tensor(self, name: str) -> Tensor:
+        tensors: dict[str, Tensor] = {**dict(self.named_buffers()), **dict(self.named_parameters())}
+        require_choice("parameter", name, (n for n in tensors if not n.startswith("constraints.")))
+        return tensors[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, nn.Module):
+            value.to(like(self).dtype)
+        elif isinstance(value, nn.Parameter) and value.is_floating_point():
+            value.data = value.data.to(like(self).dtype)
+        super().__setattr__(name, value)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        if tensor is not None and tensor.is_floating_point():
+            tensor = tensor.to(like(self).dtype)
+        super().register_buffer(name, tensor, persistent)
+
+
+_DEFAULT = torch.zeros((), dtype=torch.float64)
+
+
+def like(system: nn.Module) -> Tensor:
+    """A tensor with the dtype and on the device that the system computes with."""
+    for tensor in (*system._parameters.values(), *system._buffers.values()):
+        if tensor is not None and tensor.is_floating_point():
+            return tensor
+    return next((w for w in system.parameters() if w.is_floating_point()), _DEFAULT)
+
+
+def _collect(module: nn.Module, prefix: str, found: dict[str, Tensor]) -> None:
+    """`named_parameters`, several times faster, and also right while tensors are swapped."""
+    for name, value in module._parameters.items():
+        if value is not None and (value.requires_grad or not isinstance(value, nn.Parameter)):
+            found[prefix + name] = value
+    for name, child in module._modules.items():
+        if child is not None and not isinstance(child, Constraints):
+            _collect(child, f"{prefix}{name}.", found)

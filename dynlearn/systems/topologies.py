@@ -1,0 +1,131 @@
+"""Topologies: recipes for a graph, which a system builds with its own seed."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn._limits import require_memory
+from dynlearn.errors import InputError, require_positive
+from dynlearn.systems.graphs import DenseGraph, Graph, SparseGraph
+
+
+class Topology(abc.ABC):
+    """Which nodes are joined. Where `reciprocal`, an edge and its opposite share one parameter."""
+
+    @abc.abstractmethod
+    def build(self, nodes: int, generator: torch.Generator) -> Graph: ...
+
+
+@dataclass(frozen=True)
+class Dense(Topology):
+    """All to all, or a random share `density` of all possible edges. Weights are a matrix."""
+
+    density: float = 1.0
+    reciprocal: bool = False
+    self_loops: bool = False
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        if not 0 < self.density <= 1:
+            raise InputError(f"The density is {self.density}; give a share in (0, 1].")
+        require_memory(f"A dense graph of {nodes:,} nodes", 64 * nodes**2, "use an edge list")
+        mask = torch.ones(nodes, nodes, dtype=torch.bool).fill_diagonal_(self.self_loops)
+        if self.density < 1:
+            mask = mask.triu() if self.reciprocal else mask
+            places = mask.flatten().nonzero().flatten()
+            order = torch.randperm(len(places), generator=generator)
+            mask.view(-1)[places[order[round(self.density * len(places)) :]]] = False
+        return DenseGraph(mask | mask.T if self.reciprocal else mask, self.reciprocal)
+
+
+@dataclass(frozen=True)
+class Masked(Topology):
+    """The edges b -> a for which `mask[a][b]` is true. Weights are a matrix."""
+
+    mask: Any
+    reciprocal: bool = False
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        mask = torch.as_tensor(self.mask).bool().clone()
+        if mask.shape != (nodes, nodes):
+            raise InputError(f"The mask has shape {tuple(mask.shape)}; give {(nodes, nodes)}.")
+        if self.reciprocal and not mask.equal(mask.T):
+            raise InputError("A reciprocal network needs a symmetric mask; use mask | mask.T.")
+        return DenseGraph(mask, self.reciprocal)
+
+
+@dataclass(frozen=True)
+class EdgeList(Topology):
+    """The (source, target) pairs in `edges`. Weights are a vector in the same order.
+
+    If `reciprocal`, name each pair once: the opposite edges follow, in the same order.
+    """
+
+    edges: Any
+    reciprocal: bool = False
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        edges = torch.as_tensor(self.edges)
+        if edges.ndim != 2 or edges.shape[1] != 2 or edges.is_floating_point() or not len(edges):
+            raise InputError("Give the edges as a list of (source, target) pairs of whole numbers.")
+        if edges.min() < 0 or edges.max() >= nodes:
+            raise InputError(f"An edge names a node outside 0 to {nodes - 1}; check the list.")
+        if self.reciprocal:
+            edges = torch.cat([edges, edges[edges[:, 0] != edges[:, 1]].flip(1)])
+        source, target = edges.long().T.clone()
+        if len((source * nodes + target).unique()) < len(edges):
+            raise InputError("An edge is listed twice; name each (or each reciprocal pair) once.")
+        return SparseGraph(nodes, source, target, self.reciprocal)
+
+
+@dataclass(frozen=True)
+class Planar(Topology):
+    """Nearest neighbours in a plane, joined both ways, like the contacts of packed disks.
+
+    Well-spread points are triangulated, and the longest edges go until the mean number of
+    neighbours is `degree`. The graph stays connected, and keeps its points as `positions`.
+    """
+
+    degree: float = 4.5
+    reciprocal: bool = False
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import minimum_spanning_tree
+        from scipy.spatial import Delaunay
+
+        require_positive("The mean degree", self.degree)
+        if nodes < 4:
+            raise InputError(f"A planar graph needs 4 nodes or more, not {nodes}; use Dense.")
+        require_memory(f"A planar graph of {nodes:,} nodes", 1500 * nodes, "use fewer nodes")
+        points = _spread_points(nodes, generator)
+        first, neighbours = Delaunay(points.numpy()).vertex_neighbor_vertices
+        pairs = np.stack([np.repeat(np.arange(nodes), np.diff(first)), neighbours])
+        a, b = pairs[:, pairs[0] < pairs[1]]
+        wanted = round(self.degree * nodes / 2)
+        if not nodes - 1 <= wanted <= len(a):
+            raise InputError(
+                f"No connected planar graph on these {nodes} points has mean degree {self.degree}; "
+                f"choose between 2 and {2 * len(a) / nodes:.2f}."
+            )
+        length = (points[a] - points[b]).norm(dim=1).numpy()
+        ends = a.astype(np.int32), b.astype(np.int32)
+        tree = minimum_spanning_tree(coo_array((length, ends), (nodes, nodes))).tocoo()
+        length[np.isin(a * nodes + b, tree.row.astype(np.int64) * nodes + tree.col)] = 0
+        kept = np.sort(np.argsort(length, kind="stable")[:wanted])
+        a, b = torch.as_tensor(a[kept]), torch.as_tensor(b[kept])
+        graph = SparseGraph(nodes, torch.cat([a, b]), torch.cat([b, a]), self.reciprocal)
+        graph.register_buffer("positions", points)
+        return graph
+
+
+def _spread_points(nodes: int, generator: torch.Generator) -> Tensor:
+    """A jittered triangular lattice, row by row, so that neighbours are close in memory too."""
+    columns = int(np.ceil(np.sqrt(nodes)))
+    index = torch.arange(nodes, dtype=torch.float64)
+    row, column = index // columns, index % columns
+    lattice = torch.stack([column + 0.5 * (row % 2), row * 3**0.5 / 2], dim=1)
+    return lattice + 0.6 * (torch.rand(nodes, 2, generator=generator, dtype=torch.float64) - 0.5)

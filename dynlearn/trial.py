@@ -1,0 +1,240 @@
+"""A trial: where a system starts, what drives it, for how long, and what is asked of it."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn._fingerprint import Immutable
+from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
+from dynlearn.errors import InputError, require_positive
+from dynlearn.signals import Sampled, SignalLike, sample
+
+Nodes = int | Sequence[int] | Sequence[Sequence[int]] | Tensor
+
+
+class _Port:
+    """A signal on some nodes: one, a list, or a list for each item of the batch."""
+
+    def __init__(self, nodes: Nodes, signal: SignalLike) -> None:
+        index = torch.atleast_2d(torch.as_tensor(nodes)).cpu().clone()
+        if index.is_floating_point() or index.dtype == torch.bool or index.ndim != 2:
+            raise InputError(f"Nodes are one or more whole numbers, not {nodes!r}.")
+        if index.shape[1] > 1 and (index.sort().values.diff() == 0).any():
+            raise InputError(f"A node is named twice in {nodes!r}; name each once.")
+        self.nodes = index.long()
+        self.signal = _own(signal)
+
+    def signals(self) -> list[SignalLike]:
+        return [self.signal]
+
+    def _rows(self, rows: slice) -> Any:
+        part = object.__new__(type(self))
+        vars(part).update(vars(self), nodes=_rows(self.nodes, rows))
+        for name in vars(self).keys() & {"signal", "weight"}:
+            setattr(part, name, _signal_rows(getattr(self, name), rows))
+        return part
+
+
+class _Input(_Port):
+    def __init__(self, nodes: Nodes, signal: SignalLike) -> None:
+        super().__init__(nodes, signal)
+        if isinstance(signal, Sampled) and signal.known is not None:
+            raise InputError("An input series holds NaN; fill it in. Only targets may have gaps.")
+
+
+class Force(_Input):
+    """An input added to dx/dt; in a second-order system, to the acceleration."""
+
+
+class Hold(_Input):
+    """An input that prescribes x: a driven position, a voltage source, a chemostat."""
+
+
+class Target(_Port):
+    """What the output nodes should do.
+
+    The cost is integrated over the whole run, or over `window`, or summed at the instants `times`.
+    With `times`, `signal` may be a list with one value for each instant. `weight` is a signal that
+    multiplies the cost.
+    """
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        signal: SignalLike,
+        *,
+        window: tuple[float, float] | None = None,
+        times: Sequence[float] | None = None,
+        cost: Cost | Callable[[Tensor, Tensor], Tensor] | None = None,
+        weight: SignalLike | None = None,
+    ) -> None:
+        if window is not None and times is not None:
+            raise InputError("A target has a window or instants; give one of the two.")
+        if window is not None and not 0 <= window[0] < window[1]:
+            raise InputError(f"The target's window is {window}; give (start, end), from 0 on.")
+        self.window = None if window is None else (float(window[0]), float(window[1]))
+        self.times = None if times is None else tuple(map(float, times))
+        if self.times is not None:
+            if not self.times or self.times[0] < 0 or list(self.times) != sorted({*self.times}):
+                raise InputError(f"The target's times are {times}; give increasing ones from 0 on.")
+            if isinstance(signal, list | tuple) and len(signal) == len(self.times) > 1:
+                signal = Sampled(self.times, signal)
+        super().__init__(nodes, signal)
+        cost = cost or SquaredError()
+        self.cost = cost if isinstance(cost, Cost) else FunctionCost(cost)
+        if isinstance(signal, Sampled) and signal.known is not None:
+            if weight is not None:
+                raise InputError("A target with gaps takes no weight; put the gaps in the weight.")
+            weight = signal.known
+        self.weight = None if weight is None else _own(weight)
+
+    def signals(self) -> list[SignalLike]:
+        return [self.signal] if self.weight is None else [self.signal, self.weight]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A batch of runs from t = 0 to `duration`. Costs and updates are means over the batch.
+
+    `start` is x(0): a number, one state, or a state for each item of the batch. Parts that have no
+    batch axis are shared by all items. A trial does not change; `replace` makes another.
+    """
+
+    duration: float
+    inputs: Sequence[Force | Hold] = ()
+    target: Target | None = None
+    start: Any = 0.0
+    regulariser: Regulariser | None = None
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        require_positive("The trial's duration", self.duration)
+        inputs = (self.inputs,) if isinstance(self.inputs, _Input) else tuple(self.inputs)
+        object.__setattr__(self, "inputs", inputs)
+        object.__setattr__(self, "start", _own(self.start))
+        if self.target is None:
+            return
+        last = max(self.target.times or self.target.window or [0.0])
+        if last > self.duration * (1 + 1e-12):
+            raise InputError(
+                f"The target reaches t = {last:g} but the run ends at {self.duration:g}; "
+                "lengthen the run or move the target."
+            )
+        for held in (port.nodes for port in inputs if isinstance(port, Hold)):
+            if any(map(_overlap, *_paired(held, self.target.nodes))):
+                raise InputError(
+                    "An output is also a held input, so no nudge can move it or leave it; "
+                    "choose another output, or drive that node with a Force."
+                )
+
+    @cached_property
+    def ports(self) -> tuple[_Port, ...]:
+        return (*self.inputs, self.target) if self.target else tuple(self.inputs)
+
+    @cached_property
+    def batch(self) -> int:
+        sizes = {len(self.start)}
+        for port in self.ports:
+            sizes.add(len(port.nodes))
+            for signal in port.signals():
+                _, rows, width = sample(signal, torch.zeros(2, dtype=torch.float64)).shape
+                sizes.add(rows)
+                if width not in (1, port.nodes.shape[1]):
+                    raise InputError(
+                        f"A signal with {width} channels is put on {port.nodes.shape[1]} nodes; "
+                        "its last axis is the nodes, and the one before it the batch."
+                    )
+        if len(sizes - {1}) > 1:
+            raise InputError(f"The trial's parts have batches of {sorted(sizes)}; make them agree.")
+        return max(sizes)
+
+    def replace(self, **changes: Any) -> "Trial":
+        return dataclasses.replace(self, **changes)
+
+    def split(self, parts: int) -> list["Trial"]:
+        """The batch cut into at most `parts` trials of nearly equal size."""
+        parts = min(parts, self.batch)
+        if ("split", parts) not in self._cache:
+            cuts = [self.batch * part // parts for part in range(parts + 1)]
+            self._cache["split", parts] = [self._rows(rows) for rows in map(slice, cuts, cuts[1:])]
+        return self._cache["split", parts]  # type: ignore[no-any-return]
+
+    def to(self, *args: Any, **kwargs: Any) -> "Trial":
+        """A trial needs no moving: the solver lays it out on the system's device."""
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": {}}
+
+    def _rows(self, rows: slice) -> "Trial":
+        inputs = [port._rows(rows) for port in self.inputs]
+        target = self.target and self.target._rows(rows)
+        return Trial(self.duration, inputs, target, _rows(self.start, rows), self.regulariser)
+
+
+class Trials(Sequence[Trial]):
+    """One trial for each member of an ensemble. They may differ in values and nodes, not form."""
+
+    def __init__(self, trials: Iterable[Trial]) -> None:
+        self._trials = tuple(trials)
+        self._cache: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self._trials)
+
+    def __iter__(self) -> Iterator[Trial]:
+        return iter(self._trials)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._trials[index]
+
+    def to(self, *args: Any, **kwargs: Any) -> "Trials":
+        return self
+
+
+@dataclass(frozen=True)
+class _SomeRows:
+    signal: SignalLike
+    rows: slice
+
+    def __call__(self, t: Tensor) -> Tensor:
+        value = sample(self.signal, t)
+        return value if value.shape[1] == 1 else value[:, self.rows]
+
+
+def _own(value: Any) -> Any:
+    """A formula as it is; constants as a private copy of shape (batch or 1, nodes or 1)."""
+    if callable(value) or isinstance(value, Immutable):
+        return value
+    constant = torch.atleast_2d(torch.as_tensor(value, dtype=torch.float64)).detach().clone()
+    if constant.ndim != 2 or not constant.isfinite().all():
+        raise InputError(
+            "A start or a constant signal is finite, with shape (), (nodes,) or (batch, nodes); "
+            "for a series over time use dynlearn.Sampled(times, values)."
+        )
+    return constant
+
+
+def _rows(tensor: Tensor, rows: slice) -> Tensor:
+    return tensor if len(tensor) == 1 else tensor[rows]
+
+
+def _signal_rows(signal: Any, rows: slice) -> Any:
+    if isinstance(signal, Tensor):
+        return _rows(signal, rows)
+    return None if signal is None else _SomeRows(signal, rows)
+
+
+def _paired(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    if len(first) == len(second):
+        return first, second
+    return first.reshape(1, -1), second.reshape(1, -1)
+
+
+def _overlap(first: Tensor, second: Tensor) -> bool:
+    return bool(torch.isin(first, second).any())
