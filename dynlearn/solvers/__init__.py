@@ -1,0 +1,5 @@
+"""Two engines, one answer: torchdiffeq, and the fused solver compiled from the same module."""
+
+from dynlearn.solvers.solver import Solver
+
+__all__ = ["Solver"]

@@ -1,0 +1,116 @@
+"""Finding the kernel for a problem, or saying once why there is none."""
+
+import threading
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dynlearn._fingerprint import survey
+from dynlearn.errors import FallbackWarning
+from dynlearn.solvers import reference
+from dynlearn.solvers.fused.kernel import Kernel, jostled
+from dynlearn.solvers.fused.trace import UnsupportedError
+from dynlearn.solvers.grid import Grid
+from dynlearn.solvers.problem import Formula, Problem, Solution
+from dynlearn.solvers.schemes import SCHEMES
+
+# Tracing and torch.func swap a system's tensors, so only compiled code runs side by side.
+PYTHON = threading.RLock()
+_KEPT = 256
+_kernels: dict[Hashable, Kernel | None] = {}
+_restless: set[type] = set()
+reasons: dict[type, str] = {}
+
+
+def solve(problem: Problem, method: str, threads: int) -> Solution | None:
+    """The solution, or None if the problem has to run on torchdiffeq."""
+    with PYTHON:
+        system = problem.flow.system
+        if type(system) in _restless:
+            return None
+        tensors: dict[str, Tensor] = {}
+        attributes = survey(system, tensors)
+        key = problem.flow.key, method, attributes, _signature(problem, tensors)
+        try:
+            kernel = _kernels[key]
+        except KeyError:
+            with torch.inference_mode(False), torch.no_grad():
+                kernel = _kernels[key] = _compile(problem.member(0), method, attributes)
+            if len(_kernels) > _KEPT:
+                del _kernels[next(iter(_kernels))]
+    return kernel and kernel(problem, tensors, threads)
+
+
+def _signature(problem: Problem, tensors: dict[str, Tensor]) -> Hashable:
+    """Everything about the arguments that the C code takes for granted."""
+    values = (*tensors.values(), *problem.constants.values(), problem.start)
+    points = problem.grid.points
+    return (
+        problem.members,
+        bool(problem.grid.jumps),
+        *tensors,
+        *problem.constants,
+        *[(t.shape, t.dtype, t.is_cpu, t.requires_grad) for t in values],
+        *[(name, formula.form) for name, formula in problem.formulas.items()],
+        *[
+            (name, t.shape[1:], t.dtype, t.is_cpu, _same(t.shape[0], points))
+            for name, t in problem.series.items()
+        ],
+    )
+
+
+def _same(length: int, points: int) -> None:
+    if length != points:
+        raise ValueError(f"A series of {length} points is on a grid of {points}.")
+
+
+def _compile(problem: Problem, method: str, attributes: Hashable) -> Kernel | None:
+    kind = type(problem.flow.system)
+    sample = _sample(problem)
+    # A mistake in the field itself comes up here, as it would on torchdiffeq.
+    expected = reference.solve(sample, method, 0.0, 0.0)
+    try:
+        if survey(problem.flow.system, {}) != attributes:
+            _restless.add(kind)
+            raise UnsupportedError("its forward changes its own attributes")
+        kernel = Kernel(problem, SCHEMES[method])
+        if not _agree(kernel(sample, sample.tensors()), expected):
+            raise UnsupportedError("the compiled field does not give the module's numbers")
+    except UnsupportedError as error:
+        if kind not in reasons:
+            message = f"{kind.__name__} runs on torchdiffeq, not on the fused solver: {error}."
+            warnings.warn(message, FallbackWarning, stacklevel=2)
+        reasons[kind] = str(error)
+        return None
+    return kernel
+
+
+def _sample(problem: Problem) -> Problem:
+    """One step, and a jump if there are any, from a state without special values."""
+    times = problem.grid.times
+    step = float(times.diff()[:3].max())
+    grid = Grid(times[0] + torch.tensor([0, step, step][: 2 + bool(problem.grid.jumps)]).double())
+    return replace(
+        problem,
+        grid=grid,
+        start=jostled(problem.start * 1.01),
+        formulas={name: Formula(formula.at) for name, formula in problem.formulas.items()},
+        series={name: jostled(v[[0, 1, 1][: grid.points]]) for name, v in problem.series.items()},
+    )
+
+
+def _agree(found: Solution, expected: Solution) -> bool:
+    if max(expected.failed) >= 0:
+        return max(found.failed) >= 0
+    pairs = [(found.final, expected.final), (found.cost, expected.cost)]
+    pairs += [(found.update[name], expected.update[name]) for name in expected.update]
+    for got, wanted in pairs:
+        # Wide enough for the rounding that the rule's 1/eta magnifies.
+        tolerance = torch.finfo(wanted.dtype).eps ** (1 / 3)
+        scale = 1 + float(wanted.nan_to_num(0, 0, 0).abs().max())
+        if not torch.allclose(got.to(wanted), wanted, 0, tolerance * scale, equal_nan=True):
+            return False
+    return True

@@ -1,0 +1,85 @@
+"""From traced steps to values, whose loops are written as they are needed."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.solvers.fused.loops import Code
+from dynlearn.solvers.fused.operators import OPERATORS, literal
+from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order, substitute
+from dynlearn.solvers.fused.values import Buffer, Result, Value
+
+# dtype: (the type in the caller's memory, the type in the workspace)
+_CTYPES = {
+    torch.float64: ("double", "double"),
+    torch.float32: ("float", "float"),
+    torch.int64: ("int64_t", "int64_t"),
+    torch.int32: ("int32_t", "int64_t"),
+    torch.bool: ("uint8_t", "int64_t"),
+}
+_LONGEST = 150  # an inlined expression is cut here, for the compiler's sake
+
+
+def ctypes_of(tensor: Tensor) -> tuple[str, str]:
+    if tensor.dtype not in _CTYPES:
+        raise UnsupportedError(f"it computes in {tensor.dtype}")
+    return _CTYPES[tensor.dtype]
+
+
+class Lowering:
+    """Lowers several functions of the same inputs into one kernel's code.
+
+    The first `fixed` inputs stay the same through a run. `used` gains a buffer for each input that
+    some function reads, and `baked` one for each tensor that the trace holds itself.
+    """
+
+    def __init__(self, fixed: int) -> None:
+        self.code = Code()
+        self.fixed = fixed
+        self.used: dict[int, Buffer] = {}
+        self.baked: list[tuple[Tensor, Buffer]] = []
+
+    def lower(self, results: Sequence[Step]) -> list[Value]:
+        steps = in_order(results)
+        uses = Counter([*results, *(operand for step in steps for operand in step.operands())])
+        values: dict[Step, Any] = {}
+        for step in steps:
+            value = values[step] = self._value(step, values)
+            if isinstance(value, Value) and value.cost > (2 if uses[step] > 1 else _LONGEST):
+                self.code.settle(value)
+        return [values[step] for step in results]
+
+    def _value(self, step: Step, values: dict[Step, Any]) -> Any:
+        tensor, out = step.value, None
+        if isinstance(tensor, Tensor):
+            out = Result(tuple(tensor.shape), ctypes_of(tensor)[1], tensor.dtype == torch.bool)
+        if step.name == "constant":
+            return out and self._constant(tensor, out)
+        if step.name == "input":
+            assert out is not None
+            (position,) = step.args
+            if position not in self.used:
+                self.used[position] = self.code.allocate(*out[:2], position < self.fixed)
+            return self.used[position]
+        if step.name not in OPERATORS:
+            raise UnsupportedError(f"it has no rule for the operator {step.name}")
+        if step.name.startswith("index") and any(
+            operand.value.dtype == torch.bool for operand in step.operands()[1:]
+        ):
+            raise UnsupportedError("it indexes with a boolean mask (use torch.where)")
+        args, kwargs = substitute((step.args, step.kwargs), values.__getitem__)
+        try:
+            return OPERATORS[step.name](self.code, out, *args, **kwargs)
+        except (TypeError, IndexError) as error:
+            raise UnsupportedError(f"it has no rule for this form of {step.name}") from error
+
+    def _constant(self, tensor: Tensor, out: Result) -> Value:
+        first = tensor.flatten()[0].item() if tensor.numel() else 0
+        if (tensor == first).all():
+            return literal(first, out.ctype, out.shape)
+        buffer = self.code.allocate(out.shape, out.ctype, True)
+        self.baked.append((tensor.contiguous(), buffer))
+        return buffer

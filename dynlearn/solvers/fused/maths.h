@@ -1,0 +1,97 @@
+/* What every kernel starts with. exp, sin and cos are branch-free polynomials, so that any C
+   compiler vectorises them without -ffast-math or a particular libm. They are accurate to a few
+   units in the last place of 1 (exp: of the result), and NaN in gives NaN out. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define FOR(i, n) for (int64_t i = 0; i < (n); i++)
+/* As in torch, and unlike fmax, a NaN on either side comes through. */
+#define MAX(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ > q_) | (p_ != p_) ? p_ : q_; })
+#define MIN(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ < q_) | (p_ != p_) ? p_ : q_; })
+
+typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, void *, int *,
+                    void *, void *, int *);
+#define GEMM(type, m, n, k, ta, a, lda, tb, b, ldb, c)                                       \
+  w->gemm_##type(&(char){ta}, &(char){tb}, &(int){m}, &(int){n}, &(int){k}, &(type){1}, a, \
+                 &(int){lda}, b, &(int){ldb}, &(type){0}, c, &(int){m})
+
+INLINE int checked(int64_t index, int64_t size, int wrap, int *bad) {
+  if (wrap && index < 0) index += size;
+  if (index >= 0 && index < size) return (int)index;
+  *bad = 1;
+  return 0;
+}
+
+INLINE uint64_t bits(double x) { uint64_t u; memcpy(&u, &x, 8); return u; }
+INLINE double unbits(uint64_t u) { double x; memcpy(&x, &u, 8); return x; }
+INLINE uint32_t bitsf(float x) { uint32_t u; memcpy(&u, &x, 4); return u; }
+INLINE float unbitsf(uint32_t u) { float x; memcpy(&x, &u, 4); return x; }
+
+/* Adding this rounds to a whole number, and leaves that number in the low bits. */
+#define ROUNDER 0x1.8p52
+#define ROUNDERF 0x1.8p23f
+
+/* exp(x) = 2^k (1 + p), for |x| <= 709; returns p and sets the power. */
+INLINE double exp_parts(double x, double *power) {
+  double shifted = x * 0x1.71547652b82fep0 + ROUNDER, k = shifted - ROUNDER;
+  double r = x - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
+  double low = 1. / 2 + r * (1. / 6) + r2 * (1. / 24 + r * (1. / 120));
+  double middle = 1. / 720 + r * (1. / 5040) + r2 * (1. / 40320 + r * (1. / 362880));
+  double high = 1. / 3628800 + r * (1. / 39916800) + r2 * (1. / 479001600);
+  *power = unbits((bits(shifted) + 1023) << 52);
+  return r + r2 * (low + r4 * (middle + r4 * high));
+}
+
+/* Below -708 the result is flushed to zero, and above 709.4 it is infinite. */
+INLINE double dl_exp(double x) {
+  double power, p = exp_parts(x, &power), y = power + power * p;
+  y = x > 709.4 ? INFINITY : y;
+  return x < -708 ? 0 : y;
+}
+
+INLINE double dl_sigmoid(double x) { return 1 / (1 + dl_exp(-x)); }
+
+INLINE double dl_tanh(double x) {
+  double power, p = exp_parts(2 * x, &power), less_one = (power - 1) + power * p;
+  double y = less_one / (less_one + 2);
+  return fabs(x) > 20 ? copysign(1, x) : y;
+}
+
+/* sin(x - k pi), its sign flipped by the lowest bit of `odd`. pi is in three parts, so that the
+   products are exact while |k| < 2^26. */
+INLINE double sine(double x, double k, uint64_t odd) {
+  double r = x - k * 0x1.921fb5p1 - k * 0x1.110b46p-25 - k * 0x1.1a62633145c07p-53;
+  double s = r * r, s2 = s * s, s4 = s2 * s2;
+  double low = -1. / 6 + s * (1. / 120) + s2 * (-1. / 5040 + s * (1. / 362880));
+  double middle = -1. / 39916800 + s * (1. / 6227020800) +
+                  s2 * (-1. / 1307674368000 + s * (1. / 355687428096000));
+  double high = -1 / 121645100408832e3 + s * (1 / 5109094217170944e4);
+  return unbits(bits(r + r * s * (low + s4 * (middle + s4 * high))) ^ (odd << 63));
+}
+
+INLINE double dl_sin(double x) {
+  double shifted = x * 0x1.45f306dc9c883p-2 + ROUNDER;
+  return sine(x, shifted - ROUNDER, bits(shifted));
+}
+
+INLINE double dl_cos(double x) {
+  double shifted = (x * 0x1.45f306dc9c883p-2 + 0.5) + ROUNDER;
+  return sine(x, (shifted - ROUNDER) - 0.5, bits(shifted));
+}
+
+INLINE float dl_expf(float x) {
+  float shifted = x * 0x1.715476p0f + ROUNDERF, k = shifted - ROUNDERF;
+  float r = x - k * 0x1.62e4p-1f - k * 0x1.7f7d1cp-20f, r2 = r * r;
+  float high = 1.f / 24 + r * (1.f / 120) + r2 * (1.f / 720 + r * (1.f / 5040));
+  float y = unbitsf((bitsf(shifted) + 127) << 23) * (1 + r + r2 * (.5f + r * (1.f / 6) + r2 * high));
+  y = x > 88.3f ? INFINITY : y;
+  return x < -87 ? 0 : y;
+}
+
+INLINE float dl_sigmoidf(float x) { return 1 / (1 + dl_expf(-x)); }
+INLINE float dl_tanhf(float x) { return (float)dl_tanh(x); }
+INLINE float dl_sinf(float x) { return (float)dl_sin(x); }
+INLINE float dl_cosf(float x) { return (float)dl_cos(x); }

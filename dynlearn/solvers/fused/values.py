@@ -1,0 +1,126 @@
+"""Tensors as the emitter sees them: a shape, and a C expression for the element at an index."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+# An integer as a sum of multiples of loop variables, of loaded indices, and of "" for one.
+Affine = dict[str, int]
+Index = Sequence[Affine]
+Shape = tuple[int, ...]
+# A load appends its buffer and index here, and stands in the text as "@position@", so that the
+# buffer's layout can still be chosen once the whole expression is known.
+Reads = list[tuple["Buffer", Index]]
+
+
+class Result(NamedTuple):
+    """What an operator returns. A boolean is stored as an integer."""
+
+    shape: Shape
+    ctype: str
+    boolean: bool = False
+
+
+def combine(*terms: tuple[int, Affine]) -> Affine:
+    total: Affine = {}
+    for factor, affine in terms:
+        for name, multiple in affine.items():
+            total[name] = total.get(name, 0) + factor * multiple
+    return {name: multiple for name, multiple in total.items() if multiple}
+
+
+def row_major(shape: Sequence[int]) -> Shape:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+@dataclass(eq=False)
+class Value:
+    """`fixed` values do not change during a run, and are computed before its first step."""
+
+    shape: Shape
+    ctype: str
+    fixed: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def cost(self) -> int:
+        """Roughly, the arithmetic that each load repeats."""
+        return 0
+
+    def load(self, index: Index, reads: Reads) -> str:
+        raise NotImplementedError
+
+    def broadcast(self, index: Index, reads: Reads) -> str:
+        """`load` at an index into a larger shape."""
+        own = index[len(index) - len(self.shape) :]
+        return self.load(
+            [at if n > 1 else {} for at, n in zip(own, self.shape, strict=True)], reads
+        )
+
+
+@dataclass(eq=False)
+class Literal(Value):
+    text: str
+
+    def load(self, index: Index, reads: Reads) -> str:
+        return self.text
+
+
+@dataclass(eq=False)
+class Buffer(Value):
+    name: str
+    strides: Shape
+    offset: int = 0
+
+    def load(self, index: Index, reads: Reads) -> str:
+        reads.append((self, index))
+        return f"@{len(reads) - 1}@"
+
+    def position(self, index: Index) -> Affine:
+        return combine((self.offset, {"": 1}), *zip(self.strides, index, strict=True))
+
+
+@dataclass(eq=False)
+class View(Value):
+    """The elements of `base` at other indices."""
+
+    base: Value
+    locate: Callable[[Index], Index]
+
+    @property
+    def cost(self) -> int:
+        return self.base.cost
+
+    def load(self, index: Index, reads: Reads) -> str:
+        return self.base.load(self.locate(index), reads)
+
+
+@dataclass(eq=False)
+class Formula(Value):
+    """Written out wherever it is used, until it is given a buffer of its own."""
+
+    expression: Callable[[Index, Reads], str]
+    own_cost: int
+    operands: Sequence[Value]
+    gathers: bool = False
+    stored: Buffer | None = None
+
+    @property
+    def cost(self) -> int:
+        return 0 if self.stored else self.own_cost + sum(value.cost for value in self.operands)
+
+    def load(self, index: Index, reads: Reads) -> str:
+        return self.stored.load(index, reads) if self.stored else self.expression(index, reads)
+
+
+def gathers(value: Value) -> bool:
+    """Whether a load of `value` goes through an index tensor."""
+    if isinstance(value, View):
+        return gathers(value.base)
+    if isinstance(value, Formula) and not value.stored:
+        return value.gathers or any(map(gathers, value.operands))
+    return False

@@ -1,0 +1,68 @@
+"""The time grid that every run of a trial shares."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from dynlearn._limits import MAX_STEPS, require_at_most, require_memory
+
+
+class Grid:
+    """Increasing times, in which each break (an impulse, a window's edge) stands twice.
+
+    The step of length zero between the two copies is where a state may jump. A trajectory so holds
+    both one-sided limits, and the plain trapezoid rule treats a jump as a jump.
+    """
+
+    def __init__(self, times: Tensor) -> None:
+        self.times = times
+        self.points = len(times)
+
+    @classmethod
+    def build(
+        cls,
+        duration: float,
+        dt: float,
+        breaks: Sequence[float] = (),
+        first_dt: float | None = None,
+        growth: float = 1.1,
+    ) -> "Grid":
+        """Steps of at most `dt`; with `first_dt`, they start at that and grow by `growth`."""
+        ramp = 0 if first_dt is None else math.ceil(math.log(dt / first_dt, growth))
+        steps = duration / dt + ramp
+        require_at_most("time steps", steps, MAX_STEPS, "raise dt or shorten the run")
+        require_memory(f"A grid of {steps:.3g} steps", 100 * steps, "raise dt or shorten the run")
+        graded = ((first_dt or dt) * growth ** torch.arange(ramp, dtype=torch.float64)).cumsum(0)
+        breaks = sorted({min(time, duration) for time in breaks})
+        pieces = []
+        for start, end in itertools.pairwise([0.0, *breaks, duration]):
+            head = graded[(graded > start) & (graded < end)]
+            head = torch.cat([torch.tensor([start], dtype=torch.float64), head])
+            # The allowance keeps 0.7 / 0.02 from rounding up to one step more.
+            count = math.ceil((end - float(head[-1])) / dt * (1 - 1e-12))
+            even = torch.linspace(float(head[-1]), end, count + 1, dtype=torch.float64)
+            pieces += [head, even[1:]]
+        return cls(torch.cat(pieces))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Each point's weight in the trapezoid rule."""
+        half = torch.nn.functional.pad(self.times.diff() / 2, (1, 1))
+        return half[1:] + half[:-1]
+
+    @cached_property
+    def jumps(self) -> list[int]:
+        """The index of the first copy of each break."""
+        return (self.times.diff() == 0).nonzero().flatten().tolist()  # type: ignore[no-any-return]
+
+    def inside(self, start: float, end: float) -> Tensor:
+        """One within a window and zero outside; at its edges, each copy takes its own side."""
+        gate = (self.times >= start) & (self.times <= end)
+        for index in self.jumps:
+            gate[index] &= self.times[index] > start
+            gate[index + 1] &= self.times[index] < end
+        return gate.to(self.times)
