@@ -1,0 +1,1 @@
+"""Supervisors, the local rule, the optimizer, and the gradient to compare with."""

@@ -1,0 +1,148 @@
+"""The paper's forward supervisor: push the outputs, and let physics carry the push on."""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError, require_choice, require_positive
+from dynlearn.learning.device import Device, measured_contrast
+from dynlearn.learning.rule import Contrast, action, realised, require_learnable
+from dynlearn.learning.staging import Stage, add, put, stage
+from dynlearn.learning.supervisor import Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.solvers.problem import Flow, Values
+from dynlearn.systems import System
+from dynlearn.trial import Trial
+
+_LEAST_ETA_IN_FLOAT32 = 0.01
+
+
+class ForwardSupervisor(Supervisor):
+    """Causal, and without any gradient information: it reads and pushes the outputs alone.
+
+    Args:
+        eta: The size of the push; for an ensemble, one value or one for each member.
+        form: "nudge" adds the force -eta dc/dx to the outputs. "clamp" holds them at
+            xF - eta dc/dx. Both read the error on the free run.
+        centred: Contrast a run pushed by +eta with one pushed by -eta. That takes one run more,
+            and removes the bias of a finite eta to first order.
+        keep_runs: Return the two trajectories. The update is summed during the run, so without
+            them memory does not grow with the duration.
+        device: Make the runs on this device. The system is then only its model, for dF/dw.
+    """
+
+    def __init__(
+        self,
+        eta: float | Sequence[float] = 1e-3,
+        form: str = "nudge",
+        centred: bool = False,
+        keep_runs: bool = True,
+        device: Device | None = None,
+    ) -> None:
+        require_choice("form", form, ("nudge", "clamp"))
+        self.eta, self.form, self.centred, self.keep_runs = eta, form, centred, keep_runs
+        for value in self._etas():
+            require_positive("eta", value)
+        self.device, self.takes_ensembles = device, device is None
+        if device is not None and form == "clamp" and not device.can_hold:
+            raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
+
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        module, laid_out = stage(system, trial, solver)
+        etas, signs = self._etas(), (0.0, 1.0, -1.0)[: 2 + self.centred]
+        require_pushable(module, laid_out, self.form)
+        if self.device is not None:
+            pushes = [etas[0] * sign for sign in signs[1:]]
+            return measured_contrast(self.device, system, trial, solver, pushes, self.form)
+        if laid_out.start.dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
+            warnings.warn(
+                f"eta = {min(etas):g} magnifies the rounding of {laid_out.start.dtype}; use "
+                f"float64, or an eta of {_LEAST_ETA_IN_FLOAT32} or more.",
+                stacklevel=2,
+            )
+        eta = laid_out.per_member(
+            "eta",
+            lambda: torch.tensor([[[[e * s]] for s in signs] for e in etas], dtype=torch.float64),
+            (etas, signs),
+        )
+        start = laid_out.stacked_start(len(signs))
+        noise = laid_out.noise(
+            module, tuple(start.shape[-3:]), "dynamics_noise", "measurement_noise"
+        )
+        flow = _PairFlow(module, laid_out, self.form == "clamp", self.keep_runs)
+        solution = laid_out.solve(solver, flow, start, {"eta": eta}, noise)
+        failed = laid_out.failures(
+            solution, lambda y: "clamped" if y[0].isfinite().all() else "free"
+        )
+        runs = () if solution.records is None else solution.records.unbind(-3)[:2]
+        update = realised(module, solution.update)
+        return Contrast(update, solution.cost, laid_out.grid.times, *runs, failed=failed)  # type: ignore[misc,arg-type]
+
+    def _etas(self) -> tuple[float, ...]:
+        return (self.eta,) if isinstance(self.eta, float | int | str) else tuple(self.eta)
+
+
+def require_pushable(system: System, laid_out: Stage, form: str) -> None:
+    require_learnable(system, laid_out)
+    if laid_out.grid.jumps[-1:] == [laid_out.grid.points - 2]:
+        raise InputError(
+            "The target's last instant is the end of the run, so its nudge has no time to act and "
+            "the forward update is zero; make the run longer than the last instant."
+        )
+    if form == "clamp" and system.order == 2:
+        raise InputError('A second-order system is pushed by forces; use form="nudge".')
+
+
+class _PairFlow(Flow):
+    """The free run and the clamped ones as one state, of shape (runs, batch, nodes).
+
+    They so share every step and stage, and no difference in integration is divided by eta.
+    `u["eta"]` has each run's push: zero for the free run, which comes first.
+    """
+
+    def __init__(self, system: System, laid_out: Stage, clamps: bool, records: bool) -> None:
+        self.system, self.stage, self.clamps, self.records = system, laid_out, clamps, records
+        self.key = type(self), laid_out.key(), clamps, records
+
+    def field(self, y: Tensor, u: Values) -> Tensor:
+        x = self._state(y, u)
+        dx = self.stage.velocity(self.system, x, u)
+        return dx if self.clamps or self.stage.impulsive else self._nudged(dx, x, u)
+
+    def jump(self, y: Tensor, u: Values) -> Tensor:
+        if not self.stage.impulsive:
+            return self._state(y, u)  # a clamp that lets go leaves the output where it held it
+        return self._clamped(y, u) if self.clamps else self._nudged(y, y, u)
+
+    def record(self, y: Tensor, u: Values) -> Tensor:
+        return self.stage.measured(self.system, self._state(y, u), u)
+
+    def cost(self, y: Tensor, u: Values) -> Tensor:
+        return self.stage.cost(self.record(y, u)[0], u)
+
+    def action(self, y: Tensor, u: Values) -> Tensor:
+        x, eta = self.record(y, u).detach(), u["eta"]
+        other = 2 if len(x) == 3 else 0
+        response = (x[1] - x[other]) * (1 / (eta[1] - eta[other]))
+        return action(self.system, self.stage, x[0], response, u, mechanical=True)
+
+    def _state(self, y: Tensor, u: Values) -> Tensor:
+        x = self.stage.hold(y, u)
+        if not self.clamps or self.stage.impulsive:
+            return x
+        assert self.stage.target is not None
+        return self._clamped(x, u, None if self.stage.target.window is None else u["gate"] > 0.5)
+
+    def _free(self, x: Tensor, u: Values) -> Tensor:
+        return self.stage.measured(self.system, x, u)[0]
+
+    def _nudged(self, pushed: Tensor, x: Tensor, u: Values) -> Tensor:
+        return add(pushed, u["pushed"], -u["eta"] * self.stage.error(self._free(x, u), u))
+
+    def _clamped(self, x: Tensor, u: Values, when: Tensor | None = None) -> Tensor:
+        free = self._free(x, u)
+        held = self.stage.outputs(free, u) - u["eta"] * self.stage.error(free, u)
+        clamped = u["eta"] != 0 if when is None else (u["eta"] != 0) & when
+        return put(x, u["outputs"], torch.where(clamped, held, self.stage.outputs(x, u)))

@@ -1,0 +1,148 @@
+"""The optimizer that applies the contrastive update."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.learning.rule import Contrast
+from dynlearn.learning.staging import REMEDY
+from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import unstack
+
+
+class ContrastiveOptimizer(Optimizer):
+    """Takes the local rule's step, then restores the system's constraints.
+
+    Args:
+        system: A system or an ensemble.
+        lr: The learning rate alpha; for an ensemble, one value or one for each member. A scheduler
+            then sees the largest, and the others keep their ratio to it.
+        optimizer: Makes the torch optimizer that takes the step, for instance `torch.optim.Adam`.
+            It is called with the parameters and `lr`. Without it the step is plain SGD, as in the
+            paper. For an ensemble it must treat entries separately, as SGD, Adam and RMSprop do.
+
+    A step that is not finite is never applied. For a single system it raises `DivergenceError`.
+    In an ensemble the member stops, as `active` and `failed` then show, and the others go on.
+    """
+
+    def __init__(
+        self,
+        system: System | Ensemble,
+        lr: float | Sequence[float],
+        optimizer: Callable[..., Optimizer] | None = None,
+    ) -> None:
+        self.system, self.members = unstack(system)
+        self.tunables = self.system.tunables()
+        if not self.tunables:
+            raise InputError("The system has nothing tunable; make something an nn.Parameter.")
+        rates = [lr] if isinstance(lr, float | int | str) else list(lr)
+        for rate in rates:
+            require_positive("The learning rate", rate)
+        if len(rates) not in (1, self.members):
+            raise InputError("Give one learning rate, or one for each member of an ensemble.")
+        parameters = list(self.tunables.values())
+        super().__init__(parameters, {"lr": max(rates)})
+        self.inner = optimizer and optimizer(parameters, lr=max(rates))
+        if self.inner is not None:
+            self.defaults = self.inner.defaults
+            self.param_groups, self.state = self.inner.param_groups, self.inner.state
+        self.ratios = parameters[0].detach().new_tensor(rates) / max(rates)
+        self.active = torch.ones(self.members or 1, dtype=torch.bool, device=parameters[0].device)
+        self.failed: dict[int, str] = {}
+        self._previous: list[Tensor] = []
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        for w in self.tunables.values():
+            w.grad = None if set_to_none or w.grad is None else w.grad.zero_()
+
+    def accumulate(self, contrast: Contrast) -> None:
+        """Add -dw / alpha to each parameter's `.grad`."""
+        for name, update in contrast.update.items():
+            w = self.tunables[name]
+            w.grad = -update if w.grad is None else w.grad - update
+        for member, reason in contrast.failed.items():
+            self.stop(member, reason)
+
+    def clip(self, max_norm: float | Sequence[float]) -> Tensor:
+        """Scale `.grad` down to `max_norm`, each member on its own. Returns which were clipped."""
+        grads = [w.grad for w in self.tunables.values() if w.grad is not None]
+        norm = self._rows(grads).norm(dim=1)
+        factor = (norm.new_tensor(max_norm) / norm).clamp(max=1)
+        for grad in grads:
+            grad.mul_(self._spread(factor, grad))
+        return factor < 1
+
+    def stop(self, member: int, reason: str | None = None) -> None:
+        """Leave one member of an ensemble as it is from now on; with a reason, as a failure."""
+        if reason is not None and self.active[member]:
+            self.failed[member] = reason
+        self.active[member] = False
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None if closure is None else closure()
+        moving = {name: w for name, w in self.tunables.items() if w.grad is not None}
+        values = [w.data for w in moving.values()]
+        grads: list[Tensor] = [w.grad for w in moving.values()]  # type: ignore[misc]
+        if not grads:
+            return loss
+        if self.inner is not None:  # before it reaches the optimizer's running means
+            self._require_finite(grads)
+        previous = [value.clone() for value in values]
+        if self.inner is None:
+            torch._foreach_add_(values, grads, alpha=-self.param_groups[0]["lr"])
+        else:
+            self.inner.step()
+        try:
+            self._require_finite(values)
+        except DivergenceError:
+            torch._foreach_copy_(values, previous)
+            raise
+        constraints = self.system.constraints
+        for name, value, before in zip(moving, values, previous, strict=True):
+            if len(self.ratios) > 1:
+                value.copy_(torch.lerp(before, value, self._spread(self.ratios, value)))
+            if (constraint := constraints.get(name)) is not None:
+                constraint.enforce(value, before)
+            if self.members is not None:
+                torch.where(self._spread(self.active, value), value, before, out=value)
+        self._previous = [*values, *previous]
+        return loss
+
+    def undo(self) -> None:
+        """Put the parameters back as they were before the last step."""
+        half = len(self._previous) // 2
+        for value, before in zip(self._previous[:half], self._previous[half:], strict=True):
+            value.copy_(before)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "active": self.active.clone(), "failed": dict(self.failed)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = {key: state_dict[key] for key in ("state", "param_groups")}
+        if self.inner is None:
+            super().load_state_dict(own)
+        else:
+            self.inner.load_state_dict(own)
+            self.param_groups, self.state = self.inner.param_groups, self.inner.state
+        self.active.copy_(state_dict["active"])
+        self.failed = dict(state_dict["failed"])
+
+    def _require_finite(self, tensors: Sequence[Tensor]) -> None:
+        if math.isfinite(sum(tensor.sum().item() for tensor in tensors)):
+            return
+        finite = self._rows(tensors).isfinite().all(1)
+        if self.members is None and not finite:
+            raise DivergenceError(f"The update is not finite, and was not applied; {REMEDY}.")
+        for member in (~finite).nonzero().flatten().tolist():
+            self.stop(member, "The update was not finite")
+
+    def _rows(self, tensors: Iterable[Tensor]) -> Tensor:
+        return torch.cat([tensor.reshape(self.members or 1, -1) for tensor in tensors], dim=1)
+
+    def _spread(self, per_member: Tensor, like: Tensor) -> Tensor:
+        return per_member.view(-1, *[1] * (like.ndim - 1)) if like.ndim else per_member[0]

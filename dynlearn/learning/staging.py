@@ -1,0 +1,330 @@
+"""A trial laid out for a system and a solver: its grid, its tensors, and how they act on x."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from dynlearn._fingerprint import Immutable, fingerprint
+from dynlearn.errors import DivergenceError, InputError
+from dynlearn.signals import SignalLike, sample
+from dynlearn.solvers import Solver
+from dynlearn.solvers.grid import Grid
+from dynlearn.solvers.problem import Flow, Formula, Problem, Solution, Values
+from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import unstack
+from dynlearn.systems.imperfections import imperfections_of, physical_field
+from dynlearn.systems.system import like
+from dynlearn.trial import Force, Hold, Trial, Trials
+
+AnyTrial = Trial | Sequence[Trial]
+
+
+class Stage:
+    """What every flow needs of a trial.
+
+    Three coordinates may differ: a cost reads, and a `Hold` sets, a node's position; a force pushes
+    its velocity, if the system is of second order. The methods accept any leading axes on x.
+    """
+
+    def __init__(
+        self, trials: Sequence[Trial], system: System, members: int | None, grid: Grid
+    ) -> None:
+        first = trials[0]
+        self._trials, self._like = trials, like(system).detach().new_zeros(())
+        self.members, self.grid, self.batch = members, grid, first.batch
+        self.nodes, self.order = system.nodes, system.order
+        self.target, self.regulariser = first.target, first.regulariser
+        self.impulsive = bool(first.target and first.target.times)
+        self.constants: dict[str, Tensor] = {}
+        self.formulas = {"t": Formula(lambda t: self._shared(t.to(self._like), axis=1))}
+        self.series: dict[str, Tensor] = {}
+        self.extras: dict[Hashable, Tensor] = {}
+        self.resting: tuple[int, ...] = ()
+        self.holds: list[str] = []
+        self.forces: list[str] = []
+        self.start = self._stack([self._start(trial) for trial in trials], axis=0).to(self._like)
+        for k, port in enumerate(first.inputs):
+            self._add_input(f"input{k}", [trial.inputs[k] for trial in trials], port)
+        self._add_target()
+
+    def hold(self, x: Tensor, u: Values) -> Tensor:
+        """x with the held nodes at their prescribed values."""
+        for name in self.holds:
+            x = put(x, u[name + ".nodes"], u[name])
+        return x
+
+    def unheld(self, x: Tensor, u: Values) -> Tensor:
+        """x with zero on the held nodes, which feel no supervisor."""
+        for name in self.holds:
+            x = put(x, u[name + ".nodes"], x.new_zeros(()))
+        return x
+
+    def velocity(self, system: System, x: Tensor, u: Values) -> Tensor:
+        """dx/dt of the device, with the inputs' forces, at a state whose held nodes are set."""
+        dx = physical_field(system, u["t"], x.flatten(0, -2))
+        if not isinstance(dx, Tensor) or dx.shape != x.flatten(0, -2).shape:
+            raise InputError(
+                f"{type(system).__name__}.forward must return dx/dt in the shape of x, "
+                f"(batch, {x.shape[-1]}); it gave {tuple(getattr(dx, 'shape', ()))}."
+            )
+        dx = dx.reshape(x.shape)
+        for name in self.forces:
+            dx = add(dx, u[name + ".nodes"], u[name])
+        return dx + u["dynamics_noise"] if _level(system, "dynamics_noise") else dx
+
+    def measured(self, system: System, x: Tensor, u: Values) -> Tensor:
+        return x + u["measurement_noise"] if _level(system, "measurement_noise") else x
+
+    def outputs(self, x: Tensor, u: Values) -> Tensor:
+        return x.gather(-1, u["outputs"].expand(*x.shape[:-1], -1))
+
+    def cost(self, x: Tensor, u: Values) -> Tensor:
+        """One point's share of C."""
+        if self.target is None:
+            return x.new_zeros(())
+        output = self.outputs(x, u)
+        cost = self.target.cost(output, u["target"].expand_as(output))
+        if self.target.weight is not None:
+            cost = cost.reshape(len(output), -1) * u["weight"]
+        return cost.sum() * u["measure"] / self.batch
+
+    def error(self, x: Tensor, u: Values) -> Tensor:
+        """dc/dx on the outputs; zero outside the target's window."""
+        assert self.target is not None
+        output = self.outputs(x, u)
+        error = self.target.cost.slope(output, u["target"].expand_as(output))
+        if self.target.weight is not None:
+            error = error * u["weight"]
+        return error if self.target.window is None else error * u["gate"]
+
+    def key(self) -> Hashable:
+        target = self.target
+        form = target and (fingerprint(target.cost), target.window is None, self.impulsive)
+        return form, *self.holds, None, *self.forces, fingerprint(self.regulariser), self.batch
+
+    def per_member(self, name: str, values: Callable[[], Tensor], key: Hashable) -> Tensor:
+        """A small constant of a supervisor's, made once. An ensemble's axis is added if missing."""
+        if (name, key) not in self.extras:
+            with torch.inference_mode(False):
+                value = values().to(self._like)
+                if len(value) not in (1, self.members):
+                    raise InputError(f"Give one {name}, or one for each member of an ensemble.")
+                rows = value.expand(self.members or 1, *value.shape[1:]).contiguous()
+                self.extras[name, key] = rows if self.members else rows[0]
+        return self.extras[name, key]
+
+    def stacked_start(self, runs: int) -> Tensor:
+        """The start, repeated along an axis before the batch."""
+        if runs not in self.extras:
+            with torch.inference_mode(False):
+                self.extras[runs] = torch.stack([self.start] * runs, dim=-3)
+        return self.extras[runs]
+
+    def noise(self, system: System, shape: tuple[int, ...], *kinds: str) -> dict[str, Tensor]:
+        """Fresh series for those `kinds` of noise that the system has."""
+        series = {}
+        for kind in (kind for kind in kinds if _level(system, kind)):
+            imperfections = imperfections_of(system)
+            assert imperfections is not None
+            noise = imperfections.noise(kind, self.grid.points, shape)
+            if kind == "dynamics_noise":
+                # A force whose integral over any stretch has the variance of a Wiener process.
+                scale = self.grid.weights.rsqrt().nan_to_num(posinf=0.0)
+                noise *= scale.view(-1, *[1] * (noise.ndim - 1))
+                noise[..., : -self.nodes] = 0
+            series[kind] = noise.to(self._like)
+        return series
+
+    def solve(
+        self,
+        solver: Solver,
+        flow: Flow,
+        start: Tensor,
+        constants: Values | None = None,
+        series: Values | None = None,
+        backward: bool = False,
+    ) -> Solution:
+        return solver._solve(self.problem(flow, start, constants, series, backward))
+
+    def problem(
+        self,
+        flow: Flow,
+        start: Tensor,
+        constants: Values | None = None,
+        series: Values | None = None,
+        backward: bool = False,
+    ) -> Problem:
+        return Problem(
+            flow,
+            self.grid,
+            start,
+            {**self.constants, **constants} if constants else self.constants,
+            self.formulas,
+            {**self.series, **series} if series else self.series,
+            self.members,
+            backward,
+            self.resting,
+        )
+
+    def failures(self, solution: Solution, run: Callable[[Tensor], str]) -> dict[int, str]:
+        """Why each diverged member did. For a single system, that is an error."""
+        if max(solution.failed) < 0:
+            return {}
+        reasons = {
+            member: f"The {run(solution.final[member] if self.members else solution.final)} run "
+            f"diverged at t = {float(self.grid.times[point]):.4g}"
+            for member, point in enumerate(solution.failed)
+            if point >= 0
+        }
+        if self.members is None:
+            raise DivergenceError(f"{reasons[0]}; {REMEDY}.")
+        return reasons
+
+    def _add_input(self, name: str, ports: Sequence[Force | Hold], first: Force | Hold) -> None:
+        nodes = self._nodes([port.nodes for port in ports])
+        signals = [port.signal for port in ports]
+        if isinstance(first, Force):
+            self.forces.append(name)
+            nodes = nodes + (self.order - 1) * self.nodes
+        else:
+            self.holds.append(name)
+            if self.order == 2:
+                self.holds.append(name + ".rate")
+                self.constants[name + ".rate.nodes"] = nodes + self.nodes
+                self._add_signal(name + ".rate", [functools.partial(_rate, s) for s in signals])
+        self.constants[name + ".nodes"] = nodes
+        self._add_signal(name, signals)
+
+    def _add_target(self) -> None:
+        grid, target = self.grid, self.target
+        series = {"dt": grid.weights}
+        if target is not None:
+            targets = [trial.target for trial in self._trials if trial.target]
+            self.constants["outputs"] = self._nodes([each.nodes for each in targets])
+            self.constants["pushed"] = self.constants["outputs"] + (self.order - 1) * self.nodes
+            self._add_signal("target", [each.signal for each in targets])
+            if target.weight is not None:
+                self._add_signal("weight", [each.weight for each in targets])  # type: ignore[misc]
+            series["measure"] = grid.weights
+            if target.window is not None:
+                series["gate"] = grid.inside(*target.window)
+                series["measure"] = grid.weights * series["gate"]
+            elif self.impulsive:
+                series["measure"] = torch.zeros_like(grid.weights)
+                series["measure"][grid.jumps] = 1
+        self.series = {n: self._shared(v.to(self._like), 1).contiguous() for n, v in series.items()}
+
+    def _add_signal(self, name: str, signals: Sequence[SignalLike]) -> None:
+        def at(t: Tensor) -> Tensor:
+            t = t.to("cpu", torch.float64)
+            return self._stack([sample(signal, t) for signal in signals], axis=1).to(self._like)
+
+        if any(map(callable, signals)):
+            self.formulas[name] = Formula(at)
+        else:
+            self.constants[name] = at(torch.zeros(1))[0].clone()
+
+    def _nodes(self, nodes: Sequence[Tensor]) -> Tensor:
+        index = self._stack(nodes, axis=0)
+        for node in (int(index.min()), int(index.max())):
+            if not 0 <= node < self.nodes:
+                raise InputError(
+                    f"Node {node} is out of range; the system has nodes 0 to {self.nodes - 1}."
+                )
+        return index.to(self._like.device, copy=True).contiguous()
+
+    def _start(self, trial: Trial) -> Tensor:
+        start, width = trial.start, self.order * self.nodes
+        if self.order == 2 and start.shape[1] in (1, self.nodes):  # positions, at rest
+            start = torch.nn.functional.pad(start.expand(-1, self.nodes), (0, self.nodes))
+        if start.shape[1] not in (1, width):
+            raise InputError(f"The start has {start.shape[1]} values; the system needs {width}.")
+        return start.expand(self.batch, width).clone()  # type: ignore[no-any-return]
+
+    def _stack(self, parts: Sequence[Tensor], axis: int) -> Tensor:
+        if len(parts) == 1:
+            return self._shared(parts[0], axis)
+        return torch.stack(torch.broadcast_tensors(*parts), axis)
+
+    def _shared(self, value: Tensor, axis: int) -> Tensor:
+        if self.members is None:
+            return value
+        return value.unsqueeze(axis).expand(*value.shape[:axis], self.members, *value.shape[axis:])
+
+
+REMEDY = "try a smaller learning rate or dt, bounds on the parameters, or clipping"
+
+
+def stage(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> tuple[System, Stage]:
+    """The module with the tensors, and the trial laid out for it; kept on the trial for reuse."""
+    module, members = unstack(system)
+    if not isinstance(trial, Trial | Trials):
+        trial = Trials(trial)
+    trials = [trial] if isinstance(trial, Trial) else trial
+    reference = like(module)
+    key = solver.dt, solver.first_dt, solver.growth, module.nodes, module.order, members
+    key += reference.dtype, reference.device  # type: ignore[assignment]
+    if "formulas" not in trial._cache:
+        signals = (s for each in trials for port in each.ports for s in port.signals())
+        trial._cache["formulas"] = [
+            signal for signal in signals if callable(signal) and not isinstance(signal, Immutable)
+        ]
+    marks = [fingerprint(signal) for signal in trial._cache["formulas"]]
+    seen, laid_out = trial._cache.get(key, (None, None))
+    if seen != marks:
+        _require_alike(trials, members)
+        with torch.inference_mode(False), torch.no_grad():
+            first = trials[0]
+            laid_out = Stage(list(trials), module, members, _grid(solver, *_timing(first)))
+        trial._cache[key] = marks, laid_out
+    if isinstance(system, Ensemble):
+        laid_out.resting = system._resting
+    return module, laid_out
+
+
+def put(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
+    shape = (*x.shape[:-1], nodes.shape[-1])
+    return x.scatter(-1, nodes.expand(shape), values.expand(shape))
+
+
+def add(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
+    shape = (*x.shape[:-1], nodes.shape[-1])
+    return x.scatter_add(-1, nodes.expand(shape), values.expand(shape))
+
+
+def _level(system: System, kind: str) -> float:
+    imperfections = imperfections_of(system)
+    return 0.0 if imperfections is None else imperfections.level(kind)
+
+
+def _rate(signal: SignalLike, t: Tensor) -> Tensor:
+    """A held position's velocity, by a central difference."""
+    return (sample(signal, t + 1e-5) - sample(signal, t - 1e-5)) / 2e-5
+
+
+def _timing(trial: Trial) -> tuple[float, tuple[float, ...]]:
+    """The duration, and the times at which the grid must break."""
+    target = trial.target
+    if target is not None and target.window is not None:
+        return trial.duration, tuple(t for t in target.window if 0 < t < trial.duration)
+    return trial.duration, (target and target.times) or ()
+
+
+@functools.lru_cache(maxsize=16)
+def _grid(solver: Solver, duration: float, breaks: tuple[float, ...]) -> Grid:
+    return Grid.build(duration, solver.dt, breaks, solver.first_dt, solver.growth)
+
+
+def _require_alike(trials: Sequence[Trial], members: int | None) -> None:
+    def form(trial: Trial) -> Hashable:
+        target = trial.target
+        asked = target and (target.window, target.weight is None, fingerprint(target.cost))
+        ports = tuple((type(port), port.nodes.shape[1]) for port in trial.ports)
+        return _timing(trial), trial.batch, ports, asked, fingerprint(trial.regulariser)
+
+    if len(trials) not in (1, members):
+        raise InputError(f"There are {len(trials)} trials for {members or 1} systems; give 1 each.")
+    if len(trials) > 1 and len(set(map(form, trials))) > 1:
+        raise InputError("An ensemble's trials may differ in values and nodes, but not in form.")
