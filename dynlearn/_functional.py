@@ -23,4 +23,5 @@ def call_with(
 ) -> Result:
     """`torch.func.functional_call` for a function other than the module's `forward`."""
     swapped = {f"module.{name}": tensor for name, tensor in tensors.items()}
-    return torch.func.functional_call(_Scope(module), swapped, (function, *args))  # type: ignore[no-any-return]
+    # Untied, a parameter with two names gets a derivative for each, and the optimizer adds them.
+    return torch.func.functional_call(_Scope(module), swapped, (function, *args), tie_weights=False)

@@ -24,7 +24,7 @@ class Cost(abc.ABC):
 
     def slope(self, output: Tensor, target: Tensor) -> Tensor:
         """dc/dx, by automatic differentiation unless a subclass knows it."""
-        return torch.func.grad(lambda x: self(x, target).sum())(output)  # type: ignore[no-any-return]
+        return torch.func.grad(lambda x: self(x, target).sum())(output)
 
 
 class SquaredError(Cost):

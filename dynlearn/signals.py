@@ -77,7 +77,8 @@ class Sampled(Signal, Immutable):
     def __init__(self, times: Any, values: Any) -> None:
         self._times = torch.as_tensor(times, dtype=torch.float64).detach().cpu().clone()
         series = torch.as_tensor(values, dtype=torch.float64).detach().cpu().clone()
-        if self._times.ndim != 1 or len(self._times) < 2 or not (self._times.diff() > 0).all():
+        usable = self._times.ndim == 1 and len(self._times) > 1 and self._times.isfinite().all()
+        if not usable or not (self._times.diff() > 0).all():
             raise InputError("A sampled series needs two or more times, strictly increasing.")
         if not 1 <= series.ndim <= 3 or len(series) != len(self._times):
             raise InputError(

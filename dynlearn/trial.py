@@ -21,8 +21,12 @@ class _Port:
     """A signal on some nodes: one, a list, or a list for each item of the batch."""
 
     def __init__(self, nodes: Nodes, signal: SignalLike) -> None:
-        index = torch.atleast_2d(torch.as_tensor(nodes)).cpu().clone()
-        if index.is_floating_point() or index.dtype == torch.bool or index.ndim != 2:
+        try:
+            index = torch.atleast_2d(torch.as_tensor(nodes)).cpu().clone()
+        except (TypeError, ValueError, RuntimeError):
+            index = torch.empty(0)
+        whole = not index.is_floating_point() and index.dtype != torch.bool
+        if not whole or index.ndim != 2 or not index.numel():
             raise InputError(f"Nodes are one or more whole numbers, not {nodes!r}.")
         if index.shape[1] > 1 and (index.sort().values.diff() == 0).any():
             raise InputError(f"A node is named twice in {nodes!r}; name each once.")
@@ -75,17 +79,20 @@ class Target(_Port):
     ) -> None:
         if window is not None and times is not None:
             raise InputError("A target has a window or instants; give one of the two.")
-        if window is not None and not 0 <= window[0] < window[1]:
+        if window is not None and (len(window) != 2 or not 0 <= window[0] < window[1]):
             raise InputError(f"The target's window is {window}; give (start, end), from 0 on.")
         self.window = None if window is None else (float(window[0]), float(window[1]))
-        self.times = None if times is None else tuple(map(float, times))
+        instants = None if times is None else torch.as_tensor(times, dtype=torch.float64)
+        self.times = None if instants is None else tuple(instants.flatten().tolist())
         if self.times is not None:
-            if not self.times or self.times[0] < 0 or list(self.times) != sorted({*self.times}):
+            if not self.times or list(self.times) != sorted({t for t in self.times if t >= 0}):
                 raise InputError(f"The target's times are {times}; give increasing ones from 0 on.")
             if isinstance(signal, list | tuple) and len(signal) == len(self.times) > 1:
                 signal = Sampled(self.times, signal)
         super().__init__(nodes, signal)
         cost = cost or SquaredError()
+        if isinstance(cost, type) or not callable(cost):
+            raise InputError(f"The cost is {cost!r}; give one like PhaseError(), or a function.")
         self.cost = cost if isinstance(cost, Cost) else FunctionCost(cost)
         if isinstance(signal, Sampled) and signal.known is not None:
             if weight is not None:
@@ -114,7 +121,13 @@ class Trial:
 
     def __post_init__(self) -> None:
         require_positive("The trial's duration", self.duration)
-        inputs = (self.inputs,) if isinstance(self.inputs, _Input) else tuple(self.inputs)
+        inputs = (self.inputs,) if isinstance(self.inputs, _Port) else tuple(self.inputs)
+        if not all(isinstance(port, _Input) for port in inputs):
+            raise InputError("A trial's inputs are Forces and Holds; a Target goes in `target`.")
+        if not isinstance(self.target, Target | None):
+            raise InputError("A trial has one Target; list all the outputs in its nodes.")
+        if callable(self.start):
+            raise InputError("The start is a function; give a number, a state or a batch of them.")
         object.__setattr__(self, "inputs", inputs)
         object.__setattr__(self, "start", _own(self.start))
         if self.target is None:
@@ -162,7 +175,7 @@ class Trial:
         if ("split", parts) not in self._cache:
             cuts = [self.batch * part // parts for part in range(parts + 1)]
             self._cache["split", parts] = [self._rows(rows) for rows in map(slice, cuts, cuts[1:])]
-        return self._cache["split", parts]  # type: ignore[no-any-return]
+        return self._cache["split", parts]
 
     def to(self, *args: Any, **kwargs: Any) -> "Trial":
         """A trial needs no moving: the solver lays it out on the system's device."""
@@ -181,7 +194,9 @@ class Trials(Sequence[Trial]):
     """One trial for each member of an ensemble. They may differ in values and nodes, not form."""
 
     def __init__(self, trials: Iterable[Trial]) -> None:
-        self._trials = tuple(trials)
+        self._trials = tuple(trials) if isinstance(trials, Iterable) else ()
+        if not self._trials or not all(isinstance(trial, Trial) for trial in self._trials):
+            raise InputError("Give a dynlearn.Trial, or for an ensemble a list with one a member.")
         self._cache: dict[Any, Any] = {}
 
     def __len__(self) -> int:
@@ -195,6 +210,9 @@ class Trials(Sequence[Trial]):
 
     def to(self, *args: Any, **kwargs: Any) -> "Trials":
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": {}}
 
 
 @dataclass(frozen=True)
@@ -211,8 +229,11 @@ def _own(value: Any) -> Any:
     """A formula as it is; constants as a private copy of shape (batch or 1, nodes or 1)."""
     if callable(value) or isinstance(value, Immutable):
         return value
-    constant = torch.atleast_2d(torch.as_tensor(value, dtype=torch.float64)).detach().clone()
-    if constant.ndim != 2 or not constant.isfinite().all():
+    try:
+        constant = torch.atleast_2d(torch.as_tensor(value, dtype=torch.float64)).detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        constant = torch.empty(0)
+    if constant.ndim != 2 or not constant.numel() or not constant.isfinite().all():
         raise InputError(
             "A start or a constant signal is finite, with shape (), (nodes,) or (batch, nodes); "
             "for a series over time use dynlearn.Sampled(times, values)."

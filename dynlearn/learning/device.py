@@ -1,6 +1,6 @@
 """Hardware in the loop: the local rule from runs measured on a device that stays a black box."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -10,8 +10,9 @@ from torch import Tensor
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.rule import Contrast, local_rule
 from dynlearn.learning.simulate import Run
-from dynlearn.learning.staging import REMEDY, Stage, stage
+from dynlearn.learning.staging import REMEDY, Stage, solver_or_default, stage
 from dynlearn.solvers import Solver
+from dynlearn.solvers.problem import Values
 from dynlearn.systems import Ensemble, System
 from dynlearn.trial import Trial
 
@@ -40,7 +41,7 @@ class Device(Protocol):
 
 def measure(device: Device, system: System, trial: Trial, solver: Solver | None = None) -> Run:
     """`simulate` for a device: its free run, with the system's parameters, on the solver's grid."""
-    bench = _Bench(device, system, trial, solver or Solver())
+    bench = _Bench(device, system, trial, solver_or_default(solver))
     states = bench.play()
     return Run(bench.stage.grid.times, states, bench.at_points(bench.stage.cost, states).sum())
 
@@ -59,12 +60,13 @@ def measured_contrast(
     if form == "clamp":
         outputs = bench.at_points(laid_out.outputs, free)
         runs = [bench.play(hold=outputs - eta * error) for eta in etas]
+        if len(runs) == 1:
+            # A held node follows its samples, not the curve between them. Against the free run
+            # that slip would be divided by eta; against a hold without a push, it cancels.
+            runs = [free + runs[0] - bench.play(hold=outputs)]
     else:
         if laid_out.impulsive:  # a triangular pulse of the impulse's area, one sample wide
-            error = (
-                error
-                * (laid_out.series["measure"] / laid_out.series["dt"]).nan_to_num()[:, None, None]
-            )
+            error = error * bench.pulses()[:, None, None]
         runs = [bench.play(force=-eta * error) for eta in etas]
     clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
     return local_rule(system, trial, free, clamped, etas[0], solver)
@@ -87,11 +89,17 @@ class _Bench:
         tunables = system.tunables()
         device.set_parameters({n: w.numpy(force=True).copy() for n, w in tunables.items()})
 
-    def at_points(self, method: object, states: Tensor) -> Tensor:
+    def at_points(self, method: Callable[[Tensor, Values], Tensor], states: Tensor) -> Tensor:
         def one(x: Tensor, now: dict[str, Tensor]) -> Tensor:
-            return method(x, {**self.stage.constants, **now})  # type: ignore[operator,no-any-return]
+            return method(x, {**self.stage.constants, **now})
 
-        return torch.vmap(one)(states, self.varying)  # type: ignore[no-any-return]
+        return torch.vmap(one)(states, self.varying)
+
+    def pulses(self) -> Tensor:
+        """A unit area at each instant, on both of its copies: at t = 0 one has no width."""
+        area = torch.zeros_like(self.times).index_add(0, self.copies, self.stage.grid.weights)
+        marks = torch.zeros_like(area).index_fill(0, self.copies[self.stage.grid.jumps], 1.0)
+        return (marks / area)[self.copies].to(self.stage.start)
 
     def play(self, force: Tensor | None = None, hold: Tensor | None = None) -> Tensor:
         laid_out, u = self.stage, {**self.stage.constants, **self.varying}

@@ -7,22 +7,16 @@ the rebuilt field then gives the whole diagonal. The labels are tensors, so edge
 run-time values, and the fused solver computes them once per run.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dynlearn._functional import call_with
-from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order, substitute, trace
+from dynlearn.learning.structure import COPIES, FANS_IN, FANS_OUT, apply, is_pointwise, traced_field
+from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order
 from dynlearn.systems import System
-
-# Each element of the result is a copy of one element of the first operand.
-_COPIES = {"view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "detach", "clone", "permute"}
-_COPIES |= {"slice", "select", "flip", "diagonal", "split_with_sizes", "getitem", "cat"}
-_FANS_OUT = {"expand", "repeat", "gather", "index", "index_select"}
-# Each element of an operand is added, or copied, into one element of the result.
-_FANS_IN = {"sum", "scatter_add", "scatter", "index_put", "slice_scatter", "select_scatter"}
 
 
 class OwnField:
@@ -30,11 +24,7 @@ class OwnField:
 
     def __init__(self, system: System, tensors: dict[str, Tensor], t: Tensor, x: Tensor) -> None:
         self.nodes, self.names = system.nodes, list(tensors)
-
-        def field(t: Tensor, x: Tensor, *values: Tensor) -> list[Tensor]:
-            return [call_with(system, dict(zip(self.names, values, strict=True)), system, t, x)]
-
-        (self.result,) = trace(field, [t, x, *tensors.values()])
+        self.result = traced_field(system, tensors, t, x)
         self.steps = in_order([self.result])
         self.varies: set[Step] = set()
         self.sources: dict[Step, Hashable] = {}  # only for steps whose elements each have one
@@ -52,7 +42,7 @@ class OwnField:
             if step not in values:
                 if step.name in ("input", "constant"):
                     return inputs[step.args[0]] if step.name == "input" else step.value
-                values[step] = _apply(step, value)
+                values[step] = apply(step, value)
             return values[step]
 
         def origin(step: Step) -> Any:
@@ -60,37 +50,40 @@ class OwnField:
                 varying = [operand for operand in step.operands() if operand in self.varies]
                 if step.name == "input":
                     origins[step] = labels
-                elif _is_pointwise(step):
+                elif is_pointwise(step):
                     origins[step] = origin(varying[0]).expand(step.value.shape)
                 else:
-                    origins[step] = _apply(step, lambda s: origin(s) if s in varying else value(s))
+                    origins[step] = apply(step, lambda s: origin(s) if s in varying else value(s))
             return origins[step]
 
+        @functools.cache  # a value that is used twice would otherwise double the work at each depth
         def cut(step: Step, goal: Tensor) -> Tensor:
             """The step's value, open only to the node that `goal` names for each element."""
             if step not in self.varies:
-                return value(step)  # type: ignore[no-any-return]
+                return value(step)
             if step in self.sources:
                 return torch.where(origin(step) == goal, value(step), value(step).detach())
-            if _is_pointwise(step):
-                return _apply(step, lambda operand: cut(operand, goal))  # type: ignore[no-any-return]
+            if is_pointwise(step):
+                return apply(step, lambda operand: cut(operand, goal))
             if step.name == "getitem" or goal.shape != step.value.shape:
                 raise UnsupportedError("a mixture of nodes is passed on to several nodes")
             if step.name in ("mm", "bmm"):
                 return _product(*step.args, goal, cut)
-            if step.name not in _COPIES | _FANS_IN:
+            if step.name not in COPIES | FANS_IN:
                 raise UnsupportedError(f"the paths through {step.name} cannot be told apart")
             varying = list(dict.fromkeys(s for s in step.operands() if s in self.varies))
             if len(varying) != sum(operand in self.varies for operand in step.operands()):
                 raise UnsupportedError("an operand is used twice")
+            if not all(operand.value.is_floating_point() for operand in varying):
+                raise UnsupportedError("an index depends on the state")
 
             def linear(*parts: Tensor) -> Tensor:
                 given = dict(zip(varying, parts, strict=True))
-                return _apply(step, lambda s: given[s] if s in given else _blank(s, value))  # type: ignore[no-any-return]
+                return apply(step, lambda s: given[s] if s in given else _blank(s, value))
 
             blanks = [goal.new_zeros(operand.value.shape) for operand in varying]
             goals = dict(zip(varying, torch.func.vjp(linear, *blanks)[1](goal), strict=True))
-            return _apply(step, lambda s: cut(s, goals[s]) if s in goals else value(s))  # type: ignore[no-any-return]
+            return apply(step, lambda s: cut(s, goals[s]) if s in goals else value(s))
 
         return cut(self.result, labels)
 
@@ -102,10 +95,10 @@ class OwnField:
             return
         elif all(operand in self.sources for operand in varying):
             sources = {self.sources[operand] for operand in varying}
-            if _is_pointwise(step) and len(sources) == 1:
+            if is_pointwise(step) and len(sources) == 1:
                 same = all(operand.value.shape == step.value.shape for operand in varying)
                 self.sources[step] = sources.pop() if same else step
-            elif step.name in _COPIES | _FANS_OUT:
+            elif step.name in COPIES | FANS_OUT:
                 moved = step.args[0] if step.name == "cat" else step.args[:1]
                 if list(moved) == varying:
                     same = step.name in ("alias", "detach", "clone")
@@ -123,17 +116,8 @@ def _product(a: Step, b: Step, goal: Tensor, cut: Callable[[Step, Tensor], Tenso
     return (left * right).sum(-2)
 
 
-def _apply(step: Step, operand: Callable[[Step], Any]) -> Any:
-    args, kwargs = substitute((step.args, step.kwargs), operand)
-    return step.function(*args, **kwargs)
-
-
 def _blank(step: Step, value: Callable[[Step], Any]) -> Any:
     """An index as it is; zeros for a real operand, whose values do not move any label."""
     if step.value.is_floating_point():
         return torch.zeros(step.value.shape, dtype=torch.float64, device=step.value.device)
     return value(step)
-
-
-def _is_pointwise(step: Step) -> bool:
-    return torch.Tag.pointwise in getattr(step.function, "tags", ()) or step.name == "_to_copy"

@@ -28,11 +28,13 @@ def incidence(system: System) -> dict[str, Tensor]:
     """
     total = sum(w.numel() for w in system.tunables().values())
     require_memory("Finding the traces", 10 * system.nodes * total, "use online=False")
-    probe = Probe(system)
+    probe = Probe(system, thorough=True)
     found = [probe.reaching(probe.coordinates(node))[0] for node in torch.arange(system.nodes)]
     constants, nodes, entries, offset = {}, [], [], 0
     for name, w in system.tunables().items():
         touches = torch.stack([each[name].flatten() for each in found])
+        if (constraint := system.constraints.get(name)) is not None and constraint.mask is not None:
+            touches &= constraint.mask.flatten()
         node, entry = touches.nonzero().T
         colours = colour((touches.float() @ touches.float().T > 0).cpu()).to(node.device)
         sets = torch.nn.functional.one_hot(colours).T.contiguous()
@@ -58,11 +60,7 @@ class EligibilityFlow(Flow):
         outputs = laid_out.constants["outputs"].shape[-1]
         self.shapes = (
             (system.order, len(near.incidence["trace.node"])),
-            (
-                outputs,
-                system.order,
-                self.parameters,
-            ),
+            (outputs, system.order, self.parameters),
         )
         self.sizes = [system.order * system.nodes, *(torch.Size(s).numel() for s in self.shapes)]
 
@@ -118,7 +116,7 @@ class EligibilityFlow(Flow):
         for name, w in self._tunables().items():
 
             def field(w: Tensor, name: str = name) -> Tensor:
-                return call_with(system, {name: w}, system, u["t"], x[None])  # type: ignore[no-any-return]
+                return call_with(system, {name: w}, system, u["t"], x[None])
 
             cotangents = (rows[:, None, :, None] * u[f"sets.{name}"][:, None]).flatten(2)
             (pulled,) = torch.vmap(torch.func.vjp(field, w)[1])(cotangents.flatten(0, 1)[:, None])
@@ -134,4 +132,4 @@ class EligibilityFlow(Flow):
         cotangents = (wanted.T[..., None] == coordinates).to(x.dtype)
         rows = torch.vmap(self.near.hop(system, x, u))(cotangents)
         rows = (rows * (1 - self.near.is_output(system, x, u))).movedim(0, 1)
-        return rows.reshape(len(x), -1, system.order, system.order, system.nodes)  # type: ignore[no-any-return]
+        return rows.reshape(len(x), -1, system.order, system.order, system.nodes)

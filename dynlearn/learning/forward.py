@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from dynlearn.errors import InputError, require_choice, require_positive
+from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.device import Device, measured_contrast
 from dynlearn.learning.rule import Contrast, action, realised, require_learnable
-from dynlearn.learning.staging import Stage, add, put, stage
+from dynlearn.learning.staging import Stage, add, positive_values, put, stage
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import System
+from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.trial import Trial
 
 _LEAST_ETA_IN_FLOAT32 = 0.01
+_BLAS_SIZE = 32**3  # multiplications in a dense field, from which compiled code may call BLAS
 
 
 class ForwardSupervisor(Supervisor):
@@ -43,8 +46,8 @@ class ForwardSupervisor(Supervisor):
     ) -> None:
         require_choice("form", form, ("nudge", "clamp"))
         self.eta, self.form, self.centred, self.keep_runs = eta, form, centred, keep_runs
-        for value in self._etas():
-            require_positive("eta", value)
+        if len(self._etas()) > 1 and device is not None:
+            raise InputError("A device is one system; give it one eta.")
         self.device, self.takes_ensembles = device, device is None
         if device is not None and form == "clamp" and not device.can_hold:
             raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
@@ -55,7 +58,8 @@ class ForwardSupervisor(Supervisor):
         require_pushable(module, laid_out, self.form)
         if self.device is not None:
             pushes = [etas[0] * sign for sign in signs[1:]]
-            return measured_contrast(self.device, system, trial, solver, pushes, self.form)
+            contrast = measured_contrast(self.device, system, trial, solver, pushes, self.form)
+            return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
         if laid_out.start.dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
             warnings.warn(
                 f"eta = {min(etas):g} magnifies the rounding of {laid_out.start.dtype}; use "
@@ -71,17 +75,21 @@ class ForwardSupervisor(Supervisor):
         noise = laid_out.noise(
             module, tuple(start.shape[-3:]), "dynamics_noise", "measurement_noise"
         )
-        flow = _PairFlow(module, laid_out, self.form == "clamp", self.keep_runs)
+        # Small compiled fields treat every row alike, and levelling would cost them up to a sixth.
+        levels = not solver.fused or start.shape[-3:].numel() * start.shape[-1] >= _BLAS_SIZE
+        flow = _PairFlow(module, laid_out, self.form == "clamp", self.keep_runs, levels)
         solution = laid_out.solve(solver, flow, start, {"eta": eta}, noise)
         failed = laid_out.failures(
             solution, lambda y: "clamped" if y[0].isfinite().all() else "free"
         )
-        runs = () if solution.records is None else solution.records.unbind(-3)[:2]
+        free, clamped = (
+            (None, None) if solution.records is None else solution.records.unbind(-3)[:2]
+        )
         update = realised(module, solution.update)
-        return Contrast(update, solution.cost, laid_out.grid.times, *runs, failed=failed)  # type: ignore[misc,arg-type]
+        return Contrast(update, solution.cost, laid_out.grid.times, free, clamped, failed)
 
     def _etas(self) -> tuple[float, ...]:
-        return (self.eta,) if isinstance(self.eta, float | int | str) else tuple(self.eta)
+        return positive_values("eta", self.eta)
 
 
 def require_pushable(system: System, laid_out: Stage, form: str) -> None:
@@ -102,13 +110,18 @@ class _PairFlow(Flow):
     `u["eta"]` has each run's push: zero for the free run, which comes first.
     """
 
-    def __init__(self, system: System, laid_out: Stage, clamps: bool, records: bool) -> None:
+    def __init__(
+        self, system: System, laid_out: Stage, clamps: bool, records: bool, levels: bool
+    ) -> None:
         self.system, self.stage, self.clamps, self.records = system, laid_out, clamps, records
-        self.key = type(self), laid_out.key(), clamps, records
+        self.levels = levels
+        self.key = type(self), laid_out.key(), clamps, records, levels
 
     def field(self, y: Tensor, u: Values) -> Tensor:
         x = self._state(y, u)
         dx = self.stage.velocity(self.system, x, u)
+        if self.levels:
+            dx = self._levelled(dx, x)
         return dx if self.clamps or self.stage.impulsive else self._nudged(dx, x, u)
 
     def jump(self, y: Tensor, u: Values) -> Tensor:
@@ -134,6 +147,13 @@ class _PairFlow(Flow):
             return x
         assert self.stage.target is not None
         return self._clamped(x, u, None if self.stage.target.window is None else u["gate"] > 0.5)
+
+    def _levelled(self, dx: Tensor, x: Tensor) -> Tensor:
+        """Equal states get equal rates. BLAS and vector code round a row by where it stands."""
+        imperfections = imperfections_of(self.system)
+        if imperfections is not None and imperfections.level("dynamics_noise"):
+            return dx
+        return torch.where((x - x[0]).abs().sum(-1, keepdim=True) == 0, dx[0], dx)
 
     def _free(self, x: Tensor, u: Values) -> Tensor:
         return self.stage.measured(self.system, x, u)[0]

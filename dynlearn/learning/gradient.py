@@ -1,4 +1,4 @@
-"""The gradient of the cost, twice: as a supervisor, by the adjoint, and by differentiating a run."""
+"""The cost's gradient, twice: as a supervisor, by the adjoint, and by differentiating a run."""
 
 import dataclasses
 
@@ -16,11 +16,11 @@ from dynlearn.learning.rule import (
     require_learnable,
 )
 from dynlearn.learning.simulate import FreeFlow, free_run
-from dynlearn.learning.staging import Stage, add, stage
+from dynlearn.learning.staging import AnyTrial, Stage, add, one_each, solver_or_default, stage
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.problem import Flow, Values
-from dynlearn.systems import System
+from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import ideal
 from dynlearn.trial import Trial
@@ -36,7 +36,7 @@ class AdjointFlow(Flow):
     def feedback(self, r: Tensor, u: Values) -> Tensor:
         """J' r."""
         _, pull = torch.func.vjp(lambda x: self.system(u["t"], x), u["free"])
-        return pull(r)[0]  # type: ignore[no-any-return]
+        return pull(r)[0]
 
     def field(self, y: Tensor, u: Values) -> Tensor:
         rate = self.feedback(y, u)
@@ -104,13 +104,19 @@ class _ObjectiveFlow(FreeFlow):
         return super().cost(y, u) - penalty(self.system, self.stage, self.record(y, u).detach(), u)
 
 
-def exact_gradient(system: System, trial: Trial, solver: Solver | None = None) -> dict[str, Tensor]:
+def exact_gradient(
+    system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
+) -> dict[str, Tensor]:
     """dC/dw of the ideal model, by `torch.func.grad` through torchdiffeq's steps.
 
     It shares no mathematics with `GradientSupervisor`, which is the fast way to the same vector
     (negated). torch.func cannot follow an adaptive method, so rk4 at the same dt stands in for one.
     """
-    solver = solver or Solver()
+    solver = solver_or_default(solver)
+    if isinstance(system, Ensemble):
+        pairs = zip(system, one_each(trial, len(system)), strict=True)
+        parts = [exact_gradient(member, own, solver) for member, own in pairs]
+        return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
     if solver.method in reference.ADAPTIVE:
         solver = dataclasses.replace(solver, method="rk4")
     with torch.inference_mode(False):

@@ -29,6 +29,8 @@ class Neighbourhood:
         members = members_of(system)
         first = members[0]
         self._form = _form(system)
+        self._wiring = [mark.clone() for mark in _wiring(system)]
+        self.branches = False
         self.incidence: dict[str, Tensor] | None = None
         own: list[dict[str, Tensor]] = [{} for _ in members]
         tensors: dict[str, Tensor] = {}
@@ -39,8 +41,8 @@ class Neighbourhood:
             self.field = OwnField(
                 first, {n: w.detach() for n, w in tensors.items()}, x[0, 0] * 1, x
             )
-        except UnsupportedError:
-            self.field = None
+        except UnsupportedError as error:
+            self.field, self.branches = None, "branches" in str(error)
             colours = torch.stack([node_colours(member) for member in members])
             for constants, sets in zip(own, torch.nn.functional.one_hot(colours), strict=True):
                 constants["colours"] = sets.T.to(x)
@@ -56,7 +58,10 @@ class Neighbourhood:
         self.key = self.field is None, tuple(self.random)
 
     def fits(self, system: System | Ensemble) -> bool:
-        return self._form == _form(system)
+        if self._form != _form(system):
+            return False
+        wiring = _wiring(system)
+        return len(wiring) == len(self._wiring) and all(map(torch.equal, wiring, self._wiring))
 
     def decay(self, system: System, x: Tensor, u: Values) -> Tensor:
         """dF_a/dx_a, of shape (batch, coordinate of F, coordinate of x, nodes)."""
@@ -70,21 +75,22 @@ class Neighbourhood:
                 _, pull = torch.func.vjp(lambda x: field(tensors, u["t"], x), x[None])
                 return torch.cat([pull(row.repeat_interleave(nodes)[None])[0] for row in rows])
 
-            return torch.vmap(one)(x).unflatten(-1, (order, nodes))  # type: ignore[no-any-return]
+            return torch.vmap(one)(x).unflatten(-1, (order, nodes))
         _, pull = torch.func.vjp(lambda x: system(u["t"], x), x)
 
         def block(row: Tensor, members: Tensor) -> Tensor:
             cotangent = (row[:, None] * members).flatten().expand_as(x)
-            return pull(cotangent)[0].unflatten(-1, (order, nodes)) * members  # type: ignore[no-any-return]
+            return pull(cotangent)[0].unflatten(-1, (order, nodes)) * members
 
-        return torch.stack([sum(block(row, each) for each in u["colours"]) for row in rows], 1)  # type: ignore[misc]
+        blocks = [torch.stack([block(row, each) for each in u["colours"]]) for row in rows]
+        return torch.stack(blocks, 2).sum(0)
 
     def hop(self, system: System, x: Tensor, u: Values) -> Callable[[Tensor], Tensor]:
         """r -> J' r, through the true couplings or the random ones."""
         swapped = {name: u["feedback." + name] for name in self.random}
 
         def field(x: Tensor) -> Tensor:
-            return call_with(system, swapped, system, u["t"], x) if swapped else system(u["t"], x)  # type: ignore[no-any-return]
+            return call_with(system, swapped, system, u["t"], x) if swapped else system(u["t"], x)
 
         _, pull = torch.func.vjp(field, x)
         return lambda r: pull(r)[0]
@@ -99,7 +105,24 @@ def _form(system: System | Ensemble) -> Hashable:
     module = unstack(system)[0]
     tensors: dict[str, Tensor] = {}
     attributes = survey(module, tensors)
-    return attributes, *[(t.shape, t.dtype, t.device, t.requires_grad) for t in tensors.values()]
+    shapes = [(t.shape, t.dtype, t.device, t.requires_grad) for t in tensors.values()]
+    bounds = [(c.lower, c.upper) for c in map(module.constraints.get, tensors) if c is not None]
+    return attributes, *shapes, *bounds
+
+
+def _wiring(system: System | Ensemble) -> list[Tensor]:
+    """What colours, traces and random couplings were read from, and a checkpoint may overwrite."""
+    module = unstack(system)[0]
+    tensors: dict[str, Tensor] = {}
+    survey(module, tensors)
+    marks = []
+    for name, value in tensors.items():
+        constraint = module.constraints.get(name)
+        if constraint is not None and constraint.mask is not None:
+            marks += [constraint.mask, constraint.mask | value.bool()]
+        elif not value.requires_grad and not name.startswith("imperfections."):
+            marks.append(value.bool() if value.is_floating_point() else value)
+    return marks
 
 
 def _random_couplings(system: System, scale: float, seed: int) -> dict[str, Tensor]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.rule import Contrast
-from dynlearn.learning.staging import REMEDY
+from dynlearn.learning.staging import REMEDY, positive_values
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 
@@ -40,12 +40,12 @@ class ContrastiveOptimizer(Optimizer):
         self.tunables = self.system.tunables()
         if not self.tunables:
             raise InputError("The system has nothing tunable; make something an nn.Parameter.")
-        rates = [lr] if isinstance(lr, float | int | str) else list(lr)
-        for rate in rates:
-            require_positive("The learning rate", rate)
+        rates = positive_values("The learning rate", lr)
         if len(rates) not in (1, self.members):
             raise InputError("Give one learning rate, or one for each member of an ensemble.")
-        parameters = list(self.tunables.values())
+        # A parameter that has two names takes one step, with the sum of their updates.
+        self._distinct = dict({id(w): (n, w) for n, w in reversed(self.tunables.items())}.values())
+        parameters: list[Tensor] = list(dict.fromkeys(self.tunables.values()))
         super().__init__(parameters, {"lr": max(rates)})
         self.inner = optimizer and optimizer(parameters, lr=max(rates))
         if self.inner is not None:
@@ -63,16 +63,25 @@ class ContrastiveOptimizer(Optimizer):
     def accumulate(self, contrast: Contrast) -> None:
         """Add -dw / alpha to each parameter's `.grad`."""
         for name, update in contrast.update.items():
-            w = self.tunables[name]
+            w = self.tunables.get(name)
+            if w is None or w.shape != update.shape:
+                raise InputError(
+                    f"The optimizer has no {name} of shape {tuple(update.shape)}; make the "
+                    "optimizer from the system that the supervisor ran, after any unfreezing."
+                )
             w.grad = -update if w.grad is None else w.grad - update
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
 
     def clip(self, max_norm: float | Sequence[float]) -> Tensor:
         """Scale `.grad` down to `max_norm`, each member on its own. Returns which were clipped."""
-        grads = [w.grad for w in self.tunables.values() if w.grad is not None]
-        norm = self._rows(grads).norm(dim=1)
-        factor = (norm.new_tensor(max_norm) / norm).clamp(max=1)
+        limits = self.ratios.new_tensor(max_norm)
+        if limits.numel() not in (1, self.members) or not limits.min() > 0:
+            raise InputError(f"max_norm is {max_norm}; give a number above zero, or one a member.")
+        grads = [w.grad for w in self._distinct.values() if w.grad is not None]
+        if not grads:
+            return torch.zeros_like(self.active)
+        factor = (limits / self._rows(grads).norm(dim=1)).clamp_(max=1)
         for grad in grads:
             grad.mul_(self._spread(factor, grad))
         return factor < 1
@@ -85,9 +94,14 @@ class ContrastiveOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
-        moving = {name: w for name, w in self.tunables.items() if w.grad is not None}
-        values = [w.data for w in moving.values()]
-        grads: list[Tensor] = [w.grad for w in moving.values()]  # type: ignore[misc]
+        moving, values, grads = [], [], []
+        for name, w in self._distinct.items():
+            if not w.requires_grad:  # frozen since, and a stale .grad would still decay it
+                w.grad = None
+            elif (grad := w.grad) is not None:
+                moving.append(name)
+                values.append(w.data)
+                grads.append(grad)
         if not grads:
             return loss
         if self.inner is not None:  # before it reaches the optimizer's running means
@@ -114,15 +128,18 @@ class ContrastiveOptimizer(Optimizer):
         return loss
 
     def undo(self) -> None:
-        """Put the parameters back as they were before the last step."""
+        """Put the parameters, but not an inner optimizer's means, back as before the last step."""
         half = len(self._previous) // 2
         for value, before in zip(self._previous[:half], self._previous[half:], strict=True):
             value.copy_(before)
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "active": self.active.clone(), "failed": dict(self.failed)}
+        own = {"active": self.active.clone(), "ratios": self.ratios.clone()}
+        return {**super().state_dict(), **own, "failed": dict(self.failed)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if len(state_dict["active"]) != len(self.active):
+            raise InputError("The saved optimizer has another number of members; match the two.")
         own = {key: state_dict[key] for key in ("state", "param_groups")}
         if self.inner is None:
             super().load_state_dict(own)
@@ -130,7 +147,12 @@ class ContrastiveOptimizer(Optimizer):
             self.inner.load_state_dict(own)
             self.param_groups, self.state = self.inner.param_groups, self.inner.state
         self.active.copy_(state_dict["active"])
+        self.ratios = state_dict["ratios"].to(self.ratios)
         self.failed = dict(state_dict["failed"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied.
+        return {name: value for name, value in vars(self).items() if name != "step"}
 
     def _require_finite(self, tensors: Sequence[Tensor]) -> None:
         if math.isfinite(sum(tensor.sum().item() for tensor in tensors)):

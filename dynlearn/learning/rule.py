@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.staging import AnyTrial, Stage, stage
+from dynlearn.learning.staging import AnyTrial, Stage, solver_or_default, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import Ensemble, System
@@ -58,9 +58,9 @@ def penalty(system: System, laid_out: Stage, free: Tensor, u: Values) -> Tensor 
 
 def constrained(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
     """The update of the parameters that really exist: masked, and summed over tied entries."""
-    constraints = system._modules["constraints"]
+    constraints = system.constraints
     for name, value in update.items():
-        if (constraint := constraints.get(name)) is not None:  # type: ignore[union-attr,operator]
+        if (constraint := constraints.get(name)) is not None:
             update[name] = constraint.project(value)
     return update
 
@@ -69,7 +69,7 @@ def realised(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
     """The update as the device makes it, with its bias."""
     update = constrained(system, update)
     for part in imperfections_of(system) or ():
-        for name, bias in part.bias().items():  # type: ignore[operator]
+        for name, bias in part.bias().items():
             if name in update:
                 update[name] = update[name] + bias
     return update
@@ -110,7 +110,7 @@ def local_rule(
     `mechanical` says that the clamped run was pushed by a force, as a physical one is.
     """
     require_positive("eta", eta)
-    solver = solver or Solver()
+    solver = solver_or_default(solver)
     module, laid_out = stage(system, trial, solver)
     wanted = (laid_out.grid.points, *laid_out.start.shape)
     if not free.shape == clamped.shape == wanted:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from dynlearn.learning.staging import AnyTrial, Stage, stage
+from dynlearn.learning.staging import AnyTrial, Stage, solver_or_default, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import Ensemble, System
@@ -48,7 +48,7 @@ class FreeFlow(Flow):
 
 def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None) -> Run:
     """Run a trial without a supervisor. The states are the true ones, free of measurement noise."""
-    solver = solver or Solver()
+    solver = solver_or_default(solver)
     return free_run(*stage(system, trial, solver), solver)
 
 

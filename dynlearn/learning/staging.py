@@ -1,13 +1,16 @@
 """A trial laid out for a system and a solver: its grid, its tensors, and how they act on x."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dynlearn._fingerprint import Immutable, fingerprint
-from dynlearn.errors import DivergenceError, InputError
+from dynlearn._limits import require_memory
+from dynlearn.errors import DivergenceError, InputError, require_positive
 from dynlearn.signals import SignalLike, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.grid import Grid
@@ -19,6 +22,7 @@ from dynlearn.systems.system import like
 from dynlearn.trial import Force, Hold, Trial, Trials
 
 AnyTrial = Trial | Sequence[Trial]
+_EXTRAS_KEPT = 64
 
 
 class Stage:
@@ -87,6 +91,11 @@ class Stage:
         output = self.outputs(x, u)
         cost = self.target.cost(output, u["target"].expand_as(output))
         if self.target.weight is not None:
+            if cost.shape != output.shape and (len(cost.shape) != 1 or u["weight"].shape[-1] > 1):
+                raise InputError(
+                    f"The cost has shape {tuple(cost.shape)}, which its weights or gaps do not "
+                    "fit; return one value for each item and output, (batch, outputs)."
+                )
             cost = cost.reshape(len(output), -1) * u["weight"]
         return cost.sum() * u["measure"] / self.batch
 
@@ -107,6 +116,8 @@ class Stage:
     def per_member(self, name: str, values: Callable[[], Tensor], key: Hashable) -> Tensor:
         """A small constant of a supervisor's, made once. An ensemble's axis is added if missing."""
         if (name, key) not in self.extras:
+            if len(self.extras) > _EXTRAS_KEPT:  # a schedule may bring a new value at every update
+                self.extras.clear()
             with torch.inference_mode(False):
                 value = values().to(self._like)
                 if len(value) not in (1, self.members):
@@ -124,10 +135,12 @@ class Stage:
 
     def noise(self, system: System, shape: tuple[int, ...], *kinds: str) -> dict[str, Tensor]:
         """Fresh series for those `kinds` of noise that the system has."""
-        series = {}
-        for kind in (kind for kind in kinds if _level(system, kind)):
-            imperfections = imperfections_of(system)
-            assert imperfections is not None
+        series: dict[str, Tensor] = {}
+        if (imperfections := imperfections_of(system)) is None:
+            return series
+        for kind in filter(imperfections.level, kinds):
+            size = 24 * self.grid.points * (self.members or 1) * math.prod(shape)
+            require_memory("A run's noise", size, "shorten the run or the batch")
             noise = imperfections.noise(kind, self.grid.points, shape)
             if kind == "dynamics_noise":
                 # A force whose integral over any stretch has the variance of a Wiener process.
@@ -205,8 +218,8 @@ class Stage:
             self.constants["outputs"] = self._nodes([each.nodes for each in targets])
             self.constants["pushed"] = self.constants["outputs"] + (self.order - 1) * self.nodes
             self._add_signal("target", [each.signal for each in targets])
-            if target.weight is not None:
-                self._add_signal("weight", [each.weight for each in targets])  # type: ignore[misc]
+            if weights := [each.weight for each in targets if each.weight is not None]:
+                self._add_signal("weight", weights)
             series["measure"] = grid.weights
             if target.window is not None:
                 series["gate"] = grid.inside(*target.window)
@@ -241,7 +254,7 @@ class Stage:
             start = torch.nn.functional.pad(start.expand(-1, self.nodes), (0, self.nodes))
         if start.shape[1] not in (1, width):
             raise InputError(f"The start has {start.shape[1]} values; the system needs {width}.")
-        return start.expand(self.batch, width).clone()  # type: ignore[no-any-return]
+        return start.expand(self.batch, width).clone()
 
     def _stack(self, parts: Sequence[Tensor], axis: int) -> Tensor:
         if len(parts) == 1:
@@ -260,12 +273,12 @@ REMEDY = "try a smaller learning rate or dt, bounds on the parameters, or clippi
 def stage(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> tuple[System, Stage]:
     """The module with the tensors, and the trial laid out for it; kept on the trial for reuse."""
     module, members = unstack(system)
-    if not isinstance(trial, Trial | Trials):
+    if not isinstance(trial, (Trial, Trials)):
         trial = Trials(trial)
     trials = [trial] if isinstance(trial, Trial) else trial
     reference = like(module)
-    key = solver.dt, solver.first_dt, solver.growth, module.nodes, module.order, members
-    key += reference.dtype, reference.device  # type: ignore[assignment]
+    steps = solver.dt, solver.first_dt, solver.growth
+    key = steps, module.nodes, module.order, members, reference.dtype, reference.device
     if "formulas" not in trial._cache:
         signals = (s for each in trials for port in each.ports for s in port.signals())
         trial._cache["formulas"] = [
@@ -282,6 +295,30 @@ def stage(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> tuple[S
     if isinstance(system, Ensemble):
         laid_out.resting = system._resting
     return module, laid_out
+
+
+def solver_or_default(solver: Solver | None) -> Solver:
+    if solver is not None and not isinstance(solver, Solver):
+        raise InputError(f"The solver is {solver!r}; give a dynlearn.Solver(method, dt).")
+    return solver or Solver()
+
+
+def positive_values(name: str, given: Any) -> tuple[float, ...]:
+    """A setting that is one number, or one for each member of an ensemble."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    values = (given,) if isinstance(given, (float, int, str)) or given is None else tuple(given)
+    if not values or None in values:
+        raise InputError(f"{name} is {given!r}; give a number, or one for each member.")
+    for value in values:
+        require_positive(name, value)
+    return values
+
+
+def one_each(trial: AnyTrial, members: int) -> list[Trial]:
+    """A trial for each member of an ensemble, from one that they share or from one each."""
+    trials = [trial] if isinstance(trial, Trial) else list(Trials(trial))
+    _require_count(trials, members)
+    return trials * (members // len(trials))
 
 
 def put(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
@@ -317,6 +354,11 @@ def _grid(solver: Solver, duration: float, breaks: tuple[float, ...]) -> Grid:
     return Grid.build(duration, solver.dt, breaks, solver.first_dt, solver.growth)
 
 
+def _require_count(trials: Sequence[Trial], members: int | None) -> None:
+    if len(trials) not in (1, members):
+        raise InputError(f"There are {len(trials)} trials for {members or 1} systems; give 1 each.")
+
+
 def _require_alike(trials: Sequence[Trial], members: int | None) -> None:
     def form(trial: Trial) -> Hashable:
         target = trial.target
@@ -324,7 +366,6 @@ def _require_alike(trials: Sequence[Trial], members: int | None) -> None:
         ports = tuple((type(port), port.nodes.shape[1]) for port in trial.ports)
         return _timing(trial), trial.batch, ports, asked, fingerprint(trial.regulariser)
 
-    if len(trials) not in (1, members):
-        raise InputError(f"There are {len(trials)} trials for {members or 1} systems; give 1 each.")
+    _require_count(trials, members)
     if len(trials) > 1 and len(set(map(form, trials))) > 1:
         raise InputError("An ensemble's trials may differ in values and nodes, but not in form.")

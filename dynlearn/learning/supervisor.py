@@ -1,17 +1,20 @@
 """What every supervisor is."""
 
 import abc
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.rule import Contrast
-from dynlearn.learning.staging import AnyTrial
+from dynlearn.learning.staging import AnyTrial, one_each, solver_or_default
 from dynlearn.solvers import Solver
 from dynlearn.solvers.fused.kernel import pool
 from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.system import like
 from dynlearn.trial import Trial
 
 
@@ -29,26 +32,41 @@ class Supervisor(abc.ABC):
     def __call__(
         self, system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
     ) -> Contrast:
-        solver = solver or Solver()
-        if isinstance(system, Ensemble) and not self.takes_ensembles:
-            return self._one_by_one(system, trial, solver)
-        if solver.threads > 1 and self.takes_ensembles and _divisible(system, trial, solver):
-            return self._in_threads(system, trial, solver)  # type: ignore[arg-type]
+        solver = solver_or_default(solver)
+        if isinstance(system, Ensemble):
+            if not self._stacks_members():
+                return self._one_by_one(system, trial, solver)
+        elif (
+            solver.threads > 1 and isinstance(trial, Trial) and self._divides(system, trial, solver)
+        ):
+            return self._in_threads(system, trial, solver)
+        # Only a subclass that takes ensembles gets one, so the others may declare a System.
         return self.contrast(system, trial, solver)  # type: ignore[arg-type]
 
+    def _stacks_members(self) -> bool:
+        return self.takes_ensembles
+
+    def _divides(self, system: System, trial: Trial, solver: Solver) -> bool:
+        """Whether threads may share the batch. They would draw noise in no fixed order."""
+        quiet = imperfections_of(unstack(system)[0]) is None
+        return solver.fused and self._stacks_members() and quiet and trial.batch > 1
+
     def _one_by_one(self, ensemble: Ensemble, trial: AnyTrial, solver: Solver) -> Contrast:
-        trials = [trial] * len(ensemble) if isinstance(trial, Trial) else trial
-        parts, failed = [], {}
+        trials, parts, failed = one_each(trial, len(ensemble)), [], {}
         for index, (member, own) in enumerate(zip(ensemble, trials, strict=True)):
-            try:
-                parts.append(self.contrast(member, own, solver))
-            except DivergenceError as error:
-                failed[index] = str(error).split(";")[0]
-                lost = {name: w.detach() * torch.nan for name, w in member.tunables().items()}
-                parts.append(Contrast(lost, next(iter(lost.values())).sum()))
+            if index not in ensemble._resting:
+                try:
+                    parts.append(self.contrast(member, own, solver))
+                    continue
+                except DivergenceError as error:
+                    failed[index] = str(error).split(";")[0]
+            lost = {name: w.detach() * torch.nan for name, w in member.tunables().items()}
+            parts.append(Contrast(lost, like(member).new_full((), torch.nan)))
         update = {name: torch.stack([p.update[name] for p in parts]) for name in parts[0].update}
-        runs = (_joined(parts, "free", torch.stack), _joined(parts, "clamped", torch.stack))
-        return Contrast(update, torch.stack([p.cost for p in parts]), parts[0].times, *runs, failed)
+        times = next((part.times for part in parts if part.times is not None), None)
+        free = _joined([part.free for part in parts], torch.stack)
+        clamped = _joined([part.clamped for part in parts], torch.stack)
+        return Contrast(update, torch.stack([p.cost for p in parts]), times, free, clamped, failed)
 
     def _in_threads(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         shares = trial.split(solver.threads)
@@ -59,16 +77,16 @@ class Supervisor(abc.ABC):
             return torch.stack(list(weighted)).sum(0)
 
         update = {name: mean([part.update[name] for part in parts]) for name in parts[0].update}
-        runs = (_joined(parts, "free", torch.cat), _joined(parts, "clamped", torch.cat))
-        return Contrast(update, mean([part.cost for part in parts]), parts[0].times, *runs)
+        free = _joined([part.free for part in parts], torch.cat)
+        clamped = _joined([part.clamped for part in parts], torch.cat)
+        return Contrast(update, mean([part.cost for part in parts]), parts[0].times, free, clamped)
 
 
-def _divisible(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> bool:
-    """Whether threads may share the batch. They would draw noise in no fixed order."""
-    single = isinstance(system, System) and imperfections_of(system) is None
-    return solver.fused and single and isinstance(trial, Trial) and trial.batch > 1
-
-
-def _joined(parts: list[Contrast], run: str, join: object) -> Tensor | None:
-    runs = [getattr(part, run) for part in parts]
-    return None if any(each is None for each in runs) else join(runs, 1)  # type: ignore[operator,no-any-return]
+def _joined(
+    runs: list[Tensor | None], join: Callable[[list[Tensor], int], Tensor]
+) -> Tensor | None:
+    """Runs side by side, with NaN for the members that have none."""
+    first = next((run for run in runs if run is not None), None)
+    if first is None:
+        return None
+    return join([torch.full_like(first, torch.nan) if run is None else run for run in runs], 1)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.errors import require_positive
+from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.eligibility import EligibilityFlow, incidence
 from dynlearn.learning.gradient import AdjointFlow, GradientSupervisor
 from dynlearn.learning.neighbourhood import Neighbourhood
@@ -56,8 +56,7 @@ class TraceSupervisor(GradientSupervisor):
         self.random_feedback, self.online = random_feedback, online
         self.feedback_scale, self.seed = feedback_scale, seed
 
-    @property
-    def takes_ensembles(self) -> bool:  # type: ignore[override]
+    def _stacks_members(self) -> bool:
         return not self.online  # members' graphs give them different numbers of traces
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
@@ -66,6 +65,11 @@ class TraceSupervisor(GradientSupervisor):
         _, laid_out = stage(system, trial, solver)
         require_learnable(system, laid_out)
         near = self._neighbourhood(system)
+        if near.branches:
+            raise InputError(
+                "Online traces cannot follow a field that branches on a tensor's value; "
+                "use torch.where, or online=False."
+            )
         if near.incidence is None:
             near.incidence = incidence(system)
         flow = EligibilityFlow(system, laid_out, near)

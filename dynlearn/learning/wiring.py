@@ -3,18 +3,27 @@
 The real values would mislead: a coupling of zero, or a state of rest, hides a dependence.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from dynlearn._fingerprint import survey
 from dynlearn._functional import call_with
+from dynlearn.learning.structure import traced_field, transparent
+from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.systems import System
 from dynlearn.systems.system import like
 
 
 class Probe:
-    """The field's vector-Jacobian product at a random state and random tunables."""
+    """The field's vector-Jacobian product at a random state and random tunables.
 
-    def __init__(self, system: System) -> None:
+    A `thorough` probe may report a dependence that is not there, but misses none at any state.
+    """
+
+    def __init__(self, system: System, thorough: bool = False) -> None:
         self.system, self.generator = system, torch.Generator().manual_seed(0)
         self.width = system.order * system.nodes
         tunables = {}
@@ -27,11 +36,14 @@ class Probe:
         # Both signs of the state, or a rectifier would hide half of the wiring.
         x = self._generic(4, self.width) * torch.tensor([[1], [3], [-1], [0.3]]).to(t)
         with torch.inference_mode(False):
+            if thorough:
+                self._pull = self._opened(tunables, t, x.abs())
+                return
             if not call_with(system, tunables, system, t, x).isfinite().all():
                 x = x.abs()  # concentrations, say
-            _, self._pull = torch.func.vjp(
+            self._pull = torch.func.vjp(
                 lambda w, x: call_with(system, w, system, t, x), tunables, x
-            )
+            )[1]
 
     def reaching(self, coordinates: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The parameter entries, and the coordinates, that dx/dt of `coordinates` depends on."""
@@ -44,6 +56,22 @@ class Probe:
         """Every coordinate of some nodes: their positions and, if they have them, velocities."""
         nodes = nodes.unique().to(like(self.system).device)
         return torch.cat([nodes + k * self.system.nodes for k in range(self.system.order)])
+
+    def _opened(self, tunables: dict[str, Tensor], t: Tensor, x: Tensor) -> Callable[..., Any]:
+        tensors: dict[str, Tensor] = {}
+        survey(self.system, tensors)
+        fixed = {name: value.detach() for name, value in tensors.items()}
+        changing = {0, 1, *(2 + k for k, name in enumerate(fixed) if name in tunables)}
+        try:
+            result = traced_field(self.system, fixed, t, x)
+            return torch.func.vjp(
+                lambda w, x: transparent(result, [t, x, *(fixed | w).values()], changing),
+                {name: w.abs() for name, w in tunables.items()},
+                x,
+            )[1]
+        except UnsupportedError:  # then anything may touch anything
+            everything = {name: torch.ones_like(w) for name, w in tunables.items()}
+            return lambda _: (everything, torch.ones_like(x))
 
     def _generic(self, *shape: int) -> Tensor:
         draw = torch.rand(shape, generator=self.generator, dtype=torch.float64)
@@ -76,7 +104,7 @@ def colour(conflicts: Tensor) -> Tensor:
 
 def node_colours(system: System) -> Tensor:
     """A colour for each node, such that no node feels another of its own colour."""
-    probe = Probe(system)
+    probe = Probe(system, thorough=True)
     felt = [probe.reaching(probe.coordinates(node))[1] for node in torch.arange(system.nodes)]
     feels = torch.stack(felt).view(system.nodes, system.order, -1).any(1).cpu()
     return colour(feels | feels.T)

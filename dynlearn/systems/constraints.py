@@ -1,6 +1,7 @@
 """Constraints on a parameter: which entries exist, which are shared, and their bounds."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -33,10 +34,18 @@ class Constraint(nn.Module):
         self.partner = partner
         alone = partner == torch.arange(len(partner), device=partner.device)
         self.share = torch.where(alone, 1.0, 0.5).to(like).view(like.shape)
+        if self.mask is not None:
+            self.restrict(self.mask)
+
+    def restrict(self, mask: Tensor) -> None:
+        """Fix the entries outside `mask`, and those that are tied to them."""
+        mask = mask.clone() if self.mask is None else self.mask & mask
+        self.mask = (mask if self.partner is None else mask & self.opposite(mask)).contiguous()
 
     def opposite(self, value: Tensor) -> Tensor:
-        assert self.partner is not None
-        return value.reshape(self.partner.shape).gather(-1, self.partner).view(value.shape)
+        partner = self._buffers["partner"]
+        assert partner is not None
+        return value.reshape(partner.shape).gather(-1, partner).view(value.shape)
 
     def project(self, update: Tensor) -> Tensor:
         """An update for independent entries, turned into the update of what is really there."""
@@ -49,7 +58,7 @@ class Constraint(nn.Module):
         """Bring `value` back to what is allowed, in place; fixed entries return to `previous`."""
         mask = self._buffers["mask"]
         if self._buffers["partner"] is not None:
-            value.lerp_(self.opposite(value), 0.5)
+            value.add_(self.opposite(value)).mul_(0.5)  # unlike lerp, the same in both directions
         if self.bounded:
             value.clamp_(self.lower, self.upper)
         if mask is not None:
@@ -64,7 +73,7 @@ class Constraints(nn.Module, Unwatched):
     """A system's constraints, by parameter name."""
 
     def get(self, name: str) -> Constraint | None:
-        return self._modules.get(name.replace(".", "/"))  # type: ignore[return-value]
+        return cast("Constraint | None", self._modules.get(name.replace(".", "/")))
 
     def make(self, name: str) -> Constraint:
         if (constraint := self.get(name)) is None:

@@ -22,9 +22,11 @@ class Ensemble(nn.Module):
     def __init__(self, systems: Sequence[System]) -> None:
         super().__init__()
         require_at_most("members", len(systems), MAX_MEMBERS, "split them over a sweep")
-        if not systems or len({_form(system) for system in systems}) > 1:
+        if not systems or not all(isinstance(system, System) for system in systems):
+            raise InputError("An ensemble is made from a list of one or more dynlearn.Systems.")
+        if len({_form(system) for system in systems}) > 1:
             raise InputError(
-                "An ensemble needs one or more systems that differ only in the values of their "
+                "An ensemble needs systems that differ only in the values of their "
                 "parameters and buffers; train systems of different forms apart, or in a sweep."
             )
         self._members = [copy.deepcopy(system) for system in systems]

@@ -2,14 +2,15 @@
 
 import copy
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dynlearn._functional import call_with
-from dynlearn.errors import require_choice, require_positive
+from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.systems.draws import draw_seed
 from dynlearn.systems.system import System, like
 
@@ -39,15 +40,17 @@ class _PerEntry(Imperfection):
         super().__init__()
         require_positive(f"The size of {type(self).__name__}", size, or_zero=True)
         self.size = size
-        self.names = tuple(parameters or ())
+        self.names = (parameters,) if isinstance(parameters, str) else tuple(parameters or ())
 
     def attach(self, system: System, generator: torch.Generator) -> None:
         self.names = self.names or tuple(system.tunables())
         for index, name in enumerate(self.names):
             value = system._tensor(name)
             draws = torch.randn(value.shape, generator=generator, dtype=torch.float64).to(value)
-            if (constraint := system.constraints.get(name)) is not None:
-                draws = constraint.project(draws) * system.share(name) ** 0.5
+            constraint = system.constraints.get(name)
+            if constraint is not None and constraint.share is not None:
+                # One draw for each reciprocal edge, still of unit variance.
+                draws = (draws + constraint.opposite(draws)) * 0.5 / constraint.share**0.5
             self.register_buffer(f"draws{index}", draws)
 
     def _scaled(self) -> dict[str, Tensor]:
@@ -66,12 +69,16 @@ class Mismatch(_PerEntry):
 
 
 class UpdateBias(_PerEntry):
-    """Every update, per unit learning rate, is off by size xi, with xi fixed and standard normal."""
+    """Every update, per unit learning rate, is off by size xi; xi is a fixed standard normal."""
 
     def attach(self, system: System, generator: torch.Generator) -> None:
         for name in self.names:
             require_choice("tunable parameter", name, system.tunables())
         super().attach(system, generator)
+        for name, draws in zip(self.names, self.buffers(), strict=True):
+            constraint = system.constraints.get(name)
+            if constraint is not None and constraint.mask is not None:
+                draws.mul_(constraint.mask)
 
     def bias(self) -> dict[str, Tensor]:
         return self._scaled()
@@ -84,7 +91,7 @@ class Quantised(Imperfection):
         super().__init__()
         require_positive("The step of Quantised", step)
         self.step = step
-        self.names = tuple(parameters or ())
+        self.names = (parameters,) if isinstance(parameters, str) else tuple(parameters or ())
 
     def attach(self, system: System, generator: torch.Generator) -> None:
         self.names = self.names or tuple(system.tunables())
@@ -128,6 +135,9 @@ class Imperfections(nn.ModuleList):
         self.register_buffer("seed", torch.tensor(seed))
         self.register_buffer("clock", torch.tensor(0))
 
+    def __iter__(self) -> Iterator[Imperfection]:
+        return cast("Iterator[Imperfection]", super().__iter__())
+
     def level(self, kind: str) -> float:
         """The SD of `measurement_noise` or `dynamics_noise`, all parts together."""
         return float(sum(getattr(part, kind) ** 2 for part in self) ** 0.5)
@@ -151,6 +161,10 @@ def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = 
 
     The parts act on a parameter in the order given: put `Quantised` before `Mismatch`.
     """
+    if not isinstance(system, System):
+        raise InputError("Imperfections go on one system; make an ensemble of the flawed copies.")
+    if not isinstance(parts, Sequence) or not all(isinstance(p, Imperfection) for p in parts):
+        raise InputError("Give the imperfections as a list, for instance [Mismatch(0.1)].")
     device = ideal(system)
     seed = draw_seed() if seed is None else seed
     parts = [copy.deepcopy(part) for part in parts]
@@ -170,20 +184,19 @@ def ideal(system: System) -> System:
 
 
 def imperfections_of(system: System) -> Imperfections | None:
-    return system._modules.get("imperfections")  # type: ignore[return-value]
+    return cast("Imperfections | None", system._modules.get("imperfections"))
 
 
 def physical_field(system: System, t: Tensor, x: Tensor) -> Tensor:
     """dx/dt as the device has it."""
     actual: dict[str, Tensor] = {}
     for part in imperfections_of(system) or ():
-        assert isinstance(part, Imperfection)
         actual |= (
             call_with(system, actual, part.distort, system) if actual else part.distort(system)
         )
-    return call_with(system, actual, system, t, x) if actual else system(t, x)  # type: ignore[no-any-return]
+    return call_with(system, actual, system, t, x) if actual else system(t, x)
 
 
 def _value(system: System, name: str) -> Tensor:
     owner, _, leaf = name.rpartition(".")
-    return getattr(system.get_submodule(owner), leaf)  # type: ignore[no-any-return]
+    return getattr(system.get_submodule(owner), leaf)

@@ -1,7 +1,7 @@
 """The base of every physical system."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -55,8 +55,8 @@ class System(nn.Module):
 
     def share(self, name: str) -> Tensor | float:
         """How much of a parameter each entry of `name` is: a half where two entries are tied."""
-        constraint = self.constraints.get(name)
-        return 1.0 if constraint is None or constraint.share is None else constraint.share
+        share = self._buffers.get(_share_of(name))
+        return 1.0 if share is None else share
 
     def constrain(
         self,
@@ -67,36 +67,39 @@ class System(nn.Module):
         mask: Tensor | None = None,
         reciprocal: bool = False,
     ) -> None:
-        """Keep a parameter within bounds, zero outside `mask`, or symmetric; now and in training."""
+        """Keep a parameter within bounds, zero outside `mask`, or symmetric, from now on."""
         value = self._tensor(name).data
         constraint = self.constraints.make(name)
-        constraint.lower = constraint.lower if lower is None else float(lower)
-        constraint.upper = constraint.upper if upper is None else float(upper)
-        if not constraint.lower <= constraint.upper:
+        lower = constraint.lower if lower is None else float(lower)
+        upper = constraint.upper if upper is None else float(upper)
+        if not lower <= upper:
             raise InputError(f"The bounds of {name} are {lower} and {upper}; put the lower first.")
+        if reciprocal and (value.ndim < 2 or value.shape[0] != value.shape[1]):
+            raise InputError(f"{name} is not a square matrix, so it cannot be reciprocal.")
+        absent = None if mask is None else ~_marks(name, mask, value)
         if reciprocal:
-            if value.ndim < 2 or value.shape[0] != value.shape[1]:
-                raise InputError(f"{name} is not a square matrix, so it cannot be reciprocal.")
             places = torch.arange(value.numel(), device=value.device).view(value.shape)
-            constraint.pair(places.transpose(0, 1).flatten(), value)
-        if mask is not None:
-            absent = ~torch.as_tensor(mask, device=value.device).bool()
-            self.freeze(name, absent)
+            _require_symmetric(name, absent, lambda marks: marks.transpose(0, 1))
+            self._tie(name, places.transpose(0, 1).flatten())
+            value.copy_((value + value.transpose(0, 1)) / 2)
+        elif constraint.partner is not None:
+            _require_symmetric(name, absent, constraint.opposite)
+        constraint.lower, constraint.upper = lower, upper
+        if absent is not None:
+            constraint.restrict(~absent)
             value.masked_fill_(absent, 0.0)
         constraint.enforce(value, value.clone())
 
     def freeze(self, name: str, where: Tensor | None = None) -> None:
-        """Stop a parameter from learning: all of it, or the entries marked in `where`."""
+        """Stop a parameter from learning: all of it, or the entries marked in `where`.
+
+        The two directions of a reciprocal edge are one parameter, and freeze together.
+        """
         value = self._tensor(name)
         if where is None:
             value.requires_grad_(False)
-            return
-        constraint = self.constraints.make(name)
-        try:
-            mask = ~where.to(value.device).bool().expand(value.shape)
-        except RuntimeError as error:
-            raise InputError(f"The mask for {name} needs shape {tuple(value.shape)}.") from error
-        constraint.mask = mask if constraint.mask is None else constraint.mask & mask
+        else:
+            self.constraints.make(name).restrict(~_marks(name, where, value))
 
     def populate(
         self,
@@ -144,24 +147,37 @@ class System(nn.Module):
             partner = places[self.graph.reverse()].flatten()
             # Copying one direction, where a mean would not, keeps the spread that was asked for.
             value.view(-1).copy_(value.view(-1)[torch.minimum(partner, places.flatten())])
-            self.constraints.make(name).pair(partner, value)
+            self._tie(name, partner)
         if isinstance(self.graph, DenseGraph) and not self.graph.mask.all():
             absent = ~self.graph.mask.view(*self.graph.shape, *spare)
             self.freeze(name, absent)
             if vanishes:
                 value.masked_fill_(absent, 0.0)
 
+    def _tie(self, name: str, partner: Tensor) -> None:
+        constraint = self.constraints.make(name)
+        constraint.pair(partner, self._tensor(name).data)
+        assert constraint.share is not None
+        # A regulariser reads it during a run, so solvers must see it as one of the system's own.
+        self.register_buffer(_share_of(name), constraint.share.clone())
+
     def _tensor(self, name: str) -> Tensor:
         tensors: dict[str, Tensor] = {**dict(self.named_buffers()), **dict(self.named_parameters())}
-        require_choice("parameter", name, (n for n in tensors if not n.startswith("constraints.")))
+        require_choice("parameter", name, (n for n in tensors if not n.startswith(_INTERNAL)))
         return tensors[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Module):
             value.to(like(self).dtype)
-        elif isinstance(value, nn.Parameter) and value.is_floating_point():
-            value.data = value.data.to(like(self).dtype)
         super().__setattr__(name, value)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        super().add_module(name, None if module is None else module.to(like(self).dtype))
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if param is not None and param.is_floating_point():
+            param.data = param.data.to(like(self).dtype)
+        super().register_parameter(name, param)
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         if tensor is not None and tensor.is_floating_point():
@@ -170,14 +186,34 @@ class System(nn.Module):
 
 
 _DEFAULT = torch.zeros((), dtype=torch.float64)
+_INTERNAL = ("constraints.", "share/")
 
 
 def like(system: nn.Module) -> Tensor:
     """A tensor with the dtype and on the device that the system computes with."""
-    for tensor in (*system._parameters.values(), *system._buffers.values()):
-        if tensor is not None and tensor.is_floating_point():
-            return tensor
+    for group in (system._parameters, system._buffers):
+        for tensor in group.values():
+            if tensor is not None and tensor.is_floating_point():
+                return tensor
     return next((w for w in system.parameters() if w.is_floating_point()), _DEFAULT)
+
+
+def _share_of(name: str) -> str:
+    return "share/" + name.replace(".", "/")
+
+
+def _marks(name: str, where: Any, value: Tensor) -> Tensor:
+    try:
+        return torch.as_tensor(where, device=value.device).bool().expand(value.shape)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The mask for {name} needs shape {tuple(value.shape)}.") from error
+
+
+def _require_symmetric(
+    name: str, marks: Tensor | None, opposite: Callable[[Tensor], Tensor]
+) -> None:
+    if marks is not None and not marks.equal(opposite(marks)):
+        raise InputError(f"{name} is reciprocal, so it needs a symmetric mask; use mask | mask.T.")
 
 
 def _collect(module: nn.Module, prefix: str, found: dict[str, Tensor]) -> None:
