@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pytest
 import torch
 
 import dynlearn as dl
@@ -56,3 +57,53 @@ def distance(found, wanted):
 
 def negated(gradient):
     return {name: -value for name, value in gradient.items()}
+
+
+NAMES = ("linear", "kuramoto", "lif", "michaelis_menten", "lotka_volterra")
+FUSED, PLAIN = dl.Solver(dt=0.01, fused=True), dl.Solver(dt=0.01)
+# For comparisons that hold at any step, torchdiffeq takes few.
+COARSE = dl.Solver(dt=0.2)
+BOTH = pytest.mark.parametrize(
+    "solver", [COARSE, dl.Solver(dt=0.2, fused=True)], ids=["torchdiffeq", "fused"]
+)
+
+
+def cosine(first, second):
+    return float(torch.cosine_similarity(flat(first), flat(second), dim=0))
+
+
+def member(update, index):
+    return {name: value[index] for name, value in update.items()}
+
+
+def values(system):
+    return {name: w.detach().clone() for name, w in system.tunables().items()}
+
+
+def uniform(*shape, seed=0):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def learn(optimizer, contrast, max_norm=None):
+    optimizer.zero_grad()
+    optimizer.accumulate(contrast)
+    if max_norm is not None:
+        optimizer.clip(max_norm)
+    optimizer.step()
+
+
+class Written(dl.System):
+    """A user's system, with the field `function(self, t, x)`, a matrix `w` and a vector `b`."""
+
+    def __init__(self, function, nodes=4, seed=0):
+        super().__init__(nodes)
+        self.function = function
+        self.w = torch.nn.Parameter(uniform(nodes, nodes, seed=seed) - 0.5)
+        self.b = torch.nn.Parameter(uniform(nodes, seed=seed + 100))
+
+    def forward(self, t, x):
+        return self.function(self, t, x)
+
+
+def rate_network(self, t, x):
+    return torch.tanh(x) @ self.w.T + self.b - x
