@@ -180,6 +180,14 @@ def test_a_divergence_names_its_run_and_time(start, goal, run, fused):
         dl.ForwardSupervisor(1.0)(system, task, dl.Solver(fused=fused))
 
 
+@pytest.mark.parametrize("supervisor", [dl.ForwardSupervisor(), dl.TraceSupervisor(online=True)])
+def test_a_trial_first_seen_in_inference_mode_can_still_be_trained_on(supervisor):
+    system, task = build("lif"), trial("lif")
+    with torch.inference_mode():
+        first = supervisor(system, task, COARSE).update
+    assert distance(supervisor(system, task, COARSE).update, first) == 0
+
+
 def test_a_small_eta_in_float32_is_warned_of():
     with pytest.warns(UserWarning, match="rounding"):
         dl.ForwardSupervisor()(build("lif").float(), trial("lif"), COARSE)

@@ -153,6 +153,15 @@ def test_a_users_float32_tensors_become_float64():
     assert {tensor.dtype for tensor in system.state_dict().values()} == {torch.float64}
 
 
+def test_a_field_may_be_built_from_submodules():
+    system, x = Written(lambda s, t, x: s.net(x)), TASK.start
+    system.net = nn.Sequential(nn.Linear(4, 4, bias=False))
+    weight = system.net[0].weight.detach()
+    twin = dl.Linear(4, dl.Dense(self_loops=True), weight, leak=0.0)
+    torch.testing.assert_close(system(NOW, x), twin(NOW, x))
+    torch.testing.assert_close(update(system)["net.0.weight"], update(twin)["weight"])
+
+
 @BOTH
 def test_a_parameter_with_two_names_takes_one_step_with_both_derivatives(solver):
     once = Written(lambda s, t, x: torch.tanh(x) @ s.w.T + s.b - s.b * x)

@@ -47,6 +47,11 @@ def test_the_forms_agree_with_held_nodes_instants_several_outputs_and_a_batch(
     assert distance(*both_forms(system, task, solver, random_feedback=random_feedback)) < 1e-3
 
 
+def test_online_traces_pass_over_a_parameter_that_the_field_does_not_read():
+    online, backward = both_forms(Written(lambda s, t, x: x @ s.w.T), SHORT, FUSED)
+    assert distance(online, backward) < 1e-3 and not online["b"].any()
+
+
 def test_online_traces_reach_parameters_behind_a_threshold():
     system = Written(lambda s, t, x: torch.relu(x - 5) @ s.w.T + s.b * torch.relu(t - 0.9) - x)
     online, backward = both_forms(system, SHORT.replace(duration=1.2, start=20.0), PLAIN)

@@ -114,6 +114,7 @@ def summed(output, target):
         (lambda: supervise(start=[1.0, 2.0]), "needs 4"),
         (lambda: supervise(start=NAN), "finite"),
         (lambda: supervise(start=torch.sin), "function"),
+        (lambda: supervise(target=dl.Target(3, torch.log)), "target is not finite at t = 0;"),
         (lambda: supervise(dl.Force(0, [1.0, 2.0])), "2 channels"),
         (lambda: supervise(dl.Force(0, uniform(2, 1)), start=uniform(3, 4)), "batches"),
         (lambda: supervise(dl.Force(0, math.sin)), "torch functions"),

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError, InputError
+from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.rule import Contrast, local_rule
 from dynlearn.learning.simulate import Run
-from dynlearn.learning.staging import REMEDY, Stage, solver_or_default, stage
+from dynlearn.learning.staging import REMEDY, Stage, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Values
 from dynlearn.systems import Ensemble, System

@@ -68,7 +68,7 @@ class OwnField:
             if step.name == "getitem" or goal.shape != step.value.shape:
                 raise UnsupportedError("a mixture of nodes is passed on to several nodes")
             if step.name in ("mm", "bmm"):
-                return _product(*step.args, goal, cut)
+                return _product(step.args[0], step.args[1], goal, cut)
             if step.name not in COPIES | FANS_IN:
                 raise UnsupportedError(f"the paths through {step.name} cannot be told apart")
             varying = list(dict.fromkeys(s for s in step.operands() if s in self.varies))

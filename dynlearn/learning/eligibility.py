@@ -54,7 +54,7 @@ class EligibilityFlow(Flow):
     def __init__(self, system: System, laid_out: Stage, near: Neighbourhood) -> None:
         assert near.incidence is not None
         self.system, self.stage, self.near = system, laid_out, near
-        self.key = type(self), laid_out.key(), near.key
+        self.key = laid_out.key(type(self), near.key)
         sizes = {name: w.numel() for name, w in system.tunables().items()}
         self.names, self.parameters = list(sizes), sum(sizes.values())
         outputs = laid_out.constants["outputs"].shape[-1]
@@ -114,6 +114,8 @@ class EligibilityFlow(Flow):
         system, columns = self.system, []
         rows = torch.eye(system.order, dtype=x.dtype, device=x.device)
         for name, w in self._tunables().items():
+            if not len(u[f"pick.{name}"]):  # the field does not read this parameter
+                continue
 
             def field(w: Tensor, name: str = name) -> Tensor:
                 return call_with(system, {name: w}, system, u["t"], x[None])
@@ -121,7 +123,7 @@ class EligibilityFlow(Flow):
             cotangents = (rows[:, None, :, None] * u[f"sets.{name}"][:, None]).flatten(2)
             (pulled,) = torch.vmap(torch.func.vjp(field, w)[1])(cotangents.flatten(0, 1)[:, None])
             columns.append(pulled.reshape(system.order, -1)[:, u[f"pick.{name}"]])
-        return torch.cat(columns, dim=1)
+        return torch.cat(columns, dim=1) if columns else x.new_zeros(system.order, 0)
 
     def _hops(self, x: Tensor, u: Values) -> Tensor:
         """J_oa for nodes a that are no outputs: (batch, o, coordinate of o, of a, nodes)."""

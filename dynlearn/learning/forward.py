@@ -1,5 +1,6 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice
+from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.device import Device, measured_contrast
 from dynlearn.learning.rule import Contrast, action, realised, require_learnable
-from dynlearn.learning.staging import Stage, add, positive_values, put, stage
+from dynlearn.learning.staging import Stage, add, put, stage
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
@@ -72,11 +74,10 @@ class ForwardSupervisor(Supervisor):
             (etas, signs),
         )
         start = laid_out.stacked_start(len(signs))
-        noise = laid_out.noise(
-            module, tuple(start.shape[-3:]), "dynamics_noise", "measurement_noise"
-        )
+        shape = tuple(start.shape)[-3:]
+        noise = laid_out.noise(module, shape, "dynamics_noise", "measurement_noise")
         # Small compiled fields treat every row alike, and levelling would cost them up to a sixth.
-        levels = not solver.fused or start.shape[-3:].numel() * start.shape[-1] >= _BLAS_SIZE
+        levels = not solver.fused or math.prod(shape) * shape[-1] >= _BLAS_SIZE
         flow = _PairFlow(module, laid_out, self.form == "clamp", self.keep_runs, levels)
         solution = laid_out.solve(solver, flow, start, {"eta": eta}, noise)
         failed = laid_out.failures(
@@ -115,7 +116,7 @@ class _PairFlow(Flow):
     ) -> None:
         self.system, self.stage, self.clamps, self.records = system, laid_out, clamps, records
         self.levels = levels
-        self.key = type(self), laid_out.key(), clamps, records, levels
+        self.key = laid_out.key(type(self), clamps, records, levels)
 
     def field(self, y: Tensor, u: Values) -> Tensor:
         x = self._state(y, u)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dynlearn._functional import call_with
 from dynlearn.errors import require_positive
+from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.rule import (
     Contrast,
     action,
@@ -16,7 +17,7 @@ from dynlearn.learning.rule import (
     require_learnable,
 )
 from dynlearn.learning.simulate import FreeFlow, free_run
-from dynlearn.learning.staging import AnyTrial, Stage, add, one_each, solver_or_default, stage
+from dynlearn.learning.staging import Stage, add, stage
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.problem import Flow, Values
@@ -31,11 +32,11 @@ class AdjointFlow(Flow):
 
     def __init__(self, system: System, laid_out: Stage, records: bool) -> None:
         self.system, self.stage, self.records = system, laid_out, records
-        self.key = type(self), laid_out.key(), records
+        self.key = laid_out.key(type(self), records)
 
     def feedback(self, r: Tensor, u: Values) -> Tensor:
         """J' r."""
-        _, pull = torch.func.vjp(lambda x: self.system(u["t"], x), u["free"])
+        pull = torch.func.vjp(lambda x: self.system(u["t"], x), u["free"])[1]
         return pull(r)[0]
 
     def field(self, y: Tensor, u: Values) -> Tensor:

@@ -60,8 +60,13 @@ class Neighbourhood:
     def fits(self, system: System | Ensemble) -> bool:
         if self._form != _form(system):
             return False
+        if not self.constants and self.incidence is None:
+            return True  # the traced decay takes the graph as an argument
         wiring = _wiring(system)
         return len(wiring) == len(self._wiring) and all(map(torch.equal, wiring, self._wiring))
+
+    def keep_incidence(self, system: System, incidence: dict[str, Tensor]) -> None:
+        self.incidence, self._wiring = incidence, [mark.clone() for mark in _wiring(system)]
 
     def decay(self, system: System, x: Tensor, u: Values) -> Tensor:
         """dF_a/dx_a, of shape (batch, coordinate of F, coordinate of x, nodes)."""
@@ -72,11 +77,11 @@ class Neighbourhood:
             survey(system, tensors)
 
             def one(x: Tensor) -> Tensor:
-                _, pull = torch.func.vjp(lambda x: field(tensors, u["t"], x), x[None])
+                pull = torch.func.vjp(lambda x: field(tensors, u["t"], x), x[None])[1]
                 return torch.cat([pull(row.repeat_interleave(nodes)[None])[0] for row in rows])
 
             return torch.vmap(one)(x).unflatten(-1, (order, nodes))
-        _, pull = torch.func.vjp(lambda x: system(u["t"], x), x)
+        pull = torch.func.vjp(lambda x: system(u["t"], x), x)[1]
 
         def block(row: Tensor, members: Tensor) -> Tensor:
             cotangent = (row[:, None] * members).flatten().expand_as(x)
@@ -92,7 +97,7 @@ class Neighbourhood:
         def field(x: Tensor) -> Tensor:
             return call_with(system, swapped, system, u["t"], x) if swapped else system(u["t"], x)
 
-        _, pull = torch.func.vjp(field, x)
+        pull = torch.func.vjp(field, x)[1]
         return lambda r: pull(r)[0]
 
     def is_output(self, system: System, x: Tensor, u: Values) -> Tensor:
@@ -119,9 +124,9 @@ def _wiring(system: System | Ensemble) -> list[Tensor]:
     for name, value in tensors.items():
         constraint = module.constraints.get(name)
         if constraint is not None and constraint.mask is not None:
-            marks += [constraint.mask, constraint.mask | value.bool()]
+            marks += [constraint.mask, value.detach().masked_fill(constraint.mask, 0.0)]
         elif not value.requires_grad and not name.startswith("imperfections."):
-            marks.append(value.bool() if value.is_floating_point() else value)
+            marks.append(value)
     return marks
 
 

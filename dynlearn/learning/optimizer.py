@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from dynlearn.errors import DivergenceError, InputError
+from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.rule import Contrast
-from dynlearn.learning.staging import REMEDY, positive_values
+from dynlearn.learning.staging import REMEDY
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 
@@ -75,13 +77,19 @@ class ContrastiveOptimizer(Optimizer):
 
     def clip(self, max_norm: float | Sequence[float]) -> Tensor:
         """Scale `.grad` down to `max_norm`, each member on its own. Returns which were clipped."""
-        limits = self.ratios.new_tensor(max_norm)
-        if limits.numel() not in (1, self.members) or not limits.min() > 0:
-            raise InputError(f"max_norm is {max_norm}; give a number above zero, or one a member.")
-        grads = [w.grad for w in self._distinct.values() if w.grad is not None]
+        limits = positive_values("max_norm", max_norm, finite=False)
+        if len(limits) not in (1, self.members):
+            raise InputError("Give one max_norm, or one for each member of an ensemble.")
+        grads = [grad for w in self._distinct.values() if (grad := w.grad) is not None]
         if not grads:
             return torch.zeros_like(self.active)
-        factor = (limits / self._rows(grads).norm(dim=1)).clamp_(max=1)
+        if self.members is None:  # plain numbers are several times faster here
+            norm = math.hypot(*map(Tensor.item, torch._foreach_norm(grads)))
+            if not norm > limits[0]:
+                return torch.zeros_like(self.active)
+            torch._foreach_mul_(grads, limits[0] / norm)
+            return torch.ones_like(self.active)
+        factor = (self.ratios.new_tensor(limits) / self._rows(grads).norm(dim=1)).clamp_(max=1)
         for grad in grads:
             grad.mul_(self._spread(factor, grad))
         return factor < 1
@@ -93,6 +101,14 @@ class ContrastiveOptimizer(Optimizer):
         self.active[member] = False
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        if _observed(self):
+            return Optimizer.profile_hook_step(ContrastiveOptimizer._step)(self, closure)
+        return self._step(closure)
+
+    # Or torch would wrap every step for hooks and the profiler, which costs as much as the step.
+    vars(step)["hooked"] = True
+
+    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         moving, values, grads = [], [], []
         for name, w in self._distinct.items():
@@ -116,9 +132,9 @@ class ContrastiveOptimizer(Optimizer):
         except DivergenceError:
             torch._foreach_copy_(values, previous)
             raise
-        constraints = self.system.constraints
+        constraints, uneven = self.system.constraints, self.ratios.numel() > 1
         for name, value, before in zip(moving, values, previous, strict=True):
-            if len(self.ratios) > 1:
+            if uneven:
                 value.copy_(torch.lerp(before, value, self._spread(self.ratios, value)))
             if (constraint := constraints.get(name)) is not None:
                 constraint.enforce(value, before)
@@ -155,7 +171,7 @@ class ContrastiveOptimizer(Optimizer):
         return {name: value for name, value in vars(self).items() if name != "step"}
 
     def _require_finite(self, tensors: Sequence[Tensor]) -> None:
-        if math.isfinite(sum(tensor.sum().item() for tensor in tensors)):
+        if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):
             return
         finite = self._rows(tensors).isfinite().all(1)
         if self.members is None and not finite:
@@ -168,3 +184,13 @@ class ContrastiveOptimizer(Optimizer):
 
     def _spread(self, per_member: Tensor, like: Tensor) -> Tensor:
         return per_member.view(-1, *[1] * (like.ndim - 1)) if like.ndim else per_member[0]
+
+
+def _observed(optimizer: Optimizer) -> bool:
+    return bool(
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd._profiler_enabled()
+    )

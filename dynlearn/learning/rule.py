@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.staging import AnyTrial, Stage, solver_or_default, stage
+from dynlearn.learning.arguments import AnyTrial, solver_or_default
+from dynlearn.learning.staging import Stage, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import Ensemble, System
@@ -85,7 +86,7 @@ class _RuleFlow(Flow):
 
     def __init__(self, system: System, laid_out: Stage, mechanical: bool) -> None:
         self.system, self.stage, self.mechanical = system, laid_out, mechanical
-        self.key = type(self), laid_out.key(), mechanical
+        self.key = laid_out.key(type(self), mechanical)
 
     def cost(self, y: Tensor, u: Values) -> Tensor:
         return self.stage.cost(u["free"], u)

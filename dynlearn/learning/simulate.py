@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from dynlearn.learning.staging import AnyTrial, Stage, solver_or_default, stage
+from dynlearn.learning.arguments import AnyTrial, solver_or_default
+from dynlearn.learning.staging import Stage, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import Ensemble, System
@@ -33,7 +34,7 @@ class FreeFlow(Flow):
 
     def __init__(self, system: System, laid_out: Stage, measured: bool = False) -> None:
         self.system, self.stage, self.measures = system, laid_out, measured
-        self.key = type(self), laid_out.key(), measured
+        self.key = laid_out.key(type(self), measured)
 
     def field(self, y: Tensor, u: Values) -> Tensor:
         return self.stage.velocity(self.system, self.stage.hold(y, u), u)

@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from dynlearn._fingerprint import Immutable, fingerprint
 from dynlearn._limits import require_memory
-from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.errors import DivergenceError, InputError
+from dynlearn.learning.arguments import AnyTrial, require_alike, timing
 from dynlearn.signals import SignalLike, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.grid import Grid
@@ -21,7 +21,6 @@ from dynlearn.systems.imperfections import imperfections_of, physical_field
 from dynlearn.systems.system import like
 from dynlearn.trial import Force, Hold, Trial, Trials
 
-AnyTrial = Trial | Sequence[Trial]
 _EXTRAS_KEPT = 64
 
 
@@ -108,10 +107,19 @@ class Stage:
             error = error * u["weight"]
         return error if self.target.window is None else error * u["gate"]
 
-    def key(self) -> Hashable:
+    def key(self, *flow: object) -> Hashable:
+        """What a compiled kernel takes for granted of this trial, and of the `flow`."""
         target = self.target
         form = target and (fingerprint(target.cost), target.window is None, self.impulsive)
-        return form, *self.holds, None, *self.forces, fingerprint(self.regulariser), self.batch
+        return (
+            flow,
+            form,
+            *self.holds,
+            None,
+            *self.forces,
+            fingerprint(self.regulariser),
+            self.batch,
+        )
 
     def per_member(self, name: str, values: Callable[[], Tensor], key: Hashable) -> Tensor:
         """A small constant of a supervisor's, made once. An ensemble's axis is added if missing."""
@@ -185,6 +193,7 @@ class Stage:
         """Why each diverged member did. For a single system, that is an error."""
         if max(solution.failed) < 0:
             return {}
+        self._require_finite_signals()
         reasons = {
             member: f"The {run(solution.final[member] if self.members else solution.final)} run "
             f"diverged at t = {float(self.grid.times[point]):.4g}"
@@ -194,6 +203,17 @@ class Stage:
         if self.members is None:
             raise DivergenceError(f"{reasons[0]}; {REMEDY}.")
         return reasons
+
+    def _require_finite_signals(self) -> None:
+        """A run that a bad signal broke is not mended by a smaller step."""
+        for name, formula in self.formulas.items():
+            for times in self.grid.times.split(1024):
+                finite = formula.at(times).reshape(len(times), -1).isfinite().all(1)
+                if not finite.all():
+                    raise InputError(
+                        f"The signal of the trial's {name} is not finite at t = "
+                        f"{float(times[~finite.cpu()][0]):.4g}; define it for the whole run."
+                    )
 
     def _add_input(self, name: str, ports: Sequence[Force | Hold], first: Force | Hold) -> None:
         nodes = self._nodes([port.nodes for port in ports])
@@ -287,38 +307,14 @@ def stage(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> tuple[S
     marks = [fingerprint(signal) for signal in trial._cache["formulas"]]
     seen, laid_out = trial._cache.get(key, (None, None))
     if seen != marks:
-        _require_alike(trials, members)
+        require_alike(trials, members)
         with torch.inference_mode(False), torch.no_grad():
             first = trials[0]
-            laid_out = Stage(list(trials), module, members, _grid(solver, *_timing(first)))
+            laid_out = Stage(list(trials), module, members, _grid(solver, *timing(first)))
         trial._cache[key] = marks, laid_out
     if isinstance(system, Ensemble):
         laid_out.resting = system._resting
     return module, laid_out
-
-
-def solver_or_default(solver: Solver | None) -> Solver:
-    if solver is not None and not isinstance(solver, Solver):
-        raise InputError(f"The solver is {solver!r}; give a dynlearn.Solver(method, dt).")
-    return solver or Solver()
-
-
-def positive_values(name: str, given: Any) -> tuple[float, ...]:
-    """A setting that is one number, or one for each member of an ensemble."""
-    given = given.tolist() if hasattr(given, "tolist") else given
-    values = (given,) if isinstance(given, (float, int, str)) or given is None else tuple(given)
-    if not values or None in values:
-        raise InputError(f"{name} is {given!r}; give a number, or one for each member.")
-    for value in values:
-        require_positive(name, value)
-    return values
-
-
-def one_each(trial: AnyTrial, members: int) -> list[Trial]:
-    """A trial for each member of an ensemble, from one that they share or from one each."""
-    trials = [trial] if isinstance(trial, Trial) else list(Trials(trial))
-    _require_count(trials, members)
-    return trials * (members // len(trials))
 
 
 def put(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
@@ -341,31 +337,6 @@ def _rate(signal: SignalLike, t: Tensor) -> Tensor:
     return (sample(signal, t + 1e-5) - sample(signal, t - 1e-5)) / 2e-5
 
 
-def _timing(trial: Trial) -> tuple[float, tuple[float, ...]]:
-    """The duration, and the times at which the grid must break."""
-    target = trial.target
-    if target is not None and target.window is not None:
-        return trial.duration, tuple(t for t in target.window if 0 < t < trial.duration)
-    return trial.duration, (target and target.times) or ()
-
-
 @functools.lru_cache(maxsize=16)
 def _grid(solver: Solver, duration: float, breaks: tuple[float, ...]) -> Grid:
     return Grid.build(duration, solver.dt, breaks, solver.first_dt, solver.growth)
-
-
-def _require_count(trials: Sequence[Trial], members: int | None) -> None:
-    if len(trials) not in (1, members):
-        raise InputError(f"There are {len(trials)} trials for {members or 1} systems; give 1 each.")
-
-
-def _require_alike(trials: Sequence[Trial], members: int | None) -> None:
-    def form(trial: Trial) -> Hashable:
-        target = trial.target
-        asked = target and (target.window, target.weight is None, fingerprint(target.cost))
-        ports = tuple((type(port), port.nodes.shape[1]) for port in trial.ports)
-        return _timing(trial), trial.batch, ports, asked, fingerprint(trial.regulariser)
-
-    _require_count(trials, members)
-    if len(trials) > 1 and len(set(map(form, trials))) > 1:
-        raise InputError("An ensemble's trials may differ in values and nodes, but not in form.")

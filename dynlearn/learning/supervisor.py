@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError
+from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.rule import Contrast
-from dynlearn.learning.staging import AnyTrial, one_each, solver_or_default
 from dynlearn.solvers import Solver
 from dynlearn.solvers.fused.kernel import pool
 from dynlearn.systems import Ensemble, System

@@ -71,7 +71,8 @@ class TraceSupervisor(GradientSupervisor):
                 "use torch.where, or online=False."
             )
         if near.incidence is None:
-            near.incidence = incidence(system)
+            near.keep_incidence(system, incidence(system))
+        assert near.incidence is not None
         flow = EligibilityFlow(system, laid_out, near)
         shape = tuple(laid_out.start.shape)
         noise = laid_out.noise(system, shape, "dynamics_noise", "measurement_noise")

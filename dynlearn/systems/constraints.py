@@ -1,5 +1,6 @@
 """Constraints on a parameter: which entries exist, which are shared, and their bounds."""
 
+import functools
 import math
 from typing import cast
 
@@ -51,22 +52,31 @@ class Constraint(nn.Module):
         """An update for independent entries, turned into the update of what is really there."""
         mask, share = self._buffers["mask"], self._buffers["share"]
         if share is not None:
-            update = (update + self.opposite(update)) * (0.5 / share)
-        return update if mask is None else torch.where(mask, update, 0.0)
+            update = self.opposite(update).add_(update).div_(share).mul_(0.5)
+        return update if mask is None else torch.where(mask, update, _zero(update.dtype))
 
     def enforce(self, value: Tensor, previous: Tensor) -> None:
         """Bring `value` back to what is allowed, in place; fixed entries return to `previous`."""
         mask = self._buffers["mask"]
         if self._buffers["partner"] is not None:
             value.add_(self.opposite(value)).mul_(0.5)  # unlike lerp, the same in both directions
-        if self.bounded:
-            value.clamp_(self.lower, self.upper)
+        if self.lower > -math.inf:
+            value.clamp_min_(self.lower)
+        if self.upper < math.inf:
+            value.clamp_max_(self.upper)
         if mask is not None:
             torch.where(mask, value, previous, out=value)
 
     def can_move(self, value: Tensor, update: Tensor) -> Tensor:
         """False where the update pushes an entry against a bound that it already touches."""
         return ~(((value <= self.lower) & (update < 0)) | ((value >= self.upper) & (update > 0)))
+
+
+@functools.cache
+def _zero(dtype: torch.dtype) -> Tensor:
+    """`torch.where` takes longer to wrap a Python zero than to mask a small update."""
+    with torch.inference_mode(False):
+        return torch.zeros((), dtype=dtype)
 
 
 class Constraints(nn.Module, Unwatched):
