@@ -11,6 +11,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import platformdirs
+
+
+def cache_folder() -> Path:
+    """Where compiled kernels and audio features are kept. All of it may be deleted at any time."""
+    return Path(os.environ.get("DYNLEARN_CACHE") or platformdirs.user_cache_dir("dynlearn"))
+
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:

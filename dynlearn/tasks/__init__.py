@@ -1,0 +1,29 @@
+"""Tasks: each yields training trials, and scores a trained system."""
+
+from dynlearn.tasks.features import Bands, Features, LogMel
+from dynlearn.tasks.fixation import Fixation
+from dynlearn.tasks.recorded import TimeSeries
+from dynlearn.tasks.spoken_digits import AudioMNISTDataModule
+from dynlearn.tasks.synchronisation import Synchronisation
+from dynlearn.tasks.task import Task, TaskEnsemble
+from dynlearn.tasks.tracking import Allostery, Amplitude, Lag, Tracking
+from dynlearn.tasks.truth_table import TruthTable
+from dynlearn.tasks.waypoints import Waypoints
+
+__all__ = [
+    "Allostery",
+    "Amplitude",
+    "AudioMNISTDataModule",
+    "Bands",
+    "Features",
+    "Fixation",
+    "Lag",
+    "LogMel",
+    "Synchronisation",
+    "Task",
+    "TaskEnsemble",
+    "TimeSeries",
+    "Tracking",
+    "TruthTable",
+    "Waypoints",
+]

@@ -1,0 +1,279 @@
+"""Telling spoken digits apart, on AudioMNIST."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.datasets import AudioMNIST, Recording
+from dynlearn.errors import InputError, MissingDataError, require_positive
+from dynlearn.learning.simulate import Run
+from dynlearn.signals import Sampled
+from dynlearn.systems import System
+from dynlearn.tasks.baselines import linear_classifier, nearest_centroid
+from dynlearn.tasks.features import FRAME_TIMES, Bands, Features, cached_features
+from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, mean_cost, minibatch
+from dynlearn.trial import Force, Target, Trial
+
+_CHUNK = 256  # utterances scored at once
+Split = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Utterances(Trial):
+    """A trial that also unpacks as `features, labels`, for models that are not dynamical systems.
+
+    `features` is standardised float32 of shape (batch, frames, bands); `labels` index `digits`.
+    """
+
+    features: Any = None
+    labels: Any = None
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.features, self.labels))
+
+    def to(self, *args: Any, **kwargs: Any) -> Trial:
+        device = self.labels.to(*args, **kwargs).device
+        if device == self.labels.device:
+            return self
+        return self.replace(features=self.features.to(device), labels=self.labels.to(device))
+
+
+class AudioMNISTDataModule(Task):
+    """Features push the first nodes. At `read_at`, the digit's node, among the last ones, should
+    be at +1 and the other digits' at -1.
+
+    Metrics: `accuracy`; on the test split also `baseline_accuracy` (nearest centroid) and
+    `linear_accuracy` (ridge regression), on the same features up to `read_at`.
+
+    Args:
+        root: The folder with the recordings.
+        speaker: One speaker, a list to pool, or null for all that are present.
+        digits: The digits to tell apart.
+        download: Fetch the recordings that are missing.
+        train_repetitions: How many utterances of each digit and speaker train; the rest test.
+        held_out: Test on this speaker instead, and train on everything by the others.
+        fold: Use one of the authors' five splits by speaker instead; it needs the whole corpus.
+        features: By default the paper's three bands.
+        gain: The force for one standard deviation of a feature.
+        batch_size: Utterances in each update; by default all the training ones.
+        read_at: When the outputs are read.
+        duration: The length of a run; the nudge acts between `read_at` and this.
+        seed: Draws the training utterances and orders the batches.
+    """
+
+    path_arguments = ("root",)
+
+    def __init__(
+        self,
+        root: str = "datasets/AudioMNIST",
+        speaker: int | list[int] | None = 12,
+        digits: Sequence[int] = (0, 1),
+        download: bool = False,
+        train_repetitions: int = 2,
+        held_out: int | None = None,
+        fold: int | None = None,
+        features: Features | None = None,
+        gain: float = 400.0,
+        batch_size: int | None = None,
+        read_at: float = 0.7,
+        duration: float = 0.74,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        require_positive("train_repetitions", train_repetitions)
+        require_positive("batch_size", 1 if batch_size is None else batch_size)
+        if len({*digits}) < max(2, len(digits)):
+            raise InputError(f"digits is {list(digits)}; name two or more, each once.")
+        if fold is not None and held_out is not None:
+            raise InputError("fold and held_out are two ways to split; give one of them.")
+        self.root, self.speaker, self.digits, self.download = root, speaker, list(digits), download
+        self.train_repetitions, self.held_out, self.fold = train_repetitions, held_out, fold
+        self.features, self.gain, self.batch_size = features or Bands(), gain, batch_size
+        self.read_at, self.duration = read_at, duration
+        self.speakers: list[int] = []  # those whose recordings have been read
+        self._saved: dict[str, Any] = {}
+        self._trials: dict[str, dict[str, Trial]] = {}
+
+    def trial(self, step: int) -> Trial:
+        features, labels = self.splits["train"]
+        if self.batch_size is None or self.batch_size >= len(labels):
+            return self._whole
+        rows = minibatch(self, len(labels), self.batch_size, step)
+        return self._utterances(features[rows], labels[rows])
+
+    def trials(self, split: str) -> dict[str, Trial]:
+        if split not in self._trials:
+            chunks = zip(*(part.split(_CHUNK) for part in self._split(split)), strict=True)
+            self._trials[split] = {
+                f"{split} {k}": self._utterances(*c) for k, c in enumerate(chunks)
+            }
+        return self._trials[split]
+
+    def score(self, system: System, run: Runner, split: str) -> Scores:
+        right = cost = 0.0
+        labels = self._split(split)[1]
+        for trial, wanted in zip(self.trials(split).values(), labels.split(_CHUNK), strict=True):
+            result = run(trial)
+            right += float((self._choice(result) == wanted).sum())
+            cost += mean_cost([(trial, result)]) * len(wanted)
+        scores = {"accuracy": right / len(labels), "cost": cost / len(labels)}
+        if split == "test":
+            scores |= {"utterances": float(len(labels)), **self._baselines}
+        return scores
+
+    def read(self, path: Path) -> Trial:
+        return self._utterances(self.features.of_file(path)[None], torch.zeros(1, dtype=torch.long))
+
+    def outputs(self) -> dict[str, int]:
+        return {
+            f"digit{d}": node for d, node in zip(self.digits, self._output_nodes(), strict=True)
+        }
+
+    def verdicts(self, run: Run) -> dict[str, list[Any]]:
+        return {"digit": [self.digits[k] for k in self._choice(run).tolist()]}
+
+    def steps_per_epoch(self) -> int:
+        if self.nodes is not None:
+            return super().steps_per_epoch()
+        count = len(self.splits["train"][1])
+        return max(1, count // (self.batch_size or count))
+
+    def prepare_data(self) -> None:
+        if self.download and not self._saved:
+            self._recordings()
+
+    @cached_property
+    def splits(self) -> dict[str, Split]:
+        """Features, not yet standardised, and labels. Without a fold, "val" is training data."""
+        if self.fold is not None:
+            subsets = {"train": "train", "val": "validation", "test": "test"}
+            return {key: self._load(self._recordings(name)) for key, name in subsets.items()}
+        recordings = self._recordings()
+        features, labels = self._load(recordings)
+        if self.held_out is None:
+            train = self._draw_training(recordings, features)
+        else:
+            train = torch.tensor([each.speaker != self.held_out for each in recordings])
+        if train.all() or not train.any():
+            raise InputError(
+                "The split leaves nothing to train or to test on; lower train_repetitions, or "
+                "hold out one of two or more speakers that are present."
+            )
+        rows = train.nonzero().flatten()
+        val = rows[self.random(1).permutation(len(rows))[:_CHUNK]]
+        chosen = {"train": rows, "val": val, "test": ~train}
+        return {name: (features[rows], labels[rows]) for name, rows in chosen.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        """The standardisation, and the test features if they are small: no recording is needed."""
+        state = {"scaling": self._scaling, "source": self._source(), "baselines": self._baselines}
+        test = self._split("test")
+        return {**state, "test": test} if test[0].nbytes <= KEPT_BYTES else state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved = state_dict
+
+    def _source(self) -> str:
+        """What decides the test set, apart from where the recordings lie."""
+        split = self.train_repetitions, self.held_out, self.fold, self.seed
+        return repr((self.speaker, self.digits, split, self.features))
+
+    def _split(self, split: str) -> Split:
+        try:
+            return self.splits[split]
+        except MissingDataError:
+            if (
+                split == "test"
+                and "test" in self._saved
+                and self._saved["source"] == self._source()
+            ):
+                return self._saved["test"]
+            raise
+
+    def _recordings(self, subset: str | None = None) -> list[Recording]:
+        speakers = None if self.fold is not None and self.speaker == 12 else self.speaker
+        recordings = AudioMNIST(
+            self.root, self.download, speakers, self.digits, fold=self.fold, subset=subset
+        ).recordings
+        self.speakers = sorted({*self.speakers, *(each.speaker for each in recordings)})
+        return recordings
+
+    def _load(self, recordings: list[Recording]) -> Split:
+        by_speaker = itertools.groupby(recordings, lambda each: each.speaker)
+        parts = [cached_features(self.features, [r.path for r in own]) for _, own in by_speaker]
+        return torch.cat(parts), torch.tensor([self.digits.index(r.digit) for r in recordings])
+
+    def _draw_training(self, recordings: list[Recording], features: Tensor) -> Tensor:
+        """The corpus has a few recordings twice; such twins stay on one side."""
+        train = torch.zeros(len(recordings), dtype=torch.bool)
+        groups = itertools.groupby(enumerate(recordings), lambda r: (r[1].speaker, r[1].digit))
+        for (speaker, digit), group in groups:
+            twins: dict[bytes, list[int]] = {}
+            for row, _ in group:
+                twins.setdefault(features[row].numpy().tobytes(), []).append(row)
+            sets, wanted = list(twins.values()), self.train_repetitions
+            for k in self.random(0, speaker, digit).permutation(len(sets)):
+                if len(sets[k]) <= wanted:
+                    train[sets[k]] = True
+                    wanted -= len(sets[k])
+        return train
+
+    @cached_property
+    def _scaling(self) -> tuple[Tensor, Tensor]:
+        """The training set's mean time course, and its SD about that in each band."""
+        if self._saved:
+            return self._saved["scaling"]
+        features = self.splits["train"][0]
+        mean = features.mean(0)
+        return mean, (features - mean).square().mean((0, 1)).sqrt().clamp(min=1e-12)
+
+    def _standardised(self, features: Tensor) -> Tensor:
+        return (features - self._scaling[0]) / self._scaling[1]
+
+    @cached_property
+    def _baselines(self) -> Scores:
+        if self._saved.get("source") == self._source():
+            return self._saved["baselines"]
+        heard = self.read_at + 1e-9 >= FRAME_TIMES
+        (train, labels), (test, wanted) = self.splits["train"], self.splits["test"]
+        train, test = (self._standardised(x)[:, heard].flatten(1).double() for x in (train, test))
+        methods = {"baseline_accuracy": nearest_centroid, "linear_accuracy": linear_classifier}
+        return {
+            name: float((method(train, labels, test) == wanted).double().mean())
+            for name, method in methods.items()
+        }
+
+    @cached_property
+    def _whole(self) -> Trial:
+        return self._utterances(*self.splits["train"])
+
+    def _output_nodes(self) -> list[int]:
+        bands, classes = len(self._scaling[1]), len(self.digits)
+        nodes = self.nodes or bands + classes
+        if nodes < bands + classes:
+            raise InputError(
+                f"{bands} bands and {classes} digits need {bands + classes} nodes or more, and the "
+                f"system has {nodes}; make it larger."
+            )
+        return list(range(nodes - classes, nodes))
+
+    def _choice(self, run: Run) -> Tensor:
+        return run.at(self.read_at)[:, self._output_nodes()].argmax(1).cpu()
+
+    def _utterances(self, features: Tensor, labels: Tensor) -> Trial:
+        features = self._standardised(features)
+        drive = Sampled(FRAME_TIMES, self.gain * features.transpose(0, 1))
+        wanted = 2.0 * torch.nn.functional.one_hot(labels, len(self.digits)) - 1
+        return Utterances(
+            self.duration,
+            [Force(list(range(features.shape[-1])), drive)],
+            Target(self._output_nodes(), wanted, times=[self.read_at]),
+            features=features,
+            labels=labels,
+        )

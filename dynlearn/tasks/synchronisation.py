@@ -1,0 +1,91 @@
+"""Making every oscillator of a network turn together, at a frequency of our choosing."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.costs import PhaseError, SquaredError
+from dynlearn.errors import require_positive
+from dynlearn.learning.simulate import Run
+from dynlearn.systems import System
+from dynlearn.tasks.task import Runner, Scores, Task
+from dynlearn.trial import Target, Trial
+
+_LONG = 20  # periods
+
+
+class Synchronisation(Task):
+    """Every phase follows `frequency * t`, from fixed random phases.
+
+    Metrics, over the last two periods: `order`, the mean of r in r exp(i psi) = <exp(i x)>;
+    `frequency`, the slope of psi; and `mean_velocity`. If the system has an `omega`,
+    `mean_velocity_gap` is that less the mean omega. On the test split, `long_order` and
+    `long_frequency` are the same at the end of 20 periods.
+
+    Args:
+        frequency: The angular frequency asked for.
+        periods: The length of a run.
+        wrapped: Compare phases on the circle. Otherwise a turn missed counts as an error.
+        seed: Draws the starting phases.
+    """
+
+    def __init__(
+        self,
+        frequency: float = 1.0,
+        periods: float = 5.0,
+        wrapped: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        require_positive("frequency", frequency)
+        self.frequency, self.periods, self.wrapped = frequency, periods, wrapped
+        self.period = 2 * math.pi / frequency
+
+    def trial(self, step: int) -> Trial:
+        return self._training
+
+    def trials(self, split: str) -> dict[str, Trial]:
+        trials = {"training": self._training}
+        if split == "test":
+            trials["long"] = self._training.replace(duration=_LONG * self.period)
+        return trials
+
+    def score(self, system: System, run: Runner, split: str) -> Scores:
+        runs = {name: run(trial) for name, trial in self.trials(split).items()}
+        scores = {**self._ending(runs["training"]), "cost": float(runs["training"].cost)}
+        if isinstance(omega := getattr(system, "omega", None), Tensor):
+            scores["mean_velocity_gap"] = abs(
+                scores["mean_velocity"] - float(omega.detach().mean())
+            )
+        if "long" in runs:
+            ending = self._ending(runs["long"])
+            scores |= {f"long_{name}": ending[name] for name in ("order", "frequency")}
+        return scores
+
+    def _ending(self, run: Run) -> Scores:
+        late = run.times >= run.times[-1] - 2 * self.period
+        times, phases = run.times[late], run.states[late, 0, : self.nodes].cpu().double()
+        order, psi = order_parameter(phases)
+        span = float(times[-1] - times[0])
+        return {
+            "order": float(order.mean()),
+            "frequency": float(psi[-1] - psi[0]) / span,
+            "mean_velocity": float((phases[-1] - phases[0]).mean()) / span,
+        }
+
+    @cached_property
+    def _training(self) -> Trial:
+        nodes, frequency = self.last_node() + 1, self.frequency
+        cost = PhaseError() if self.wrapped else SquaredError()
+        target = Target(torch.arange(nodes), lambda t: frequency * t, cost=cost)
+        start = self.random(0).uniform(0, 2 * math.pi, nodes)
+        return Trial(self.periods * self.period, target=target, start=start)
+
+
+def order_parameter(phases: Tensor) -> tuple[Tensor, Tensor]:
+    """r and the unwrapped psi of phases with shape (times, nodes)."""
+    cosine, sine = phases.cos().mean(-1), phases.sin().mean(-1)
+    return cosine.hypot(sine), torch.from_numpy(np.unwrap(sine.atan2(cosine).numpy()))

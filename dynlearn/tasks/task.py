@@ -1,0 +1,216 @@
+"""What every task is: a LightningDataModule that yields trials and scores a trained system."""
+
+import abc
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from dynlearn.datasets import read_table
+from dynlearn.errors import InputError
+from dynlearn.learning.simulate import Run
+from dynlearn.signals import Sampled, sample
+from dynlearn.solvers.grid import Grid
+from dynlearn.systems import System
+from dynlearn.trial import Trial, Trials
+
+Runner = Callable[[Trial], Run]
+Scores = dict[str, float]
+KEPT_BYTES = 8 * 2**20  # of test data that a checkpoint may carry
+_EPOCH = 1000  # updates; Lightning spends milliseconds at the end of each epoch
+
+
+class Task(LightningDataModule, abc.ABC):
+    """A subclass writes `trial`. It may add held-out `trials`, and its own `score`.
+
+    A split is "val", which training may look at, or "test", which it never does. Without a `seed`
+    the task takes the one last given to torch, as by `--seed_everything`.
+    """
+
+    path_arguments: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, seed: int | None = None) -> None:
+        super().__init__()
+        self.seed = torch.initial_seed() % 2**32 if seed is None else seed
+        self.nodes: int | None = None
+
+    def bind(self, system: System, run: Runner) -> None:
+        """Meet the untrained system, once, before any trial is asked for."""
+        self.nodes = system.nodes
+
+    @abc.abstractmethod
+    def trial(self, step: int) -> Trial:
+        """The training trial of an update: a function of `step` alone, so that a run can resume.
+
+        Return the same object again when nothing changes, and its signals are not sampled again.
+        """
+
+    def trials(self, split: str) -> dict[str, Trial]:
+        """The trials of a split, by name."""
+        return {"training": self.trial(0)}
+
+    def score(self, system: System, run: Runner, split: str) -> Scores:
+        """The task's metrics. `run` plays a trial on the system, or on its device."""
+        runs = [(trial, run(trial)) for trial in self.trials(split).values()]
+        return {"error": relative_error(runs), "cost": mean_cost(runs)}
+
+    def read(self, path: Path) -> Trial:
+        """A trial from a file, for `predict`: here, a table with a column `input` or `nodeK`."""
+        example = self.trial(0)
+        wanted = [[f"node{node}" for node in port.nodes[0].tolist()] for port in example.inputs]
+        if sum(map(len, wanted)) == 1:
+            wanted = [["input"]]
+        table = read_table(path, [name for names in wanted for name in names])
+        times = table.times - table.times[0]
+        inputs = [
+            type(port)(
+                port.nodes[0], Sampled(times, np.stack([table.columns[n] for n in names], 1))
+            )
+            for port, names in zip(example.inputs, wanted, strict=True)
+        ]
+        return Trial(float(times[-1]), inputs, start=example.start[0])
+
+    def outputs(self) -> dict[str, int]:
+        """The output nodes, by the name of their column in a prediction."""
+        target = self.trial(0).target
+        return {f"node{node}": node for node in target.nodes.unique().tolist()} if target else {}
+
+    def verdicts(self, run: Run) -> dict[str, list[Any]]:
+        """What a run says of each item of its batch, such as a class; columns of a prediction."""
+        return {}
+
+    def random(self, *purpose: int) -> np.random.Generator:
+        """A generator that depends on the task's seed and on `purpose` alone."""
+        return np.random.default_rng([self.seed, *purpose])
+
+    def last_node(self) -> int:
+        if self.nodes is None:
+            raise InputError(f"{type(self).__name__} has not met its system; call bind() first.")
+        return self.nodes - 1
+
+    def steps_per_epoch(self) -> int:
+        return _EPOCH
+
+    def train_dataloader(self) -> Any:
+        return _Steps(self)
+
+    def val_dataloader(self) -> Any:
+        return _Batches(list(self.trials("val").values()))
+
+    def test_dataloader(self) -> Any:
+        return _Batches(list(self.trials("test").values()))
+
+    def predict_dataloader(self) -> Any:
+        return self.test_dataloader()
+
+
+class TaskEnsemble(LightningDataModule):
+    """One task for each member of an ensemble."""
+
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        super().__init__()
+        self.tasks = list(tasks)
+        self._last = Trials([])
+
+    def trial(self, step: int) -> Trials:
+        trials = [task.trial(step) for task in self.tasks]
+        if trials != list(self._last):
+            self._last = Trials(trials)
+        return self._last
+
+    def train_dataloader(self) -> Any:
+        return _Steps(self)
+
+    def val_dataloader(self) -> Any:
+        return self.tasks[0].val_dataloader()
+
+    def test_dataloader(self) -> Any:
+        return self.tasks[0].test_dataloader()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"tasks": [task.state_dict() for task in self.tasks]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for task, state in zip(self.tasks, state_dict["tasks"], strict=True):
+            if state:
+                task.load_state_dict(state)
+
+
+class _Batches:
+    """Lightning would take a plain list for a list of loaders."""
+
+    def __init__(self, trials: list[Trial]) -> None:
+        self.trials = trials
+
+    def __len__(self) -> int:
+        return len(self.trials)
+
+    def __iter__(self) -> Iterator[Trial]:
+        return iter(self.trials)
+
+
+class _Steps:
+    """An epoch of training trials. Under a Learner, the trainer's step says which comes next."""
+
+    def __init__(self, source: Task | TaskEnsemble) -> None:
+        self.source, self.count = source, 0
+        self.first = source if isinstance(source, Task) else source.tasks[0]
+
+    def __len__(self) -> int:
+        return self.first.steps_per_epoch()
+
+    def __iter__(self) -> Iterator[Trial | Trials]:
+        for _ in range(len(self)):
+            trainer = self.source.trainer
+            step = trainer.global_step if trainer and self.first.nodes else self.count
+            self.count += 1
+            yield self.source.trial(step)
+
+    def state_dict(self) -> dict[str, int]:
+        return {"count": self.count}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.count = state["count"]
+
+
+def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
+    """The outputs, their targets, and each one's weight in the cost: (times, batch, outputs)."""
+    target, grid, states = trial.target, Grid(run.times), run.states.cpu().double()
+    if target is None:
+        raise InputError("The trial has no target to compare with; give it one.")
+    output = states.gather(-1, target.nodes.expand(*states.shape[:-1], -1))
+    weight = grid.weights * grid.inside(*(target.window or (-np.inf, np.inf)))
+    if target.times:
+        weight = torch.zeros_like(weight)
+        weight[grid.jumps] = 1
+    weight = weight[:, None, None] * (
+        1 if target.weight is None else sample(target.weight, run.times)
+    )
+    return output, sample(target.signal, run.times).expand_as(output), weight.expand_as(output)
+
+
+def relative_error(runs: Sequence[tuple[Trial, Run]]) -> float:
+    """RMS error over the target's RMS, where the target is scored; for a zero target, RMS error."""
+    error = size = total = 0.0
+    for trial, run in runs:
+        output, wanted, weight = against_target(trial, run)
+        error += float((weight * (output - wanted) ** 2).sum())
+        size += float((weight * wanted**2).sum())
+        total += float(weight.sum())
+    if not total:
+        raise InputError("No target falls on the solver's grid; lower dt, or check the gaps.")
+    return (error / (size or total)) ** 0.5
+
+
+def mean_cost(runs: Sequence[tuple[Trial, Run]]) -> float:
+    return sum(float(run.cost) * t.batch for t, run in runs) / sum(t.batch for t, _ in runs)
+
+
+def minibatch(task: Task, count: int, size: int, step: int) -> list[int]:
+    """The items of one update, from a fresh shuffle of all `count` for each pass."""
+    epoch, position = divmod(step, count // size)
+    return task.random(2, epoch).permutation(count)[position * size :][:size].tolist()

@@ -1,0 +1,16 @@
+import os
+import shutil
+import tempfile
+
+import torch
+
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    # A silent fallback would let a test of the fused solver pass without it.
+    config.addinivalue_line("filterwarnings", "error::dynlearn.FallbackWarning")
+    if not hasattr(config, "workerinput"):  # parallel workers share the one cache
+        cache = os.environ["DYNLEARN_CACHE"] = tempfile.mkdtemp(prefix="dynlearn-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
