@@ -1,5 +1,8 @@
 """Train physical dynamical systems with local rules instead of backpropagation."""
 
+import importlib
+from typing import Any
+
 from dynlearn.costs import L2, Cost, PhaseError, Regulariser, SquaredError
 from dynlearn.errors import DivergenceError, DynlearnError, FallbackWarning, InputError
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
@@ -98,3 +101,12 @@ __all__ = [
     "measure",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The parts that need Lightning or read files are imported when they are first asked for."""
+    if name in ("analysis", "datasets", "tasks", "training"):
+        return importlib.import_module(f"dynlearn.{name}")
+    if name == "load":
+        return importlib.import_module("dynlearn.cli.loading").load
+    raise AttributeError(f"module 'dynlearn' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Figures, the report, attractors, and the short-time theory of alignment."""

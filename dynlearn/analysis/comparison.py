@@ -1,0 +1,129 @@
+"""Supervisors side by side: a table and a figure."""
+
+import math
+import statistics
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rich.console import Console
+from rich.table import Table
+
+from dynlearn._files import atomic_write
+from dynlearn.analysis.verdicts import Row, Verdict
+
+COLUMNS = (
+    *("experiment", "supervisor", "optimizer", "lr", "passed", "seeds", "metric", "median"),
+    *("reached_goal", "updates_to_goal", "alignment", "alignment_output", "alignment_hidden"),
+)
+
+
+class Line(NamedTuple):
+    """Scores and updates are medians over the seeds; alignments are also means over training."""
+
+    experiment: str
+    supervisor: str
+    optimizer: str
+    lr: float
+    passed: int
+    seeds: int
+    metric: str
+    median: float
+    reached_goal: int
+    updates_to_goal: float
+    alignment: float
+    alignment_output: float
+    alignment_hidden: float
+
+
+def line(verdict: Verdict, supervisor: str, choice: Row) -> Line:
+    rows, metric = verdict.rows, (verdict.headline or [""])[0]
+    reached = [row["goal_step"] for row in rows if row.get("goal_step")]
+
+    def aligned(group: str) -> float:
+        pairs = (pair for row in rows for pair in row.get("alignment", {}).items())
+        return _median([value for name, value in pairs if name.split("/")[-1] == group])
+
+    optimizer = "SGD" if choice["optimizer"] == "null" else choice["optimizer"]
+    score = verdict.medians.get(metric, math.nan)
+    return Line(
+        *(verdict.name, supervisor, optimizer, choice["lr"], verdict.passes, len(rows), metric),
+        *(
+            score,
+            len(reached),
+            _median(reached),
+            aligned("all"),
+            aligned("output"),
+            aligned("hidden"),
+        ),
+    )
+
+
+def cells(line: Line) -> list[Any]:
+    return [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in line]
+
+
+def show(lines: list[Line]) -> None:
+    headings = ("experiment", "supervisor", "rate", "passed", "final score", "updates to goal")
+    table = Table(*headings, "alignment", "output edges", "hidden edges", box=None)
+    for each in lines:
+        table.add_row(
+            each.experiment,
+            each.supervisor,
+            f"{each.optimizer} {each.lr:g}",
+            f"{each.passed}/{each.seeds}",
+            f"{each.metric} {each.median:.3g}",
+            f"{each.updates_to_goal:.0f} ({each.reached_goal} runs)" if each.reached_goal else "-",
+            *("-" if math.isnan(value) else f"{value:+.2f}" for value in each[-3:]),
+        )
+    console = Console(markup=False, highlight=False)
+    console.width = console.width if console.is_terminal else 200
+    console.print(table)
+
+
+def draw(lines: list[Line], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names = list(dict.fromkeys(each.experiment for each in lines))
+    supervisors = list(dict.fromkeys(each.supervisor for each in lines))
+    height = 1.6 + len(names) * (0.15 + 0.11 * len(supervisors))
+    figure = Figure(figsize=(14, max(height, 2.6)), layout="constrained")
+    success, score, updates, output, hidden = figure.subplots(1, 5, sharey=True)
+    width = 0.8 / len(supervisors)
+    for k, supervisor in enumerate(supervisors):
+        own = [each for each in lines if each.supervisor == supervisor]
+        y = [names.index(each.experiment) - 0.4 + (k + 0.5) * width for each in own]
+        style: dict[str, Any] = {"color": f"C{k}", "marker": "o", "linestyle": "", "markersize": 5}
+        success.plot([e.passed / e.seeds for e in own], y, label=_plain(supervisor), **style)
+        score.plot([e.median for e in own], y, **style)
+        updates.plot([e.updates_to_goal for e in own], y, **style)
+        direct = [
+            e.alignment if math.isnan(e.alignment_output) else e.alignment_output for e in own
+        ]
+        output.barh(y, direct, width, color=f"C{k}")
+        hidden.barh(y, [e.alignment_hidden for e in own], width, color=f"C{k}")
+    metrics = {each.experiment: each.metric for each in lines}
+    success.set_yticks(range(len(names)), [_plain(f"{name} ({metrics[name]})") for name in names])
+    success.set(title="Share of seeds that pass", xlim=(-0.05, 1.05), ylim=(len(names) - 0.5, -0.5))
+    for axes, title, field in (
+        (score, "Final score", "median"),
+        (updates, "Updates to the goal", "updates_to_goal"),
+    ):
+        drawn = any(0 < getattr(each, field) < math.inf for each in lines)
+        axes.set(title=title, xscale="log" if drawn else "linear")
+    output.set(title="Alignment: edges into outputs", xlim=(-1, 1))
+    hidden.set(title="Alignment: hidden edges", xlim=(-1, 1))
+    for axes in figure.axes:
+        for row in range(0, len(names), 2):
+            axes.axhspan(row - 0.5, row + 0.5, color="0.94", zorder=0)
+    figure.legend(loc="outside upper center", ncols=len(supervisors), frameon=False)
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
+def _median(values: list[Any]) -> float:
+    known = [value for value in values if value is not None and math.isfinite(value)]
+    return statistics.median(known) if known else math.nan
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")  # or matplotlib reads it as mathematics

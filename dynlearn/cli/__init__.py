@@ -1,0 +1,56 @@
+"""The `dynlearn` command. Each subcommand imports what it needs only once it is chosen."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from dynlearn.cli.experiments import names
+from dynlearn.errors import DynlearnError, require_choice
+
+# command: (module, what it does)
+_COMMANDS = {
+    "fit": ("training", "Train a system, or an ensemble, from a config."),
+    "validate": ("training", "Score a checkpoint on the validation trials."),
+    "test": ("training", "Score a checkpoint on the held-out trials, on torchdiffeq."),
+    "predict": ("outputs", "Run a checkpoint on a table or a recording, and write its outputs."),
+    "export": ("outputs", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
+    "check": ("check", "Look a set-up over before a long run."),
+    "reproduce": ("reproduce", "Run the experiments over seeds, and write a report."),
+    "compare": ("compare", "Train one task under several supervisors."),
+    "sweep": ("sweep", "Run a grid of config values and seeds, here or on a Dask cluster."),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        print(_usage())
+        return 0
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            require_choice("command", command, _COMMANDS)
+            module = importlib.import_module(f"dynlearn.cli.{_COMMANDS[command][0]}")
+            return getattr(module, command)(rest) or 0
+        except (DynlearnError, OSError) as error:
+            print(f"dynlearn: {' '.join(str(error).split())}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("dynlearn: interrupted.", file=sys.stderr)
+            return 130
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<10} {text}" for name, (_, text) in _COMMANDS.items())
+    return (
+        "usage: dynlearn COMMAND [options]\n\n"
+        "Train physical dynamical systems with local rules.\n\n"
+        f"commands (each has its own --help):\n{commands}\n\n"
+        "experiments, for --config and reproduce:\n  " + "\n  ".join(names())
+    )
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"dynlearn: warning: {message}", file=sys.stderr)

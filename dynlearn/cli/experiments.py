@@ -1,0 +1,101 @@
+"""The shipped experiments, and what a config says about itself."""
+
+import dataclasses
+import shlex
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dynlearn.errors import InputError, MissingDataError, require_choice
+
+_PACKAGE = Path(__file__).parents[1]
+_FOLDER = next(
+    folder
+    for folder in (_PACKAGE / "experiments", _PACKAGE.parent / "experiments")
+    if folder.is_dir()
+)
+# The paper's order; any other file follows.
+PAPER = (
+    *("linear_amplitude", "linear_lag", "linear_lag_reciprocal", "linear_lag_two_way"),
+    *("kuramoto_allostery", "kuramoto_sync", "kuramoto_sync_reciprocal", "lif_target", "lif_audio"),
+    *("gate_not", "gate_and", "gate_or", "gate_xor", "ecology_fixation"),
+)
+SUPERVISORS = {
+    "forward": "ForwardSupervisor",
+    "centred": "ForwardSupervisor --model.supervisor.centred true",
+    "trace": "TraceSupervisor",
+    "random": "TraceSupervisor --model.supervisor.random_feedback true",
+    "gradient": "GradientSupervisor",
+}
+
+
+@dataclass
+class Experiment:
+    """What a config is for. Training reads only the name.
+
+    Args:
+        name: Names the folder of its runs; by default the config file's name.
+        question: What is asked of the system.
+        paper: What the paper reports.
+        bar: A condition on the test metrics that a run must meet to pass.
+        share: The share of seeds that must pass. Without it, the median must meet the bar.
+        supervisors: Options that go with `--supervisor NAME`, such as its learning rate.
+        controls: Options for further runs, whose metrics join with this name as a prefix.
+    """
+
+    name: str | None = None
+    question: str = ""
+    paper: str = ""
+    bar: str | None = None
+    share: float | None = 0.8
+    supervisors: dict[str, str] = field(default_factory=dict)
+    controls: dict[str, str] = field(default_factory=dict)
+
+
+def names() -> list[str]:
+    found = sorted(path.stem for path in _FOLDER.glob("*.yaml"))
+    return [name for name in PAPER if name in found] + [n for n in found if n not in PAPER]
+
+
+def resolve(config: str) -> Path:
+    """A config file, from its path or from an experiment's name."""
+    path = Path(config).expanduser()
+    if path.is_file():
+        return path.absolute()
+    if path.suffix or len(path.parts) > 1:
+        raise MissingDataError(f"There is no config at {config}; give a path, or a shipped name.")
+    require_choice("experiment", config, names())
+    return _FOLDER / f"{config}.yaml"
+
+
+def read(path: Path) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load(path.read_bytes())
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML ({error}); mend it.") from error
+    if not isinstance(config, dict):
+        raise InputError(f"{path} is not a config; it needs the keys model and data.")
+    return config
+
+
+def describe(config: str) -> Experiment:
+    path = resolve(config)
+    section = read(path).get("experiment") or {}
+    for key in section:
+        require_choice("key of experiment", key, [f.name for f in dataclasses.fields(Experiment)])
+    return Experiment(**{**section, "name": section.get("name") or path.stem})
+
+
+def supervisor_options(name: str, experiment: Experiment | None = None) -> list[str]:
+    """What `--supervisor NAME` stands for. A name with a dot is a class path."""
+    if "." in name:
+        options = ["--model.supervisor", name]
+    else:
+        require_choice("supervisor", name, SUPERVISORS)
+        options = f"--model.supervisor dynlearn.{SUPERVISORS[name]}".split()
+        options += ["--model.supervisor.keep_runs", "false"]
+    own = experiment.supervisors if experiment else {}
+    kin = {"centred": "forward", "random": "trace"}.get(name, name)
+    return options + shlex.split(own.get(name, own.get(kin, "")))

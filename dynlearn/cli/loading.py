@@ -1,0 +1,34 @@
+"""A checkpoint, opened in Python."""
+
+import os
+from collections.abc import Sequence
+
+from lightning.pytorch.utilities.seed import isolate_rng
+
+from dynlearn.cli.session import Session
+from dynlearn.errors import InputError
+from dynlearn.training.trained import Trained
+
+
+def load(
+    path: str | os.PathLike[str],
+    member: int = 0,
+    *,
+    trust: bool = False,
+    options: Sequence[str] = (),
+) -> Trained:
+    """The trained system of a checkpoint that `dynlearn fit` wrote, with its task and history.
+
+    `member` picks one of an ensemble. `trust` lets the checkpoint's config import classes outside
+    dynlearn. `options` are as on the command line, such as `["--data.root", "elsewhere"]`.
+    """
+    with isolate_rng(include_cuda=False):
+        session = Session("load", ["--ckpt_path", str(path), *["--trust"] * trust, *options])
+    return trained(session, member)
+
+
+def trained(session: Session, member: int) -> Trained:
+    session.restore()
+    if not 0 <= member < len(session.members):
+        raise InputError(f"There is no member {member}; choose 0 to {len(session.members) - 1}.")
+    return Trained(session.model, member)

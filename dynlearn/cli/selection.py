@@ -1,0 +1,61 @@
+"""What `reproduce` and `compare` share: which experiments, and where their recordings are."""
+
+import argparse
+import os
+from pathlib import Path
+
+from dynlearn.analysis.verdicts import Row, Verdict
+from dynlearn.cli import experiments
+from dynlearn.errors import InputError
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--audio",
+        default=os.environ.get("DYNLEARN_AUDIOMNIST"),
+        help="the folder with AudioMNIST (default: $DYNLEARN_AUDIOMNIST, or datasets/AudioMNIST)",
+    )
+    parser.add_argument("--speaker", type=int, help="for tasks on one speaker (default: 12)")
+    parser.add_argument("--download", action="store_true", help="fetch one speaker's recordings")
+
+
+def split(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """A command's own arguments, and those from the first dotted option on, which go to fit."""
+    dotted = (k for k, a in enumerate(arguments) if a.startswith("--") and "." in a.split("=")[0])
+    cut = next(dotted, len(arguments))
+    return arguments[:cut], arguments[cut:]
+
+
+def expand(names: list[str], shipped: list[str]) -> list[str]:
+    """Config names or absolute paths; "paper" stands for the paper's experiments."""
+    chosen = [
+        n for name in names or shipped for n in (experiments.PAPER if name == "paper" else [name])
+    ]
+    configs = {
+        name
+        if name in shipped and not Path(name).is_file()
+        else str(experiments.resolve(name)): None
+        for name in chosen
+    }
+    titles = [experiments.describe(config).name for config in configs]
+    if len(set(titles)) < len(titles):
+        raise InputError("Two configs have the same name; set experiment.name in one of them.")
+    return list(configs)
+
+
+def audio_options(config: str, own: argparse.Namespace) -> list[str]:
+    data = experiments.read(experiments.resolve(config)).get("data") or {}
+    if not isinstance(data, dict) or not str(data.get("class_path")).endswith(
+        "AudioMNISTDataModule"
+    ):
+        return []
+    options = ["--data.root", str(Path(own.audio).expanduser().absolute())] if own.audio else []
+    if isinstance((data.get("init_args") or {}).get("speaker", 12), int):
+        options += ["--data.speaker", str(own.speaker)] if own.speaker is not None else []
+        options += ["--data.download", "true"] if own.download else []
+    return options
+
+
+def verdict(config: str, rows: list[Row]) -> Verdict:
+    about = experiments.describe(config)
+    return Verdict(str(about.name), rows, about.bar, about.share, about.question, about.paper)

@@ -1,0 +1,117 @@
+"""A checkpoint's config may come from anyone, so it is looked over before anything is built.
+
+The parser imports a class not only from a `class_path`, but from any text where a class is
+expected. So text is let through only where the signature asks for text and for nothing else.
+"""
+
+import dataclasses
+import importlib
+import re
+import types
+import typing
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from dynlearn.errors import InputError
+from dynlearn.training import Learner
+
+_PLAIN = (str, int, float, bool, types.NoneType)
+
+
+def vet(config: dict[str, Any], allowed: Collection[str]) -> None:
+    """Refuse a config that names code outside dynlearn, but for the class paths in `allowed`."""
+    for key, value in config.items():
+        if key == "model":
+            _arguments(value, _hints(Learner), allowed)
+        elif key == "trainer":
+            for name, setting in value.items():
+                word = name in ("strategy", "accelerator", "devices") and re.fullmatch(
+                    r"\w+", str(setting)
+                )
+                _value(setting, str if word else object, allowed)
+        elif key not in ("data", "ensemble", "seed_everything"):
+            _refuse(key)
+        else:
+            _value(value, object, allowed)
+
+
+def texts(tree: Any) -> Iterator[str]:
+    if isinstance(tree, str):
+        yield tree
+    elif isinstance(tree, dict | list):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from texts(item)
+
+
+def _value(value: Any, hint: Any, allowed: Collection[str]) -> None:
+    leaves = list(_leaves(hint))
+    if all(leaf in _PLAIN for leaf in leaves):
+        return
+    if isinstance(value, list):
+        for item in value:
+            _value(item, hint, allowed)
+    elif isinstance(value, dict) and "class_path" in value:
+        if value.keys() - {"class_path", "init_args"}:
+            _refuse(value["class_path"])
+        _arguments(
+            value.get("init_args") or {}, _hints(_class(value["class_path"], allowed)), allowed
+        )
+    elif isinstance(value, dict):
+        fields = [_hints(leaf) for leaf in leaves if dataclasses.is_dataclass(leaf)]
+        known = {name: kind for hints in fields for name, kind in hints.items()}
+        for name, item in value.items():
+            _value(item, known.get(name, object), allowed)
+    elif isinstance(value, str):
+        _refuse(value)
+
+
+def _arguments(arguments: Any, hints: dict[str, Any], allowed: Collection[str]) -> None:
+    if not isinstance(arguments, dict):
+        _refuse(arguments)
+    for name, value in arguments.items():
+        _value(value, hints.get(name, object), allowed)
+
+
+def _class(path: Any, allowed: Collection[str]) -> type:
+    ours = re.fullmatch(r"dynlearn(\.[a-z]\w*)*\.\w+", str(path))
+    if not ours and path not in allowed:
+        _refuse(path)
+    module, _, name = path.rpartition(".")
+    try:
+        kind = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"The checkpoint names {path}, which cannot be found; install it."
+        ) from error
+    if not isinstance(kind, type) or (ours and not kind.__module__.startswith("dynlearn.")):
+        _refuse(path)
+    return kind
+
+
+def _hints(kind: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(kind):
+        return typing.get_type_hints(kind)
+    hints: dict[str, Any] = {}
+    for base in reversed(kind.__mro__):
+        if not base.__module__.startswith(("torch.", "lightning.", "builtins")):
+            hints |= typing.get_type_hints(base.__init__)
+    return hints
+
+
+def _leaves(hint: Any) -> Iterator[Any]:
+    if typing.get_origin(hint) is typing.Literal:
+        yield str
+    elif typing.get_origin(hint) is type or isinstance(hint, list):  # type[...] or Callable[[...]]
+        yield object
+    elif arguments := typing.get_args(hint):
+        for argument in arguments:
+            yield from _leaves(argument)
+    else:
+        yield hint
+
+
+def _refuse(what: Any) -> typing.NoReturn:
+    raise InputError(
+        f"The checkpoint names {str(what)[:80]!r}, which may be code outside dynlearn. If you "
+        "trust the file, pass --trust (in Python, trust=True), or give your own config with --config."
+    )

@@ -1,0 +1,118 @@
+"""Saving, stopping on a signal, and showing progress."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+from dynlearn.errors import DivergenceError, require_positive
+
+
+class Saver(Callback):
+    """Keeps `last.ckpt` in `folder`, and the one before it as `previous.ckpt`.
+
+    It saves at the start, every `seconds`, and at the end. Ctrl-C and SIGTERM end the run after the
+    update that is under way; `signal` then says which it was. After a divergence, `last_good.ckpt`
+    holds the last parameters that ran.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], seconds: float = 30.0) -> None:
+        require_positive("The time between checkpoints", seconds, or_zero=True)
+        self.folder, self.seconds = Path(folder), seconds
+        self.last = self.folder / "last.ckpt"
+        self.signal: int | None = None
+        self._handlers: dict[int, Any] = {}
+        self._due = 0.0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {
+                s: signal.signal(s, self._note) for s in (signal.SIGINT, signal.SIGTERM)
+            }
+        self._save(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        stop, due = self.signal is not None, time.monotonic() >= self._due
+        if trainer.world_size > 1:  # every process must come to the same decision
+            if trainer.global_step % 20:
+                return
+            stop, due = (
+                trainer.strategy.reduce_boolean_decision(x, all=False) for x in (stop, due)
+            )
+        if stop:
+            trainer.should_stop = True
+        elif due:
+            self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer)
+        self._release()
+
+    def on_exception(self, trainer: Trainer, _: LightningModule, exception: BaseException) -> None:
+        self._release()
+        if isinstance(exception, DivergenceError) and trainer.training:
+            trainer.save_checkpoint(self.folder / "last_good.ckpt", weights_only=False)
+
+    def _save(self, trainer: Trainer) -> None:
+        if trainer.is_global_zero:
+            # A second name, so that last.ckpt is never absent. Not every file system has links.
+            with contextlib.suppress(OSError):
+                spare = self.folder / ".previous.partial"
+                spare.unlink(missing_ok=True)
+                spare.hardlink_to(self.last)
+                spare.replace(self.folder / "previous.ckpt")
+        trainer.save_checkpoint(self.last, weights_only=False)
+        self._due = time.monotonic() + self.seconds
+
+    def _note(self, number: int, frame: Any) -> None:
+        self.signal = number
+        self._release()  # a second Ctrl-C does not wait
+
+    def _release(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+
+class Progress(ProgressBar):
+    """One bar for the whole run, with the cost beside it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: Any = None
+        self._enabled = True
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar = tqdm(
+            total=trainer.max_steps if trainer.max_steps >= 0 else None,
+            initial=trainer.global_step,
+            unit=" updates",
+            disable=not self._enabled,
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+            dynamic_ncols=True,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if (trainer.global_step - 1) % trainer.log_every_n_steps == 0:
+            self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()

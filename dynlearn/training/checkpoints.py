@@ -1,0 +1,62 @@
+"""The checkpoint file: plain values and tensors, versioned, and written whole or not at all."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from dynlearn._files import atomic_write
+from dynlearn.errors import DynlearnError, InputError, MissingDataError
+
+FORMAT = 1
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Load a checkpoint without running anything in it."""
+    if not Path(path).is_file():
+        raise MissingDataError(f"There is no checkpoint at {path}; fit prints where it saves them.")
+    try:
+        # torch.load does not look at the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version = int(checkpoint["dynlearn"]["format"])
+    except Exception as error:
+        raise InputError(
+            f"{path} is damaged, or is not a dynlearn checkpoint; use another, such as "
+            "previous.ckpt beside it."
+        ) from error
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this dynlearn reads up to {FORMAT}; upgrade it."
+        )
+    return checkpoint
+
+
+class AtomicCheckpointIO(CheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        try:
+            with atomic_write(path) as file:
+                file.write(content.getbuffer())
+        except OSError as error:
+            raise DynlearnError(
+                f"Cannot write {path} ({error.strerror}). Earlier checkpoints are whole: make "
+                "room, and resume with --ckpt_path."
+            ) from error
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)

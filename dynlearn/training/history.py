@@ -1,0 +1,82 @@
+"""What a training run remembers of itself, for TensorBoard, reports and resuming."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_POINTS = 2000  # of a curve; a longer one is thinned
+_SNAPSHOT_SIZE = 20_000  # parameters of one system, beyond which none are kept
+
+
+class History:
+    """Curves with a value for each member, and the parameters at steps 0, 1, 2, 4, 8, ..."""
+
+    def __init__(self, members: int) -> None:
+        self.curves: dict[str, list[list[float]]] = {}
+        self.snapshots: dict[int, dict[str, Tensor]] = {}
+        self.sums: dict[str, list[list[float]]] = {}
+        self.goal_step: list[int | None] = [None] * members
+        self.members = members
+
+    def add(self, step: int, values: Mapping[str, Sequence[float]]) -> None:
+        for name, row in values.items():
+            curve = self.curves.setdefault(name, [])
+            curve.append([step, *row])
+            if len(curve) > _POINTS:
+                del curve[1:-1:2]
+
+    def curve(self, name: str, member: int = 0) -> tuple[list[int], list[float]]:
+        """The steps at which `name` was measured, and one member's values."""
+        rows = [row for row in self.curves.get(name, []) if not math.isnan(row[1 + member])]
+        return [int(row[0]) for row in rows], [row[1 + member] for row in rows]
+
+    def running_mean(self, name: str, values: Sequence[float]) -> list[float]:
+        """Take in one value for each member, unless it is missing, and return the means so far."""
+        sums = self.sums.setdefault(name, [[0.0, 0.0] for _ in values])
+        for pair, value in zip(sums, values, strict=True):
+            if math.isfinite(value):
+                pair[:] = pair[0] + value, pair[1] + 1
+        return [self.mean(name, member) for member in range(len(values))]
+
+    def mean(self, name: str, member: int = 0) -> float:
+        total, count = self.sums[name][member] if name in self.sums else (0.0, 0.0)
+        return total / count if count else math.nan
+
+    def snapshot(self, step: int, tunables: Mapping[str, Tensor]) -> None:
+        if sum(w.numel() for w in tunables.values()) <= _SNAPSHOT_SIZE * self.members:
+            self.snapshots[step] = {name: w.detach().cpu().clone() for name, w in tunables.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        curves = {name: torch.tensor(c, dtype=torch.float64) for name, c in self.curves.items()}
+        return {**vars(self), "curves": curves}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.curves = {name: curve.tolist() for name, curve in state["curves"].items()}
+        self.snapshots, self.sums, self.goal_step = (
+            state["snapshots"],
+            state["sums"],
+            state["goal_step"],
+        )
+
+
+def summarise(values: Mapping[str, Sequence[float]]) -> dict[str, float]:
+    """Each value itself; for an ensemble, the median and the 10% and 90% quantiles."""
+    summary = {}
+    for name, row in values.items():
+        if known := [value for value in row if math.isfinite(value)]:
+            if len(row) == 1:
+                summary[name] = known[0]
+            else:
+                quantiles = np.quantile(known, [0.5, 0.1, 0.9]).tolist()
+                summary |= dict(zip((name, f"{name}_q10", f"{name}_q90"), quantiles, strict=True))
+    return summary
+
+
+def by_name(rows: Sequence[Mapping[str, float]], prefix: str = "") -> dict[str, list[float]]:
+    """A dict for each member, turned into a list over the members for each name."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {prefix + name: [row.get(name, math.nan) for row in rows] for name in names}

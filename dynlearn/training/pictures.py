@@ -1,0 +1,89 @@
+"""What TensorBoard shows besides curves: output against target, and the parameters' histograms."""
+
+import contextlib
+import os
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch import Callback, Trainer
+
+from dynlearn._files import atomic_write
+from dynlearn.errors import DivergenceError
+from dynlearn.learning.simulate import Run
+from dynlearn.tasks.task import against_target
+from dynlearn.trial import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ITEMS, _OUTPUTS = 4, 10  # drawn at most
+_HISTOGRAM_EVERY = 1000  # updates
+_PICTURE_EVERY = 60.0  # seconds
+
+
+class Pictures(Callback):
+    """Draws the first validation trial (of an ensemble's first member), also as `output.png`."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.path = Path(folder) / "output.png"
+        self._due = time.monotonic() + _PICTURE_EVERY
+
+    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
+        self._histograms(trainer, learner)
+
+    def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any, **__: Any) -> None:
+        if trainer.global_step % _HISTOGRAM_EVERY == 0:
+            self._histograms(trainer, learner)
+        if time.monotonic() >= self._due:
+            self._picture(trainer, learner)
+
+    def on_train_end(self, trainer: Trainer, learner: Any) -> None:
+        if trainer.global_step % _HISTOGRAM_EVERY:
+            self._histograms(trainer, learner)
+        self._picture(trainer, learner)
+
+    def _histograms(self, trainer: Trainer, learner: Any) -> None:
+        for writer in _writers(trainer):
+            for name, w in learner.system.tunables().items():
+                writer.add_histogram(f"parameters/{name}", w.detach(), trainer.global_step, "auto")
+
+    def _picture(self, trainer: Trainer, learner: Any) -> None:
+        from matplotlib.figure import Figure
+
+        self._due = time.monotonic() + _PICTURE_EVERY
+        if not trainer.is_global_zero or not learner.tasks:
+            return
+        trial = next(iter(learner.tasks[0].trials("val").values()))
+        with contextlib.suppress(DivergenceError, MemoryError):  # a picture is not worth a run
+            run = learner.runner(0, learner.solver)[1](trial)
+            items = min(trial.batch, _ITEMS)
+            figure = Figure(figsize=(7, 1.2 + 1.8 * items), layout="constrained")
+            for item, axes in enumerate(figure.subplots(items, sharex=True, squeeze=False)[:, 0]):
+                draw_against_target(axes, trial, run, item)
+            figure.axes[0].set_title(f"After {trainer.global_step:,} updates")
+            figure.axes[0].legend(loc="upper right")
+            axes.set_xlabel("time")
+            with atomic_write(self.path) as file:
+                figure.savefig(file, format="png", dpi=110)
+            for writer in _writers(trainer):
+                writer.add_figure("output against target", figure, trainer.global_step, close=False)
+
+
+def draw_against_target(axes: "Axes", trial: Trial, run: Run, item: int = 0) -> None:
+    """One item's outputs as lines, and their targets, where they count, dashed or as dots."""
+    output, wanted, weight = (part[:, item, :_OUTPUTS] for part in against_target(trial, run))
+    wanted = wanted.where(weight > 0, float("nan"))
+    instants = trial.target is not None and trial.target.times is not None
+    for k in range(output.shape[1]):
+        first = k == 0
+        axes.plot(run.times, output[:, k], f"C{k}", label="output" if first else None)
+        colour = f"C{k}" if output.shape[1] > 1 else "black"
+        style = "o" if instants else "--"
+        axes.plot(run.times, wanted[:, k], style, color=colour, label="target" if first else None)
+    axes.set_ylabel("x")
+
+
+def _writers(trainer: Trainer) -> list[Any]:
+    experiments = (getattr(logger, "experiment", None) for logger in trainer.loggers)
+    return [each for each in experiments if hasattr(each, "add_histogram")]
