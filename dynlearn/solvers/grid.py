@@ -19,7 +19,7 @@ class Grid:
     """
 
     def __init__(self, times: Tensor) -> None:
-        self.times = times
+        self.times = times.to(torch.float64).contiguous()  # as the compiled loop reads them
         self.points = len(times)
 
     @classmethod
@@ -57,7 +57,7 @@ class Grid:
     @cached_property
     def jumps(self) -> list[int]:
         """The index of the first copy of each break."""
-        return (self.times.diff() == 0).nonzero().flatten().tolist()  # type: ignore[no-any-return]
+        return (self.times.diff() == 0).nonzero().flatten().tolist()
 
     def inside(self, start: float, end: float) -> Tensor:
         """One within a window and zero outside; at its edges, each copy takes its own side."""

@@ -104,6 +104,11 @@ class Problem:
         survey(system, tensors)
         return tensors
 
+    def tunable(self, tensors: Values) -> list[str]:
+        """Those of the system's `tensors` that get an update."""
+        names = self.flow.system.tunables() if self.flow.learns else ()
+        return [name for name in names if name in tensors]
+
     def member(self, index: int) -> "Problem":
         if self.members is None:
             return self

@@ -63,7 +63,7 @@ class _Integration:
         self.problem, self.flow = problem, problem.flow
         self.times = problem.grid.times.to(problem.start.device)
         self.tensors = problem.tensors()
-        self.tunable = list(self.flow.system.tunables()) if self.flow.learns else []
+        self.tunable = problem.tunable(self.tensors)
         self.settings: dict[str, Any] = {
             "method": SCHEMES[method].torchdiffeq if method in SCHEMES else method
         }
@@ -139,7 +139,7 @@ class _Integration:
             return self._apply(self.flow.field, state, self._now(ascending, t, knots, time))
 
         try:
-            return odeint(field, y, self.times[points], **self.settings)  # type: ignore[no-any-return]
+            return odeint(field, y, self.times[points], **self.settings)
         except AssertionError:  # how the adaptive methods say that they cannot go on
             if "rtol" not in self.settings:
                 raise
@@ -169,7 +169,7 @@ class _Integration:
             return method(y, u)
         values = {name: u[name] for name in (*u, *self.problem.formulas, *self.problem.series)}
         each = torch.vmap(lambda w, y, u: call_with(self.flow.system, w, method, y, u))
-        return each(self.tensors, y, values)  # type: ignore[no-any-return]
+        return each(self.tensors, y, values)
 
     def _watch(self, states: Tensor, points: list[int]) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The records, the cost and the update of many points at once."""
@@ -197,7 +197,7 @@ class _Integration:
 
         if problem.members is not None:
             watch = torch.vmap(watch, in_dims=(0, 0, 1, 1), out_dims=(1, 0, 0))
-        return watch(self.tensors, problem.constants, states, varying)  # type: ignore[no-any-return]
+        return watch(self.tensors, problem.constants, states, varying)
 
 
 def _over_time(function: Callable[..., Any], states: Tensor, varying: Values) -> Any:

@@ -39,6 +39,8 @@ class Solver:
         require_choice("method", self.method, (*reference.FIXED, *reference.ADAPTIVE))
         for name in ("dt", "growth", "rtol", "atol", "threads"):
             require_positive(name, getattr(self, name))
+        if not isinstance(self.threads, int):
+            raise InputError(f"threads is {self.threads}; give a whole number.")
         if self.first_dt is not None:
             require_positive("first_dt", self.first_dt)
             if self.first_dt > self.dt or self.growth <= 1:

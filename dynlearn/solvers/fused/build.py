@@ -21,7 +21,13 @@ from dynlearn.solvers.fused.trace import UnsupportedError
 # Not -ffast-math: it removes the checks for NaN, and makes the whole process flush denormals.
 _FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast"]
 _FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
-_TUNINGS = (["-march=native"], ["-mcpu=native"], [])
+# The first that the compiler takes. GCC's range analysis can spend seconds on one nest to no
+# purpose, and its tuning for Zen makes slower matrix tiles than the generic one.
+_TUNINGS: tuple[list[str], ...] = (
+    ["-march=native", "-mtune=generic", "-fno-tree-vrp"],
+    ["-mcpu=native"],
+    [],
+)
 
 
 def cache_folder() -> Path:
@@ -31,7 +37,8 @@ def cache_folder() -> Path:
 def load(source: str) -> ctypes.CDLL:
     compiler = _compiler()
     program = Path(compiler[0]).stat()
-    identity = (source, compiler, program.st_size, program.st_mtime_ns, _FLAGS, _processor())
+    tools = compiler, program.st_size, program.st_mtime_ns, _FLAGS, _TUNINGS
+    identity = source, tools, _processor()
     name = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
     with contextlib.suppress(OSError):  # a cache that cannot be used costs time, nothing else
         folder = cache_folder()

@@ -2,13 +2,15 @@
 
 import threading
 import warnings
+import weakref
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from dynlearn._fingerprint import survey
+from dynlearn._fingerprint import attribute_marks, survey
 from dynlearn.errors import FallbackWarning
 from dynlearn.solvers import reference
 from dynlearn.solvers.fused.kernel import Kernel, jostled
@@ -16,12 +18,15 @@ from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Formula, Problem, Solution
 from dynlearn.solvers.schemes import SCHEMES
+from dynlearn.systems import System
 
 # Tracing and torch.func swap a system's tensors, so only compiled code runs side by side.
 PYTHON = threading.RLock()
 _KEPT = 256
+_RETRACES = 3
 _kernels: dict[Hashable, Kernel | None] = {}
 _restless: set[type] = set()
+_traced: weakref.WeakKeyDictionary[System, dict[Hashable, Any] | None] = weakref.WeakKeyDictionary()
 reasons: dict[type, str] = {}
 
 
@@ -33,21 +38,44 @@ def solve(problem: Problem, method: str, threads: int) -> Solution | None:
             return None
         tensors: dict[str, Tensor] = {}
         attributes = survey(system, tensors)
-        key = problem.flow.key, method, attributes, _signature(problem, tensors)
+        form = problem.flow.key, method, _signature(problem, tensors)
+        key = form, attributes
         try:
             kernel = _kernels[key]
         except KeyError:
+            _count_retrace(system, form)
             with torch.inference_mode(False), torch.no_grad():
                 kernel = _kernels[key] = _compile(problem.member(0), method, attributes)
             if len(_kernels) > _KEPT:
                 del _kernels[next(iter(_kernels))]
-    return kernel and kernel(problem, tensors, threads)
+    return None if kernel is None else kernel(problem, tensors, threads)
+
+
+def _count_retrace(system: System, form: Hashable) -> None:
+    """Say once, for each system, that a Python value keeps forcing new kernels."""
+    history = _traced.setdefault(system, {})
+    if history is None:
+        return
+    count, before = history.get(form, (0, {}))
+    now = attribute_marks(system)
+    history[form] = count + 1, now
+    if count == _RETRACES:
+        _traced[system] = None
+        changed = ", ".join(name for name in now if now[name] != before.get(name))
+        warnings.warn(
+            f"{type(system).__name__} has been compiled {count + 1} times because "
+            f"{changed or 'a global or class attribute'} keeps changing; make it a buffer "
+            "(register_buffer), which can change at no cost.",
+            stacklevel=2,
+        )
 
 
 def _signature(problem: Problem, tensors: dict[str, Tensor]) -> Hashable:
     """Everything about the arguments that the C code takes for granted."""
     values = (*tensors.values(), *problem.constants.values(), problem.start)
-    points = problem.grid.points
+    for name, series in problem.series.items():
+        if series.shape[0] != problem.grid.points:
+            raise ValueError(f"The series {name} does not have a value for each point of the grid.")
     return (
         problem.members,
         bool(problem.grid.jumps),
@@ -55,16 +83,8 @@ def _signature(problem: Problem, tensors: dict[str, Tensor]) -> Hashable:
         *problem.constants,
         *[(t.shape, t.dtype, t.is_cpu, t.requires_grad) for t in values],
         *[(name, formula.form) for name, formula in problem.formulas.items()],
-        *[
-            (name, t.shape[1:], t.dtype, t.is_cpu, _same(t.shape[0], points))
-            for name, t in problem.series.items()
-        ],
+        *[(name, t.shape[1:], t.dtype, t.is_cpu) for name, t in problem.series.items()],
     )
-
-
-def _same(length: int, points: int) -> None:
-    if length != points:
-        raise ValueError(f"A series of {length} points is on a grid of {points}.")
 
 
 def _compile(problem: Problem, method: str, attributes: Hashable) -> Kernel | None:

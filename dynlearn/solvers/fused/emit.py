@@ -10,11 +10,13 @@ from importlib import resources
 
 from torch import Tensor
 
-from dynlearn.solvers.fused.lower import Lowering, ctypes_of
+from dynlearn.solvers.fused.lower import Lowering, ctypes_of, is_costly
+from dynlearn.solvers.fused.simplify import paces, simplify
 from dynlearn.solvers.fused.trace import Step, in_order
 from dynlearn.solvers.fused.values import Buffer, Value, row_major
 from dynlearn.solvers.schemes import Scheme
 
+_FIXED, _SERIES, _STAGE = range(3)
 _RUN = """
 typedef {real} real;
 typedef struct {{
@@ -27,6 +29,7 @@ typedef struct {{
 
 #define APART static __attribute__((noinline)) void
 APART prepare(Work *restrict w) {{ {prepare} }}
+APART follow(Work *restrict w) {{ {follow} }}
 APART field(Work *restrict w, real *restrict out) {{ {field} }}
 APART jump(Work *restrict w, real *restrict out) {{ {jump} }}
 APART watch(Work *restrict w, real *restrict out) {{ {watch} }}
@@ -44,7 +47,7 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
   for (int64_t m = first; m < last && !w->bad_index; m++) {{
     {load}
     prepare(w);
-    int resting = failed[m] != 0;
+    int resting = failed[m] != 0, followed = 0;
     failed[m] = -1;
     FOR(n, points) {{
       int64_t k = backward ? points - 1 - n : n, next = backward ? k - 1 : k + 1;
@@ -56,11 +59,17 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
         FOR(i, {record}) record[i] = NAN;
         continue;
       }}
-      {arrive}
+      FOR(i, {size}) {state}[i] = w->y[i];
+      {formulas}
+      if (!followed) {{
+        {series}
+        follow(w);
+      }}
       watch(w, record);
       if (n == points - 1 || w->bad_index) break;
       if (times[next] == times[k]) {{
         {leap}
+        followed = 0;
         continue;
       }}
       real h = (real)(times[next] - times[k]);
@@ -85,6 +94,12 @@ class Layout:
     fixed: int
     formulas: int
 
+    def pace(self, position: int) -> int:
+        """How often an input changes: a step's last stage has the series of the next point."""
+        if position < self.fixed:
+            return _FIXED
+        return _SERIES if self.fixed + self.formulas <= position < len(self.inputs) - 1 else _STAGE
+
 
 @dataclass
 class Source:
@@ -106,7 +121,9 @@ def emit(
     totals: Sequence[Step],
 ) -> Source:
     """`result` holds the records, the final state, and then each of `totals` summed over time."""
-    return _Emitter(layout, scheme).emit(field, jump, record, totals)
+    steps = iter(simplify([*filter(None, (field, jump, record)), *totals], layout.pace))
+    field, jump, record = (step and next(steps) for step in (field, jump, record))
+    return _Emitter(layout, scheme).emit(field, jump, record, list(steps))
 
 
 class _Emitter:
@@ -124,7 +141,12 @@ class _Emitter:
         self, field: Step | None, jump: Step | None, record: Step | None, totals: Sequence[Step]
     ) -> Source:
         code = self.code
-        bodies = {"field": self._function(field)[0], "jump": self._function(jump)[0]}
+        self.lowering.foresee([*filter(None, (field, record)), *totals])
+        bodies = {"follow": code.begin_function()}
+        # What the field makes of the series alone, as the adjoint does of the free run.
+        slow = paces([field] if field else [], self.layout.pace)
+        self.lowering.keep([s for s, pace in slow.items() if pace == _SERIES and is_costly(s)])
+        bodies |= {"field": self._function(field)[0], "jump": self._function(jump)[0]}
         bodies["watch"], sums = self._function(record, totals)
         bodies["finish"] = code.begin_function()
         for k, total in enumerate(sums):
@@ -133,7 +155,7 @@ class _Emitter:
             bodies["finish"].append(f"if (diverged) FOR(i, {total.size}) {out}[i] = NAN;")
             code.prologue.append(f"memset({total.name}, 0, sizeof {total.name});")
         self.arguments = sorted(self.lowering.used)
-        watched = [step for step in (record, *totals) if step is not None]
+        at_points = [step for step in (field, record, *totals) if step is not None]
         state, stages = self.state.name, len(self.scheme.nodes)
         text = _RUN.format(
             real=self.real,
@@ -144,9 +166,11 @@ class _Emitter:
             prepare="\n".join(code.prologue),
             **{name: "\n".join(body) for name, body in bodies.items()},
             load=self._load(),
-            arrive=f"FOR(i, {self.size}) {state}[i] = w->y[i];\n" + self._drives(watched, 0),
-            leap=f"{self._drives([jump], 0)} jump(w, w->y);" if jump else "",
-            step=self._step(field) if field else "",
+            state=state,
+            formulas=self._drives(at_points, 0, _STAGE),
+            series=self._drives(at_points, 0, _SERIES),
+            leap=f"{self._drives([jump], 0, _STAGE, _SERIES)} jump(w, w->y);" if jump else "",
+            step=self._step(field, at_points) if field else "",
         )
         workspace = code.bytes + (stages + 1) * self.layout.inputs[-1].nbytes
         baked = [tensor for tensor, _ in self.lowering.baked]
@@ -177,13 +201,13 @@ class _Emitter:
             lines.append(f"FOR(i, {buffer.size}) {buffer.name}[i] = {value};")
         return "\n    ".join(lines)
 
-    def _drives(self, results: Sequence[Step], stage: int) -> str:
+    def _drives(self, results: Sequence[Step], stage: int, *wanted: int) -> str:
         """Bring in the formulas and series that `results` read, at one stage of the step."""
         lines, node = [], self.scheme.nodes[stage]
         for position in (step.args[0] for step in in_order(results) if step.name == "input"):
-            if not self.layout.fixed <= position < self.last:
+            if position == self.last or self.layout.pace(position) not in wanted:
                 continue
-            if position < self.layout.fixed + self.layout.formulas:
+            if self.layout.pace(position) == _STAGE:
                 row = f"(k * {len(self.scheme.nodes)} + {stage}) * members + m"
                 value = self._argument(position, row)
             else:
@@ -196,7 +220,7 @@ class _Emitter:
             lines.append(f"FOR(i, {buffer.size}) {buffer.name}[i] = {value};")
         return "\n      ".join(lines)
 
-    def _step(self, field: Step) -> str:
+    def _step(self, field: Step, at_points: Sequence[Step]) -> str:
         def advanced(weights: Sequence[float]) -> str:
             terms = (f"(real){a.hex()} * w->slope[{s}][i]" for s, a in enumerate(weights))
             return f"w->y[i] + h * ({' + '.join(terms)})"
@@ -205,7 +229,13 @@ class _Emitter:
         for stage, weights in enumerate(self.scheme.stages):
             if stage:
                 lines.append(f"FOR(i, {self.size}) {self.state.name}[i] = {advanced(weights)};")
-            lines += [self._drives([field], stage), f"field(w, w->slope[{stage}]);"]
+                arrives = self.scheme.nodes[stage] == 1
+                lines += [
+                    self._drives([field], stage, _STAGE),
+                    self._drives(at_points if arrives else [field], stage, _SERIES),
+                    f"follow(w), followed = {int(arrives)};",
+                ]
+            lines.append(f"field(w, w->slope[{stage}]);")
         lines.append(f"FOR(i, {self.size}) w->y[i] = {advanced(self.scheme.weights)};")
         return "\n      ".join(lines)
 

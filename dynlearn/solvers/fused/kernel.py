@@ -1,7 +1,10 @@
 """A compiled run: tracing a problem, and calling the result safely."""
 
+import array
 import ctypes
 import functools
+import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -29,7 +32,7 @@ class Kernel:
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
         flow, tensors = problem.flow, problem.tensors()
         self.scheme = scheme
-        self.tunable = list(flow.system.tunables()) if flow.learns else []
+        self.tunable = problem.tunable(tensors)
         first = problem.grid.times[:1]
         now = {name: formula.at(first)[0] for name, formula in problem.formulas.items()}
         now |= {name: values[0] for name, values in problem.series.items()}
@@ -69,6 +72,7 @@ class Kernel:
         self.source = emit(layout, scheme, field, jump, record if flow.records else None, totals)
         self.record = record.value.shape if flow.records else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]
+        self._blanks: dict[tuple[int, ...], list[Tensor]] = {}  # empty_like is the quickest
         self.blas = _blas() if self.source.uses_blas else None
         self.baked = [tensor.data_ptr() for tensor in self.source.baked]
         self.run = build.load(self.source.text).run
@@ -91,10 +95,15 @@ class Kernel:
         ]
         shape = (0,) if self.record is None else (grid.points, *lead, *self.record)
         results = [
-            torch.empty(shape, dtype=start.dtype),
-            torch.empty(start.shape, dtype=start.dtype),
+            start.new_empty(shape),
+            torch.empty_like(arguments[-1]),
         ]
-        results += [torch.empty((*lead, *shape), dtype=dtype) for shape, dtype in self.totals]
+        if lead not in self._blanks:
+            self._blanks[lead] = [
+                torch.empty((), dtype=dtype, device="cpu").expand((*lead, *shape))
+                for shape, dtype in self.totals
+            ]
+        results += map(torch.empty_like, self._blanks[lead])
         failed = (ctypes.c_int64 * members)()
         for member in problem.resting:
             failed[member] = 1
@@ -103,7 +112,7 @@ class Kernel:
         head = pointers, outputs, grid.times.data_ptr(), failed, grid.points, members
 
         def run(first: int, last: int) -> int:
-            return self.run(*head, first, last, problem.backward, self.blas)  # type: ignore[no-any-return]
+            return self.run(*head, first, last, problem.backward, self.blas)
 
         if (parts := min(threads, members)) == 1:
             status = run(0, members)
@@ -116,7 +125,7 @@ class Kernel:
             raise InputError("An index is out of range; check the edge list and the nodes.")
         records = None if self.record is None else results[0]
         update = dict(zip(self.tunable, results[3:], strict=True))
-        return Solution(records, results[2], update, results[1], list(failed))
+        return Solution(records, results[2], update, results[1], failed[:])
 
 
 def jostled(tensor: Tensor) -> Tensor:
@@ -132,12 +141,16 @@ def pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
 
 
-def _pointers(addresses: list[int]) -> Any:
-    return (ctypes.c_void_p * len(addresses))(*addresses)
+if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but none of its threads
+    os.register_at_fork(after_in_child=pool.cache_clear)
+
+
+def _pointers(addresses: list[int]) -> bytes:
+    return array.array("Q" if sys.maxsize > 2**32 else "I", addresses).tobytes()
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> bytes:
     """dgemm and sgemm, from the function table that SciPy publishes for compiled code."""
     from scipy.linalg import cython_blas
 

@@ -19,6 +19,7 @@ from dynlearn.solvers.fused.values import (
 
 BYTES = {"double": 8, "float": 4, "int64_t": 8, "int": 4}
 _REGISTERS = 64  # the longest row of partial sums that is kept on the stack
+_UNROLLED = 64  # unrolling a larger nest can take the compiler seconds, and gains nothing
 _REDUCTIONS = {
     "sum": ("0", "{0} += {1};"),
     "max": ("-INFINITY", "{0} = MAX({0}, {1});"),
@@ -64,7 +65,7 @@ class Code:
         if isinstance(value, View):
             self.settle(value.base)
         elif isinstance(value, Formula) and not value.stored:
-            value.stored = self.store(value)
+            value.stored = self.store(value, later=value.summed)
         return value
 
     def store(
@@ -76,22 +77,28 @@ class Code:
         along: int | None = None,
         serial: bool = False,
         accumulate: bool = False,
+        later: Sequence[int] = (),
     ) -> Buffer:
-        """A buffer with `value`, reduced over some axes (which keep size one)."""
+        """A buffer with `value`, reduced over some axes (which keep size one).
+
+        `later` has the axes that its readers will sum over.
+        """
         nest = _Nest(self, value.shape, value.load, value.fixed and not accumulate)
         reduced = [axis for axis in nest.axes if axis in reduce]
         kept = [axis for axis in nest.axes if axis not in reduce and nest.uses(axis)]
         nest.axes = kept + reduced
-        vector = None if serial else nest.vectorise(value, reduced, along)
+        vector = None if serial else nest.vectorise(value, reduced, along, later=later)
         outer = [axis for axis in kept if axis != vector]
         shape = tuple(1 if axis in reduce else n for axis, n in enumerate(value.shape))
         order = outer + [axis for axis in kept if axis == vector]
         out = self.allocate(shape, value.ctype, nest.fixed, order)
         place, term = nest.render(out.load(nest.index, nest.reads)), nest.render(nest.text)
+        sign = "+=" if accumulate else "="
         if not reduced:
-            text = nest.loops(order, f"{place} {'+=' if accumulate else '='} {term};", vector)
+            text = nest.loops(order, f"{place} {sign} {term};", vector)
         else:
-            text = nest.loops(outer, nest.reduction(value.ctype, how, reduced, vector, place, term))
+            text = nest.reduction(value.ctype, how, reduced, vector, place, term)
+            text = nest.loops(outer, text, count=_UNROLLED)
         self.write(nest.fixed, text)
         return out
 
@@ -108,14 +115,14 @@ class Code:
         self.write(out.fixed, nest.loops(order, nest.render(f"{place} = {nest.text};"), vector))
 
     def scatter(
-        self, out: Buffer, locate: Callable[[Index, Reads], Index], value: Value, add: bool
+        self, out: Buffer, locate: Callable[[Index, Reads], Index], value: Value, sign: str
     ) -> None:
-        """Write or add `value` at places that may repeat, and so one element at a time."""
+        """Assign with `sign` (=, += or *=) at places that may repeat, so one element at a time."""
         nest = _Nest(self, value.shape, value.load, out.fixed)
         place = out.load(locate(nest.index, nest.reads), nest.reads)
         indirect = nest.indirect(len(nest.reads) - 1)
         order = sorted(nest.axes, key=lambda axis: f"i{axis}" not in indirect)
-        statement = nest.render(f"{place} {'+=' if add else '='} {nest.text};")
+        statement = nest.render(f"{place} {sign} {nest.text};")
         self.write(out.fixed, nest.loops(order, statement))
 
     def strided(self, value: Value) -> Buffer:
@@ -141,11 +148,18 @@ class Code:
         self.assign(out, value)
         return out
 
+    def has_transposed(self, buffer: Buffer, axis: int) -> bool:
+        return (_identity(buffer), axis) in self._copies
+
     def transposed(self, buffer: Buffer, axis: int) -> Buffer:
-        key = buffer.name, buffer.shape, buffer.strides, buffer.offset, axis
+        key = _identity(buffer), axis
         if key not in self._copies:
             self._copies[key] = self.store(buffer, along=axis)
         return self._copies[key]
+
+
+def _identity(buffer: Buffer) -> object:
+    return buffer.name, buffer.shape, buffer.strides, buffer.offset
 
 
 class _Nest:
@@ -171,7 +185,12 @@ class _Nest:
         return any(f"i{axis}" in self.position(read) for read in range(len(self.reads)))
 
     def vectorise(
-        self, value: Value, reduced: list[int], along: int | None, written: Buffer | None = None
+        self,
+        value: Value,
+        reduced: list[int],
+        along: int | None,
+        written: Buffer | None = None,
+        later: Sequence[int] = (),
     ) -> int | None:
         """Choose the innermost axis, and turn the small or fixed operands to lie along it.
 
@@ -185,7 +204,9 @@ class _Nest:
 
         def plan(axis: int) -> tuple[float, dict[int, int]]:
             name, n = f"i{axis}", self.shape[axis]
-            each, once, turns = value.cost + 1.0, 2.0 * total / max(n, 1), {}
+            each = value.cost + 1.0 + lanes * later.count(axis)
+            once = 2.0 * total / max(n, 1)
+            turns: dict[int, int] = {}
             for read, (buffer, index) in enumerate(self.reads):
                 moving = [k for k, at in enumerate(index) if name in at]
                 held = math.prod(m for m, s in zip(buffer.shape, buffer.strides, strict=True) if s)
@@ -197,9 +218,11 @@ class _Nest:
                     buffer is not written
                     and len(moving) == 1
                     and index[moving[0]][name] == 1
-                    and ((buffer.fixed and not self.fixed) or 4 * held <= total)
+                    and ((buffer.fixed and not self.fixed) or reduced or 4 * held <= total)
                 ):
-                    each, once = each + 0.5, once + (0 if buffer.fixed else held)
+                    free = buffer.fixed or self.code.has_transposed(buffer, moving[0])
+                    free |= any(self.reads[other][0] is buffer for other in turns)
+                    each, once = each + 0.5, once + (0 if free else held)
                     turns[read] = moving[0]
                 else:
                     each += lanes
@@ -232,12 +255,20 @@ class _Nest:
         return f"{{ {text} }}"
 
     def loops(
-        self, axes: Sequence[int], statement: str, vector: int | None = None, clause: str = ""
+        self,
+        axes: Sequence[int],
+        statement: str,
+        vector: int | None = None,
+        clause: str = "",
+        count: int = 1,
     ) -> str:
         for axis in reversed(axes):
+            count *= self.shape[axis]
             statement = f"FOR(i{axis}, {self.shape[axis]}) {statement}"
             if axis == vector:
                 statement = f"\n#pragma omp simd{clause}\n{statement}"
+            elif count > _UNROLLED and count > self.shape[axis]:
+                statement = f"ROLLED {statement}"
         return statement
 
     def render(self, text: str) -> str:

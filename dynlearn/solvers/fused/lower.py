@@ -1,6 +1,6 @@
 """From traced steps to values, whose loops are written as they are needed."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from dynlearn.solvers.fused.loops import Code
-from dynlearn.solvers.fused.operators import OPERATORS, literal
+from dynlearn.solvers.fused.operators import OPERATORS, POINTWISE, literal
 from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order, substitute
-from dynlearn.solvers.fused.values import Buffer, Result, Value
+from dynlearn.solvers.fused.values import Buffer, Formula, Result, Value
 
 # dtype: (the type in the caller's memory, the type in the workspace)
 _CTYPES = {
@@ -20,6 +20,7 @@ _CTYPES = {
     torch.int32: ("int32_t", "int64_t"),
     torch.bool: ("uint8_t", "int64_t"),
 }
+_ARITHMETIC = {*POINTWISE, "add", "sub", "div", "where"}
 _LONGEST = 150  # an inlined expression is cut here, for the compiler's sake
 
 
@@ -27,6 +28,11 @@ def ctypes_of(tensor: Tensor) -> tuple[str, str]:
     if tensor.dtype not in _CTYPES:
         raise UnsupportedError(f"it computes in {tensor.dtype}")
     return _CTYPES[tensor.dtype]
+
+
+def is_costly(step: Step) -> bool:
+    """Whether a step's result is cheaper to read back than to compute again."""
+    return step.name in ("sum", "mm", "bmm", "div") or POINTWISE.get(step.name, ("", 0))[1] >= 5
 
 
 class Lowering:
@@ -41,13 +47,37 @@ class Lowering:
         self.fixed = fixed
         self.used: dict[int, Buffer] = {}
         self.baked: list[tuple[Tensor, Buffer]] = []
+        self.summed: dict[Step, list[int]] = {}
+        self._kept: dict[Step, Value] = {}
+
+    def foresee(self, results: Sequence[Step]) -> None:
+        """Note the axes along which each step will be summed: they are slow to vectorise."""
+        sums: defaultdict[Step, set[tuple[Step, int]]] = defaultdict(set)
+        for step in reversed(in_order(results)):
+            for operand in step.operands():
+                if step.name == "sum" and step.args[1:] and step.args[1] and operand.value.ndim:
+                    sums[operand] |= {(step, axis % operand.value.ndim) for axis in step.args[1]}
+                elif step.name in _ARITHMETIC and operand.value.shape == step.value.shape:
+                    sums[operand] |= sums[step]
+        self.summed = {step: [axis for _, axis in found] for step, found in sums.items()}
+
+    def keep(self, steps: Sequence[Step]) -> None:
+        """Compute `steps` in this function, for the later ones to read."""
+        self._kept = dict(zip(steps, map(self.code.settle, self.lower(steps)), strict=True))
 
     def lower(self, results: Sequence[Step]) -> list[Value]:
-        steps = in_order(results)
+        needed, steps = set(results), []
+        for step in reversed(in_order(results)):
+            if step in needed and step not in self._kept:
+                needed.update(step.operands())
+                steps.append(step)
+        steps.reverse()
         uses = Counter([*results, *(operand for step in steps for operand in step.operands())])
-        values: dict[Step, Any] = {}
+        values: dict[Step, Any] = dict(self._kept)
         for step in steps:
             value = values[step] = self._value(step, values)
+            if isinstance(value, Formula):
+                value.summed = self.summed.get(step, ())
             if isinstance(value, Value) and value.cost > (2 if uses[step] > 1 else _LONGEST):
                 self.code.settle(value)
         return [values[step] for step in results]

@@ -1,6 +1,7 @@
 /* What every kernel starts with. exp, sin and cos are branch-free polynomials, so that any C
    compiler vectorises them without -ffast-math or a particular libm. They are accurate to a few
-   units in the last place of 1 (exp: of the result), and NaN in gives NaN out. */
+   units in the last place of 1 (exp: of the result), and NaN in gives NaN out.
+   sin and cos keep that accuracy up to |x| = 2e8, and mean nothing past 1e15. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -8,6 +9,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
+#define ROLLED _Pragma("GCC unroll 1")
 /* As in torch, and unlike fmax, a NaN on either side comes through. */
 #define MAX(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ > q_) | (p_ != p_) ? p_ : q_; })
 #define MIN(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ < q_) | (p_ != p_) ? p_ : q_; })
@@ -17,6 +19,29 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
 #define GEMM(type, m, n, k, ta, a, lda, tb, b, ldb, c)                                       \
   w->gemm_##type(&(char){ta}, &(char){tb}, &(int){m}, &(int){n}, &(int){k}, &(type){1}, a, \
                  &(int){lda}, b, &(int){ldb}, &(type){0}, c, &(int){m})
+
+/* `width` vectors of columns of c = a b, from vector `first` on, `height` rows at a time. */
+#define UNROLLED _Pragma("GCC unroll 12") FOR
+#define TILES(type)                                                                             \
+  INLINE void tiles_##type(const type *a, int64_t down, int64_t across, const type *b, type *c, \
+                           int64_t rows, int64_t inner, int64_t columns, int height, int width, \
+                           int64_t first, int64_t pitch) {                                      \
+    typedef type vector __attribute__((vector_size(32), aligned(4), may_alias));                \
+    int64_t lanes = 32 / sizeof(type), at[12];                                                  \
+    UNROLLED(j, width) at[j] = (first + j) * lanes;                                             \
+    if (columns % lanes && at[width - 1] > columns - lanes) at[width - 1] = columns - lanes;    \
+    for (int64_t top = 0; top < rows; top += height) {                                          \
+      int64_t row = top > rows - height ? rows - height : top;                                  \
+      vector sum[4][12];                                                                        \
+      UNROLLED(i, height) UNROLLED(j, width) sum[i][j] = (vector){0};                           \
+      FOR(k, inner) UNROLLED(i, height) UNROLLED(j, width)                                      \
+        sum[i][j] += a[(row + i) * down + k * across] * *(vector *)(b + k * pitch + at[j]);     \
+      UNROLLED(i, height) UNROLLED(j, width)                                                    \
+        *(vector *)(c + (row + i) * columns + at[j]) = sum[i][j];                               \
+    }                                                                                           \
+  }
+TILES(double)
+TILES(float)
 
 INLINE int checked(int64_t index, int64_t size, int wrap, int *bad) {
   if (wrap && index < 0) index += size;
@@ -30,32 +55,40 @@ INLINE double unbits(uint64_t u) { double x; memcpy(&x, &u, 8); return x; }
 INLINE uint32_t bitsf(float x) { uint32_t u; memcpy(&u, &x, 4); return u; }
 INLINE float unbitsf(uint32_t u) { float x; memcpy(&x, &u, 4); return x; }
 
+/* A choice without a branch, which would keep the loop around it from being vectorised. */
+INLINE double dl_where(int64_t c, double a, double b) {
+  return unbits((bits(a) & -(uint64_t)c) | (bits(b) & ~-(uint64_t)c));
+}
+INLINE float dl_wheref(int64_t c, float a, float b) {
+  return unbitsf((bitsf(a) & -(uint32_t)c) | (bitsf(b) & ~-(uint32_t)c));
+}
+
 /* Adding this rounds to a whole number, and leaves that number in the low bits. */
 #define ROUNDER 0x1.8p52
 #define ROUNDERF 0x1.8p23f
 
-/* exp(x) = 2^k (1 + p), for |x| <= 709; returns p and sets the power. */
-INLINE double exp_parts(double x, double *power) {
+/* exp(x) = 2^k (1 + p), for |x| < 710. Returns p and sets half the power, which cannot overflow. */
+INLINE double exp_parts(double x, double *half) {
   double shifted = x * 0x1.71547652b82fep0 + ROUNDER, k = shifted - ROUNDER;
   double r = x - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
   double low = 1. / 2 + r * (1. / 6) + r2 * (1. / 24 + r * (1. / 120));
   double middle = 1. / 720 + r * (1. / 5040) + r2 * (1. / 40320 + r * (1. / 362880));
   double high = 1. / 3628800 + r * (1. / 39916800) + r2 * (1. / 479001600);
-  *power = unbits((bits(shifted) + 1023) << 52);
+  *half = unbits((bits(shifted) + 1022) << 52);
   return r + r2 * (low + r4 * (middle + r4 * high));
 }
 
-/* Below -708 the result is flushed to zero, and above 709.4 it is infinite. */
+/* Results at the edge of the subnormal range, and in it, are flushed to zero. */
 INLINE double dl_exp(double x) {
-  double power, p = exp_parts(x, &power), y = power + power * p;
-  y = x > 709.4 ? INFINITY : y;
-  return x < -708 ? 0 : y;
+  double half, p = exp_parts(x, &half), y = half * (2 + 2 * p);
+  y = x > 710 ? INFINITY : y;
+  return x < -707.7 ? 0 : y;
 }
 
 INLINE double dl_sigmoid(double x) { return 1 / (1 + dl_exp(-x)); }
 
 INLINE double dl_tanh(double x) {
-  double power, p = exp_parts(2 * x, &power), less_one = (power - 1) + power * p;
+  double half, p = exp_parts(2 * x, &half), less_one = (2 * half - 1) + 2 * half * p;
   double y = less_one / (less_one + 2);
   return fabs(x) > 20 ? copysign(1, x) : y;
 }
@@ -86,9 +119,10 @@ INLINE float dl_expf(float x) {
   float shifted = x * 0x1.715476p0f + ROUNDERF, k = shifted - ROUNDERF;
   float r = x - k * 0x1.62e4p-1f - k * 0x1.7f7d1cp-20f, r2 = r * r;
   float high = 1.f / 24 + r * (1.f / 120) + r2 * (1.f / 720 + r * (1.f / 5040));
-  float y = unbitsf((bitsf(shifted) + 127) << 23) * (1 + r + r2 * (.5f + r * (1.f / 6) + r2 * high));
-  y = x > 88.3f ? INFINITY : y;
-  return x < -87 ? 0 : y;
+  float y = 2 * (1 + r + r2 * (.5f + r * (1.f / 6) + r2 * high));
+  y *= unbitsf((bitsf(shifted) + 126) << 23);
+  y = x > 89 ? INFINITY : y;
+  return x < -86.6f ? 0 : y;
 }
 
 INLINE float dl_sigmoidf(float x) { return 1 / (1 + dl_expf(-x)); }

@@ -11,6 +11,7 @@ from typing import Any
 
 from dynlearn.solvers.fused import views
 from dynlearn.solvers.fused.loops import Code
+from dynlearn.solvers.fused.products import product
 from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.solvers.fused.values import (
     Formula,
@@ -25,7 +26,6 @@ from dynlearn.solvers.fused.values import (
 )
 
 _COSTLY = 15
-_BLAS_FROM = 32**3  # multiplications; below this a call costs more than it saves
 
 # name: (C template, cost). {f} is "f" in float32. Capitals and dl_ names are in maths.h.
 POINTWISE = {
@@ -93,9 +93,11 @@ def pointwise(
         for k, arg in enumerate(args)
     ]
     fixed = all(value.fixed for value in operands)
+    # A gather would slow the vectorised loop of a costly function.
+    costly = max(cost, *(value.cost for value in operands)) >= _COSTLY
     for value in operands:
         repeated = value.size < math.prod(out.shape) or value.fixed != fixed
-        if repeated or (cost >= _COSTLY and gathers(value)):
+        if repeated or (costly and gathers(value)):
             code.settle(value)
 
     def expression(index: Index, reads: Reads) -> str:
@@ -143,8 +145,8 @@ def _pow(code: Code, out: Result, base: Any, exponent: Any) -> Value:
         return pointwise(code, out, *POINTWISE["sqrt"], base)
     if base.cost > 4:
         code.settle(base)
-    product = " * ".join(["{0}"] * abs(int(exponent))) or "1"
-    return pointwise(code, out, product if exponent >= 0 else f"1 / ({product})", 2, base)
+    power = " * ".join(["{0}"] * abs(int(exponent))) or "1"
+    return pointwise(code, out, power if exponent >= 0 else f"1 / ({power})", 2, base)
 
 
 def _clamp(code: Code, out: Result, x: Value, min: Any = None, max: Any = None) -> Value:
@@ -152,6 +154,11 @@ def _clamp(code: Code, out: Result, x: Value, min: Any = None, max: Any = None) 
         if bound is not None:
             x = pointwise(code, out, template, 1, x, bound)
     return x
+
+
+def _where(code: Code, out: Result, *args: Any) -> Value:
+    template = "{0} ? {1} : {2}" if out.ctype == "int64_t" else "dl_where{f}({0}, {1}, {2})"
+    return pointwise(code, out, template, 1, *args, uncast=1)
 
 
 def _cast(code: Code, out: Result, x: Value, *_: Any, **__: Any) -> Value:
@@ -182,33 +189,14 @@ def _summed(code: Code, x: Value, axes: Sequence[int], how: str = "sum") -> Valu
 
 def _matmul(code: Code, out: Result, a: Value, b: Value) -> Value:
     """mm and bmm."""
-    rows, inner, columns = *a.shape[-2:], b.shape[-1]
-    large = rows * inner * columns >= _BLAS_FROM and min(rows, inner, columns) >= 4
-    if large and len(a.shape) == 2 and _is_real(a):
-        return _gemm(code, out, a, b)
+    if (large := product(code, out, a, b)) is not None:
+        return large
+    inner, columns = b.shape[-2:]
     wide = (*a.shape, columns)
     a = views.reshape(code, Result((*a.shape, 1), a.ctype), a)
     b = views.reshape(code, Result((*b.shape[:-2], 1, inner, columns), b.ctype), b)
     products = pointwise(code, Result(wide, out.ctype), *POINTWISE["mul"], a, b)
     return views.reshape(code, out, _summed(code, products, [len(wide) - 2]))
-
-
-def _gemm(code: Code, out: Result, a: Value, b: Value) -> Value:
-    """BLAS is column-major, so it is asked for the transpose, b' a'."""
-    code.uses_blas = True
-    fixed = a.fixed and b.fixed
-    operands = []
-    for matrix in (b, a):
-        buffer = code.strided(matrix)
-        if buffer.strides == (1, buffer.shape[0]) and (fixed or not buffer.fixed):
-            flag, lead = "T", buffer.shape[0]
-        else:
-            buffer, flag, lead = code.contiguous(buffer), "N", buffer.shape[1]
-        operands.append(f"'{flag}', {buffer.name} + {buffer.offset}, {lead}")
-    result = code.allocate(out.shape, out.ctype, fixed)
-    sizes = f"{b.shape[1]}, {a.shape[0]}, {a.shape[1]}"
-    code.write(fixed, f"GEMM({out.ctype}, {sizes}, {', '.join(operands)}, {result.name});")
-    return result
 
 
 def _checked(code: Code, index: Value, size: int, wrap: bool = False) -> Value:
@@ -276,7 +264,7 @@ def _scattered(
     out = code.copy(x, x.fixed and source.fixed and all(index.fixed for index in indices))
     if source.cost >= _COSTLY or source.fixed != out.fixed:
         code.settle(source)  # in a loop of its own, it is vectorised
-    code.scatter(out, locate, source, add)
+    code.scatter(out, locate, source, "+=" if add else "=")
     return out
 
 
@@ -297,6 +285,19 @@ def _index_put(
     shape, checked, locate = _advanced(code, x, indices, wrap=True)
     source = views.expand(code, Result(shape, source.ctype), source)
     return _scattered(code, x, checked, locate, source, add)
+
+
+def _running(sign: str) -> Callable[..., Value]:
+    """cumsum and cumprod: each element takes in the one before it."""
+
+    def running(code: Code, out: Result, x: Value, dim: int, dtype: Any = None) -> Value:
+        whole, axis = code.copy(_cast(code, out, x), x.fixed), dim % len(x.shape)
+        shape = tuple(n - (k == axis) for k, n in enumerate(x.shape))
+        later = replace(whole, shape=shape, offset=whole.strides[axis])
+        code.scatter(later, lambda at, _: at, replace(whole, shape=shape), sign)
+        return whole
+
+    return running
 
 
 def _cat(code: Code, out: Result, parts: Sequence[Value], dim: int = 0) -> Value:
@@ -340,7 +341,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     **{name: _table(template, cost) for name, (template, cost) in POINTWISE.items()},
     **{name: _table(template, 1, uncast=2) for name, template in LOGICAL.items()},
     **views.OPERATORS,
-    "where": _table("{0} ? {1} : {2}", 1, uncast=1),
+    "where": _where,
     "bitwise_not": lambda c, out, x: pointwise(c, out, "!{0}" if out.boolean else "~{0}", 1, x),
     "add": _add("+"),
     "sub": _add("-"),
@@ -361,9 +362,12 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "scatter": _scatter(add=False),
     "scatter_add": _scatter(add=True),
     "index_put": _index_put,
+    "cumsum": _running("+="),
+    "cumprod": _running("*="),
     "cat": _cat,
     "slice_scatter": _into(views.narrow),
     "select_scatter": _into(views.select),
     "diagonal_scatter": _into(views.diagonal),
+    "as_strided_scatter": _into(views.as_strided),
     "constant_pad_nd": _pad,
 }

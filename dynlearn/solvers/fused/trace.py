@@ -11,6 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from dynlearn.solvers.fused.compound import COMPOUND
 
 
 class UnsupportedError(Exception):
@@ -49,15 +53,40 @@ def substitute(tree: Any, function: Callable[[Step], Any]) -> Any:
     return tree
 
 
+class _NoEscape(TorchFunctionMode):
+    """Refuses to turn the inputs into Python numbers, which a trace would take for constants."""
+
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.varying = {id(tensor): tensor for tensor in inputs}
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        varies = any(id(leaf) in self.varying for leaf in tree_leaves((args, kwargs)))
+        if varies and getattr(func, "__name__", "") in ("tolist", "numpy", "__array__"):
+            raise UnsupportedError("it turns a tensor into a list or an array (keep to torch)")
+        result = func(*args, **(kwargs or {}))
+        if varies:
+            self.varying |= {id(t): t for t in tree_leaves(result) if isinstance(t, Tensor)}
+        return result
+
+
 def trace(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> list[Step]:
     """The steps that give `function`'s results. Constants are folded and repeats are shared."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
+    def guarded(values: list[Tensor]) -> list[Tensor]:
+        with _NoEscape(values):
+            return list(function(*values))
+
     try:
-        graph = make_fx(lambda xs: list(function(*xs)), _decompositions())(list(inputs))
+        graph = make_fx(guarded, _decompositions())(list(inputs))
         if any(_mutates(node.target) for node in graph.graph.nodes):
             pure = torch.func.functionalize(graph)
             graph = make_fx(lambda xs: pure(xs), _decompositions())(list(inputs))
+    except UnsupportedError:
+        raise
     except Exception as error:
         if "_local_scalar_dense" in str(error) or "data-dependent" in str(error):
             raise UnsupportedError("it branches on a tensor's value (use torch.where)") from error
@@ -81,9 +110,10 @@ def in_order(results: Sequence[Step]) -> list[Step]:
 
 def _steps(graph: Any, inputs: Sequence[Tensor]) -> list[Step]:
     steps: dict[Any, Step] = {}
+    step_of: Callable[[Any], Any] = steps.__getitem__
     seen: dict[str, Step] = {}
     for position, node in enumerate(graph.graph.nodes):
-        args, kwargs = torch.fx.node.map_arg((node.args, node.kwargs), steps.__getitem__)
+        args, kwargs = torch.fx.node.map_arg((node.args, node.kwargs), step_of)
         args, kwargs = substitute((args, kwargs), lambda step: step)
         if node.op == "output":
             return list(args[0])
@@ -107,8 +137,12 @@ def _evaluate(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> S
         raise UnsupportedError("it changes its state or a buffer in place")
     values, named = substitute((args, kwargs), lambda step: step.value)
     step = Step(name, function(*values, **named), args, kwargs, function)
-    if name == "empty_like":
-        return Step("constant", torch.zeros_like(step.value))
+    if name in ("empty_like", "new_empty_strided", "empty", "empty_strided", "empty_permuted"):
+        return Step("constant", step.value.zero_())
+    if name.startswith("as_strided") and (
+        values[0].storage_offset() or not values[0].is_contiguous()
+    ):
+        raise UnsupportedError("it writes into a transposed tensor (make it contiguous first)")
     if name == "full_like" or all(operand.name == "constant" for operand in step.operands()):
         return Step("constant", step.value)
     return step
@@ -128,6 +162,7 @@ def _decompositions() -> dict[Any, Any]:
     table = {
         **_core_aten_decompositions_post_autograd(),
         **get_decompositions([*activations, *algebra]),
+        **COMPOUND,
     }
     table.pop(aten.select_scatter.default, None)  # it has a direct loop here
     return table

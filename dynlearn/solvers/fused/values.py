@@ -108,6 +108,7 @@ class Formula(Value):
     operands: Sequence[Value]
     gathers: bool = False
     stored: Buffer | None = None
+    summed: Sequence[int] = ()  # an axis for each sum over it that is still to come
 
     @property
     def cost(self) -> int:

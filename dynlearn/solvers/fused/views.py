@@ -93,6 +93,15 @@ def diagonal(
     return _view(out, x, locate)
 
 
+def as_strided(
+    code: Code, out: Result, x: Value, size: Any, strides: Sequence[int], offset: int | None = None
+) -> Value:
+    """Autograd's way to undo a write into a slice. The trace has seen that x is contiguous."""
+    whole = code.contiguous(x)
+    start = whole.offset + (offset or 0)
+    return replace(whole, shape=out.shape, strides=tuple(strides), offset=start)
+
+
 def split(code: Code, out: None, x: Value, sizes: Sequence[int], dim: int = 0) -> list[Value]:
     axis = dim % len(x.shape)
     shapes = [(*x.shape[:axis], n, *x.shape[axis + 1 :]) for n in sizes]
@@ -112,6 +121,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "select": select,
     "flip": flip,
     "diagonal": diagonal,
+    "as_strided": as_strided,
     "split_with_sizes": split,
     "getitem": lambda code, out, parts, index: parts[index],
 }

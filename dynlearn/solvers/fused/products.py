@@ -1,0 +1,63 @@
+"""Matrix products that are too large for a plain loop nest: in tiles, or by BLAS."""
+
+import math
+from dataclasses import replace
+
+from dynlearn.solvers.fused.loops import BYTES, Code
+from dynlearn.solvers.fused.values import Result, Value
+
+_TILES_FROM = 16  # columns
+_BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays
+_ACCUMULATORS = 12  # of the 16 vector registers that every target has
+
+
+def product(code: Code, out: Result, a: Value, b: Value) -> Value | None:
+    """a @ b, or None if a loop nest will do as well."""
+    if len(a.shape) != 2 or out.ctype not in ("double", "float") or not a.size:
+        return None
+    if b.size >= _BLAS_FROM and min(*a.shape, *b.shape) >= 4:
+        return _gemm(code, out, a, b)
+    return _tiled(code, out, a, b) if b.shape[1] >= _TILES_FROM and b.shape[0] > 1 else None
+
+
+def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
+    """Tiles of nearly equal width. The last ones overlap their neighbours, to stay whole."""
+    (rows, inner), columns = a.shape, b.shape[1]
+    lanes, fixed = 32 // BYTES[out.ctype], a.fixed and b.fixed
+    vectors, height = math.ceil(columns / lanes), math.ceil(rows / math.ceil(rows / 4))
+    tiles = math.ceil(vectors / (_ACCUMULATORS // height))
+    width, wider = divmod(vectors, tiles)
+    if b.fixed and columns % lanes:  # padded, so that no vector straddles two cache lines
+        right = replace(code.allocate((inner, vectors * lanes), b.ctype, True), shape=b.shape)
+        code.assign(right, b)
+    else:
+        right = code.contiguous(b)
+    left, pitch = code.strided(a), right.strides[0]
+    result = code.allocate(out.shape, out.ctype, fixed)
+    operands = (
+        f"{left.name} + {left.offset}, {left.strides[0]}, {left.strides[1]}, "
+        f"{right.name} + {right.offset}, {result.name}, {rows}, {inner}, {columns}, {height}"
+    )
+    for count, size, first in ((wider, width + 1, 0), (tiles - wider, width, wider * (width + 1))):
+        if count:
+            call = f"tiles_{out.ctype}({operands}, {size}, {first} + {size} * tile, {pitch});"
+            code.write(fixed, f"FOR(tile, {count}) {call}")
+    return result
+
+
+def _gemm(code: Code, out: Result, a: Value, b: Value) -> Value:
+    """BLAS is column-major, so it is asked for the transpose, b' a'."""
+    code.uses_blas = True
+    fixed = a.fixed and b.fixed
+    operands = []
+    for matrix in (b, a):
+        buffer = code.strided(matrix)
+        if buffer.strides == (1, buffer.shape[0]) and (fixed or not buffer.fixed):
+            flag, lead = "T", buffer.shape[0]
+        else:
+            buffer, flag, lead = code.contiguous(buffer), "N", buffer.shape[1]
+        operands.append(f"'{flag}', {buffer.name} + {buffer.offset}, {lead}")
+    result = code.allocate(out.shape, out.ctype, fixed)
+    sizes = f"{b.shape[1]}, {a.shape[0]}, {a.shape[1]}"
+    code.write(fixed, f"GEMM({out.ctype}, {sizes}, {', '.join(operands)}, {result.name});")
+    return result

@@ -1,0 +1,169 @@
+"""Algebra on the traced steps, before any loop is written.
+
+Autograd's formulas repeat divisions and carry factors through sums that do not need them. Mending
+that changes the rounding, so it is done only where there are enough elements for it to matter.
+"""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+
+from dynlearn.solvers.fused.trace import Step, in_order, substitute
+
+aten = torch.ops.aten
+_LARGE = 512  # elements
+_MOST_FACTORS = 8  # repeated squaring would otherwise unfold without end
+_RESHAPES = {"alias", "detach", "clone", "view", "_unsafe_view", "expand", "lift_fresh_copy"}
+
+
+def simplify(results: Sequence[Step], pace: Callable[[int], int]) -> list[Step]:
+    """The same results, from steps that they share. `pace` is how often each input changes."""
+    graph = _Graph(pace)
+    results = graph.rewrite(results, graph.plain)
+    divisors = Counter(step.args[1] for step in in_order(results) if _is_division(step))
+
+    def divided_once(step: Step, args: Any) -> Step | None:
+        if not _is_division(step) or divisors[step.args[1]] < 2:
+            return None
+        return graph.make(aten.mul.Tensor, args[0], graph.make(aten.reciprocal.default, args[1]))
+
+    return graph.rewrite(graph.rewrite(results, divided_once), graph.factored)
+
+
+def paces(results: Sequence[Step], pace: Callable[[int], int]) -> dict[Step, int]:
+    """For each step that the results need, the pace of the fastest input that it depends on."""
+    found: dict[Step, int] = {}
+    for step in in_order(results):
+        own = pace(step.args[0]) if step.name == "input" else 0
+        found[step] = max([own, *(found[operand] for operand in step.operands())])
+    return found
+
+
+class _Graph:
+    """Steps of which no two compute the same thing."""
+
+    def __init__(self, pace: Callable[[int], int]) -> None:
+        self.input_pace = pace
+        self.steps: dict[Hashable, Step] = {}
+        self.pace: dict[Step, int] = {}
+        self.rank: dict[Step, int] = {}
+
+    def rewrite(
+        self, results: Sequence[Step], rule: Callable[[Step, Any], Step | None]
+    ) -> list[Step]:
+        new: dict[Step, Step] = {}
+        for step in in_order(results):
+            args, kwargs = substitute((step.args, step.kwargs), new.__getitem__)
+            same = Step(step.name, step.value, args, kwargs, step.function)
+            new[step] = rule(step, args) or self._shared(same)
+        return [new[step] for step in results]
+
+    def make(self, function: Any, *args: Any) -> Step:
+        value = function(*substitute(args, lambda step: step.value.contiguous()))
+        return self._shared(Step(function.overloadpacket.__name__, value, args, {}, function))
+
+    def plain(self, step: Step, args: Any) -> Step | None:
+        """A step that does little or nothing, without it."""
+        if step.name in _RESHAPES and _alike(args[0], step):
+            return args[0]
+        if step.name == "mul":
+            for kept, other in (args, args[::-1]):
+                if _is_all(other, 1) and _alike(kept, step):
+                    return kept
+                if _is_all(other, -1) and _alike(kept, step):
+                    return self.make(aten.neg.default, kept)
+        if step.name == "neg" and args[0].name == "neg":
+            return args[0].args[0]
+        if step.name == "where":
+            condition, yes, no = args
+            if (yes is no or _is_all(condition, True)) and _alike(yes, step):
+                return yes
+        return None
+
+    def factored(self, step: Step, args: Any) -> Step | None:
+        """sum_j a_i b_ij as a_i sum_j b_ij."""
+        if step.name != "sum" or len(args) < 2 or not args[1] or not _is_large(args[0]):
+            return None
+        shape = args[0].value.shape
+        axes = sorted(axis % len(shape) - len(shape) for axis in args[1])
+        axes = [axis for axis in axes if shape[axis] > 1]
+        negative, factors = _factors(args[0])
+        whole = torch.broadcast_shapes(*(factor.value.shape for factor in factors))
+        if whole != shape or not _alike(args[0], step, shaped=False) or not axes:
+            return None
+
+        def lacking(axis: int) -> list[Step]:
+            return [f for f in factors if f.value.ndim < -axis or f.value.shape[axis] == 1]
+
+        if not any(map(lacking, axes)):
+            return None
+        while axes:
+            # First the sum that leaves the fastest factors outside: it can be done least often.
+            outside = max(map(lacking, axes), key=lambda fs: sum(4 ** self.pace[f] for f in fs))
+            together = [axis for axis in axes if lacking(axis) == outside]
+            inside = self._product([factor for factor in factors if factor not in outside])
+            factors = [*outside, self.make(aten.sum.dim_IntList, inside, together, True)]
+            axes = [axis for axis in axes if axis not in together]
+        total = self._product(factors)
+        total = self.make(aten.neg.default, total) if negative else total
+        return self.make(aten.view.default, total, list(step.value.shape))
+
+    def _product(self, factors: Sequence[Step]) -> Step:
+        """Small and slow factors first, so that their partial products are made least often."""
+        ordered = sorted(factors, key=lambda f: (f.value.numel(), self.pace[f], self.rank[f]))
+        return functools.reduce(functools.partial(self.make, aten.mul.Tensor), ordered)
+
+    def _shared(self, step: Step) -> Step:
+        key: Hashable
+        if step.name != "constant":
+            names = substitute((step.args, step.kwargs), lambda operand: f"#{id(operand)}")
+            key = repr((step.function, names))
+        elif isinstance(step.value, torch.Tensor):
+            raw = step.value.flatten().clone(memory_format=torch.contiguous_format)
+            key = step.value.shape, raw.dtype, raw.view(torch.uint8).numpy().tobytes()
+        else:
+            key = step
+        if key not in self.steps:
+            own = self.input_pace(step.args[0]) if step.name == "input" else 0
+            self.pace[step] = max([own, *(self.pace[operand] for operand in step.operands())])
+            self.steps[key], self.rank[step] = step, len(self.rank)
+        return self.steps[key]
+
+
+def _factors(step: Step) -> tuple[bool, list[Step]]:
+    """Whether a product is negated, and the factors that broadcast to it."""
+    negative, found, waiting = False, list[Step](), [step]
+    while waiting:
+        part = waiting.pop()
+        inner = part.args[: {"mul": 2, "neg": 1, "expand": 1}.get(part.name, 0)]
+        room = len(found) + len(waiting) + len(inner) <= _MOST_FACTORS
+        if inner and room and _is_large(part) and all(_alike(f, part, shaped=False) for f in inner):
+            negative ^= part.name == "neg"
+            waiting += inner
+        else:
+            found.append(part)
+    return negative, found
+
+
+def _alike(operand: Any, step: Step, shaped: bool = True) -> bool:
+    if not isinstance(operand, Step) or operand.value.dtype != step.value.dtype:
+        return False
+    return not shaped or operand.value.shape == step.value.shape
+
+
+def _is_all(operand: Any, number: float) -> bool:
+    if isinstance(operand, Step):
+        return operand.name == "constant" and bool((operand.value == number).all())
+    return operand == number
+
+
+def _is_large(step: Step) -> bool:
+    return step.value.is_floating_point() and step.value.numel() >= _LARGE
+
+
+def _is_division(step: Step) -> bool:
+    true = step.name == "div" and step.kwargs.get("rounding_mode") is None
+    return true and _is_large(step) and all(_alike(arg, step, shaped=False) for arg in step.args)

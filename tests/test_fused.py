@@ -1,0 +1,284 @@
+"""The fused solver gives torchdiffeq's answer, or hands over to it and says so."""
+
+import functools
+import logging
+import sys
+import types
+import warnings
+
+import cases
+import pytest
+import torch
+from torch import nn
+
+import dynlearn as dl
+from dynlearn._fingerprint import fingerprint
+from dynlearn.solvers.fused import build
+
+FUSED, REFERENCE = dl.Solver("heun", 0.1, fused=True), dl.Solver("heun", 0.1)
+TRIAL = dl.Trial(1.0, target=dl.Target(1, 0.2), start=[1.0, 0.5])
+SYSTEMS = ["linear", "kuramoto", "lif", "michaelis_menten", "lotka_volterra"]
+
+
+def assert_agree(supervisor, system, trial, method="heun", dt=0.1, tolerance=1e-10):
+    found, wanted = (supervisor(system, trial, dl.Solver(method, dt, f)) for f in (True, False))
+    torch.testing.assert_close(vars(found), vars(wanted), rtol=0, atol=tolerance)
+    assert cases.distance(found.update, wanted.update) < 10 * tolerance
+
+
+def batched(nodes, batch, **target):
+    start = torch.rand(batch, nodes, generator=torch.Generator().manual_seed(0))
+    return dl.Trial(0.5, dl.Hold(0, dl.Pulse()), dl.Target([1, 2], 0.5, **target), start=start)
+
+
+@pytest.fixture
+def sources(monkeypatch):
+    """The C source of every kernel made during the test."""
+    seen, load = [], build.load
+    monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
+    return seen
+
+
+@pytest.mark.parametrize("method", ["euler", "heun", "rk4"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_runs_cost_and_update_equal_torchdiffeqs(name, method):
+    assert_agree(dl.ForwardSupervisor(), cases.build(name), cases.trial(name), method)
+
+
+@pytest.mark.parametrize("method", ["euler", "heun", "rk4"])
+def test_the_adjoint_equals_torchdiffeqs_where_its_algebra_is_rearranged(method):
+    trial = batched(6, 3, times=[0.0, 0.25, 0.5])
+    assert_agree(dl.GradientSupervisor(1.0), dl.MichaelisMenten(6, seed=0), trial, method)
+
+
+@pytest.mark.parametrize(("nodes", "batch", "call"), [(23, 7, "tiles_double("), (256, 4, "GEMM(")])
+def test_large_products_equal_torchs(nodes, batch, call, sources):
+    system = dl.LIF(nodes, weight=dl.Normal(0, 0.1), seed=0)
+    assert_agree(dl.GradientSupervisor(1.0), system, batched(nodes, batch))
+    assert call in sources[-1].partition("APART field")[2]
+
+
+@pytest.mark.parametrize("nodes", [19, 256])
+def test_float32_agrees_to_its_own_rounding(nodes):
+    system = dl.LIF(nodes, weight=dl.Normal(0, 0.1), seed=0).float()
+    assert_agree(dl.ForwardSupervisor(0.5), system, batched(nodes, 5), tolerance=1e-5)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 8])
+def test_a_member_gives_the_bits_that_it_gives_alone(threads):
+    systems = [dl.Kuramoto(12, dl.Planar(3.5), seed=seed) for seed in range(3)]
+    supervisor, trial = dl.ForwardSupervisor(), batched(12, 2)
+    together = supervisor(
+        dl.Ensemble(systems), trial, dl.Solver("heun", 0.1, True, threads=threads)
+    )
+    for k, system in enumerate(systems):
+        alone = supervisor(system, trial, FUSED)
+        assert together.update["weight"][k].equal(alone.update["weight"])
+        assert together.clamped[:, k].equal(alone.clamped)
+
+
+def test_threads_share_a_batch():
+    system, supervisor = dl.Kuramoto(12, dl.Planar(3.5), seed=0), dl.ForwardSupervisor()
+    found = supervisor(system, batched(12, 5), dl.Solver("heun", 0.1, True, threads=2))
+    wanted = supervisor(system, batched(12, 5), REFERENCE)
+    torch.testing.assert_close(vars(found), vars(wanted), rtol=0, atol=1e-10)
+
+
+def own(field=lambda self, x: self.weight * x.tanh() - x, **namespace):
+    """A system of a class of its own, since notices are given once for each class."""
+
+    class Mine(dl.System):
+        def __init__(self):
+            super().__init__(2)
+            self.weight = nn.Parameter(torch.ones(2))
+
+        def forward(self, t, x):
+            return field(self, x)
+
+    return type("Mine", (Mine,), namespace)()
+
+
+def assert_trains(system):
+    optimizer, costs = dl.ContrastiveOptimizer(system, lr=20.0), []
+    for _ in range(8):
+        contrast = dl.ForwardSupervisor()(system, TRIAL, FUSED)
+        optimizer.zero_grad()
+        optimizer.accumulate(contrast)
+        optimizer.step()
+        costs.append(contrast.cost)
+    assert costs[-1] < costs[0] / 2
+
+
+def test_a_users_system_trains_on_one_kernel(sources):
+    assert_trains(own())
+    assert len(sources) == 1
+
+
+@pytest.mark.parametrize(
+    ("field", "compiler", "reason"),
+    [
+        (lambda s, x: s.weight * x.tanh() - x + 1e-3 * (x + 2).lgamma(), "", "operator lgamma"),
+        (lambda s, x: s.weight * x - x if x.sum() > 0 else -x, "", "branches on a tensor's value"),
+        (lambda s, x: s.weight * x - x, "no-such-compiler", "no C compiler"),
+        (lambda s, x: s.weight * x - x, "false", "the C compiler failed"),
+    ],
+)
+def test_what_cannot_compile_trains_with_one_notice(field, compiler, reason, monkeypatch):
+    if compiler:
+        monkeypatch.setenv("CC", compiler)
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        assert_trains(own(field))
+    assert [notice.category for notice in notices] == [dl.FallbackWarning]
+    assert reason in str(notices[0].message)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [lambda s: s.weight.tolist()[0], lambda s: float(s.weight.detach().numpy()[0])],
+    ids=["tolist", "numpy"],
+)
+def test_a_number_taken_out_of_a_tensor_is_not_baked_in(read):
+    system = own(lambda s, x: -1e-6 * read(s) * x)
+    with pytest.warns(dl.FallbackWarning):
+        dl.simulate(system, TRIAL, FUSED)
+
+
+def decay_rate(system):
+    return -float(dl.simulate(system, TRIAL, dl.Solver("euler", 1.0, True)).states[1, 0, 0] - 1)
+
+
+RATE = 0.25
+settings = types.ModuleType("settings")
+settings.rate = 0.25
+
+
+class Constants:
+    rate = 0.25
+
+    @staticmethod
+    def static():
+        return RATE
+
+    @property
+    def derived(self):
+        return RATE
+
+
+class Slotted:
+    __slots__ = ("rate",)
+
+
+@pytest.mark.parametrize("place", ["attribute", "class", "global", "closure"])
+def test_a_python_value_changed_after_tracing_takes_effect(place, monkeypatch):
+    closed = 0.25
+    system = own(lambda s, x: -(s.mine + s.shared + RATE + closed) * x, shared=0.25)
+    system.mine = 0.25
+    assert decay_rate(system) == 1
+    if place == "closure":
+        closed = 0.5
+    else:
+        owners = {"attribute": (system, "mine"), "class": (type(system), "shared")}
+        monkeypatch.setattr(*owners.get(place, (sys.modules[__name__], "RATE")), 0.5)
+    assert decay_rate(system) == 1.25
+
+
+def test_a_fingerprint_follows_every_way_to_a_number(monkeypatch):
+    slotted, space, tensor = Slotted(), types.SimpleNamespace(rate=0.25), torch.ones(5000)
+    deep = functools.reduce(lambda inner, _: {"in": [inner]}, range(10), space)
+    array, hooked, constants = torch.ones(3).numpy(), nn.Identity(), Constants()
+    hooked.register_forward_hook(lambda *_: RATE)
+    readers = [
+        lambda: settings.rate,
+        lambda: Constants.rate,
+        lambda: constants.derived,
+        Constants.static,
+        lambda: slotted.rate,
+        lambda *, given=space: given.rate,
+        lambda: deep,
+        lambda: tensor,
+        lambda: array,
+        hooked,
+        types.SimpleNamespace(settings=settings),
+    ]
+    before = list(map(fingerprint, readers))
+    assert list(map(fingerprint, readers)) == before
+    monkeypatch.setattr(settings, "rate", 0.5)
+    monkeypatch.setattr(Constants, "rate", 0.5)
+    monkeypatch.setitem(globals(), "RATE", 0.5)
+    slotted.rate = space.rate = tensor[0] = array[0] = 0.5
+    assert [k for k, reader in enumerate(readers) if fingerprint(reader) == before[k]] == []
+
+
+def test_what_a_field_does_not_read_costs_no_kernel(sources, monkeypatch):
+    system = own(lambda s, x: -s.RATE * x, RATE=0.5)
+    system.log, system.cycle = logging.getLogger("mine"), [system]
+    decay_rate(system)
+    monkeypatch.setitem(globals(), "RATE", 0.5)
+    logging.getLogger("another")
+    system.weight.data += 1
+    decay_rate(system)
+    assert len(sources) == 1
+
+
+def test_an_attribute_that_keeps_changing_is_named_once():
+    system = own(lambda s, x: -s.rate * x)
+    with pytest.warns(UserWarning, match="rate keeps changing; make it a buffer") as notices:
+        for system.rate in range(6):
+            assert decay_rate(system) == system.rate
+    assert len(notices) == 1
+
+
+def test_a_buffer_changed_in_place_or_replaced_needs_no_new_kernel(sources):
+    system = own(lambda s, x: -s.rate * x)
+    system.register_buffer("rate", torch.tensor(0.25))
+    assert decay_rate(system) == 0.25
+    system.rate.fill_(0.5)
+    assert decay_rate(system) == 0.5
+    system.rate = system.rate + 1
+    assert decay_rate(system) == 1.5
+    assert len(sources) == 1
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("end", ["source", "target"])
+@pytest.mark.parametrize("node", [-1, 12, 2**40])
+def test_an_edge_out_of_range_is_an_error(node, end, traced):
+    system = dl.Kuramoto(12, dl.Planar(3.5 if traced else 3.0), seed=0)
+    if traced:
+        dl.ForwardSupervisor()(system, batched(12, 2), FUSED)
+    getattr(system.graph, end)[3] = node
+    with pytest.raises(dl.InputError if traced else RuntimeError, match="out of"):
+        dl.ForwardSupervisor()(system, batched(12, 2), FUSED)
+
+
+def test_parameters_need_not_be_contiguous():
+    system = cases.build("lif")
+    system.weight.data = system.weight.data.T
+    system.beta.data = torch.linspace(0, 1, 8, dtype=torch.float64)[::2]
+    system.leak.data = system.leak.data[:1].expand(4)
+    assert_agree(dl.ForwardSupervisor(), system, cases.trial("lif"))
+
+
+def test_a_layer_under_two_names_gets_its_whole_update():
+    system = own(lambda s, x: s.first(s.second(x).tanh()))
+    system.first = system.second = nn.Linear(2, 2)
+    weight = system.first.weight
+    assert_agree(dl.ForwardSupervisor(), system, TRIAL)
+    assert system.first.weight is weight
+
+
+def test_subnormal_numbers_survive_loading_a_kernel():
+    decay_rate(own())
+    assert sys.float_info.min / 4 > 0
+    assert torch.tensor(sys.float_info.min, dtype=torch.float64) / 4 * 4 == sys.float_info.min
+
+
+def test_no_text_of_the_users_reaches_the_source(sources):
+    system = own(lambda s, x: -getattr(s, "zebra */ #") * s.zebra_rate * s.zebra_layer(x))
+    type(system).__name__ = "Zebra"
+    system.register_parameter("zebra */ #", nn.Parameter(torch.ones(2)))
+    system.zebra_rate, system.zebra_layer = 0.5, nn.Linear(2, 2)
+    dl.ForwardSupervisor()(system, TRIAL, FUSED)
+    (source,) = sources
+    assert "zebra" not in source.lower()
