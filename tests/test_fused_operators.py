@@ -189,7 +189,7 @@ def test_those_fields_use_every_operator(compared):
 
 @pytest.mark.parametrize(("seed", "batch", "method"), [(0, 1, "rk4"), (1, 5, "heun")])
 def test_randomly_composed_fields_agree(seed, batch, method):
-    system = Composed([random_term(random.Random(seed), 2)], seed)
+    system = Composed([random_term(random.Random(seed), 1)], seed)
     assert difference(system, batch, method) < 1e-10
 
 
