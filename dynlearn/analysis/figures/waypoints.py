@@ -1,0 +1,44 @@
+"""An output that passes through given points, and the wiring that makes it."""
+
+from dynlearn.analysis.figures.drawing import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    Course,
+    Drawing,
+    canvas,
+    legend_above,
+)
+from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
+from dynlearn.signals import sample
+from dynlearn.tasks import Waypoints
+
+
+def draw(course: Course) -> Drawing:
+    network, task, ends = course.network, course.network.task, course.ends()
+    assert isinstance(task, Waypoints)
+    trial, (output,) = task.trial(0), task.outputs().values()
+    figure, scale = canvas(6.2), coupling_scale(ends.values())
+    grid = figure.add_gridspec(2, len(ends))
+    axes, graphs = figure.add_subplot(grid[0, :]), []
+    for k, (title, system) in enumerate(ends.items()):
+        run = network.run(trial, system)
+        colour = ORANGE if system is network.system else GREY
+        label = f"output {title.lower()}"
+        axes.plot(run.times, run.states[:, 0, output], color=colour, linewidth=2.4, label=label)
+        graphs.append(graph := figure.add_subplot(grid[1, k]))
+        draw_wiring(graph, system, scale, {task.input: ("input", BLUE), output: ("output", ORANGE)})
+        graph.set_title(title, loc="center")
+    force = sample(task.signal, run.times)[:, 0, 0]
+    peak = float(force.abs().max()) or 1.0
+    axes.plot(run.times, force / peak, ":", color=BLUE, label=f"input force / {peak:.2g}")
+    axes.plot(task.times, task.values, "o", color=INK, label="targets", clip_on=False)
+    axes.set(xlabel="time", ylabel="x")
+    figure.colorbar(scale, ax=graphs, label="weight", shrink=0.8)
+    legend_above(figure, [axes])
+    return Drawing(
+        figure,
+        "Above, the output against the points that it should pass through. Below, the wiring: red "
+        "edges excite, blue ones inhibit, and width is strength.",
+    )
