@@ -1,0 +1,88 @@
+"""Checking that contenders agree, and timing them in turns."""
+
+import statistics
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from workloads import Arrays, Contender, Workload
+
+# Rounding, magnified by 1/eta, stays far below this; another scheme or grid lands far above it.
+TOLERANCE = 1e-6
+
+
+class DisagreementError(RuntimeError):
+    pass
+
+
+class Agreement(NamedTuple):
+    """The largest relative difference, and the seconds that each one's first update took."""
+
+    difference: float
+    first: dict[str, float]
+
+
+def first_update(workload: Workload, contender: Contender) -> float:
+    """Seconds for an update that may have to compile."""
+    trial, start = workload.trial(0), time.perf_counter()
+    contender.update(trial)
+    return time.perf_counter() - start
+
+
+def require_agreement(workload: Workload, contenders: Mapping[str, Contender]) -> Agreement:
+    """Compare unused contenders with the first of them, over two updates in a row."""
+    outcomes, first = {}, {}
+    for name, contender in contenders.items():
+        outcomes[name], first[name] = _outcome(workload, contender)
+    (reference, wanted), *others = outcomes.items()
+    worst = 0.0
+    for name, found in others:
+        for key, value in wanted.items():
+            if not (scale := np.abs(value).max()) > 0:
+                raise DisagreementError(
+                    f"{workload.name}: the {key} is {scale}; it checks nothing."
+                )
+            difference = float(np.abs(found[key] - value).max() / scale)
+            if not difference <= TOLERANCE:
+                raise DisagreementError(
+                    f"{workload.name}: {name} differs from {reference} in the {key} by "
+                    f"{difference:.2g} of its size, so it is not the same update."
+                )
+            worst = max(worst, difference)
+    return Agreement(worst, first)
+
+
+def medians(
+    workload: Workload, contenders: Mapping[str, Contender], rounds: int, turn: float = 0.06
+) -> dict[str, float]:
+    """Seconds per update. In each round, each contender has a `turn` of that many seconds.
+
+    Every update starts from the untrained parameters. Its trial is drawn before the clock starts;
+    laying a new batch out and sampling its signals is on the clock.
+    """
+    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, contender in contenders.items():
+            end = time.perf_counter() + turn
+            while True:
+                contender.reset()
+                trial, start = workload.trial(len(samples[name])), time.perf_counter()
+                contender.update(trial)
+                now = time.perf_counter()
+                samples[name].append(now - start)
+                if now > end:
+                    break
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def _outcome(workload: Workload, contender: Contender) -> tuple[Arrays, float]:
+    before, trial, start = contender.state(), workload.trial(0), time.perf_counter()
+    cost = float(contender.update(trial))
+    seconds = time.perf_counter() - start
+    outcome = {"cost": np.array([cost, float(contender.update(workload.trial(1)))])}
+    outcome |= contender.state()
+    # The change, since the parameters themselves would hide a small step's error.
+    for name in workload.learner.system.tunables():
+        outcome[f"change of {name}"] = outcome.pop(name) - before[name]
+    return outcome, seconds

@@ -1,0 +1,113 @@
+"""The measurements that scaling.py makes in fresh processes: probes.py NAME JSON_ARGUMENTS."""
+
+import json
+import math
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+import dynlearn
+from dynlearn.tasks import Synchronisation
+
+_MOST_UPDATES = 30
+
+
+def halving(nodes: int) -> dict[str, Any]:
+    """Train until the cost of one period is half what it was."""
+    start = time.perf_counter()
+    system = _oscillators(nodes)
+    built = time.perf_counter()
+    update = _synchronising(system, periods=1.0)
+    costs = [update()]
+    while costs[-1] > costs[0] / 2 and len(costs) < _MOST_UPDATES:
+        costs.append(update())
+    return {
+        "edges": system.weight.numel(),
+        "build": built - start,
+        "training": time.perf_counter() - built,
+        "costs": costs,
+        "peak": _peak_bytes(),
+    }
+
+
+def growth(nodes: int, periods: float, repeats: int) -> dict[str, Any]:
+    system = _oscillators(nodes)
+    update = _synchronising(system, periods)
+    update()
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        update()
+        seconds.append(time.perf_counter() - start)
+    edges = system.weight.numel()
+    return {"edges": edges, "seconds": statistics.median(seconds), "peak": _peak_bytes()}
+
+
+def variants(members: int, rounds: int) -> dict[str, Any]:
+    """Seconds per update of lif_digits, on random features, before and after each change."""
+    from measuring import first_update, medians
+    from workloads import Dynlearn, Workload
+
+    def load(*options: str) -> Workload:
+        return Workload.load("lif_digits", options=options)
+
+    one, many = load("--model.dtype", "float64"), load("--ensemble.size", str(members))
+    pairs = {
+        "batch": (Dynlearn(one, threads=1), Dynlearn(one, threads=2)),
+        "ensemble": (Dynlearn(many, threads=1), Dynlearn(many, threads=2)),
+        "dtype": (Dynlearn(one), Dynlearn(load("--model.dtype", "float32"))),
+    }
+    seconds = {}
+    for name, (before, after) in pairs.items():
+        first_update(one, before)
+        first_update(one, after)
+        found = medians(one, {"before": before, "after": after}, rounds, turn=0.15)
+        seconds[name] = list(found.values())
+    return {"batch size": one.trial(0).batch, "nodes": one.learner.member(0).nodes, **seconds}
+
+
+def _oscillators(nodes: int) -> dynlearn.Kuramoto:
+    """As in kuramoto_sync: uncoupled at first, with frequencies that average zero."""
+    return dynlearn.Kuramoto(
+        nodes,
+        dynlearn.Planar(degree=4.62),
+        weight=0.0,
+        omega=dynlearn.Normal(0.0, 1.0),
+        bounds={"weight": (0.0, 4.0)},  # what the step below keeps stable
+        seed=0,
+    )
+
+
+def _synchronising(system: dynlearn.Kuramoto, periods: float) -> Callable[[], float]:
+    """A function that makes one update toward frequency 1, and returns the cost before it."""
+    task = Synchronisation(frequency=1.0, periods=periods, seed=0)
+    solver = dynlearn.Solver("heun", dt=2 * math.pi / 100, fused=True)
+    task.bind(system, lambda trial: dynlearn.simulate(system, trial, solver))
+    supervisor = dynlearn.ForwardSupervisor(eta=0.1, form="clamp", keep_runs=False)
+    optimizer = dynlearn.ContrastiveOptimizer(system, lr=0.6, optimizer=torch.optim.Adam)
+
+    def update() -> float:
+        contrast = supervisor(system, task.trial(0), solver)
+        optimizer.zero_grad()
+        optimizer.accumulate(contrast)
+        optimizer.step()
+        return float(contrast.cost)
+
+    return update
+
+
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", dynlearn.FallbackWarning)
+    probe = {each.__name__: each for each in (halving, growth, variants)}[sys.argv[1]]
+    print(json.dumps(probe(**json.loads(sys.argv[2]))))

@@ -1,0 +1,64 @@
+"""The benchmarks run, and their rivals make dynlearn's update. No test here asserts a time."""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def module(monkeypatch):
+    """Imports a module of benchmarks/, as its scripts do."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return importlib.import_module
+
+
+def test_updates_writes_its_json_and_says_that_it_lacks_jax_and_sound(
+    module, monkeypatch, tmp_path, capsys
+):
+    updates, file = module("updates"), tmp_path / "updates.json"
+    monkeypatch.setattr(updates, "_one_thread", lambda: False)  # it would pin the other tests too
+    monkeypatch.setenv("DYNLEARN_CACHE", str(tmp_path))  # restored after the script changes it
+    monkeypatch.setitem(sys.modules, "jax", None)
+    monkeypatch.setattr(sys, "argv", ["", "lif_audio", "--rounds", "1", "--json", str(file)])
+    updates.main()
+    written = json.loads(file.read_text())
+    assert {name: list(row) for name, row in written.items()} == {
+        "lif_audio": ["fused", "torchdiffeq"]
+    }
+    printed = capsys.readouterr().out
+    assert "| lif_audio |" in printed
+    assert "diffrax is left out" in printed and "Random features" in printed
+
+
+def test_diffrax_makes_the_same_update_on_a_noisy_device(module):
+    pytest.importorskip("jax")
+    pytest.importorskip("diffrax")
+    workloads = module("workloads")
+    short = ["--data.duration", "2.0", "--data.settle", "0.0"]
+    workload = workloads.Workload.load("mismatch_lag", options=short)
+    contenders = {
+        "torchdiffeq": workloads.Dynlearn(workload, fused=False),
+        "diffrax": module("jax_update").Diffrax(workload),
+    }
+    assert module("measuring").require_agreement(workload, contenders).difference < 1e-9
+
+
+def test_the_c_kernel_passes_the_check_and_another_scheme_does_not(module):
+    workloads, measuring = module("workloads"), module("measuring")
+    short = ["--data.duration", "1.0", "--data.settle", "0.5"]
+    workload = workloads.Workload.load("gate_xor", options=short)
+    ours = {"torchdiffeq": workloads.Dynlearn(workload, fused=False)}
+    kernel = module("gate_kernel").HandTuned(workload)
+    assert measuring.require_agreement(workload, {**ours, "C": kernel}).difference < 1e-9
+    schemes = {m: workloads.Dynlearn(workload, fused=False, method=m) for m in ("heun", "rk4")}
+    with pytest.raises(measuring.DisagreementError, match="not the same update"):
+        measuring.require_agreement(workload, schemes)
+
+
+def test_a_small_copy_of_the_large_network_halves_its_cost(module):
+    pytest.importorskip("resource")
+    costs = module("probes").halving(nodes=400)["costs"]
+    assert costs[-1] <= costs[0] / 2
