@@ -46,7 +46,8 @@ class _Heard:
 def draw(course: Course) -> Drawing:
     task = course.network.task
     assert isinstance(task, AudioMNISTDataModule)
-    nodes, outputs, labels, chosen = list(task.outputs().values()), [], [], []
+    nodes, outputs, labels = list(task.outputs().values()), [], []
+    chosen: list[int] = []
     for trial in task.trials("test").values():
         assert isinstance(trial, Utterances)
         run = course.network.run(trial)
@@ -65,7 +66,7 @@ def _two_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> Dr
         second.sharey(first)
     for k, (above, below) in enumerate(zip(inputs, outputs, strict=True)):
         _draw_features(above, task, k)
-        above.set(title=f"Input: one {words[k]}", xlabel="time (s)", xlim=(0, task.duration))
+        above.set(title=f"Input: a spoken {words[k]}", xlabel="time (s)", xlim=(0, task.duration))
         own = heard.outputs[:, heard.labels == k]
         for node, colour in enumerate(colours):
             faint(below, heard.times, own[:, :, node], "", colour)
@@ -78,12 +79,14 @@ def _two_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> Dr
         right = int((heard.chosen[heard.labels == k] == k).sum())
         below.set(title=f"Test {words[k]}: {right} of {own.shape[1]} right", xlabel="time (s)")
     outputs[0].set_ylabel("output")
-    outputs[0].legend(loc="upper left", handlelength=1.2)
+    legend_above(figure, [*inputs, *outputs])
     _draw_accuracy(progress, course, task)
     marks = {n: (w, c) for n, w, c in zip(task.outputs().values(), words, colours, strict=True)}
     marks |= {node: (name, colour) for node, (name, colour) in enumerate(_bands(task))}
-    draw_wiring(graph, system, coupling_scale([system]), marks)
-    graph.set_title("Learned wiring")
+    draw_wiring(graph, system, scale := coupling_scale([system]), marks)
+    bar = graph.inset_axes((0.05, -0.08, 0.9, 0.035))
+    figure.colorbar(scale, bar, location="bottom", format="{x:g}")
+    graph.set_title("Learned weights", loc="center")
     return Drawing(
         figure,
         "Above, the first test utterance of each digit, and accuracy on the test set through "
@@ -97,7 +100,7 @@ def _many_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> D
     count = len(task.digits)
     rows = math.ceil(count / 5)
     figure = canvas(4.4 + 1.6 * rows)
-    top, bottom = figure.subfigures(2, height_ratios=[0.5 + 1.6 * rows, 3.6])
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=[0.5 + 1.6 * rows, 3.6]).flat
     grid = top.subplots(rows, min(count, 5), sharex=True, sharey=True, squeeze=False)
     for k, axes in enumerate(grid.flat):
         if k >= count:
@@ -116,7 +119,7 @@ def _many_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> D
     _draw_accuracy(progress, course, task)
     confusion = (heard.labels * count + heard.chosen).bincount(minlength=count**2).view(count, -1)
     # The root, or the few mistakes would be as pale as the zeros.
-    matrix.imshow(confusion.sqrt(), "Blues", vmin=0)
+    matrix.imshow(confusion.sqrt().numpy(), "Blues", vmin=0)
     for said, taken in confusion.nonzero().tolist():
         n = int(confusion[said, taken])
         colour = "white" if n > 0.35 * confusion.max() else INK
@@ -155,8 +158,6 @@ def _draw_features(axes: Axes, task: AudioMNISTDataModule, label: int) -> None:
         axes.pcolormesh(FRAME_TIMES, torch.arange(frames.shape[1]), frames.T, cmap="magma")
     if label == 0:
         axes.set_ylabel(unit if bands else "band")
-    elif bands:
-        axes.legend(handlelength=1.2)
 
 
 def _draw_accuracy(axes: Axes, course: Course, task: AudioMNISTDataModule) -> None:
@@ -174,4 +175,4 @@ def _draw_accuracy(axes: Axes, course: Course, task: AudioMNISTDataModule) -> No
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set(xlabel="updates", ylabel="test accuracy", ylim=(0, 1.02), xlim=(0, max(steps[-1], 1)))
     axes.set_title(f"Accuracy: {accuracy[-1]:.3f} at the end")
-    axes.legend(loc="lower right" if chance > 0.3 else "center right")
+    axes.legend(loc="lower right" if chance > 0.3 else "center right", handlelength=1.4)

@@ -42,7 +42,7 @@ def draw(course: Course) -> Drawing:
         panels[0].autoscale()
     cells = torch.stack([*columns, torch.tensor([task.levels[bit] for bit in task.table])], 1)
     low, high = sorted(task.levels)
-    table.imshow(cells, "coolwarm", vmin=low, vmax=high, aspect="auto", alpha=0.55)
+    table.imshow(cells.numpy(), "coolwarm", vmin=low, vmax=high, aspect="auto", alpha=0.55)
     for row, values in enumerate(cells.tolist()):
         for column, value in enumerate(values):
             table.text(column, row, f"{value:.2f}", ha="center", va="center")

@@ -22,6 +22,7 @@ OVERVIEW = {
     "gate_xor": "Reactions: XOR",
     "ecology_fixation": "Ecology: fixation",
 }
+_FEW = 15  # points, which are then marked lest the lines between them pass for data
 _COST, _ALL = "train/cost", "alignment/all"
 _COSINE = "the cosine between the update and steepest descent on the cost"
 
@@ -72,9 +73,9 @@ def draw_overview(experiments: Mapping[str, Curves]) -> Drawing:
 
 def _draw_cost(axes: Axes, curves: Curves) -> None:
     steps, costs = curves.get(_COST, ((), ()))
-    axes.plot(steps, costs, color=INK, linewidth=1.3, marker="o" * (len(steps) == 1))
-    # Within one decade a logarithmic axis may have no labelled tick.
-    if len(costs) and np.min(costs) > 0 and np.max(costs) > 10 * np.min(costs):
+    axes.plot(steps, costs, color=INK, linewidth=1.3, marker="." * (len(steps) < _FEW))
+    # Over less than two decades a logarithmic axis may have only one labelled tick.
+    if len(costs) and np.min(costs) > 0 and np.max(costs) > 100 * np.min(costs):
         axes.set_yscale("log")
         axes.yaxis.set_minor_formatter(NullFormatter())
 
@@ -82,7 +83,7 @@ def _draw_cost(axes: Axes, curves: Curves) -> None:
 def _draw_alignment(axes: Axes, curves: Curves) -> None:
     steps, cosines = curves.get(_ALL, ((), ()))
     axes.axhline(0, color=GREY, linestyle="--", linewidth=0.9)
-    marker = "o" * (len(steps) == 1)
+    marker = "." * (len(steps) < _FEW)
     axes.plot(steps, cosines, color=BLUE, linewidth=1.4, marker=marker, zorder=3, label="all")
     axes.set(ylim=(-1.08, 1.08), yticks=[-1, 0, 1])
     if not steps:

@@ -35,7 +35,7 @@ def draw(course: Course) -> Drawing:
     axes.plot(run.times, force / peak, ":", color=BLUE, label=f"input force / {peak:.2g}")
     axes.plot(task.times, task.values, "o", color=INK, label="targets", clip_on=False)
     axes.set(xlabel="time", ylabel="x")
-    figure.colorbar(scale, ax=graphs, label="weight", shrink=0.8)
+    figure.colorbar(scale, ax=graphs, label="weight", shrink=0.8, format="{x:g}")
     legend_above(figure, [axes])
     return Drawing(
         figure,

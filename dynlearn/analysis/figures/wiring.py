@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize, SymLogNorm
 
 from dynlearn.analysis.figures.drawing import INK
 from dynlearn.systems import System
@@ -23,6 +23,10 @@ def coupling_scale(systems: Iterable[System]) -> ScalarMappable:
     top = float(np.abs(weights).max(initial=0)) or 1.0
     signed = bool((weights < 0).any())
     colours = LinearSegmentedColormap.from_list("", _NEGATIVE * signed + _ZERO + _POSITIVE)
+    if signed and 0 < 10 * (typical := float(np.median(np.abs(weights)))) < top:
+        # A few edges have grown so strong that a linear scale would show no others.
+        linear = 10.0 ** round(np.log10(typical))
+        return ScalarMappable(SymLogNorm(linear, 0.4, -top, top), colours)
     return ScalarMappable(Normalize(-top * signed, top), colours)
 
 
@@ -39,17 +43,18 @@ def draw_wiring(axes: Axes, system: System, scale: ScalarMappable, marks: Marks)
     start, end = points[source, None], points[target, None]
     s = np.linspace(0, 1, 11)
     curves = start + (end - start) * (s - 0.45j * directed * s * (1 - s))
-    strength, colours = np.abs(weight) / scale.get_clim()[1], scale.to_rgba(weight)
+    zero, level = (np.asarray(scale.norm(w)) for w in (np.zeros(1), np.abs(weight)))
+    strength, colours = (level - zero) / (1 - zero), scale.to_rgba(weight)
     small = system.nodes > 50
     widths = 0.5 + (1.5 if small else 2.6) * strength
     if len(weight) > 6 * system.nodes:  # in a dense graph the weak edges would bury the strong
-        colours[:, 3] = np.clip(0.15 + 1.6 * strength, 0, 1)
+        colours[:, 3] = np.clip(0.15 + 2.5 * strength**2, 0, 1)
     axes.add_collection(LineCollection(_xy(curves), colors=colours, linewidths=widths))
     if directed and not small:
         way = np.exp(1j * np.angle(curves[:, 7] - curves[:, 5]))
         size = (0.025 + 0.04 * strength) * way
         heads = curves[:, 6, None] + size[:, None] * np.array([1, -0.6 + 0.65j, -0.6 - 0.65j])
-        axes.add_collection(PolyCollection(_xy(heads), facecolors=colours, zorder=2))
+        axes.add_collection(PolyCollection(_xy(heads), facecolors=colours, zorder=1))
     axes.scatter(points.real, points.imag, 5 if small else 22, INK, zorder=3, linewidths=0)
     for node, (label, colour) in marks.items():
         point = points[node]

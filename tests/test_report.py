@@ -1,0 +1,230 @@
+import base64
+import dataclasses
+import json
+import shutil
+from html.parser import HTMLParser
+
+import pytest
+import torch
+from recordings import write_corpus
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dynlearn
+from dynlearn.analysis import figures, report
+from dynlearn.analysis.figures import general, progress, tracking
+from dynlearn.analysis.theory import Theory
+from dynlearn.analysis.verdicts import Verdict
+from dynlearn.cli import reporting
+from dynlearn.cli.jobs import Job, run_job
+from dynlearn.cli.reporting import write_report
+from dynlearn.cli.workers import Workers
+from dynlearn.tasks import Lag, Task
+
+HOSTILE = '../../<script>alert("x")</script> $\\frac{$ {{ 7 * 7 }}'
+SHORT = "--trainer.max_steps 4 --model.solver.fused false --model.align_every 2"
+AUDIO = "--data.speaker 1 --data.train_repetitions 1 --data.root {root}"
+# Small and coarse: these need to be drawn, not to learn.
+FAMILIES = {
+    "linear_lag_two_way": "--model.solver.dt 0.4",
+    "kuramoto_allostery": "--data.duration 1",
+    "kuramoto_sync": "--model.solver.dt 0.5 --data.periods 1",
+    "lif_target": "",
+    "lif_audio": AUDIO,
+    "lif_digits": AUDIO + " --data.digits [0,1,2] --model.system.nodes 20",
+    "gate_xor": "--model.solver.dt 0.25",
+    "ecology_fixation": "--model.system.nodes 4 --data.output 0 --data.duration 2 --data.starts 3 "
+    "--model.solver.first_dt 0.25",
+}
+
+
+class Page(HTMLParser):
+    def __init__(self, out):
+        super().__init__()
+        self.tags, self.parts = [], []
+        self.source = (out / "report.html").read_text("utf-8")
+        self.feed(self.source)
+        self.text = " ".join(" ".join(self.parts).split())
+        sources = (attributes["src"] for tag, attributes in self.tags if tag == "img")
+        self.images = [base64.b64decode(s.removeprefix("data:image/png;base64,")) for s in sources]
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.parts.append(data)
+
+
+class Here(Workers):
+    """Works in this process, and remembers what it was given."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.stems = []
+
+    def each(self, function, items):
+        self.stems += [item.stem for item in items]
+        return ((item, function(item)) for item in items)
+
+
+def row(seed, status="finished", reason=None, **more):
+    return {"seed": seed, "status": status, "reason": reason, "metrics": {}, **more}
+
+
+def written(out, *verdicts, pool=None, command="dynlearn reproduce", theory=False):
+    write_report(out, list(verdicts), command, pool, theory)
+    return Page(out)
+
+
+@pytest.fixture(scope="module")
+def train(tmp_path_factory):
+    out = tmp_path_factory.mktemp("runs")
+    root = write_corpus(out / "audio", [1], range(3), 2)
+    done = {}
+
+    def train(name):
+        if name not in done:
+            options = [part.format(root=root) for part in f"{SHORT} {FAMILIES[name]}".split()]
+            (found,) = run_job(Job(name, tuple(options), (0,), out))
+            assert found["status"] == "finished", found["reason"]
+            done[name] = {**found, "checkpoint": str(out / found["checkpoint"])}
+        return dict(done[name])
+
+    return train
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_of_tasks_has_a_figure_of_its_own(name, train):
+    network = dynlearn.load(train(name)["checkpoint"])
+    for painter in figures.painters(network.task).values():
+        assert painter is not general.draw
+        drawing = painter(figures.Course(network, 4))
+        assert sum(len(axes.lines) for axes in drawing.figure.axes) >= 3
+        for _, _, *kinds, _ in drawing.table[1:]:  # the census accounts for every start
+            assert sum(float(share[:-1]) for share in kinds) == pytest.approx(100, abs=0.3)
+
+
+def test_a_users_task_is_drawn_like_its_parent_or_against_its_target(train):
+    network = dynlearn.load(train("lif_target")["checkpoint"])
+    trial = network.task.trial(0)
+
+    class Mine(Task):
+        def trial(self, step):
+            return trial
+
+        def trials(self, split):
+            return {"$\\frac{$": trial}
+
+    assert figures.painters(type("MyLag", (Lag,), {})()) == {"": tracking.draw}
+    network.task = Mine()
+    (painter,) = figures.painters(network.task).values()
+    drawing, png = figures.render(lambda: painter(figures.Course(network, 4)))
+    assert png.startswith(b"\x89PNG")
+    before, after = (axes.lines[0].get_ydata() for axes in drawing.figure.axes)
+    assert after == pytest.approx(network.run(trial).states[:, 0, -1].numpy())
+    assert before == pytest.approx(network.run(trial, network.snapshot(0)).states[:, 0, -1].numpy())
+
+
+def test_the_page_is_self_contained_and_its_figures_are_files_and_in_tensorboard(train, tmp_path):
+    page = written(tmp_path, Verdict("lif_target", [train("lif_target")]), pool=Here())
+    names = ["overview", "lif_target", "lif_target.training"]
+    assert page.images == [(tmp_path / "figures" / f"{name}.png").read_bytes() for name in names]
+    assert not {tag for tag, _ in page.tags} & {"script", "link", "iframe", "object"}
+    links = [value for _, found in page.tags for k, value in found.items() if k in ("src", "href")]
+    assert all(link.startswith(("data:", "#")) for link in links)
+    assert "url(" not in page.source and "@import" not in page.source
+    board = EventAccumulator(str(tmp_path / "runs" / "report.figures")).Reload()
+    assert [board.Images(f"figures/{n}")[0].encoded_image_string for n in names] == page.images
+
+
+def test_hostile_text_stays_text_and_figures_stay_in_their_folder(train, tmp_path):
+    out = tmp_path / "a" / "b"
+    rows = [row(5, "error", HOSTILE), train("lif_target")]
+    verdict = Verdict(HOSTILE, rows, question=HOSTILE, paper=HOSTILE)
+    page = written(out, verdict, pool=Here(), command=HOSTILE + "\udcff")
+    assert "script" not in {tag for tag, _ in page.tags}
+    assert page.text.count(HOSTILE) == 6  # command, summary, heading, question, claim, reason
+    assert [path.parent for path in tmp_path.rglob("*.png")] == [out / "figures"] * 2
+
+
+def test_names_that_clean_up_alike_keep_separate_files():
+    names = ["a b", "a/b", "A_B", "overview", "", "x" * 500]
+    stems = report.stems([Verdict(name, [row(0)]) for name in names])
+    assert len({"overview", *map(str.lower, stems)}) == len(names) + 1
+    assert all(0 < len(stem) < 100 for stem in stems)
+
+
+def test_skipped_and_diverged_runs_are_shown_with_their_reasons(tmp_path):
+    rows = [row(0, "diverged", "It blew up."), row(1, metrics={"error": 0.02}, speaker=[36])]
+    rows += [row(2, metrics={"error": 0.04})]
+    skipped = Verdict("audio", [row(k, "skipped", "No recordings.") for k in (0, 1)], "error < 1")
+    text = written(tmp_path, Verdict("lag", rows, "error < 0.03", 0.8), skipped).text
+    assert "lag FAIL 1 of 3 error 0.04" in text
+    assert "error 0.04 0.02 0.04" in text  # the median counts the run that diverged
+    assert "Seed 0: diverged. It blew up." in text and "Speaker 36" in text
+    assert "Seeds 0, 1: skipped. No recordings." in text
+    assert not (tmp_path / "figures").exists()
+
+
+def test_par_and_the_wiring_claims_are_counted_over_seeds(tmp_path):
+    measured = [(1.0, 0.9, False), (-2.0, -0.3, True), (3.0, 0.3, True), (None, None, True)]
+    rows = [
+        row(k, mean_inner=inner, alignment={"weight/hidden": cosine})
+        | {"wiring": {"both": {"before": k == 0, "after": held}}}
+        for k, (inner, cosine, held) in enumerate(measured)
+    ]
+    text = written(tmp_path, Verdict("net", rows)).text
+    assert "positive on 2 of 3 seeds" in text and "weight/hidden 0.3 " in text
+    assert "both of these hold 1 of 4 3 of 4" in text
+
+
+def test_the_first_seed_that_finished_is_drawn_and_not_the_best():
+    rows = [row(0, "diverged"), row(1, metrics={"error": 9.0}), row(2, metrics={"error": 0.0})]
+    assert report.drawn_row(Verdict("net", rows, "error < 1"))["seed"] == 1
+
+
+def test_a_figure_is_drawn_again_only_if_its_checkpoint_or_its_file_changed(
+    train, tmp_path, monkeypatch
+):
+    def count(stem, checkpoint, *_):
+        return reporting._Drawn([report.Picture(stem, "Caption.", checkpoint.read_bytes()[:99])])
+
+    def redrawn():
+        verdict = Verdict("net", [train("lif_target") | {"checkpoint": "last.ckpt"}])
+        assert len(written(tmp_path, verdict, pool=(pool := Here())).images) == 1
+        return bool(pool.stems)
+
+    monkeypatch.setattr(reporting, "_draw_run", count)
+    monkeypatch.setattr(reporting, "_log", lambda *_: None)
+    shutil.copy(train("lif_target")["checkpoint"], tmp_path / "last.ckpt")
+    assert redrawn() and not redrawn()
+    shutil.copy(train("gate_xor")["checkpoint"], tmp_path / "last.ckpt")
+    assert redrawn() and not redrawn()
+    (tmp_path / "figures" / "net.png").write_bytes(b"damaged")
+    assert redrawn()
+
+
+def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_path, monkeypatch):
+    monkeypatch.setattr(figures, "painters", lambda task: {"": lambda course: 1 / 0})
+    lost = Verdict("lost", [train("lif_target") | {"checkpoint": "gone.ckpt"}])
+    page = written(tmp_path, lost, Verdict("net", [train("lif_target")]), pool=Here())
+    assert "lost could not be drawn" in page.text and "gone.ckpt" in page.text
+    assert "net could not be drawn. ZeroDivisionError" in page.text
+    assert page.images == [(tmp_path / "figures" / "net.training.png").read_bytes()]
+
+
+def test_curves_that_were_never_measured_are_said_to_be_so():
+    drawing, _ = figures.render(lambda: progress.draw({"train/cost": ([0], [0.0])}))
+    assert [text.get_text() for text in drawing.figure.axes[1].texts] == ["not measured"]
+
+
+def test_the_theory_has_its_figure_and_its_metrics(tmp_path, monkeypatch):
+    # Made-up curves: the real ones take seconds, and have tests of their own.
+    curves = {field.name: torch.tensor([0.01, 0.1, 1.0]) for field in dataclasses.fields(Theory)}
+    curves |= dict.fromkeys(["linear_simulated", "linear_predicted"], torch.ones(3, 3))
+    theory = Theory(**curves | {"lif_t_star": 0.05, "metrics": {"printed_error": 0.875}})
+    monkeypatch.setattr(reporting, "alignment_theory", lambda: theory)
+    for out, pool in ((tmp_path / "bare", None), (tmp_path, Here())):
+        page = written(out, pool=pool, theory=True)
+        assert json.loads((out / "alignment_theory.json").read_text()) == theory.metrics
+        assert "printed_error 0.875" in page.text
+    assert page.images == [(tmp_path / "figures" / "alignment_theory.png").read_bytes()]
