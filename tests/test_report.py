@@ -190,7 +190,8 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_or_its_file_changed(
 
     def redrawn():
         verdict = Verdict("net", [train("lif_target") | {"checkpoint": "last.ckpt"}])
-        assert len(written(tmp_path, verdict, pool=(pool := Here())).images) == 1
+        pool = Here()
+        assert len(written(tmp_path, verdict, pool=pool).images) == 1
         return bool(pool.stems)
 
     monkeypatch.setattr(reporting, "_draw_run", count)
