@@ -1,5 +1,6 @@
 """The `dynlearn` command. Each subcommand imports what it needs only once it is chosen."""
 
+import gc
 import importlib
 import sys
 import warnings
@@ -32,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             require_choice("command", command, _COMMANDS)
-            module = importlib.import_module(f"dynlearn.cli.{_COMMANDS[command][0]}")
+            module = _imported(f"dynlearn.cli.{_COMMANDS[command][0]}")
             return getattr(module, command)(rest) or 0
         except (DynlearnError, OSError) as error:
             print(f"dynlearn: {' '.join(str(error).split())}", file=sys.stderr)
@@ -40,6 +41,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("dynlearn: interrupted.", file=sys.stderr)
             return 130
+
+
+def _imported(name: str) -> Any:
+    """Importing torch and Lightning makes a million lasting objects; searching them is wasted."""
+    if name in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _usage() -> str:

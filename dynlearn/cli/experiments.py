@@ -43,6 +43,7 @@ class Experiment:
         share: The share of seeds that must pass. Without it, the median must meet the bar.
         supervisors: Options that go with `--supervisor NAME`, such as its learning rate.
         controls: Options for further runs, whose metrics join with this name as a prefix.
+        folder: Where its own classes and data lie; by default beside the config file.
     """
 
     name: str | None = None
@@ -52,6 +53,7 @@ class Experiment:
     share: float | None = 0.8
     supervisors: dict[str, str] = field(default_factory=dict)
     controls: dict[str, str] = field(default_factory=dict)
+    folder: str | None = None
 
 
 def names() -> list[str]:
@@ -70,11 +72,27 @@ def resolve(config: str) -> Path:
     return _FOLDER / f"{config}.yaml"
 
 
+class _Loader(yaml.SafeLoader):
+    """YAML lets the second of two equal keys win without a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [key for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
+        seen = set()
+        for key in keys:
+            if key.value in seen:
+                raise yaml.YAMLError(f"{key.value!r} comes again on line {key.start_mark.line + 1}")
+            seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
 def read(path: Path) -> dict[str, Any]:
     try:
-        config = yaml.safe_load(path.read_bytes())
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML ({error}); mend it.") from error
+        config = yaml.load(path.read_bytes(), _Loader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        problem = str(error)
+        if mark := getattr(error, "problem_mark", None):
+            problem = f"line {mark.line + 1}: {getattr(error, 'problem', '')}"
+        raise InputError(f"{path} is not valid YAML ({problem}); mend it.") from error
     if not isinstance(config, dict):
         raise InputError(f"{path} is not a config; it needs the keys model and data.")
     return config
@@ -83,9 +101,13 @@ def read(path: Path) -> dict[str, Any]:
 def describe(config: str) -> Experiment:
     path = resolve(config)
     section = read(path).get("experiment") or {}
+    if not isinstance(section, dict):
+        raise InputError(f"In {path}, experiment is not a section; give it keys, such as name.")
     for key in section:
         require_choice("key of experiment", key, [f.name for f in dataclasses.fields(Experiment)])
-    return Experiment(**{**section, "name": section.get("name") or path.stem})
+    name, folder = section.get("name") or path.stem, section.get("folder") or ""
+    own = None if path.parent == _FOLDER else str(path.parent / str(folder))
+    return Experiment(**{**section, "name": str(name), "folder": own})
 
 
 def supervisor_options(name: str, experiment: Experiment | None = None) -> list[str]:
@@ -98,4 +120,7 @@ def supervisor_options(name: str, experiment: Experiment | None = None) -> list[
         options += ["--model.supervisor.keep_runs", "false"]
     own = experiment.supervisors if experiment else {}
     kin = {"centred": "forward", "random": "trace"}.get(name, name)
-    return options + shlex.split(own.get(name, own.get(kin, "")))
+    try:
+        return options + shlex.split(str(own.get(name, own.get(kin, ""))))
+    except (AttributeError, ValueError) as error:
+        raise InputError("experiment.supervisors maps each name to options; mend it.") from error

@@ -22,8 +22,16 @@ def load(
     `member` picks one of an ensemble. `trust` lets the checkpoint's config import classes outside
     dynlearn. `options` are as on the command line, such as `["--data.root", "elsewhere"]`.
     """
-    with isolate_rng(include_cuda=False):
-        session = Session("load", ["--ckpt_path", str(path), *["--trust"] * trust, *options])
+    seeds = {name: os.environ.get(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")}
+    try:  # building the system seeds everything, and the caller's randomness is their own
+        with isolate_rng(include_cuda=False):
+            session = Session(
+                "load", [f"--ckpt_path={os.fspath(path)}", *["--trust"] * trust, *options]
+            )
+    finally:
+        for name, value in seeds.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
     return trained(session, member)
 
 

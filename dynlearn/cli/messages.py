@@ -1,11 +1,17 @@
 """Turning the parser's failures and Lightning's chatter into what a user needs to read."""
 
+import argparse
 import contextlib
 import difflib
+import inspect
 import logging
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NoReturn
 
 from dynlearn.errors import DynlearnError, InputError
 
@@ -14,9 +20,24 @@ _IRRELEVANT = (
     ".*Checkpoint directory .* exists and is not empty.*",
     ".*GPU available but not used.*",
     ".*LeafSpec.*",
-    ".*instantiate_classes.*",
+    ".*does not have many workers.*",
     ".*is smaller than the logging interval.*",
 )
+_HINTS = {
+    "No module named": "Keep a class's file beside the config.",
+    "protocol Device": "It needs set_parameters(parameters) and run(times, start, forces, holds).",
+}
+_TYPES = {"int": "whole number", "float": "number", "str": "text", "bool": "true or false"}
+
+
+class Parser(argparse.ArgumentParser):
+    """Fails in one line."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[:1].upper()}{message[1:]}; see --help.")
 
 
 @contextlib.contextmanager
@@ -43,24 +64,72 @@ def named_cause(error: BaseException | None) -> DynlearnError | None:
     return error
 
 
+def building_error(error: Exception) -> DynlearnError:
+    """What a constructor raised, and where: that may be in the user's own file."""
+    if cause := named_cause(error):
+        return cause
+    root: BaseException = error
+    while root.__cause__ is not None:
+        root = root.__cause__
+    frames = traceback.extract_tb(root.__traceback__)
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return InputError(f"The config cannot be built: {type(root).__name__}: {root}{place}.")
+
+
 def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
     """The parser's error in one line; for a key or a class that it does not know, the nearest."""
     if cause := named_cause(error):
         return cause
-    text = " ".join(str(error).split())
+    text, known = " ".join(str(error).split()), list(known)
+    words = {word for key in [*known, *_own_words(text)] for word in key.split(".")}
     unknown = re.search(
         r"(?:[Uu]nrecognized arguments: --|(?:[Oo]ption|[Kk]ey) ['\"](?=[\w.]+['\"] is not)"
-        r"|does not accept (?:option|nested key) ['\"]|No action for key ['\"])([\w.]+)",
+        r"|does not accept (?:option|nested key) ['\"]|No action for key ['\"])([\w.-]+)",
         text,
     )
     missing = re.search(r"has no attribute '(\w+)'|dot import path string: (\w+)", text)
-    if not (match := unknown or missing):
-        hint = " Keep a class's file beside the config." if "No module named" in text else ""
-        return InputError(f"The config cannot be used: {text[:400].rstrip('.')}.{hint}")
-    name = next(filter(None, match.groups()))
-    words = sorted({word for key in known for word in key.split(".")})
+    # With class_path or init_args misspelt, the parser does not see a class there at all.
+    frame = {"class_path", "init_args"}
+    framing = [k for k in re.findall(r"'([\w-]+)':", text) if k not in words and _nearest(k, frame)]
+    if framing:
+        name, kind = framing[0], "key"
+    elif match := unknown or missing:
+        name, kind = next(filter(None, match.groups())), "key" if unknown else "class"
+    else:
+        return InputError(f"The config cannot be used: {_shortened(text)}")
     wrong = next((part for part in name.split(".") if part not in words), name.split(".")[-1])
-    nearest = difflib.get_close_matches(wrong, [word for word in words if word != wrong], n=1)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    kind = "key" if unknown else "class"
+    # A real key in the wrong place, or one that is cut short.
+    whole = [
+        k for k in known if k != name and (k.endswith(f".{wrong}") or k.startswith(f"{name}_"))
+    ]
+    nearest = whole[0] if whole else _nearest(wrong, words - {wrong})
+    hint = f"Did you mean {nearest!r}? " if nearest else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}--print_config shows every key.")
+
+
+def _nearest(word: str, words: Iterable[str]) -> str | None:
+    """difflib's choice, but swapped letters count for little: sdt is std rather than dt."""
+
+    def likeness(other: str) -> float:
+        matcher = difflib.SequenceMatcher(None, word.lower(), other.lower())
+        return matcher.ratio() + matcher.quick_ratio()
+
+    return max(difflib.get_close_matches(word, sorted(words), n=8), key=likeness, default=None)
+
+
+def _own_words(text: str) -> Iterator[str]:
+    """The classes of the imported modules that an error names, and their arguments."""
+    for name in re.findall(r"(?:class_path|module) '([\w.]+)'", text):
+        module = sys.modules.get(name) or sys.modules.get(name.rpartition(".")[0])
+        for key, kind in vars(module).items() if module else ():
+            if isinstance(kind, type):
+                with contextlib.suppress(ValueError, TypeError):
+                    yield from (key, *inspect.signature(kind).parameters)
+
+
+def _shortened(text: str) -> str:
+    text = re.sub(r"<class '([\w.]+)'>", lambda found: _TYPES.get(found[1], found[1]), text)
+    text = re.sub(r"Does not validate against any .*? Errors: - | - Expected a NoneType", "", text)
+    text = re.split(" Subclass types expect| Given value type", text.replace("Parser key ", ""))[0]
+    hint = next((f" {hint}" for fault, hint in _HINTS.items() if fault in text), "")
+    return f"{text[:400].rstrip('.')}.{hint}"

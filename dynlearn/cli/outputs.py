@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 
 from dynlearn._files import atomic_write, write_csv
 from dynlearn.cli.loading import trained
+from dynlearn.cli.messages import Parser
 from dynlearn.cli.session import Session
 from dynlearn.errors import InputError
 from dynlearn.systems import System
@@ -24,6 +26,9 @@ def predict(arguments: Sequence[str]) -> None:
     )
     parser.add_argument("--output", type=Path, help="by default a new predictions.csv here")
     own, network = _open(parser, arguments)
+    sources = [path.resolve() for path in own.input or ()]
+    if own.output and (own.output.resolve() in sources or own.output.suffix == ".ckpt"):
+        raise InputError(f"The predictions would take the place of {own.output}; name a new file.")
     task, outputs = network.task, network.task.outputs()
     trials = (
         {str(path): task.read(path) for path in own.input} if own.input else task.trials("test")
@@ -52,7 +57,7 @@ def export(arguments: Sequence[str]) -> None:
     own, network = _open(parser, arguments)
     system, suffix = network.system, own.output.suffix.lower()
     if suffix == ".npz":
-        hidden = ("constraints.", "imperfections.")
+        hidden = ("constraints.", "imperfections.", "share/")
         arrays = {n: w.numpy() for n, w in system.state_dict().items() if not n.startswith(hidden)}
         with atomic_write(own.output) as file:
             np.savez(file, **arrays)
@@ -83,12 +88,11 @@ def _edges(system: System) -> Iterator[list[Any]]:
 
 
 def _parser(command: str, description: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         f"dynlearn {command}",
         usage="%(prog)s --ckpt_path FILE [options]",
         description=description,
         epilog="It also takes --trust, --config, and every option of dynlearn fit.",
-        allow_abbrev=False,
     )
     parser.add_argument("--member", type=int, default=0, help="which member of an ensemble")
     return parser
@@ -96,7 +100,10 @@ def _parser(command: str, description: str) -> argparse.ArgumentParser:
 
 def _open(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> tuple[Any, Trained]:
     own, rest = parser.parse_known_args(arguments)
-    return own, trained(Session(parser.prog.split()[-1], rest), own.member)
+    network = trained(Session(parser.prog.split()[-1], rest), own.member)
+    if reason := network.learner.failed.get(own.member):
+        warnings.warn(f"Member {own.member} stopped early. {reason}.", stacklevel=2)
+    return own, network
 
 
 def _unused(stem: str, suffix: str) -> Path:

@@ -1,12 +1,7 @@
-"""From a command line to a learner, its task and a trainer: LightningCLI, and what comes first.
-
-Settings are laid on one another in this order: a checkpoint's config, config files, the options
-that go with `--supervisor`, and the rest of the command line.
-"""
+"""From a command line to a learner, its task and a trainer: LightningCLI."""
 
 import argparse
 import contextlib
-import glob
 import inspect
 import itertools
 import math
@@ -14,7 +9,7 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,19 +18,21 @@ import yaml
 from lightning.pytorch import Trainer, seed_everything
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
 import dynlearn
 from dynlearn import tasks
 from dynlearn._files import write_text
-from dynlearn._limits import MAX_MEMBERS, require_at_most
+from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
 from dynlearn.cli import experiments, trust
-from dynlearn.cli.messages import named_cause, parser_error, quiet
-from dynlearn.errors import InputError, MissingDataError, require_positive
+from dynlearn.cli.layers import Layers
+from dynlearn.cli.messages import building_error, parser_error, quiet
+from dynlearn.errors import InputError, require_positive
 from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.training import Learner, Progress
-from dynlearn.training.checkpoints import AtomicCheckpointIO, read_checkpoint
+from dynlearn.training.board import Board
+from dynlearn.training.checkpoints import AtomicCheckpointIO
+from dynlearn.training.preparation import require_usable
 
 _TRAINER = {
     "accelerator": "cpu",
@@ -46,6 +43,9 @@ _TRAINER = {
     "enable_model_summary": False,
     "default_root_dir": "runs",
 }
+_COPIES = (
+    5  # of a member's tensors: as built, in the ensemble twice, its update, its last good ones
+)
 
 
 @dataclass
@@ -71,28 +71,19 @@ class Session(LightningCLI):
     model: Learner
 
     def __init__(self, command: str, arguments: Sequence[str]) -> None:
-        self.command = command
-        self.first, rest = _first_options(arguments)
-        self.files = [experiments.resolve(config) for config in self.first.config]
-        self.ckpt_path = self.first.ckpt_path and find_checkpoint(self.first.ckpt_path)
-        self.checkpoint = read_checkpoint(self.ckpt_path) if self.ckpt_path else None
-        self.saved = self.checkpoint["dynlearn"]["config"] if self.checkpoint else {}
-        self.folders = [path.parent for path in self.files] + [Path.cwd()]
-        if self.first.trust and self.saved.get("folder"):
-            self.folders.append(Path(self.saved["folder"]))
-        sys.path += [str(folder) for folder in self.folders if str(folder) not in sys.path]
-        if not (self.files or self.saved or rest):
-            raise InputError(f"{command} needs --config NAME_OR_PATH, or --ckpt_path FILE.")
-        with quiet(), tempfile.TemporaryDirectory() as scratch:
+        self.command, self.layers = command, Layers(command, arguments)
+        self.ckpt_path, self.checkpoint = self.layers.ckpt_path, self.layers.checkpoint
+        parser = {"prog": f"dynlearn {command}", "exit_on_error": False, "allow_abbrev": False}
+        with quiet(), _any_device(), tempfile.TemporaryDirectory() as scratch:
             super().__init__(
                 Learner,
                 Task,
                 save_config_callback=None,
                 trainer_defaults=dict(_TRAINER),
                 seed_everything_default=0,
-                parser_kwargs={"prog": f"dynlearn {command}", "exit_on_error": False},
+                parser_kwargs=parser,
                 subclass_mode_data=True,
-                args=self._layers(Path(scratch), rest),
+                args=self.layers.arguments(Path(scratch)),
                 run=False,
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
@@ -108,32 +99,38 @@ class Session(LightningCLI):
             "--config also takes an experiment's name. --supervisor NAME chooses one of "
             f"{', '.join(experiments.SUPERVISORS)}, or a class path. --ckpt_path FILE starts from "
             "a checkpoint, or from the newest under a folder, and takes its config. --trust lets "
-            "that config import classes outside dynlearn."
+            "that config import classes outside dynlearn. For validate and test, --output FILE "
+            "writes each member's scores as JSON."
         )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
             self.config = parser.parse_args(args)
-        except (argparse.ArgumentError, TypeError, ValueError, KeyError) as error:
+        except (argparse.ArgumentError, TypeError, ValueError, KeyError, AttributeError) as error:
             raise parser_error(error, _vocabulary(parser)) from error
-        seed = self.config["seed_everything"]
-        if not isinstance(seed, bool) and not 0 <= seed < 2**32:
-            raise InputError(f"The seed is {seed}; give a whole number from 0 to 2^32 - 1.")
+        for seed in (self.config["seed_everything"], *(self.config["ensemble.seeds"] or ())):
+            if not 0 <= seed < 2**32:
+                raise InputError(f"The seed is {seed}; give a whole number from 0 to 2^32 - 1.")
 
     def instantiate_classes(self) -> None:
         config = self.config
         config["experiment.name"] = re.sub(r"[^\w-]+", "_", config["experiment.name"] or "run")
         self._anchor_paths()
         self.members = self._members()
-        built = [self._build(member) for member in self.members]
+        built = [self._build(self.members[0])]
+        size = sum(each.nbytes for each in built[0]["model"].state_dict().values())
+        size *= _COPIES * (len(self.members) - 1)
+        require_memory(f"An ensemble of {len(self.members):,}", size, "use fewer members")
+        built += map(self._build, self.members[1:])
         self.config_init = built[0]
         self.model, self.datamodule = built[0]["model"], built[0]["data"]
         if len(built) > 1:
             self.model = Learner.ensemble([each["model"] for each in built])
             self.datamodule = TaskEnsemble([each["data"] for each in built])
         self.experiment: experiments.Experiment = built[0]["experiment"]
+        self._text = self.parser.dump(config, skip_unset=False)
         self.model.config = self._storable()
-        self.model.overridden = _changed_buffers(self.saved, self.model.config)
+        self.model.overridden = self.layers.changed_buffers(self.model.config)
         if self.checkpoint and (state := self.checkpoint.get(type(self.datamodule).__qualname__)):
             self.datamodule.load_state_dict(state)
         self.model.bind(self.datamodule)
@@ -142,16 +139,14 @@ class Session(LightningCLI):
         """Load the checkpoint into the model, without a trainer."""
         if self.checkpoint is None:
             raise InputError(f"{self.command} needs a trained system; give --ckpt_path FILE.")
-        checkpoint = {**self.checkpoint, "optimizer_states": []}
-        self.model.on_load_checkpoint(checkpoint)
-        self.model.load_state_dict(checkpoint["state_dict"])
+        self.model.restore(self.checkpoint)
 
     def new_folder(self) -> Path:
         """A folder that no other run has, with this run's config in it."""
         parent = Path(
             self.config["trainer.default_root_dir"] or "runs", self.config["experiment.name"]
         )
-        if int(os.environ.get("LOCAL_RANK", 0)) > 0:  # only the first process of DDP writes
+        if not is_first_process():
             return parent
         parent.mkdir(parents=True, exist_ok=True)
         taken = [int(path.name[8:]) for path in parent.glob("version_*") if path.name[8:].isdigit()]
@@ -159,16 +154,14 @@ class Session(LightningCLI):
             with contextlib.suppress(FileExistsError):
                 (folder := parent / f"version_{number}").mkdir()
                 break
-        write_text(folder / "config.yaml", self.parser.dump(self.config, skip_none=False))
+        write_text(folder / "config.yaml", self._text)
         return folder
 
     def make_trainer(self, folder: Path | None, callbacks: Sequence[Any] = ()) -> Trainer:
         """A trainer that logs to TensorBoard in `folder`, unless the config says otherwise."""
         settings = dict(vars(self.config_init["trainer"]))
         if settings["logger"] in (None, True):
-            settings["logger"] = bool(folder) and TensorBoardLogger(
-                folder or "", name="", version="", default_hp_metric=False
-            )
+            settings["logger"] = folder is not None and Board(folder)
         own = _listed(settings["callbacks"])
         has_bar = any(isinstance(callback, ProgressBar) for callback in own)
         if settings["enable_progress_bar"] is not False and not has_bar:
@@ -179,32 +172,14 @@ class Session(LightningCLI):
         plugins = _listed(settings["plugins"])
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             settings["plugins"] = [*plugins, AtomicCheckpointIO()]
+        if re.search("spawn|fork|notebook", str(settings["strategy"])):
+            raise InputError("That strategy leaves the results in other processes; use ddp.")
         try:
-            return Trainer(**settings)
+            trainer = Trainer(**settings)
         except Exception as error:
             raise InputError(f"The trainer's settings cannot be used: {error}") from error
-
-    def _layers(self, scratch: Path, rest: list[str]) -> list[str]:
-        layers: list[str] = []
-        if self.saved:
-            kept = ["seed_everything", "model", "data", "ensemble"]
-            kept += ["trainer"] if self.command == "fit" else []
-            stored = {key: self.saved[key] for key in kept if key in self.saved}
-            if not self.first.trust:
-                named = [experiments.read(path) for path in self.files]
-                trust.vet(stored, {*trust.texts(named), *rest, self.first.supervisor})
-            stored["experiment"] = {key: self.saved.get(key) for key in ("name", "bar")}
-            (scratch / "stored.yaml").write_text(yaml.safe_dump(stored), encoding="utf-8")
-            layers += ["--config", str(scratch / "stored.yaml")]
-        experiment = None
-        for path in self.files:
-            experiment = experiments.describe(str(path))
-            layers += ["--config", str(path)]
-        if experiment is not None:
-            layers += ["--experiment.name", experiments.describe(str(self.files[0])).name or ""]
-        if self.first.supervisor:
-            layers += experiments.supervisor_options(self.first.supervisor, experiment)
-        return layers + rest
+        require_usable(trainer)  # before Lightning's own check, whose advice does not apply
+        return trainer
 
     def _members(self) -> list[dict[str, Any]]:
         ensemble, seed = self.config["ensemble"], self.config["seed_everything"]
@@ -221,11 +196,11 @@ class Session(LightningCLI):
     def _build(self, member: dict[str, Any]) -> Any:
         config = self.config.clone()
         config["model.lr"] = member.get("lr", config["model.lr"])
-        seed_everything(int(member["seed"]), verbose=False)
         try:
-            built = self.parser.instantiate_classes(config)
-        except (TypeError, ValueError) as error:
-            raise named_cause(error) or error from None
+            seed_everything(int(member["seed"]), verbose=False)
+            built = self.parser.instantiate(config)
+        except Exception as error:
+            raise building_error(error) from None
         if "eta" in member:
             if not isinstance(supervisor := built["model"].supervisor, dynlearn.ForwardSupervisor):
                 raise InputError("ensemble.eta is for the forward supervisor; drop it.")
@@ -234,70 +209,50 @@ class Session(LightningCLI):
         return built
 
     def _anchor_paths(self) -> None:
-        """Make data paths absolute: from here or, if they are not here, from beside the config."""
-
-        def anchored(path: Any) -> Any:
-            if not isinstance(path, str):
-                return path and [anchored(each) for each in path]
-            places = [folder / Path(path).expanduser() for folder in (Path.cwd(), *self.folders)]
-            found = (p for p in places if p.exists() or glob.glob(str(p)))  # noqa: PTH207
-            return str(next(found, places[0]))
-
         module, _, name = self.config["data.class_path"].rpartition(".")
         for argument in getattr(sys.modules[module], name).path_arguments:
-            key = f"data.init_args.{argument}"
-            self.config[key] = anchored(self.config[key])
+            if (key := f"data.init_args.{argument}") in self.config:
+                self.config[key] = self.layers.anchored(argument, self.config[key])
 
     def _storable(self) -> dict[str, Any]:
         """The config as plain values; of the trainer's, only what differs from the defaults."""
-        dump = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
-        defaults = {
-            n: p.default for n, p in inspect.signature(Trainer).parameters.items()
-        } | _TRAINER
+        dump = yaml.safe_load(self._text)
+        defaults = {name: p.default for name, p in inspect.signature(Trainer).parameters.items()}
+        defaults |= _TRAINER
         trainer = {key: value for key, value in dump["trainer"].items() if value != defaults[key]}
         trainer.pop("default_root_dir", None)
         stored = {key: dump[key] for key in ("seed_everything", "model", "data", "ensemble")}
-        folder = str(self.files[0].parent) if self.files else self.saved.get("folder")
-        about = {key: dump["experiment"][key] for key in ("name", "bar")}
-        return {**stored, **about, "trainer": trainer, "folder": folder}
+        stored |= {"trainer": trainer, **{key: dump["experiment"][key] for key in ("name", "bar")}}
+        # A checkpoint is passed around, so it says where it was made only if it must.
+        return {
+            **stored,
+            "folder": dump["experiment"]["folder"] if trust.outsiders(stored) else None,
+        }
 
 
-def find_checkpoint(path: str) -> Path:
-    """The file itself, or the newest last.ckpt under a folder."""
-    place = Path(path).expanduser()
-    if not place.is_dir():
-        return place
-    if found := sorted(place.rglob("last.ckpt"), key=lambda each: each.stat().st_mtime_ns):
-        return found[-1]
-    raise MissingDataError(f"There is no last.ckpt under {path}; name the checkpoint's file.")
+def is_first_process() -> bool:
+    """Under DDP only the first process writes. This is known before there is a trainer."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
 
 
-def _first_options(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-    parser.add_argument("-c", "--config", action="append", default=[])
-    parser.add_argument("--ckpt_path")
-    parser.add_argument("--supervisor")
-    parser.add_argument("--trust", action="store_true")
+@contextlib.contextmanager
+def _any_device() -> Iterator[None]:
+    """The parser takes a class for a Device only if it repeats every annotation to the letter."""
+    methods = dynlearn.Device.set_parameters, dynlearn.Device.run
+    annotations = [method.__annotations__ for method in methods]
     try:
-        return parser.parse_known_args(arguments)
-    except argparse.ArgumentError as error:
-        raise InputError(f"{error}; see --help.") from error
-
-
-def _changed_buffers(saved: dict[str, Any], now: dict[str, Any]) -> tuple[str, ...]:
-    """Names of fixed tensors that the command line sets anew, and the checkpoint must not undo."""
-    if not saved:
-        return ()
-    before, after = (c["model"]["system"].get("init_args", {}) for c in (saved, now))
-    changed = [name for name in after if name in before and before[name] != after[name]]
-    for key, part in (("imperfections", "imperfections"), ("freeze_hidden", "constraints")):
-        changed += [part] if saved["model"].get(key) != now["model"].get(key) else []
-    return tuple(changed)
+        for method in methods:
+            method.__annotations__ = {}
+        yield
+    finally:
+        for method, own in zip(methods, annotations, strict=True):
+            method.__annotations__ = own
 
 
 def _vocabulary(parser: LightningArgumentParser) -> list[str]:
     """Every key and class name that a config of ours might hold."""
     words = [action.dest for action in parser._actions] + ["class_path", "init_args"]
+    words += ["ckpt_path", "supervisor", "trust"]
     for module in (dynlearn, tasks):
         for name in module.__all__:
             if isinstance(kind := getattr(module, name), type):

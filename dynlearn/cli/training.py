@@ -1,21 +1,23 @@
 """fit, validate and test."""
 
-import argparse
 import math
 import os
 import shlex
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from rich.console import Console
 from rich.table import Table
 
 from dynlearn._files import write_json
-from dynlearn.cli.messages import quiet
-from dynlearn.cli.session import Session
-from dynlearn.errors import DivergenceError
+from dynlearn.cli import trust
+from dynlearn.cli.messages import Parser, quiet
+from dynlearn.cli.session import Session, is_first_process
+from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_positive
 from dynlearn.tasks.task import Scores
 from dynlearn.training import Pictures, Saver
 from dynlearn.training.conditions import Condition
@@ -28,7 +30,7 @@ def fit(arguments: Sequence[str]) -> int:
     learner, trainer = session.model, session.trainer
     if not trainer.is_global_zero:
         return 0
-    last = shlex.quote(str(saver.last))
+    last = shlex.quote(str(saver.last)) + (" --trust" if trust.outsiders(learner.config) else "")
     if saver.signal is not None:
         print(
             f"Stopped at step {trainer.global_step}. Resume with: dynlearn fit --ckpt_path {last}"
@@ -36,11 +38,14 @@ def fit(arguments: Sequence[str]) -> int:
         return 128 + saver.signal
     reached = sum(step is not None for step in learner.history.goal_step)
     title = f"Validation after {trainer.global_step:,} updates"
-    scores = learner.score("val", [k for k in range(len(learner.tasks)) if k not in learner.failed])
+    scores = learner.validation()
     _show(title, session, scores)
     if learner.goal is not None:
-        print(f"Goal ({learner.goal.text}): reached by {reached} of {len(scores)}.")
-    print(f"Picture:     {saver.folder / 'output.png'}")
+        print(f"Goal ({learner.goal.text}): reached by {_share(reached, len(scores))}.")
+    if session.checkpoint and session.checkpoint["global_step"] == trainer.global_step:
+        print("That run was over already. To go on, set --trainer.max_steps or --model.goal.")
+    if (picture := saver.folder / "output.png").exists():
+        print(f"Picture:     {picture}")
     print(f"Curves:      tensorboard --logdir {shlex.quote(str(saver.folder.parent))}")
     print(f"Score it:    dynlearn test --ckpt_path {last}")
     return 0
@@ -50,16 +55,37 @@ def train(session: Session, pictures: bool = False) -> Saver:
     """Train in a new folder. `reproduce`, `compare` and `sweep` come through here too."""
     for task in session.model.tasks:
         task.trial(0)  # missing data is better found before a folder is made
+    seconds = session.config["checkpoint_seconds"]
+    require_positive("checkpoint_seconds", seconds, or_zero=True)
     folder = session.new_folder()
-    saver = Saver(folder, session.config["checkpoint_seconds"])
-    with quiet():
-        session.trainer = session.make_trainer(folder, [saver, Pictures(folder)][: 1 + pictures])
-        try:
-            session.trainer.fit(session.model, session.datamodule, ckpt_path=session.ckpt_path)
-        except DivergenceError as error:
-            where = folder / "last_good.ckpt"
-            raise DivergenceError(f"{error} The last good parameters are in {where}.") from error
+    saver = Saver(folder, seconds)
+    try:
+        with quiet():
+            _fit(session, folder, [saver, Pictures(folder)] if pictures else [saver])
+    except DivergenceError as error:
+        if not saver.last_good.exists():
+            raise
+        where = saver.last_good
+        raise DivergenceError(f"{error} The last good parameters are in {where}.") from error
+    except (InputError, TooLargeError):
+        # Or `--ckpt_path FOLDER` would take a run that never began for the newest.
+        began = session.checkpoint["global_step"] if session.checkpoint else 0
+        if session.model.global_step <= began and is_first_process():
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
     return saver
+
+
+def _fit(session: Session, folder: Path, callbacks: list[Any]) -> None:
+    trainer = session.trainer = session.make_trainer(folder, callbacks)
+    try:
+        trainer.fit(session.model, session.datamodule, ckpt_path=session.ckpt_path)
+    except MisconfigurationException as error:
+        raise InputError(f"The trainer's settings cannot be used: {error}") from error
+    except SystemExit as error:  # how Lightning answers a second Ctrl-C
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def validate(arguments: Sequence[str]) -> None:
@@ -71,7 +97,7 @@ def test(arguments: Sequence[str]) -> None:
 
 
 def _evaluate(command: str, arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser = Parser(add_help=False)
     parser.add_argument("--output", type=Path)
     own, rest = parser.parse_known_args(arguments)
     session = Session(command, rest)
@@ -79,10 +105,12 @@ def _evaluate(command: str, arguments: Sequence[str]) -> None:
     folder = session.ckpt_path and session.ckpt_path.parent
     joins = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
     with quiet():
-        run = getattr(session.make_trainer(folder if joins else None), command)
-        run(
+        trainer = session.make_trainer(folder if joins else None)
+        getattr(trainer, command)(
             session.model, datamodule=session.datamodule, ckpt_path=session.ckpt_path, verbose=False
         )
+    if not trainer.is_global_zero:
+        return
     scores = session.model.scores
     state = "" if session.ckpt_path else ", untrained (no --ckpt_path)"
     _show(f"{command.capitalize()}: {session.experiment.name}{state}", session, scores)
@@ -90,13 +118,17 @@ def _evaluate(command: str, arguments: Sequence[str]) -> None:
         bar = Condition(session.experiment.bar)
         if set(bar.metrics) <= by_name(scores).keys():
             passed = [k not in session.model.failed and bar.holds(s) for k, s in enumerate(scores)]
-            print(f"Bar ({bar.text}): met by {sum(passed)} of {len(scores)}.")
+            print(f"Bar ({bar.text}): met by {_share(sum(passed), len(scores))}.")
     if own.output:
         rows: list[dict[str, Any]] = [
             {**member, "metrics": metrics, "reason": session.model.failed.get(k)}
             for k, (member, metrics) in enumerate(zip(session.members, scores, strict=True))
         ]
         write_json(own.output, rows)
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count} of {total}" + (f" ({count / total:.0%})" if total > 1 else "")
 
 
 def _show(title: str, session: Session, scores: list[Scores]) -> None:

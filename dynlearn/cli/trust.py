@@ -4,6 +4,7 @@ The parser imports a class not only from a `class_path`, but from any text where
 expected. So text is let through only where the signature asks for text and for nothing else.
 """
 
+import contextlib
 import dataclasses
 import importlib
 import re
@@ -12,10 +13,16 @@ import typing
 from collections.abc import Collection, Iterator
 from typing import Any
 
+import dynlearn
+from dynlearn import tasks
 from dynlearn.errors import InputError
 from dynlearn.training import Learner
 
 _PLAIN = (str, int, float, bool, types.NoneType)
+# The parts that a config is made of. Our other classes parse options, fetch files or load code.
+_PUBLIC = [getattr(module, name) for module in (dynlearn, tasks) for name in module.__all__]
+# The trainer's settings that are text and never a class, or are a class only when they have a dot.
+_WORDS = ("strategy", "accelerator", "devices", "max_time", "val_check_interval")
 
 
 def vet(config: dict[str, Any], allowed: Collection[str]) -> None:
@@ -25,9 +32,7 @@ def vet(config: dict[str, Any], allowed: Collection[str]) -> None:
             _arguments(value, _hints(Learner), allowed)
         elif key == "trainer":
             for name, setting in value.items():
-                word = name in ("strategy", "accelerator", "devices") and re.fullmatch(
-                    r"\w+", str(setting)
-                )
+                word = name in _WORDS and re.fullmatch(r"[\w:,-]+", str(setting))
                 _value(setting, str if word else object, allowed)
         elif key not in ("data", "ensemble", "seed_everything"):
             _refuse(key)
@@ -43,9 +48,21 @@ def texts(tree: Any) -> Iterator[str]:
             yield from texts(item)
 
 
+def outsiders(tree: Any) -> list[str]:
+    """The class paths in a config that lie outside dynlearn."""
+    if isinstance(tree, list):
+        return [path for item in tree for path in outsiders(item)]
+    if not isinstance(tree, dict):
+        return []
+    path = str(tree.get("class_path", "dynlearn."))
+    return ([] if path.startswith("dynlearn.") else [path]) + outsiders(list(tree.values()))
+
+
 def _value(value: Any, hint: Any, allowed: Collection[str]) -> None:
     leaves = list(_leaves(hint))
     if all(leaf in _PLAIN for leaf in leaves):
+        if "class_path" in str(value):
+            _refuse(value)
         return
     if isinstance(value, list):
         for item in value:
@@ -53,15 +70,14 @@ def _value(value: Any, hint: Any, allowed: Collection[str]) -> None:
     elif isinstance(value, dict) and "class_path" in value:
         if value.keys() - {"class_path", "init_args"}:
             _refuse(value["class_path"])
-        _arguments(
-            value.get("init_args") or {}, _hints(_class(value["class_path"], allowed)), allowed
-        )
+        kind = _class(value["class_path"], allowed)
+        _arguments(value.get("init_args") or {}, _hints(kind), allowed)
     elif isinstance(value, dict):
         fields = [_hints(leaf) for leaf in leaves if dataclasses.is_dataclass(leaf)]
         known = {name: kind for hints in fields for name, kind in hints.items()}
         for name, item in value.items():
             _value(item, known.get(name, object), allowed)
-    elif isinstance(value, str):
+    elif isinstance(value, str) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", value):
         _refuse(value)
 
 
@@ -74,7 +90,7 @@ def _arguments(arguments: Any, hints: dict[str, Any], allowed: Collection[str]) 
 
 def _class(path: Any, allowed: Collection[str]) -> type:
     ours = re.fullmatch(r"dynlearn(\.[a-z]\w*)*\.\w+", str(path))
-    if not ours and path not in allowed:
+    if not ours and (not isinstance(path, str) or path not in allowed or "." not in path):
         _refuse(path)
     module, _, name = path.rpartition(".")
     try:
@@ -83,18 +99,18 @@ def _class(path: Any, allowed: Collection[str]) -> type:
         raise InputError(
             f"The checkpoint names {path}, which cannot be found; install it."
         ) from error
-    if not isinstance(kind, type) or (ours and not kind.__module__.startswith("dynlearn.")):
+    if not isinstance(kind, type) or (ours and kind not in _PUBLIC and path not in allowed):
         _refuse(path)
     return kind
 
 
 def _hints(kind: Any) -> dict[str, Any]:
-    if dataclasses.is_dataclass(kind):
-        return typing.get_type_hints(kind)
     hints: dict[str, Any] = {}
     for base in reversed(kind.__mro__):
-        if not base.__module__.startswith(("torch.", "lightning.", "builtins")):
-            hints |= typing.get_type_hints(base.__init__)
+        with contextlib.suppress(NameError, TypeError):  # then no text is let through
+            hints |= typing.get_type_hints(
+                base if dataclasses.is_dataclass(base) else base.__init__
+            )
     return hints
 
 
@@ -113,5 +129,5 @@ def _leaves(hint: Any) -> Iterator[Any]:
 def _refuse(what: Any) -> typing.NoReturn:
     raise InputError(
         f"The checkpoint names {str(what)[:80]!r}, which may be code outside dynlearn. If you "
-        "trust the file, pass --trust (in Python, trust=True), or give your own config with --config."
+        "trust the file, pass --trust (in Python, trust=True), or name the class in a --config."
     )

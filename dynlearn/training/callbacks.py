@@ -21,13 +21,14 @@ class Saver(Callback):
 
     It saves at the start, every `seconds`, and at the end. Ctrl-C and SIGTERM end the run after the
     update that is under way; `signal` then says which it was. After a divergence, `last_good.ckpt`
-    holds the last parameters that ran.
+    holds the last parameters that ran, if any did.
     """
 
     def __init__(self, folder: str | os.PathLike[str], seconds: float = 30.0) -> None:
         require_positive("The time between checkpoints", seconds, or_zero=True)
         self.folder, self.seconds = Path(folder), seconds
         self.last = self.folder / "last.ckpt"
+        self.last_good = self.folder / "last_good.ckpt"
         self.signal: int | None = None
         self._handlers: dict[int, Any] = {}
         self._due = 0.0
@@ -48,6 +49,7 @@ class Saver(Callback):
                 trainer.strategy.reduce_boolean_decision(x, all=False) for x in (stop, due)
             )
         if stop:
+            self.signal = self.signal or signal.SIGTERM  # it may have reached another process
             trainer.should_stop = True
         elif due:
             self._save(trainer)
@@ -56,10 +58,14 @@ class Saver(Callback):
         self._save(trainer)
         self._release()
 
-    def on_exception(self, trainer: Trainer, _: LightningModule, exception: BaseException) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._due:  # a run with no steps left never starts
+            self._save(trainer)
+
+    def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
         self._release()
-        if isinstance(exception, DivergenceError) and trainer.training:
-            trainer.save_checkpoint(self.folder / "last_good.ckpt", weights_only=False)
+        if isinstance(exception, DivergenceError) and learner.last_good.values:
+            trainer.save_checkpoint(self.last_good, weights_only=False)
 
     def _save(self, trainer: Trainer) -> None:
         if trainer.is_global_zero:
@@ -106,7 +112,7 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if (trainer.global_step - 1) % trainer.log_every_n_steps == 0:
+        if (trainer.global_step - 1) % trainer.log_every_n_steps == 0:  # as the Learner logs
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update()
 

@@ -1,6 +1,7 @@
 """The checkpoint file: plain values and tensors, versioned, and written whole or not at all."""
 
 import io
+import json
 import os
 import zipfile
 from pathlib import Path
@@ -25,7 +26,9 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        version = int(checkpoint["dynlearn"]["format"])
+        version = int(dict(checkpoint)["dynlearn"]["format"])
+        if version <= FORMAT:
+            _require_whole(checkpoint)
     except Exception as error:
         raise InputError(
             f"{path} is damaged, or is not a dynlearn checkpoint; use another, such as "
@@ -36,6 +39,21 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format {version}, and this dynlearn reads up to {FORMAT}; upgrade it."
         )
     return checkpoint
+
+
+def _require_whole(checkpoint: dict[str, Any]) -> None:
+    own = checkpoint["dynlearn"]
+    json.dumps(own["config"])  # plain values only
+    parts = [own[key] for key in ("config", "history", "optimisation", "failed")]
+    if own["config"]:
+        parts += [own["config"]["model"], own["config"].get("trainer", {})]
+    if not (
+        all(isinstance(part, dict) for part in parts)
+        and "goal" in own
+        and {"curves", "snapshots", "sums", "goal_step"} <= own["history"].keys()
+        and all(isinstance(value, torch.Tensor) for value in checkpoint["state_dict"].values())
+    ):
+        raise ValueError("A part is missing.")
 
 
 class AtomicCheckpointIO(CheckpointIO):

@@ -1,7 +1,10 @@
 """One update shared by several processes. DDP averages nothing without a backward, so we do."""
 
+from typing import Any
+
 import torch
 import torch.distributed as dist
+from torch.utils.data import DistributedSampler
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.rule import Contrast
@@ -11,21 +14,30 @@ from dynlearn.systems import Ensemble, System
 from dynlearn.trial import Trial, Trials
 
 
+def deals_out(loader: Any) -> bool:
+    """Whether each process gets trials of its own, as Lightning arranges for a DataLoader."""
+    return isinstance(getattr(loader, "sampler", None), DistributedSampler)
+
+
 def contrast(
-    supervisor: Supervisor, system: System | Ensemble, trial: Trial | Trials, solver: Solver
+    supervisor: Supervisor,
+    system: System | Ensemble,
+    trial: Trial | Trials,
+    solver: Solver,
+    dealt: bool = False,
 ) -> Contrast:
-    """Each process runs its share of the batch, and all get the mean over the whole of it."""
+    """Each process runs its share of the batch, or the trial `dealt` to it; all get the mean."""
     rank, world = dist.get_rank(), dist.get_world_size()
     trials = [trial] if isinstance(trial, Trial) else list(trial)
     tunables = system.tunables()
     parts = [torch.zeros_like(w.detach()) for w in tunables.values()]
     parts.append(parts[0].new_zeros((len(system),) if isinstance(system, Ensemble) else ()))
     trouble: str | dict[int, str] = {}
-    if rank < trials[0].batch:  # with fewer items than processes, the last ones idle
-        shares = [each.split(world)[rank] for each in trials]
+    if dealt or rank < trials[0].batch:  # with fewer items than processes, the last ones idle
+        shares = trials if dealt else [each.split(world)[rank] for each in trials]
         try:
             own = supervisor(system, shares[0] if isinstance(trial, Trial) else shares, solver)
-            weight = shares[0].batch / trials[0].batch
+            weight = 1 / world if dealt else shares[0].batch / trials[0].batch
             parts = [weight * part for part in (*(own.update[n] for n in tunables), own.cost)]
             trouble = own.failed
         except DivergenceError as error:  # the others are waiting: fail together, below

@@ -1,14 +1,15 @@
 """The LightningModule: the plain loop, under manual optimisation."""
 
+import contextlib
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.trainer.states import TrainerFn
 
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
@@ -24,13 +25,15 @@ from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
 from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.tasks.task import Runner, Scores
-from dynlearn.training import distributed
-from dynlearn.training.checkpoints import FORMAT
+from dynlearn.training import distributed, resuming
+from dynlearn.training.checkpoints import read_checkpoint
 from dynlearn.training.conditions import Condition
 from dynlearn.training.history import History, by_name, summarise
+from dynlearn.training.journal import Journal
 from dynlearn.training.monitor import Monitor
 from dynlearn.training.optimisation import Arguments, Optimisation
-from dynlearn.training.preparation import finer, prepare, restored_state
+from dynlearn.training.preparation import finer, prepare, require_usable
+from dynlearn.training.recovery import LastGood
 from dynlearn.trial import Trial, Trials
 
 _DRAWS = 1024  # of noise that one update may make
@@ -90,26 +93,29 @@ class Learner(LightningModule):
         require_positive("clip", 1.0 if clip is None else clip)
         require_positive("validate_every", validate_every)
         require_positive("align_every", align_every, or_zero=True)
-        system = unstack(system)[0].to(getattr(torch, dtype))
-        self.flaws, self.seeds = imperfections or [], [torch.initial_seed() % 2**32]
+        module, members = unstack(system)  # in Python, it may be an Ensemble
+        module.to(getattr(torch, dtype))
+        count = members or 1
+        self.flaws, self.seeds = imperfections or [], [torch.initial_seed() % 2**32] * count
         if self.flaws and in_situ:
             system, self.flaws = imperfect(system, self.flaws, self.seeds[0]), []
         self.system: System | Ensemble = system
         self.supervisor, self.solver = supervisor or ForwardSupervisor(), solver
-        self.scorer, self.rates, self.clip = scorer or finer(solver), [lr], clip
+        self.scorer, self.rates, self.clip = scorer or finer(solver), [lr] * count, clip
         self.optimisation = Optimisation(
             optimizer, optimizer_args or {}, scheduler, scheduler_args or {}, anneal
         )
         self.regulariser, self.freeze_hidden = regulariser, freeze_hidden
         self.goal = None if goal is None else Condition(goal)
         self.validate_every, self.align_every = validate_every, align_every
-        self.history = History(1)
+        self.history, self.last_good = History(count), LastGood()
         self.tasks: list[Task] = []
         self.scores: list[Scores] = []
         self.failed: dict[int, str] = {}
         self.config: dict[str, Any] = {}
         self.overridden: tuple[str, ...] = ()
         self._regularised: tuple[Any, Any] = None, None
+        self._validated: dict[int, tuple[int, Scores]] = {}
 
     @classmethod
     def ensemble(cls, learners: Sequence["Learner"]) -> "Learner":
@@ -125,14 +131,30 @@ class Learner(LightningModule):
             first.supervisor.eta = etas if len(set(etas)) > 1 else etas[0]  # type: ignore[assignment]
         return first
 
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, **arguments: Any) -> "Learner":  # type: ignore[override]
+        """A Learner made from `arguments`, with a checkpoint's state. Nothing is imported."""
+        if "system" not in arguments:
+            raise InputError("Pass system=..., or open the checkpoint with dynlearn.load.")
+        learner = cls(**arguments)
+        learner.restore(read_checkpoint(checkpoint_path))
+        return learner
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        """Take on a checkpoint's parameters and history, without a trainer."""
+        resuming.recall(self, checkpoint := dict(checkpoint), training=False)
+        self.load_state_dict(checkpoint["state_dict"])
+
     def member(self, index: int) -> System:
         return self.system[index] if isinstance(self.system, Ensemble) else self.system
 
     def bind(self, data: Any) -> None:
         """Introduce the task, or each member's, to the untrained system."""
-        if self.tasks or not isinstance(data, Task | TaskEnsemble):
+        if not isinstance(data, Task | TaskEnsemble):
             return
         tasks = data.tasks if isinstance(data, TaskEnsemble) else [data] * len(self.rates)
+        if tasks == self.tasks:
+            return
         if len(tasks) != len(self.rates):
             raise InputError(
                 f"There are {len(tasks)} tasks for {len(self.rates)} systems; match them."
@@ -165,45 +187,57 @@ class Learner(LightningModule):
                 self.failed.setdefault(index, str(error).split(";")[0])
         return scores
 
+    def validation(self) -> list[Scores]:
+        """The validation scores of the run under way, without scoring a member twice."""
+        steps = [reached or self.global_step for reached in self.history.goal_step]
+        known = self._validated
+        stale = [k for k in self._surviving() if k not in known or known[k][0] != steps[k]]
+        scores = self.score("val", stale)
+        known |= {k: (steps[k], scores[k]) for k in stale}
+        return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
+
     def setup(self, stage: str) -> None:
+        require_usable(self.trainer)
         self.bind(self.trainer.datamodule)  # type: ignore[attr-defined]
         if stage == "fit":
             if self.goal is not None and not self.tasks:
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
             prepare(self.system, self.tasks, self.supervisor, self.freeze_hidden)
             self.monitor = Monitor(self.system, self.solver, self.history)
+            self.journal = Journal(self.history, self.loggers, self.config)
+            self.history.goal_step, self.failed, self._validated = [None] * len(self.rates), {}, {}
 
     def configure_optimizers(self) -> Any:
         optimizer, scheduler = self.optimisation.build(self.system, self.rates)
         self.contrastive: ContrastiveOptimizer = optimizer
         self.schedule = scheduler
-        if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
-            scheduler = {"scheduler": scheduler, "monitor": "train/cost"}
         return optimizer if scheduler is None else ([optimizer], [scheduler])
 
     def on_train_start(self) -> None:
         self._stepper: Any = self.optimizers()  # only a step through this advances global_step
-        self._clipped = 0.0
         self._rest()
         if self.global_step == 0:
             self.history.snapshot(0, self.system.tunables())
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         step = self.global_step
-        try:
+        with self._guarded(step):
             self._update(self._with_regulariser(batch), step)
             if step & (step + 1) == 0:
                 self.history.snapshot(step + 1, self.system.tunables())
-            if self.tasks and (step + 1) % self.validate_every == 0:
+            # Also at the end, lest a run finish on parameters that have never been tried.
+            due = (step + 1) % self.validate_every == 0 or step + 1 == self.trainer.max_steps
+            if self.tasks and due:
                 self._validate(step + 1)
+
+    @contextlib.contextmanager
+    def _guarded(self, step: int) -> Iterator[None]:
+        try:
+            yield
         except DivergenceError as error:
-            if "run diverged" in str(error):  # the last update led here
-                self.contrastive.undo()
+            if not isinstance(self.system, Ensemble):  # members go back as they are retired
+                self.last_good.restore(self.contrastive.tunables)
             raise DivergenceError(f"At step {step}: {error}") from error
-        if self.contrastive.failed.keys() - self.failed.keys():
-            for index, reason in self.contrastive.failed.items():
-                self.failed.setdefault(index, f"At step {step}: {reason}")
-            self._rest()
 
     def _update(self, trial: Trial | Trials, step: int) -> None:
         trainer, optimizer = self.trainer, self.contrastive
@@ -212,64 +246,72 @@ class Learner(LightningModule):
         if world == 1:
             contrast = self.supervisor(self.system, trial, self.solver)
         else:
-            contrast = distributed.contrast(self.supervisor, self.system, trial, self.solver)
+            own = distributed.deals_out(trainer.train_dataloader)
+            contrast = distributed.contrast(self.supervisor, self.system, trial, self.solver, own)
         if self.align_every and step % self.align_every == 0:
-            self._record(step, self.monitor.measure(trial, contrast, self._active()))
+            self.journal.record(step, self.monitor.measure(trial, contrast, self._active()))
         optimizer.zero_grad()
         optimizer.accumulate(contrast)
         if self.clip is not None:
-            self._clipped += float(optimizer.clip(self.clip).double().mean())
+            self.journal.note_clipping(optimizer.clip(self.clip).tolist())
         if self.schedule is None:
             factor = self.optimisation.factor(step, trainer.max_steps)
             optimizer.param_groups[0]["lr"] = max(self.rates) * factor
-        self._stepper.step()
-        if isinstance(self.schedule, torch.optim.lr_scheduler.ReduceLROnPlateau):
-            self.schedule.step(float(contrast.cost.nanmedian()))
-        elif self.schedule is not None:
-            self.schedule.step()
         if step % trainer.log_every_n_steps == 0:
             self._log_cost(step, contrast.cost.reshape(-1).tolist())
+        before = LastGood.copy(optimizer.tunables)
+        self._stepper.step()
+        self._retire(step, optimizer.failed)
+        self.last_good.values = before
+        if self.schedule is not None:
+            self.optimisation.advance(self.schedule, contrast.cost)
 
     def _log_cost(self, step: int, costs: list[float]) -> None:
-        active = self._active()
-        values = {"train/cost": [c if k in active else math.nan for k, c in enumerate(costs)]}
-        summary = self._record(step, values)
-        if self.clip is not None and step and self.logger is not None:
-            share, self._clipped = self._clipped / self.trainer.log_every_n_steps, 0.0
-            self.logger.log_metrics({"train/clipped": share}, step)
-        if step == 0 and self.config:
-            shown = {key: self.config[key] for key in ("seed_everything", "model", "data")}
-            for logger in self.loggers:
-                logger.log_hyperparams(shown, *[summary][: isinstance(logger, TensorBoardLogger)])
+        active = set(self._active())
+        costs = [cost if k in active else math.nan for k, cost in enumerate(costs)]
+        summary = self.journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
         if "train/cost" in summary:
             self.log("train/cost", summary["train/cost"], prog_bar=True, logger=False, batch_size=1)
 
+    def _checked(self, step: int) -> list[Scores]:
+        known, scores = set(self.failed), self.validation()
+        self._retire(step - 1, {k: self.failed.pop(k) for k in self.failed.keys() - known})
+        return scores
+
     def _validate(self, step: int) -> None:
-        scores = self.score("val", self._active())
-        self._record(step, by_name(scores, "val/"))
-        for index, own in enumerate(scores):
-            if own and self.goal is not None and self.goal.holds(own):
-                self.history.goal_step[index] = step
-                self.contrastive.stop(index)
+        scores = self._checked(step)
+        self.journal.record(step, by_name(scores, "val/"))
+        if self.goal is not None:
+            for index in self._active():
+                if scores[index] and self.goal.holds(scores[index]):
+                    self.history.goal_step[index] = step
+                    self.contrastive.stop(index)
+            reached = sum(each is not None for each in self.history.goal_step)
+            self.journal.log(step, {"val/success": reached / len(self.rates)})
         self._rest()
 
-    def _record(self, step: int, values: dict[str, list[float]]) -> dict[str, float]:
-        self.history.add(step, values)
-        summary = summarise(values)
-        for logger in self.loggers:
-            logger.log_metrics(summary, step)
-        return summary
+    def _retire(self, step: int, reasons: dict[int, str]) -> None:
+        """Stop the members that have just diverged, at their last good parameters."""
+        if fallen := sorted(reasons.keys() - self.failed.keys()):
+            for index in fallen:
+                self.failed[index] = f"At step {step}: {reasons[index]}"
+                self.last_good.restore(self.contrastive.tunables, index)
+                self.contrastive.stop(index)
+            if not self._surviving():
+                raise DivergenceError(f"Every member diverged. {reasons[fallen[0]]}; {REMEDY}.")
+            self._rest()
 
     def _active(self) -> list[int]:
         return self.contrastive.active.nonzero().flatten().tolist()
+
+    def _surviving(self) -> list[int]:
+        return [k for k in range(len(self.rates)) if k not in self.failed]
 
     def _rest(self) -> None:
         """Spare the solver the members that have stopped, and end the run when all have."""
         resting = tuple((~self.contrastive.active).nonzero().flatten().tolist())
         if isinstance(self.system, Ensemble):
             self.system._resting = resting
-            if len(self.failed) == len(self.rates):
-                raise DivergenceError(f"Every member diverged. {self.failed[0]}; {REMEDY}.")
         if len(resting) == len(self.rates):
             self.trainer.should_stop = True
 
@@ -286,11 +328,17 @@ class Learner(LightningModule):
             self._regularised = batch, own
         return self._regularised[1]
 
-    def validation_step(self, *_: Any) -> None:
-        """A task is scored as a whole, at the epoch's end."""
+    def validation_step(self, batch: Trial, *_: Any) -> None:
+        self._log_trial("val", batch)
 
-    def test_step(self, *_: Any) -> None:
-        """A task is scored as a whole, at the epoch's end."""
+    def test_step(self, batch: Trial, *_: Any) -> None:
+        self._log_trial("test", batch)
+
+    def _log_trial(self, split: str, trial: Trial) -> None:
+        if not self.tasks:  # a task is scored as a whole, at the epoch's end
+            solver = self.scorer if split == "test" else self.solver
+            costs = [float(self.runner(k, solver)[1](trial).cost) for k in self._surviving()]
+            self.log_dict(summarise({f"{split}/cost": costs}), batch_size=trial.batch)
 
     def on_validation_epoch_end(self) -> None:
         self._report("val")
@@ -299,36 +347,27 @@ class Learner(LightningModule):
         self._report("test")
 
     def _report(self, split: str) -> None:
-        fitting = self.trainer.state.fn == "fit"  # the logger has these already; callbacks do not
-        self.scores = self.score(split)
-        for name, value in summarise(by_name(self.scores, f"{split}/")).items():
-            self.log(name, value, logger=not fitting, batch_size=1, sync_dist=True)
+        if not self.tasks:
+            return
+        fitting = self.trainer.state.fn == TrainerFn.FITTING
+        if fitting and not self.trainer.sanity_checking:
+            with self._guarded(self.global_step - 1):
+                self.scores = self._checked(self.global_step)
+        else:
+            self.scores = self.score(split, self._surviving())
+        # While fitting, the loggers have these already; callbacks do not.
+        summary = summarise(by_name(self.scores, f"{split}/"))
+        self.log_dict(summary, logger=False if fitting else None, batch_size=1, sync_dist=True)
 
     def predict_step(self, batch: Trial, *_: Any) -> Run:
         return self.runner(0, self.scorer)[1](batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["dynlearn"] = {
-            "format": FORMAT,
-            "config": self.config,
-            "history": self.history.state_dict(),
-            "optimisation": self.optimisation.describe(self.rates),
-            "goal": self.goal and self.goal.text,
-            "failed": self.failed,
-        }
+        checkpoint["dynlearn"] = resuming.remembered(self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint["dynlearn"]
-        checkpoint["state_dict"] = restored_state(self, checkpoint["state_dict"], self.overridden)
-        self.history.load_state_dict(saved["history"])
-        self.failed = dict(saved["failed"])
-        self.optimisation.carry_over(checkpoint, self.system, self.rates)
-        if saved["goal"] != (self.goal and self.goal.text):  # the old goal stops nobody now
-            self.history.goal_step = [None] * len(self.rates)
-            for state in checkpoint.get("optimizer_states", []):
-                state["active"] = torch.tensor(
-                    [k not in self.failed for k in range(len(self.rates))]
-                )
+        fitting = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
+        resuming.recall(self, checkpoint, fitting)
 
 
 def _set_clock(system: System | Ensemble, time: int) -> None:

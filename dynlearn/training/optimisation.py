@@ -1,5 +1,6 @@
 """The optimizer and its schedule, from a config's plain values."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim import lr_scheduler
 
 from dynlearn.errors import InputError, require_choice
@@ -14,6 +16,10 @@ from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.systems import Ensemble, System
 
 Arguments = dict[str, int | float | bool | list[float]]
+_NEED_A_BACKWARD = ("LBFGS", "SparseAdam")
+_MIX_ENTRIES = ("Adafactor", "Muon")
+# What a scheduler keeps of its past, as against its arguments.
+_POSITION = ("last_epoch", "_step_count", "_last_lr", "best", "num_bad_epochs", "T_cur")
 
 
 @dataclass
@@ -31,6 +37,12 @@ class Optimisation:
             raise InputError("anneal is a share of the run, 0 to 1, and goes without a scheduler.")
         if self.optimizer_args and not self.optimizer:
             self.optimizer = "SGD"
+        if self.scheduler_args and not self.scheduler:
+            raise InputError("scheduler_args is given without a scheduler; name one.")
+        if "lr" in self.optimizer_args:
+            raise InputError("The learning rate is the model's lr; take it out of optimizer_args.")
+        if self.optimizer in _NEED_A_BACKWARD:
+            raise InputError(f"{self.optimizer} cannot take a local rule's update; try Adam.")
         self._inner = _named(
             torch.optim, torch.optim.Optimizer, self.optimizer, self.optimizer_args
         )
@@ -39,8 +51,24 @@ class Optimisation:
         )
 
     def build(self, system: System | Ensemble, rates: Sequence[float]) -> tuple[Any, Any]:
-        optimizer = ContrastiveOptimizer(system, rates, self._inner)
-        return optimizer, self._schedule and self._schedule(optimizer)
+        if len(rates) > 1 and self.optimizer in _MIX_ENTRIES:
+            raise InputError(f"{self.optimizer} would mix an ensemble's members; try Adam.")
+        try:
+            optimizer = ContrastiveOptimizer(system, rates, self._inner)
+            return optimizer, self._schedule and self._schedule(optimizer)
+        except InputError:
+            raise
+        except (TypeError, ValueError, IndexError, ArithmeticError) as error:
+            raise InputError(f"{error}; mend optimizer_args or scheduler_args.") from error
+
+    def advance(self, schedule: Any, cost: Tensor) -> None:
+        try:
+            if isinstance(schedule, lr_scheduler.ReduceLROnPlateau):
+                schedule.step(float(cost.nanmedian()))
+            else:
+                schedule.step()
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(f"{self.scheduler} failed ({error}); mend scheduler_args.") from error
 
     def factor(self, step: int, steps: int) -> float:
         """1, and then a straight line to 0 over the last `anneal` of the run."""
@@ -50,31 +78,33 @@ class Optimisation:
             raise InputError("anneal needs to know the run's length; set trainer.max_steps.")
         return min(1.0, (steps - step) / (self.anneal * steps))
 
-    def describe(self, rates: Sequence[float]) -> dict[str, Any]:
-        return {"optimizer": self.optimizer, "scheduler": self.scheduler, "lr": max(rates)}
+    def describe(self, system: System | Ensemble, rates: Sequence[float]) -> dict[str, Any]:
+        return {**dataclasses.asdict(self), "lr": max(rates), "tunables": list(system.tunables())}
 
     def carry_over(
         self, checkpoint: dict[str, Any], system: System | Ensemble, rates: Sequence[float]
     ) -> None:
         """Edit a checkpoint so that today's settings win over those that it was made with."""
-        if not checkpoint.get("optimizer_states"):
-            return
         saved, state = checkpoint["dynlearn"]["optimisation"], checkpoint["optimizer_states"][0]
-        fresh = self.build(system, rates)[0].state_dict()
-        same_schedule = saved["scheduler"] == self.scheduler
-        if saved["optimizer"] != self.optimizer or not same_schedule:
-            state["param_groups"], checkpoint["lr_schedulers"] = fresh["param_groups"], []
-            state["state"] = state["state"] if saved["optimizer"] == self.optimizer else {}
-            return
-        scale = max(rates) / saved["lr"]
-        for group in state["param_groups"]:
-            group |= {key: group[key] * scale for key in group.keys() & {"lr", "initial_lr"}}
-            group |= self.optimizer_args
-        for schedule in checkpoint.get("lr_schedulers", []):
-            for key in schedule.keys() & {"base_lrs", "_last_lr"}:
-                schedule[key] = [rate * scale for rate in schedule[key]]
-            numbers = {k: v for k, v in self.scheduler_args.items() if not isinstance(v, list)}
-            schedule |= {key: value for key, value in numbers.items() if key in schedule}
+        optimizer, schedule = self.build(system, rates)
+        fresh = optimizer.state_dict()
+        old, new = state["param_groups"][0], fresh["param_groups"][0]
+        names = list(system.tunables())
+        if saved["optimizer"] != self.optimizer or saved.get("tunables", names) != names:
+            state["state"] = {}
+        if saved["scheduler"] == self.scheduler and schedule is not None:
+            # The schedule goes on from where it was, in proportion to the new rate.
+            scale, own = max(rates) / saved["lr"], checkpoint["lr_schedulers"][0]
+            new["lr"] = old["lr"] * scale
+            for key in own.keys() & {"base_lrs", "_last_lr"}:
+                own[key] = [rate * scale for rate in own[key]]
+            if saved.get("scheduler_args") != self.scheduler_args:
+                own |= {k: v for k, v in schedule.state_dict().items() if k not in _POSITION}
+            if getattr(schedule, "cycle_momentum", False):
+                new |= {key: old[key] for key in old.keys() & new.keys() & {"momentum", "betas"}}
+        else:
+            checkpoint["lr_schedulers"] = []
+        state |= {"param_groups": [new], "ratios": fresh["ratios"]}
 
 
 def _named(module: Any, base: type, name: str | None, arguments: Arguments) -> Any:

@@ -6,10 +6,11 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from lightning.pytorch import Callback, Trainer
 
 from dynlearn._files import atomic_write
-from dynlearn.errors import DivergenceError
+from dynlearn.errors import DynlearnError
 from dynlearn.learning.simulate import Run
 from dynlearn.tasks.task import against_target
 from dynlearn.trial import Trial
@@ -46,28 +47,45 @@ class Pictures(Callback):
     def _histograms(self, trainer: Trainer, learner: Any) -> None:
         for writer in _writers(trainer):
             for name, w in learner.system.tunables().items():
-                writer.add_histogram(f"parameters/{name}", w.detach(), trainer.global_step, "auto")
+                with contextlib.suppress(ValueError):  # values too close, or too far apart, to bin
+                    writer.add_histogram(f"parameters/{name}", w.detach(), trainer.global_step, 40)
 
     def _picture(self, trainer: Trainer, learner: Any) -> None:
-        from matplotlib.figure import Figure
-
         self._due = time.monotonic() + _PICTURE_EVERY
         if not trainer.is_global_zero or not learner.tasks:
             return
-        trial = next(iter(learner.tasks[0].trials("val").values()))
-        with contextlib.suppress(DivergenceError, MemoryError):  # a picture is not worth a run
+        from matplotlib.image import imsave
+
+        # A picture is not worth a run.
+        with contextlib.suppress(DynlearnError, OSError, MemoryError, ValueError, OverflowError):
+            trial = next(iter(learner.tasks[0].trials("val").values()))
             run = learner.runner(0, learner.solver)[1](trial)
-            items = min(trial.batch, _ITEMS)
-            figure = Figure(figsize=(7, 1.2 + 1.8 * items), layout="constrained")
-            for item, axes in enumerate(figure.subplots(items, sharex=True, squeeze=False)[:, 0]):
-                draw_against_target(axes, trial, run, item)
-            figure.axes[0].set_title(f"After {trainer.global_step:,} updates")
-            figure.axes[0].legend(loc="upper right")
-            axes.set_xlabel("time")
-            with atomic_write(self.path) as file:
-                figure.savefig(file, format="png", dpi=110)
+            pixels = _drawn(trial, run, f"After {trainer.global_step:,} updates")
             for writer in _writers(trainer):
-                writer.add_figure("output against target", figure, trainer.global_step, close=False)
+                writer.add_image(
+                    "output against target", pixels[..., :3], trainer.global_step, dataformats="HWC"
+                )
+            with atomic_write(self.path) as file:
+                imsave(file, pixels, format="png")
+
+
+def _drawn(trial: Trial, run: Run, title: str) -> np.ndarray:
+    """Drawn once, with fixed margins: that is most of the time of a short run."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    items = min(trial.batch, _ITEMS)
+    height = 1.2 + 1.8 * items
+    figure = Figure(figsize=(7, height), dpi=110)
+    figure.subplots_adjust(left=0.12, right=0.98, bottom=0.5 / height, top=1 - 0.35 / height)
+    for item, axes in enumerate(figure.subplots(items, sharex=True, squeeze=False)[:, 0]):
+        draw_against_target(axes, trial, run, item)
+    figure.axes[0].set_title(title)
+    figure.axes[0].legend(loc="upper right")
+    axes.set_xlabel("time")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())
 
 
 def draw_against_target(axes: "Axes", trial: Trial, run: Run, item: int = 0) -> None:

@@ -1,12 +1,13 @@
-"""What is settled before the first update: the scorer, frozen edges, and a checkpoint's state."""
+"""What is settled before the first update: the scorer, frozen edges, and the trainer's options."""
 
 import dataclasses
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from lightning.pytorch import Trainer
+from torch import Tensor
 
-from dynlearn.errors import InputError
+from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.forward import ForwardSupervisor
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.learning.wiring import into_outputs, leaves_outputs
@@ -30,6 +31,17 @@ def halved(solver: Solver) -> Solver:
     return dataclasses.replace(
         solver, dt=solver.dt / 2, first_dt=first_dt, growth=solver.growth**0.5
     )
+
+
+def require_usable(trainer: Trainer) -> None:
+    """Refuse the trainer's options that assume a backward pass."""
+    require_positive("trainer.log_every_n_steps", trainer.log_every_n_steps)
+    if trainer.gradient_clip_val:
+        raise InputError("gradient_clip_val does not reach a local rule; set the model's clip.")
+    if trainer.accumulate_grad_batches != 1:
+        raise InputError("accumulate_grad_batches does not reach a local rule; use a larger batch.")
+    if trainer.precision != "32-true":
+        raise InputError("The trainer's precision does not reach a solver; set the model's dtype.")
 
 
 def prepare(
@@ -72,23 +84,3 @@ def _require_exit(system: System, outputs: Tensor) -> None:
             "leave them and no hidden coupling can learn; add such an edge, use the trace "
             "supervisor, or set freeze_hidden."
         )
-
-
-def restored_state(
-    module: nn.Module, saved: dict[str, Tensor], overridden: Sequence[str]
-) -> dict[str, Tensor]:
-    """A checkpoint's tensors, but for the buffers whose path has a part in `overridden`."""
-    state = dict(module.state_dict())
-    parameters = dict(module.named_parameters())
-    for key, value in state.items():
-        parts = set(key.split("."))
-        if key not in parameters and parts & set(overridden):
-            continue
-        if key in saved and saved[key].shape == value.shape:
-            state[key] = saved[key]
-        elif not parts & {"constraints", "imperfections"}:
-            raise InputError(
-                f"The checkpoint has no {key} of shape {tuple(value.shape)}; it was made with "
-                "another system or ensemble. Drop the options that change it."
-            )
-    return state

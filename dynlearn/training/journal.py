@@ -1,0 +1,44 @@
+"""Where a run's measurements go: into its history, and to the trainer's loggers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+
+from dynlearn.training.history import History, summarise
+
+
+class Journal:
+    def __init__(self, history: History, loggers: Sequence[Logger], config: dict[str, Any]) -> None:
+        self.history, self.loggers = history, loggers
+        self._settings = {k: config[k] for k in ("seed_everything", "model", "data") if k in config}
+        self._clipped: list[float] = []
+
+    def record(self, step: int, values: Mapping[str, Sequence[float]]) -> dict[str, float]:
+        """Take one value for each member under each name; the loggers get their summary."""
+        self.history.add(step, values)
+        summary = summarise(values)
+        self.log(step, summary)
+        return summary
+
+    def log(self, step: int, values: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(values, step)
+
+    def note_clipping(self, clipped: Sequence[bool]) -> None:
+        self._clipped.append(sum(clipped) / len(clipped))
+
+    def progress(self, step: int, costs: Sequence[float], lr: float) -> dict[str, float]:
+        """The cost, the learning rate, and the share of updates clipped since the last time."""
+        summary = self.record(step, {"train/cost": costs})
+        self.log(step, {"train/lr": lr})
+        if self._clipped:
+            self.log(step, {"train/clipped": sum(self._clipped) / len(self._clipped)})
+            self._clipped = []
+        for logger in self.loggers if self._settings else ():
+            if isinstance(logger, TensorBoardLogger):  # which shows no settings without a metric
+                logger.log_hyperparams(self._settings, summary, step)
+            else:
+                logger.log_hyperparams(self._settings)
+        self._settings = {}
+        return summary
