@@ -131,7 +131,7 @@ def board(checkpoint):
 
 
 class Child:
-    """A command in a fork of this process, after `prepare()` has run there."""
+    """A command, or a function, in a fork of this process, after `prepare()` has run there."""
 
     def __init__(self, line, prepare=lambda: None):
         context = multiprocessing.get_context("fork")
@@ -139,7 +139,7 @@ class Child:
 
         def work():
             prepare()
-            sender.send(attempt(line))
+            sender.send(line() if callable(line) else attempt(line))
 
         self.process = context.Process(target=work, daemon=True)
         self.process.start()

@@ -8,7 +8,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from commands import Child, config, elsewhere, fit, needs_fork, newest, tables, weight  # noqa: F401
+from test_learner import SOLVER, system, trainer, trial
+from torch.utils.data import DataLoader
+
+import dynlearn
+from dynlearn.training import Learner
 
 pytestmark = needs_fork
 DDP = "--trainer.strategy ddp --trainer.devices 2"
@@ -25,8 +31,7 @@ def in_two_processes(line):
     """As a launcher such as torchrun starts them, but forked, which spares the imports."""
     shared = {**loopback(), "WORLD_SIZE": "2"}
     children = [
-        Child(f"{line} {DDP}", functools.partial(os.environ.update, shared, LOCAL_RANK=rank))
-        for rank in "01"
+        Child(line, functools.partial(os.environ.update, shared, LOCAL_RANK=rank)) for rank in "01"
     ]
     try:
         return [child.result() for child in children]
@@ -58,13 +63,27 @@ def test_the_command_starts_its_second_process_and_splits_a_batch_unevenly():
 def test_two_processes_resume_to_the_parameters_of_one(more):
     options = f"--config {config(data=tables())} {more}"
     half, alone = fit(f"{options} --trainer.max_steps 4"), fit(options)
-    results = in_two_processes(f"fit --ckpt_path {half} --trainer.max_steps 10")
+    results = in_two_processes(f"fit --ckpt_path {half} --trainer.max_steps 10 {DDP}")
     assert [result.code for result in results] == [0, 0]
     assert newest() != alone
     assert_same(newest(), alone)
 
 
 def test_both_processes_stop_at_a_divergence():
-    first, second = in_two_processes(f"fit --config {config(data=tables(), lr=1e14)}")
+    first, second = in_two_processes(f"fit --config {config(data=tables(), lr=1e14)} {DDP}")
     assert first.code == second.code == 1
     assert "last_good.ckpt" in first.err
+
+
+def test_a_dataloaders_trials_are_dealt_out_and_averaged():
+    trials = [trial(0.2), trial(0.8)]
+
+    def train():
+        learner = Learner(system(), solver=SOLVER, lr=0.1, align_every=0)
+        trainer(1, strategy="ddp", devices=2).fit(learner, DataLoader(trials, batch_size=None))
+        return learner.system.weight.tolist()
+
+    updates = [dynlearn.ForwardSupervisor()(system(), t, SOLVER).update["weight"] for t in trials]
+    wanted = system().weight + 0.1 * sum(updates) / 2
+    for found in in_two_processes(train):
+        torch.testing.assert_close(wanted.new_tensor(found), wanted, rtol=0, atol=1e-9)

@@ -254,3 +254,8 @@ def test_a_system_that_never_ran_is_not_called_good():
     line = refusal(f"fit --config {config()} --model.system.leak 1e30")
     assert "At step 0" in line
     assert "last good" not in line
+
+
+def test_a_clamped_run_that_diverges_is_named():
+    line = refusal(f"fit --config {config()} --model.supervisor.eta 1e308 --data.force 1e5")
+    assert "clamped run diverged at t = " in line

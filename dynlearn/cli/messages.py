@@ -20,6 +20,7 @@ _IRRELEVANT = (
     ".*Checkpoint directory .* exists and is not empty.*",
     ".*GPU available but not used.*",
     ".*LeafSpec.*",
+    "Using ModelCheckpoint with manual optimization",
     ".*does not have many workers.*",
     ".*is smaller than the logging interval.*",
 )
@@ -33,8 +34,8 @@ _TYPES = {"int": "whole number", "float": "number", "str": "text", "bool": "true
 class Parser(argparse.ArgumentParser):
     """Fails in one line."""
 
-    def __init__(self, *arguments: Any, **settings: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **settings)
+    def __init__(self, prog: str | None = None, **settings: Any) -> None:
+        super().__init__(prog, allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[:1].upper()}{message[1:]}; see --help.")

@@ -238,7 +238,7 @@ def is_first_process() -> bool:
 @contextlib.contextmanager
 def _any_device() -> Iterator[None]:
     """The parser takes a class for a Device only if it repeats every annotation to the letter."""
-    methods = dynlearn.Device.set_parameters, dynlearn.Device.run
+    methods: list[Any] = [dynlearn.Device.set_parameters, dynlearn.Device.run]
     annotations = [method.__annotations__ for method in methods]
     try:
         for method in methods:

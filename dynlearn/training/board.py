@@ -36,6 +36,9 @@ class Board(TensorBoardLogger):
 
 
 class _Summaries(SummaryWriter):
+    file_writer: Any
+    all_writers: Any
+
     def _get_file_writer(self) -> Any:
         if self.file_writer is None:
             self.file_writer = _Events(self.log_dir)

@@ -112,7 +112,7 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if (trainer.global_step - 1) % trainer.log_every_n_steps == 0:  # as the Learner logs
+        if (trainer.global_step - 1) % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update()
 

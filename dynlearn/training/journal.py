@@ -7,11 +7,13 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from dynlearn.training.history import History, summarise
 
+_SHOWN = ("seed_everything", "model", "data")
+
 
 class Journal:
     def __init__(self, history: History, loggers: Sequence[Logger], config: dict[str, Any]) -> None:
         self.history, self.loggers = history, loggers
-        self._settings = {k: config[k] for k in ("seed_everything", "model", "data") if k in config}
+        self._settings = {key: value for key, value in config.items() if key in _SHOWN}
         self._clipped: list[float] = []
 
     def record(self, step: int, values: Mapping[str, Sequence[float]]) -> dict[str, float]:

@@ -204,7 +204,7 @@ class Learner(LightningModule):
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
             prepare(self.system, self.tasks, self.supervisor, self.freeze_hidden)
             self.monitor = Monitor(self.system, self.solver, self.history)
-            self.journal = Journal(self.history, self.loggers, self.config)
+            self.journal = Journal(self.history, self.trainer.loggers, self.config)
             self.history.goal_step, self.failed, self._validated = [None] * len(self.rates), {}, {}
 
     def configure_optimizers(self) -> Any:
@@ -257,7 +257,7 @@ class Learner(LightningModule):
         if self.schedule is None:
             factor = self.optimisation.factor(step, trainer.max_steps)
             optimizer.param_groups[0]["lr"] = max(self.rates) * factor
-        if step % trainer.log_every_n_steps == 0:
+        if step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self._log_cost(step, contrast.cost.reshape(-1).tolist())
         before = LastGood.copy(optimizer.tunables)
         self._stepper.step()

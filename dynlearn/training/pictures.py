@@ -4,7 +4,7 @@ import contextlib
 import os
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 import numpy as np
 from lightning.pytorch import Callback, Trainer
@@ -33,7 +33,8 @@ class Pictures(Callback):
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         self._histograms(trainer, learner)
 
-    def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        learner = trainer.lightning_module
         if trainer.global_step % _HISTOGRAM_EVERY == 0:
             self._histograms(trainer, learner)
         if time.monotonic() >= self._due:
@@ -66,7 +67,7 @@ class Pictures(Callback):
                     "output against target", pixels[..., :3], trainer.global_step, dataformats="HWC"
                 )
             with atomic_write(self.path) as file:
-                imsave(file, pixels, format="png")
+                imsave(cast("BinaryIO", file), pixels, format="png")
 
 
 def _drawn(trial: Trial, run: Run, title: str) -> np.ndarray:

@@ -35,7 +35,7 @@ def halved(solver: Solver) -> Solver:
 
 def require_usable(trainer: Trainer) -> None:
     """Refuse the trainer's options that assume a backward pass."""
-    require_positive("trainer.log_every_n_steps", trainer.log_every_n_steps)
+    require_positive("trainer.log_every_n_steps", trainer.log_every_n_steps)  # type: ignore[attr-defined]
     if trainer.gradient_clip_val:
         raise InputError("gradient_clip_val does not reach a local rule; set the model's clip.")
     if trainer.accumulate_grad_batches != 1:
