@@ -15,7 +15,8 @@ model:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.04, fused: true}
-  lr: 0.1
+  lr: 0.03
+  align_every: 10
   goal: error < 0.01
 data:
   class_path: dynlearn.tasks.Tracking
@@ -25,4 +26,4 @@ data:
     duration: 25.132741228718345  # four periods, of which the first two are not scored
     settle: 12.566370614359172
 trainer:
-  max_steps: 3000
+  max_steps: 1500

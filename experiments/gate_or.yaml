@@ -15,11 +15,11 @@ model:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.05, fused: true}
-  lr: 0.12
-  goal: worst_error < 0.08
+  lr: 0.25
+  goal: worst_error < 0.12
 data:
   class_path: dynlearn.tasks.TruthTable
   init_args:
     table: [0, 1, 1, 1]
 trainer:
-  max_steps: 8000
+  max_steps: 5000

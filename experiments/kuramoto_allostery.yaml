@@ -18,6 +18,7 @@ model:
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.1, fused: true}
   lr: 0.1
+  align_every: 20
   goal: nmse < 0.03
 data:
   class_path: dynlearn.tasks.Allostery

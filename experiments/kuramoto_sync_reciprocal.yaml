@@ -19,7 +19,7 @@ model:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: clamp, eta: 0.1, keep_runs: false}
   solver: {method: heun, dt: 0.031415926535897934, fused: true}
-  lr: 5.0e-5
+  lr: 1.0e-4
 data:
   class_path: dynlearn.tasks.Synchronisation
   init_args:
@@ -27,4 +27,4 @@ data:
     periods: 5.0
     wrapped: false
 trainer:
-  max_steps: 3000
+  max_steps: 1500

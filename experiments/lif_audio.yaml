@@ -21,7 +21,10 @@ model:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.02, fused: true}
-  lr: 6.0
+  optimizer: Adam
+  lr: 0.3
+  anneal: 0.5
+  validate_every: 250
 data:
   class_path: dynlearn.tasks.AudioMNISTDataModule
   init_args:
@@ -29,6 +32,8 @@ data:
     train_repetitions: 2
     features:
       class_path: dynlearn.tasks.Bands
-    gain: 400.0
+      init_args: {smoothing: 0.04, centre: 0.3}
+    jitter: {shift: 0.02, level: 0.1, blend: true}
+    gain: 2000.0
 trainer:
   max_steps: 3000

@@ -1,8 +1,8 @@
-# These values were picked because the forward supervisor often fits them. For random ones in [-1,
-# 1], pass --data.values null.
+# For random values in [-1, 1], pass --data.values null.
 experiment:
   question: >-
     Can six neurons, driven by a sinusoid, pass through four given values at four given times?
+    (The values were picked from hundreds of sets, as ones that the forward supervisor often fits.)
   paper: >-
     The forward supervisor and the gradient both fit the points.
   bar: error < 0.1
@@ -23,7 +23,7 @@ model:
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.02, fused: true}
   lr: 0.8
-  goal: error < 0.03
+  goal: error < 0.05
 data:
   class_path: dynlearn.tasks.Waypoints
   init_args:

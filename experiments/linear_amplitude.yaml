@@ -19,7 +19,7 @@ model:
     init_args: {form: clamp, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.01, fused: true}
   lr: 0.2
-  goal: error < 0.06
+  goal: error < 0.055
 data:
   class_path: dynlearn.tasks.Amplitude
   init_args:

@@ -1,3 +1,4 @@
+# The drive is below resonance; near it the forward supervisor does not learn this task.
 # For springs that are not reciprocal, pass --model.system.topology.reciprocal false.
 experiment:
   question: >-
@@ -11,22 +12,23 @@ model:
       nodes: 6
       topology: {class_path: dynlearn.Dense, init_args: {reciprocal: true}}
       stiffness: {low: 0.2, high: 0.6}
-      anchor: 1.5
-      damping: 1.0
+      anchor: 4.0
+      damping: 1.5
       bounds: {stiffness: [0.0, 10.0]}
   supervisor:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.04, fused: true}
-  lr: 0.05
+  lr: 2.0
+  align_every: 10
   goal: error < 0.01
 data:
   class_path: dynlearn.tasks.Tracking
   init_args:
-    gain: 0.25
-    lag: 1.3
-    force: 1.0
+    gain: 0.4
+    lag: 0.6
+    force: 5.0
     duration: 25.132741228718345  # four periods, of which the first two are not scored
     settle: 12.566370614359172
 trainer:
-  max_steps: 3000
+  max_steps: 1000

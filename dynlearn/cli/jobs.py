@@ -7,6 +7,7 @@ import json
 import shlex
 import threading
 import time
+import warnings
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -68,6 +69,10 @@ def run_job(job: Job) -> list[Row]:
         return job.failure("skipped", str(error))
     except Exception as error:
         if len(job.seeds) > 1:  # one seed's fault must not be put down to the others
+            if not isinstance(error, DivergenceError):
+                warnings.warn(
+                    f"The ensemble failed ({error!r}); its seeds run apart.", stacklevel=1
+                )
             return [row for s in job.seeds for row in run_job(dataclasses.replace(job, seeds=(s,)))]
         if isinstance(error, DivergenceError):
             return job.failure("diverged", str(error).split(" The last good")[0])

@@ -2,6 +2,7 @@
 
 from dynlearn.tasks.features import Bands, Features, LogMel
 from dynlearn.tasks.fixation import Fixation
+from dynlearn.tasks.jitter import Jitter
 from dynlearn.tasks.recorded import TimeSeries
 from dynlearn.tasks.spoken_digits import AudioMNISTDataModule
 from dynlearn.tasks.synchronisation import Synchronisation
@@ -17,6 +18,7 @@ __all__ = [
     "Bands",
     "Features",
     "Fixation",
+    "Jitter",
     "Lag",
     "LogMel",
     "Synchronisation",

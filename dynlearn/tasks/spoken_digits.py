@@ -17,10 +17,12 @@ from dynlearn.signals import Sampled
 from dynlearn.systems import System
 from dynlearn.tasks.baselines import linear_classifier, nearest_centroid
 from dynlearn.tasks.features import FRAME_TIMES, Bands, Features, cached_features
+from dynlearn.tasks.jitter import Jitter
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, mean_cost, minibatch
 from dynlearn.trial import Force, Target, Trial
 
 _CHUNK = 256  # utterances scored at once
+_VARIANTS = 64  # of a jittered training set, played in turn
 Split = tuple[Tensor, Tensor]
 
 
@@ -60,6 +62,7 @@ class AudioMNISTDataModule(Task):
         held_out: Test on this speaker instead, and train on everything by the others.
         fold: Use one of the authors' five splits by speaker instead; it needs the whole corpus.
         features: By default the paper's three bands.
+        jitter: Random changes to the training features; by default none.
         gain: The force for one standard deviation of a feature.
         batch_size: Utterances in each update; by default all the training ones.
         read_at: When the outputs are read.
@@ -79,6 +82,7 @@ class AudioMNISTDataModule(Task):
         held_out: int | None = None,
         fold: int | None = None,
         features: Features | None = None,
+        jitter: Jitter | None = None,
         gain: float = 400.0,
         batch_size: int | None = None,
         read_at: float = 0.7,
@@ -95,17 +99,19 @@ class AudioMNISTDataModule(Task):
         self.root, self.speaker, self.digits, self.download = root, speaker, list(digits), download
         self.train_repetitions, self.held_out, self.fold = train_repetitions, held_out, fold
         self.features, self.gain, self.batch_size = features or Bands(), gain, batch_size
-        self.read_at, self.duration = read_at, duration
+        self.read_at, self.duration, self.jitter = read_at, duration, jitter
+        self.cycle = None if batch_size else _VARIANTS if jitter else 1
+        self._cycled: dict[int, Trial] = {}
         self.speakers: list[int] = []  # those whose recordings have been read
         self._saved: dict[str, Any] = {}
         self._trials: dict[str, dict[str, Trial]] = {}
 
     def trial(self, step: int) -> Trial:
-        features, labels = self.splits["train"]
-        if self.batch_size is None or self.batch_size >= len(labels):
-            return self._whole
-        rows = minibatch(self, len(labels), self.batch_size, step)
-        return self._utterances(features[rows], labels[rows])
+        if self.cycle is None:
+            return self._training(step)
+        if (step := step % self.cycle) not in self._cycled:
+            self._cycled[step] = self._training(step)
+        return self._cycled[step]
 
     def trials(self, split: str) -> dict[str, Trial]:
         if split not in self._trials:
@@ -249,9 +255,14 @@ class AudioMNISTDataModule(Task):
             for name, method in methods.items()
         }
 
-    @cached_property
-    def _whole(self) -> Trial:
-        return self._utterances(*self.splits["train"])
+    def _training(self, step: int) -> Trial:
+        features, labels = self.splits["train"]
+        if self.batch_size is not None and self.batch_size < len(labels):
+            rows = minibatch(self, len(labels), self.batch_size, step)
+            features, labels = features[rows], labels[rows]
+        if self.jitter is not None:
+            features = self.jitter(features, labels, self.random(3, step))
+        return self._utterances(features, labels)
 
     def _output_nodes(self) -> list[int]:
         bands, classes = len(self._scaling[1]), len(self.digits)

@@ -32,6 +32,7 @@ class Task(LightningDataModule, abc.ABC):
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ()
+    cycle: int | None = None  # if the trials repeat after so many steps, they are laid out once
 
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()
@@ -114,13 +115,14 @@ class TaskEnsemble(LightningDataModule):
     def __init__(self, tasks: Sequence[Task]) -> None:
         super().__init__()
         self.tasks = list(tasks)
-        self._last = Trials([])
+        self._kept: dict[int, Trials] = {}
 
     def trial(self, step: int) -> Trials:
         trials = [task.trial(step) for task in self.tasks]
-        if trials != list(self._last):
-            self._last = Trials(trials)
-        return self._last
+        slot = step % (self.tasks[0].cycle or 1)
+        if trials != list(self._kept.get(slot, ())):
+            self._kept[slot] = Trials(trials)
+        return self._kept[slot]
 
     def train_dataloader(self) -> Any:
         return _Steps(self)

@@ -12,10 +12,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import platformdirs
 from filelock import FileLock
 
-from dynlearn._files import atomic_write, write_text
+from dynlearn._files import atomic_write, cache_folder, write_text
 from dynlearn.solvers.fused.trace import UnsupportedError
 
 # Not -ffast-math: it removes the checks for NaN, and makes the whole process flush denormals.
@@ -28,10 +27,6 @@ _TUNINGS: tuple[list[str], ...] = (
     ["-mcpu=native"],
     [],
 )
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("DYNLEARN_CACHE") or platformdirs.user_cache_dir("dynlearn"))
 
 
 def load(source: str) -> ctypes.CDLL:

@@ -1,0 +1,47 @@
+"""Making a few training utterances go further."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.errors import require_positive
+from dynlearn.tasks.features import FRAME_TIMES
+
+
+@dataclass(frozen=True)
+class Jitter:
+    """Random changes to the training features, which use nothing but those features.
+
+    Args:
+        shift: The SD, in seconds, of a shift in time.
+        level: The SD of the logarithm of a gain on each band. The overall RMS is kept.
+        blend: Mix each utterance, in a random proportion, with another of its digit.
+    """
+
+    shift: float = 0.0
+    level: float = 0.0
+    blend: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive("The jitter's shift", self.shift, or_zero=True)
+        require_positive("The jitter's level", self.level, or_zero=True)
+
+    def __call__(self, features: Tensor, labels: Tensor, random: np.random.Generator) -> Tensor:
+        count, frames, bands = features.shape
+        size = features.norm(dim=(1, 2), keepdim=True)
+
+        def drawn(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values).to(features)
+
+        if self.blend:
+            alike = (labels[:, None] == labels) * (1 + drawn(random.random((count, count))))
+            partners = alike.fill_diagonal_(0.5).argmax(1)  # itself, if it is alone
+            features = features.lerp(features[partners], drawn(random.random((count, 1, 1))))
+        shift = drawn(random.normal(0, self.shift / float(FRAME_TIMES[1]), (count, 1, 1)))
+        position = (torch.arange(frames)[:, None] + shift).clamp(0, frames - 1)
+        left = position.long().clamp(max=frames - 2).expand(-1, -1, bands)
+        features = features.gather(1, left).lerp(features.gather(1, left + 1), position - left)
+        features = features * drawn(random.lognormal(0, self.level, (count, 1, bands)))
+        return features * size / features.norm(dim=(1, 2), keepdim=True)
