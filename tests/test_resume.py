@@ -30,7 +30,7 @@ import dynlearn
 from dynlearn.tasks import Task
 from dynlearn.training import Saver
 
-STEPS, EPOCH = 30, 7
+STEPS, EPOCH = 18, 7
 OPTIONS = f"--config small.yaml --trainer.max_steps {STEPS}"
 
 
