@@ -1,0 +1,64 @@
+"""The shape of the package: what imports what, and what it leaves alone."""
+
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "dynlearn"
+# A layer imports only from itself and those after it. The modules beside them come last.
+LAYERS = ["cli", "analysis", "training", "tasks", "datasets", "learning", "solvers", "systems"]
+
+
+def depth(module):
+    """The package itself re-exports `learning` and all below it, so it stands just above that."""
+    if module == "dynlearn":
+        return LAYERS.index("learning") - 0.5
+    layer = module.split(".")[1].replace("__main__", "cli")
+    return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
+
+
+def imports(node, package):
+    """The modules that are imported at run time, also inside functions."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+        for name in (alias.name for alias in node.names):
+            is_module = name in LAYERS or f"{name}.py" in (p.name for p in PACKAGE.iterdir())
+            yield f"dynlearn.{name}" if source == "dynlearn" and is_module else source
+    else:
+        for_types = isinstance(node, ast.If) and ast.unparse(node.test).endswith("TYPE_CHECKING")
+        for child in node.orelse if for_types else ast.iter_child_nodes(node):
+            yield from imports(child, package)
+
+
+def test_every_subpackage_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS)
+
+
+def test_imports_run_only_down_the_layers():
+    """`dynlearn.load` reaches up to the command line, but by name and only on first use."""
+    pairs = set()
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        module, tree = ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_bytes())
+        found = imports(tree, ".".join(parts[:-1]))
+        pairs |= {(module, name) for name in found if name.split(".")[0] == "dynlearn"}
+    assert ("dynlearn.cli.session", "dynlearn.tasks") in pairs
+    assert [(module, name) for module, name in pairs if depth(name) < depth(module)] == []
+
+
+def test_importing_dynlearn_leaves_the_heavy_libraries_alone():
+    code = "import sys, dynlearn; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "dynlearn.systems" in loaded
+    assert not {"lightning", "pytorch_lightning", "torchaudio", "matplotlib"} & loaded
+
+
+def test_the_datasets_folder_is_no_package():
+    """It would shadow Hugging Face's. A download in a subfolder may bring its own scripts."""
+    assert (ROOT / "datasets/audiomnist.md").exists()
+    assert list((ROOT / "datasets").glob("*.py")) == []
