@@ -44,9 +44,12 @@ def line(verdict: Verdict, supervisor: str, choice: Row) -> Line:
         return _median([value for name, value in pairs if name.split("/")[-1] == group])
 
     optimizer = "SGD" if choice["optimizer"] == "null" else choice["optimizer"]
+    rate = choice["lr"]
+    if choice["status"] in ("error", "skipped"):  # no search took place
+        optimizer, rate = "", math.nan
     score = verdict.medians.get(metric, math.nan)
     return Line(
-        *(verdict.name, supervisor, optimizer, choice["lr"], verdict.passes, len(rows), metric),
+        *(verdict.name, supervisor, optimizer, rate, verdict.passes, len(rows), metric),
         *(
             score,
             len(reached),
@@ -69,10 +72,12 @@ def show(lines: list[Line]) -> None:
         table.add_row(
             each.experiment,
             each.supervisor,
-            f"{each.optimizer} {each.lr:g}",
-            f"{each.passed}/{each.seeds}",
-            f"{each.metric} {each.median:.3g}",
-            f"{each.updates_to_goal:.0f} ({each.reached_goal} runs)" if each.reached_goal else "-",
+            f"{each.optimizer} {each.lr:g}" if each.optimizer else "-",
+            f"{each.passed}/{each.seeds}" if each.optimizer else "-",
+            "-" if math.isnan(each.median) else f"{each.metric} {each.median:.3g}",
+            f"{each.updates_to_goal:.0f} ({each.reached_goal}/{each.seeds})"
+            if each.reached_goal
+            else "-",
             *("-" if math.isnan(value) else f"{value:+.2f}" for value in each[-3:]),
         )
     console = Console(markup=False, highlight=False)
@@ -86,14 +91,15 @@ def draw(lines: list[Line], path: Path) -> None:
     names = list(dict.fromkeys(each.experiment for each in lines))
     supervisors = list(dict.fromkeys(each.supervisor for each in lines))
     height = 1.6 + len(names) * (0.15 + 0.11 * len(supervisors))
-    figure = Figure(figsize=(14, max(height, 2.6)), layout="constrained")
+    figure = Figure(figsize=(15, max(height, 2.6)), layout="constrained")
     success, score, updates, output, hidden = figure.subplots(1, 5, sharey=True)
     width = 0.8 / len(supervisors)
     for k, supervisor in enumerate(supervisors):
         own = [each for each in lines if each.supervisor == supervisor]
         y = [names.index(each.experiment) - 0.4 + (k + 0.5) * width for each in own]
         style: dict[str, Any] = {"color": f"C{k}", "marker": "o", "linestyle": "", "markersize": 5}
-        success.plot([e.passed / e.seeds for e in own], y, label=_plain(supervisor), **style)
+        shares = [e.passed / e.seeds if e.optimizer else math.nan for e in own]
+        success.plot(shares, y, label=_plain(supervisor), **style)
         score.plot([e.median for e in own], y, **style)
         updates.plot([e.updates_to_goal for e in own], y, **style)
         direct = [
@@ -108,16 +114,34 @@ def draw(lines: list[Line], path: Path) -> None:
         (score, "Final score", "median"),
         (updates, "Updates to the goal", "updates_to_goal"),
     ):
-        drawn = any(0 < getattr(each, field) < math.inf for each in lines)
-        axes.set(title=title, xscale="log" if drawn else "linear")
-    output.set(title="Alignment: edges into outputs", xlim=(-1, 1))
+        axes.set_title(title)
+        _scale(axes, [getattr(each, field) for each in lines])
+    output.set(title="Alignment: output edges", xlim=(-1, 1))
     hidden.set(title="Alignment: hidden edges", xlim=(-1, 1))
+    for axes in (output, hidden):
+        axes.axvline(0, color="0.5", linewidth=0.8)
     for axes in figure.axes:
+        axes.grid(axis="x", color="0.85")
+        axes.set_axisbelow(True)
         for row in range(0, len(names), 2):
             axes.axhspan(row - 0.5, row + 0.5, color="0.94", zorder=0)
     figure.legend(loc="outside upper center", ncols=len(supervisors), frameon=False)
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=100)
+
+
+def _scale(axes: Any, values: list[float]) -> None:
+    """Logarithmic over more than a decade, where its labels have room."""
+    known = [value for value in values if math.isfinite(value)]
+    positive = [value for value in known if value > 0]
+    if not known:
+        axes.set_xticks([])
+        axes.text(0.5, 0.5, "none", ha="center", color="0.4", transform=axes.transAxes)
+    elif positive and min(known) >= 0 and max(positive) > 20 * min(positive):
+        axes.set_xscale("log")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+    else:
+        axes.locator_params(axis="x", nbins=4)
 
 
 def _median(values: list[Any]) -> float:

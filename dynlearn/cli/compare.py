@@ -1,30 +1,30 @@
 """`dynlearn compare`: one task under several supervisors, each at its own best learning rate."""
 
-import argparse
+import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 from dynlearn._files import write_csv, write_json
 from dynlearn.analysis import comparison
 from dynlearn.analysis.verdicts import Row
 from dynlearn.cli import experiments, selection, workers
 from dynlearn.cli.jobs import Job
+from dynlearn.cli.messages import Parser
 from dynlearn.errors import InputError
 
-_SEARCH_SEED = 1_000_000  # none of those that are reported
+_SEARCH_SEED = 1_000_000  # or the next that is not among those reported
 _SGD_FACTORS = (0.03, 0.3, 1.0, 3.0)
 _ADAM_RATES = (0.001, 0.01)
 _ADAM_FACTORS = (0.1, 0.3, 1.0, 3.0)
 
 
 def compare(arguments: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         "dynlearn compare",
         description="Train under several supervisors, and write comparison.csv and a figure. Each "
         "gets the same search for a learning rate, on validation data and on a seed of its own.",
-        epilog="Options of fit, such as --trainer.max_steps 100, may come last.",
+        epilog="Options of fit, such as --trainer.max_steps 100, apply to every run.",
     )
     parser.add_argument("names", nargs="*", metavar="NAME", help='experiments, configs or "paper"')
     parser.add_argument("--config", action="append", default=[], help="the same as a NAME")
@@ -39,52 +39,60 @@ def compare(arguments: Sequence[str]) -> int:
     workers.add_options(parser, seeds="0-4", out="results/compare")
     selection.add_options(parser)
     mine, overrides = selection.split(list(arguments))
-    own = parser.parse_args(mine)
+    own = parser.parse_intermixed_args(mine)
     if not 0 < own.search <= 1:
         raise InputError(f"--search is {own.search}; give a share above 0, up to 1.")
     seeds, out = workers.parse_seeds(own.seeds), own.out.absolute()
-    base: dict[tuple[str, str], tuple[str, ...]] = {}
-    for config in selection.expand(own.names + own.config, experiments.names()):
-        for name in map(str.strip, own.supervisors.split(",")):
-            # Without the config's own settings for this supervisor: the search is the same for all.
-            chosen = experiments.supervisor_options(name)
-            base[config, name] = (*selection.audio_options(config, own), *chosen, *overrides)
+    common, later = selection.parted(overrides)
+    if {"--model.supervisor", "--model.supervisor.class_path"} & {w.split("=")[0] for w in later}:
+        raise InputError("compare chooses the supervisor; name it in --supervisors.")
+    search_seed = next(seed for seed in itertools.count(_SEARCH_SEED) if seed not in seeds)
+    # Without the config's own settings for each supervisor: the search is the same for all.
+    entrants = {
+        (config, name): Job(
+            config,
+            (*selection.audio_options(config, own), *common),
+            seeds,
+            out,
+            recipe=(*experiments.supervisor_options(name), *later),
+        )
+        for config in selection.expand(own.names + own.config, experiments.names())
+        for name in map(str.strip, own.supervisors.split(","))
+    }
+    searches = [
+        (key, optimizer, search)
+        for key, job in entrants.items()
+        for optimizer, search in _search(job, own.search, search_seed).items()
+    ]
     with workers.Workers(own.workers) as pool:
-        searches = [
-            (key, job) for key in base for job in _search(key[0], base[key], own.search, out)
-        ]
-        trials: dict[tuple[str, str], list[Row]] = {key: [] for key in base}
-        for (key, job), rows in zip(searches, pool.rows([job for _, job in searches]), strict=True):
-            trials[key] += [{**row, "optimizer": job.options[-1]} for row in rows]
-        best = {key: min(rows, key=_rank) for key, rows in trials.items()}
-        jobs = [
-            Job(
-                key[0],
-                (*base[key], "--model.optimizer", row["optimizer"], "--model.lr", str(row["lr"])),
-                seeds,
-                out,
-                controls=_needs_controls(key[0]),
-            )
-            for key, row in best.items()
-        ]
-        results = pool.rows(jobs, together=25)
+        tried: dict[tuple[str, str], list[Row]] = {key: [] for key in entrants}
+        found = pool.rows([search for *_, search in searches])
+        for (key, optimizer, _), rows in zip(searches, found, strict=True):
+            tried[key] += [{**row, "optimizer": optimizer} for row in rows]
+        write_json(out / "search.json", [row for rows in tried.values() for row in rows])
+        best = {key: min(rows, key=_rank) for key, rows in tried.items()}
+        results = pool.rows([_final(entrants[key], row) for key, row in best.items()], together=25)
     lines = [
         comparison.line(selection.verdict(config, rows), name, best[config, name])
-        for (config, name), rows in zip(base, results, strict=True)
+        for (config, name), rows in zip(entrants, results, strict=True)
     ]
     write_json(out / "results.json", [row for rows in results for row in rows])
-    write_json(out / "search.json", [row for rows in trials.values() for row in rows])
     write_csv(out / "comparison.csv", comparison.COLUMNS, map(comparison.cells, lines))
     comparison.show(lines)
     comparison.draw(lines, out / "comparison.png")
-    faults = {r["reason"] for rows in results for r in rows if r["status"] in ("error", "skipped")}
-    print(*sorted(faults), f"Wrote comparison.csv and comparison.png in {own.out}", sep="\n")
-    return int(any(row["status"] == "error" for rows in results for row in rows))
+    notes = [
+        note
+        for line, choice, rows in zip(lines, best.values(), results, strict=True)
+        for note in _notes(line, choice, rows)
+    ]
+    print(*dict.fromkeys(notes), f"Wrote comparison.csv and comparison.png in {own.out}", sep="\n")
+    statuses = {row["status"] for rows in results for row in rows}
+    return int("error" in statuses or statuses == {"skipped"})
 
 
-def _search(config: str, options: tuple[str, ...], share: float, out: Path) -> list[Job]:
-    """Around the config's own rate and optimizer; beside plain SGD, Adam is tried too."""
-    settings = experiments.read(experiments.resolve(config))
+def _search(job: Job, share: float, seed: int) -> dict[str, Job]:
+    """By optimizer: rates around the config's own; beside plain SGD, Adam is tried too."""
+    settings, options = experiments.read(experiments.resolve(job.config)), job.options
 
     def setting(section: str, key: str, default: object) -> str:
         given = dict(itertools.pairwise(options))
@@ -97,31 +105,54 @@ def _search(config: str, options: tuple[str, ...], share: float, out: Path) -> l
         lr, steps = float(setting("model", "lr", 0.1)), int(setting("trainer", "max_steps", 1000))
     except ValueError as error:
         raise InputError(f"model.lr and trainer.max_steps must be numbers ({error}).") from error
+    if steps <= 0:
+        raise InputError("The search runs a share of trainer.max_steps; set that above zero.")
     optimizer = setting("model", "optimizer", "null")
     factors = _SGD_FACTORS if optimizer == "null" else _ADAM_FACTORS
     candidates = {optimizer: tuple(float(f"{lr * factor:.3g}") for factor in factors)}
     if optimizer == "null":
         candidates["Adam"] = _ADAM_RATES
     short = ("--trainer.max_steps", str(math.ceil(share * steps)), "--model.align_every", "0")
-    return [
-        Job(
-            config,
-            (*options, *short, "--model.optimizer", name),
-            (_SEARCH_SEED,),
-            out,
-            "val",
-            rates,
+    return {
+        name: dataclasses.replace(
+            job,
+            recipe=(*job.recipe, *short, "--model.optimizer", name),
+            seeds=(seed,),
+            split="val",
+            rates=rates,
         )
         for name, rates in candidates.items()
-    ]
+    }
 
 
-def _rank(row: Row) -> tuple[float, float]:
-    """First to the goal; failing that, the lowest validation cost."""
-    cost = row["metrics"].get("cost", row["metrics"].get("error"))
-    return row.get("goal_step") or math.inf, math.inf if cost is None else cost
+def _rank(row: Row) -> tuple[bool, float, float, float]:
+    """First to the goal; then the lowest validation cost; if all diverge, the lowest rate."""
+    metrics = row["metrics"]
+    if metrics and not {"cost", "error"} & metrics.keys():
+        raise InputError("The search ranks rates by a metric named cost or error; score one.")
+    cost = metrics.get("cost", metrics.get("error"))
+    broken = row["status"] not in ("finished", "diverged")
+    return broken, row["goal_step"] or math.inf, math.inf if cost is None else cost, row["lr"]
 
 
-def _needs_controls(config: str) -> bool:
-    about = experiments.describe(config)
-    return any(f"{prefix}_" in (about.bar or "") for prefix in about.controls)
+def _final(job: Job, choice: Row) -> Job:
+    about = experiments.describe(job.config)
+    chosen = ("--model.optimizer", choice["optimizer"], "--model.lr", str(choice["lr"]))
+    return dataclasses.replace(
+        job,
+        recipe=(*job.recipe, *chosen, "--ensemble.lr", "null"),
+        controls=any(f"{prefix}_" in (about.bar or "") for prefix in about.controls),
+    )
+
+
+def _notes(line: comparison.Line, choice: Row, rows: list[Row]) -> Iterator[str]:
+    who = f"{line.experiment}, {line.supervisor}"
+    if choice["status"] == "diverged":
+        yield f"{who}: every rate of the search diverged, so the lowest ran; lower model.lr or dt."
+    if diverged := sum(row["status"] == "diverged" for row in rows):
+        yield f"{who}: {diverged} of {len(rows)} seeds diverged."
+    for row in rows:
+        if row["status"] == "skipped":
+            yield f"{line.experiment} was skipped. {row['reason']}"
+        elif row["status"] == "error":
+            yield f"{who}: {row['reason']}"

@@ -5,25 +5,38 @@ import dataclasses
 import hashlib
 import json
 import shlex
-import threading
 import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from dynlearn._files import write_json
 from dynlearn.cli import experiments
+from dynlearn.cli.sources import Sources, sources_of
 from dynlearn.errors import DivergenceError, DynlearnError, MissingDataError
 
 Row = dict[str, Any]
-_ONE_AT_A_TIME = threading.Lock()  # seeding is global, and a Dask worker may have threads
+_WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run depends on these
+
+
+@dataclass
+class Outcome:
+    """A job's rows, and what they were made from."""
+
+    rows: list[Row] = field(default_factory=list)
+    sources: Sources = field(default_factory=dict)
+    supervisor: str | None = None
 
 
 @dataclass(frozen=True)
 class Job:
-    """Train `config` with `options` for some seeds, as one ensemble, and score on `split`."""
+    """Train `config` with `options` for some seeds, as one ensemble, and score on `split`.
+
+    `recipe` holds further options, which a control drops if it names a supervisor of its own.
+    """
 
     config: str
     options: tuple[str, ...]
@@ -32,79 +45,118 @@ class Job:
     split: str = "test"
     rates: tuple[float, ...] = ()
     controls: bool = False
+    recipe: tuple[str, ...] = ()
+    # Taken now: the config may be edited, for the next run, while this one is under way.
+    settings: str = ""
 
-    def key(self, seed: int) -> str:
-        """Changes with anything that the result depends on, apart from the code and the data."""
-        config = experiments.read(experiments.resolve(self.config))
-        settings = config, self.options, seed, self.split, self.rates, self.controls
-        text = json.dumps([metadata.version("dynlearn"), settings], sort_keys=True, default=str)
-        return hashlib.sha256(text.encode()).hexdigest()[:20]
+    def __post_init__(self) -> None:
+        if not self.settings:
+            object.__setattr__(self, "settings", _settings(self.config))
 
-    def stored(self, seed: int) -> list[Row] | None:
-        with contextlib.suppress(OSError, ValueError):
-            return json.loads((self.out / "finished" / f"{self.key(seed)}.json").read_bytes())
+    def stored(self, seed: int, fingerprint: Callable[[str], str]) -> list[Row] | None:
+        """The rows of an earlier run with these settings, and with the same code and data."""
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            kept = json.loads(self._record(seed).read_bytes())
+            if all(fingerprint(place) == known for place, known in kept["sources"].items()):
+                return kept["rows"]
         return None
 
-    def store(self, rows: list[Row]) -> None:
+    def store(self, outcome: Outcome) -> None:
         """Keep what is settled. A skipped run or an error may go better next time."""
+        if self.settings != _settings(self.config):
+            return  # the worker may have read either version
         for seed in self.seeds:
-            own = [row for row in rows if row["seed"] == seed]
+            own = [row for row in outcome.rows if row["seed"] == seed]
             if all(row["status"] in ("finished", "diverged") for row in own):
-                write_json(self.out / "finished" / f"{self.key(seed)}.json", own)
+                write_json(self._record(seed), {"rows": own, "sources": outcome.sources})
 
-    def failure(self, status: str, reason: str) -> list[Row]:
-        name, rates = experiments.describe(self.config).name, self.rates or (None,)
-        blank = {"supervisor": None, "metrics": {}, "status": status, "reason": reason}
+    def failure(self, status: str, reason: str, supervisor: str | None = None) -> list[Row]:
+        name = experiments.describe(self.config).name
+        blank: Row = {"status": status, "reason": reason, "steps": None, "goal_step": None}
         return [
-            {"experiment": name, "seed": s, **blank, "lr": r} for s in self.seeds for r in rates
+            {"experiment": name, "seed": seed, "supervisor": supervisor, "metrics": {}, "lr": rate}
+            | blank
+            for seed in self.seeds
+            for rate in self.rates or (None,)
         ]
+
+    def _record(self, seed: int) -> Path:
+        asked = [*self.options, *self.recipe], seed, self.split, self.rates, self.controls
+        text = json.dumps([metadata.version("dynlearn"), self.settings, asked])
+        return self.out / "finished" / f"{hashlib.sha256(text.encode()).hexdigest()[:20]}.json"
+
+
+def _settings(config: str) -> str:
+    about = vars(experiments.describe(config))
+    own = {key: value for key, value in about.items() if key not in _WORDING}
+    return repr({**experiments.read(experiments.resolve(config)), "experiment": own})
 
 
 def run_job(job: Job) -> list[Row]:
-    """A row for each member. Whatever goes wrong becomes a row too."""
+    """A row for each member, which is also stored. Whatever goes wrong becomes a row too."""
+    outcome = Outcome()
     try:
-        with _ONE_AT_A_TIME:
-            return _with_controls(job)
+        outcome.rows = _with_controls(job, outcome)
     except MissingDataError as error:
-        return job.failure("skipped", str(error))
+        outcome.rows = job.failure("skipped", str(error), outcome.supervisor)
     except Exception as error:
-        if len(job.seeds) > 1:  # one seed's fault must not be put down to the others
-            if not isinstance(error, DivergenceError):
-                warnings.warn(
-                    f"The ensemble failed ({error!r}); its seeds run apart.", stacklevel=1
-                )
-            return [row for s in job.seeds for row in run_job(dataclasses.replace(job, seeds=(s,)))]
+        if len(job.seeds) > 1:
+            return _apart(job, error)
         if isinstance(error, DivergenceError):
-            return job.failure("diverged", str(error).split(" The last good")[0])
-        named = isinstance(error, DynlearnError)
-        return job.failure("error", str(error) if named else f"{type(error).__name__}: {error}")
+            status, reason = "diverged", str(error).split(" The last good")[0]
+        else:
+            status, reason = "error", describe_error(error)
+        outcome.rows = job.failure(status, reason, outcome.supervisor)
+    job.store(outcome)
+    return outcome.rows
 
 
-def _with_controls(job: Job) -> list[Row]:
-    rows = _train(job)
-    controls = experiments.describe(job.config).controls if job.controls else {}
-    for prefix, options in controls.items():
-        control = dataclasses.replace(job, options=(*job.options, *shlex.split(options)))
-        for row, other in zip(rows, _train(control), strict=True):
-            shown = [name for name in ("error", "accuracy") if name in row["metrics"]]
-            row["metrics"] |= {
-                f"{prefix}_{n}": other["metrics"].get(n) for n in shown or row["metrics"]
-            }
+def describe_error(error: BaseException) -> str:
+    return str(error) if isinstance(error, DynlearnError) else f"{type(error).__name__}: {error}"
+
+
+def _apart(job: Job, error: Exception) -> list[Row]:
+    """Each seed alone: one seed's fault must not be put down to the others."""
+    rows = [row for seed in job.seeds for row in run_job(dataclasses.replace(job, seeds=(seed,)))]
+    if all(row["status"] == "finished" for row in rows):
+        message = f"The seeds ran one by one, since their ensemble failed: {describe_error(error)}"
+        warnings.warn(message, stacklevel=1)
     return rows
 
 
-def _train(job: Job) -> list[Row]:
+def _with_controls(job: Job, outcome: Outcome) -> list[Row]:
+    rows = _train(job, outcome)
+    controls = experiments.describe(job.config).controls if job.controls else {}
+    for prefix, text in controls.items():
+        options = shlex.split(text)
+        own = any(option.partition("=")[0] == "--supervisor" for option in options)
+        control = dataclasses.replace(job, recipe=(*(() if own else job.recipe), *options))
+        try:
+            others = [row["metrics"] for row in _train(control, outcome)]
+        except DivergenceError:  # the control's fault, and not the run's
+            others = [{} for _ in rows]
+        for row, other in zip(rows, others, strict=True):
+            shown = [name for name in ("error", "accuracy") if name in row["metrics"]]
+            row["metrics"] |= {f"{prefix}_{n}": other.get(n) for n in shown or row["metrics"]}
+    # As they will be read back, with null for what is not finite.
+    return json.loads(json.dumps(rows), parse_constant=lambda _: None)
+
+
+def _train(job: Job, outcome: Outcome) -> list[Row]:
     from dynlearn.analysis.claims import wiring_claims
     from dynlearn.cli.session import Session
     from dynlearn.cli.training import train
     from dynlearn.training.trained import Trained
 
     began = time.perf_counter()
-    options = ["--config", job.config, *job.options, "--seed_everything", str(job.seeds[0])]
-    options += ["--ensemble.seeds", str(list(job.seeds))]
+    options = ["--config", job.config, *job.options, *job.recipe]
+    options += ["--seed_everything", str(job.seeds[0]), "--ensemble.seeds", str(list(job.seeds))]
     options += ["--ensemble.lr", str(list(job.rates))] if job.rates else []
     options += ["--trainer.default_root_dir", str(job.out / "runs")]
     session = Session("fit", [*options, "--trainer.enable_progress_bar", "false"])
+    outcome.supervisor = outcome.supervisor or _supervisor_name(session.model.supervisor)
+    session.model.tasks[0].prepare_data()  # a download would change the sources
+    outcome.sources = sources_of(session) | outcome.sources
     saver = train(session)
     if saver.signal is not None:
         raise KeyboardInterrupt
@@ -120,7 +172,7 @@ def _train(job: Job) -> list[Row]:
             {
                 "experiment": session.experiment.name,
                 "seed": member["seed"],
-                "supervisor": _supervisor_name(learner.supervisor),
+                "supervisor": outcome.supervisor,
                 "metrics": scores[k],
                 "status": "diverged" if k in learner.failed else "finished",
                 "reason": learner.failed.get(k),

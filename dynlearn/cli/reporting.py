@@ -19,8 +19,8 @@ from dynlearn.analysis.figures import theory as theory_figure
 from dynlearn.analysis.report import OVERVIEW, THEORY, Picture
 from dynlearn.analysis.theory import alignment_theory
 from dynlearn.analysis.verdicts import Verdict
+from dynlearn.cli.jobs import describe_error
 from dynlearn.cli.workers import Workers
-from dynlearn.errors import DynlearnError
 
 
 @dataclass
@@ -74,7 +74,7 @@ def _fulfil(orders: list[_Order], out: Path, pool: Workers) -> dict[str, _Drawn]
     if waiting := [order for order in orders if order.stem not in drawn]:
         for order, result in pool.each(_carry_out, waiting):
             if isinstance(result, BaseException):
-                result = _Drawn([Picture(order.stem, _reason(result))])
+                result = _Drawn([Picture(order.stem, describe_error(result))])
             _keep(folder, order.stem, keys[order.stem], result)
             drawn[order.stem] = result
             unlogged += result.pictures
@@ -86,7 +86,7 @@ def _carry_out(order: _Order) -> _Drawn:
     try:
         return order.draw(order.stem, *order.arguments)
     except Exception as error:  # here, as not every exception survives the trip between processes
-        return _Drawn([Picture(order.stem, _reason(error))])
+        return _Drawn([Picture(order.stem, describe_error(error))])
 
 
 def _draw_run(stem: str, checkpoint: Path, member: int, steps: int) -> _Drawn:
@@ -115,12 +115,8 @@ def _picture(name: str, painter: Callable[[Any], figures.Drawing], subject: Any)
     try:
         drawing, png = figures.render(functools.partial(painter, subject))
     except Exception as error:
-        return Picture(name, _reason(error))
+        return Picture(name, describe_error(error))
     return Picture(name, drawing.caption, png, drawing.table)
-
-
-def _reason(error: BaseException) -> str:
-    return str(error) if isinstance(error, DynlearnError) else f"{type(error).__name__}: {error}"
 
 
 def _key(order: _Order) -> str:

@@ -1,6 +1,5 @@
 """`dynlearn reproduce`: the experiments over many seeds, a table, and a report."""
 
-import argparse
 import shlex
 import time
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from dynlearn._files import write_json
 from dynlearn.analysis.verdicts import Verdict
 from dynlearn.cli import experiments, selection, workers
 from dynlearn.cli.jobs import Job
+from dynlearn.cli.messages import Parser
 from dynlearn.cli.reporting import write_report
 
 THEORY = "alignment_theory"
@@ -19,11 +19,11 @@ _TOGETHER = 25  # seeds in one ensemble
 
 
 def reproduce(arguments: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         "dynlearn reproduce",
         description="Train and score experiments, and write results.json and report.html. "
         "Runs that are finished with the same settings are not run again.",
-        epilog="Options of fit, such as --trainer.max_steps 100, may come last.",
+        epilog="Options of fit, such as --trainer.max_steps 100, apply to every run.",
     )
     parser.add_argument(
         "names",
@@ -39,16 +39,24 @@ def reproduce(arguments: Sequence[str]) -> int:
     parser.add_argument("--no-figures", action="store_true", help="write the report without them")
     parser.add_argument("--strict", action="store_true", help="exit with 1 if a bar is missed")
     mine, overrides = selection.split(list(arguments))
-    own, began = parser.parse_args(mine), time.perf_counter()
+    own, began = parser.parse_intermixed_args(mine), time.perf_counter()
     theory = not own.names or bool({THEORY, "paper"} & set(own.names))
     names = [name for name in own.names if name != THEORY]
     configs = selection.expand(names, experiments.names()) if names or not own.names else []
     seeds, out = workers.parse_seeds(own.seeds), own.out.absolute()
+    common, recipe = selection.parted(overrides)
     if own.supervisor:
         experiments.supervisor_options(own.supervisor)
-        overrides = ["--supervisor", own.supervisor, *overrides]
+        recipe = ["--supervisor", own.supervisor, *recipe]
     jobs = [
-        Job(config, (*selection.audio_options(config, own), *overrides), seeds, out, controls=True)
+        Job(
+            config,
+            (*selection.audio_options(config, own), *common),
+            seeds,
+            out,
+            controls=True,
+            recipe=tuple(recipe),
+        )
         for config in configs
     ]
     out.mkdir(parents=True, exist_ok=True)

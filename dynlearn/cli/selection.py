@@ -20,10 +20,31 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def split(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """A command's own arguments, and those from the first dotted option on, which go to fit."""
-    dotted = (k for k, a in enumerate(arguments) if a.startswith("--") and "." in a.split("=")[0])
-    cut = next(dotted, len(arguments))
-    return arguments[:cut], arguments[cut:]
+    """A command's own arguments, and the dotted options with their values, which go to fit."""
+    own: list[str] = []
+    passed: list[str] = []
+    words = iter(arguments)
+    for word in words:
+        key, equals, _ = word.partition("=")
+        if key.startswith("--") and ("." in key or key == "--checkpoint_seconds"):
+            passed += [word] if equals else [word, next(words, "--")]
+            if passed[-1].startswith("--") and not equals:
+                raise InputError(f"{word} has no value; give one after it.")
+        else:
+            own.append(word)
+    return own, passed
+
+
+def parted(overrides: list[str]) -> tuple[list[str], list[str]]:
+    """The other options, and the supervisor's, such as its eta, which another would refuse."""
+    common: list[str] = []
+    own: list[str] = []
+    part = common
+    for word in overrides:
+        if word.startswith("--"):
+            part = own if word.startswith("--model.supervisor") else common
+        part.append(word)
+    return common, own
 
 
 def expand(names: list[str], shipped: list[str]) -> list[str]:
@@ -37,6 +58,8 @@ def expand(names: list[str], shipped: list[str]) -> list[str]:
         else str(experiments.resolve(name)): None
         for name in chosen
     }
+    for config in configs:
+        verdict(config, [])  # a bar that cannot be read is better found before the training
     titles = [experiments.describe(config).name for config in configs]
     if len(set(titles)) < len(titles):
         raise InputError("Two configs have the same name; set experiment.name in one of them.")

@@ -1,6 +1,5 @@
 """`dynlearn sweep`: a grid of config values and seeds, as one table."""
 
-import argparse
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,15 +12,16 @@ from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.analysis.verdicts import median
 from dynlearn.cli import experiments, selection, workers
 from dynlearn.cli.jobs import Job
+from dynlearn.cli.messages import Parser
 from dynlearn.errors import InputError
 
 
 def sweep(arguments: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         "dynlearn sweep",
         description="Train every combination of some config values and seeds, and write table.csv. "
         "Runs that are finished with the same settings are not run again.",
-        epilog="Options of fit, such as --trainer.max_steps 100, may come last.",
+        epilog="Options of fit, such as --trainer.max_steps 100, apply to every run.",
     )
     parser.add_argument("--config", required=True, help="a config's path, or an experiment's name")
     parser.add_argument(
@@ -40,7 +40,7 @@ def sweep(arguments: Sequence[str]) -> int:
         help="choose settings on val (the default)",
     )
     mine, overrides = selection.split(list(arguments))
-    own = parser.parse_args(mine)
+    own = parser.parse_intermixed_args(mine)
     config, grid = str(experiments.resolve(own.config)), dict(map(_axis, own.grid))
     seeds, out = workers.parse_seeds(own.seeds), own.out.absolute()
     count = len(seeds) * math.prod(map(len, grid.values()))

@@ -4,6 +4,7 @@ import argparse
 import concurrent.futures as futures
 import contextlib
 import dataclasses
+import functools
 import multiprocessing
 import os
 import threading
@@ -14,19 +15,25 @@ from typing import Any
 from tqdm import tqdm
 
 from dynlearn._limits import MAX_MEMBERS, require_at_most
-from dynlearn.cli.jobs import Job, Row, run_job
+from dynlearn.cli.jobs import Job, Row, describe_error, run_job
+from dynlearn.cli.sources import fingerprint, own_imports
 from dynlearn.errors import DynlearnError, InputError, require_positive
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_ONE_AT_A_TIME = threading.Lock()  # seeding is global, and a Dask worker may have threads
 
 
 class Workers:
-    """A pool of `count` single-threaded processes, or the cluster whose scheduler is given."""
+    """A pool of `count` single-threaded processes, or the cluster whose scheduler is given.
+
+    With a `count` of 1 the work is done in this process, which spares starting another.
+    """
 
     def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self.count, self.scheduler = (cores or 1) if count is None else count, scheduler
         require_positive("--workers", self.count)
+        self._here = count == 1
         self._pool: futures.ProcessPoolExecutor | None = None
 
     def __enter__(self) -> "Workers":
@@ -41,7 +48,8 @@ class Workers:
 
     def rows(self, jobs: Sequence[Job], together: int = 1) -> list[list[Row]]:
         """Each job's rows. Up to `together` of a job's seeds train as one ensemble."""
-        found = {(job, seed): job.stored(seed) for job in jobs for seed in job.seeds}
+        once = functools.cache(fingerprint)
+        found = {(job, seed): job.stored(seed, once) for job in jobs for seed in job.seeds}
         pieces: dict[Job, Job] = {}
         for job in jobs:
             seeds = [seed for seed in job.seeds if found[job, seed] is None]
@@ -50,13 +58,15 @@ class Workers:
                 dataclasses.replace(job, seeds=tuple(seeds[k::parts])): job for k in range(parts)
             }
         done = sum(rows is not None for rows in found.values())
-        with tqdm(total=len(found), initial=done, unit=" runs", dynamic_ncols=True) as bar:
+        if done:
+            print(f"{done} of {len(found)} runs were finished already.")
+        bar = tqdm(
+            total=len(found), initial=done, unit=" runs", dynamic_ncols=True, disable=not pieces
+        )
+        with bar:
             for piece, rows in self.each(run_job, list(pieces)):
                 if isinstance(rows, BaseException):
-                    rows = piece.failure(
-                        "error", "Its process died; it may have run out of memory."
-                    )
-                piece.store(rows)
+                    rows = piece.failure("error", _lost(rows))
                 for seed in piece.seeds:
                     found[pieces[piece], seed] = [row for row in rows if row["seed"] == seed]
                 bar.set_postfix_str(f"{Path(piece.config).stem} done", refresh=False)
@@ -67,18 +77,31 @@ class Workers:
         self, function: Callable[[Any], Any], items: Sequence[Any]
     ) -> Iterator[tuple[Any, Any]]:
         """Each item with its result, or with the exception that it raised, as they finish."""
-        if self.scheduler is not None:
-            yield from self._on_dask(function, items)
+        work = functools.partial(_as_if_here, function, Path.cwd())
+        if not items:
             return
-        suspects = []
-        for item, result in self._locally(function, items):
-            if isinstance(result, futures.BrokenExecutor):
-                suspects.append(item)
-            else:
-                yield item, result
-        # One dead process breaks the whole pool, so these go again alone to find the culprit.
-        for item in suspects:
-            yield from self._locally(function, [item])
+        if self.scheduler is not None:
+            yield from self._on_dask(work, items)
+        elif self._here:
+            yield from ((item, work(item)) for item in items)
+        else:
+            yield from self._outliving_crashes(work, items)
+
+    def _outliving_crashes(
+        self, function: Callable[[Any], Any], items: Sequence[Any]
+    ) -> Iterator[tuple[Any, Any]]:
+        while items:
+            broken = set()
+            for item, result in self._locally(function, items):
+                if isinstance(result, futures.BrokenExecutor):
+                    broken.add(id(item))
+                else:
+                    yield item, result
+            # One dead process breaks the whole pool, so those that were under way go again alone.
+            left = [item for item in items if id(item) in broken]
+            for item in left[: self.count]:
+                yield from self._locally(function, [item])
+            items = left[self.count :]
 
     def _locally(
         self, function: Callable[[Any], Any], items: Sequence[Any]
@@ -113,10 +136,26 @@ class Workers:
                 yield pending[future], future.exception() or future.result()
 
 
+def _as_if_here(function: Callable[[Any], Any], folder: Path, item: Any) -> Any:
+    """In the command's own folder, against which paths and class files are looked up."""
+    with _ONE_AT_A_TIME, contextlib.chdir(folder), own_imports():
+        return function(item)
+
+
+def _lost(error: BaseException) -> str:
+    if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+        return "Its process died; it may have run out of memory."
+    return f"Its worker failed ({describe_error(error)}); it needs dynlearn, and these folders."
+
+
 def add_options(parser: argparse.ArgumentParser, seeds: str, out: str) -> None:
     parser.add_argument("--seeds", default=seeds, help=f"such as 0,1,2 or 0-49 (default: {seeds})")
     parser.add_argument("--out", type=Path, default=Path(out), help=f"default: {out}")
-    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
+    parser.add_argument(
+        "--workers",
+        type=int,
+        help="processes; by default one for each core, and 1 works in this one",
+    )
 
 
 def parse_seeds(text: str) -> tuple[int, ...]:

@@ -1,0 +1,92 @@
+"""The user's own code and data behind a run, so that a stored result can tell that it is stale."""
+
+import contextlib
+import glob
+import hashlib
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dynlearn.cli.session import Session
+
+Sources = dict[str, str]  # a file, a folder or a glob pattern, and its fingerprint
+_SOUND = (".wav", ".flac")
+_READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by its size and date
+
+
+def sources_of(session: "Session") -> Sources:
+    """The modules outside dynlearn that a config names or imports beside it, and its data."""
+    from dynlearn.cli import trust
+
+    settings, folders = session.model.config, [Path.cwd(), *session.layers.folders]
+    named = {path.partition(".")[0] for path in trust.outsiders(settings)} - {"lightning", "torch"}
+    packages = named | _packages_in(folders) if named else set()
+    places = {str(file) for name, file in _modules() if name.partition(".")[0] in packages}
+    data = settings["data"].get("init_args") or {}
+    for argument in session.model.tasks[0].path_arguments:
+        places |= set(trust.texts(data.get(argument)))
+    # A user's class may take a file's name without declaring it.
+    for text in trust.texts([settings["model"], data]):
+        with contextlib.suppress(OSError, ValueError):
+            places |= {str(folder / text) for folder in folders if (folder / text).is_file()}
+    return {place: fingerprint(place) for place in sorted(places)}
+
+
+def fingerprint(place: str) -> str:
+    """Of a file, of what a pattern matches, or of a folder's files and the recordings under it."""
+    digest = hashlib.sha256()
+    matches = [place] if Path(place).exists() else glob.glob(place, recursive=True)  # noqa: PTH207
+    for match in map(Path, sorted(matches)):
+        files = {*match.glob("[!.]*"), *_recordings(match)} if match.is_dir() else {match}
+        for file in sorted(files):
+            with contextlib.suppress(OSError):  # a folder, or unreadable: the run says so
+                digest.update(repr((str(file), _content(file))).encode())
+    return digest.hexdigest()[:20]
+
+
+@contextlib.contextmanager
+def own_imports() -> Iterator[None]:
+    """Forget the user's modules afterwards.
+
+    A worker outlives its job. The next may have an edited module, or another of the same name.
+    """
+    path, known = list(sys.path), set(sys.modules)
+    try:
+        yield
+    finally:
+        folders = [Path.cwd(), *(Path(entry) for entry in sys.path if entry not in path)]
+        fresh = _packages_in(folders) - known
+        for name in [name for name in list(sys.modules) if name.partition(".")[0] in fresh]:
+            del sys.modules[name]
+        sys.path[:] = path
+
+
+def _modules() -> Iterator[tuple[str, str]]:
+    for name, module in list(sys.modules.items()):
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
+            yield name, file
+
+
+def _packages_in(folders: Iterable[Path]) -> set[str]:
+    """The imported modules and packages that lie right in one of these folders."""
+    starts = tuple(str(folder / "_")[:-1] for folder in folders)
+    found = set()
+    for name, file in _modules():
+        top = name.partition(".")[0]
+        for start in starts:
+            if file.startswith(start) and Path(file[len(start) :]).parts[0] in (top, f"{top}.py"):
+                found.add(top)
+    return found - {"dynlearn"}
+
+
+def _recordings(folder: Path) -> Iterator[Path]:
+    return (file for file in folder.rglob("*") if file.suffix.lower() in _SOUND)
+
+
+def _content(file: Path) -> str | tuple[int, int]:
+    status = file.stat()
+    if file.suffix.lower() in _SOUND or status.st_size > _READ_UP_TO:
+        return status.st_size, status.st_mtime_ns
+    return hashlib.sha256(file.read_bytes()).hexdigest()
