@@ -58,6 +58,11 @@ def load(source: str) -> ctypes.CDLL:
         ) from error
 
 
+def vector_registers() -> tuple[int, int]:
+    """Their bytes and their number, as far as tiling needs them. A wrong guess only costs time."""
+    return (64, 32) if "avx512f" in _processor() else (32, 16)
+
+
 def _intact(library: Path, digest: Path) -> bool:
     """Loading a truncated library can kill the process, so it is checked first."""
     try:

@@ -3,13 +3,13 @@
 Only numbers and names made here go into the source, never text of the user's.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
 
 from torch import Tensor
 
+from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of, is_costly
 from dynlearn.solvers.fused.simplify import paces, simplify
 from dynlearn.solvers.fused.trace import Step, in_order
@@ -244,6 +244,6 @@ def _pointer(name: str, like: Value) -> Buffer:
     return Buffer(like.shape, like.ctype, False, name, row_major(like.shape))
 
 
-@functools.cache
 def _maths() -> str:
-    return resources.files(__package__).joinpath("maths.h").read_text()
+    text = resources.files(__package__).joinpath("maths.h").read_text()
+    return f"#define VECTOR {build.vector_registers()[0]}\n{text}"

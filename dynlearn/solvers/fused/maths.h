@@ -20,14 +20,15 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
   w->gemm_##type(&(char){ta}, &(char){tb}, &(int){m}, &(int){n}, &(int){k}, &(type){1}, a, \
                  &(int){lda}, b, &(int){ldb}, &(type){0}, c, &(int){m})
 
-/* `width` vectors of columns of c = a b, from vector `first` on, `height` rows at a time. */
+/* `width` vectors of columns of c = a b, from vector `first` on, `height` rows at a time.
+   VECTOR, the bytes in a vector, is defined ahead of this file. */
 #define UNROLLED _Pragma("GCC unroll 12") FOR
 #define TILES(type)                                                                             \
   INLINE void tiles_##type(const type *a, int64_t down, int64_t across, const type *b, type *c, \
                            int64_t rows, int64_t inner, int64_t columns, int height, int width, \
                            int64_t first, int64_t pitch) {                                      \
-    typedef type vector __attribute__((vector_size(32), aligned(4), may_alias));                \
-    int64_t lanes = 32 / sizeof(type), at[12];                                                  \
+    typedef type vector __attribute__((vector_size(VECTOR), aligned(4), may_alias));            \
+    int64_t lanes = VECTOR / sizeof(type), at[12];                                              \
     UNROLLED(j, width) at[j] = (first + j) * lanes;                                             \
     if (columns % lanes && at[width - 1] > columns - lanes) at[width - 1] = columns - lanes;    \
     for (int64_t top = 0; top < rows; top += height) {                                          \

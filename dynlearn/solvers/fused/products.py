@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 
+from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.loops import BYTES, Code
 from dynlearn.solvers.fused.values import Result, Value
 
 _TILES_FROM = 16  # columns
 _BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays
-_ACCUMULATORS = 12  # of the 16 vector registers that every target has
+_WIDEST = 12  # vectors in a tile's row, as in maths.h
 
 
 def product(code: Code, out: Result, a: Value, b: Value) -> Value | None:
@@ -23,9 +24,10 @@ def product(code: Code, out: Result, a: Value, b: Value) -> Value | None:
 def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
     """Tiles of nearly equal width. The last ones overlap their neighbours, to stay whole."""
     (rows, inner), columns = a.shape, b.shape[1]
-    lanes, fixed = 32 // BYTES[out.ctype], a.fixed and b.fixed
+    vector, registers = build.vector_registers()
+    lanes, fixed = vector // BYTES[out.ctype], a.fixed and b.fixed
     vectors, height = math.ceil(columns / lanes), math.ceil(rows / math.ceil(rows / 4))
-    tiles = math.ceil(vectors / (_ACCUMULATORS // height))
+    tiles = math.ceil(vectors / min(_WIDEST, 3 * registers // 4 // height))
     width, wider = divmod(vectors, tiles)
     if b.fixed and columns % lanes:  # padded, so that no vector straddles two cache lines
         right = replace(code.allocate((inner, vectors * lanes), b.ctype, True), shape=b.shape)
