@@ -19,6 +19,7 @@ FIXED = (*SCHEMES, "midpoint", "heun3")
 ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 TOO_LONG = "pass keep_runs=False to the forward supervisor, or shorten the run or the batch"
 _PIECE = 2**22  # elements held at once, so that memory does not grow with the duration
+_PIECE_POINTS = 4096
 _MAX_ADAPTIVE_STEPS = 100_000  # between two points of the grid
 
 
@@ -60,12 +61,12 @@ class _Now(dict[str, Tensor]):
 
 class _Integration:
     def __init__(self, problem: Problem, method: str, rtol: float, atol: float) -> None:
-        self.problem, self.flow = problem, problem.flow
+        self.problem, self.flow, self.scheme = problem, problem.flow, SCHEMES.get(method)
         self.times = problem.grid.times.to(problem.start.device)
         self.tensors = problem.tensors()
         self.tunable = problem.tunable(self.tensors)
         self.settings: dict[str, Any] = {
-            "method": SCHEMES[method].torchdiffeq if method in SCHEMES else method
+            "method": self.scheme.torchdiffeq if self.scheme else method
         }
         if method in ADAPTIVE:
             self.settings |= {"rtol": rtol, "atol": atol}
@@ -118,7 +119,7 @@ class _Integration:
         grid, start = self.problem.grid, self.problem.start
         rows = start.shape[-2] if start.ndim > 1 else 1
         width = start.numel() + rows * sum(self.tensors[name].numel() for name in self.tunable)
-        most = max(1, _PIECE // width)
+        most = min(max(1, _PIECE // width), _PIECE_POINTS)
         cuts = [0, *(index + 1 for index in grid.jumps), grid.points]
         segments = [range(a, b) for a, b in itertools.pairwise(cuts)]
         if self.problem.backward:
@@ -132,11 +133,13 @@ class _Integration:
             return y.expand(len(points), *y.shape)
         ascending = sorted(points)
         knots = self.times[ascending].tolist()
-        reached = [knots[0]]
+        reached, sampled = [knots[0]], self._sampled(points)
 
         def field(t: Tensor, state: Tensor) -> Tensor:
             reached[0] = time = float(t)
-            return self._apply(self.flow.field, state, self._now(ascending, t, knots, time))
+            u = self._now(ascending, t, knots, time)
+            u.update(sampled.get(time, ()))
+            return self._apply(self.flow.field, state, u)
 
         try:
             return odeint(field, y, self.times[points], **self.settings)
@@ -146,6 +149,19 @@ class _Integration:
             before = self.times[points] - reached[0]
             before = before > 0 if self.problem.backward else before < 0
             return torch.where(before.view(-1, *[1] * y.ndim), y, math.nan)
+
+    def _sampled(self, points: list[int]) -> dict[float, Values]:
+        """The formulas at each time at which a fixed scheme will ask, in one call for each."""
+        if self.scheme is None or self.problem.start.dtype != torch.float64:
+            return {}  # torchdiffeq rounds the time to the state's dtype
+        times = self.scheme.stage_times(self.times[points], backward=False).flatten()
+        columns = {
+            name: formula.at(times).unbind() for name, formula in self.problem.formulas.items()
+        }
+        return {
+            time: {name: column[k] for name, column in columns.items()}
+            for k, time in enumerate(times.tolist())
+        }
 
     def _now(
         self, points: list[int], t: Tensor, knots: list[float] | None = None, time: float = 0.0
@@ -160,7 +176,9 @@ class _Integration:
                 return values[points[0]]
             k = bisect.bisect_right(knots, time, 1, len(knots) - 1) - 1
             fraction = (time - knots[k]) / (knots[k + 1] - knots[k])
-            return torch.lerp(values[points[k]], values[points[k + 1]], min(max(fraction, 0), 1))
+            if not 0 < fraction < 1:
+                return values[points[k + (fraction > 0)]]
+            return torch.lerp(values[points[k]], values[points[k + 1]], fraction)
 
         return _Now(problem.constants, evaluate)
 
