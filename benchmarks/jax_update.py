@@ -37,6 +37,10 @@ class Diffrax(Contender):
             self.moments = jnp.zeros((), float), zeros, zeros
         # A trial that never changes has its signals sampled once, as it does in dynlearn.
         self.tables = self.rule.tables() if workload.trial(1) is workload.trial(0) else None
+        # So have those that come round again.
+        self.cycles = bool(learner.tasks[0].cycle)
+        self.kept: dict[dynlearn.Trial, Any] = {}
+        self.sampled = jax.jit(self.rule.tables)
         # NumPy draws the noise, from dynlearn's stream: the same numbers at the same cost.
         flaws = imperfections_of(system)
         self.flaws = copy.deepcopy(flaws) if flaws and flaws.level("measurement_noise") else None
@@ -44,7 +48,11 @@ class Diffrax(Contender):
 
     def update(self, trial: dynlearn.Trial) -> Any:
         signals = noise = None
-        if self.tables is None:
+        if self.tables is None and self.cycles:
+            if trial not in self.kept:
+                self.kept[trial] = self.sampled([_samples(port.signal) for port in trial.ports])
+            signals = self.kept[trial]
+        elif self.tables is None:
             signals = [_samples(port.signal) for port in trial.ports]
         if self.flaws is not None:
             shape = 2, *self.rule.start.shape
@@ -60,7 +68,8 @@ class Diffrax(Contender):
         return {name: np.array(value) for name, value in {**self.w, **means}.items()}
 
     def _update(self, w: Tensors, moments: Any, signals: Any, noise: Any) -> tuple[Any, ...]:
-        cost, update = self.rule(w, self.tables or self.rule.tables(signals), noise)
+        tables = self.tables or (signals if self.cycles else self.rule.tables(signals))
+        cost, update = self.rule(w, tables, noise)
         grads = {name: -self._project(name, value) for name, value in update.items()}
         if self.clip is not None:
             norm = jnp.sqrt(sum((grad**2).sum() for grad in grads.values()))

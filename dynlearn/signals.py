@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -89,6 +90,7 @@ class Sampled(Signal, Immutable):
         self._known: Sampled | None = None
         if not math.isfinite(series.sum()):
             self._bridge_gaps()
+        self._knots, self._samples = self._times.numpy(), self._values.contiguous().numpy()
 
     @property
     def known(self) -> "Sampled | None":
@@ -96,11 +98,13 @@ class Sampled(Signal, Immutable):
         return self._known
 
     def __call__(self, t: Tensor) -> Tensor:
-        at = t.reshape(-1).to(self._times).contiguous()
-        right = torch.searchsorted(self._times, at).clamp(1, len(self._times) - 1)
-        start, end = self._times[right - 1], self._times[right]
-        fraction = ((at - start) / (end - start)).clamp(0, 1)[:, None, None]
-        return torch.lerp(self._values[right - 1], self._values[right], fraction)
+        # In NumPy, whose calls cost a tenth of torch's: a minibatch is sampled at every update.
+        times, at = self._knots, np.array(torch.func.debug_unwrap(t).tolist()).reshape(-1)
+        right = times.searchsorted(at).clip(1, len(times) - 1)
+        start = times[right - 1]
+        fraction = ((at - start) / (times[right] - start)).clip(0, 1)[:, None, None]
+        before, after = (torch.from_numpy(self._samples[k]) for k in (right - 1, right))
+        return before.lerp_(after, torch.from_numpy(fraction))
 
     def _bridge_gaps(self) -> None:
         if self._values.isinf().any():
@@ -114,6 +118,15 @@ class Sampled(Signal, Immutable):
                 column[~seen] = bridge(self._times[~seen]).flatten()
             else:
                 column[~seen] = column.nansum()
+
+
+def extent(signal: SignalLike) -> tuple[int, ...]:
+    """A signal's batch and nodes; each is 1 where the signal is shared."""
+    if isinstance(signal, Sampled):
+        return signal._samples.shape[1:]
+    if isinstance(signal, Tensor) and signal.ndim == 2:
+        return signal.shape
+    return sample(signal, torch.zeros(2, dtype=torch.float64)).shape[1:]
 
 
 def sample(signal: SignalLike, times: Tensor) -> Tensor:

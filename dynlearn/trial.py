@@ -12,7 +12,7 @@ from torch import Tensor
 from dynlearn._fingerprint import Immutable
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
-from dynlearn.signals import Sampled, SignalLike, sample
+from dynlearn.signals import Sampled, SignalLike, extent, sample
 
 Nodes = int | Sequence[int] | Sequence[Sequence[int]] | Tensor
 
@@ -155,7 +155,7 @@ class Trial:
         for port in self.ports:
             sizes.add(len(port.nodes))
             for signal in port.signals():
-                _, rows, width = sample(signal, torch.zeros(2, dtype=torch.float64)).shape
+                rows, width = extent(signal)
                 sizes.add(rows)
                 if width not in (1, port.nodes.shape[1]):
                     raise InputError(

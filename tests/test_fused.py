@@ -13,6 +13,7 @@ from torch import nn
 
 import dynlearn as dl
 from dynlearn._fingerprint import fingerprint
+from dynlearn.learning import compiled_step
 from dynlearn.solvers.fused import build
 
 FUSED, REFERENCE = dl.Solver("heun", 0.1, fused=True), dl.Solver("heun", 0.1)
@@ -20,9 +21,14 @@ TRIAL = dl.Trial(1.0, target=dl.Target(1, 0.2), start=[1.0, 0.5])
 SYSTEMS = ["linear", "kuramoto", "lif", "michaelis_menten", "lotka_volterra"]
 
 
+def assert_same(found, wanted, tolerance):
+    found, wanted = ({k: v for k, v in vars(c).items() if k[0] != "_"} for c in (found, wanted))
+    torch.testing.assert_close(found, wanted, rtol=0, atol=tolerance)
+
+
 def assert_agree(supervisor, system, trial, method="heun", dt=0.1, tolerance=1e-10):
     found, wanted = (supervisor(system, trial, dl.Solver(method, dt, f)) for f in (True, False))
-    torch.testing.assert_close(vars(found), vars(wanted), rtol=0, atol=tolerance)
+    assert_same(found, wanted, tolerance)
     assert cases.distance(found.update, wanted.update) < 10 * tolerance
 
 
@@ -34,6 +40,7 @@ def batched(nodes, batch, **target):
 @pytest.fixture
 def sources(monkeypatch):
     """The C source of every kernel made during the test."""
+    compiled_step._function()  # the optimizer's step is compiled once, and is no kernel
     seen, load = [], build.load
     monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
     return seen
@@ -51,8 +58,16 @@ def test_the_adjoint_equals_torchdiffeqs_where_its_algebra_is_rearranged(method)
     assert_agree(dl.GradientSupervisor(1.0), dl.MichaelisMenten(6, seed=0), trial, method)
 
 
-@pytest.mark.parametrize(("nodes", "batch", "call"), [(23, 7, "tiles_double("), (256, 4, "GEMM(")])
-def test_large_products_equal_torchs(nodes, batch, call, sources):
+@pytest.mark.parametrize(
+    ("nodes", "batch", "call", "registers"),
+    [
+        (23, 7, "tiles_double(", (32, 16)),
+        (77, 7, "tiles_double(", (64, 32)),
+        (256, 4, "GEMM(", (32, 16)),
+    ],
+)
+def test_large_products_equal_torchs(nodes, batch, call, registers, sources, monkeypatch):
+    monkeypatch.setattr(build, "vector_registers", lambda: registers)
     system = dl.LIF(nodes, weight=dl.Normal(0, 0.1), seed=0)
     assert_agree(dl.GradientSupervisor(1.0), system, batched(nodes, batch))
     assert call in sources[-1].partition("APART field")[2]
@@ -81,7 +96,7 @@ def test_threads_share_a_batch():
     system, supervisor = dl.Kuramoto(12, dl.Planar(3.5), seed=0), dl.ForwardSupervisor()
     found = supervisor(system, batched(12, 5), dl.Solver("heun", 0.1, True, threads=2))
     wanted = supervisor(system, batched(12, 5), REFERENCE)
-    torch.testing.assert_close(vars(found), vars(wanted), rtol=0, atol=1e-10)
+    assert_same(found, wanted, 1e-10)
 
 
 def own(field=lambda self, x: self.weight * x.tanh() - x, **namespace):

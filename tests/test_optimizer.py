@@ -138,3 +138,42 @@ def test_step_hooks_run():
 def test_a_misused_optimizer_says_why(make, message):
     with pytest.raises(dl.InputError, match=message):
         make()
+
+
+@INNER
+@pytest.mark.parametrize("rates", [0.3, [0.3, 0.1, 0.2]], ids=["alone", "ensemble"])
+def test_the_compiled_step_equals_torchs_under_every_constraint(rates, inner):
+    def network(seed):
+        topology = dl.Dense(density=0.7, reciprocal=True)
+        return dl.LIF(5, topology=topology, bounds={"weight": (-0.5, 0.5)}, seed=seed)
+
+    found = []
+    for compiled in (True, False):
+        system = network(0) if rates == 0.3 else dl.Ensemble([network(k) for k in range(3)])
+        optimizer = dl.ContrastiveOptimizer(system, rates, inner)
+        for step in range(6):
+            tunables = optimizer.tunables.items()
+            update = {name: 2 * uniform(*w.shape, seed=step) - 1 for name, w in tunables}
+            learn(optimizer, dl.Contrast(update, torch.zeros(()), _fused=compiled))
+            if step == 3 and rates != 0.3:
+                optimizer.stop(1)
+        assert not compiled or all(known[1] for known in optimizer._compiled.known)
+        found.append(flat(optimizer.tunables).detach().clone())
+        optimizer.undo()
+        found.append(flat(optimizer.tunables).detach().clone())
+    torch.testing.assert_close(found[:2], found[2:], rtol=0, atol=1e-13)
+    assert not found[0].equal(found[1])
+
+
+@INNER
+def test_the_compiled_step_refuses_an_update_that_is_not_finite(inner):
+    system, optimizer = fresh(inner)
+    good, broken = contrast(0), contrast(1)
+    good._fused = broken._fused = True
+    broken.update["b"][2] = math.nan
+    for _ in range(2):
+        learn(optimizer, good)
+    before = flat(values(system))
+    with pytest.raises(dl.DivergenceError, match="not applied"):
+        learn(optimizer, broken)
+    assert flat(values(system)).equal(before)

@@ -21,7 +21,7 @@ from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.trial import Trial
 
 _LEAST_ETA_IN_FLOAT32 = 0.01
-_BLAS_SIZE = 32**3  # multiplications in a dense field, from which compiled code may call BLAS
+_BLAS_SIZE = 32**3  # multiplications in a dense field; below this, compiled code calls no BLAS
 
 
 class ForwardSupervisor(Supervisor):
@@ -87,7 +87,8 @@ class ForwardSupervisor(Supervisor):
             (None, None) if solution.records is None else solution.records.unbind(-3)[:2]
         )
         update = realised(module, solution.update)
-        return Contrast(update, solution.cost, laid_out.grid.times, free, clamped, failed)
+        times = laid_out.grid.times
+        return Contrast(update, solution.cost, times, free, clamped, failed, _fused=solver.fused)
 
     def _etas(self) -> tuple[float, ...]:
         return positive_values("eta", self.eta)

@@ -83,6 +83,7 @@ class GradientSupervisor(Supervisor):
         contrast = Contrast(
             self._finish(module, adjoint.update), run.cost, run.times, failed=failed
         )
+        contrast._fused = solver.fused
         if adjoint.records is not None:
             contrast.free = run.states
             contrast.clamped = torch.sub(run.states, adjoint.records, alpha=self.eta)

@@ -11,6 +11,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.compiled_step import CompiledStep
 from dynlearn.learning.rule import Contrast
 from dynlearn.learning.staging import REMEDY
 from dynlearn.systems import Ensemble, System
@@ -56,7 +57,8 @@ class ContrastiveOptimizer(Optimizer):
         self.ratios = parameters[0].detach().new_tensor(rates) / max(rates)
         self.active = torch.ones(self.members or 1, dtype=torch.bool, device=parameters[0].device)
         self.failed: dict[int, str] = {}
-        self._previous: list[Tensor] = []
+        self._previous: list[tuple[Tensor, Tensor]] = []
+        self._compiled: CompiledStep | None = None
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         for w in self.tunables.values():
@@ -72,6 +74,10 @@ class ContrastiveOptimizer(Optimizer):
                     "optimizer from the system that the supervisor ran, after any unfreezing."
                 )
             w.grad = -update if w.grad is None else w.grad - update
+        if not contrast._fused:
+            self._compiled = None
+        elif self._compiled is None:
+            self._compiled = CompiledStep(len(self._distinct))
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
 
@@ -110,6 +116,12 @@ class ContrastiveOptimizer(Optimizer):
 
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
+        watched = self.inner is not None and _observed(self.inner)
+        if self._compiled is not None and not watched and self._compiled(self):
+            self._previous = list(
+                zip(self._distinct.values(), self._compiled.previous, strict=True)
+            )
+            return loss
         moving, values, grads = [], [], []
         for name, w in self._distinct.items():
             if not w.requires_grad:  # frozen since, and a stale .grad would still decay it
@@ -140,14 +152,13 @@ class ContrastiveOptimizer(Optimizer):
                 constraint.enforce(value, before)
             if self.members is not None:
                 torch.where(self._spread(self.active, value), value, before, out=value)
-        self._previous = [*values, *previous]
+        self._previous = list(zip(values, previous, strict=True))
         return loss
 
     def undo(self) -> None:
         """Put the parameters, but not an inner optimizer's means, back as before the last step."""
-        half = len(self._previous) // 2
-        for value, before in zip(self._previous[:half], self._previous[half:], strict=True):
-            value.copy_(before)
+        for value, before in self._previous:
+            value.data.copy_(before)
 
     def state_dict(self) -> dict[str, Any]:
         own = {"active": self.active.clone(), "ratios": self.ratios.clone()}
@@ -168,7 +179,8 @@ class ContrastiveOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied.
-        return {name: value for name, value in vars(self).items() if name != "step"}
+        state = {name: value for name, value in vars(self).items() if name != "step"}
+        return {**state, "_compiled": None}
 
     def _require_finite(self, tensors: Sequence[Tensor]) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):

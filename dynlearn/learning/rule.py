@@ -32,6 +32,7 @@ class Contrast:
     free: Tensor | None = None
     clamped: Tensor | None = None
     failed: dict[int, str] = field(default_factory=dict)
+    _fused: bool = field(default=False, repr=False, kw_only=True)  # the step may be compiled too
 
 
 def action(

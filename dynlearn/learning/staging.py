@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from dynlearn._fingerprint import Immutable, fingerprint
 from dynlearn._limits import require_memory
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.arguments import AnyTrial, require_alike, timing
-from dynlearn.signals import SignalLike, sample
+from dynlearn.signals import SignalLike, extent, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Flow, Formula, Problem, Solution, Values
@@ -41,10 +42,13 @@ class Stage:
         self.target, self.regulariser = first.target, first.regulariser
         self.impulsive = bool(first.target and first.target.times)
         self.constants: dict[str, Tensor] = {}
-        self.formulas = {"t": Formula(lambda t: self._shared(t.to(self._like), axis=1))}
-        self.series: dict[str, Tensor] = {}
+        window = first.target and first.target.window
+        kind = members, self._like.dtype, self._like.device
+        time, self.series = _clock(grid, window, self.impulsive, *kind)
+        self.formulas = {"t": time}
         self.extras: dict[Hashable, Tensor] = {}
         self.resting: tuple[int, ...] = ()
+        self._calls: dict[Hashable, Any] = {}
         self.holds: list[str] = []
         self.forces: list[str] = []
         self.start = self._stack([self._start(trial) for trial in trials], axis=0).to(self._like)
@@ -187,6 +191,7 @@ class Stage:
             self.members,
             backward,
             self.resting,
+            None if series else self._calls,
         )
 
     def failures(self, solution: Solution, run: Callable[[Tensor], str]) -> dict[int, str]:
@@ -220,7 +225,7 @@ class Stage:
         signals = [port.signal for port in ports]
         if isinstance(first, Force):
             self.forces.append(name)
-            nodes = nodes + (self.order - 1) * self.nodes
+            nodes = nodes + self.nodes if self.order == 2 else nodes
         else:
             self.holds.append(name)
             if self.order == 2:
@@ -231,37 +236,29 @@ class Stage:
         self._add_signal(name, signals)
 
     def _add_target(self) -> None:
-        grid, target = self.grid, self.target
-        series = {"dt": grid.weights}
-        if target is not None:
-            targets = [trial.target for trial in self._trials if trial.target]
-            self.constants["outputs"] = self._nodes([each.nodes for each in targets])
-            self.constants["pushed"] = self.constants["outputs"] + (self.order - 1) * self.nodes
+        targets = [trial.target for trial in self._trials if trial.target]
+        if targets:
+            outputs = self.constants["outputs"] = self._nodes([each.nodes for each in targets])
+            self.constants["pushed"] = outputs + self.nodes if self.order == 2 else outputs
             self._add_signal("target", [each.signal for each in targets])
             if weights := [each.weight for each in targets if each.weight is not None]:
                 self._add_signal("weight", weights)
-            series["measure"] = grid.weights
-            if target.window is not None:
-                series["gate"] = grid.inside(*target.window)
-                series["measure"] = grid.weights * series["gate"]
-            elif self.impulsive:
-                series["measure"] = torch.zeros_like(grid.weights)
-                series["measure"][grid.jumps] = 1
-        self.series = {n: self._shared(v.to(self._like), 1).contiguous() for n, v in series.items()}
 
     def _add_signal(self, name: str, signals: Sequence[SignalLike]) -> None:
         def at(t: Tensor) -> Tensor:
             t = t.to("cpu", torch.float64)
             return self._stack([sample(signal, t) for signal in signals], axis=1).to(self._like)
 
-        if any(map(callable, signals)):
-            self.formulas[name] = Formula(at)
+        if not any(map(callable, signals)):
+            self.constants[name] = self._stack(cast(list[Tensor], signals), axis=0).to(self._like)
+        elif self.members is None:
+            self.formulas[name] = Formula(at, self._like.expand(1, *extent(signals[0])))
         else:
-            self.constants[name] = at(torch.zeros(1))[0].clone()
+            self.formulas[name] = Formula(at)
 
     def _nodes(self, nodes: Sequence[Tensor]) -> Tensor:
         index = self._stack(nodes, axis=0)
-        for node in (int(index.min()), int(index.max())):
+        for node in (index.numpy().min(), index.numpy().max()):
             if not 0 <= node < self.nodes:
                 raise InputError(
                     f"Node {node} is out of range; the system has nodes 0 to {self.nodes - 1}."
@@ -340,3 +337,24 @@ def _rate(signal: SignalLike, t: Tensor) -> Tensor:
 @functools.lru_cache(maxsize=16)
 def _grid(solver: Solver, duration: float, breaks: tuple[float, ...]) -> Grid:
     return Grid.build(duration, solver.dt, breaks, solver.first_dt, solver.growth)
+
+
+@functools.lru_cache(maxsize=16)
+def _clock(
+    grid: Grid,
+    window: tuple[float, float] | None,
+    impulsive: bool,
+    members: int | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> tuple[Formula, dict[str, Tensor]]:
+    """The time, and each point's weight in the rule ("dt") and in the cost ("measure")."""
+
+    def shared(values: Tensor) -> Tensor:
+        values = values.to(device, dtype)
+        return values if members is None else values[:, None].expand(-1, members)
+
+    series = {"dt": grid.weights, "measure": grid.measure(window, impulsive)}
+    if window is not None:
+        series["gate"] = grid.inside(*window)
+    return Formula(shared), {name: shared(values).contiguous() for name, values in series.items()}

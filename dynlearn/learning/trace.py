@@ -79,7 +79,8 @@ class TraceSupervisor(GradientSupervisor):
         constants = {**near.constants, **near.incidence}
         solution = laid_out.solve(solver, flow, flow.start(), constants, noise)
         laid_out.failures(solution, lambda _: "free")
-        return Contrast(realised(system, solution.update), solution.cost, laid_out.grid.times)
+        update = realised(system, solution.update)
+        return Contrast(update, solution.cost, laid_out.grid.times, _fused=solver.fused)
 
     def _adjoint(self, system: System, laid_out: Stage) -> tuple[AdjointFlow, Values]:
         near = self._neighbourhood(system)

@@ -1,8 +1,9 @@
 """What a solver is asked, and what it answers. Solvers know nothing of supervisors or trials."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,9 +54,10 @@ class Flow:
 class Formula:
     """A function from times, of shape (count,), to values with time as their first axis."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, function: Callable[[Tensor], Tensor], like: Tensor | None = None) -> None:
+        """`like` has the shape and type of the function's result, if those are known."""
         self.at = function
-        first = function(torch.zeros(1, dtype=torch.float64))
+        first = function(torch.zeros(1, dtype=torch.float64)) if like is None else like
         self.form = first.shape[1:], first.dtype, first.is_cpu
         self._tables: dict[Hashable, Tensor] = {}
 
@@ -63,10 +65,10 @@ class Formula:
         """The values at every stage of every step, kept for the next update."""
         key = grid, scheme.torchdiffeq, backward
         if key not in self._tables:
-            times = scheme.stage_times(grid.times, backward)
+            times = _stage_times(grid, scheme, backward)
             size = 24 * times.numel() * self.form[0].numel()
             require_memory("A signal's table", size, "shorten the run, or use fused=False")
-            table = self.at(times.flatten()).detach().contiguous()
+            table = self.at(times).detach().contiguous()
             if table.shape != (times.numel(), *self.form[0]):
                 raise InputError("A signal changes its shape with t; keep its batch and nodes.")
             self._tables[key] = table
@@ -76,12 +78,18 @@ class Formula:
         return Formula(lambda times: self.at(times)[:, index])
 
 
+@functools.lru_cache(maxsize=8)
+def _stage_times(grid: Grid, scheme: Scheme, backward: bool) -> Tensor:
+    return scheme.stage_times(grid.times, backward).flatten()
+
+
 @dataclass
 class Problem:
     """A flow on a grid. A series has a value at each point, and is linear between points.
 
     With `members`, every tensor has that axis too: first, or just after time. The results of
-    `resting` members will not be read.
+    `resting` members will not be read. `calls` is for a solver's notes, and is shared by problems
+    with the same grid, formulas and series.
     """
 
     flow: Flow
@@ -93,6 +101,7 @@ class Problem:
     members: int | None = None
     backward: bool = False
     resting: tuple[int, ...] = ()
+    calls: dict[Hashable, Any] | None = None
     swapped: dict[str, Tensor] | None = None
 
     def tensors(self) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from dynlearn._fingerprint import attribute_marks, survey
 from dynlearn.errors import FallbackWarning
 from dynlearn.solvers import reference
-from dynlearn.solvers.fused.kernel import Kernel, jostled
+from dynlearn.solvers.fused.kernel import Call, Kernel, jostled
 from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Formula, Problem, Solution
@@ -38,17 +38,44 @@ def solve(problem: Problem, method: str, threads: int) -> Solution | None:
             return None
         tensors: dict[str, Tensor] = {}
         attributes = survey(system, tensors)
-        form = problem.flow.key, method, _signature(problem, tensors)
-        key = form, attributes
-        try:
-            kernel = _kernels[key]
-        except KeyError:
-            _count_retrace(system, form)
-            with torch.inference_mode(False), torch.no_grad():
-                kernel = _kernels[key] = _compile(problem.member(0), method, attributes)
-            if len(_kernels) > _KEPT:
-                del _kernels[next(iter(_kernels))]
-    return None if kernel is None else kernel(problem, tensors, threads)
+        if problem.calls is None:
+            call = _bind(problem, method, threads, attributes, tensors)
+        else:
+            # The last call serves again if the system's tensors lie where and as they did.
+            marks = [
+                attributes,
+                id(problem.start),
+                *map(id, problem.constants.values()),
+                *tensors,
+                *[
+                    (id(t), t.data_ptr(), t.shape, t.dtype, t.requires_grad)
+                    if t.layout is torch.strided and t.is_contiguous()
+                    else object()
+                    for t in tensors.values()
+                ],
+            ]
+            slot = problem.flow.key, method, threads, problem.backward
+            seen, call = problem.calls.get(slot, (None, None))
+            if seen != marks:
+                call = _bind(problem, method, threads, attributes, tensors)
+                problem.calls[slot] = call and marks, call
+    return None if call is None else call(problem.resting)
+
+
+def _bind(
+    problem: Problem, method: str, threads: int, attributes: Hashable, tensors: dict[str, Tensor]
+) -> Call | None:
+    form = problem.flow.key, method, _signature(problem, tensors)
+    key = form, attributes
+    try:
+        kernel = _kernels[key]
+    except KeyError:
+        _count_retrace(problem.flow.system, form)
+        with torch.inference_mode(False), torch.no_grad():
+            kernel = _kernels[key] = _compile(problem.member(0), method, attributes)
+        if len(_kernels) > _KEPT:
+            del _kernels[next(iter(_kernels))]
+    return None if kernel is None else Call(kernel, problem, tensors, threads)
 
 
 def _count_retrace(system: System, form: Hashable) -> None:
@@ -97,7 +124,7 @@ def _compile(problem: Problem, method: str, attributes: Hashable) -> Kernel | No
             _restless.add(kind)
             raise UnsupportedError("its forward changes its own attributes")
         kernel = Kernel(problem, SCHEMES[method])
-        if not _agree(kernel(sample, sample.tensors()), expected):
+        if not _agree(Call(kernel, sample, sample.tensors())(), expected):
             raise UnsupportedError("the compiled field does not give the module's numbers")
     except UnsupportedError as error:
         if kind not in reasons:

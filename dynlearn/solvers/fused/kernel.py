@@ -5,10 +5,11 @@ import ctypes
 import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,8 @@ from dynlearn.solvers.fused.trace import Step, UnsupportedError, trace
 from dynlearn.solvers.problem import Problem, Solution, Values
 from dynlearn.solvers.reference import TOO_LONG
 from dynlearn.solvers.schemes import Scheme
+
+_NUMPY = {torch.float64: np.float64, torch.float32: np.float32}
 
 
 class Kernel:
@@ -72,59 +75,66 @@ class Kernel:
         self.source = emit(layout, scheme, field, jump, record if flow.records else None, totals)
         self.record = record.value.shape if flow.records else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]
-        self._blanks: dict[tuple[int, ...], list[Tensor]] = {}  # empty_like is the quickest
+        if not {start.dtype, *(dtype for _, dtype in self.totals)} <= _NUMPY.keys():
+            raise UnsupportedError("its state and cost are not float32 or float64")
         self.blas = _blas() if self.source.uses_blas else None
         self.baked = [tensor.data_ptr() for tensor in self.source.baked]
         self.run = build.load(self.source.text).run
         self.run.argtypes = [*[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 5, ctypes.c_void_p]
 
-    def __call__(self, problem: Problem, tensors: dict[str, Tensor], threads: int = 1) -> Solution:
-        """The caller has matched shapes, dtypes and devices; strides are settled here."""
+
+class Call:
+    """A kernel with one problem's arguments, ready to run for as long as those stay where they are.
+
+    The caller has matched shapes, dtypes and devices; strides are settled here.
+    """
+
+    def __init__(
+        self, kernel: Kernel, problem: Problem, tensors: dict[str, Tensor], threads: int = 1
+    ) -> None:
         grid, start, members = problem.grid, problem.start, problem.members or 1
         lead = (members,) if problem.members else ()
-        record = self.record.numel() * start.element_size() if self.record is not None else 0
-        size = grid.points * members * record + threads * self.source.workspace
-        require_memory(f"A run of {grid.points:,} points", size, TOO_LONG)
+        record = kernel.record.numel() * start.element_size() if kernel.record is not None else 0
+        self.size = grid.points * members * record + threads * kernel.source.workspace
+        self.what = f"A run of {grid.points:,} points"
+        require_memory(self.what, self.size, TOO_LONG)
         inputs: list[Any] = [*tensors.values(), *problem.constants.values()]
         inputs += [*problem.formulas.values(), *problem.series.values(), start]
         arguments = [
             value.contiguous()
             if isinstance(value, Tensor)
-            else value.table(grid, self.scheme, problem.backward)
-            for value in map(inputs.__getitem__, self.source.arguments)
+            else value.table(grid, kernel.scheme, problem.backward)
+            for value in map(inputs.__getitem__, kernel.source.arguments)
         ]
-        shape = (0,) if self.record is None else (grid.points, *lead, *self.record)
-        results = [
-            start.new_empty(shape),
-            torch.empty_like(arguments[-1]),
-        ]
-        if lead not in self._blanks:
-            self._blanks[lead] = [
-                torch.empty((), dtype=dtype, device="cpu").expand((*lead, *shape))
-                for shape, dtype in self.totals
-            ]
-        results += map(torch.empty_like, self._blanks[lead])
-        failed = (ctypes.c_int64 * members)()
-        for member in problem.resting:
+        self.kernel, self.members, self.backward = kernel, members, problem.backward
+        self.grid, self._alive = grid, (inputs, arguments)
+        self.pointers = _pointers([*map(Tensor.data_ptr, arguments), *kernel.baked])
+        kept = (0,) if kernel.record is None else (grid.points, *lead, *kernel.record)
+        self.results = [(kept, _NUMPY[start.dtype]), (tuple(start.shape), _NUMPY[start.dtype])]
+        self.results += [((*lead, *shape), _NUMPY[dtype]) for shape, dtype in kernel.totals]
+        parts = min(threads, members)
+        self.cuts = [members * part // parts for part in range(parts + 1)]
+
+    def __call__(self, resting: Sequence[int] = ()) -> Solution:
+        kernel, grid, cuts = self.kernel, self.grid, self.cuts
+        require_memory(self.what, self.size, TOO_LONG)
+        results = [torch.from_numpy(np.empty(*form)) for form in self.results]  # the quickest way
+        failed = (ctypes.c_int64 * self.members)()
+        for member in resting:
             failed[member] = 1
-        pointers = _pointers([*map(Tensor.data_ptr, arguments), *self.baked])
         outputs = _pointers([*map(Tensor.data_ptr, results)])
-        head = pointers, outputs, grid.times.data_ptr(), failed, grid.points, members
+        head = self.pointers, outputs, grid.times.data_ptr(), failed, grid.points, self.members
 
         def run(first: int, last: int) -> int:
-            return self.run(*head, first, last, problem.backward, self.blas)
+            return kernel.run(*head, first, last, self.backward, kernel.blas)
 
-        if (parts := min(threads, members)) == 1:
-            status = run(0, members)
-        else:
-            cuts = [members * part // parts for part in range(parts + 1)]
-            status = max(pool(parts).map(run, cuts, cuts[1:]))
+        status = run(*cuts) if len(cuts) == 2 else max(pool(len(cuts) - 1).map(run, cuts, cuts[1:]))
         if status == 1:
             raise TooLargeError(f"The run did not get its memory; {TOO_LONG}.")
         if status == 2:
             raise InputError("An index is out of range; check the edge list and the nodes.")
-        records = None if self.record is None else results[0]
-        update = dict(zip(self.tunable, results[3:], strict=True))
+        records = None if kernel.record is None else results[0]
+        update = dict(zip(kernel.tunable, results[3:], strict=True))
         return Solution(records, results[2], update, results[1], failed[:])
 
 
