@@ -172,6 +172,17 @@ def test_a_parameter_with_two_names_takes_one_step_with_both_derivatives(solver)
     torch.testing.assert_close(flat({"w": twice.w, "b": twice.b}), flat(values(once)))
 
 
+@BOTH
+def test_a_layer_with_two_names_is_regularised_and_aligned_as_with_one(solver):
+    once = Written(lambda s, t, x: s.first(torch.tanh(s.first(x))) - x)
+    twice = Written(lambda s, t, x: s.first(torch.tanh(s.second(x))) - x)
+    once.first = twice.first = twice.second = nn.Linear(4, 4)
+    trial = TASK.replace(regulariser=dl.L2(0.5))
+    wanted, found = (dl.ForwardSupervisor()(s, trial, solver).update for s in (once, twice))
+    torch.testing.assert_close(found, wanted)
+    assert dl.alignment(twice, found, wanted)["all"].cosine == pytest.approx(1)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -44,9 +44,9 @@ class System(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} needs forward(t, x), returning dx/dt.")
 
     def tunables(self) -> dict[str, Tensor]:
-        """The tunable degrees of freedom, by name."""
+        """The tunable degrees of freedom, by name. A layer with two names goes by its first."""
         found: dict[str, Tensor] = {}
-        _collect(self, "", found)
+        _collect(self, "", found, {id(self)})
         return found
 
     def couplings(self) -> list[str]:
@@ -216,11 +216,12 @@ def _require_symmetric(
         raise InputError(f"{name} is reciprocal, so it needs a symmetric mask; use mask | mask.T.")
 
 
-def _collect(module: nn.Module, prefix: str, found: dict[str, Tensor]) -> None:
+def _collect(module: nn.Module, prefix: str, found: dict[str, Tensor], seen: set[int]) -> None:
     """`named_parameters`, several times faster, and also right while tensors are swapped."""
     for name, value in module._parameters.items():
         if value is not None and (value.requires_grad or not isinstance(value, nn.Parameter)):
             found[prefix + name] = value
     for name, child in module._modules.items():
-        if child is not None and not isinstance(child, Constraints):
-            _collect(child, f"{prefix}{name}.", found)
+        if child is not None and not isinstance(child, Constraints) and id(child) not in seen:
+            seen.add(id(child))
+            _collect(child, f"{prefix}{name}.", found, seen)
