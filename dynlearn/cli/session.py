@@ -43,9 +43,8 @@ _TRAINER = {
     "enable_model_summary": False,
     "default_root_dir": "runs",
 }
-_COPIES = (
-    5  # of a member's tensors: as built, in the ensemble twice, its update, its last good ones
-)
+# Of a member's tensors: as built, in the ensemble twice, its update, and its last good ones.
+_COPIES = 5
 
 
 @dataclass

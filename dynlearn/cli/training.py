@@ -55,6 +55,8 @@ def train(session: Session, pictures: bool = False) -> Saver:
     """Train in a new folder. `reproduce`, `compare` and `sweep` come through here too."""
     for task in session.model.tasks:
         task.trial(0)  # missing data is better found before a folder is made
+    if session.experiment.bar:
+        Condition(session.experiment.bar)  # and a bar that cannot be read, before hours are spent
     seconds = session.config["checkpoint_seconds"]
     require_positive("checkpoint_seconds", seconds, or_zero=True)
     folder = session.new_folder()
@@ -100,6 +102,8 @@ def _evaluate(command: str, arguments: Sequence[str]) -> None:
     parser = Parser(add_help=False)
     parser.add_argument("--output", type=Path)
     own, rest = parser.parse_known_args(arguments)
+    if own.output and own.output.suffix == ".ckpt":
+        raise InputError(f"The scores would take the place of {own.output}; name a new file.")
     session = Session(command, rest)
     # The scores join the curves of the run that they belong to.
     folder = session.ckpt_path and session.ckpt_path.parent

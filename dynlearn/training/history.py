@@ -56,11 +56,8 @@ class History:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.curves = {name: curve.tolist() for name, curve in state["curves"].items()}
-        self.snapshots, self.sums, self.goal_step = (
-            state["snapshots"],
-            state["sums"],
-            state["goal_step"],
-        )
+        self.snapshots, self.sums = state["snapshots"], state["sums"]
+        self.goal_step = state["goal_step"]
 
 
 def summarise(values: Mapping[str, Sequence[float]]) -> dict[str, float]:
