@@ -24,6 +24,8 @@ from dynlearn.systems import System
 from dynlearn.systems.system import like
 from dynlearn.trial import Force, Hold, Trial
 
+__all__ = ["Attractor", "Census", "attractor_census"]
+
 KINDS = ("fixed point", "periodic", "quasiperiodic", "other")
 _STRETCH = 256  # steps between two looks at who has settled
 _WATCHED = 2**14  # steps, at most, on which motion is judged

@@ -23,6 +23,16 @@ from dynlearn.systems.draws import seeded
 from dynlearn.systems.topologies import Dense
 from dynlearn.trial import Target, Trial
 
+__all__ = [
+    "Measurement",
+    "Theory",
+    "alignment_theory",
+    "general_misalignment",
+    "linear_misalignment",
+    "printed_misalignment",
+    "simulated_misalignment",
+]
+
 _NODES = 4
 _STEPS = 12  # in the longer of the two times
 _ETA = 1e-5  # its bias, and the rounding that it magnifies, both stay far below the formulas' error
