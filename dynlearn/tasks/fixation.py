@@ -44,7 +44,8 @@ class Fixation(Task):
         seed: int | None = None,
     ) -> None:
         super().__init__(seed)
-        require_positive("starts", starts)
+        for name, value in (("starts", starts), ("duration", duration), ("tolerance", tolerance)):
+            require_positive(name, value)
         self.target, self.start, self.duration, self.output = target, start, duration, output
         self.starts, self.tolerance = starts, tolerance
         self.untrained: dict[str, Tensor] = {}
@@ -56,7 +57,7 @@ class Fixation(Task):
         }
         if self.output is None:
             before = run(Trial(self.duration, start=self.start))
-            peak = before.states[before.times >= self.duration / 2, 0].amax(0)
+            peak = before.states[before.times >= self.duration / 2, 0, : self.nodes].amax(0)
             extinct = (peak < _EXTINCT).nonzero().flatten().tolist()
             if not extinct:
                 raise InputError("No species dies out before training; name the output yourself.")

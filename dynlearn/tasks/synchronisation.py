@@ -41,6 +41,7 @@ class Synchronisation(Task):
     ) -> None:
         super().__init__(seed)
         require_positive("frequency", frequency)
+        require_positive("periods", periods)
         self.frequency, self.periods, self.wrapped = frequency, periods, wrapped
         self.period = 2 * math.pi / frequency
 

@@ -11,11 +11,12 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from dynlearn.datasets import read_table
-from dynlearn.errors import InputError
+from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled, sample
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
+from dynlearn.tasks._checks import require_span
 from dynlearn.trial import Trial, Trials
 
 Runner = Callable[[Trial], Run]
@@ -37,10 +38,16 @@ class Task(LightningDataModule, abc.ABC):
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()
         self.seed = torch.initial_seed() % 2**32 if seed is None else seed
+        require_positive("The task's seed", self.seed, or_zero=True)
         self.nodes: int | None = None
 
     def bind(self, system: System, run: Runner) -> None:
         """Meet the untrained system, once, before any trial is asked for."""
+        if self.nodes not in (None, system.nodes):
+            raise InputError(
+                f"This task is laid out for {self.nodes} nodes and the system has {system.nodes}; "
+                "make a new task for it."
+            )
         self.nodes = system.nodes
 
     @abc.abstractmethod
@@ -66,6 +73,7 @@ class Task(LightningDataModule, abc.ABC):
         if sum(map(len, wanted)) == 1:
             wanted = [["input"]]
         table = read_table(path, [name for names in wanted for name in names])
+        require_span(path, table)
         times = table.times - table.times[0]
         inputs = [
             type(port)(

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from dynlearn._fingerprint import Immutable
 from dynlearn.errors import InputError
-from dynlearn.signals import Pulse, Signal, Sine, Triangle
+from dynlearn.signals import Pulse, Signal, Sine, Triangle, sample
 from dynlearn.systems import System
+from dynlearn.tasks._checks import require_settled
 from dynlearn.tasks.task import Runner, Scores, Task, mean_cost, relative_error
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -51,6 +52,7 @@ class Tracking(Task):
         seed: int | None = None,
     ) -> None:
         super().__init__(seed)
+        require_settled(settle, duration)
         self.signal, self.gain, self.lag, self.force = signal or Sine(), gain, lag, force
         self.duration, self.settle, self.input, self.output = duration, settle, input, output
 
@@ -155,21 +157,28 @@ class Lag(Tracking):
 
 
 class Allostery(Tracking):
-    """Follow a distant input: unless both are named, the two lie a graph's diameter apart."""
+    """Follow a distant input: an end that is not named lies as far from the other as it can."""
 
     def bind(self, system: System, run: Runner) -> None:
         super().bind(system, run)
         if self.input is None or self.output is None:
-            self.input, self.output = _far_apart(system)
+            self.input, self.output = _far_apart(system, self.input, self.output)
 
 
-def _far_apart(system: System) -> tuple[int, int]:
+def _far_apart(system: System, first: int | None, last: int | None) -> tuple[int, int]:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import shortest_path
 
     if not hasattr(system, "graph"):
         raise InputError("This system has no graph to measure; name the input and the output.")
     source, target = (end.cpu().int().numpy() for end in system.graph.edges()[:2])
+    named = [node for node in (first, last) if node is not None]
+    if named and not 0 <= named[0] < system.nodes:
+        raise InputError(
+            f"Node {named[0]} is out of range; the system has nodes 0 to {system.nodes - 1}."
+        )
+    if last is not None:  # search against the edges
+        source, target = target, source
     adjacency = csr_array((np.ones(len(source)), (source, target)), (system.nodes,) * 2)
 
     def farthest(starts: np.ndarray) -> tuple[int, int]:
@@ -177,6 +186,9 @@ def _far_apart(system: System) -> tuple[int, int]:
         row, end = np.unravel_index(hops.argmax(), hops.shape)
         return int(starts[row]), int(end)
 
+    if named:
+        near, far = farthest(np.array(named))
+        return (near, far) if last is None else (far, near)
     if system.nodes <= 1000:
         return farthest(np.arange(system.nodes))
     return farthest(np.array(farthest(np.array([0]))[1:]))  # two sweeps: close, and O(edges)
@@ -191,8 +203,10 @@ class _Echo(Immutable):
     lags: tuple[float, ...]
 
     def __call__(self, t: Tensor) -> Tensor:
-        lags = self.lags[0] if len(self.lags) == 1 else t.new_tensor(self.lags)[:, None]
-        return self.gain * self.signal(t - lags)
+        if len(self.lags) == 1:
+            return self.gain * self.signal(t - self.lags[0])
+        earlier = t - t.new_tensor(self.lags)[:, None]
+        return self.gain * sample(self.signal, earlier).reshape(earlier.shape)
 
 
 @dataclass(frozen=True)

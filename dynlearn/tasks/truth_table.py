@@ -6,6 +6,7 @@ from functools import cached_property
 
 from dynlearn.errors import InputError
 from dynlearn.systems import System
+from dynlearn.tasks._checks import require_settled
 from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Hold, Target, Trial
 
@@ -39,8 +40,19 @@ class TruthTable(Task):
         self.inputs = max(1, len(table).bit_length() - 1)
         if len(table) != 2**self.inputs or not {*table} <= {0, 1}:
             raise InputError(f"The table is {list(table)}; give 2, 4, 8, ... entries of 0 or 1.")
+        if high == low:
+            raise InputError(f"high and low are both {high}; give two different levels.")
+        require_settled(settle, duration)
         self.table, self.levels, self.reference = list(table), (low, high), reference
         self.duration, self.settle = duration, settle
+
+    def bind(self, system: System, run: Runner) -> None:
+        if system.nodes < self.inputs + 2:
+            raise InputError(
+                f"A table of {len(self.table)} rows needs {self.inputs + 2} nodes or more, and the "
+                f"system has {system.nodes}; make it larger."
+            )
+        super().bind(system, run)
 
     def rows(self) -> list[tuple[int, ...]]:
         return list(itertools.product((0, 1), repeat=self.inputs))
