@@ -193,8 +193,10 @@ def _check_finite(name: str, column: np.ndarray, where: _Where, gaps: bool, is_t
         return
     if np.isinf(column[bad[0]]):
         raise InputError(f"{where(bad[0])}: column {name!r} is infinite; give a finite number.")
-    remedy = "remove the row" if is_time else "list the column in gaps"
-    raise InputError(f"{where(bad[0])}: column {name!r} has no value; fill it in or {remedy}.")
+    rule = "" if is_time else " Only a target, or a column listed in gaps, may have gaps."
+    raise InputError(
+        f"{where(bad[0])}: column {name!r} has no value; fill it in or remove the row.{rule}"
+    )
 
 
 def _time_order(times: np.ndarray, where: _Where) -> slice:

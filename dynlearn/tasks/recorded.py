@@ -1,5 +1,6 @@
 """A task made of a user's own recorded time series."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.signals import Sampled
 from dynlearn.systems import System
+from dynlearn.tasks._checks import require_span
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -37,6 +39,7 @@ class TimeSeries(Task):
         test_files: Tables that only `test` sees.
         batch_size: Tables in each update; by default all.
         settle: The time, from a table's start, before which nothing is scored.
+        start: The state in which each run starts: a number, or one for each node.
         cost: By default the squared error.
         decimal: "." or ",", where a file leaves it open.
         delimiter: Likewise for the mark between columns.
@@ -57,6 +60,7 @@ class TimeSeries(Task):
         test_files: Files | None = None,
         batch_size: int | None = None,
         settle: float = 0.0,
+        start: float | list[float] = 0.0,
         cost: Cost | None = None,
         decimal: str | None = None,
         delimiter: str | None = None,
@@ -67,10 +71,11 @@ class TimeSeries(Task):
         if not targets:
             raise InputError("targets is empty; map a column to a node, as in {position: 3}.")
         require_positive("batch_size", 1 if batch_size is None else batch_size)
+        require_positive("settle", settle, or_zero=True)
         self.files = {"train": files, "val": validation_files or files, "test": test_files or files}
         self.targets, self.inputs = targets, ((Force, forces or {}), (Hold, holds or {}))
-        self.batch_size, self.settle, self.cost = batch_size, settle, cost
-        self.held_out = test_files is not None
+        self.batch_size, self.settle, self.start, self.cost = batch_size, settle, start, cost
+        self.held_out = bool(test_files)
         self.format: dict[str, Any] = {"time": time, "decimal": decimal}
         self.format |= {"delimiter": delimiter, "encoding": encoding}
         self._tables: dict[str, list[Table]] = {}
@@ -94,6 +99,7 @@ class TimeSeries(Task):
 
     def read(self, path: Path) -> Trial:
         table = read_table(path, self._input_columns(), **self.format)
+        require_span(path, table)
         return self._trial([table], scored=False)
 
     def outputs(self) -> dict[str, int]:
@@ -125,18 +131,51 @@ class TimeSeries(Task):
 
     def _read(self, split: str) -> list[Table]:
         if split not in self._tables:
-            inputs = self._input_columns()
-            gaps = [name for name in self.targets if name not in inputs]
             try:
-                dataset = TimeSeriesTables(
-                    self.files[split], [*inputs, *gaps], gaps=gaps, **self.format
-                )
+                dataset = self._find(split)
             except MissingDataError:
-                if split == "test" and self._kept:
+                columns = {*self._input_columns(), *self.targets}
+                if split == "test" and self._kept and columns <= self._kept[0].columns.keys():
                     return self._kept
                 raise
-            self._tables[split] = [dataset[k] for k in range(len(dataset))]
+            tables = [dataset[k] for k in range(len(dataset))]
+            for path, table in zip(dataset.paths, tables, strict=True):
+                self._require_scored(path, table)
+            if split == "test" and self.held_out:
+                self._warn_if_trained_on(dataset.paths)
+            self._tables[split] = tables
         return self._tables[split]
+
+    def _find(self, split: str) -> TimeSeriesTables:
+        inputs = self._input_columns()
+        gaps = [name for name in self.targets if name not in inputs]
+        return TimeSeriesTables(self.files[split], [*inputs, *gaps], gaps=gaps, **self.format)
+
+    def _require_scored(self, path: Path, table: Table) -> None:
+        require_span(path, table)
+        times = table.times - table.times[0]
+        if times[-1] <= self.settle:
+            raise InputError(
+                f"{path} spans {times[-1]:g} and settle is {self.settle:g}, so nothing in it is "
+                "scored; lower settle, or leave the file out."
+            )
+        if all(np.isnan(table.columns[name][times >= self.settle]).all() for name in self.targets):
+            raise InputError(
+                f"{path} has no value of {' or '.join(map(repr, self.targets))} to score; fill "
+                "some in, or leave the file out."
+            )
+
+    def _warn_if_trained_on(self, paths: Sequence[Path]) -> None:
+        try:
+            training = {path.resolve() for path in self._find("train").paths}
+        except MissingDataError:  # testing needs no training files
+            return
+        if shared := [path for path in paths if path.resolve() in training]:
+            warnings.warn(
+                f"{shared[0]} is in both files and test_files, so the test error is not held "
+                "out; keep the test tables in a folder of their own.",
+                stacklevel=2,
+            )
 
     def _all(self, split: str) -> Trial:
         if split not in self._whole:
@@ -157,7 +196,7 @@ class TimeSeries(Task):
             if columns
         ]
         if not scored:
-            return Trial(max(ends), inputs)
+            return Trial(max(ends), inputs, start=self.start)
         wanted = series(self.targets)
         target = Target(
             list(self.targets.values()),
@@ -166,7 +205,7 @@ class TimeSeries(Task):
             cost=self.cost,
             weight=_Recorded(wanted, ends, len(self.targets)),
         )
-        return Trial(max(ends), inputs, target)
+        return Trial(max(ends), inputs, target, self.start)
 
 
 @dataclass(frozen=True)
