@@ -25,7 +25,7 @@ FRAME_TIMES = torch.arange(51, dtype=torch.float64) * 0.02
 class Features(abc.ABC):
     """Turns one second of sound at 48 kHz into (51, bands): a frame every 20 ms from t = 0."""
 
-    _version: ClassVar[int] = 1  # part of the cache's key
+    _version: ClassVar[int] = 2  # part of the cache's key
 
     @property
     @abc.abstractmethod
@@ -37,21 +37,31 @@ class Features(abc.ABC):
 
     def of_file(self, path: Path) -> Tensor:
         """The features of a file's first second, whatever its rate; shorter ones are padded."""
+        features, doubts = self._extract(path)
+        _warn(doubts)
+        return features
+
+    def _extract(self, path: Path) -> tuple[Tensor, list[str]]:
+        """The features, and what the user should be warned of."""
         waveform, rate = read_sound(path)
+        doubts = []
         if rate < 2 * self.highest:
-            warnings.warn(
+            doubts.append(
                 f"Recordings at {rate} Hz hold nothing above {rate / 2:g} Hz, but the bands reach "
-                f"{self.highest:g} Hz; use recordings at a higher rate, or lower bands.",
-                stacklevel=2,
+                f"{self.highest:g} Hz; use recordings at a higher rate, or lower bands."
             )
         if waveform.shape[-1] > 1.001 * rate:
-            warnings.warn(f"Only the first second of {path.name} is used; trim it.", stacklevel=2)
+            doubts.append(f"Only the first second of {Path(path).name} is used; trim it.")
         sound = waveform[0, :rate].double()
         if not sound.any():
-            raise InputError(f"{path} is silent; replace it, or take it out of the folder.")
+            raise InputError(
+                f"The first second of {path} is silent; trim it, replace it, or take it out."
+            )
+        second = torch.nn.functional.pad(sound, (0, rate - len(sound)))
         if rate != RATE:
-            sound = _resampler(rate)(sound)
-        return self(torch.nn.functional.pad(sound, (0, RATE - len(sound)))).float()
+            # By its Fourier series: torchaudio's filter bank takes gigabytes at a rate like 44,101.
+            second = torch.fft.irfft(torch.fft.rfft(second, norm="forward"), RATE, norm="forward")
+        return self(second).float(), doubts
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,8 @@ class Bands(Features):
     def __post_init__(self) -> None:
         require_positive("smoothing", self.smoothing)
         require_positive("exponent", self.exponent)
+        if self.centre is not None and not 0 <= self.centre <= 1:
+            raise InputError(f"centre is {self.centre}; give a time between 0 and 1 s.")
         if not self.frequencies or not all(0 <= f <= RATE / 2 for f in self.frequencies):
             raise InputError(f"Give one or more frequencies between 0 and {RATE // 2} Hz.")
 
@@ -124,17 +136,29 @@ def cached_features(features: Features, paths: Sequence[Path]) -> Tensor:
     """(files, frames, bands). One recording is in memory at a time, and the result is cached."""
     if type(features) not in (Bands, LogMel):  # nothing tells when a user's code has changed
         return torch.stack([features.of_file(path) for path in paths])
-    files = [(str(path), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in paths]
+    stats = ((str(path), path.stat()) for path in paths)
+    files = [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats]
     key = hashlib.sha256(repr((features, features._version, files)).encode()).hexdigest()[:32]
     entry = cache_folder() / "features" / f"{key}.pt"
-    with contextlib.suppress(Exception):  # absent or damaged: make it again
-        stored, digest = torch.load(entry, weights_only=True)
-        if digest == _digest(stored):
-            return stored
-    stored = torch.stack([features.of_file(path) for path in paths])
-    with contextlib.suppress(OSError), atomic_write(entry) as file:
-        torch.save((stored, _digest(stored)), file)
+    try:
+        stored, doubts, digest = torch.load(entry, weights_only=True)
+        whole = digest == _digest(stored)
+    except Exception:  # absent, or damaged in any way
+        whole = False
+    if not whole:
+        parts = [features._extract(path) for path in paths]
+        stored = torch.stack([part for part, _ in parts])
+        doubts = list(dict.fromkeys(doubt for _, own in parts for doubt in own))
+        # On a full disk torch.save raises RuntimeError.
+        with contextlib.suppress(OSError, RuntimeError), atomic_write(entry) as file:
+            torch.save((stored, doubts, _digest(stored)), file)
+    _warn(doubts)
     return stored
+
+
+def _warn(doubts: Sequence[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
 
 
 def _digest(features: Tensor) -> str:
@@ -144,7 +168,3 @@ def _digest(features: Tensor) -> str:
 @functools.cache
 def _transform(name: str, **settings: Any) -> torch.nn.Module:
     return getattr(import_torchaudio().transforms, name)(**settings).double()
-
-
-def _resampler(rate: int) -> torch.nn.Module:
-    return _transform("Resample", orig_freq=rate, new_freq=RATE, lowpass_filter_width=32)

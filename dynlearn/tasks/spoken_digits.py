@@ -23,6 +23,7 @@ from dynlearn.trial import Force, Target, Trial
 
 _CHUNK = 256  # utterances scored at once
 _VARIANTS = 64  # of a jittered training set, played in turn
+_SUBSETS = {"train": "train", "val": "validation", "test": "test"}  # of a fold
 Split = tuple[Tensor, Tensor]
 
 
@@ -59,8 +60,9 @@ class AudioMNISTDataModule(Task):
         digits: The digits to tell apart.
         download: Fetch the recordings that are missing.
         train_repetitions: How many utterances of each digit and speaker train; the rest test.
-        held_out: Test on this speaker instead, and train on everything by the others.
-        fold: Use one of the authors' five splits by speaker instead; it needs the whole corpus.
+        held_out: Test on this speaker instead, and train on everything by the rest of `speaker`.
+        fold: Use one of the authors' five splits by speaker instead. It needs the whole corpus,
+            unless a list in `speaker` narrows it.
         features: By default the paper's three bands.
         jitter: Random changes to the training features; by default none.
         gain: The force for one standard deviation of a feature.
@@ -94,6 +96,8 @@ class AudioMNISTDataModule(Task):
         require_positive("batch_size", 1 if batch_size is None else batch_size)
         if len({*digits}) < max(2, len(digits)):
             raise InputError(f"digits is {list(digits)}; name two or more, each once.")
+        if not 0 < read_at <= duration:
+            raise InputError(f"read_at is {read_at}; give a time in the run, 0 to {duration}.")
         if fold is not None and held_out is not None:
             raise InputError("fold and held_out are two ways to split; give one of them.")
         self.root, self.speaker, self.digits, self.download = root, speaker, list(digits), download
@@ -105,6 +109,11 @@ class AudioMNISTDataModule(Task):
         self.speakers: list[int] = []  # those whose recordings have been read
         self._saved: dict[str, Any] = {}
         self._trials: dict[str, dict[str, Trial]] = {}
+
+    def bind(self, system: System, run: Runner) -> None:
+        if self.nodes is None:  # any trials so far have guessed where the outputs are
+            self._cycled, self._trials = {}, {}
+        super().bind(system, run)
 
     def trial(self, step: int) -> Trial:
         if self.cycle is None:
@@ -152,14 +161,14 @@ class AudioMNISTDataModule(Task):
 
     def prepare_data(self) -> None:
         if self.download and not self._saved:
-            self._recordings()
+            for subset in [None] if self.fold is None else _SUBSETS.values():
+                self._recordings(subset)
 
     @cached_property
     def splits(self) -> dict[str, Split]:
         """Features, not yet standardised, and labels. Without a fold, "val" is training data."""
         if self.fold is not None:
-            subsets = {"train": "train", "val": "validation", "test": "test"}
-            return {key: self._load(self._recordings(name)) for key, name in subsets.items()}
+            return {key: self._load(self._recordings(name)) for key, name in _SUBSETS.items()}
         recordings = self._recordings()
         features, labels = self._load(recordings)
         if self.held_out is None:
@@ -167,10 +176,10 @@ class AudioMNISTDataModule(Task):
         else:
             train = torch.tensor([each.speaker != self.held_out for each in recordings])
         if train.all() or not train.any():
-            raise InputError(
-                "The split leaves nothing to train or to test on; lower train_repetitions, or "
-                "hold out one of two or more speakers that are present."
-            )
+            remedy = f"lower train_repetitions from {self.train_repetitions}"
+            if self.held_out is not None:
+                remedy = f"held_out must be one of two or more speakers; found {self.speakers}"
+            raise InputError(f"The split leaves nothing to train or to test on: {remedy}.")
         rows = train.nonzero().flatten()
         val = rows[self.random(1).permutation(len(rows))[:_CHUNK]]
         chosen = {"train": rows, "val": val, "test": ~train}
@@ -183,7 +192,9 @@ class AudioMNISTDataModule(Task):
         return {**state, "test": test} if test[0].nbytes <= KEPT_BYTES else state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._saved = state_dict
+        self._saved, self._cycled, self._trials = state_dict, {}, {}
+        for stale in ("_scaling", "_baselines"):
+            vars(self).pop(stale, None)
 
     def _source(self) -> str:
         """What decides the test set, apart from where the recordings lie."""
@@ -204,6 +215,11 @@ class AudioMNISTDataModule(Task):
 
     def _recordings(self, subset: str | None = None) -> list[Recording]:
         speakers = None if self.fold is not None and self.speaker == 12 else self.speaker
+        if speakers is not None and self.held_out is not None:
+            speakers = [
+                *([speakers] if isinstance(speakers, int | str) else speakers),
+                self.held_out,
+            ]
         recordings = AudioMNIST(
             self.root, self.download, speakers, self.digits, fold=self.fold, subset=subset
         ).recordings
@@ -240,7 +256,13 @@ class AudioMNISTDataModule(Task):
         return mean, (features - mean).square().mean((0, 1)).sqrt().clamp(min=1e-12)
 
     def _standardised(self, features: Tensor) -> Tensor:
-        return (features - self._scaling[0]) / self._scaling[1]
+        mean, spread = self._scaling
+        if features.shape[-1] != len(spread):
+            raise InputError(
+                f"The checkpoint was trained on {len(spread)} bands and these features have "
+                f"{features.shape[-1]}; keep the features that it was trained on."
+            )
+        return (features - mean) / spread
 
     @cached_property
     def _baselines(self) -> Scores:
