@@ -38,10 +38,20 @@ def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
         raise InputError(f"{name} is {value}; give a finite number {least}.")
 
 
+def nearest(word: str, words: Iterable[str]) -> str | None:
+    """difflib's choice, but swapped letters count for little: sdt is std rather than dt."""
+
+    def likeness(other: str) -> float:
+        matcher = difflib.SequenceMatcher(None, word.lower(), other.lower())
+        return matcher.ratio() + matcher.quick_ratio()
+
+    return max(difflib.get_close_matches(word, sorted(words), n=8), key=likeness, default=None)
+
+
 def require_choice(kind: str, name: str, choices: Iterable[str]) -> None:
     """Refuse a name that is not among the choices, and offer the nearest one."""
     known = list(choices)
     if name not in known:
-        nearest = difflib.get_close_matches(str(name), known, n=1)
-        hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+        guess = nearest(str(name), known)
+        hint = f"Did you mean {guess!r}? " if guess else ""
         raise InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(known)}.")

@@ -1,15 +1,17 @@
-"""Looking a set-up over before a long run. Nothing here changes the system."""
+"""Looking a set-up over before a long run. Nothing here changes a parameter."""
 
 import copy
 import math
+import statistics
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dynlearn._functional import call_with
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.forward import ForwardSupervisor
@@ -18,14 +20,17 @@ from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.learning.wiring import Probe
 from dynlearn.solvers import Solver, fused
+from dynlearn.solvers.schemes import SCHEMES
 from dynlearn.systems import System
-from dynlearn.systems.imperfections import ideal
+from dynlearn.systems.imperfections import ideal, imperfections_of
+from dynlearn.systems.system import like
 from dynlearn.training import Learner
 from dynlearn.training.preparation import halved, prepare
-from dynlearn.trial import Hold, Trial
+from dynlearn.trial import Hold, Trial, Trials
 
 Update = Mapping[str, Tensor]
 _CLOSE = 0.05  # a change of an update that does not matter to learning
+_DOWNHILL = 0.1  # a cosine below this is hardly better than chance
 _LIGHTNING = 4e-4  # seconds that the trainer adds to an update, roughly
 
 
@@ -39,13 +44,17 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     """Findings on the first member's ideal model, at its present parameters."""
     system, solver = ideal(learner.member(0)), learner.solver
     supervisor = copy.copy(learner.supervisor)
+    on_device = getattr(supervisor, "device", None) is not None
     if isinstance(supervisor, ForwardSupervisor):
-        eta = supervisor.eta if isinstance(supervisor.eta, float | int) else supervisor.eta[0]
-        if supervisor.device is not None:
+        if not isinstance(supervisor.eta, float | int):
+            supervisor.eta = supervisor.eta[0]
+        if on_device:
             yield Finding("note", "device", "It is not run; what follows is about its model.")
-        supervisor = ForwardSupervisor(eta, supervisor.form, supervisor.centred, keep_runs=False)
+            supervisor.device = None
     prepare(system, learner.tasks[:1], supervisor, learner.freeze_hidden)
     trial = learner.tasks[0].trial(0)
+    if learner.regulariser is not None:
+        trial = trial.replace(regulariser=learner.regulariser)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FallbackWarning)  # it is one of the findings
@@ -54,6 +63,10 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         yield _step(system, trial, supervisor, solver, update)
         if isinstance(supervisor, ForwardSupervisor):
             yield _eta(system, trial, supervisor, solver, update)
+        if imperfections_of(learner.member(0)) is not None:
+            flawed = copy.deepcopy(learner.member(0))
+            prepare(flawed, learner.tasks[:1], supervisor, learner.freeze_hidden)
+            yield _flaws(system, update, supervisor(flawed, trial, solver).update)
     except DivergenceError as error:
         yield Finding("FAIL", "run", str(error))
         return
@@ -64,12 +77,18 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     except DivergenceError:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
     yield from _idle(system, trial, update, descent)
-    yield _duration(system, trial, supervisor, solver, steps, len(learner.rates))
+    if not on_device:  # whose own pace would decide
+        try:
+            yield _duration(learner, steps, descent is not None)
+        except DivergenceError as error:
+            yield Finding("FAIL", "run", str(error))
 
 
 def _engine(system: System, solver: Solver) -> Finding:
     if not solver.fused:
-        return Finding("note", "solver", "torchdiffeq. model.solver.fused: true is far faster.")
+        needs = "" if solver.method in SCHEMES else f", with {' or '.join(SCHEMES)},"
+        text = f"torchdiffeq's {solver.method}. model.solver.fused: true{needs} is far faster."
+        return Finding("note", "solver", text)
     if reason := fused.reasons.get(type(system)):
         return Finding("warning", "solver", f"torchdiffeq, and not the fused solver: {reason}.")
     return Finding("ok", "solver", f"Fused {solver.method}.")
@@ -92,13 +111,36 @@ def _eta(
     system: System, trial: Trial, supervisor: ForwardSupervisor, solver: Solver, update: Update
 ) -> Finding:
     eta = float(supervisor.eta)  # type: ignore[arg-type]
-    gentler = ForwardSupervisor(eta / 2, supervisor.form, supervisor.centred, keep_runs=False)
+    rounds = eta < 10 * torch.finfo(like(system).dtype).eps ** 0.5
+    if not any(w.any() for w in update.values()):
+        remedy = "; rounding may swallow the nudge, so raise eta" if rounds else ""
+        return Finding("warning", "eta", f"At eta = {eta:g} the update is zero{remedy}.")
+    gentler = copy.copy(supervisor)
+    gentler.eta = eta / 2
     change = _distance(update, gentler(system, trial, solver).update)
     text = f"Halving eta = {eta:g} changes the update by {change:.2%}"
     if change <= _CLOSE:
         return Finding("ok", "eta", text + ": it is in the linear range.")
-    remedy = "raise it: rounding dominates" if eta < 1e-8 else "lower it, or set centred: true"
-    return Finding("warning", "eta", f"{text}: it is outside the linear range; {remedy}.")
+    if rounds:
+        return Finding("warning", "eta", text + ": rounding dominates; raise it.")
+    remedy = "lower it" if supervisor.centred else "lower it, or set centred: true"
+    text += f": it is outside the linear range. Unless the run is chaotic, {remedy}."
+    return Finding("warning", "eta", text)
+
+
+def _flaws(system: System, update: Update, flawed: Update) -> Finding:
+    found = alignment(system, flawed, update)["all"]
+    if math.isnan(found.cosine):
+        return Finding("note", "flaws", "Their effect is undefined, since an update is zero.")
+    text = f"With the imperfections, one update has cosine {found.cosine:+.2f} with the ideal one"
+    text += f", and {_times(found.ratio)} its norm."
+    if found.cosine > 0.5:
+        return Finding("ok", "flaws", text)
+    return Finding("warning", "flaws", text + " Against noise, raise eta or lower the rate.")
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:,.0f} times" if 10 <= ratio < 1e6 else f"{ratio:.2g} times"
 
 
 def _alignments(system: System, trial: Trial, update: Update, descent: Update) -> Iterator[Finding]:
@@ -107,9 +149,9 @@ def _alignments(system: System, trial: Trial, update: Update, descent: Update) -
             yield Finding("note", "alignment", f"{group}: undefined, since a vector is zero.")
         else:
             text = (
-                f"{group}: cosine {found.cosine:+.2f}, {found.ratio:.2g} times the gradient's norm."
+                f"{group}: cosine {found.cosine:+.2f}, {_times(found.ratio)} the gradient's norm."
             )
-            yield Finding("ok" if found.cosine > 0.1 else "warning", "alignment", text)
+            yield Finding("ok" if found.cosine > _DOWNHILL else "warning", "alignment", text)
 
 
 def _idle(
@@ -120,7 +162,7 @@ def _idle(
     held = [port.nodes[0] for port in trial.inputs if isinstance(port, Hold)]
     loose = nodes[~torch.isin(nodes, torch.cat(held))] if held else nodes
     acts, acts_on_loose = (probe.reaching(probe.coordinates(each))[0] for each in (nodes, loose))
-    moving = False
+    acts_now, moving = _acting(system), False
     for name, w in system.named_parameters():
         if name not in update:
             yield Finding("note", "no update", f"{name} is frozen.")
@@ -131,7 +173,7 @@ def _idle(
         pinned = nothing if constraint is None else ~constraint.can_move(w.detach(), update[name])
         moving |= bool((~idle & ~pinned).any())
         reasons = [
-            ("note", "are frozen", fixed & (w != 0)),
+            ("note", "are frozen, or belong to no edge", fixed & (w != 0)),
             (None, "are no edges", fixed),
             ("note", "press against a bound", pinned),
             ("warning", "do not enter the field", ~acts[name]),
@@ -141,6 +183,7 @@ def _idle(
                 "are out of the supervisor's reach, though the cost depends on them",
                 nothing if descent is None else descent[name] != 0,
             ),
+            ("note", "have no effect while other parameters are zero", ~acts_now[name]),
             (
                 "warning",
                 "do not affect the cost on this trial: their nodes are silent or cut off",
@@ -163,21 +206,48 @@ def _idle(
     )
 
 
-def _duration(
-    system: System, trial: Trial, supervisor: Supervisor, solver: Solver, steps: int, members: int
-) -> Finding:
-    times: list[float] = []
-    while len(times) < 20 and sum(times) < 1:
-        began = time.perf_counter()
-        supervisor(system, trial, solver)
-        times.append(time.perf_counter() - began)
-    each = members * sorted(times)[len(times) // 2] + _LIGHTNING
+def _acting(system: System) -> dict[str, Tensor]:
+    """The entries that enter the field at the present parameters, for some state."""
+    generator, width = torch.Generator().manual_seed(0), system.order * system.nodes
+    x, push = (0.25 + torch.rand(2, 4, width, generator=generator)).to(like(system))
+    tunables = {name: w.detach() for name, w in system.tunables().items()}
+    pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]
+    return {name: dw != 0 for name, dw in pull(push)[0].items()}
+
+
+def _duration(learner: Learner, steps: int, aligns: bool) -> Finding:
+    """Of the run as it will be: every member, the imperfections, validation and alignment."""
+    system, solver, tasks = learner.system, learner.solver, learner.tasks
+
+    def batch(step: int) -> Trial | Trials:
+        trials = [task.trial(step) for task in tasks]
+        return trials[0] if isinstance(system, System) else Trials(trials)
+
+    first = batch(0)
+    fresh = tasks[0].cycle is None and tasks[0].trial(1) is not tasks[0].trial(0)
+    each = _seconds(lambda k: learner.supervisor(system, batch(k) if fresh else first, solver))
+    each += _seconds(lambda _: learner.score("val", [0])) * len(tasks) / learner.validate_every
+    if aligns and learner.align_every:
+        yardstick = Yardstick(keep_runs=False)
+        each += _seconds(lambda _: yardstick(system, first, solver)) / learner.align_every
+    each += _LIGHTNING
     text = f"About {1e3 * each:.3g} ms for each update"
     if steps > 0:
         total = each * steps
-        amount = f"{total:.0f} s" if total < 120 else f"{total / 60:,.0f} min"
-        text += f", so {amount} for {steps:,} unless a goal ends it sooner"
+        amount = f"{max(total, 1):.0f} s" if total < 120 else f"{total / 60:,.0f} min"
+        text += f", so {amount} for {steps:,}"
+        text += "" if learner.goal is None else ", unless the goal ends it sooner"
     return Finding("note", "time", text + ".")
+
+
+def _seconds(work: Callable[[int], object]) -> float:
+    work(0)  # it may compile
+    times: list[float] = []
+    while len(times) < 20 and sum(times) < 0.5:
+        began = time.perf_counter()
+        work(len(times) + 1)
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
 
 
 def _distance(first: Update, second: Update) -> float:

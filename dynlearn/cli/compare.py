@@ -82,12 +82,12 @@ def compare(arguments: Sequence[str]) -> int:
     comparison.draw(lines, out / "comparison.png")
     notes = [
         note
-        for line, choice, rows in zip(lines, best.values(), results, strict=True)
-        for note in _notes(line, choice, rows)
+        for (key, choice), line, rows in zip(best.items(), lines, results, strict=True)
+        for note in _notes(key[0], line, choice, rows)
     ]
     print(*dict.fromkeys(notes), f"Wrote comparison.csv and comparison.png in {own.out}", sep="\n")
-    statuses = {row["status"] for rows in results for row in rows}
-    return int("error" in statuses or statuses == {"skipped"})
+    nothing = all(row["status"] == "skipped" for rows in results for row in rows)
+    return int(nothing or any(map(selection.broken, (config for config, _ in entrants), results)))
 
 
 def _search(job: Job, share: float, seed: int) -> dict[str, Job]:
@@ -145,7 +145,7 @@ def _final(job: Job, choice: Row) -> Job:
     )
 
 
-def _notes(line: comparison.Line, choice: Row, rows: list[Row]) -> Iterator[str]:
+def _notes(config: str, line: comparison.Line, choice: Row, rows: list[Row]) -> Iterator[str]:
     who = f"{line.experiment}, {line.supervisor}"
     if choice["status"] == "diverged":
         yield f"{who}: every rate of the search diverged, so the lowest ran; lower model.lr or dt."
@@ -153,6 +153,6 @@ def _notes(line: comparison.Line, choice: Row, rows: list[Row]) -> Iterator[str]
         yield f"{who}: {diverged} of {len(rows)} seeds diverged."
     for row in rows:
         if row["status"] == "skipped":
-            yield f"{line.experiment} was skipped. {row['reason']}"
+            yield selection.skipping(config, row)
         elif row["status"] == "error":
             yield f"{who}: {row['reason']}"

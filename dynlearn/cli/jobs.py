@@ -57,7 +57,8 @@ class Job:
         """The rows of an earlier run with these settings, and with the same code and data."""
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             kept = json.loads(self._record(seed).read_bytes())
-            if all(fingerprint(place) == known for place, known in kept["sources"].items()):
+            same = (fingerprint(place) == known for place, known in kept["sources"].items())
+            if kept.get("from") in (None, str(Path.cwd())) and all(same):
                 return kept["rows"]
         return None
 
@@ -65,10 +66,13 @@ class Job:
         """Keep what is settled. A skipped run or an error may go better next time."""
         if self.settings != _settings(self.config):
             return  # the worker may have read either version
+        # From another folder, a relative path may lead to other files.
+        local = any(Path(place).is_relative_to(Path.cwd()) for place in outcome.sources)
+        origin = {"sources": outcome.sources, "from": str(Path.cwd()) if local else None}
         for seed in self.seeds:
             own = [row for row in outcome.rows if row["seed"] == seed]
             if all(row["status"] in ("finished", "diverged") for row in own):
-                write_json(self._record(seed), {"rows": own, "sources": outcome.sources})
+                write_json(self._record(seed), {"rows": own, **origin})
 
     def failure(self, status: str, reason: str, supervisor: str | None = None) -> list[Row]:
         name = experiments.describe(self.config).name

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import difflib
 import inspect
 import logging
 import re
@@ -13,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
-from dynlearn.errors import DynlearnError, InputError
+from dynlearn.errors import DynlearnError, InputError, nearest
 
 _IRRELEVANT = (
     ".*args parameter is intended.*",
@@ -91,7 +90,7 @@ def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
     missing = re.search(r"has no attribute '(\w+)'|dot import path string: (\w+)", text)
     # With class_path or init_args misspelt, the parser does not see a class there at all.
     frame = {"class_path", "init_args"}
-    framing = [k for k in re.findall(r"'([\w-]+)':", text) if k not in words and _nearest(k, frame)]
+    framing = [k for k in re.findall(r"'([\w-]+)':", text) if k not in words and nearest(k, frame)]
     if framing:
         name, kind = framing[0], "key"
     elif match := unknown or missing:
@@ -103,19 +102,9 @@ def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
     whole = [
         k for k in known if k != name and (k.endswith(f".{wrong}") or k.startswith(f"{name}_"))
     ]
-    nearest = whole[0] if whole else _nearest(wrong, words - {wrong})
-    hint = f"Did you mean {nearest!r}? " if nearest else ""
+    guess = whole[0] if whole else nearest(wrong, words - {wrong})
+    hint = f"Did you mean {guess!r}? " if guess else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}--print_config shows every key.")
-
-
-def _nearest(word: str, words: Iterable[str]) -> str | None:
-    """difflib's choice, but swapped letters count for little: sdt is std rather than dt."""
-
-    def likeness(other: str) -> float:
-        matcher = difflib.SequenceMatcher(None, word.lower(), other.lower())
-        return matcher.ratio() + matcher.quick_ratio()
-
-    return max(difflib.get_close_matches(word, sorted(words), n=8), key=likeness, default=None)
 
 
 def _own_words(text: str) -> Iterator[str]:

@@ -63,17 +63,19 @@ def reproduce(arguments: Sequence[str]) -> int:
     with workers.Workers(own.workers) as pool:
         verdicts = list(map(selection.verdict, configs, pool.rows(jobs, _TOGETHER)))
         write_json(out / "results.json", [row for verdict in verdicts for row in verdict.rows])
-        _print(verdicts)
+        if verdicts:
+            _print(configs, verdicts)
         command = shlex.join(["dynlearn", "reproduce", *arguments])
         write_report(out, verdicts, command, None if own.no_figures else pool, theory)
     print(f"Report:   {own.out / 'report.html'}  (took {time.perf_counter() - began:.0f} s)")
-    print(f"Pictures: {own.out / 'figures'}")
+    if not own.no_figures:
+        print(f"Pictures: {own.out / 'figures'}")
     print(f"Curves:   tensorboard --logdir {shlex.quote(str(own.out / 'runs'))}")
-    broken = any(row["status"] == "error" for verdict in verdicts for row in verdict.rows)
+    broken = any(map(selection.broken, configs, (verdict.rows for verdict in verdicts)))
     return int(broken or (own.strict and any(verdict.status == "FAIL" for verdict in verdicts)))
 
 
-def _print(verdicts: list[Verdict]) -> None:
+def _print(configs: list[str], verdicts: list[Verdict]) -> None:
     table = Table(box=None)
     for column in ("experiment", "result", "seeds"):
         table.add_column(column, no_wrap=True)
@@ -85,10 +87,9 @@ def _print(verdicts: list[Verdict]) -> None:
     console = Console(markup=False, highlight=False)
     console.width = console.width if console.is_terminal else 200
     console.print(table)
-    for each in verdicts:
+    for config, each in zip(configs, verdicts, strict=True):
         if each.status == "skipped":
-            print(f"{each.name} was skipped. {each.rows[0]['reason']}")
-            print("  Here: --audio DIR with --speaker N, or --download for one speaker's files.")
+            print(selection.skipping(config, each.rows[0]))
         else:
             for row in (row for row in each.rows if row["reason"]):
                 print(f"{each.name}, seed {row['seed']}: {row['reason']}")

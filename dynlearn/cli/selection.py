@@ -1,4 +1,4 @@
-"""What `reproduce` and `compare` share: which experiments, and where their recordings are."""
+"""What the commands for many runs share: which experiments, with which options and data."""
 
 import argparse
 import os
@@ -66,17 +66,32 @@ def expand(names: list[str], shipped: list[str]) -> list[str]:
     return list(configs)
 
 
+def needs_recordings(config: str) -> bool:
+    data = experiments.read(experiments.resolve(config)).get("data")
+    return isinstance(data, dict) and str(data.get("class_path")).endswith("AudioMNISTDataModule")
+
+
 def audio_options(config: str, own: argparse.Namespace) -> list[str]:
-    data = experiments.read(experiments.resolve(config)).get("data") or {}
-    if not isinstance(data, dict) or not str(data.get("class_path")).endswith(
-        "AudioMNISTDataModule"
-    ):
+    if not needs_recordings(config):
         return []
+    data = experiments.read(experiments.resolve(config))["data"]
     options = ["--data.root", str(Path(own.audio).expanduser().absolute())] if own.audio else []
     if isinstance((data.get("init_args") or {}).get("speaker", 12), int):
         options += ["--data.speaker", str(own.speaker)] if own.speaker is not None else []
         options += ["--data.download", "true"] if own.download else []
     return options
+
+
+def skipping(config: str, row: Row) -> str:
+    """Why an experiment was skipped, and what to do about it."""
+    remedy = "\n  Here: --audio DIR with --speaker N, or --download for one speaker's files."
+    return f"{row['experiment']} was skipped. {row['reason']}" + remedy * needs_recordings(config)
+
+
+def broken(config: str, rows: list[Row]) -> bool:
+    """Whether the user has something to mend. Only recordings may be missing without fault."""
+    faults = {"error"} if needs_recordings(config) else {"error", "skipped"}
+    return any(row["status"] in faults for row in rows)
 
 
 def verdict(config: str, rows: list[Row]) -> Verdict:

@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import hashlib
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -37,8 +38,7 @@ def sources_of(session: "Session") -> Sources:
 def fingerprint(place: str) -> str:
     """Of a file, of what a pattern matches, or of a folder's files and the recordings under it."""
     digest = hashlib.sha256()
-    matches = [place] if Path(place).exists() else glob.glob(place, recursive=True)  # noqa: PTH207
-    for match in map(Path, sorted(matches)):
+    for match in _matches(Path(place)):
         files = {*match.glob("[!.]*"), *_recordings(match)} if match.is_dir() else {match}
         for file in sorted(files):
             with contextlib.suppress(OSError):  # a folder, or unreadable: the run says so
@@ -81,8 +81,23 @@ def _packages_in(folders: Iterable[Path]) -> set[str]:
     return found - {"dynlearn"}
 
 
-def _recordings(folder: Path) -> Iterator[Path]:
-    return (file for file in folder.rglob("*") if file.suffix.lower() in _SOUND)
+def _matches(place: Path) -> list[Path]:
+    if place.exists():
+        return [place]
+    pattern = str(place)
+    if place.suffix[1:].isalpha():  # in any case, as tables are looked for
+        any_case = "".join(f"[{c.lower()}{c.upper()}]" for c in place.suffix[1:])
+        pattern = f"{place.with_suffix('')}.{any_case}"
+    return sorted(map(Path, glob.glob(pattern, recursive=True)))  # noqa: PTH207
+
+
+def _recordings(root: Path) -> Iterator[Path]:
+    seen = set()
+    for folder, folders, files in os.walk(root, followlinks=True):
+        again = (real := os.path.realpath(folder)) in seen
+        seen.add(real)
+        folders[:] = [] if again else sorted(name for name in folders if not name.startswith("."))
+        yield from (Path(folder, name) for name in files if name.lower().endswith(_SOUND))
 
 
 def _content(file: Path) -> str | tuple[int, int]:

@@ -32,6 +32,7 @@ def sweep(arguments: Sequence[str]) -> int:
         help="a key of the config, or supervisor, and its values; may be repeated",
     )
     workers.add_options(parser, seeds="0", out="results/sweep")
+    parser.add_argument("--supervisor", help="one for every run, by name or class path")
     parser.add_argument("--scheduler", help="a Dask scheduler's address, as in tcp://HOST:8786")
     parser.add_argument(
         "--split",
@@ -42,6 +43,12 @@ def sweep(arguments: Sequence[str]) -> int:
     mine, overrides = selection.split(list(arguments))
     own = parser.parse_intermixed_args(mine)
     config, grid = str(experiments.resolve(own.config)), dict(map(_axis, own.grid))
+    if len(grid) < len(own.grid):
+        raise InputError("A key comes twice in --grid; give all its values at once, as KEY=A,B.")
+    for key in (*grid, *(word[2:] for word in overrides if word.startswith("--"))):
+        if key.startswith(("seed_everything", "ensemble.")):
+            raise InputError(f"A sweep makes its own runs; use --seeds and --grid, not {key}.")
+    overrides = [*(["--supervisor", own.supervisor] if own.supervisor else []), *overrides]
     seeds, out = workers.parse_seeds(own.seeds), own.out.absolute()
     count = len(seeds) * math.prod(map(len, grid.values()))
     require_at_most("runs", count, MAX_MEMBERS, "make the grid smaller")
@@ -80,7 +87,9 @@ def sweep(arguments: Sequence[str]) -> int:
         medians = (median(rows, n) for n in metrics)
         counts = (f"{n}/{len(rows)}" for n in (len(done), sum(bool(r["goal_step"]) for r in done)))
         table.add_row(*point, *counts, *(f"{value:.3g}" for value in medians))
-    Console(markup=False, highlight=False).print(table)
+    console = Console(markup=False, highlight=False)
+    console.width = console.width if console.is_terminal else 200
+    console.print(table)
     faults = {r["reason"] for rows in results for r in rows if r["status"] in ("error", "skipped")}
     print(*sorted(faults), f"Wrote {own.out / 'table.csv'}", sep="\n")
     return int(bool(faults))

@@ -130,6 +130,8 @@ class Workers:
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {self.scheduler}; check it.") from error
         with client:
+            if not client.nthreads():
+                tqdm.write(f"The scheduler at {self.scheduler} has no workers yet; waiting.")
             # Dask itself runs a job again if its worker is lost.
             pending = {client.submit(function, item, pure=False, retries=2): item for item in items}
             for future in distributed.as_completed(pending):
