@@ -8,6 +8,8 @@ from dynlearn.analysis.verdicts import Row, Verdict
 from dynlearn.cli import experiments
 from dynlearn.errors import InputError
 
+_UNDOTTED = ("--model", "--data", "--trainer", "--checkpoint_seconds")  # options of fit
+
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -20,13 +22,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def split(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """A command's own arguments, and the dotted options with their values, which go to fit."""
+    """A command's own arguments, and the options of fit with their values."""
     own: list[str] = []
     passed: list[str] = []
     words = iter(arguments)
     for word in words:
         key, equals, _ = word.partition("=")
-        if key.startswith("--") and ("." in key or key == "--checkpoint_seconds"):
+        if key.startswith("--") and ("." in key or key in _UNDOTTED):
             passed += [word] if equals else [word, next(words, "--")]
             if passed[-1].startswith("--") and not equals:
                 raise InputError(f"{word} has no value; give one after it.")
