@@ -188,3 +188,9 @@ def test_the_regulariser_shrinks_the_couplings_and_still_learns():
     figures = main_of("regulariser.py")
     assert figures["regularised"]["norm"] < 0.75 * figures["plain"]["norm"]
     assert max(each["error"] for each in figures.values()) < 0.03
+
+
+def test_training_on_a_mismatched_device_beats_copying():
+    study = runpy.run_path(str(EXAMPLES / "imperfections.py"))["study"]
+    here, copied = study({dl.Mismatch: [0.2]}, seeds=2, steps=2000)[dl.Mismatch].values()
+    assert np.median(here) < np.median(copied) / 3
