@@ -4,7 +4,14 @@ import importlib
 from typing import Any
 
 from dynlearn.costs import L2, Cost, PhaseError, Regulariser, SquaredError
-from dynlearn.errors import DivergenceError, DynlearnError, FallbackWarning, InputError
+from dynlearn.errors import (
+    DivergenceError,
+    DynlearnError,
+    FallbackWarning,
+    InputError,
+    MissingDataError,
+    TooLargeError,
+)
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
 from dynlearn.learning.device import Device, measure
 from dynlearn.learning.forward import ForwardSupervisor
@@ -69,6 +76,7 @@ __all__ = [
     "MeasurementNoise",
     "MichaelisMenten",
     "Mismatch",
+    "MissingDataError",
     "Normal",
     "PhaseError",
     "Planar",
@@ -86,6 +94,7 @@ __all__ = [
     "Supervisor",
     "System",
     "Target",
+    "TooLargeError",
     "Topology",
     "TraceSupervisor",
     "Trial",

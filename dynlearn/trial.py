@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,8 +64,8 @@ class Target(_Port):
     """What the output nodes should do.
 
     The cost is integrated over the whole run, or over `window`, or summed at the instants `times`.
-    With `times`, `signal` may be a list with one value for each instant. `weight` is a signal that
-    multiplies the cost.
+    With `times`, `signal` may be a list with one value or row for each instant. `weight` is a
+    signal that multiplies the cost.
     """
 
     def __init__(
@@ -88,6 +89,11 @@ class Target(_Port):
             if not self.times or list(self.times) != sorted({t for t in self.times if t >= 0}):
                 raise InputError(f"The target's times are {times}; give increasing ones from 0 on.")
             if isinstance(signal, list | tuple) and len(signal) == len(self.times) > 1:
+                if np.ndim(signal[0]) == 0 and np.shape(nodes)[-1:] == (len(signal),):
+                    raise InputError(
+                        f"{list(signal)} could be one value for each instant or for each node; "
+                        "give a row of the nodes' values for each instant."
+                    )
                 signal = Sampled(self.times, signal)
         super().__init__(nodes, signal)
         cost = cost or SquaredError()

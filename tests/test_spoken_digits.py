@@ -102,7 +102,7 @@ def test_accuracy_counts_the_higher_output_at_the_reading_over_every_chunk(root,
     scores = task.score(None, run, "test")
     assert (scores["accuracy"], scores["cost"]) == pytest.approx((2 / 3, 1))
     assert scores["utterances"] == 12
-    assert task.verdicts(run(task.trials("test")["test 0"])) == {"digit": [0, 0, 0, 0, 1]}
+    assert task.decisions(run(task.trials("test")["test 0"])) == {"digit": [0, 0, 0, 0, 1]}
 
 
 @pytest.mark.parametrize("speaker", [None, [2, 36], 2])

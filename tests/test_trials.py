@@ -134,6 +134,7 @@ def summed(output, target):
         (lambda: dl.Force(0, dl.Sampled([0, 1], [1, NAN])), "Only targets"),
         (lambda: dl.Target(0, 1.0, times=[NAN]), "increasing"),
         (lambda: dl.Target(0, 1.0, times=[0.5, 0.2]), "increasing"),
+        (lambda: dl.Target([0, 1], [1.0, 2.0], times=[0.2, 0.5]), "each instant or for each node"),
         (lambda: dl.Target(0, 1.0, window=(0.5, 0.2)), "window"),
         (lambda: dl.Target(0, 1.0, cost=dl.PhaseError), "PhaseError\\(\\)"),
         (lambda: dl.Sampled([0, math.inf], [1, 2]), "increasing"),

@@ -34,20 +34,20 @@ def predict(arguments: Sequence[str]) -> None:
         {str(path): task.read(path) for path in own.input} if own.input else task.trials("test")
     )
     rows: list[list[Any]] = []
-    verdicts: dict[str, list[Any]] = {}
+    decisions: dict[str, list[Any]] = {}
     for name, trial in trials.items():
         run = network.learner.runner(network.member, network.learner.scorer)[1](trial)
-        verdicts = task.verdicts(run)
+        decisions = task.decisions(run)
         once = torch.cat([run.times.diff() > 0, torch.tensor([True])])
         times, states = run.times[once].tolist(), run.states[once][..., list(outputs.values())]
         for item in range(trial.batch):
-            said = [column[item] for column in verdicts.values()]
+            said = [column[item] for column in decisions.values()]
             values = states[:, item].tolist()
             rows += [[name, item, t, *x, *said] for t, x in zip(times, values, strict=True)]
-        if own.input and verdicts:
-            print(f"{name}: " + ", ".join(f"{key} {column[0]}" for key, column in verdicts.items()))
+        if own.input and decisions:
+            print(f"{name}: " + ", ".join(f"{key} {column[0]}" for key, column in decisions.items()))
     path = own.output or _unused("predictions", ".csv")
-    write_csv(path, ["trial", "item", "time", *outputs, *verdicts], rows)
+    write_csv(path, ["trial", "item", "time", *outputs, *decisions], rows)
     print(f"Wrote {path}")
 
 

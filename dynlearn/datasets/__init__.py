@@ -2,12 +2,13 @@
 
 from dynlearn.datasets.audiomnist import AudioMNIST, Recording, SpeakerInfo, fold_speakers
 from dynlearn.datasets.sound import read_sound
-from dynlearn.datasets.tables import TimeSeriesTables, read_table
+from dynlearn.datasets.tables import Table, TimeSeriesTables, read_table
 
 __all__ = [
     "AudioMNIST",
     "Recording",
     "SpeakerInfo",
+    "Table",
     "TimeSeriesTables",
     "fold_speakers",
     "read_sound",

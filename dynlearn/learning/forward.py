@@ -11,7 +11,7 @@ from torch import Tensor
 from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.device import Device, measured_contrast
-from dynlearn.learning.rule import Contrast, action, realised, require_learnable
+from dynlearn.learning.rule import Contrast, action, realised, require_target
 from dynlearn.learning.staging import Stage, add, put, stage
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -95,7 +95,7 @@ class ForwardSupervisor(Supervisor):
 
 
 def require_pushable(system: System, laid_out: Stage, form: str) -> None:
-    require_learnable(system, laid_out)
+    require_target(laid_out)
     if laid_out.grid.jumps[-1:] == [laid_out.grid.points - 2]:
         raise InputError(
             "The target's last instant is the end of the run, so its nudge has no time to act and "

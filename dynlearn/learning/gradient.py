@@ -14,7 +14,7 @@ from dynlearn.learning.rule import (
     constrained,
     penalty,
     realised,
-    require_learnable,
+    require_target,
 )
 from dynlearn.learning.simulate import FreeFlow, free_run
 from dynlearn.learning.staging import Stage, add, stage
@@ -72,7 +72,7 @@ class GradientSupervisor(Supervisor):
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         module, laid_out = stage(system, trial, solver)
-        require_learnable(module, laid_out)
+        require_target(laid_out)
         run = free_run(module, laid_out, solver, measured=True)
         flow, constants = self._adjoint(system, laid_out)
         start = torch.zeros_like(laid_out.start)
@@ -123,7 +123,7 @@ def exact_gradient(
         solver = dataclasses.replace(solver, method="rk4")
     with torch.inference_mode(False):
         model, laid_out = stage(ideal(system), trial, solver)
-        require_learnable(model, laid_out)
+        require_target(laid_out)
         problem = laid_out.problem(_ObjectiveFlow(model, laid_out), laid_out.start)
 
         def cost() -> Tensor:

@@ -77,7 +77,7 @@ def realised(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
     return update
 
 
-def require_learnable(system: System, laid_out: Stage) -> None:
+def require_target(laid_out: Stage) -> None:
     if laid_out.target is None:
         raise InputError("The trial has no target, so there is nothing to learn; give it one.")
 

@@ -17,7 +17,7 @@ from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.eligibility import EligibilityFlow, incidence
 from dynlearn.learning.gradient import AdjointFlow, GradientSupervisor
 from dynlearn.learning.neighbourhood import Neighbourhood
-from dynlearn.learning.rule import Contrast, realised, require_learnable
+from dynlearn.learning.rule import Contrast, realised, require_target
 from dynlearn.learning.staging import Stage, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.fused import PYTHON
@@ -63,7 +63,7 @@ class TraceSupervisor(GradientSupervisor):
         if not self.online:
             return super().contrast(system, trial, solver)
         _, laid_out = stage(system, trial, solver)
-        require_learnable(system, laid_out)
+        require_target(laid_out)
         near = self._neighbourhood(system)
         if near.branches:
             raise InputError(

@@ -150,7 +150,7 @@ class AudioMNISTDataModule(Task):
             f"digit{d}": node for d, node in zip(self.digits, self._output_nodes(), strict=True)
         }
 
-    def verdicts(self, run: Run) -> dict[str, list[Any]]:
+    def decisions(self, run: Run) -> dict[str, list[Any]]:
         return {"digit": [self.digits[k] for k in self._choice(run).tolist()]}
 
     def steps_per_epoch(self) -> int:

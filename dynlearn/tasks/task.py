@@ -88,7 +88,7 @@ class Task(LightningDataModule, abc.ABC):
         target = self.trial(0).target
         return {f"node{node}": node for node in target.nodes.unique().tolist()} if target else {}
 
-    def verdicts(self, run: Run) -> dict[str, list[Any]]:
+    def decisions(self, run: Run) -> dict[str, list[Any]]:
         """What a run says of each item of its batch, such as a class; columns of a prediction."""
         return {}
 

@@ -53,7 +53,7 @@ def draw(course: Course) -> Drawing:
         run = course.network.run(trial)
         outputs.append(run.states[:, :, nodes].cpu())
         labels.append(trial.labels)
-        chosen += map(task.digits.index, task.verdicts(run)["digit"])
+        chosen += map(task.digits.index, task.decisions(run)["digit"])
     heard = _Heard(run.times, torch.cat(outputs, 1), torch.cat(labels), torch.tensor(chosen))
     return (_two_digits if len(task.digits) == 2 else _many_digits)(course, task, heard)
 
