@@ -142,6 +142,8 @@ def _scale(axes: Any, values: list[float]) -> None:
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     else:
         axes.locator_params(axis="x", nbins=4)
+        if positive and min(known) >= 0:  # from zero, or a trifle would look like a gulf
+            axes.set_xlim(-0.05 * max(positive), 1.05 * max(positive))
 
 
 def _median(values: list[Any]) -> float:
