@@ -335,3 +335,13 @@ def test_export_writes_arrays_and_an_edge_list():
     for edge in rows("out é/net.csv"):
         matrix[int(edge["target"]), int(edge["source"])] = float(edge["value"])
     assert np.array_equal(matrix, weight(last)[1])
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "variant"),
+    [("forward", "ForwardSupervisor", "centred"), ("trace", "TraceSupervisor", "random_feedback")],
+)
+def test_a_named_supervisor_is_not_the_configs_variant_of_it(name, kind, variant):
+    path = config(supervisor=part(f"dynlearn.{kind}", **{variant: True}))
+    printed = yaml.safe_load(run(f"fit --config {path} --supervisor {name} --print_config"))
+    assert printed["model"]["supervisor"]["init_args"][variant] is False

@@ -23,9 +23,9 @@ PAPER = (
     *("gate_not", "gate_and", "gate_or", "gate_xor", "ecology_fixation"),
 )
 SUPERVISORS = {
-    "forward": "ForwardSupervisor",
+    "forward": "ForwardSupervisor --model.supervisor.centred false",
     "centred": "ForwardSupervisor --model.supervisor.centred true",
-    "trace": "TraceSupervisor",
+    "trace": "TraceSupervisor --model.supervisor.random_feedback false",
     "random": "TraceSupervisor --model.supervisor.random_feedback true",
     "gradient": "GradientSupervisor",
 }
