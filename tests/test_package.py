@@ -1,10 +1,12 @@
-"""The shape of the package: what imports what, and what it leaves alone."""
+"""The shape of the package: what imports what, what it leaves alone, and the manual's links."""
 
 import ast
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
+from urllib.parse import unquote
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
@@ -62,3 +64,31 @@ def test_the_datasets_folder_is_no_package():
     """It would shadow Hugging Face's. A download in a subfolder may bring its own scripts."""
     assert (ROOT / "datasets/audiomnist.md").exists()
     assert list((ROOT / "datasets").glob("*.py")) == []
+
+
+def prose(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """As GitHub makes them from headings."""
+    titles = re.findall(r"(?m)^#+ +(.*)", prose(page))
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_the_manuals_relative_links_resolve():
+    links = [
+        (page, link)
+        for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+        for link in re.findall(r'(?:\]\(|src=")([^\s)"]+)', re.sub(r"`[^`]*`", "", prose(page)))
+        if not re.match(r"\w+:", link)
+    ]
+    assert links
+    broken = []
+    for page, link in links:
+        path, _, anchor = unquote(link).partition("#")
+        target = page.parent / path if path else page
+        needs_heading = anchor and target.suffix == ".md"
+        if not target.exists() or (needs_heading and anchor not in anchors(target)):
+            broken.append(f"{page.name}: {link}")
+    assert not broken, "\n".join(broken)
