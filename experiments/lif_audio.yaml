@@ -32,8 +32,8 @@ data:
     train_repetitions: 2
     features:
       class_path: dynlearn.tasks.Bands
-      init_args: {smoothing: 0.04, centre: 0.3}
-    jitter: {shift: 0.02, level: 0.1, blend: true}
+      init_args: {smoothing: 0.04, centre: 0.3, equalise: true}
+    jitter: {shift: 0.01, level: 0.02, blend: true, stretch: 0.1}
     gain: 2000.0
 trainer:
   max_steps: 3000

@@ -16,7 +16,7 @@ from dynlearn.tasks import Bands, Features, LogMel, features
 from dynlearn.tasks.features import cached_features
 
 SOUND = utterance(12, 3, 0) / 32768
-KINDS = [Bands(), Bands(smoothing=0.04, centre=0.3), LogMel()]
+KINDS = [Bands(), Bands(smoothing=0.04, centre=0.3, equalise=True), LogMel()]
 FRAMES = np.arange(51) * 0.02
 
 
@@ -219,3 +219,10 @@ def test_without_torchaudio_audio_says_how_to_mend_it(monkeypatch):
     features._transform.cache_clear()
     with pytest.raises(DynlearnError, match=r"torchaudio cannot be imported.*pip install"):
         cached_features(Bands(), [write()])
+
+
+def test_equalised_bands_keep_their_shapes_in_time_at_unit_rms():
+    soundfile.write("word.wav", SOUND, 48000)
+    plain, equalised = (Bands(equalise=flag).of_file(Path("word.wav")) for flag in (False, True))
+    assert plain.square().mean(0).std() > 0.1
+    torch.testing.assert_close(equalised, plain / plain.square().mean(0).sqrt())

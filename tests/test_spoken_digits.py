@@ -295,3 +295,13 @@ def test_the_real_twins_stay_on_one_side():
         train, test = utterances(task, "train"), utterances(task, "test")
         assert not train & test
         assert len(train | test) == 98
+
+
+def test_jitter_stretches_about_the_centre_by_the_amount_asked_for():
+    time = torch.arange(51)[:, None] * 0.02
+    clean = torch.exp(-0.5 * ((time - 0.45) / 0.08) ** 2).expand(2000, -1, 3)
+    heard = Jitter(stretch=0.2)(clean, torch.zeros(2000), np.random.default_rng(0))
+    share = heard / heard.sum(1, keepdim=True)
+    widths = (share * (time - 0.45) ** 2).sum(1).sqrt()
+    assert (share * time).sum(1).median() == pytest.approx(0.45, abs=1e-3)
+    assert widths.log().std() == pytest.approx(0.2, rel=0.1)

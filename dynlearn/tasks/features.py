@@ -74,12 +74,15 @@ class Bands(Features):
         exponent: The power to which the magnitudes are raised; below 1 it compresses them.
         centre: Shift each utterance so that the centre of its energy in these bands falls at this
             time. By default it stays where it was recorded.
+        equalise: Bring each band to unit RMS on its own. Their shapes in time are then all that is
+            left, and not their balance, which varies from one utterance to the next.
     """
 
     frequencies: Sequence[float] = (187.5, 375.0, 562.5)
     smoothing: float = 0.01
     exponent: float = 1.0
     centre: float | None = None
+    equalise: bool = False
 
     def __post_init__(self) -> None:
         require_positive("smoothing", self.smoothing)
@@ -102,6 +105,8 @@ class Bands(Features):
             times = times + self.centre - (energy * times).sum() / energy.sum()
         kernel = torch.exp(-0.5 * ((FRAME_TIMES[:, None] - times) / self.smoothing) ** 2)
         frames = (kernel @ magnitudes) ** self.exponent
+        if self.equalise:
+            frames = frames / frames.square().mean(0).sqrt().clamp(min=1e-300)
         return frames / frames.square().mean().sqrt()
 
 

@@ -18,15 +18,17 @@ class Jitter:
         shift: The SD, in seconds, of a shift in time.
         level: The SD of the logarithm of a gain on each band. The overall RMS is kept.
         blend: Mix each utterance, in a random proportion, with another of its digit.
+        stretch: The SD of the logarithm of a stretch in time, about the centre of energy.
     """
 
     shift: float = 0.0
     level: float = 0.0
     blend: bool = False
+    stretch: float = 0.0
 
     def __post_init__(self) -> None:
-        require_positive("The jitter's shift", self.shift, or_zero=True)
-        require_positive("The jitter's level", self.level, or_zero=True)
+        for name in ("shift", "level", "stretch"):
+            require_positive(f"The jitter's {name}", getattr(self, name), or_zero=True)
 
     def __call__(self, features: Tensor, labels: Tensor, random: np.random.Generator) -> Tensor:
         count, frames, bands = features.shape
@@ -40,7 +42,10 @@ class Jitter:
             partners = alike.fill_diagonal_(0.5).argmax(1)  # itself, if it is alone
             features = features.lerp(features[partners], drawn(random.random((count, 1, 1))))
         shift = drawn(random.normal(0, self.shift / float(FRAME_TIMES[1]), (count, 1, 1)))
-        position = (torch.arange(frames)[:, None] + shift).clamp(0, frames - 1)
+        stretch = drawn(random.lognormal(0, self.stretch, (count, 1, 1)))
+        frame, energy = torch.arange(frames)[:, None], features.square()
+        centre = (energy * frame).sum((1, 2), keepdim=True) / energy.sum((1, 2), keepdim=True)
+        position = (frame + (stretch - 1) * (frame - centre) + shift).clamp(0, frames - 1)
         left = position.long().clamp(max=frames - 2).expand(-1, -1, bands)
         features = features.gather(1, left).lerp(features.gather(1, left + 1), position - left)
         features = features * drawn(random.lognormal(0, self.level, (count, 1, bands)))
