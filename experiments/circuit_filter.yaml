@@ -2,6 +2,9 @@ experiment:
   question: >-
     Can a network of resistors and capacitors learn a filter with a given attenuation and delay?
   bar: error < 0.05
+  supervisors:
+    trace: --model.lr 0.09
+    gradient: --model.lr 0.09
 model:
   system:
     class_path: dynlearn.RCCircuit

@@ -6,6 +6,9 @@ experiment:
   paper: >-
     The species settles at 0.5 from 83% of random starts.
   bar: error < 0.05 and basin_before <= 0.05 and basin_after >= 0.8
+  supervisors:
+    trace: --model.lr 0.009
+    gradient: --model.lr 0.009
 model:
   system:
     class_path: dynlearn.LotkaVolterra

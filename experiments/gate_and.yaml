@@ -6,6 +6,9 @@ experiment:
   paper: >-
     The output settles at the right level for every row of the table.
   bar: worst_error < 0.15
+  supervisors:
+    trace: --model.optimizer Adam --model.lr 0.01
+    gradient: --model.optimizer Adam --model.lr 0.001
 model:
   system:
     class_path: dynlearn.MichaelisMenten

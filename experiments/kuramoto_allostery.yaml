@@ -5,6 +5,9 @@ experiment:
   paper: >-
     After training the output follows the input's triangle wave.
   bar: nmse < 0.05
+  supervisors:
+    trace: --model.optimizer Adam --model.lr 0.01
+    gradient: --model.lr 0.3
 model:
   system:
     class_path: dynlearn.Kuramoto

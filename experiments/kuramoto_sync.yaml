@@ -6,6 +6,9 @@ experiment:
   paper: >-
     Nearly all oscillators synchronise at the target frequency.
   bar: order > 0.95 and frequency within 0.03 of 1
+  supervisors:
+    trace: --model.lr 0.003
+    gradient: --model.optimizer Adam --model.lr 0.01
 model:
   system:
     class_path: dynlearn.Kuramoto

@@ -6,6 +6,8 @@ experiment:
   paper: >-
     It synchronises, but at the mean natural frequency and not at the target.
   bar: mean_velocity_gap < 1e-6 and frequency beyond 0.5 of 1
+  supervisors:
+    gradient: --model.lr 0.0003
 model:
   system:
     class_path: dynlearn.Kuramoto

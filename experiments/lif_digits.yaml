@@ -21,7 +21,7 @@ model:
     init_args: {keep_runs: false}
   solver: {method: heun, dt: 0.02, fused: true}
   optimizer: Adam
-  lr: 0.03
+  lr: 0.09
   anneal: 0.5
   validate_every: 250
 data:

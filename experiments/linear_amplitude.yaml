@@ -6,6 +6,9 @@ experiment:
   paper: >-
     The output doubles the training sinusoid, and then a random signal too.
   bar: unseen_error < 0.08
+  supervisors:
+    trace: --model.lr 0.6
+    gradient: --model.lr 0.6
 model:
   system:
     class_path: dynlearn.Linear

@@ -7,6 +7,8 @@ experiment:
     The lag holds at a new phase from a random start, and for triangle waves, pulses and
     composite waves.
   bar: error < 0.03 and unseen_error < 0.08
+  supervisors:
+    trace: --model.optimizer Adam --model.lr 0.01
 model:
   system:
     class_path: dynlearn.Linear

@@ -5,6 +5,9 @@ experiment:
   paper: >-
     Both lags are learned.
   bar: error < 0.05 and reverse_error < 0.05
+  supervisors:
+    trace: --model.optimizer Adam --model.lr 0.01
+    gradient: --model.optimizer Adam --model.lr 0.01
 model:
   system:
     class_path: dynlearn.Linear

@@ -7,6 +7,8 @@ experiment:
   share: null
   controls:
     transfer: --model.in_situ false --supervisor gradient
+  supervisors:
+    trace: --model.optimizer Adam --model.lr 0.01
 model:
   system:
     class_path: dynlearn.Linear

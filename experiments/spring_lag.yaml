@@ -5,6 +5,9 @@ experiment:
     Can six damped masses on springs turn a force on one into a displacement of another, with a
     given size and delay?
   bar: error < 0.05
+  supervisors:
+    trace: --model.lr 6
+    gradient: --model.lr 6
 model:
   system:
     class_path: dynlearn.Springs
