@@ -5,16 +5,13 @@ import statistics
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
 from dynlearn._files import atomic_write
+from dynlearn.analysis.figures.drawing import plain
 from dynlearn.analysis.verdicts import Row, Verdict
-
-COLUMNS = (
-    *("experiment", "supervisor", "optimizer", "lr", "passed", "seeds", "metric", "median"),
-    *("reached_goal", "updates_to_goal", "alignment", "alignment_output", "alignment_hidden"),
-)
 
 
 class Line(NamedTuple):
@@ -86,8 +83,6 @@ def show(lines: list[Line]) -> None:
 
 
 def draw(lines: list[Line], path: Path) -> None:
-    from matplotlib.figure import Figure
-
     names = list(dict.fromkeys(each.experiment for each in lines))
     supervisors = list(dict.fromkeys(each.supervisor for each in lines))
     height = 1.6 + len(names) * (0.15 + 0.11 * len(supervisors))
@@ -99,7 +94,7 @@ def draw(lines: list[Line], path: Path) -> None:
         y = [names.index(each.experiment) - 0.4 + (k + 0.5) * width for each in own]
         style: dict[str, Any] = {"color": f"C{k}", "marker": "o", "linestyle": "", "markersize": 5}
         shares = [e.passed / e.seeds if e.optimizer else math.nan for e in own]
-        success.plot(shares, y, label=_plain(supervisor), **style)
+        success.plot(shares, y, label=plain(supervisor), **style)
         score.plot([e.median for e in own], y, **style)
         updates.plot([e.updates_to_goal for e in own], y, **style)
         direct = [
@@ -108,7 +103,7 @@ def draw(lines: list[Line], path: Path) -> None:
         output.barh(y, direct, width, color=f"C{k}")
         hidden.barh(y, [e.alignment_hidden for e in own], width, color=f"C{k}")
     metrics = {each.experiment: each.metric for each in lines}
-    success.set_yticks(range(len(names)), [_plain(f"{name} ({metrics[name]})") for name in names])
+    success.set_yticks(range(len(names)), [plain(f"{name} ({metrics[name]})") for name in names])
     success.set(title="Share of seeds that pass", xlim=(-0.05, 1.05), ylim=(len(names) - 0.5, -0.5))
     for axes, title, field in (
         (score, "Final score", "median"),
@@ -149,7 +144,3 @@ def _scale(axes: Any, values: list[float]) -> None:
 def _median(values: list[Any]) -> float:
     known = [value for value in values if value is not None and math.isfinite(value)]
     return statistics.median(known) if known else math.nan
-
-
-def _plain(text: str) -> str:
-    return text.replace("$", r"\$")  # or matplotlib reads it as mathematics

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dynlearn.cli.experiments import names
+from dynlearn.cli.messages import show_warning
 from dynlearn.errors import DynlearnError, require_choice
 
 # command: (module, what it does)
@@ -30,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(_usage())
         return 0
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_warning
         try:
             require_choice("command", command, _COMMANDS)
             module = _imported(f"dynlearn.cli.{_COMMANDS[command][0]}")
@@ -63,7 +64,3 @@ def _usage() -> str:
         f"commands (each has its own --help):\n{commands}\n\n"
         "experiments, for --config and reproduce:\n  " + "\n  ".join(names())
     )
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"dynlearn: warning: {message}", file=sys.stderr)

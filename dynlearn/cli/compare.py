@@ -71,13 +71,14 @@ def compare(arguments: Sequence[str]) -> int:
             tried[key] += [{**row, "optimizer": optimizer} for row in rows]
         write_json(out / "search.json", [row for rows in tried.values() for row in rows])
         best = {key: min(rows, key=_rank) for key, rows in tried.items()}
-        results = pool.rows([_final(entrants[key], row) for key, row in best.items()], together=25)
+        finals = [_final(entrants[key], row) for key, row in best.items()]
+        results = pool.rows(finals, workers.TOGETHER)
     lines = [
         comparison.line(selection.verdict(config, rows), name, best[config, name])
         for (config, name), rows in zip(entrants, results, strict=True)
     ]
     write_json(out / "results.json", [row for rows in results for row in rows])
-    write_csv(out / "comparison.csv", comparison.COLUMNS, map(comparison.cells, lines))
+    write_csv(out / "comparison.csv", comparison.Line._fields, map(comparison.cells, lines))
     comparison.show(lines)
     comparison.draw(lines, out / "comparison.png")
     notes = [

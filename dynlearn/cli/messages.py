@@ -57,6 +57,10 @@ def quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"dynlearn: warning: {message}", file=sys.stderr)
+
+
 def named_cause(error: BaseException | None) -> DynlearnError | None:
     """One of our own errors, however deep a library has wrapped it."""
     while error is not None and not isinstance(error, DynlearnError):

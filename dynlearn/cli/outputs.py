@@ -45,7 +45,9 @@ def predict(arguments: Sequence[str]) -> None:
             values = states[:, item].tolist()
             rows += [[name, item, t, *x, *said] for t, x in zip(times, values, strict=True)]
         if own.input and decisions:
-            print(f"{name}: " + ", ".join(f"{key} {column[0]}" for key, column in decisions.items()))
+            print(
+                f"{name}: " + ", ".join(f"{key} {column[0]}" for key, column in decisions.items())
+            )
     path = own.output or _unused("predictions", ".csv")
     write_csv(path, ["trial", "item", "time", *outputs, *decisions], rows)
     print(f"Wrote {path}")

@@ -8,14 +8,12 @@ from rich.console import Console
 from rich.table import Table
 
 from dynlearn._files import write_json
+from dynlearn.analysis.report import THEORY
 from dynlearn.analysis.verdicts import Verdict
 from dynlearn.cli import experiments, selection, workers
 from dynlearn.cli.jobs import Job
 from dynlearn.cli.messages import Parser
 from dynlearn.cli.reporting import write_report
-
-THEORY = "alignment_theory"
-_TOGETHER = 25  # seeds in one ensemble
 
 
 def reproduce(arguments: Sequence[str]) -> int:
@@ -61,7 +59,7 @@ def reproduce(arguments: Sequence[str]) -> int:
     ]
     out.mkdir(parents=True, exist_ok=True)
     with workers.Workers(own.workers) as pool:
-        verdicts = list(map(selection.verdict, configs, pool.rows(jobs, _TOGETHER)))
+        verdicts = list(map(selection.verdict, configs, pool.rows(jobs, workers.TOGETHER)))
         write_json(out / "results.json", [row for verdict in verdicts for row in verdict.rows])
         if verdicts:
             _print(configs, verdicts)

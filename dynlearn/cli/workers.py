@@ -8,6 +8,7 @@ import functools
 import multiprocessing
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,11 @@ from tqdm import tqdm
 
 from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.cli.jobs import Job, Row, describe_error, run_job
+from dynlearn.cli.messages import show_warning
 from dynlearn.cli.sources import fingerprint, own_imports
 from dynlearn.errors import DynlearnError, InputError, require_positive
 
+TOGETHER = 25  # seeds in one ensemble
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _ONE_AT_A_TIME = threading.Lock()  # seeding is global, and a Dask worker may have threads
 
@@ -184,7 +187,8 @@ def _one_thread() -> Iterator[None]:
 
 
 def _start_worker() -> None:
-    """A worker must not outlive a parent that was killed."""
+    """A worker warns as the command does, and must not outlive a parent that was killed."""
+    warnings.showwarning = show_warning
 
     def follow_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
