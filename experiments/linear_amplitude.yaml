@@ -16,13 +16,13 @@ model:
       nodes: 10
       topology: {class_path: dynlearn.Dense, init_args: {reciprocal: true}}
       weight: {mean: 0.0, std: 0.5}
-      leak: 20.0
+      leak: 30.0
   supervisor:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: clamp, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.01, fused: true}
-  lr: 0.2
-  goal: error < 0.055
+  lr: 0.8
+  goal: error < 0.036
 data:
   class_path: dynlearn.tasks.Amplitude
   init_args:
