@@ -12,7 +12,8 @@ import soundfile
 def utterance(speaker, digit, repetition, rate=48000):
     """A quiet vowel-like sound, as 16-bit samples that depend on the arguments alone.
 
-    The digit sets the pitch, the glide of one formant and when the sound is loudest.
+    The digit sets the pitch, the glide of one formant and when the sound is loudest. Zero alone
+    has two syllables.
     """
     rng = np.random.default_rng([speaker, digit, repetition])
     samples = int(rate * rng.uniform(0.5, 0.9))
@@ -28,7 +29,8 @@ def utterance(speaker, digit, repetition, rate=48000):
         if k * pitch[0] < rate / 2
     )
     loudest = 0.3 + 0.04 * (3 * digit % 10) + rng.uniform(-0.03, 0.03)
-    sound = voice * np.exp(-(((u - loudest) / 0.18) ** 2))
+    syllables = [loudest, loudest + 0.45] if digit == 0 else [loudest]
+    sound = voice * sum(np.exp(-(((u - peak) / 0.18) ** 2)) for peak in syllables)
     sound *= rng.uniform(400, 1200) / np.abs(sound).max()
     return np.round(sound + rng.normal(0, 2, samples)).astype(np.int16)
 
