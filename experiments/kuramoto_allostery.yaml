@@ -1,4 +1,5 @@
 # The paper starts the couplings at zero, where the update cannot leave the output's own edges.
+# The rate is high on purpose: at 0.1, about one network in seven stalls above the bar.
 experiment:
   question: >-
     Can an oscillator follow one on the far side of a planar network of 30?
@@ -20,9 +21,10 @@ model:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.1, fused: true}
-  lr: 0.1
-  align_every: 20
-  goal: nmse < 0.03
+  lr: 0.6
+  validate_every: 20
+  align_every: 1
+  goal: nmse < 0.02
 data:
   class_path: dynlearn.tasks.Allostery
   init_args:

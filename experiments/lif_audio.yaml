@@ -17,6 +17,7 @@ model:
       weight: {mean: 0.0, std: 1.0}
       beta: {mean: 0.0, std: 1.0}
       leak: {low: 0.0, high: 3.0}
+      bounds: {leak: [0.0, 15.0]}
   supervisor:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
@@ -34,6 +35,6 @@ data:
       class_path: dynlearn.tasks.Bands
       init_args: {smoothing: 0.04, centre: 0.3, equalise: true}
     jitter: {shift: 0.01, level: 0.02, blend: true, stretch: 0.1}
-    gain: 2000.0
+    gain: 8000.0
 trainer:
   max_steps: 3000

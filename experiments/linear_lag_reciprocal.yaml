@@ -19,7 +19,7 @@ model:
     class_path: dynlearn.ForwardSupervisor
     init_args: {form: clamp, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.04, fused: true}
-  lr: 0.005
+  lr: 0.01
   goal: error < 0.005
 data:
   class_path: dynlearn.tasks.Lag
