@@ -32,3 +32,4 @@ data:
     duration: 200.0
 trainer:
   max_steps: 2000
+  log_every_n_steps: 1
