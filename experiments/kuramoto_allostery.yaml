@@ -7,8 +7,8 @@ experiment:
     After training the output follows the input's triangle wave.
   bar: nmse < 0.05
   supervisors:
-    trace: --model.optimizer Adam --model.lr 0.01
-    gradient: --model.lr 0.3
+    trace: --model.lr 1.8
+    gradient: --model.lr 1.8
 model:
   system:
     class_path: dynlearn.Kuramoto

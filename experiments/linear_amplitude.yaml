@@ -7,8 +7,8 @@ experiment:
     The output doubles the training sinusoid, and then a random signal too.
   bar: unseen_error < 0.08
   supervisors:
-    trace: --model.lr 0.6
-    gradient: --model.lr 0.6
+    trace: --model.lr 2.4
+    gradient: --model.lr 2.4
 model:
   system:
     class_path: dynlearn.Linear

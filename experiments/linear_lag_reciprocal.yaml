@@ -5,8 +5,8 @@ experiment:
     The reverse direction has the same lag, untrained.
   bar: error < 0.05 and reverse_error < 0.05
   supervisors:
-    trace: --model.lr 0.015
-    gradient: --model.lr 0.015
+    trace: --model.lr 0.03
+    gradient: --model.lr 0.03
 model:
   system:
     class_path: dynlearn.Linear
