@@ -39,7 +39,7 @@ APART finish(Work *restrict w, void **result, int64_t m, int diverged) {{ {finis
    Returns 1 without memory, and 2 for an index out of range. */
 int run(void **arg, void **result, const double *times, int64_t *failed, int64_t points,
         int64_t members, int64_t first, int64_t last, int64_t backward, gemm_t **blas) {{
-  void *memory = malloc(sizeof(Work) + 64);
+  void *memory = workspace(sizeof(Work) + 64);
   if (!memory) return 1;
   Work *restrict w = (Work *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);
   w->bad_index = 0;

@@ -6,6 +6,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
@@ -43,6 +46,16 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
   }
 TILES(double)
 TILES(float)
+
+/* A large graph's run sweeps more small pages than the processor keeps addresses for. */
+INLINE void *workspace(size_t bytes) {
+  void *memory = malloc(bytes);
+#ifdef MADV_HUGEPAGE
+  const uintptr_t huge = 1 << 21, first = ((uintptr_t)memory + huge - 1) & ~(huge - 1);
+  if (memory && bytes >= 2 * huge) madvise((void *)first, bytes - huge, MADV_HUGEPAGE);
+#endif
+  return memory;
+}
 
 INLINE int checked(int64_t index, int64_t size, int wrap, int *bad) {
   if (wrap && index < 0) index += size;
