@@ -36,17 +36,24 @@ def halving(nodes: int) -> dict[str, Any]:
     }
 
 
-def growth(nodes: int, periods: float, repeats: int) -> dict[str, Any]:
+def memory(nodes: int, periods: float) -> dict[str, Any]:
     system = _oscillators(nodes)
     update = _synchronising(system, periods)
-    update()
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
+    for _ in range(3):
         update()
-        seconds.append(time.perf_counter() - start)
-    edges = system.weight.numel()
-    return {"edges": edges, "seconds": statistics.median(seconds), "peak": _peak_bytes()}
+    return {"edges": system.weight.numel(), "peak": _peak_bytes()}
+
+
+def growth(sizes: list[tuple[int, float]], rounds: int) -> dict[str, Any]:
+    """Seconds per update at each (nodes, periods). They take turns, as a machine's speed drifts."""
+    updates = [_synchronising(_oscillators(nodes), periods) for nodes, periods in sizes]
+    samples: list[list[float]] = [[] for _ in sizes]
+    for _ in range(1 + rounds):  # the first compiles
+        for update, seconds in zip(updates, samples, strict=True):
+            start = time.perf_counter()
+            update()
+            seconds.append(time.perf_counter() - start)
+    return {"seconds": [statistics.median(seconds[1:]) for seconds in samples]}
 
 
 def variants(members: int, rounds: int) -> dict[str, Any]:
@@ -57,19 +64,22 @@ def variants(members: int, rounds: int) -> dict[str, Any]:
     def load(*options: str) -> Workload:
         return Workload.load("lif_digits", options=options)
 
-    one, many = load("--model.dtype", "float64"), load("--ensemble.size", str(members))
+    one, large = load(), load("--data.batch_size", "320")
+    many = load("--ensemble.size", str(members))
     pairs = {
-        "batch": (Dynlearn(one, threads=1), Dynlearn(one, threads=2)),
-        "ensemble": (Dynlearn(many, threads=1), Dynlearn(many, threads=2)),
-        "dtype": (Dynlearn(one), Dynlearn(load("--model.dtype", "float32"))),
+        "batch": (one, Dynlearn(one, threads=1), Dynlearn(one, threads=2)),
+        "large batch": (large, Dynlearn(large, threads=1), Dynlearn(large, threads=2)),
+        "ensemble": (one, Dynlearn(many, threads=1), Dynlearn(many, threads=2)),
+        "dtype": (one, Dynlearn(one), Dynlearn(load("--model.dtype", "float32"))),
     }
     seconds = {}
-    for name, (before, after) in pairs.items():
-        first_update(one, before)
-        first_update(one, after)
-        found = medians(one, {"before": before, "after": after}, rounds, turn=0.15)
+    for name, (workload, before, after) in pairs.items():
+        first_update(workload, before)
+        first_update(workload, after)
+        found = medians(workload, {"before": before, "after": after}, rounds, turn=0.15)
         seconds[name] = list(found.values())
-    return {"batch size": one.trial(0).batch, "nodes": one.learner.member(0).nodes, **seconds}
+    sizes = {"batch sizes": [each.trial(0).batch for each in (one, large)]}
+    return {"nodes": one.learner.member(0).nodes, **sizes, **seconds}
 
 
 def _oscillators(nodes: int) -> dynlearn.Kuramoto:
@@ -109,5 +119,5 @@ def _peak_bytes() -> int:
 
 if __name__ == "__main__":
     warnings.simplefilter("error", dynlearn.FallbackWarning)
-    probe = {each.__name__: each for each in (halving, growth, variants)}[sys.argv[1]]
+    probe = {each.__name__: each for each in (halving, memory, growth, variants)}[sys.argv[1]]
     print(json.dumps(probe(**json.loads(sys.argv[2]))))

@@ -1,7 +1,7 @@
 """How time and memory grow: with an ensemble, a network, a run's length, and threads.
 
-Every measurement is a fresh process. This one imports no torch, since a child's peak memory starts
-from its parent's.
+Every peak of memory is a fresh process's. This one imports no torch, since a child's peak memory
+starts from its parent's.
 """
 
 import argparse
@@ -58,7 +58,11 @@ def large(options: argparse.Namespace) -> str:
 def growth(options: argparse.Namespace) -> str:
     middle = max(100, options.nodes // 10)
     sizes = [(middle // 10, 1), (middle, 1), (10 * middle, 1), (middle, 10)]
-    found = {size: _probe("growth", nodes=size[0], periods=size[1], repeats=5) for size in sizes}
+    found = {size: _probe("memory", nodes=size[0], periods=size[1]) for size in sizes}
+    for size, seconds in zip(
+        sizes, _probe("growth", sizes=sizes, rounds=21)["seconds"], strict=True
+    ):
+        found[size]["seconds"] = seconds
     rows = [
         [
             f"{nodes:,}",
@@ -85,8 +89,10 @@ def growth(options: argparse.Namespace) -> str:
 def threads(options: argparse.Namespace) -> str:
     members = 8
     found = _probe("variants", members=members, rounds=7)
+    small, large = found["batch sizes"]
     labels = {
         "batch": "one thread to two, over the batch",
+        "large batch": f"one thread to two, over a batch of {large}",
         "ensemble": f"one thread to two, over {members} members",
         "dtype": "float64 to float32, one thread",
     }
@@ -95,7 +101,7 @@ def threads(options: argparse.Namespace) -> str:
         for key, label in labels.items()
     ]
     return (
-        f"An update of lif_digits: {found['nodes']} neurons, a batch of {found['batch size']}, "
+        f"An update of lif_digits: {found['nodes']} neurons, a batch of {small}, "
         "random features.\n\n" + table(["change", "before (ms)", "after (ms)", "speed-up"], rows)
     )
 
