@@ -58,6 +58,12 @@ def test_the_adjoint_equals_torchdiffeqs_where_its_algebra_is_rearranged(method)
     assert_agree(dl.GradientSupervisor(1.0), dl.MichaelisMenten(6, seed=0), trial, method)
 
 
+def test_a_large_graphs_temporaries_share_one_array(sources):
+    system = dl.Kuramoto(10_000, dl.Planar(4.0), seed=0)
+    assert_agree(dl.ForwardSupervisor(0.1), system, batched(10_000, 1))
+    assert sources[-1].count("[80000];") == 1  # a value for each edge, in each of the two runs
+
+
 @pytest.mark.parametrize(
     ("nodes", "batch", "call", "registers"),
     [

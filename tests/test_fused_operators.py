@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import dynlearn as dl
-from dynlearn.solvers.fused import operators
+from dynlearn.solvers.fused import operators, scratch
 
 N = 6
 
@@ -191,6 +191,12 @@ def test_those_fields_use_every_operator(compared):
 def test_randomly_composed_fields_agree(seed, batch, method):
     system = Composed([random_term(random.Random(seed), 1)], seed)
     assert difference(system, batch, method) < 1e-10
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_fields_agree_when_all_their_temporaries_share_memory(seed, monkeypatch):
+    monkeypatch.setattr(scratch, "_LARGE", 0)
+    assert difference(Composed([random_term(random.Random(seed), 1)], seed)) < 1e-10
 
 
 class Table(dl.System):

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of, is_costly
+from dynlearn.solvers.fused.scratch import shared
 from dynlearn.solvers.fused.simplify import paces, simplify
 from dynlearn.solvers.fused.trace import Step, in_order
 from dynlearn.solvers.fused.values import Buffer, Value, row_major
 from dynlearn.solvers.schemes import Scheme
 
 _FIXED, _SERIES, _STAGE = range(3)
+_ARRAYS = "/* arrays */"
 _RUN = """
 typedef {real} real;
 typedef struct {{
@@ -24,7 +26,7 @@ typedef struct {{
   gemm_t *gemm_double, *gemm_float;
   _Alignas(64) real y[{size}];
   _Alignas(64) real slope[{stages}][{size}];
-  {fields}
+  {arrays}
 }} Work;
 
 #define APART static __attribute__((noinline)) void
@@ -162,7 +164,7 @@ class _Emitter:
             size=self.size,
             stages=stages,
             record=record.value.numel() if record else 0,
-            fields="\n  ".join(code.fields),
+            arrays=_ARRAYS,
             prepare="\n".join(code.prologue),
             **{name: "\n".join(body) for name, body in bodies.items()},
             load=self._load(),
@@ -172,7 +174,11 @@ class _Emitter:
             leap=f"{self._drives([jump], 0, _STAGE, _SERIES)} jump(w, w->y);" if jump else "",
             step=self._step(field, at_points) if field else "",
         )
-        workspace = code.bytes + (stages + 1) * self.layout.inputs[-1].nbytes
+        text, arrays = shared(text, bodies.values(), code.arrays)
+        declared = (f"_Alignas(64) {a.ctype} {name}[{a.size}];" for name, a in arrays.items())
+        text = text.replace(_ARRAYS, "\n  ".join(declared))
+        workspace = sum(array.bytes + 64 for array in arrays.values())
+        workspace += (stages + 1) * self.layout.inputs[-1].nbytes
         baked = [tensor for tensor, _ in self.lowering.baked]
         return Source(_maths() + text, self.arguments, baked, workspace, code.uses_blas)
 

@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from dynlearn.solvers.fused.values import (
+    BYTES,
     Affine,
+    Array,
     Buffer,
     Formula,
     Index,
@@ -17,7 +19,6 @@ from dynlearn.solvers.fused.values import (
     row_major,
 )
 
-BYTES = {"double": 8, "float": 4, "int64_t": 8, "int": 4}
 _REGISTERS = 64  # the longest row of partial sums that is kept on the stack
 _UNROLLED = 64  # unrolling a larger nest can take the compiler seconds, and gains nothing
 _REDUCTIONS = {
@@ -31,8 +32,7 @@ class Code:
     """The workspace and the statements of one kernel, as they are written."""
 
     def __init__(self) -> None:
-        self.fields: list[str] = []
-        self.bytes = 0
+        self.arrays: dict[str, Array] = {}
         self.prologue: list[str] = []
         self.body: list[str] = []
         self.uses_blas = False
@@ -53,9 +53,8 @@ class Code:
         order = range(len(shape)) if order is None else order
         sizes = [shape[axis] for axis in order]
         strides = dict(zip(order, row_major(sizes), strict=True))
-        name = f"b{len(self.fields)}"
-        self.fields.append(f"_Alignas(64) {ctype} {name}[{max(1, math.prod(sizes))}];")
-        self.bytes += math.prod(sizes) * BYTES[ctype] + 64
+        name = f"b{len(self.arrays)}"
+        self.arrays[name] = Array(ctype, max(1, math.prod(sizes)))
         return Buffer(
             shape, ctype, fixed, f"w->{name}", tuple(strides.get(a, 0) for a in range(len(shape)))
         )
@@ -101,6 +100,14 @@ class Code:
             text = nest.loops(outer, text, count=_UNROLLED)
         self.write(nest.fixed, text)
         return out
+
+    def indices(self, value: Value) -> Buffer:
+        """`value` stored one element at a time. Every use of one edge list gets the same buffer."""
+        nest = _Nest(self, value.shape, value.load, value.fixed)
+        sizes = tuple(n if nest.uses(axis) else 1 for axis, n in enumerate(value.shape))
+        if (key := (nest.render(nest.text), sizes)) not in self._copies:
+            self._copies[key] = self.store(value, serial=True)
+        return replace(self._copies[key], shape=value.shape)
 
     def assign(self, out: Buffer, value: Value) -> None:
         """Copy `value` into a buffer whose layout is already set."""

@@ -205,7 +205,7 @@ def _checked(code: Code, index: Value, size: int, wrap: bool = False) -> Value:
         raise UnsupportedError("it indexes an axis of more than 2^31 elements")
     template = f"checked({{0}}, {size}, {int(wrap)}, &w->bad_index)"
     formula = pointwise(code, Result(index.shape, "int"), template, 1, index, uncast=1)
-    return code.store(formula, serial=True)
+    return code.indices(formula)
 
 
 def _indexed(code: Code, x: Value, shape: Shape, indices: Sequence[Value], locate: Any) -> Value:

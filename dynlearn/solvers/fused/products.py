@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.loops import BYTES, Code
-from dynlearn.solvers.fused.values import Result, Value
+from dynlearn.solvers.fused.loops import Code
+from dynlearn.solvers.fused.values import BYTES, Result, Value
 
 _TILES_FROM = 16  # columns
 _BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays

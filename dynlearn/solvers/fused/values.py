@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+BYTES = {"double": 8, "float": 4, "int64_t": 8, "int": 4}
+
 # An integer as a sum of multiples of loop variables, of loaded indices, and of "" for one.
 Affine = dict[str, int]
 Index = Sequence[Affine]
@@ -12,6 +14,17 @@ Shape = tuple[int, ...]
 # A load appends its buffer and index here, and stands in the text as "@position@", so that the
 # buffer's layout can still be chosen once the whole expression is known.
 Reads = list[tuple["Buffer", Index]]
+
+
+class Array(NamedTuple):
+    """A member of the kernel's workspace."""
+
+    ctype: str
+    size: int
+
+    @property
+    def bytes(self) -> int:
+        return self.size * BYTES[self.ctype]
 
 
 class Result(NamedTuple):
