@@ -102,6 +102,8 @@ def test_a_signal_ends_the_run_at_a_checkpoint(unbroken, number, at):
 @needs_fork
 def test_a_second_ctrl_c_does_not_wait(unbroken):
     def prepare():
+        # As at a terminal: a shell's background job starts with SIGINT ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         after_each_step(lambda step: step == 9 and [*map(signal.raise_signal, [signal.SIGINT] * 2)])
 
     assert Child(f"fit {OPTIONS}", prepare).result() == (130, "", "dynlearn: interrupted.\n")
