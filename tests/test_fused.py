@@ -79,6 +79,34 @@ def test_large_products_equal_torchs(nodes, batch, call, registers, sources, mon
     assert call in sources[-1].partition("APART field")[2]
 
 
+class Gated(dl.System):
+    def __init__(self, gate):
+        super().__init__(gate.shape[1])
+        generator = torch.Generator().manual_seed(0)
+        self.w = nn.Parameter(0.1 * torch.randn(self.nodes, self.nodes, generator=generator))
+        self.register_buffer("gate", gate)
+
+    def forward(self, t, x):
+        return (self.gate * x) @ self.w - x
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-6)])
+def test_a_product_that_skips_columns_of_zeros_equals_torchs(dtype, tolerance, sources):
+    some = torch.zeros(30, 19)
+    some[:, 3], some[0, 0], some[-1, -1] = 1.0, 2.0, -3.0
+    for gate in (some, torch.zeros_like(some), torch.ones_like(some)):
+        system, trial = Gated(gate).to(dtype), batched(19, 30)
+        found, wanted = (dl.simulate(system, trial, s).states for s in (FUSED, REFERENCE))
+        torch.testing.assert_close(found, wanted, rtol=0, atol=tolerance)
+    assert "live_" in sources[-1].partition("APART field")[2]
+
+
+def test_the_trace_supervisors_kernel_finds_each_firing_rate_once(sources):
+    assert_agree(dl.TraceSupervisor(), dl.LIF(21, seed=0), batched(21, 26))
+    follow = sources[-1].partition("APART follow")[2].partition("APART")[0]
+    assert follow.count("dl_sigmoid") == 1
+
+
 @pytest.mark.parametrize("nodes", [19, 256])
 def test_float32_agrees_to_its_own_rounding(nodes):
     system = dl.LIF(nodes, weight=dl.Normal(0, 0.1), seed=0).float()

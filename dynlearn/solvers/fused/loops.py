@@ -51,20 +51,16 @@ class Code:
     ) -> Buffer:
         """A new buffer whose axes lie in `order`, the last fastest; it is constant along others."""
         order = range(len(shape)) if order is None else order
-        sizes = [shape[axis] for axis in order]
-        strides = dict(zip(order, row_major(sizes), strict=True))
         name = f"b{len(self.arrays)}"
-        self.arrays[name] = Array(ctype, max(1, math.prod(sizes)))
-        return Buffer(
-            shape, ctype, fixed, f"w->{name}", tuple(strides.get(a, 0) for a in range(len(shape)))
-        )
+        self.arrays[name] = Array(ctype, max(1, math.prod(shape[axis] for axis in order)))
+        return Buffer(shape, ctype, fixed, f"w->{name}", _strides(shape, order))
 
     def settle(self, value: Value) -> Value:
         """Compute `value` now, so that later loads of it cost nothing."""
         if isinstance(value, View):
             self.settle(value.base)
         elif isinstance(value, Formula) and not value.stored:
-            value.stored = self.store(value, later=value.summed)
+            value.stored = self.store(value, later=value.summed, reuse=True)
         return value
 
     def store(
@@ -77,10 +73,12 @@ class Code:
         serial: bool = False,
         accumulate: bool = False,
         later: Sequence[int] = (),
+        reuse: bool = False,
     ) -> Buffer:
         """A buffer with `value`, reduced over some axes (which keep size one).
 
-        `later` has the axes that its readers will sum over.
+        `later` has the axes that its readers will sum over. With `reuse`, an earlier buffer serves
+        if the same loops filled it: vmap repeats a formula with other axes of size one.
         """
         nest = _Nest(self, value.shape, value.load, value.fixed and not accumulate)
         reduced = [axis for axis in nest.axes if axis in reduce]
@@ -90,8 +88,14 @@ class Code:
         outer = [axis for axis in kept if axis != vector]
         shape = tuple(1 if axis in reduce else n for axis, n in enumerate(value.shape))
         order = outer + [axis for axis in kept if axis == vector]
+        term = nest.render(nest.text)
+        key = reuse and (value.ctype, *(shape[axis] for axis in order), _numbered(term, order))
+        if key in self._copies:
+            return replace(self._copies[key], shape=shape, strides=_strides(shape, order))
         out = self.allocate(shape, value.ctype, nest.fixed, order)
-        place, term = nest.render(out.load(nest.index, nest.reads)), nest.render(nest.text)
+        if reuse:
+            self._copies[key] = out
+        place = nest.render(out.load(nest.index, nest.reads))
         sign = "+=" if accumulate else "="
         if not reduced:
             text = nest.loops(order, f"{place} {sign} {term};", vector)
@@ -163,6 +167,16 @@ class Code:
         if key not in self._copies:
             self._copies[key] = self.store(buffer, along=axis)
         return self._copies[key]
+
+
+def _strides(shape: Shape, order: Sequence[int]) -> tuple[int, ...]:
+    strides = dict(zip(order, row_major([shape[axis] for axis in order]), strict=True))
+    return tuple(strides.get(axis, 0) for axis in range(len(shape)))
+
+
+def _numbered(term: str, order: list[int]) -> str:
+    """`term` with each loop variable named by its depth instead of its axis."""
+    return re.sub(r"\bi(\d+)\b", lambda found: f"#{order.index(int(found[1]))}", term)
 
 
 def _identity(buffer: Buffer) -> object:

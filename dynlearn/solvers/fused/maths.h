@@ -23,13 +23,15 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
   w->gemm_##type(&(char){ta}, &(char){tb}, &(int){m}, &(int){n}, &(int){k}, &(type){1}, a, \
                  &(int){lda}, b, &(int){ldb}, &(type){0}, c, &(int){m})
 
-/* `width` vectors of columns of c = a b, from vector `first` on, `height` rows at a time.
+/* tiles: `width` vectors of columns of c = a b, from vector `first` on, `height` rows at a time.
+   live: lists the columns of a that are not all zero, with their count in live[inner].
+   Given that list, tiles sums over those alone, so 0 times infinity counts as 0 there.
    VECTOR, the bytes in a vector, is defined ahead of this file. */
 #define UNROLLED _Pragma("GCC unroll 12") FOR
 #define TILES(type)                                                                             \
   INLINE void tiles_##type(const type *a, int64_t down, int64_t across, const type *b, type *c, \
                            int64_t rows, int64_t inner, int64_t columns, int height, int width, \
-                           int64_t first, int64_t pitch) {                                      \
+                           int64_t first, int64_t pitch, const int64_t *live) {                 \
     typedef type vector __attribute__((vector_size(VECTOR), aligned(4), may_alias));            \
     int64_t lanes = VECTOR / sizeof(type), at[12];                                              \
     UNROLLED(j, width) at[j] = (first + j) * lanes;                                             \
@@ -38,11 +40,22 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
       int64_t row = top > rows - height ? rows - height : top;                                  \
       vector sum[4][12];                                                                        \
       UNROLLED(i, height) UNROLLED(j, width) sum[i][j] = (vector){0};                           \
-      FOR(k, inner) UNROLLED(i, height) UNROLLED(j, width)                                      \
-        sum[i][j] += a[(row + i) * down + k * across] * *(vector *)(b + k * pitch + at[j]);     \
+      FOR(n, live ? live[inner] : inner) {                                                      \
+        int64_t k = live ? live[n] : n;                                                         \
+        UNROLLED(i, height) UNROLLED(j, width)                                                  \
+          sum[i][j] += a[(row + i) * down + k * across] * *(vector *)(b + k * pitch + at[j]);   \
+      }                                                                                         \
       UNROLLED(i, height) UNROLLED(j, width)                                                    \
         *(vector *)(c + (row + i) * columns + at[j]) = sum[i][j];                               \
     }                                                                                           \
+  }                                                                                             \
+  INLINE void live_##type(const type *a, int64_t down, int64_t across, int64_t rows,            \
+                          int64_t inner, int64_t *live) {                                       \
+    int64_t count = 0;                                                                          \
+    FOR(k, inner) live[k] = 0;                                                                  \
+    ROLLED FOR(i, rows) FOR(k, inner) live[k] |= a[i * down + k * across] != 0;                 \
+    FOR(k, inner) if (live[k]) live[count++] = k;                                               \
+    live[inner] = count;                                                                        \
   }
 TILES(double)
 TILES(float)

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.loops import Code
-from dynlearn.solvers.fused.values import BYTES, Result, Value
+from dynlearn.solvers.fused.values import BYTES, Formula, Result, Value
 
 _TILES_FROM = 16  # columns
 _BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays
+_MASKS_FROM = 512  # elements of the left operand
 _WIDEST = 12  # vectors in a tile's row, as in maths.h
 
 
@@ -36,15 +37,25 @@ def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
         right = code.contiguous(b)
     left, pitch = code.strided(a), right.strides[0]
     result = code.allocate(out.shape, out.ctype, fixed)
+    matrix, live = f"{left.name} + {left.offset}, {left.strides[0]}, {left.strides[1]}", "0"
+    if b.fixed and _may_be_masked(a):
+        live = code.allocate((inner + 1,), "int64_t", fixed).name
+        code.write(fixed, f"live_{out.ctype}({matrix}, {rows}, {inner}, {live});")
     operands = (
-        f"{left.name} + {left.offset}, {left.strides[0]}, {left.strides[1]}, "
-        f"{right.name} + {right.offset}, {result.name}, {rows}, {inner}, {columns}, {height}"
+        f"{matrix}, {right.name} + {right.offset}, {result.name}, "
+        f"{rows}, {inner}, {columns}, {height}"
     )
     for count, size, first in ((wider, width + 1, 0), (tiles - wider, width, wider * (width + 1))):
         if count:
-            call = f"tiles_{out.ctype}({operands}, {size}, {first} + {size} * tile, {pitch});"
-            code.write(fixed, f"FOR(tile, {count}) {call}")
+            place = f"{size}, {first} + {size} * tile, {pitch}, {live}"
+            code.write(fixed, f"FOR(tile, {count}) tiles_{out.ctype}({operands}, {place});")
     return result
+
+
+def _may_be_masked(a: Value) -> bool:
+    """Whether to look for columns of zeros: a trace's feedback comes from outputs only."""
+    operands = a.operands if isinstance(a, Formula) and a.size >= _MASKS_FROM else ()
+    return any(operand.fixed and operand.shape == a.shape for operand in operands)
 
 
 def _gemm(code: Code, out: Result, a: Value, b: Value) -> Value:
