@@ -57,7 +57,12 @@ class _Same:
 
 def fingerprint(value: Any) -> Hashable:
     """A value that changes when `value`, or anything that its code reads by name, changes."""
-    return value if type(value) in _PLAIN else _mark(value, {})
+    kind: type = type(value)
+    if kind in _PLAIN:
+        return value
+    if _is_our_record(kind) and not vars(value):  # as most costs are; this runs at every update
+        return (kind,)
+    return _mark(value, {})
 
 
 def survey(module: nn.Module, tensors: dict[str, Tensor]) -> Hashable:
@@ -197,6 +202,15 @@ def _is_data(kind: type) -> bool:
     if kind.__module__.partition(".")[0] in _SERVICES:
         return False
     return kind.__dictoffset__ != 0 or bool(_slots(kind))
+
+
+@functools.cache
+def _is_our_record(kind: type) -> bool:
+    """Whether a class of this package holds nothing but its attributes."""
+    ours = all(
+        base.__module__.partition(".")[0] in ("dynlearn", "abc") for base in kind.__mro__[:-1]
+    )
+    return ours and kind.__dictoffset__ != 0 and not issubclass(kind, Immutable)
 
 
 @functools.cache

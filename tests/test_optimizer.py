@@ -157,12 +157,29 @@ def test_the_compiled_step_equals_torchs_under_every_constraint(rates, inner):
             learn(optimizer, dl.Contrast(update, torch.zeros(()), _fused=compiled))
             if step == 3 and rates != 0.3:
                 optimizer.stop(1)
-        assert not compiled or all(known[1] for known in optimizer._compiled.known)
+        assert not compiled or optimizer._compiled.forms.keys() == optimizer.tunables.keys()
         found.append(flat(optimizer.tunables).detach().clone())
         optimizer.undo()
         found.append(flat(optimizer.tunables).detach().clone())
     torch.testing.assert_close(found[:2], found[2:], rtol=0, atol=1e-13)
     assert not found[0].equal(found[1])
+
+
+@INNER
+def test_the_compiled_step_follows_constraints_and_tensors_that_change_in_training(inner):
+    found = []
+    for compiled in (True, False):
+        system, optimizer = fresh(inner)
+        for step in range(8):
+            if step == 3:
+                system.freeze("w", where=torch.eye(4, dtype=torch.bool))
+            if step == 5:
+                system.b.data = system.b.data + 1
+            update = contrast(step)
+            update._fused = compiled
+            learn(optimizer, update)
+        found.append(flat(values(system)))
+    torch.testing.assert_close(*found, rtol=0, atol=1e-13)
 
 
 @INNER

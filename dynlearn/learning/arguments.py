@@ -20,6 +20,8 @@ def solver_or_default(solver: Solver | None) -> Solver:
 
 def positive_values(name: str, given: Any, finite: bool = True) -> tuple[float, ...]:
     """A setting that is one number, or one for each member of an ensemble."""
+    if type(given) is float and 0 < given < math.inf:
+        return (given,)
     given = given.tolist() if hasattr(given, "tolist") else given
     values = (given,) if isinstance(given, (float, int, str)) or given is None else tuple(given)
     if not values or None in values:

@@ -27,7 +27,7 @@ _EXTRAS = {
     "square": torch.float64,
     "count": torch.float32,
 }
-_UNCONSTRAINED = {"mask": None, "partner": None}
+_Extras = dict[str, Tensor | None]
 
 
 class _Parameter(ctypes.Structure):
@@ -44,8 +44,9 @@ class CompiledStep:
     def __init__(self, count: int) -> None:
         self.table = (_Parameter * count)()
         self.rows = list(self.table)
-        self.known: list[Any] = [None] * count
-        self.previous = [torch.empty(0)] * count
+        self.forms: dict[str, list[Any]] = {}
+        self.kept: dict[str, dict[str, Tensor]] = {}
+        self.undoing: dict[str, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, optimizer: "ContrastiveOptimizer") -> bool:
         """Take the step if it is an ordinary one; otherwise change nothing, and say so."""
@@ -60,39 +61,57 @@ class CompiledStep:
         members, ratios = optimizer.members or 1, optimizer.ratios
         if not adam[2] > 0 or ratios.dtype != torch.float64 or ratios.numel() not in (1, members):
             return False
-        for index, (name, w) in enumerate(optimizer._distinct.items()):
-            if not self._point(index, optimizer, name, w):
-                return False
+        if not self._point(optimizer):
+            return False
         shared = optimizer.active.data_ptr(), ratios.data_ptr(), ratios.numel() > 1
         return not function(self.table, len(self.rows), members, *shared, groups[0]["lr"], *adam)
 
-    def _point(self, index: int, optimizer: "ContrastiveOptimizer", name: str, w: Tensor) -> bool:
-        grad, constraint = w.grad, optimizer.system.constraints.get(name)
-        if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
-            return False
-        buffers = _UNCONSTRAINED if constraint is None else constraint._buffers
-        extras = [buffers["mask"], buffers["partner"], None, None, None]
-        if optimizer.inner is not None:
-            if not (state := optimizer.state.get(w)):  # Adam's first step makes its state
+    def _point(self, optimizer: "ContrastiveOptimizer") -> bool:
+        """Bring the table up to date, and say whether step.c can take every tensor."""
+        constraint_of, adam = optimizer.system.constraints.get, optimizer.inner is not None
+        for row, (name, w) in zip(self.rows, optimizer._distinct.items(), strict=True):
+            grad = w.grad
+            if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
                 return False
-            extras[2:] = state["exp_avg"], state["exp_avg_sq"], state["step"]
-        row = self.rows[index]
-        form = [w.shape, w.dtype, grad.shape, grad.dtype, w.data_ptr()]
-        form += [extra is not None and extra.data_ptr() for extra in extras]
-        if self.known[index] is None or self.known[index][0] != form:
-            usable = _fits(w, torch.float64, w.numel()) and _fits(grad, torch.float64, w.numel())
-            for (field, dtype), extra in zip(_EXTRAS.items(), extras, strict=True):
-                usable &= extra is None or _fits(extra, dtype, 1 if field == "count" else w.numel())
-                setattr(row, field, None if extra is None else extra.data_ptr())
-            self.previous[index] = torch.empty_like(w, requires_grad=False)
-            row.value, row.previous = w.data_ptr(), self.previous[index].data_ptr()
-            row.size = w.numel() // (optimizer.members or 1)
-            # The tensors are kept, so that no other can come to have one of these addresses.
-            self.known[index] = form, usable, w.data, [x is not None and x.data for x in extras]
-        row.grad = grad.data_ptr()
-        row.lower = -math.inf if constraint is None else constraint.lower
-        row.upper = math.inf if constraint is None else constraint.upper
-        return self.known[index][1]
+            extras: _Extras = {}
+            if (constraint := constraint_of(name)) is None:
+                row.lower, row.upper = -math.inf, math.inf
+            else:
+                row.lower, row.upper = constraint.lower, constraint.upper
+                buffers = constraint._buffers
+                extras = {"mask": buffers["mask"], "partner": buffers["partner"]}
+            if adam:
+                if not (state := optimizer.state.get(w)):  # Adam's first step makes its state
+                    return False
+                extras["mean"], extras["square"] = state["exp_avg"], state["exp_avg_sq"]
+                extras["count"] = state["step"]
+            form = [w.shape, w.dtype, grad.shape, grad.dtype, w.data_ptr()]
+            for extra in extras.values():
+                form.append(None if extra is None else extra.data_ptr())
+            if self.forms.get(name) != form:
+                if not self._fill(row, name, w, grad, extras, optimizer.members or 1):
+                    return False
+                self.forms[name] = form
+            row.grad = grad.data_ptr()
+        return True
+
+    def _fill(
+        self, row: _Parameter, name: str, w: Tensor, grad: Tensor, extras: _Extras, members: int
+    ) -> bool:
+        given = {field: extra.data for field, extra in extras.items() if extra is not None}
+        if not all(
+            _fits(tensor, _EXTRAS.get(field, torch.float64), 1 if field == "count" else w.numel())
+            for field, tensor in {"value": w, "grad": grad, **given}.items()
+        ):
+            return False
+        given |= {"value": w.data, "previous": torch.empty_like(w, requires_grad=False)}
+        for field in ("value", "previous", *_EXTRAS):
+            setattr(row, field, given[field].data_ptr() if field in given else None)
+        row.size = w.numel() // members
+        # The tensors are kept, so that no other can come to have one of these addresses.
+        self.kept[name] = given
+        self.undoing[name] = w, given["previous"]
+        return True
 
 
 def _fits(tensor: Tensor, dtype: torch.dtype, size: int) -> bool:

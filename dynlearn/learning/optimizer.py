@@ -118,9 +118,7 @@ class ContrastiveOptimizer(Optimizer):
         loss = None if closure is None else closure()
         watched = self.inner is not None and _observed(self.inner)
         if self._compiled is not None and not watched and self._compiled(self):
-            self._previous = list(
-                zip(self._distinct.values(), self._compiled.previous, strict=True)
-            )
+            self._previous = [*self._compiled.undoing.values()]
             return loss
         moving, values, grads = [], [], []
         for name, w in self._distinct.items():

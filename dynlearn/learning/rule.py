@@ -58,18 +58,20 @@ def penalty(system: System, laid_out: Stage, free: Tensor, u: Values) -> Tensor 
     return -u["dt"] * laid_out.regulariser(system, free).mean()
 
 
-def constrained(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
+def constrained(
+    system: System, update: dict[str, Tensor], in_place: bool = False
+) -> dict[str, Tensor]:
     """The update of the parameters that really exist: masked, and summed over tied entries."""
     constraints = system.constraints
     for name, value in update.items():
         if (constraint := constraints.get(name)) is not None:
-            update[name] = constraint.project(value)
+            update[name] = constraint.project(value, in_place)
     return update
 
 
 def realised(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The update as the device makes it, with its bias."""
-    update = constrained(system, update)
+    """A solver's update, which is overwritten, as the device makes it, with its bias."""
+    update = constrained(system, update, in_place=True)
     for part in imperfections_of(system) or ():
         for name, bias in part.bias().items():
             if name in update:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -48,12 +47,14 @@ class Constraint(nn.Module):
         assert partner is not None
         return value.reshape(partner.shape).gather(-1, partner).view(value.shape)
 
-    def project(self, update: Tensor) -> Tensor:
+    def project(self, update: Tensor, in_place: bool = False) -> Tensor:
         """An update for independent entries, turned into the update of what is really there."""
         mask, share = self._buffers["mask"], self._buffers["share"]
         if share is not None:
             update = self.opposite(update).add_(update).div_(share).mul_(0.5)
-        return update if mask is None else torch.where(mask, update, _zero(update.dtype))
+        if mask is None:
+            return update
+        return torch.where(mask, update, _zero(update.dtype), out=update if in_place else None)
 
     def enforce(self, value: Tensor, previous: Tensor) -> None:
         """Bring `value` back to what is allowed, in place; fixed entries return to `previous`."""
@@ -83,7 +84,7 @@ class Constraints(nn.Module, Unwatched):
     """A system's constraints, by parameter name."""
 
     def get(self, name: str) -> Constraint | None:
-        return cast("Constraint | None", self._modules.get(name.replace(".", "/")))
+        return self._modules.get(name.replace(".", "/"))  # type: ignore[return-value]
 
     def make(self, name: str) -> Constraint:
         if (constraint := self.get(name)) is None:

@@ -184,7 +184,7 @@ def ideal(system: System) -> System:
 
 
 def imperfections_of(system: System) -> Imperfections | None:
-    return cast("Imperfections | None", system._modules.get("imperfections"))
+    return system._modules.get("imperfections")  # type: ignore[return-value]
 
 
 def physical_field(system: System, t: Tensor, x: Tensor) -> Tensor:

@@ -42,18 +42,17 @@ def solve(problem: Problem, method: str, threads: int) -> Solution | None:
             call = _bind(problem, method, threads, attributes, tensors)
         else:
             # The last call serves again if the system's tensors lie where and as they did.
-            marks = [
+            marks: list[object] = [
                 attributes,
                 id(problem.start),
                 *map(id, problem.constants.values()),
                 *tensors,
-                *[
-                    (id(t), t.data_ptr(), t.shape, t.dtype, t.requires_grad)
-                    if t.layout is torch.strided and t.is_contiguous()
-                    else object()
-                    for t in tensors.values()
-                ],
             ]
+            for t in tensors.values():
+                if t.layout is torch.strided and t.is_contiguous():
+                    marks += id(t), t.data_ptr(), t.shape, t.dtype, t.requires_grad
+                else:
+                    marks.append(object())
             slot = problem.flow.key, method, threads, problem.backward
             seen, call = problem.calls.get(slot, (None, None))
             if seen != marks:

@@ -3,6 +3,7 @@
 import array
 import ctypes
 import functools
+import itertools
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -23,7 +24,8 @@ from dynlearn.solvers.problem import Problem, Solution, Values
 from dynlearn.solvers.reference import TOO_LONG
 from dynlearn.solvers.schemes import Scheme
 
-_NUMPY = {torch.float64: np.float64, torch.float32: np.float32}
+_NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
+_ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
 
 
 class Kernel:
@@ -107,10 +109,10 @@ class Call:
             for value in map(inputs.__getitem__, kernel.source.arguments)
         ]
         self.kernel, self.members, self.backward = kernel, members, problem.backward
-        self.grid, self._alive = grid, (inputs, arguments)
+        self.grid, self.times, self._alive = grid, grid.times.data_ptr(), (inputs, arguments)
         self.pointers = _pointers([*map(Tensor.data_ptr, arguments), *kernel.baked])
-        kept = (0,) if kernel.record is None else (grid.points, *lead, *kernel.record)
-        self.results = [(kept, _NUMPY[start.dtype]), (tuple(start.shape), _NUMPY[start.dtype])]
+        kept = [] if kernel.record is None else [(grid.points, *lead, *kernel.record)]
+        self.results = [(shape, _NUMPY[start.dtype]) for shape in (*kept, tuple(start.shape))]
         self.results += [((*lead, *shape), _NUMPY[dtype]) for shape, dtype in kernel.totals]
         parts = min(threads, members)
         self.cuts = [members * part // parts for part in range(parts + 1)]
@@ -118,24 +120,28 @@ class Call:
     def __call__(self, resting: Sequence[int] = ()) -> Solution:
         kernel, grid, cuts = self.kernel, self.grid, self.cuts
         require_memory(self.what, self.size, TOO_LONG)
-        results = [torch.from_numpy(np.empty(*form)) for form in self.results]  # the quickest way
+        results, outputs = [], array.array(_ADDRESS, [0] if kernel.record is None else [])
+        for shape, dtype in self.results:
+            results.append(result := torch.from_numpy(np.empty(shape, dtype)))  # the quickest way
+            outputs.append(result.data_ptr())
         failed = (ctypes.c_int64 * self.members)()
         for member in resting:
             failed[member] = 1
-        outputs = _pointers([*map(Tensor.data_ptr, results)])
-        head = self.pointers, outputs, grid.times.data_ptr(), failed, grid.points, self.members
-
-        def run(first: int, last: int) -> int:
-            return kernel.run(*head, first, last, self.backward, kernel.blas)
-
-        status = run(*cuts) if len(cuts) == 2 else max(pool(len(cuts) - 1).map(run, cuts, cuts[1:]))
+        head = self.pointers, outputs.tobytes(), self.times, failed, grid.points, self.members
+        tail = self.backward, kernel.blas
+        if len(cuts) == 2:
+            status = kernel.run(*head, *cuts, *tail)
+        else:
+            shares = [(*head, *share, *tail) for share in itertools.pairwise(cuts)]
+            status = max(pool(len(shares)).map(kernel.run, *zip(*shares, strict=True)))
         if status == 1:
             raise TooLargeError(f"The run did not get its memory; {TOO_LONG}.")
         if status == 2:
             raise InputError("An index is out of range; check the edge list and the nodes.")
-        records = None if kernel.record is None else results[0]
-        update = dict(zip(kernel.tunable, results[3:], strict=True))
-        return Solution(records, results[2], update, results[1], failed[:])
+        records = None if kernel.record is None else results.pop(0)
+        final, cost, *updates = results
+        update = dict(zip(kernel.tunable, updates, strict=True))
+        return Solution(records, cost, update, final, failed[:])
 
 
 def jostled(tensor: Tensor) -> Tensor:
@@ -156,7 +162,7 @@ if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but n
 
 
 def _pointers(addresses: list[int]) -> bytes:
-    return array.array("Q" if sys.maxsize > 2**32 else "I", addresses).tobytes()
+    return array.array(_ADDRESS, addresses).tobytes()
 
 
 @functools.cache
