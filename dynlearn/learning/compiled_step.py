@@ -6,6 +6,7 @@ import ctypes
 import functools
 import math
 import operator
+import struct
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.trace import UnsupportedError
+from dynlearn.systems.constraints import constraints_of
 
 if TYPE_CHECKING:
     from dynlearn.learning.optimizer import ContrastiveOptimizer
@@ -28,6 +30,7 @@ _EXTRAS = {
     "count": torch.float32,
 }
 _Extras = dict[str, Tensor | None]
+_STEP = struct.Struct("PqqPPqdddd")  # step.c's Step; ctypes converts ten arguments more slowly
 
 
 class _Parameter(ctypes.Structure):
@@ -41,9 +44,10 @@ class _Parameter(ctypes.Structure):
 class CompiledStep:
     """Keeps the table of pointers that step.c reads, and checks it again at every step."""
 
-    def __init__(self, count: int) -> None:
-        self.table = (_Parameter * count)()
-        self.rows = list(self.table)
+    def __init__(self, tunables: dict[str, Tensor]) -> None:
+        self.table = (_Parameter * len(tunables))()
+        self.address = ctypes.addressof(self.table)
+        self.rows = list(zip(self.table, tunables, tunables.values(), strict=True))
         self.forms: dict[str, list[Any]] = {}
         self.kept: dict[str, dict[str, Tensor]] = {}
         self.undoing: dict[str, tuple[Tensor, Tensor]] = {}
@@ -51,7 +55,7 @@ class CompiledStep:
     def __call__(self, optimizer: "ContrastiveOptimizer") -> bool:
         """Take the step if it is an ordinary one; otherwise change nothing, and say so."""
         inner, groups, function = optimizer.inner, optimizer.param_groups, _function()
-        if function is None or len(groups) > 1 or type(groups[0]["lr"]) is not float:
+        if function is None or len(groups) > 1 or type(lr := groups[0]["lr"]) is not float:
             return False
         adam: tuple[Any, ...] = (0.0, 0.0, 1.0)
         if inner is not None:
@@ -64,17 +68,17 @@ class CompiledStep:
         if not self._point(optimizer):
             return False
         shared = optimizer.active.data_ptr(), ratios.data_ptr(), ratios.numel() > 1
-        return not function(self.table, len(self.rows), members, *shared, groups[0]["lr"], *adam)
+        return not function(_STEP.pack(self.address, len(self.rows), members, *shared, lr, *adam))
 
     def _point(self, optimizer: "ContrastiveOptimizer") -> bool:
         """Bring the table up to date, and say whether step.c can take every tensor."""
-        constraint_of, adam = optimizer.system.constraints.get, optimizer.inner is not None
-        for row, (name, w) in zip(self.rows, optimizer._distinct.items(), strict=True):
+        constraints, adam = constraints_of(optimizer.system), optimizer.inner is not None
+        for row, name, w in self.rows:
             grad = w.grad
             if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
                 return False
             extras: _Extras = {}
-            if (constraint := constraint_of(name)) is None:
+            if (constraint := constraints.get(name)) is None:
                 row.lower, row.upper = -math.inf, math.inf
             else:
                 row.lower, row.upper = constraint.lower, constraint.upper
@@ -122,9 +126,6 @@ def _fits(tensor: Tensor, dtype: torch.dtype, size: int) -> bool:
 @functools.cache
 def _function() -> Any:
     try:
-        step = build.load(resources.files(__package__).joinpath("step.c").read_text()).step
+        return build.load(resources.files(__package__).joinpath("step.c").read_text()).step
     except UnsupportedError:
         return None
-    address, whole = ctypes.c_void_p, ctypes.c_int64
-    step.argtypes = [address, whole, whole, address, address, whole, *[ctypes.c_double] * 4]
-    return step

@@ -77,7 +77,7 @@ class ContrastiveOptimizer(Optimizer):
         if not contrast._fused:
             self._compiled = None
         elif self._compiled is None:
-            self._compiled = CompiledStep(len(self._distinct))
+            self._compiled = CompiledStep(self._distinct)
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
 

@@ -14,6 +14,7 @@ from dynlearn.learning.staging import Stage, stage
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import Ensemble, System
+from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.imperfections import imperfections_of
 
 
@@ -62,7 +63,7 @@ def constrained(
     system: System, update: dict[str, Tensor], in_place: bool = False
 ) -> dict[str, Tensor]:
     """The update of the parameters that really exist: masked, and summed over tied entries."""
-    constraints = system.constraints
+    constraints = constraints_of(system)
     for name, value in update.items():
         if (constraint := constraints.get(name)) is not None:
             update[name] = constraint.project(value, in_place)

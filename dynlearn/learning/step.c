@@ -13,9 +13,18 @@ typedef struct {
   float *count;
 } Parameter;
 
-/* Returns 1, having changed nothing, if the step needs the care of the general path. */
-int step(Parameter *parameters, int64_t count, int64_t members, const uint8_t *active,
-         const double *ratios, int64_t uneven, double lr, double beta1, double beta2, double eps) {
+typedef struct {
+  Parameter *parameters;
+  int64_t count, members;
+  const uint8_t *active;
+  const double *ratios;
+  int64_t uneven;
+  double lr, beta1, beta2, eps;
+} Step;
+
+static int take(Parameter *parameters, int64_t count, int64_t members, const uint8_t *active,
+                const double *ratios, int64_t uneven, double lr, double beta1, double beta2,
+                double eps) {
   int unsafe = !(fabs(lr) < 1e100);
   for (Parameter *p = parameters; p < parameters + count; p++)
     for (int64_t m = 0; m < members; m++) {
@@ -60,4 +69,10 @@ int step(Parameter *parameters, int64_t count, int64_t members, const uint8_t *a
     }
   }
   return 0;
+}
+
+/* Returns 1, having changed nothing, if the step needs the care of the general path. */
+int step(const Step *s) {
+  return take(s->parameters, s->count, s->members, s->active, s->ratios, s->uneven, s->lr, s->beta1,
+              s->beta2, s->eps);
 }

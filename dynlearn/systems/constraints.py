@@ -90,3 +90,8 @@ class Constraints(nn.Module, Unwatched):
         if (constraint := self.get(name)) is None:
             constraint = self._modules[name.replace(".", "/")] = Constraint()
         return constraint
+
+
+def constraints_of(system: nn.Module) -> Constraints:
+    """`system.constraints`, whose lookup through nn.Module costs a fiftieth of a small update."""
+    return system._modules["constraints"]  # type: ignore[return-value]

@@ -111,18 +111,22 @@ class Call:
         self.kernel, self.members, self.backward = kernel, members, problem.backward
         self.grid, self.times, self._alive = grid, grid.times.data_ptr(), (inputs, arguments)
         self.pointers = _pointers([*map(Tensor.data_ptr, arguments), *kernel.baked])
-        kept = [] if kernel.record is None else [(grid.points, *lead, *kernel.record)]
-        self.results = [(shape, _NUMPY[start.dtype]) for shape in (*kept, tuple(start.shape))]
-        self.results += [((*lead, *shape), _NUMPY[dtype]) for shape, dtype in kernel.totals]
+        # In the kernel's order. No tunable's name starts with a dot.
+        self.results = [(".final", tuple(start.shape), _NUMPY[start.dtype])]
+        if kernel.record is not None:
+            kept = grid.points, *lead, *kernel.record
+            self.results.insert(0, (".records", kept, _NUMPY[start.dtype]))
+        for name, (shape, dtype) in zip((".cost", *kernel.tunable), kernel.totals, strict=True):
+            self.results.append((name, (*lead, *shape), _NUMPY[dtype]))
         parts = min(threads, members)
         self.cuts = [members * part // parts for part in range(parts + 1)]
 
     def __call__(self, resting: Sequence[int] = ()) -> Solution:
         kernel, grid, cuts = self.kernel, self.grid, self.cuts
         require_memory(self.what, self.size, TOO_LONG)
-        results, outputs = [], array.array(_ADDRESS, [0] if kernel.record is None else [])
-        for shape, dtype in self.results:
-            results.append(result := torch.from_numpy(np.empty(shape, dtype)))  # the quickest way
+        results, outputs = {}, array.array(_ADDRESS, [0] if kernel.record is None else [])
+        for name, shape, dtype in self.results:
+            results[name] = result = torch.from_numpy(np.empty(shape, dtype))  # the quickest way
             outputs.append(result.data_ptr())
         failed = (ctypes.c_int64 * self.members)()
         for member in resting:
@@ -138,10 +142,8 @@ class Call:
             raise TooLargeError(f"The run did not get its memory; {TOO_LONG}.")
         if status == 2:
             raise InputError("An index is out of range; check the edge list and the nodes.")
-        records = None if kernel.record is None else results.pop(0)
-        final, cost, *updates = results
-        update = dict(zip(kernel.tunable, updates, strict=True))
-        return Solution(records, cost, update, final, failed[:])
+        records, final = results.pop(".records", None), results.pop(".final")
+        return Solution(records, results.pop(".cost"), results, final, failed[:])
 
 
 def jostled(tensor: Tensor) -> Tensor:
