@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,13 @@ class Supervisor(abc.ABC):
 
     @abc.abstractmethod
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast: ...
+
+    def state_dict(self) -> dict[str, Any]:
+        """What the supervisor carries from one update to the next: tensors and plain values."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Go on from a `state_dict`."""
 
     def __call__(
         self, system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
