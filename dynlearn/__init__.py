@@ -14,13 +14,13 @@ from dynlearn.errors import (
 )
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
 from dynlearn.learning.device import Device, measure
-from dynlearn.learning.forward import ForwardSupervisor
-from dynlearn.learning.gradient import GradientSupervisor, exact_gradient
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.rule import Contrast, local_rule
 from dynlearn.learning.simulate import Run, simulate
-from dynlearn.learning.supervisor import Supervisor
-from dynlearn.learning.trace import TraceSupervisor
+from dynlearn.learning.supervisors.forward import ForwardSupervisor
+from dynlearn.learning.supervisors.gradient import GradientSupervisor, exact_gradient
+from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisors.trace import TraceSupervisor
 from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
 from dynlearn.solvers import Solver
 from dynlearn.systems import (

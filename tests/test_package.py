@@ -11,7 +11,8 @@ from urllib.parse import unquote
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
-LAYERS = ["cli", "analysis", "training", "tasks", "datasets", "learning", "solvers", "systems"]
+LAYERS = ["cli", "analysis", "training", "tasks", "datasets", "learning", "solvers"]
+LAYERS += ["tracing", "systems"]
 
 
 def depth(module):

@@ -21,7 +21,7 @@ from dynlearn.signals import SignalLike, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Values
 from dynlearn.systems import System
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Force, Hold, Trial
 
 __all__ = ["Attractor", "Census", "attractor_census"]
@@ -103,7 +103,7 @@ def attractor_census(
     require_positive("The tolerance", tolerance)
     if not isinstance(system, System):
         raise InputError("A census takes one System; of an ensemble, pass a member.")
-    x = torch.as_tensor(starts).detach().to(like(system), copy=True)
+    x = torch.as_tensor(starts).detach().to(reference_tensor(system), copy=True)
     width = system.order * system.nodes
     if x.ndim != 2 or not len(x) or x.shape[1] != width or not x.isfinite().all():
         raise InputError(f"The starts have shape {tuple(x.shape)}; give finite (count, {width}).")

@@ -14,16 +14,16 @@ from torch import Tensor
 from dynlearn._functional import call_with
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
-from dynlearn.learning.forward import ForwardSupervisor
-from dynlearn.learning.gradient import Yardstick
 from dynlearn.learning.simulate import simulate
-from dynlearn.learning.supervisor import Supervisor
-from dynlearn.learning.wiring import Probe
+from dynlearn.learning.supervisors.forward import ForwardSupervisor
+from dynlearn.learning.supervisors.gradient import UnbiasedGradient
+from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.schemes import SCHEMES
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, imperfections_of
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.wiring import Probe
 from dynlearn.training import Learner
 from dynlearn.training.preparation import halved, prepare
 from dynlearn.trial import Hold, Trial, Trials
@@ -72,7 +72,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         return
     descent = None
     try:
-        descent = Yardstick(keep_runs=False)(system, trial, solver).update
+        descent = UnbiasedGradient(keep_runs=False)(system, trial, solver).update
         yield from _alignments(system, trial, update, descent)
     except DivergenceError:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
@@ -111,7 +111,7 @@ def _eta(
     system: System, trial: Trial, supervisor: ForwardSupervisor, solver: Solver, update: Update
 ) -> Finding:
     eta = float(supervisor.eta)  # type: ignore[arg-type]
-    rounds = eta < 10 * torch.finfo(like(system).dtype).eps ** 0.5
+    rounds = eta < 10 * torch.finfo(reference_tensor(system).dtype).eps ** 0.5
     if not any(w.any() for w in update.values()):
         remedy = "; rounding may swallow the nudge, so raise eta" if rounds else ""
         return Finding("warning", "eta", f"At eta = {eta:g} the update is zero{remedy}.")
@@ -209,7 +209,7 @@ def _idle(
 def _acting(system: System) -> dict[str, Tensor]:
     """The entries that enter the field at the present parameters, for some state."""
     generator, width = torch.Generator().manual_seed(0), system.order * system.nodes
-    x, push = (0.25 + torch.rand(2, 4, width, generator=generator)).to(like(system))
+    x, push = (0.25 + torch.rand(2, 4, width, generator=generator)).to(reference_tensor(system))
     tunables = {name: w.detach() for name, w in system.tunables().items()}
     pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]
     return {name: dw != 0 for name, dw in pull(push)[0].items()}
@@ -228,7 +228,7 @@ def _duration(learner: Learner, steps: int, aligns: bool) -> Finding:
     each = _seconds(lambda k: learner.supervisor(system, batch(k) if fresh else first, solver))
     each += _seconds(lambda _: learner.score("val", [0])) * len(tasks) / learner.validate_every
     if aligns and learner.align_every:
-        yardstick = Yardstick(keep_runs=False)
+        yardstick = UnbiasedGradient(keep_runs=False)
         each += _seconds(lambda _: yardstick(system, first, solver)) / learner.align_every
     each += _LIGHTNING
     text = f"About {1e3 * each:.3g} ms for each update"

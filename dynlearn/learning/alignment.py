@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dynlearn.learning.wiring import into_outputs
 from dynlearn.systems import System
+from dynlearn.tracing.wiring import into_outputs
 from dynlearn.trial import Trial
 
 Groups = dict[str, tuple[str, Tensor]]

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.systems.constraints import constraints_of
+from dynlearn.tracing.graph import UnsupportedError
 
 if TYPE_CHECKING:
     from dynlearn.learning.optimizer import ContrastiveOptimizer

@@ -8,14 +8,14 @@ from torch import Tensor
 from dynlearn._fingerprint import survey
 from dynlearn._functional import call_with
 from dynlearn.errors import InputError
-from dynlearn.learning.diagonal import OwnField
 from dynlearn.learning.staging import put
-from dynlearn.learning.wiring import node_colours
-from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.solvers.problem import Values
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import members_of, unstack
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.diagonal import OwnField
+from dynlearn.tracing.graph import UnsupportedError
+from dynlearn.tracing.wiring import node_colours
 
 
 class Neighbourhood:
@@ -35,7 +35,7 @@ class Neighbourhood:
         own: list[dict[str, Tensor]] = [{} for _ in members]
         tensors: dict[str, Tensor] = {}
         survey(first, tensors)
-        x = like(first).detach().new_full((1, first.order * first.nodes), 0.5)
+        x = reference_tensor(first).detach().new_full((1, first.order * first.nodes), 0.5)
         self.field: OwnField | None
         try:
             self.field = OwnField(

@@ -70,7 +70,7 @@ def constrained(
     return update
 
 
-def realised(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
+def project_and_bias(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
     """A solver's update, which is overwritten, as the device makes it, with its bias."""
     update = constrained(system, update, in_place=True)
     for part in imperfections_of(system) or ():
@@ -127,5 +127,5 @@ def local_rule(
     series = {"free": free, "response": (clamped - free) / eta}
     flow = _RuleFlow(module, laid_out, mechanical)
     solution = laid_out.solve(solver, flow, torch.zeros_like(laid_out.start), series=series)
-    update = realised(module, solution.update)
+    update = project_and_bias(module, solution.update)
     return Contrast(update, solution.cost, laid_out.grid.times, free, clamped)

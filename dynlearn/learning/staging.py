@@ -19,7 +19,7 @@ from dynlearn.solvers.problem import Flow, Formula, Problem, Solution, Values
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of, physical_field
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Force, Hold, Trial, Trials
 
 _EXTRAS_KEPT = 64
@@ -36,7 +36,7 @@ class Stage:
         self, trials: Sequence[Trial], system: System, members: int | None, grid: Grid
     ) -> None:
         first = trials[0]
-        self._trials, self._like = trials, like(system).detach().new_zeros(())
+        self._trials, self._like = trials, reference_tensor(system).detach().new_zeros(())
         self.members, self.grid, self.batch = members, grid, first.batch
         self.nodes, self.order = system.nodes, system.order
         self.target, self.regulariser = first.target, first.regulariser
@@ -293,7 +293,7 @@ def stage(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> tuple[S
     if not isinstance(trial, (Trial, Trials)):
         trial = Trials(trial)
     trials = [trial] if isinstance(trial, Trial) else trial
-    reference = like(module)
+    reference = reference_tensor(module)
     steps = solver.dt, solver.first_dt, solver.growth
     key = steps, module.nodes, module.order, members, reference.dtype, reference.device
     if "formulas" not in trial._cache:
@@ -310,7 +310,7 @@ def stage(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> tuple[S
             laid_out = Stage(list(trials), module, members, _grid(solver, *timing(first)))
         trial._cache[key] = marks, laid_out
     if isinstance(system, Ensemble):
-        laid_out.resting = system._resting
+        laid_out.resting = system.stopped_members
     return module, laid_out
 
 

@@ -55,5 +55,5 @@ class Solver:
             solution = fused.solve(problem, self.method, self.threads)
             if solution is not None:
                 return solution
-        with fused.PYTHON, torch.inference_mode(False), torch.no_grad():
+        with fused.TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
             return reference.solve(problem, self.method, self.rtol, self.atol)

@@ -31,7 +31,7 @@ class Ensemble(nn.Module):
             )
         self._members = [copy.deepcopy(system) for system in systems]
         # Members whose results nobody will read, and which a solver may therefore skip.
-        self._resting: tuple[int, ...] = ()
+        self.stopped_members: tuple[int, ...] = ()
         self.stacked = copy.deepcopy(systems[0])
         for stacked, *parts in zip(*map(_tensors, (self.stacked, *systems)), strict=True):
             stacked.data = torch.stack(parts).detach()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dynlearn._functional import call_with
 from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.systems.draws import draw_seed
-from dynlearn.systems.system import System, like
+from dynlearn.systems.system import System, reference_tensor
 
 
 class Imperfection(nn.Module):
@@ -172,7 +172,7 @@ def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = 
         # A stream of its own, lest the flaws repeat the draws that made the system.
         stream = int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
         part.attach(device, torch.Generator().manual_seed(stream))
-    device.imperfections = Imperfections(parts, seed).to(like(device).device)
+    device.imperfections = Imperfections(parts, seed).to(reference_tensor(device).device)
     return device
 
 

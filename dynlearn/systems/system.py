@@ -168,20 +168,22 @@ class System(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, nn.Module):
-            value.to(like(self).dtype)
+            value.to(reference_tensor(self).dtype)
         super().__setattr__(name, value)
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
-        super().add_module(name, None if module is None else module.to(like(self).dtype))
+        super().add_module(
+            name, None if module is None else module.to(reference_tensor(self).dtype)
+        )
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         if param is not None and param.is_floating_point():
-            param.data = param.data.to(like(self).dtype)
+            param.data = param.data.to(reference_tensor(self).dtype)
         super().register_parameter(name, param)
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         if tensor is not None and tensor.is_floating_point():
-            tensor = tensor.to(like(self).dtype)
+            tensor = tensor.to(reference_tensor(self).dtype)
         super().register_buffer(name, tensor, persistent)
 
 
@@ -189,7 +191,7 @@ _DEFAULT = torch.zeros((), dtype=torch.float64)
 _INTERNAL = ("constraints.", "share/")
 
 
-def like(system: nn.Module) -> Tensor:
+def reference_tensor(system: nn.Module) -> Tensor:
     """A tensor with the dtype and on the device that the system computes with."""
     for group in (system._parameters, system._buffers):
         for tensor in group.values():

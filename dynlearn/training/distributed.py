@@ -8,7 +8,7 @@ from torch.utils.data import DistributedSampler
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.rule import Contrast
-from dynlearn.learning.supervisor import Supervisor
+from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
 from dynlearn.trial import Trial, Trials

@@ -14,11 +14,11 @@ from lightning.pytorch.trainer.states import TrainerFn
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
 from dynlearn.learning.device import measure
-from dynlearn.learning.forward import ForwardSupervisor
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.staging import REMEDY
-from dynlearn.learning.supervisor import Supervisor
+from dynlearn.learning.supervisors.forward import ForwardSupervisor
+from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
@@ -311,13 +311,13 @@ class Learner(LightningModule):
         """Spare the solver the members that have stopped, and end the run when all have."""
         resting = tuple((~self.contrastive.active).nonzero().flatten().tolist())
         if isinstance(self.system, Ensemble):
-            self.system._resting = resting
+            self.system.stopped_members = resting
         if len(resting) == len(self.rates):
             self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
         if isinstance(self.system, Ensemble):
-            self.system._resting = ()
+            self.system.stopped_members = ()
 
     def _with_regulariser(self, batch: Any) -> Trial | Trials:
         if self.regulariser is None:

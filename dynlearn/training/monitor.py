@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.alignment import Groups, alignment, edge_groups
-from dynlearn.learning.gradient import Yardstick
 from dynlearn.learning.rule import Contrast
+from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
 from dynlearn.training.history import History, by_name
@@ -16,7 +16,7 @@ from dynlearn.trial import Trial, Trials
 class Monitor:
     def __init__(self, system: System | Ensemble, solver: Solver, history: History) -> None:
         self.system, self.solver, self.history = system, solver, history
-        self.yardstick = Yardstick(keep_runs=False)
+        self.yardstick = UnbiasedGradient(keep_runs=False)
         self.groups: dict[int, Groups] = {}
 
     def measure(

@@ -8,13 +8,13 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.forward import ForwardSupervisor
-from dynlearn.learning.supervisor import Supervisor
-from dynlearn.learning.wiring import into_outputs, leaves_outputs
+from dynlearn.learning.supervisors.forward import ForwardSupervisor
+from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import members_of
 from dynlearn.tasks import Task
+from dynlearn.tracing.wiring import into_outputs, leaves_outputs
 
 
 def finer(solver: Solver) -> Solver:

@@ -13,15 +13,15 @@ from torch import Tensor
 from dynlearn._fingerprint import attribute_marks, survey
 from dynlearn.errors import FallbackWarning
 from dynlearn.solvers import reference
-from dynlearn.solvers.fused.kernel import Call, Kernel, jostled
-from dynlearn.solvers.fused.trace import UnsupportedError
+from dynlearn.solvers.fused.kernel import Call, Kernel, perturbed
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Formula, Problem, Solution
 from dynlearn.solvers.schemes import SCHEMES
 from dynlearn.systems import System
+from dynlearn.tracing.graph import UnsupportedError
 
 # Tracing and torch.func swap a system's tensors, so only compiled code runs side by side.
-PYTHON = threading.RLock()
+TRACE_LOCK = threading.RLock()
 _KEPT = 256
 _RETRACES = 3
 _kernels: dict[Hashable, Kernel | None] = {}
@@ -32,7 +32,7 @@ reasons: dict[type, str] = {}
 
 def solve(problem: Problem, method: str, threads: int) -> Solution | None:
     """The solution, or None if the problem has to run on torchdiffeq."""
-    with PYTHON:
+    with TRACE_LOCK:
         system = problem.flow.system
         if type(system) in _restless:
             return None
@@ -142,9 +142,9 @@ def _sample(problem: Problem) -> Problem:
     return replace(
         problem,
         grid=grid,
-        start=jostled(problem.start * 1.01),
+        start=perturbed(problem.start * 1.01),
         formulas={name: Formula(formula.at) for name, formula in problem.formulas.items()},
-        series={name: jostled(v[[0, 1, 1][: grid.points]]) for name, v in problem.series.items()},
+        series={name: perturbed(v[[0, 1, 1][: grid.points]]) for name, v in problem.series.items()},
     )
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of, is_costly
 from dynlearn.solvers.fused.scratch import shared
-from dynlearn.solvers.fused.simplify import paces, simplify
-from dynlearn.solvers.fused.trace import Step, in_order
+from dynlearn.solvers.fused.simplify import simplify, variabilities
 from dynlearn.solvers.fused.values import Buffer, Value, row_major
 from dynlearn.solvers.schemes import Scheme
+from dynlearn.tracing.graph import Step, in_order
 
 _FIXED, _SERIES, _STAGE = range(3)
 _ARRAYS = "/* arrays */"
@@ -96,7 +96,7 @@ class Layout:
     fixed: int
     formulas: int
 
-    def pace(self, position: int) -> int:
+    def variability(self, position: int) -> int:
         """How often an input changes: a step's last stage has the series of the next point."""
         if position < self.fixed:
             return _FIXED
@@ -123,7 +123,7 @@ def emit(
     totals: Sequence[Step],
 ) -> Source:
     """`result` holds the records, the final state, and then each of `totals` summed over time."""
-    steps = iter(simplify([*filter(None, (field, jump, record)), *totals], layout.pace))
+    steps = iter(simplify([*filter(None, (field, jump, record)), *totals], layout.variability))
     field, jump, record = (step and next(steps) for step in (field, jump, record))
     return _Emitter(layout, scheme).emit(field, jump, record, list(steps))
 
@@ -146,8 +146,10 @@ class _Emitter:
         self.lowering.foresee([*filter(None, (field, record)), *totals])
         bodies = {"follow": code.begin_function()}
         # What the field makes of the series alone, as the adjoint does of the free run.
-        slow = paces([field] if field else [], self.layout.pace)
-        self.lowering.keep([s for s, pace in slow.items() if pace == _SERIES and is_costly(s)])
+        slow = variabilities([field] if field else [], self.layout.variability)
+        self.lowering.keep(
+            [s for s, variability in slow.items() if variability == _SERIES and is_costly(s)]
+        )
         bodies |= {"field": self._function(field)[0], "jump": self._function(jump)[0]}
         bodies["watch"], sums = self._function(record, totals)
         bodies["finish"] = code.begin_function()
@@ -211,9 +213,9 @@ class _Emitter:
         """Bring in the formulas and series that `results` read, at one stage of the step."""
         lines, node = [], self.scheme.nodes[stage]
         for position in (step.args[0] for step in in_order(results) if step.name == "input"):
-            if position == self.last or self.layout.pace(position) not in wanted:
+            if position == self.last or self.layout.variability(position) not in wanted:
                 continue
-            if self.layout.pace(position) == _STAGE:
+            if self.layout.variability(position) == _STAGE:
                 row = f"(k * {len(self.scheme.nodes)} + {stage}) * members + m"
                 value = self._argument(position, row)
             else:

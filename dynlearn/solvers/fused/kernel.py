@@ -19,10 +19,10 @@ from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, TooLargeError
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.emit import Layout, emit
-from dynlearn.solvers.fused.trace import Step, UnsupportedError, trace
 from dynlearn.solvers.problem import Problem, Solution, Values
 from dynlearn.solvers.reference import TOO_LONG
 from dynlearn.solvers.schemes import Scheme
+from dynlearn.tracing.graph import Step, UnsupportedError, trace
 
 _NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
 _ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
@@ -46,7 +46,7 @@ class Kernel:
         if any(not tensor.is_cpu or tensor.layout != torch.strided for tensor in examples):
             raise UnsupportedError("it has a tensor that is not a dense tensor on the CPU")
         # Traced at other values than it is checked at, so that a value baked in is found out.
-        inputs = [jostled(tensor) for tensor in examples]
+        inputs = [perturbed(tensor) for tensor in examples]
 
         def traced(function: Callable[[Values, Tensor, Values], list[Tensor]]) -> list[Step]:
             def flat(*values: Tensor) -> list[Tensor]:
@@ -146,7 +146,7 @@ class Call:
         return Solution(records, results.pop(".cost"), results, final, failed[:])
 
 
-def jostled(tensor: Tensor) -> Tensor:
+def perturbed(tensor: Tensor) -> Tensor:
     """A copy with each real entry moved a little upward, the same way every time."""
     if not tensor.is_floating_point():
         return tensor.detach().clone()

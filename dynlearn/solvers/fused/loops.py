@@ -10,7 +10,7 @@ from dynlearn.solvers.fused.values import (
     Affine,
     Array,
     Buffer,
-    Formula,
+    Expression,
     Index,
     Reads,
     Shape,
@@ -59,7 +59,7 @@ class Code:
         """Compute `value` now, so that later loads of it cost nothing."""
         if isinstance(value, View):
             self.settle(value.base)
-        elif isinstance(value, Formula) and not value.stored:
+        elif isinstance(value, Expression) and not value.stored:
             value.stored = self.store(value, later=value.summed, reuse=True)
         return value
 

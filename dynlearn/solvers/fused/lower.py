@@ -9,8 +9,8 @@ from torch import Tensor
 
 from dynlearn.solvers.fused.loops import Code
 from dynlearn.solvers.fused.operators import OPERATORS, POINTWISE, literal
-from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order, substitute
-from dynlearn.solvers.fused.values import Buffer, Formula, Result, Value
+from dynlearn.solvers.fused.values import Buffer, Expression, Result, Value
+from dynlearn.tracing.graph import Step, UnsupportedError, in_order, substitute
 
 # dtype: (the type in the caller's memory, the type in the workspace)
 _CTYPES = {
@@ -76,7 +76,7 @@ class Lowering:
         values: dict[Step, Any] = dict(self._kept)
         for step in steps:
             value = values[step] = self._value(step, values)
-            if isinstance(value, Formula):
+            if isinstance(value, Expression):
                 value.summed = self.summed.get(step, ())
             if isinstance(value, Value) and value.cost > (2 if uses[step] > 1 else _LONGEST):
                 self.code.settle(value)

@@ -12,9 +12,8 @@ from typing import Any
 from dynlearn.solvers.fused import views
 from dynlearn.solvers.fused.loops import Code
 from dynlearn.solvers.fused.products import product
-from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.solvers.fused.values import (
-    Formula,
+    Expression,
     Index,
     Literal,
     Reads,
@@ -24,6 +23,7 @@ from dynlearn.solvers.fused.values import (
     View,
     gathers,
 )
+from dynlearn.tracing.graph import UnsupportedError
 
 _COSTLY = 15
 
@@ -109,7 +109,7 @@ def pointwise(
         text = template.format(*texts, f="f" if out.ctype == "float" else "", t=out.ctype)
         return f"(({out.ctype})(({text}){' != 0' if out.boolean else ''}))"
 
-    return Formula(out.shape, out.ctype, fixed, expression, cost, operands)
+    return Expression(out.shape, out.ctype, fixed, expression, cost, operands)
 
 
 def _is_real(arg: Any) -> bool:
@@ -215,7 +215,7 @@ def _indexed(code: Code, x: Value, shape: Shape, indices: Sequence[Value], locat
     def expression(index: Index, reads: Reads) -> str:
         return x.load(locate(index, reads), reads)
 
-    return Formula(shape, x.ctype, fixed, expression, 2, [], gathers=True)
+    return Expression(shape, x.ctype, fixed, expression, 2, [], gathers=True)
 
 
 def _along(index: Value, dim: int) -> Callable[[Index, Reads], Index]:

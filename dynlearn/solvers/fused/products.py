@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.loops import Code
-from dynlearn.solvers.fused.values import BYTES, Formula, Result, Value
+from dynlearn.solvers.fused.values import BYTES, Expression, Result, Value
 
 _TILES_FROM = 16  # columns
 _BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays
@@ -54,7 +54,7 @@ def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
 
 def _may_be_masked(a: Value) -> bool:
     """Whether to look for columns of zeros: a trace's feedback comes from outputs only."""
-    operands = a.operands if isinstance(a, Formula) and a.size >= _MASKS_FROM else ()
+    operands = a.operands if isinstance(a, Expression) and a.size >= _MASKS_FROM else ()
     return any(operand.fixed and operand.shape == a.shape for operand in operands)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from dynlearn.solvers.fused.trace import Step, in_order, substitute
+from dynlearn.tracing.graph import Step, in_order, substitute
 
 aten = torch.ops.aten
 _LARGE = 512  # elements
@@ -19,9 +19,9 @@ _MOST_FACTORS = 8  # repeated squaring would otherwise unfold without end
 _RESHAPES = {"alias", "detach", "clone", "view", "_unsafe_view", "expand", "lift_fresh_copy"}
 
 
-def simplify(results: Sequence[Step], pace: Callable[[int], int]) -> list[Step]:
-    """The same results, from steps that they share. `pace` is how often each input changes."""
-    graph = _Graph(pace)
+def simplify(results: Sequence[Step], variability: Callable[[int], int]) -> list[Step]:
+    """The same results, from shared steps. `variability` is how often each input changes."""
+    graph = _Graph(variability)
     results = graph.rewrite(results, graph.plain)
     divisors = Counter(step.args[1] for step in in_order(results) if _is_division(step))
 
@@ -33,11 +33,11 @@ def simplify(results: Sequence[Step], pace: Callable[[int], int]) -> list[Step]:
     return graph.rewrite(graph.rewrite(results, divided_once), graph.factored)
 
 
-def paces(results: Sequence[Step], pace: Callable[[int], int]) -> dict[Step, int]:
-    """For each step that the results need, the pace of the fastest input that it depends on."""
+def variabilities(results: Sequence[Step], variability: Callable[[int], int]) -> dict[Step, int]:
+    """For each step that the results need, the variability of its fastest input."""
     found: dict[Step, int] = {}
     for step in in_order(results):
-        own = pace(step.args[0]) if step.name == "input" else 0
+        own = variability(step.args[0]) if step.name == "input" else 0
         found[step] = max([own, *(found[operand] for operand in step.operands())])
     return found
 
@@ -45,10 +45,10 @@ def paces(results: Sequence[Step], pace: Callable[[int], int]) -> dict[Step, int
 class _Graph:
     """Steps of which no two compute the same thing."""
 
-    def __init__(self, pace: Callable[[int], int]) -> None:
-        self.input_pace = pace
+    def __init__(self, variability: Callable[[int], int]) -> None:
+        self.input_variability = variability
         self.steps: dict[Hashable, Step] = {}
-        self.pace: dict[Step, int] = {}
+        self.variability: dict[Step, int] = {}
         self.rank: dict[Step, int] = {}
 
     def rewrite(
@@ -102,7 +102,9 @@ class _Graph:
             return None
         while axes:
             # First the sum that leaves the fastest factors outside: it can be done least often.
-            outside = max(map(lacking, axes), key=lambda fs: sum(4 ** self.pace[f] for f in fs))
+            outside = max(
+                map(lacking, axes), key=lambda fs: sum(4 ** self.variability[f] for f in fs)
+            )
             together = [axis for axis in axes if lacking(axis) == outside]
             inside = self._product([factor for factor in factors if factor not in outside])
             factors = [*outside, self.make(aten.sum.dim_IntList, inside, together, True)]
@@ -113,7 +115,9 @@ class _Graph:
 
     def _product(self, factors: Sequence[Step]) -> Step:
         """Small and slow factors first, so that their partial products are made least often."""
-        ordered = sorted(factors, key=lambda f: (f.value.numel(), self.pace[f], self.rank[f]))
+        ordered = sorted(
+            factors, key=lambda f: (f.value.numel(), self.variability[f], self.rank[f])
+        )
         return functools.reduce(functools.partial(self.make, aten.mul.Tensor), ordered)
 
     def _shared(self, step: Step) -> Step:
@@ -127,8 +131,10 @@ class _Graph:
         else:
             key = step
         if key not in self.steps:
-            own = self.input_pace(step.args[0]) if step.name == "input" else 0
-            self.pace[step] = max([own, *(self.pace[operand] for operand in step.operands())])
+            own = self.input_variability(step.args[0]) if step.name == "input" else 0
+            self.variability[step] = max(
+                [own, *(self.variability[operand] for operand in step.operands())]
+            )
             self.steps[key], self.rank[step] = step, len(self.rank)
         return self.steps[key]
 

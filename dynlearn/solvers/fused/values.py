@@ -113,7 +113,7 @@ class View(Value):
 
 
 @dataclass(eq=False)
-class Formula(Value):
+class Expression(Value):
     """Written out wherever it is used, until it is given a buffer of its own."""
 
     expression: Callable[[Index, Reads], str]
@@ -135,6 +135,6 @@ def gathers(value: Value) -> bool:
     """Whether a load of `value` goes through an index tensor."""
     if isinstance(value, View):
         return gathers(value.base)
-    if isinstance(value, Formula) and not value.stored:
+    if isinstance(value, Expression) and not value.stored:
         return value.gathers or any(map(gathers, value.operands))
     return False

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.learning.structure import COPIES, FANS_IN, FANS_OUT, apply, is_pointwise, traced_field
-from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order
 from dynlearn.systems import System
+from dynlearn.tracing.graph import Step, UnsupportedError, in_order
+from dynlearn.tracing.structure import COPIES, FANS_IN, FANS_OUT, apply, is_pointwise, traced_field
 
 
 class OwnField:

@@ -13,12 +13,12 @@ from dynlearn.learning.rule import (
     action,
     constrained,
     penalty,
-    realised,
+    project_and_bias,
     require_target,
 )
 from dynlearn.learning.simulate import FreeFlow, free_run
 from dynlearn.learning.staging import Stage, add, stage
-from dynlearn.learning.supervisor import Supervisor
+from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import Ensemble, System
@@ -64,7 +64,7 @@ class GradientSupervisor(Supervisor):
     """
 
     takes_ensembles = True
-    _finish = staticmethod(realised)
+    _finish = staticmethod(project_and_bias)
 
     def __init__(self, eta: float = 1e-3, keep_runs: bool = True) -> None:
         require_positive("eta", eta)
@@ -93,7 +93,7 @@ class GradientSupervisor(Supervisor):
         return AdjointFlow(unstack(system)[0], laid_out, self.keep_runs), {}
 
 
-class Yardstick(GradientSupervisor):
+class UnbiasedGradient(GradientSupervisor):
     """-dC/dw to measure alignment against: without the bias that a device adds to its updates."""
 
     _finish = staticmethod(constrained)

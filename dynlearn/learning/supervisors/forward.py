@@ -11,9 +11,9 @@ from torch import Tensor
 from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.device import Device, measured_contrast
-from dynlearn.learning.rule import Contrast, action, realised, require_target
+from dynlearn.learning.rule import Contrast, action, project_and_bias, require_target
 from dynlearn.learning.staging import Stage, add, put, stage
-from dynlearn.learning.supervisor import Supervisor
+from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import System
@@ -86,7 +86,7 @@ class ForwardSupervisor(Supervisor):
         free, clamped = (
             (None, None) if solution.records is None else solution.records.unbind(-3)[:2]
         )
-        update = realised(module, solution.update)
+        update = project_and_bias(module, solution.update)
         times = laid_out.grid.times
         return Contrast(update, solution.cost, times, free, clamped, failed, _fused=solver.fused)
 

@@ -15,10 +15,10 @@ from dynlearn._limits import require_memory
 from dynlearn.learning.neighbourhood import Neighbourhood
 from dynlearn.learning.rule import penalty
 from dynlearn.learning.staging import Stage
-from dynlearn.learning.wiring import Probe, colour
 from dynlearn.solvers.problem import Flow, Values
 from dynlearn.systems import System
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.wiring import Probe, colour
 
 
 def incidence(system: System) -> dict[str, Tensor]:
@@ -38,7 +38,7 @@ def incidence(system: System) -> dict[str, Tensor]:
         node, entry = touches.nonzero().T
         colours = colour((touches.float() @ touches.float().T > 0).cpu()).to(node.device)
         sets = torch.nn.functional.one_hot(colours).T.contiguous()
-        constants[f"sets.{name}"] = sets.to(like(system).dtype)
+        constants[f"sets.{name}"] = sets.to(reference_tensor(system).dtype)
         constants[f"pick.{name}"] = colours[node] * w.numel() + entry
         nodes.append(node)
         entries.append(entry + offset)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with
-from dynlearn.solvers.fused.trace import Step, UnsupportedError, in_order, substitute, trace
 from dynlearn.systems import System
+from dynlearn.tracing.graph import Step, UnsupportedError, in_order, substitute, trace
 
 # Each element of the result is a copy of one element of the first operand.
 COPIES = {"view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "detach", "clone", "permute"}

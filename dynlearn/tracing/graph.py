@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from dynlearn.solvers.fused.compound import COMPOUND
+from dynlearn.tracing.compound import COMPOUND
 
 
 class UnsupportedError(Exception):

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from dynlearn._fingerprint import survey
 from dynlearn._functional import call_with
-from dynlearn.learning.structure import traced_field, transparent
-from dynlearn.solvers.fused.trace import UnsupportedError
 from dynlearn.systems import System
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.graph import UnsupportedError
+from dynlearn.tracing.structure import traced_field, transparent
 
 
 class Probe:
@@ -47,14 +47,14 @@ class Probe:
 
     def reaching(self, coordinates: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The parameter entries, and the coordinates, that dx/dt of `coordinates` depends on."""
-        cotangent = like(self.system).new_zeros(4, self.width)
+        cotangent = reference_tensor(self.system).new_zeros(4, self.width)
         cotangent[:, coordinates] = self._generic(4, len(coordinates))
         dw, dx = self._pull(cotangent)
         return {name: value != 0 for name, value in dw.items()}, (dx != 0).any(0)
 
     def coordinates(self, nodes: Tensor) -> Tensor:
         """Every coordinate of some nodes: their positions and, if they have them, velocities."""
-        nodes = nodes.unique().to(like(self.system).device)
+        nodes = nodes.unique().to(reference_tensor(self.system).device)
         return torch.cat([nodes + k * self.system.nodes for k in range(self.system.order)])
 
     def _opened(self, tunables: dict[str, Tensor], t: Tensor, x: Tensor) -> Callable[..., Any]:
@@ -75,7 +75,7 @@ class Probe:
 
     def _generic(self, *shape: int) -> Tensor:
         draw = torch.rand(shape, generator=self.generator, dtype=torch.float64)
-        return (0.25 + 0.5 * draw).to(like(self.system))
+        return (0.25 + 0.5 * draw).to(reference_tensor(self.system))
 
 
 def into_outputs(system: System, outputs: Tensor) -> dict[str, Tensor]:

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.eligibility import EligibilityFlow, incidence
-from dynlearn.learning.gradient import AdjointFlow, GradientSupervisor
 from dynlearn.learning.neighbourhood import Neighbourhood
-from dynlearn.learning.rule import Contrast, realised, require_target
+from dynlearn.learning.rule import Contrast, project_and_bias, require_target
 from dynlearn.learning.staging import Stage, stage
+from dynlearn.learning.supervisors.eligibility import EligibilityFlow, incidence
+from dynlearn.learning.supervisors.gradient import AdjointFlow, GradientSupervisor
 from dynlearn.solvers import Solver
-from dynlearn.solvers.fused import PYTHON
+from dynlearn.solvers.fused import TRACE_LOCK
 from dynlearn.solvers.problem import Values
 from dynlearn.systems import System
 from dynlearn.systems.ensemble import unstack
@@ -79,7 +79,7 @@ class TraceSupervisor(GradientSupervisor):
         constants = {**near.constants, **near.incidence}
         solution = laid_out.solve(solver, flow, flow.start(), constants, noise)
         laid_out.failures(solution, lambda _: "free")
-        update = realised(system, solution.update)
+        update = project_and_bias(system, solution.update)
         return Contrast(update, solution.cost, laid_out.grid.times, _fused=solver.fused)
 
     def _adjoint(self, system: System, laid_out: Stage) -> tuple[AdjointFlow, Values]:
@@ -89,7 +89,7 @@ class TraceSupervisor(GradientSupervisor):
     def _neighbourhood(self, system: Any) -> Neighbourhood:
         feedback = (self.feedback_scale, self.seed) if self.random_feedback else None
         known = _NEIGHBOURHOODS.setdefault(system, {})
-        with PYTHON:
+        with TRACE_LOCK:
             if feedback not in known or not known[feedback].fits(system):
                 with torch.inference_mode(False):
                     known[feedback] = Neighbourhood(system, feedback)

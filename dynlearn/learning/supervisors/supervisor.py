@@ -15,7 +15,7 @@ from dynlearn.solvers.fused.kernel import pool
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of
-from dynlearn.systems.system import like
+from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial
 
 
@@ -62,14 +62,14 @@ class Supervisor(abc.ABC):
     def _one_by_one(self, ensemble: Ensemble, trial: AnyTrial, solver: Solver) -> Contrast:
         trials, parts, failed = one_each(trial, len(ensemble)), [], {}
         for index, (member, own) in enumerate(zip(ensemble, trials, strict=True)):
-            if index not in ensemble._resting:
+            if index not in ensemble.stopped_members:
                 try:
                     parts.append(self.contrast(member, own, solver))
                     continue
                 except DivergenceError as error:
                     failed[index] = str(error).split(";")[0]
             lost = {name: w.detach() * torch.nan for name, w in member.tunables().items()}
-            parts.append(Contrast(lost, like(member).new_full((), torch.nan)))
+            parts.append(Contrast(lost, reference_tensor(member).new_full((), torch.nan)))
         update = {name: torch.stack([p.update[name] for p in parts]) for name in parts[0].update}
         times = next((part.times for part in parts if part.times is not None), None)
         free = _joined([part.free for part in parts], torch.stack)

@@ -1,0 +1,1 @@
+"""What is learned of a module by running and tracing it, and all use of torch's private names."""
