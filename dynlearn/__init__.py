@@ -13,16 +13,24 @@ from dynlearn.errors import (
     TooLargeError,
 )
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
-from dynlearn.learning.device import Device, measure
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, DeviceTrial, measure
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.exact import exact_gradient
+from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.optimizer import ContrastiveOptimizer
-from dynlearn.learning.rule import Contrast, local_rule
-from dynlearn.learning.simulate import Run, simulate
+from dynlearn.learning.rule import local_rule
+from dynlearn.learning.simulate import FreeFlow, Run, simulate
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
-from dynlearn.learning.supervisors.gradient import GradientSupervisor, exact_gradient
+from dynlearn.learning.supervisors.gradient import GradientSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.learning.supervisors.trace import TraceSupervisor
 from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
 from dynlearn.solvers import Solver
+from dynlearn.solvers.flow import Flow, FunctionOfTime, Inputs, Series, Solution
+from dynlearn.solvers.plan import Plan
+from dynlearn.solvers.schemes import Scheme
 from dynlearn.systems import (
     LIF,
     Ensemble,
@@ -45,6 +53,7 @@ from dynlearn.systems.imperfections import (
     ideal,
     imperfect,
 )
+from dynlearn.systems.state import Layout, Variables
 from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -57,28 +66,39 @@ __all__ = [
     "Cost",
     "Dense",
     "Device",
+    "DeviceTrial",
     "DivergenceError",
+    "Drive",
     "DynamicsNoise",
     "DynlearnError",
     "EdgeList",
     "Ensemble",
     "FallbackWarning",
+    "Flow",
     "Force",
     "ForwardSupervisor",
+    "FreeFlow",
+    "FunctionOfTime",
     "GradientSupervisor",
+    "GriddedTrial",
     "Hold",
     "Imperfection",
     "InputError",
+    "Inputs",
     "Kuramoto",
+    "Layout",
     "Linear",
+    "LocalJacobian",
     "LotkaVolterra",
     "Masked",
     "MeasurementNoise",
     "MichaelisMenten",
     "Mismatch",
     "MissingDataError",
+    "Needs",
     "Normal",
     "PhaseError",
+    "Plan",
     "Planar",
     "Pulse",
     "Quantised",
@@ -86,8 +106,11 @@ __all__ = [
     "Regulariser",
     "Run",
     "Sampled",
+    "Scheme",
+    "Series",
     "Signal",
     "Sine",
+    "Solution",
     "Solver",
     "Springs",
     "SquaredError",
@@ -101,6 +124,7 @@ __all__ = [
     "Triangle",
     "Uniform",
     "UpdateBias",
+    "Variables",
     "alignment",
     "edge_groups",
     "exact_gradient",

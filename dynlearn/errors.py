@@ -4,6 +4,8 @@ import difflib
 import math
 from collections.abc import Iterable
 
+REMEDY = "try a smaller learning rate or dt, bounds on the parameters, or clipping"
+
 
 class DynlearnError(Exception):
     """Base of every failure that the command line reports in one line."""

@@ -8,16 +8,45 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn._fingerprint import Immutable
 from dynlearn.errors import InputError, require_positive
 
 SignalLike = float | Sequence[Any] | Tensor | Callable[[Tensor], Tensor]
+
+
+Kind = TypeVar("Kind", bound=type)
+_FIXED: set[type] = set()
+
+
+def fixed(kind: Kind) -> Kind:
+    """Marks a class whose signals never change, as long as the signals inside them do not."""
+    _FIXED.add(kind)
+    return kind
+
+
+def is_fixed(signal: Any) -> bool:
+    """Whether a table of the signal may be kept. Any other is sampled again for each run."""
+    if isinstance(signal, tuple):
+        return all(map(is_fixed, signal))
+    if type(signal) is Sampled:
+        return not signal._values.requires_grad
+    if type(signal) in _FIXED:
+        return all(is_fixed(getattr(signal, name)) for name in signal.__dataclass_fields__)
+    return isinstance(signal, float | int | slice | None)
+
+
+def landmarks(signal: Any) -> list[float]:
+    """Times that an adaptive method must not step over, or it might miss the signal."""
+    if isinstance(signal, Sampled):
+        return signal._times.tolist()
+    if isinstance(signal, Pulse) and is_fixed(signal):
+        return [signal.centre + k * signal.width for k in (-6, -3, 0, 3, 6)]
+    return []
 
 
 class Signal(abc.ABC):
@@ -27,8 +56,9 @@ class Signal(abc.ABC):
     def __call__(self, t: Tensor) -> Tensor: ...
 
 
+@fixed
 @dataclass(frozen=True)
-class Sine(Signal, Immutable):
+class Sine(Signal):
     """amplitude sin(omega t + phase)."""
 
     amplitude: float = 1.0
@@ -39,8 +69,9 @@ class Sine(Signal, Immutable):
         return self.amplitude * torch.sin(self.omega * t + self.phase)
 
 
+@fixed
 @dataclass(frozen=True)
-class Triangle(Signal, Immutable):
+class Triangle(Signal):
     """A triangle wave that rises through zero at t = 0."""
 
     amplitude: float = 1.0
@@ -53,8 +84,9 @@ class Triangle(Signal, Immutable):
         return self.amplitude * (4 * torch.abs((t / self.period - 0.25) % 1 - 0.5) - 1)
 
 
+@fixed
 @dataclass(frozen=True)
-class Pulse(Signal, Immutable):
+class Pulse(Signal):
     """amplitude exp(-(t - centre)^2 / (2 width^2))."""
 
     amplitude: float = 1.0
@@ -68,7 +100,7 @@ class Pulse(Signal, Immutable):
         return self.amplitude * torch.exp(-0.5 * ((t - self.centre) / self.width) ** 2)
 
 
-class Sampled(Signal, Immutable):
+class Sampled(Signal):
     """A series joined by straight lines, and constant beyond its ends.
 
     `values` has shape (times,), (times, nodes) or (times, batch, nodes), and is copied. The times
@@ -77,7 +109,10 @@ class Sampled(Signal, Immutable):
 
     def __init__(self, times: Any, values: Any) -> None:
         self._times = torch.as_tensor(times, dtype=torch.float64).detach().cpu().clone()
-        series = torch.as_tensor(values, dtype=torch.float64).detach().cpu().clone()
+        series = torch.as_tensor(values, dtype=torch.float64, device="cpu")
+        series = (
+            series if series.requires_grad else series.clone(memory_format=torch.contiguous_format)
+        )
         usable = self._times.ndim == 1 and len(self._times) > 1 and self._times.isfinite().all()
         if not usable or not (self._times.diff() > 0).all():
             raise InputError("A sampled series needs two or more times, strictly increasing.")
@@ -88,9 +123,8 @@ class Sampled(Signal, Immutable):
             )
         self._values = series.reshape(len(series), *[1] * (3 - series.ndim), *series.shape[1:])
         self._known: Sampled | None = None
-        if not math.isfinite(series.sum()):
+        if not math.isfinite(series.detach().sum()):
             self._bridge_gaps()
-        self._knots, self._samples = self._times.numpy(), self._values.contiguous().numpy()
 
     @property
     def known(self) -> "Sampled | None":
@@ -98,13 +132,28 @@ class Sampled(Signal, Immutable):
         return self._known
 
     def __call__(self, t: Tensor) -> Tensor:
+        if type(t) is not Tensor or t.ndim != 3 or self._values.requires_grad:
+            return self._in_torch(t)
+        try:
+            at = t.numpy().reshape(-1)
+        except (RuntimeError, TypeError):  # under vmap, say
+            return self._in_torch(t)
         # In NumPy, whose calls cost a tenth of torch's: a minibatch is sampled at every update.
-        times, at = self._knots, np.array(torch.func.debug_unwrap(t).tolist()).reshape(-1)
+        times, values = self._times.numpy(), self._values.numpy()
+        if values[0].size == 1:
+            return torch.from_numpy(np.interp(at, times, values.reshape(-1))).view(-1, 1, 1)
         right = times.searchsorted(at).clip(1, len(times) - 1)
         start = times[right - 1]
         fraction = ((at - start) / (times[right] - start)).clip(0, 1)[:, None, None]
-        before, after = (torch.from_numpy(self._samples[k]) for k in (right - 1, right))
+        before, after = (torch.from_numpy(values[k]) for k in (right - 1, right))
         return before.lerp_(after, torch.from_numpy(fraction))
+
+    def _in_torch(self, t: Tensor) -> Tensor:
+        """For a field that calls the signal, and for values that are learned."""
+        times, values, at = self._times.to(t.device), self._values.to(t.device), t.reshape(-1)
+        left = (torch.searchsorted(times, at.to(times)) - 1).clamp(0, len(times) - 2)
+        fraction = ((at - times[left]) / (times[left + 1] - times[left])).clamp(0, 1)
+        return values[left] + fraction[:, None, None] * (values[left + 1] - values[left])
 
     def _bridge_gaps(self) -> None:
         if self._values.isinf().any():
@@ -123,7 +172,7 @@ class Sampled(Signal, Immutable):
 def extent(signal: SignalLike) -> tuple[int, ...]:
     """A signal's batch and nodes; each is 1 where the signal is shared."""
     if isinstance(signal, Sampled):
-        return signal._samples.shape[1:]
+        return signal._values.shape[1:]
     if isinstance(signal, Tensor) and signal.ndim == 2:
         return signal.shape
     return sample(signal, torch.zeros(2, dtype=torch.float64)).shape[1:]

@@ -1,8 +1,8 @@
 """A trial: where a system starts, what drives it, for how long, and what is asked of it."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,18 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn._fingerprint import Immutable
+from dynlearn._cache import CACHE
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
-from dynlearn.signals import Sampled, SignalLike, extent, sample
+from dynlearn.signals import Sampled, SignalLike, extent, fixed, sample
 
+KEPT = 4  # griddings and splits of one trial
 Nodes = int | Sequence[int] | Sequence[Sequence[int]] | Tensor
 
 
 class _Port:
-    """A signal on some nodes: one, a list, or a list for each item of the batch."""
+    """A signal on some nodes: one, a list, or a list for each item of the batch.
 
-    def __init__(self, nodes: Nodes, signal: SignalLike) -> None:
+    `variable` names the nodes' variable, or one for each node; by default it is their first.
+    """
+
+    variable: str | tuple[str, ...] | None = None
+
+    def __init__(
+        self, nodes: Nodes, signal: SignalLike, variable: str | Sequence[str] | None = None
+    ) -> None:
         try:
             index = torch.atleast_2d(torch.as_tensor(nodes)).cpu().clone()
         except (TypeError, ValueError, RuntimeError):
@@ -29,7 +37,15 @@ class _Port:
         whole = not index.is_floating_point() and index.dtype != torch.bool
         if not whole or index.ndim != 2 or not index.numel():
             raise InputError(f"Nodes are one or more whole numbers, not {nodes!r}.")
-        if index.shape[1] > 1 and (index.sort().values.diff() == 0).any():
+        places = index
+        if isinstance(variable, str | None):
+            self.variable = variable
+        elif isinstance(variable, Sequence) and len(variable) == index.shape[1]:
+            self.variable = tuple(variable)
+            places = index * len(variable) + torch.tensor([*map(variable.index, variable)])
+        else:
+            raise InputError(f"The variable is {variable!r}; give a name, or one for each node.")
+        if index.shape[1] > 1 and (places.sort().values.diff() == 0).any():
             raise InputError(f"A node is named twice in {nodes!r}; name each once.")
         self.nodes = index.long()
         self.signal = _own(signal)
@@ -46,14 +62,16 @@ class _Port:
 
 
 class _Input(_Port):
-    def __init__(self, nodes: Nodes, signal: SignalLike) -> None:
-        super().__init__(nodes, signal)
+    def __init__(
+        self, nodes: Nodes, signal: SignalLike, *, variable: str | Sequence[str] | None = None
+    ) -> None:
+        super().__init__(nodes, signal, variable)
         if isinstance(signal, Sampled) and signal.known is not None:
             raise InputError("An input series holds NaN; fill it in. Only targets may have gaps.")
 
 
 class Force(_Input):
-    """An input added to dx/dt; in a second-order system, to the acceleration."""
+    """An input added to dx/dt; on a position, to its acceleration."""
 
 
 class Hold(_Input):
@@ -77,6 +95,7 @@ class Target(_Port):
         times: Sequence[float] | None = None,
         cost: Cost | Callable[[Tensor, Tensor], Tensor] | None = None,
         weight: SignalLike | None = None,
+        variable: str | Sequence[str] | None = None,
     ) -> None:
         if window is not None and times is not None:
             raise InputError("A target has a window or instants; give one of the two.")
@@ -95,7 +114,7 @@ class Target(_Port):
                         "give a row of the nodes' values for each instant."
                     )
                 signal = Sampled(self.times, signal)
-        super().__init__(nodes, signal)
+        super().__init__(nodes, signal, variable)
         cost = cost or SquaredError()
         if isinstance(cost, type) or not callable(cost):
             raise InputError(f"The cost is {cost!r}; give one like PhaseError(), or a function.")
@@ -114,8 +133,9 @@ class Target(_Port):
 class Trial:
     """A batch of runs from t = 0 to `duration`. Costs and updates are means over the batch.
 
-    `start` is x(0): a number, one state, or a state for each item of the batch. Parts that have no
-    batch axis are shared by all items. A trial does not change; `replace` makes another.
+    `start` is x(0): a number, one state, a state for each item of the batch, or a dict of such
+    values by variable. Parts that have no batch axis are shared by all items. A trial does not
+    change; `replace` makes another.
     """
 
     duration: float
@@ -123,7 +143,6 @@ class Trial:
     target: Target | None = None
     start: Any = 0.0
     regulariser: Regulariser | None = None
-    _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_positive("The trial's duration", self.duration)
@@ -135,7 +154,7 @@ class Trial:
         if callable(self.start):
             raise InputError("The start is a function; give a number, a state or a batch of them.")
         object.__setattr__(self, "inputs", inputs)
-        object.__setattr__(self, "start", _own(self.start))
+        object.__setattr__(self, "start", _each(_own, self.start))
         if self.target is None:
             return
         last = max(self.target.times or self.target.window or [0.0])
@@ -144,12 +163,9 @@ class Trial:
                 f"The target reaches t = {last:g} but the run ends at {self.duration:g}; "
                 "lengthen the run or move the target."
             )
-        for held in (port.nodes for port in inputs if isinstance(port, Hold)):
-            if any(map(_overlap, *_paired(held, self.target.nodes))):
-                raise InputError(
-                    "An output is also a held input, so no nudge can move it or leave it; "
-                    "choose another output, or drive that node with a Force."
-                )
+        for port in inputs:  # other pairs of variables are compared once the system is known
+            if isinstance(port, Hold) and port.variable is self.target.variable is None:
+                require_unheld(self.target.nodes, port.nodes)
 
     @cached_property
     def ports(self) -> tuple[_Port, ...]:
@@ -157,7 +173,7 @@ class Trial:
 
     @cached_property
     def batch(self) -> int:
-        sizes = {len(self.start)}
+        sizes = {*map(len, self.start.values() if isinstance(self.start, dict) else [self.start])}
         for port in self.ports:
             sizes.add(len(port.nodes))
             for signal in port.signals():
@@ -178,22 +194,19 @@ class Trial:
     def split(self, parts: int) -> list["Trial"]:
         """The batch cut into at most `parts` trials of nearly equal size."""
         parts = min(parts, self.batch)
-        if ("split", parts) not in self._cache:
-            cuts = [self.batch * part // parts for part in range(parts + 1)]
-            self._cache["split", parts] = [self._rows(rows) for rows in map(slice, cuts, cuts[1:])]
-        return self._cache["split", parts]
+        cuts = [self.batch * part // parts for part in range(parts + 1)]
+        rows = map(slice, cuts, cuts[1:])
+        return CACHE.made(self, ("split", parts), lambda: [*map(self._rows, rows)], KEPT)
 
     def to(self, *args: Any, **kwargs: Any) -> "Trial":
         """A trial needs no moving: the solver lays it out on the system's device."""
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cache": {}}
-
     def _rows(self, rows: slice) -> "Trial":
         inputs = [port._rows(rows) for port in self.inputs]
         target = self.target and self.target._rows(rows)
-        return Trial(self.duration, inputs, target, _rows(self.start, rows), self.regulariser)
+        start = _each(lambda value: _rows(value, rows), self.start)
+        return Trial(self.duration, inputs, target, start, self.regulariser)
 
 
 class Trials(Sequence[Trial]):
@@ -203,7 +216,6 @@ class Trials(Sequence[Trial]):
         self._trials = tuple(trials) if isinstance(trials, Iterable) else ()
         if not self._trials or not all(isinstance(trial, Trial) for trial in self._trials):
             raise InputError("Give a dynlearn.Trial, or for an ensemble a list with one a member.")
-        self._cache: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return len(self._trials)
@@ -217,10 +229,8 @@ class Trials(Sequence[Trial]):
     def to(self, *args: Any, **kwargs: Any) -> "Trials":
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cache": {}}
 
-
+@fixed
 @dataclass(frozen=True)
 class _SomeRows:
     signal: SignalLike
@@ -232,11 +242,19 @@ class _SomeRows:
 
 
 def _own(value: Any) -> Any:
-    """A formula as it is; constants as a private copy of shape (batch or 1, nodes or 1)."""
-    if callable(value) or isinstance(value, Immutable):
+    """A formula as it is; constants as a private copy of shape (batch or 1, nodes or 1).
+
+    A tensor that learns is not copied, so that each run has its present value.
+    """
+    if callable(value):
         return value
     try:
-        constant = torch.atleast_2d(torch.as_tensor(value, dtype=torch.float64)).detach().clone()
+        if np.iscomplexobj(value) if not isinstance(value, Tensor) else value.is_complex():
+            raise InputError("A start or a constant signal is complex; give two real variables.")
+        constant = torch.atleast_2d(torch.as_tensor(value, dtype=torch.float64))
+        constant = constant.cpu() if constant.requires_grad else constant.to("cpu", copy=True)
+    except InputError:
+        raise
     except (TypeError, ValueError, RuntimeError):
         constant = torch.empty(0)
     if constant.ndim != 2 or not constant.numel() or not constant.isfinite().all():
@@ -245,6 +263,12 @@ def _own(value: Any) -> Any:
             "for a series over time use dynlearn.Sampled(times, values)."
         )
     return constant
+
+
+def _each(function: Callable[[Any], Any], start: Any) -> Any:
+    if isinstance(start, Mapping) and start:
+        return {name: function(value) for name, value in start.items()}
+    return function(start)
 
 
 def _rows(tensor: Tensor, rows: slice) -> Tensor:
@@ -257,11 +281,11 @@ def _signal_rows(signal: Any, rows: slice) -> Any:
     return None if signal is None else _SomeRows(signal, rows)
 
 
-def _paired(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    if len(first) == len(second):
-        return first, second
-    return first.reshape(1, -1), second.reshape(1, -1)
-
-
-def _overlap(first: Tensor, second: Tensor) -> bool:
-    return bool(torch.isin(first, second).any())
+def require_unheld(outputs: Tensor, held: Tensor) -> None:
+    if len(outputs) != len(held):
+        outputs, held = outputs.reshape(1, -1), held.reshape(1, -1)
+    if any(torch.isin(*pair).any() for pair in zip(outputs, held, strict=True)):
+        raise InputError(
+            "An output is also a held input, so no nudge can move it or leave it; "
+            "choose another output, or drive that node with a Force."
+        )

@@ -1,6 +1,7 @@
 """ContrastiveOptimizer as a torch optimizer, and its guards."""
 
 import copy
+import functools
 import io
 import math
 
@@ -9,6 +10,7 @@ import torch
 from cases import Written, flat, learn, rate_network, uniform, values
 
 import dynlearn as dl
+from dynlearn.solvers.fused.function import InPlace
 
 INNER = pytest.mark.parametrize("inner", [None, torch.optim.Adam], ids=["sgd", "adam"])
 
@@ -140,57 +142,87 @@ def test_a_misused_optimizer_says_why(make, message):
         make()
 
 
-@INNER
-@pytest.mark.parametrize("rates", [0.3, [0.3, 0.1, 0.2]], ids=["alone", "ensemble"])
-def test_the_compiled_step_equals_torchs_under_every_constraint(rates, inner):
+@pytest.fixture
+def compiled_steps(monkeypatch):
+    """Whether each call of a compiled step stored its result."""
+    stored, call = [], InPlace.__call__
+    monkeypatch.setattr(InPlace, "__call__", lambda *a: stored.append(call(*a)) or stored[-1])
+    return stored
+
+
+def observed(optimizer):
+    """An optimizer with a hook takes torch's own step."""
+    optimizer.inner.register_step_post_hook(lambda *_: None)
+    return optimizer
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        None,
+        torch.optim.Adam,
+        functools.partial(torch.optim.AdamW, amsgrad=True),
+        functools.partial(torch.optim.SGD, momentum=0.9, nesterov=True, weight_decay=0.01),
+        functools.partial(torch.optim.RMSprop, centered=True, momentum=0.5),
+    ],
+)
+@pytest.mark.parametrize("rates", [0.03, [0.03, 0.01, 0.02]], ids=["alone", "ensemble"])
+def test_the_compiled_step_equals_torchs_under_every_constraint(rates, inner, compiled_steps):
     def network(seed):
         topology = dl.Dense(density=0.7, reciprocal=True)
         return dl.LIF(5, topology=topology, bounds={"weight": (-0.5, 0.5)}, seed=seed)
 
     found = []
     for compiled in (True, False):
-        system = network(0) if rates == 0.3 else dl.Ensemble([network(k) for k in range(3)])
-        optimizer = dl.ContrastiveOptimizer(system, rates, inner)
-        for step in range(6):
+        system = network(0) if rates == 0.03 else dl.Ensemble([network(k) for k in range(3)])
+        if compiled:
+            optimizer = dl.ContrastiveOptimizer(system, rates, inner)
+        else:
+            optimizer = observed(dl.ContrastiveOptimizer(system, rates, inner or torch.optim.SGD))
+        scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.99)
+        for step in range(24):
             tunables = optimizer.tunables.items()
             update = {name: 2 * uniform(*w.shape, seed=step) - 1 for name, w in tunables}
-            learn(optimizer, dl.Contrast(update, torch.zeros(()), _fused=compiled))
-            if step == 3 and rates != 0.3:
+            learn(optimizer, dl.Contrast(update, torch.zeros(())))
+            scheduler.step()
+            if step == 20 and rates != 0.03:
                 optimizer.stop(1)
-        assert not compiled or optimizer._compiled.forms.keys() == optimizer.tunables.keys()
         found.append(flat(optimizer.tunables).detach().clone())
         optimizer.undo()
         found.append(flat(optimizer.tunables).detach().clone())
+    assert compiled_steps == [True] * 8
     torch.testing.assert_close(found[:2], found[2:], rtol=0, atol=1e-13)
     assert not found[0].equal(found[1])
 
 
-@INNER
-def test_the_compiled_step_follows_constraints_and_tensors_that_change_in_training(inner):
+def test_the_compiled_step_follows_what_changes_in_training(compiled_steps):
     found = []
     for compiled in (True, False):
-        system, optimizer = fresh(inner)
-        for step in range(8):
-            if step == 3:
+        system, optimizer = fresh(torch.optim.Adam)
+        optimizer = optimizer if compiled else observed(optimizer)
+        for step in range(26):
+            if step == 18:
                 system.freeze("w", where=torch.eye(4, dtype=torch.bool))
-            if step == 5:
+            if step == 20:
                 system.b.data = system.b.data + 1
-            update = contrast(step)
-            update._fused = compiled
-            learn(optimizer, update)
+            if step == 22:
+                system.constrain("b", upper=0.5)
+            if step == 24:
+                optimizer.param_groups[0]["betas"] = (0.5, 0.9)
+            learn(optimizer, contrast(step))
         found.append(flat(values(system)))
+    assert compiled_steps == [True] * 8
     torch.testing.assert_close(*found, rtol=0, atol=1e-13)
 
 
 @INNER
-def test_the_compiled_step_refuses_an_update_that_is_not_finite(inner):
-    system, optimizer = fresh(inner)
-    good, broken = contrast(0), contrast(1)
-    good._fused = broken._fused = True
+def test_the_compiled_step_refuses_an_update_that_is_not_finite(inner, compiled_steps):
+    (system, optimizer), broken = fresh(inner), contrast(1)
     broken.update["b"][2] = math.nan
-    for _ in range(2):
-        learn(optimizer, good)
+    for _ in range(17):
+        learn(optimizer, contrast(0))
     before = flat(values(system))
     with pytest.raises(dl.DivergenceError, match="not applied"):
         learn(optimizer, broken)
+    assert compiled_steps == [True, False]
     assert flat(values(system)).equal(before)

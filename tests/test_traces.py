@@ -20,7 +20,6 @@ from cases import (
 )
 
 import dynlearn as dl
-from dynlearn.learning.neighbourhood import Neighbourhood
 
 SHORT = dl.Trial(0.4, [dl.Force(0, 1.0)], dl.Target(3, 2.0), uniform(4))
 
@@ -74,8 +73,9 @@ def test_it_is_not_the_gradient_when_all_nodes_are_coupled_outputs():
 
 
 def decay_and_diagonal(system, x):
-    near, t = Neighbourhood(system, None), torch.tensor(2.0, dtype=torch.float64)
-    found = near.decay(system, x, {"t": t, **near.constants})
+    near = dl.LocalJacobian.of(dl.GriddedTrial(system, dl.Trial(1.0, start=x)))
+    t = torch.tensor(2.0, dtype=torch.float64)
+    found = near.decay(system, t, x)
     jacobian = torch.autograd.functional.jacobian(lambda x: system(t, x).sum(0), x).movedim(1, 0)
     blocks = jacobian.reshape(len(x), system.order, system.nodes, system.order, system.nodes)
     torch.testing.assert_close(found, blocks.diagonal(dim1=2, dim2=4))
@@ -97,7 +97,7 @@ def decay_and_diagonal(system, x):
 )
 def test_a_shipped_systems_decay_comes_from_its_traced_graph(kind, topology):
     near = decay_and_diagonal(kind(6, topology, seed=0), uniform(2, 6 * kind.order))
-    assert near.field is not None
+    assert near._colours is None
 
 
 def in_place(self, t, x):

@@ -1,7 +1,6 @@
 """A census of attractors: where many starts end up, and in what kind of motion."""
 
 import math
-from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,12 +14,12 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.simulate import FreeFlow
-from dynlearn.learning.staging import stage
 from dynlearn.signals import SignalLike, sample
 from dynlearn.solvers import Solver
-from dynlearn.solvers.problem import Values
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Force, Hold, Trial
 
@@ -104,7 +103,7 @@ def attractor_census(
     if not isinstance(system, System):
         raise InputError("A census takes one System; of an ensemble, pass a member.")
     x = torch.as_tensor(starts).detach().to(reference_tensor(system), copy=True)
-    width = system.order * system.nodes
+    width = Layout.of(system).width
     if x.ndim != 2 or not len(x) or x.shape[1] != width or not x.isfinite().all():
         raise InputError(f"The starts have shape {tuple(x.shape)}; give finite (count, {width}).")
     solver = solver or Solver()
@@ -149,11 +148,15 @@ def attractor_census(
     return register.census(x)
 
 
+@dataclass
 class _Stretch(FreeFlow):
-    """A free run that begins at `u["origin"]`, and in which no row's overflow stops the others."""
+    """A free run that begins at `origin`, and in which no row's overflow stops the others."""
 
-    def field(self, y: Tensor, u: Values) -> Tensor:
-        dx = super().field(y, ChainMap({"t": u["t"] + u["origin"]}, u))  # type: ignore[arg-type]
+    origin: float
+
+    def field(self, system: System, y: Tensor) -> Tensor:
+        drive = replace(self.drive, t=self.drive.t + self.origin)
+        dx = drive.rate(system, drive.hold(y))
         return torch.where(dx.abs() < _ESCAPE**2, dx, _ESCAPE**2)
 
 
@@ -172,15 +175,18 @@ class _Runner:
         """Times and states over `count` steps from step `first`. Rows that diverge are NaN."""
         solver = replace(self.solver, first_dt=None) if first else self.solver
         origin = first * solver.dt
-        inputs = [type(p)(p.nodes, partial(_later, p.signal, origin)) for p in self.inputs]
+        inputs = [
+            type(p)(p.nodes, partial(_later, p.signal, origin), variable=p.variable)
+            for p in self.inputs
+        ]
         start = x[torch.arange(self.size) % len(x)] if solver.fused else x
-        _, laid_out = stage(self.system, Trial(count * solver.dt, inputs, start=start), solver)
-        flow, times = _Stretch(self.system, laid_out), laid_out.grid.times + origin
-        noise = laid_out.noise(self.system, tuple(start.shape), "dynamics_noise")
-        clock = {"origin": x.new_tensor(origin)}
-        solution = laid_out.solve(solver, flow, laid_out.start, clock, noise)
+        gridded = GriddedTrial(self.system, Trial(count * solver.dt, inputs, start=start), solver)
+        flow, times = (
+            _Stretch(gridded.noisy_drive(measured=False), float(origin)),
+            gridded.times + origin,
+        )
         try:
-            laid_out.failures(solution, lambda _: "free")
+            solution = gridded.solve(flow, gridded.start)
         except DivergenceError:  # an adaptive method gives up on the whole batch
             if len(x) == 1:
                 return times, x.new_full((len(times), *x.shape), math.nan)

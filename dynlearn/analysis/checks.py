@@ -22,6 +22,7 @@ from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.schemes import SCHEMES
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, imperfections_of
+from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.tracing.wiring import Probe
 from dynlearn.training import Learner
@@ -61,7 +62,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
             update = supervisor(system, trial, solver).update
         yield _engine(system, solver)
         yield _step(system, trial, supervisor, solver, update)
-        if isinstance(supervisor, ForwardSupervisor):
+        if supervisor.needs.push or supervisor.needs.hold:
             yield _eta(system, trial, supervisor, solver, update)
         if imperfections_of(learner.member(0)) is not None:
             flawed = copy.deepcopy(learner.member(0))
@@ -89,7 +90,7 @@ def _engine(system: System, solver: Solver) -> Finding:
         needs = "" if solver.method in SCHEMES else f", with {' or '.join(SCHEMES)},"
         text = f"torchdiffeq's {solver.method}. model.solver.fused: true{needs} is far faster."
         return Finding("note", "solver", text)
-    if reason := fused.reasons.get(type(system)):
+    if reason := fused.fallback_reason(system):
         return Finding("warning", "solver", f"torchdiffeq, and not the fused solver: {reason}.")
     return Finding("ok", "solver", f"Fused {solver.method}.")
 
@@ -208,7 +209,7 @@ def _idle(
 
 def _acting(system: System) -> dict[str, Tensor]:
     """The entries that enter the field at the present parameters, for some state."""
-    generator, width = torch.Generator().manual_seed(0), system.order * system.nodes
+    generator, width = torch.Generator().manual_seed(0), Layout.of(system).width
     x, push = (0.25 + torch.rand(2, 4, width, generator=generator)).to(reference_tensor(system))
     tunables = {name: w.detach() for name, w in system.tunables().items()}
     pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.alignment import alignment
-from dynlearn.learning.rule import constrained
+from dynlearn.learning.contrast import constrained
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.gradient import GradientSupervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import LIF, Linear, System
 from dynlearn.systems.draws import seeded
+from dynlearn.systems.state import Layout
 from dynlearn.systems.topologies import Dense
 from dynlearn.trial import Target, Trial
 
@@ -84,7 +85,7 @@ def general_misalignment(
     `x` and `error` have shape (nodes,). The system is of first order and has no inputs. Masks and
     reciprocity count; bounds do not.
     """
-    if system.order != 1:
+    if Layout.of(system).count != 1:
         raise InputError("The short-time formula is for first-order systems; simulate this one.")
     t = x.new_tensor(t_star)
     tunables = {name: w.detach() for name, w in system.tunables().items()}

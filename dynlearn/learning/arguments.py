@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from dynlearn._fingerprint import fingerprint
+import torch
+
+from dynlearn._calls import Calls
 from dynlearn.errors import InputError, require_positive
 from dynlearn.solvers import Solver
-from dynlearn.trial import Trial, Trials
+from dynlearn.trial import Target, Trial, Trials
 
 AnyTrial = Trial | Sequence[Trial]
 
@@ -55,10 +57,22 @@ def _require_count(trials: Sequence[Trial], members: int | None) -> None:
 def require_alike(trials: Sequence[Trial], members: int | None) -> None:
     def form(trial: Trial) -> object:
         target = trial.target
-        asked = target and (target.window, target.weight is None, fingerprint(target.cost))
+        asked = target and (target.window, target.weight is None, _cost_key(target))
         ports = tuple((type(port), port.nodes.shape[1]) for port in trial.ports)
-        return timing(trial), trial.batch, ports, asked, fingerprint(trial.regulariser)
+        return timing(trial), trial.batch, ports, asked, _settings(trial.regulariser)
 
     _require_count(trials, members)
-    if len(trials) > 1 and len(set(map(form, trials))) > 1:
+    first = len(trials) > 1 and form(trials[0])
+    if any(form(trial) != first for trial in trials[1:]):
         raise InputError("An ensemble's trials may differ in values and nodes, but not in form.")
+
+
+def _cost_key(target: Target) -> object:
+    if not vars(target.cost):
+        return type(target.cost)
+    args = torch.full((2, 1, target.nodes.shape[1]), 0.5, dtype=torch.float64).unbind()
+    return Calls(target.cost, args).key
+
+
+def _settings(regulariser: object) -> object:
+    return type(regulariser), repr(getattr(regulariser, "__dict__", None))

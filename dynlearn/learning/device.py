@@ -1,21 +1,21 @@
-"""Hardware in the loop: the local rule from runs measured on a device that stays a black box."""
+"""Hardware in the loop: playing a trial on a device that stays a black box."""
 
-from collections.abc import Callable, Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.errors import DivergenceError, InputError
-from dynlearn.learning.arguments import solver_or_default
-from dynlearn.learning.rule import Contrast, local_rule
+from dynlearn.errors import REMEDY, DivergenceError, InputError
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.simulate import Run
-from dynlearn.learning.staging import REMEDY, Stage, stage
 from dynlearn.solvers import Solver
-from dynlearn.solvers.problem import Values
+from dynlearn.solvers.flow import Slots, on_grid
+from dynlearn.solvers.reference import over_time
 from dynlearn.systems import Ensemble, System
-from dynlearn.trial import Trial
+from dynlearn.trial import Hold, Trial
 
 
 @runtime_checkable
@@ -37,104 +37,103 @@ class Device(Protocol):
         """Run once from `start`, and return the state measured at `times`: (times, len(start)).
 
         `forces` and `holds` give, by node, a force to add or a value to hold at each of `times`.
+        For a node's other variables than its first, the key is the variable's place in the state.
         """
 
 
 def measure(device: Device, system: System, trial: Trial, solver: Solver | None = None) -> Run:
     """`simulate` for a device: its free run, with the system's parameters, on the solver's grid."""
-    bench = _Bench(device, system, trial, solver_or_default(solver))
-    states = bench.play()
-    return Run(bench.stage.grid.times, states, bench.at_points(bench.stage.cost, states).sum())
+    bench = DeviceTrial(device, system, trial, solver)
+    states, gridded = bench.play(), bench.gridded
+    cost = bench.at_points(Drive.cost, states).sum()
+    return Run(gridded.times, states, cost, layout=gridded.layout)
 
 
-def measured_contrast(
-    device: Device, system: System, trial: Trial, solver: Solver, etas: Sequence[float], form: str
-) -> Contrast:
-    """A free run, a clamped run for each of `etas`, and the local rule on them."""
-    bench = _Bench(device, system, trial, solver)
-    laid_out, target = bench.stage, trial.target
-    assert target is not None
-    if form == "clamp" and (target.times or (target.window or (0, np.inf))[1] < trial.duration):
-        raise InputError('A device holds a node to the end of the run; use form="nudge" here.')
-    free = bench.play()
-    error = bench.at_points(laid_out.error, free)
-    if form == "clamp":
-        outputs = bench.at_points(laid_out.outputs, free)
-        runs = [bench.play(hold=outputs - eta * error) for eta in etas]
-        if len(runs) == 1:
-            # A held node follows its samples, not the curve between them. Against the free run
-            # that slip would be divided by eta; against a hold without a push, it cancels.
-            runs = [free + runs[0] - bench.play(hold=outputs)]
-    else:
-        if laid_out.impulsive:  # a triangular pulse of the impulse's area, one sample wide
-            error = error * bench.pulses()[:, None, None]
-        runs = [bench.play(force=-eta * error) for eta in etas]
-    clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
-    return local_rule(system, trial, free, clamped, etas[0], solver)
+class DeviceTrial:
+    """Gives a device the system's parameters, and plays a trial on it, an item at a time."""
 
-
-class _Bench:
-    """Plays a trial on a device, one item of the batch at a time."""
-
-    def __init__(self, device: Device, system: System, trial: Trial, solver: Solver) -> None:
+    def __init__(
+        self, device: Device, system: System, trial: Trial, solver: Solver | None = None
+    ) -> None:
         if isinstance(system, Ensemble):
             raise InputError("A device is one system; train an ensemble in simulation.")
-        self.device = device
-        self.stage: Stage = stage(system, trial, solver)[1]
-        if self.stage.holds and not device.can_hold:
+        self.device, self.gridded = device, GriddedTrial(system, trial, solver)
+        self._grid, drive = self.gridded._gridding.grid, self.gridded.drive
+        if drive.holds and not device.can_hold:
             raise InputError("This device cannot hold a node; drive its inputs with a Force.")
-        grid = self.stage.grid
-        self.times, self.copies = grid.times.unique_consecutive(return_inverse=True)
-        self.varying = {name: f.at(grid.times) for name, f in self.stage.formulas.items()}
-        self.varying |= self.stage.series
+        self._times, self._copies = self._grid.times.unique_consecutive(return_inverse=True)
+        with torch.no_grad():
+            self._slots, self._varying = Slots(drive), on_grid(drive, self._grid.times)
+        layout = self.gridded.layout
+        self._ports: dict[str, list[tuple[Tensor, Tensor]]] = {"force": [], "hold": []}
+        whole = Slots(drive).fill(self._varying.items())
+        holds = iter(port for port in whole.holds if not port.implied)
+        forces = iter(whole.forces)
+        for port in trial.inputs:
+            kind, values = ("hold", holds) if isinstance(port, Hold) else ("force", forces)
+            places = layout.coordinates(port.nodes, port.variable)
+            self._ports[kind].append((places, next(values).value))
         tunables = system.tunables()
         device.set_parameters({n: w.numpy(force=True).copy() for n, w in tunables.items()})
 
-    def at_points(self, method: Callable[[Tensor, Values], Tensor], states: Tensor) -> Tensor:
-        def one(x: Tensor, now: dict[str, Tensor]) -> Tensor:
-            return method(x, {**self.stage.constants, **now})
+    def at_points(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Tensor:
+        """A method of the drive, such as `Drive.error`, at each point of a run."""
 
-        return torch.vmap(one)(states, self.varying)
+        def one(x: Tensor, now: dict[int, Tensor]) -> tuple[Tensor]:
+            return (method(self._slots.fill(now.items()), x),)
+
+        with torch.no_grad():
+            return over_time(one, states, self._varying)[0]
 
     def pulses(self) -> Tensor:
         """A unit area at each instant, on both of its copies: at t = 0 one has no width."""
-        area = torch.zeros_like(self.times).index_add(0, self.copies, self.stage.grid.weights)
-        marks = torch.zeros_like(area).index_fill(0, self.copies[self.stage.grid.jumps], 1.0)
-        return (marks / area)[self.copies].to(self.stage.start)
+        area = torch.zeros_like(self._times).index_add(0, self._copies, self._grid.weights)
+        marks = torch.zeros_like(area).index_fill(0, self._copies[self._grid.jumps], 1.0)
+        return (marks / area)[self._copies].to(self.gridded.start)
 
     def play(self, force: Tensor | None = None, hold: Tensor | None = None) -> Tensor:
-        laid_out, u = self.stage, {**self.stage.constants, **self.varying}
-        forces = [(u[name + ".nodes"], u[name]) for name in laid_out.forces]
-        holds = [(u[n + ".nodes"], u[n]) for n in laid_out.holds if not n.endswith(".rate")]
-        forces += [] if force is None else [(u["outputs"], force)]
-        holds += [] if hold is None else [(u["outputs"], hold)]
-        runs = []
-        for item, start in enumerate(laid_out.start.numpy(force=True)):
-            played = self._by_node(forces, item), self._by_node(holds, item)
-            states = np.array(self.device.run(self.times.numpy().copy(), start.copy(), *played))
-            if states.shape != (len(self.times), len(start)):
-                raise InputError(
-                    f"The device returned shape {states.shape}; run() must return "
-                    f"(times, nodes) = {(len(self.times), len(start))}."
-                )
+        """A run, with a `force` or a `hold` on the outputs: (times, batch, outputs)."""
+        outputs, runs = self.gridded.drive.outputs, []
+        forces = self._ports["force"] + ([] if force is None else [(outputs, force)])
+        holds = self._ports["hold"] + ([] if hold is None else [(outputs, hold)])
+        for item, start in enumerate(self.gridded.start.numpy(force=True)):
+            played = self._by_place(forces, item), self._by_place(holds, item)
+            reading = self.device.run(self._times.numpy().copy(), start.copy(), *played)
+            states = _states(reading, (len(self._times), len(start)))
             if (lost := ~np.isfinite(states).all(1)).any():
                 run = "free" if force is None and hold is None else "clamped"
-                time = float(self.times[int(lost.argmax())])
+                time = float(self._times[int(lost.argmax())])
                 raise DivergenceError(
                     f"The device's {run} run diverged at t = {time:.4g}; {REMEDY}."
                 )
-            runs.append(torch.from_numpy(states)[self.copies])
-        return torch.stack(runs, dim=1).to(laid_out.start)
+            runs.append(torch.from_numpy(states)[self._copies])
+        return torch.stack(runs, dim=1).to(self.gridded.start)
 
-    def _by_node(self, ports: list[tuple[Tensor, Tensor]], item: int) -> dict[int, np.ndarray]:
+    def _by_place(self, ports: list[tuple[Tensor, Tensor]], item: int) -> dict[int, np.ndarray]:
         """A device gets each time once: at a break, the mean that keeps the signal's area."""
-        laid_out, weights = self.stage, self.stage.grid.weights
-        total = torch.zeros_like(self.times).index_add(0, self.copies, weights)
+        batch, weights = self.gridded.drive.batch, self._grid.weights
+        total = torch.zeros_like(self._times).index_add(0, self._copies, weights)
         series: dict[int, np.ndarray] = {}
-        for nodes, values in ports:
-            nodes = nodes.expand(laid_out.batch, -1)[item] % laid_out.nodes
-            values = values.expand(len(weights), laid_out.batch, len(nodes))[:, item].cpu()
-            for node, column in zip(nodes.tolist(), values.T, strict=True):
-                mean = torch.zeros_like(total).index_add(0, self.copies, weights * column) / total
-                series[node] = series.get(node, 0) + mean.numpy()
+        for places, values in ports:
+            places = places.expand(batch, -1)[item]
+            values = values.expand(len(weights), batch, len(places))[:, item].cpu()
+            for place, column in zip(places.tolist(), values.T, strict=True):
+                mean = torch.zeros_like(total).index_add(0, self._copies, weights * column) / total
+                series[place] = series.get(place, 0) + mean.numpy()
         return series
+
+
+def _states(reading: Any, shape: tuple[int, int]) -> np.ndarray:
+    """What a device returned, as plain real numbers."""
+    wanted = f"run() must return real numbers of shape (times, nodes) = {shape}"
+    try:
+        states = np.ma.array(reading.numpy(force=True) if isinstance(reading, Tensor) else reading)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The device returned rows of unequal length; {wanted}.") from error
+    if states.shape != shape:
+        raise InputError(f"The device returned shape {states.shape}; {wanted}.")
+    if states.dtype.kind not in "fiub":
+        raise InputError(f"The device returned values of type {states.dtype}; {wanted}.")
+    if np.ma.is_masked(states):
+        raise InputError("Some of the device's readings are masked; fill them in, or run again.")
+    return states.data.astype(np.float64)

@@ -7,15 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from dynlearn.errors import DivergenceError, InputError
+from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import positive_values
-from dynlearn.learning.compiled_step import CompiledStep
-from dynlearn.learning.rule import Contrast
-from dynlearn.learning.staging import REMEDY
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.step import CompiledStep, settled, spread
 from dynlearn.systems import Ensemble, System
+from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.ensemble import unstack
+from dynlearn.tracing.private import is_observed
+
+_EAGER_STEPS = 16  # with unchanged settings, before a step is worth compiling
 
 
 class ContrastiveOptimizer(Optimizer):
@@ -47,8 +49,9 @@ class ContrastiveOptimizer(Optimizer):
         if len(rates) not in (1, self.members):
             raise InputError("Give one learning rate, or one for each member of an ensemble.")
         # A parameter that has two names takes one step, with the sum of their updates.
-        self._distinct = dict({id(w): (n, w) for n, w in reversed(self.tunables.items())}.values())
         parameters: list[Tensor] = list(dict.fromkeys(self.tunables.values()))
+        names = {w: name for name, w in reversed(self.tunables.items())}
+        self._distinct = {names[w]: w for w in parameters}
         super().__init__(parameters, {"lr": max(rates)})
         self.inner = optimizer and optimizer(parameters, lr=max(rates))
         if self.inner is not None:
@@ -58,7 +61,9 @@ class ContrastiveOptimizer(Optimizer):
         self.active = torch.ones(self.members or 1, dtype=torch.bool, device=parameters[0].device)
         self.failed: dict[int, str] = {}
         self._previous: list[tuple[Tensor, Tensor]] = []
-        self._compiled: CompiledStep | None = None
+        self._compiled = CompiledStep()
+        self._settings: dict[str, Any] | None = None
+        self._alike = 0  # steps in a row with those settings
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         for w in self.tunables.values():
@@ -74,10 +79,6 @@ class ContrastiveOptimizer(Optimizer):
                     "optimizer from the system that the supervisor ran, after any unfreezing."
                 )
             w.grad = -update if w.grad is None else w.grad - update
-        if not contrast._fused:
-            self._compiled = None
-        elif self._compiled is None:
-            self._compiled = CompiledStep(self._distinct)
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
 
@@ -97,7 +98,7 @@ class ContrastiveOptimizer(Optimizer):
             return torch.ones_like(self.active)
         factor = (self.ratios.new_tensor(limits) / self._rows(grads).norm(dim=1)).clamp_(max=1)
         for grad in grads:
-            grad.mul_(self._spread(factor, grad))
+            grad.mul_(spread(factor, grad))
         return factor < 1
 
     def stop(self, member: int, reason: str | None = None) -> None:
@@ -107,7 +108,7 @@ class ContrastiveOptimizer(Optimizer):
         self.active[member] = False
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        if _observed(self):
+        if is_observed(self):
             return Optimizer.profile_hook_step(ContrastiveOptimizer._step)(self, closure)
         return self._step(closure)
 
@@ -116,10 +117,12 @@ class ContrastiveOptimizer(Optimizer):
 
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
-        watched = self.inner is not None and _observed(self.inner)
-        if self._compiled is not None and not watched and self._compiled(self):
-            self._previous = [*self._compiled.undoing.values()]
-            return loss
+        constraints, active = constraints_of(self.system), self.active if self.members else None
+        if self._is_routine():
+            group, own = self.param_groups[0], [*map(constraints.get, self._distinct)]
+            if self._compiled(self.inner, group, own, self.ratios, active):
+                self._previous = list(zip(group["params"], self._compiled.previous, strict=True))
+                return loss
         moving, values, grads = [], [], []
         for name, w in self._distinct.items():
             if not w.requires_grad:  # frozen since, and a stale .grad would still decay it
@@ -142,14 +145,9 @@ class ContrastiveOptimizer(Optimizer):
         except DivergenceError:
             torch._foreach_copy_(values, previous)
             raise
-        constraints, uneven = self.system.constraints, self.ratios.numel() > 1
         for name, value, before in zip(moving, values, previous, strict=True):
-            if uneven:
-                value.copy_(torch.lerp(before, value, self._spread(self.ratios, value)))
-            if (constraint := constraints.get(name)) is not None:
-                constraint.enforce(value, before)
-            if self.members is not None:
-                torch.where(self._spread(self.active, value), value, before, out=value)
+            limits = constraint.limits if (constraint := constraints.get(name)) else ()
+            value.copy_(settled(value, before, limits, self.ratios, active))
         self._previous = list(zip(values, previous, strict=True))
         return loss
 
@@ -159,7 +157,7 @@ class ContrastiveOptimizer(Optimizer):
             value.data.copy_(before)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"active": self.active.clone(), "ratios": self.ratios.clone()}
+        own = {"active": self.active.clone(), "ratios": self.ratios.clone(), "alike": self._alike}
         return {**super().state_dict(), **own, "failed": dict(self.failed)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -174,11 +172,13 @@ class ContrastiveOptimizer(Optimizer):
         self.active.copy_(state_dict["active"])
         self.ratios = state_dict["ratios"].to(self.ratios)
         self.failed = dict(state_dict["failed"])
+        # The compiled step rounds differently, so a resumed run must come to it at the same step.
+        self._alike, self._settings = state_dict.get("alike", 0), None
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied.
         state = {name: value for name, value in vars(self).items() if name != "step"}
-        return {**state, "_compiled": None}
+        return {**state, "_compiled": CompiledStep()}
 
     def _require_finite(self, tensors: Sequence[Tensor]) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):
@@ -192,15 +192,15 @@ class ContrastiveOptimizer(Optimizer):
     def _rows(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.members or 1, -1) for tensor in tensors], dim=1)
 
-    def _spread(self, per_member: Tensor, like: Tensor) -> Tensor:
-        return per_member.view(-1, *[1] * (like.ndim - 1)) if like.ndim else per_member[0]
-
-
-def _observed(optimizer: Optimizer) -> bool:
-    return bool(
-        optimizer._optimizer_step_pre_hooks
-        or optimizer._optimizer_step_post_hooks
-        or _global_optimizer_pre_hooks
-        or _global_optimizer_post_hooks
-        or torch.autograd._profiler_enabled()
-    )
+    def _is_routine(self) -> bool:
+        """Whether the same step, but for its learning rate, has been taken often and unobserved."""
+        group = self.param_groups[0]
+        settings = {**group, "params": len(self.param_groups), "lr": type(group["lr"])}
+        self._alike = self._alike + 1 if self._settings in (None, settings) else 0
+        self._settings = settings
+        if self._alike <= _EAGER_STEPS or settings["params"] > 1 or settings["lr"] is not float:
+            return False
+        if self.inner is None:
+            return True
+        ordered = [*map(id, group["params"])] == [*map(id, self._distinct.values())]
+        return ordered and not is_observed(self.inner)

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from dynlearn.learning.arguments import AnyTrial, solver_or_default
-from dynlearn.learning.staging import Stage, stage
+from dynlearn.errors import InputError
+from dynlearn.learning.arguments import AnyTrial
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers import Solver
-from dynlearn.solvers.problem import Flow, Values
+from dynlearn.solvers.flow import Flow
 from dynlearn.systems import Ensemble, System
+from dynlearn.systems.state import Layout
 
 
 @dataclass
@@ -23,41 +26,40 @@ class Run:
     states: Tensor
     cost: Tensor
     failed: dict[int, str] = field(default_factory=dict)
+    layout: Layout | None = field(default=None, repr=False, kw_only=True)
 
     def at(self, time: float) -> Tensor:
         """The state at the point of the grid nearest to `time`."""
         return self.states[int(torch.argmin((self.times - time).abs()))]
 
+    def variable(self, name: str) -> Tensor:
+        """The part of `states` that is one variable of every node."""
+        if self.layout is None:
+            raise InputError("This run does not know its variables; make it with layout=...")
+        return self.layout.variable(self.states, name)
 
+
+@dataclass
 class FreeFlow(Flow):
-    learns = False
+    """The free run. It records the state as the drive measures it."""
 
-    def __init__(self, system: System, laid_out: Stage, measured: bool = False) -> None:
-        self.system, self.stage, self.measures = system, laid_out, measured
-        self.key = laid_out.key(type(self), measured)
+    drive: Drive
 
-    def field(self, y: Tensor, u: Values) -> Tensor:
-        return self.stage.velocity(self.system, self.stage.hold(y, u), u)
+    def field(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.rate(system, self.drive.hold(y))
 
-    def record(self, y: Tensor, u: Values) -> Tensor:
-        x = self.stage.hold(y, u)
-        return self.stage.measured(self.system, x, u) if self.measures else x
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return self.drive.measured(self.drive.hold(y))
 
-    def cost(self, y: Tensor, u: Values) -> Tensor:
-        return self.stage.cost(self.record(y, u), u)
+    def cost(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.cost(self.drive.measured(self.drive.hold(y)))
 
 
 def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None) -> Run:
     """Run a trial without a supervisor. The states are the true ones, free of measurement noise."""
-    solver = solver_or_default(solver)
-    return free_run(*stage(system, trial, solver), solver)
-
-
-def free_run(system: System, laid_out: Stage, solver: Solver, measured: bool = False) -> Run:
-    kinds = ("dynamics_noise", "measurement_noise")[: 1 + measured]
-    noise = laid_out.noise(system, tuple(laid_out.start.shape[-2:]), *kinds)
-    flow = FreeFlow(system, laid_out, measured)
-    solution = laid_out.solve(solver, flow, laid_out.start, series=noise)
-    failed = laid_out.failures(solution, lambda _: "free")
+    gridded = GriddedTrial(system, trial, solver)
+    solution = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
     assert solution.records is not None
-    return Run(laid_out.grid.times, solution.records, solution.cost, failed)
+    return Run(
+        gridded.times, solution.records, solution.cost, gridded.failed, layout=gridded.layout
+    )

@@ -67,7 +67,7 @@ class Grid:
             gate[index + 1] &= self.times[index] < end
         return gate.to(self.times)
 
-    def measure(self, window: tuple[float, float] | None, impulsive: bool) -> Tensor:
+    def cost_weights(self, window: tuple[float, float] | None, impulsive: bool) -> Tensor:
         """Each point's weight in a cost: over the run, over a window, or once at each break."""
         if impulsive:
             return torch.zeros_like(self.times).index_fill(0, torch.tensor(self.jumps), 1)

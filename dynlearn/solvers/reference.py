@@ -12,34 +12,36 @@ from torchdiffeq import odeint
 
 from dynlearn._functional import call_with
 from dynlearn._limits import require_memory
-from dynlearn.solvers.problem import Problem, Solution, Values
-from dynlearn.solvers.schemes import SCHEMES
+from dynlearn.solvers.adaptive import ADAPTIVE, Adaptive
+from dynlearn.solvers.flow import FunctionOfTime, Series, Slots, Solution
+from dynlearn.solvers.problem import Problem
+from dynlearn.solvers.schemes import SCHEMES, Scheme
+from dynlearn.solvers.schemes.scheme import nodes_of, stage_times
+from dynlearn.tracing.private import nested_autograd
 
 FIXED = (*SCHEMES, "midpoint", "heun3")
-ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 TOO_LONG = "pass keep_runs=False to the forward supervisor, or shorten the run or the batch"
 _PIECE = 2**22  # elements held at once, so that memory does not grow with the duration
 _PIECE_POINTS = 4096
-_MAX_ADAPTIVE_STEPS = 100_000  # between two points of the grid
+Values = dict[int, Tensor]  # a flow's arguments, by position
 
 
-def solve(problem: Problem, method: str, rtol: float, atol: float) -> Solution:
+def solve(problem: Problem, method: str | Scheme, rtol: float, atol: float) -> Solution:
     def alone(problem: Problem) -> Solution:
         run = _Integration(problem, method, rtol, atol)
-        if problem.swapped is None:
-            return run.solve()
-        return call_with(problem.flow.system, problem.swapped, run.solve)
+        with nested_autograd():
+            return call_with(problem.system, problem.tensors if problem.swapped else {}, run.solve)
 
     if problem.members is None:
         return alone(problem)
-    if method in FIXED:  # an adaptive step would depend on the other members
+    if method not in ADAPTIVE:  # an adaptive step would depend on the other members
         try:
             return alone(problem)
         except RuntimeError:
             pass  # vmap cannot take this field; a real fault comes up again below
     parts = [alone(problem.member(index)) for index in range(problem.members)]
     return Solution(
-        torch.stack([p.records for p in parts], 1) if problem.flow.records else None,  # type: ignore[misc]
+        None if parts[0].records is None else torch.stack([p.records for p in parts], 1),  # type: ignore[misc]
         torch.stack([part.cost for part in parts]),
         {name: torch.stack([part.update[name] for part in parts]) for name in parts[0].update},
         torch.stack([part.final for part in parts]),
@@ -47,36 +49,24 @@ def solve(problem: Problem, method: str, rtol: float, atol: float) -> Solution:
     )
 
 
-class _Now(dict[str, Tensor]):
-    """The constants, and each formula or series at one time, evaluated when first asked for."""
-
-    def __init__(self, constants: Values, evaluate: Callable[[str], Tensor]) -> None:
-        super().__init__(constants)
-        self.evaluate = evaluate
-
-    def __missing__(self, name: str) -> Tensor:
-        self[name] = self.evaluate(name)
-        return self[name]
-
-
 class _Integration:
-    def __init__(self, problem: Problem, method: str, rtol: float, atol: float) -> None:
-        self.problem, self.flow, self.scheme = problem, problem.flow, SCHEMES.get(method)
-        self.times = problem.grid.times.to(problem.start.device)
-        self.tensors = problem.tensors()
-        self.tunable = problem.tunable(self.tensors)
-        self.settings: dict[str, Any] = {
-            "method": self.scheme.torchdiffeq if self.scheme else method
-        }
+    def __init__(self, problem: Problem, method: str | Scheme, rtol: float, atol: float) -> None:
+        self.problem, self.method, self.slots = problem, method, Slots(problem.flow)
+        self.system, self.tensors, self.tunable = problem.system, problem.tensors, problem.tunable()
+        self.constants: Values = problem.positions(Tensor)
+        self.functions: dict[int, FunctionOfTime] = problem.positions(FunctionOfTime)
+        self.series: dict[int, Series] = problem.positions(Series)
+        self.times = problem.grid.times
         if method in ADAPTIVE:
-            self.settings |= {"rtol": rtol, "atol": atol}
-            self.settings["options"] = {"max_num_steps": _MAX_ADAPTIVE_STEPS}
+            landmarks = [t for f in self.functions.values() for t in f.landmarks()]
+            self.adaptive = Adaptive(str(method), rtol, atol, landmarks)
 
     def solve(self) -> Solution:
-        problem, y = self.problem, self.problem.start
+        problem, y = self.problem, self.problem.start.clone()
         count = problem.members or 1
-        if self.flow.records:
-            size = 2 * y.nbytes * problem.grid.points
+        self.kept = self._apply("record", y, self._at_point(0)).nbytes
+        if self.kept:
+            size = 2 * self.kept * problem.grid.points
             require_memory(f"Keeping a run of {problem.grid.points:,} points", size, TOO_LONG)
         records, failed, final = [], [-1] * count, y.clone()
         cost = y.new_zeros(y.shape[:1] if problem.members else ())
@@ -84,7 +74,7 @@ class _Integration:
         last = None
         for points in self._pieces():
             if last is not None and points[0] != last:
-                y = self._apply(self.flow.jump, y, self._now([last], self.times[last]))
+                y = self._apply("jump", y, self._at_point(last))
             states = self._integrate(y, points)
             y, fresh = states[-1], slice(1 if points[0] == last else 0, None)
             last = points[-1]
@@ -94,7 +84,7 @@ class _Integration:
                     first = int(finite[:, member].int().argmin())
                     failed[member] = points[first]
                     final.view(count, -1)[member] = states[first].reshape(count, -1)[member]
-            record, part, gradient = self._watch(states[fresh], points[fresh])
+            record, part, gradient = self._totals(states[fresh], points[fresh])
             records.append(record)
             cost = cost + part
             update = {name: update[name] + gradient[name] for name in update}
@@ -108,7 +98,7 @@ class _Integration:
         )
 
     def _joined(self, records: list[Tensor]) -> Tensor | None:
-        if not self.flow.records:
+        if not self.kept:
             return None
         if missing := self.problem.grid.points - sum(map(len, records)):
             records.append(records[0].new_full((missing, *records[0].shape[1:]), math.nan))
@@ -129,96 +119,100 @@ class _Integration:
                 yield list(segment[first : first + most + 1])
 
     def _integrate(self, y: Tensor, points: list[int]) -> Tensor:
-        if len(points) == 1 or not self.flow.moves:
+        if len(points) == 1 or not self.problem.flow.moves:
             return y.expand(len(points), *y.shape)
         ascending = sorted(points)
-        knots = self.times[ascending].tolist()
-        reached, sampled = [knots[0]], self._sampled(points)
+        knots, sampled = self.times[ascending].tolist(), self._sampled(y, points)
+        still = self._at_point(ascending[0])
+        moving = {k: series.values for k, series in self.series.items() if not series.at_points}
 
-        def field(t: Tensor, state: Tensor) -> Tensor:
-            reached[0] = time = float(t)
-            u = self._now(ascending, t, knots, time)
-            u.update(sampled.get(time, ()))
-            return self._apply(self.flow.field, state, u)
+        def field(t: Tensor | float, state: Tensor) -> Tensor:
+            time = float(t)
+            now = {**still, **(sampled.get(time) or self._functions_at(time))}
+            if moving:
+                k = bisect.bisect_right(knots, time, 1, len(knots) - 1) - 1
+                share = (time - knots[k]) / (knots[k + 1] - knots[k])
+                for position, values in moving.items():
+                    if 0 < share < 1:
+                        ends = values[ascending[k]], values[ascending[k + 1]]
+                        now[position] = torch.lerp(*ends, share)
+                    else:
+                        now[position] = values[ascending[k + (share > 0)]]
+            return self._apply("field", state, now)
 
-        try:
-            return odeint(field, y, self.times[points], **self.settings)
-        except AssertionError:  # how the adaptive methods say that they cannot go on
-            if "rtol" not in self.settings:
-                raise
-            before = self.times[points] - reached[0]
-            before = before > 0 if self.problem.backward else before < 0
-            return torch.where(before.view(-1, *[1] * y.ndim), y, math.nan)
+        # Some devices have no float64, and then the state has none either.
+        times = self.times[points] if y.is_cpu else self.times[points].to(y)
+        if self.method in ADAPTIVE:
+            return self.adaptive(field, y, times)
+        if isinstance(self.method, str):
+            return odeint(field, y, times, method="heun2" if self.method == "heun" else self.method)
+        states = [y]
+        for a, b in itertools.pairwise(self.times[points].tolist()):
+            stage = lambda c, y: field(a + (b - a) * c, y)  # noqa: B023, E731
+            states.append(self.method.step(stage, states[-1], y.new_tensor(b - a)))
+        return torch.stack(states)
 
-    def _sampled(self, points: list[int]) -> dict[float, Values]:
-        """The formulas at each time at which a fixed scheme will ask, in one call for each."""
-        if self.scheme is None or self.problem.start.dtype != torch.float64:
+    def _sampled(self, y: Tensor, points: list[int]) -> dict[float, Values]:
+        """The functions at each time at which a fixed scheme will ask, in one call for each."""
+        scheme = SCHEMES.get(self.method) if isinstance(self.method, str) else self.method
+        if scheme is None or y.dtype != torch.float64:
             return {}  # torchdiffeq rounds the time to the state's dtype
-        times = self.scheme.stage_times(self.times[points], backward=False).flatten()
-        columns = {
-            name: formula.at(times).unbind() for name, formula in self.problem.formulas.items()
-        }
+        nodes = tuple(nodes_of(scheme, y))
+        times = stage_times(self.times[points], nodes, False, self.method == "rk4").flatten()
+        columns = {k: function.at(times).unbind() for k, function in self.functions.items()}
         return {
-            time: {name: column[k] for name, column in columns.items()}
-            for k, time in enumerate(times.tolist())
+            time: {k: column[row] for k, column in columns.items()}
+            for row, time in enumerate(times.tolist())
         }
 
-    def _now(
-        self, points: list[int], t: Tensor, knots: list[float] | None = None, time: float = 0.0
-    ) -> _Now:
-        problem = self.problem
+    def _functions_at(self, time: float) -> Values:
+        t = self.times.new_tensor([time])
+        return {k: function.at(t)[0] for k, function in self.functions.items()}
 
-        def evaluate(name: str) -> Tensor:
-            if name in problem.formulas:
-                return problem.formulas[name].at(t.reshape(1))[0]
-            values = problem.series[name]
-            if knots is None:
-                return values[points[0]]
-            k = bisect.bisect_right(knots, time, 1, len(knots) - 1) - 1
-            fraction = (time - knots[k]) / (knots[k + 1] - knots[k])
-            if not 0 < fraction < 1:
-                return values[points[k + (fraction > 0)]]
-            return torch.lerp(values[points[k]], values[points[k + 1]], fraction)
+    def _at_point(self, point: int) -> Values:
+        now = {k: series.values[point] for k, series in self.series.items()}
+        return {**self.constants, **now, **self._functions_at(float(self.times[point]))}
 
-        return _Now(problem.constants, evaluate)
+    def _call(self, method: str, y: Tensor, values: Values) -> Tensor:
+        result = getattr(self.slots.fill(values.items()), method)(self.system, y)
+        return y.new_zeros(0 if method == "record" else ()) if result is None else result
 
-    def _apply(self, method: Callable[[Tensor, Values], Tensor], y: Tensor, u: _Now) -> Tensor:
+    def _apply(self, method: str, y: Tensor, values: Values) -> Tensor:
         if self.problem.members is None:
-            return method(y, u)
-        values = {name: u[name] for name in (*u, *self.problem.formulas, *self.problem.series)}
-        each = torch.vmap(lambda w, y, u: call_with(self.flow.system, w, method, y, u))
+            return self._call(method, y, values)
+        each = torch.vmap(lambda w, y, u: call_with(self.system, w, self._call, method, y, u))
         return each(self.tensors, y, values)
 
-    def _watch(self, states: Tensor, points: list[int]) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    def _totals(
+        self, states: Tensor, points: list[int]
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The records, the cost and the update of many points at once."""
-        problem, flow = self.problem, self.flow
-        varying = {name: f.at(self.times[points]) for name, f in problem.formulas.items()}
-        varying |= {name: values[points] for name, values in problem.series.items()}
+        varying = {k: function.at(self.times[points]) for k, function in self.functions.items()}
+        varying |= {k: series.values[points] for k, series in self.series.items()}
+        methods = ("record", "cost", "rule_potential")[: 2 + self.problem.flow.learns]
 
-        def watch(tensors: Values, constants: Values, states: Tensor, varying: Values) -> Any:
+        def totals(tensors: Any, constants: Values, states: Tensor, varying: Values) -> Any:
             def at_point(y: Tensor, now: Values) -> tuple[Tensor, ...]:
-                u, nothing = {**constants, **now}, y.new_zeros(())
-                record = flow.record(y, u) if flow.records else nothing
-                return record, flow.cost(y, u), flow.action(y, u) if flow.learns else nothing
+                return tuple(self._call(method, y, {**constants, **now}) for method in methods)
 
-            def total(tunables: Values) -> Any:
-                record, cost, action = call_with(
-                    flow.system, {**tensors, **tunables}, _over_time, at_point, states, varying
+            def total(tunables: dict[str, Tensor]) -> Any:
+                record, cost, *potential = call_with(
+                    self.system, {**tensors, **tunables}, over_time, at_point, states, varying
                 )
-                return action.sum(), (record, cost.sum())
+                return sum(part.sum() for part in potential), (record, cost.sum())
 
-            if not flow.learns:
+            if not self.tunable:
                 return *total({})[1], {}
             tunables = {name: tensors[name].detach() for name in self.tunable}
             gradient, (record, cost) = torch.func.grad(total, has_aux=True)(tunables)
             return record, cost, gradient
 
-        if problem.members is not None:
-            watch = torch.vmap(watch, in_dims=(0, 0, 1, 1), out_dims=(1, 0, 0))
-        return watch(self.tensors, problem.constants, states, varying)
+        if self.problem.members is not None:
+            totals = torch.vmap(totals, in_dims=(0, 0, 1, 1), out_dims=(1, 0, 0))
+        return totals(self.tensors, self.constants, states, varying)
 
 
-def _over_time(function: Callable[..., Any], states: Tensor, varying: Values) -> Any:
+def over_time(function: Callable[..., Any], states: Tensor, varying: Values) -> Any:
     try:
         return torch.vmap(function)(states, varying)
     except RuntimeError:  # a branch on a value, say: one point at a time, then

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-import torch
-
 from dynlearn.errors import InputError, require_choice, require_positive
-from dynlearn.solvers import fused, reference
-from dynlearn.solvers.problem import Problem, Solution
-from dynlearn.solvers.schemes import SCHEMES
+from dynlearn.solvers.adaptive import ADAPTIVE
+from dynlearn.solvers.reference import FIXED
+from dynlearn.solvers.schemes import SCHEMES, Scheme
 
 
 @dataclass(frozen=True)
@@ -15,18 +13,18 @@ class Solver:
     """How runs are integrated.
 
     Args:
-        method: euler, heun or rk4; on torchdiffeq also midpoint and heun3, and the adaptive dopri5,
-            dopri8, bosh3, fehlberg2 and adaptive_heun.
+        method: euler, heun, rk4 or a `Scheme` of your own; on torchdiffeq also midpoint and heun3,
+            and the adaptive dopri5, dopri8, bosh3, fehlberg2 and adaptive_heun.
         dt: The largest step. An adaptive method is sampled this often, for costs and the rule.
         fused: Compile the run to C instead of calling torchdiffeq. The answer is the same.
         first_dt: For a stiff start: the first step, from which the steps grow to `dt`.
         growth: The factor by which they grow.
         rtol: The relative tolerance of an adaptive method.
-        atol: Its absolute tolerance.
+        atol: Its absolute tolerance; for a state that stays below 1, a share of its largest value.
         threads: How many threads share an ensemble's members, or a batch, on the fused solver.
     """
 
-    method: str = "rk4"
+    method: str | Scheme = "rk4"
     dt: float = 0.01
     fused: bool = False
     first_dt: float | None = None
@@ -36,7 +34,8 @@ class Solver:
     threads: int = 1
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, (*reference.FIXED, *reference.ADAPTIVE))
+        if not isinstance(self.method, Scheme):
+            require_choice("method", self.method, (*FIXED, *ADAPTIVE))
         for name in ("dt", "growth", "rtol", "atol", "threads"):
             require_positive(name, getattr(self, name))
         if not isinstance(self.threads, int):
@@ -45,15 +44,12 @@ class Solver:
             require_positive("first_dt", self.first_dt)
             if self.first_dt > self.dt or self.growth <= 1:
                 raise InputError("A graded grid needs first_dt at most dt, and growth above 1.")
-        if self.fused and self.method not in SCHEMES:
+        if self.fused and isinstance(self.method, str) and self.method not in SCHEMES:
             raise InputError(
                 f"The fused solver has no {self.method}; use {', '.join(SCHEMES)}, or fused=False."
             )
 
-    def _solve(self, problem: Problem) -> Solution:
-        if self.fused:
-            solution = fused.solve(problem, self.method, self.threads)
-            if solution is not None:
-                return solution
-        with fused.TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
-            return reference.solve(problem, self.method, self.rtol, self.atol)
+    @property
+    def scheme(self) -> Scheme:
+        """The method as an object, if both solvers have it."""
+        return SCHEMES[self.method] if isinstance(self.method, str) else self.method

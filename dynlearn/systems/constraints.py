@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dynlearn._fingerprint import Unwatched
+from dynlearn._functional import Unread
 
 
 class Constraint(nn.Module):
@@ -56,21 +56,32 @@ class Constraint(nn.Module):
             return update
         return torch.where(mask, update, _zero(update.dtype), out=update if in_place else None)
 
-    def enforce(self, value: Tensor, previous: Tensor) -> None:
-        """Bring `value` back to what is allowed, in place; fixed entries return to `previous`."""
-        mask = self._buffers["mask"]
-        if self._buffers["partner"] is not None:
-            value.add_(self.opposite(value)).mul_(0.5)  # unlike lerp, the same in both directions
-        if self.lower > -math.inf:
-            value.clamp_min_(self.lower)
-        if self.upper < math.inf:
-            value.clamp_max_(self.upper)
-        if mask is not None:
-            torch.where(mask, value, previous, out=value)
+    @property
+    def limits(self) -> tuple[float, float, Tensor | None, Tensor | None]:
+        """The last arguments of `enforced`."""
+        return self.lower, self.upper, self._buffers["mask"], self._buffers["partner"]
 
     def can_move(self, value: Tensor, update: Tensor) -> Tensor:
         """False where the update pushes an entry against a bound that it already touches."""
         return ~(((value <= self.lower) & (update < 0)) | ((value >= self.upper) & (update > 0)))
+
+
+def enforced(
+    value: Tensor,
+    previous: Tensor,
+    lower: float = -math.inf,
+    upper: float = math.inf,
+    mask: Tensor | None = None,
+    partner: Tensor | None = None,
+) -> Tensor:
+    """`value` brought back to what is allowed; fixed entries return to `previous`."""
+    if partner is not None:  # unlike lerp, the same in both directions
+        value = (value + value.reshape(partner.shape).gather(-1, partner).view(value.shape)) * 0.5
+    if lower > -math.inf:
+        value = value.clamp(min=lower)
+    if upper < math.inf:
+        value = value.clamp(max=upper)
+    return value if mask is None else torch.where(mask, value, previous)
 
 
 @functools.cache
@@ -80,7 +91,7 @@ def _zero(dtype: torch.dtype) -> Tensor:
         return torch.zeros((), dtype=dtype)
 
 
-class Constraints(nn.Module, Unwatched):
+class Constraints(nn.Module, Unread):
     """A system's constraints, by parameter name."""
 
     def get(self, name: str) -> Constraint | None:

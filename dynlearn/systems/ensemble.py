@@ -6,10 +6,13 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from dynlearn._fingerprint import survey
+from dynlearn._calls import Calls, same_random_state
+from dynlearn._functional import plain_attributes, tensors_of
 from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.errors import InputError
-from dynlearn.systems.system import System
+from dynlearn.systems.imperfections import physical_field
+from dynlearn.systems.state import Layout
+from dynlearn.systems.system import System, reference_tensor
 
 
 class Ensemble(nn.Module):
@@ -24,7 +27,8 @@ class Ensemble(nn.Module):
         require_at_most("members", len(systems), MAX_MEMBERS, "split them over a sweep")
         if not systems or not all(isinstance(system, System) for system in systems):
             raise InputError("An ensemble is made from a list of one or more dynlearn.Systems.")
-        if len({_form(system) for system in systems}) > 1:
+        form = _form(systems[0])
+        if any(_form(system) != form for system in systems[1:]):
             raise InputError(
                 "An ensemble needs systems that differ only in the values of their "
                 "parameters and buffers; train systems of different forms apart, or in a sweep."
@@ -74,4 +78,10 @@ def _tensors(system: System) -> list[Tensor]:
 
 def _form(system: System) -> object:
     shapes = tuple((t.shape, t.dtype, t.requires_grad) for t in _tensors(system))
-    return survey(system, {}), survey(system.constraints, {}), shapes
+    x = reference_tensor(system).new_ones(1, Layout.of(system).width)
+    try:
+        with torch.no_grad(), same_random_state():
+            calls = Calls(physical_field, (system, x.new_ones(()), x), tensors_of(system)).key
+    except Exception:  # it is reported when the ensemble is first run, at a state of the trial's
+        calls = None
+    return [type(part) for part in system.modules()], plain_attributes(system), shapes, calls

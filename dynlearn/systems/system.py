@@ -1,6 +1,7 @@
 """The base of every physical system."""
 
 import math
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from dynlearn._limits import MAX_NODES, require_at_most, require_memory
 from dynlearn.errors import InputError, require_choice
-from dynlearn.systems.constraints import Constraints
+from dynlearn.systems.constraints import Constraints, enforced
 from dynlearn.systems.draws import Initial, draw, seeded
 from dynlearn.systems.graphs import DenseGraph, Graph
 from dynlearn.systems.topologies import Dense, Topology
@@ -24,8 +25,8 @@ class System(nn.Module):
     `nn.Parameter`s and fixed ones are buffers; both become float64 as they are assigned, because
     the local rule divides a small difference by a small eta.
 
-    With `order = 2`, `x` has shape (batch, 2 nodes): all positions, then all velocities. Inputs and
-    nudges then push velocities, and costs read positions.
+    A node with several variables declares them, as in `variables = Variables("v", "w")`; `x` then
+    has all v and then all w. `order = 2` is short for `Variables("x", "v", velocities={"x": "v"})`.
     """
 
     order: ClassVar[int] = 1
@@ -39,6 +40,7 @@ class System(nn.Module):
         self.nodes = nodes
         self.constraints = Constraints()
         self._couplings = ""
+        _LIVING[id(self)] = self
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} needs forward(t, x), returning dx/dt.")
@@ -88,7 +90,7 @@ class System(nn.Module):
         if absent is not None:
             constraint.restrict(~absent)
             value.masked_fill_(absent, 0.0)
-        constraint.enforce(value, value.clone())
+        value.copy_(enforced(value, value, *constraint.limits))
 
     def freeze(self, name: str, where: Tensor | None = None) -> None:
         """Stop a parameter from learning: all of it, or the entries marked in `where`.
@@ -187,6 +189,7 @@ class System(nn.Module):
         super().register_buffer(name, tensor, persistent)
 
 
+_LIVING: weakref.WeakValueDictionary[int, System] = weakref.WeakValueDictionary()
 _DEFAULT = torch.zeros((), dtype=torch.float64)
 _INTERNAL = ("constraints.", "share/")
 
@@ -198,6 +201,11 @@ def reference_tensor(system: nn.Module) -> Tensor:
             if tensor is not None and tensor.is_floating_point():
                 return tensor
     return next((w for w in system.parameters() if w.is_floating_point()), _DEFAULT)
+
+
+def living(kind: type) -> list[System]:
+    """The systems of one class that were constructed, and not copied."""
+    return [system for system in list(_LIVING.values()) if type(system) is kind]
 
 
 def _share_of(name: str) -> str:

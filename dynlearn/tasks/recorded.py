@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn._fingerprint import Immutable
 from dynlearn.costs import Cost
 from dynlearn.datasets import TimeSeriesTables, read_table
 from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError, MissingDataError, require_positive
-from dynlearn.signals import Sampled
+from dynlearn.signals import Sampled, fixed
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_span
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
@@ -208,8 +207,9 @@ class TimeSeries(Task):
         return Trial(max(ends), inputs, target, self.start)
 
 
+@fixed
 @dataclass(frozen=True)
-class _Batch(Immutable):
+class _Batch:
     """Series with times of their own, side by side."""
 
     series: tuple[Sampled, ...]
@@ -218,8 +218,9 @@ class _Batch(Immutable):
         return torch.cat([each(t) for each in self.series], dim=1)
 
 
+@fixed
 @dataclass(frozen=True)
-class _Recorded(Immutable):
+class _Recorded:
     """One where a target was recorded: not in its gaps, nor after its table's end."""
 
     series: tuple[Sampled, ...]

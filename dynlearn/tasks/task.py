@@ -193,7 +193,7 @@ def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
     if target is None:
         raise InputError("The trial has no target to compare with; give it one.")
     output = states.gather(-1, target.nodes.expand(*states.shape[:-1], -1))
-    weight = grid.measure(target.window, bool(target.times))
+    weight = grid.cost_weights(target.window, bool(target.times))
     weight = weight[:, None, None] * (
         1 if target.weight is None else sample(target.weight, run.times)
     )

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn._fingerprint import Immutable
 from dynlearn.errors import InputError
-from dynlearn.signals import Pulse, Signal, Sine, Triangle, sample
+from dynlearn.signals import Pulse, Signal, Sine, Triangle, fixed, sample
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_settled
 from dynlearn.tasks.task import Runner, Scores, Task, mean_cost, relative_error
@@ -194,8 +193,9 @@ def _far_apart(system: System, first: int | None, last: int | None) -> tuple[int
     return farthest(np.array(farthest(np.array([0]))[1:]))  # two sweeps: close, and O(edges)
 
 
+@fixed
 @dataclass(frozen=True)
-class _Echo(Immutable):
+class _Echo:
     """gain s(t - lag), with one lag for each item of the batch."""
 
     signal: Formula
@@ -209,8 +209,9 @@ class _Echo(Immutable):
         return self.gain * sample(self.signal, earlier).reshape(earlier.shape)
 
 
+@fixed
 @dataclass(frozen=True)
-class _Sum(Immutable):
+class _Sum:
     waves: tuple[Sine, ...]
 
     @cached_property

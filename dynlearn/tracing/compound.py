@@ -42,6 +42,12 @@ def _replicate_backward(slope: Tensor, x: Tensor, pad: Sequence[int]) -> Tensor:
     return torch.zeros_like(x).scatter_add(-1, places.expand_as(slope), slope)
 
 
+def _searchsorted(knots: Tensor, x: Tensor, *, right: bool = False, **options: Any) -> Any:
+    if knots.ndim > 1 or any(options.values()):
+        return NotImplemented
+    return (knots <= x[..., None] if right else knots < x[..., None]).sum(-1)
+
+
 COMPOUND: dict[Any, Callable[..., Any]] = {
     aten.var.correction: _var,
     aten.max.dim: _largest,
@@ -49,6 +55,7 @@ COMPOUND: dict[Any, Callable[..., Any]] = {
     aten.max.default: lambda x: x.amax(),
     aten.min.default: lambda x: x.amin(),
     **dict.fromkeys((aten.any.default, aten.any.dim, aten.any.dims), _any),
+    aten.searchsorted.Tensor: _searchsorted,
     aten.prod.dim_int: _prod,
     aten.replication_pad1d_backward.default: _replicate_backward,
 }

@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from dynlearn.systems import System
-from dynlearn.tracing.graph import Step, UnsupportedError, in_order
-from dynlearn.tracing.structure import COPIES, FANS_IN, FANS_OUT, apply, is_pointwise, traced_field
+from dynlearn.tracing.graph import Step, in_order, is_pointwise
+from dynlearn.tracing.private import UnsupportedError
+from dynlearn.tracing.structure import COPIES, FANS_IN, FANS_OUT, apply, traced_field
 
 
 class OwnField:

@@ -1,9 +1,5 @@
-"""Tracing a function to a flat list of core ATen operators.
+"""Tracing a function to a flat list of core ATen operators."""
 
-This is the only file that touches torch's experimental tracing.
-"""
-
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,13 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from dynlearn.tracing.compound import COMPOUND
+from dynlearn.tracing.private import UnsupportedError, nested_autograd, tracer
+
+_TO_NUMBER = {"item", "__bool__", "__float__", "__int__", "__index__", "is_nonzero"}
+_TO_NUMBER |= {"equal", "allclose"}
 
 
-class UnsupportedError(Exception):
-    """The fused solver cannot take this problem; the message says why."""
+class ValueBranchError(UnsupportedError):
+    """The function reads a tensor's value in Python."""
 
 
 @dataclass(eq=False)
@@ -63,36 +62,56 @@ class _NoEscape(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        varies = any(id(leaf) in self.varying for leaf in tree_leaves((args, kwargs)))
-        if varies and getattr(func, "__name__", "") in ("tolist", "numpy", "__array__"):
+        name = getattr(func, "__name__", "")
+        varies = any(id(t) in self.varying for t in _tensors([*args, *(kwargs or {}).values()]))
+        if varies and name in ("tolist", "numpy", "__array__"):
             raise UnsupportedError("it turns a tensor into a list or an array (keep to torch)")
-        result = func(*args, **(kwargs or {}))
+        try:
+            result = func(*args, **(kwargs or {}))
+        except RuntimeError as error:
+            if name in _TO_NUMBER:
+                raise ValueBranchError(
+                    "it branches on a tensor's value (use torch.where)"
+                ) from error
+            raise
         if varies:
-            self.varying |= {id(t): t for t in tree_leaves(result) if isinstance(t, Tensor)}
+            self.varying |= {id(t): t for t in _tensors(result)}
         return result
 
 
-def trace(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> list[Step]:
-    """The steps that give `function`'s results. Constants are folded and repeats are shared."""
-    from torch.fx.experimental.proxy_tensor import make_fx
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def trace(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    originals: Sequence[Tensor] = (),
+) -> list[Step]:
+    """The steps that give `function`'s results. Constants are folded and repeats are shared.
+
+    If the function reaches one of the `originals` by itself, that is the input in its position.
+    """
+    make_fx, rules = tracer()
 
     def guarded(values: list[Tensor]) -> list[Tensor]:
-        with _NoEscape(values):
+        with _NoEscape(values), nested_autograd():
             return list(function(*values))
 
     try:
-        graph = make_fx(guarded, _decompositions())(list(inputs))
-        if any(_mutates(node.target) for node in graph.graph.nodes):
-            pure = torch.func.functionalize(graph)
-            graph = make_fx(lambda xs: pure(xs), _decompositions())(list(inputs))
+        with torch.autograd.set_detect_anomaly(False):  # whose checks would read values
+            graph = make_fx(guarded, rules | COMPOUND)(list(inputs))
+            if any(_mutates(node.target) for node in graph.graph.nodes):
+                pure = torch.func.functionalize(graph)
+                graph = make_fx(lambda xs: pure(xs), rules | COMPOUND)(list(inputs))
     except UnsupportedError:
         raise
     except Exception as error:
-        if "_local_scalar_dense" in str(error) or "data-dependent" in str(error):
-            raise UnsupportedError("it branches on a tensor's value (use torch.where)") from error
         reason = str(error).strip().split("\n")[0]
         raise UnsupportedError(f"it cannot be traced ({reason})") from error
-    return _steps(graph, inputs)
+    return _steps(graph, inputs, {id(tensor): k for k, tensor in enumerate(originals)})
 
 
 def in_order(results: Sequence[Step]) -> list[Step]:
@@ -108,7 +127,7 @@ def in_order(results: Sequence[Step]) -> list[Step]:
     return list(done)
 
 
-def _steps(graph: Any, inputs: Sequence[Tensor]) -> list[Step]:
+def _steps(graph: Any, inputs: Sequence[Tensor], originals: dict[int, int]) -> list[Step]:
     steps: dict[Any, Step] = {}
     step_of: Callable[[Any], Any] = steps.__getitem__
     seen: dict[str, Step] = {}
@@ -120,7 +139,11 @@ def _steps(graph: Any, inputs: Sequence[Tensor]) -> list[Step]:
         if node.op == "placeholder":
             steps[node] = Step("input", inputs[position], (position,))
         elif node.op == "get_attr":
-            steps[node] = Step("constant", operator.attrgetter(node.target)(graph).detach().clone())
+            tensor = operator.attrgetter(node.target)(graph)
+            if id(tensor) in originals:
+                steps[node] = list(steps.values())[originals[id(tensor)]]
+            else:
+                steps[node] = Step("constant", tensor.detach().clone())
         else:
             key = repr((node.target, substitute((args, kwargs), lambda step: f"#{id(step)}")))
             if key not in seen:
@@ -152,17 +175,20 @@ def _mutates(function: Any) -> bool:
     return hasattr(function, "_schema") and bool(function._schema.is_mutable)
 
 
-@functools.cache
-def _decompositions() -> dict[Any, Any]:
-    from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
+def is_pointwise(step: Step) -> bool:
+    return torch.Tag.pointwise in getattr(step.function, "tags", ()) or step.name == "_to_copy"
 
-    aten = torch.ops.aten
-    activations = [aten._softmax, aten._log_softmax, aten.gelu, aten.elu, aten.leaky_relu]
-    algebra = [aten.hardtanh, aten.linalg_vector_norm, aten.addmm, aten.mv, aten.dot]
-    table = {
-        **_core_aten_decompositions_post_autograd(),
-        **get_decompositions([*activations, *algebra]),
-        **COMPOUND,
-    }
-    table.pop(aten.select_scatter.default, None)  # it has a direct loop here
-    return table
+
+def perturbed(tensor: Tensor, seed: int = 0) -> Tensor:
+    """A copy without special values, in the tensor's own units, the same way every time.
+
+    Each real entry grows by up to a tenth, and a zero becomes up to a tenth of the largest.
+    """
+    tensor = tensor.detach()
+    if not tensor.is_floating_point() or not tensor.numel() or tensor.layout != torch.strided:
+        return tensor.clone()
+    generator = torch.Generator().manual_seed(seed)
+    shift = 0.02 + 0.08 * torch.rand(tensor.shape, generator=generator, dtype=torch.float32)
+    largest = tensor.nan_to_num(0, 0, 0).abs().max()
+    size = torch.where(tensor != 0, tensor, torch.where(largest > 0, largest, 1.0))
+    return (tensor + size * shift.to(tensor)).contiguous()

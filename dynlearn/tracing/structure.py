@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with
 from dynlearn.systems import System
-from dynlearn.tracing.graph import Step, UnsupportedError, in_order, substitute, trace
+from dynlearn.tracing.graph import Step, in_order, is_pointwise, substitute, trace
+from dynlearn.tracing.private import UnsupportedError
 
 # Each element of the result is a copy of one element of the first operand.
 COPIES = {"view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "detach", "clone", "permute"}
@@ -75,10 +75,6 @@ def transparent(result: Step, inputs: Sequence[Tensor], changing: set[int]) -> T
 def apply(step: Step, operand: Callable[[Step], Any]) -> Any:
     args, kwargs = substitute((step.args, step.kwargs), operand)
     return step.function(*args, **kwargs)
-
-
-def is_pointwise(step: Step) -> bool:
-    return torch.Tag.pointwise in getattr(step.function, "tags", ()) or step.name == "_to_copy"
 
 
 def _is_real(step: Step) -> bool:

@@ -3,17 +3,22 @@
 The real values would mislead: a coupling of zero, or a state of rest, hides a dependence.
 """
 
+import itertools
+from array import array
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn._fingerprint import survey
-from dynlearn._functional import call_with
+from dynlearn._functional import call_with, tensors_of
+from dynlearn._limits import require_memory
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.graph import UnsupportedError
+from dynlearn.tracing.private import UnsupportedError, nested_autograd
 from dynlearn.tracing.structure import traced_field, transparent
 
 
@@ -25,7 +30,8 @@ class Probe:
 
     def __init__(self, system: System, thorough: bool = False) -> None:
         self.system, self.generator = system, torch.Generator().manual_seed(0)
-        self.width = system.order * system.nodes
+        self.layout = Layout.of(system)
+        self.width = self.layout.width
         tunables = {}
         for name, w in system.tunables().items():
             constraint = system.constraints.get(name)
@@ -35,7 +41,7 @@ class Probe:
         t = self._generic()
         # Both signs of the state, or a rectifier would hide half of the wiring.
         x = self._generic(4, self.width) * torch.tensor([[1], [3], [-1], [0.3]]).to(t)
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), nested_autograd():
             if thorough:
                 self._pull = self._opened(tunables, t, x.abs())
                 return
@@ -53,14 +59,11 @@ class Probe:
         return {name: value != 0 for name, value in dw.items()}, (dx != 0).any(0)
 
     def coordinates(self, nodes: Tensor) -> Tensor:
-        """Every coordinate of some nodes: their positions and, if they have them, velocities."""
-        nodes = nodes.unique().to(reference_tensor(self.system).device)
-        return torch.cat([nodes + k * self.system.nodes for k in range(self.system.order)])
+        """Every coordinate of some nodes."""
+        return self.layout.of_nodes(nodes.unique().to(reference_tensor(self.system).device))
 
     def _opened(self, tunables: dict[str, Tensor], t: Tensor, x: Tensor) -> Callable[..., Any]:
-        tensors: dict[str, Tensor] = {}
-        survey(self.system, tensors)
-        fixed = {name: value.detach() for name, value in tensors.items()}
+        fixed = {name: value.detach() for name, value in tensors_of(self.system).items()}
         changing = {0, 1, *(2 + k for k, name in enumerate(fixed) if name in tunables)}
         try:
             result = traced_field(self.system, fixed, t, x)
@@ -93,18 +96,72 @@ def leaves_outputs(system: System, outputs: Tensor) -> bool:
     return bool(probe.reaching(others.nonzero().flatten())[1][own].any())
 
 
-def colour(conflicts: Tensor) -> Tensor:
-    """Greedy colours for a symmetric boolean matrix, such that no two in conflict share one."""
-    colours = torch.zeros(len(conflicts), dtype=torch.long)
-    for k in range(1, len(conflicts)):
-        taken = set(colours[:k][conflicts[k, :k]].tolist())
-        colours[k] = next(c for c in range(k + 1) if c not in taken)
-    return colours
+class Incidence(NamedTuple):
+    """The (node, entry) pairs with a non-zero dF_a/dw_i, where entries run through all tunables.
+
+    Nodes that share no entry of a parameter are one of its `sets`, and one product serves them all.
+    `picks` are the places of the pairs' derivatives among those products.
+    """
+
+    node: Tensor
+    entry: Tensor
+    sets: dict[str, Tensor]
+    picks: dict[str, Tensor]
+
+
+def find_incidence(system: System) -> Incidence:
+    probe, like = Probe(system, thorough=True), reference_tensor(system)
+    touched = _touched(probe, lambda found: found[0])
+    sets, picks, nodes, entries, offset = {}, {}, [], [], 0
+    for name, w in system.tunables().items():
+        node, entry = touched[name]
+        if (constraint := system.constraints.get(name)) is not None and constraint.mask is not None:
+            kept = constraint.mask.flatten().cpu()[entry]
+            node, entry = node[kept], entry[kept]
+        if len(node):  # or the field does not read this parameter
+            touches = _sparse(node, entry, (system.nodes, w.numel()))
+            colours = _colour(touches @ touches.T)
+            sets[name] = torch.nn.functional.one_hot(colours).T.contiguous().to(like)
+            picks[name] = (colours[node] * w.numel() + entry).to(like.device)
+        nodes.append(node.to(like.device))
+        entries.append(entry.to(like.device) + offset)
+        offset += w.numel()
+    return Incidence(torch.cat(nodes), torch.cat(entries), sets, picks)
 
 
 def node_colours(system: System) -> Tensor:
     """A colour for each node, such that no node feels another of its own colour."""
-    probe = Probe(system, thorough=True)
-    felt = [probe.reaching(probe.coordinates(node))[1] for node in torch.arange(system.nodes)]
-    feels = torch.stack(felt).view(system.nodes, system.order, -1).any(1).cpu()
-    return colour(feels | feels.T)
+    node, felt = _touched(Probe(system, thorough=True), lambda found: {"x": found[1]})["x"]
+    feels = _sparse(node, felt % system.nodes, (system.nodes, system.nodes))
+    return _colour(feels + feels.T)
+
+
+def _touched(probe: Probe, part: Callable[[Any], Any]) -> dict[str, tuple[Tensor, Tensor]]:
+    """For each tensor in a `part` of what the probe finds, the (node, flat place) pairs."""
+    pairs, size = defaultdict(lambda: (array("q"), array("q"))), 0
+    for node in range(probe.layout.nodes):
+        for name, marks in part(probe.reaching(probe.coordinates(torch.tensor([node])))).items():
+            places = marks.flatten().nonzero().flatten().tolist()
+            pairs[name][0].extend([node] * len(places))
+            pairs[name][1].extend(places)
+            size += 100 * len(places)
+        require_memory("Finding what each node touches", size, "use online=False")
+    return {
+        name: tuple(torch.from_numpy(np.array(a)) for a in pair) for name, pair in pairs.items()
+    }  # type: ignore[misc]
+
+
+def _sparse(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(rows), bool), (rows.numpy(), columns.numpy())), shape)
+
+
+def _colour(conflicts: Any) -> Tensor:
+    """Greedy colours for a symmetric sparse matrix, such that no two in conflict share one."""
+    conflicts = conflicts.tocsr()
+    colours = np.full(conflicts.shape[0], -1)
+    for k, (first, last) in enumerate(itertools.pairwise(conflicts.indptr)):
+        taken = set(colours[conflicts.indices[first:last]].tolist())
+        colours[k] = next(c for c in range(k + 1) if c not in taken)
+    return torch.from_numpy(colours)

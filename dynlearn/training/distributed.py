@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch.utils.data import DistributedSampler
 
 from dynlearn.errors import DivergenceError
-from dynlearn.learning.rule import Contrast
+from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System

@@ -12,11 +12,10 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.trainer.states import TrainerFn
 
 from dynlearn.costs import Regulariser
-from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.errors import REMEDY, DivergenceError, InputError, require_positive
 from dynlearn.learning.device import measure
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.simulate import Run, simulate
-from dynlearn.learning.staging import REMEDY
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.alignment import Groups, alignment, edge_groups
-from dynlearn.learning.rule import Contrast
+from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System

@@ -7,131 +7,83 @@
 Nothing of the past is kept but the traces e and z.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from dynlearn._functional import call_with
 from dynlearn._limits import require_memory
-from dynlearn.learning.neighbourhood import Neighbourhood
-from dynlearn.learning.rule import penalty
-from dynlearn.learning.staging import Stage
-from dynlearn.solvers.problem import Flow, Values
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.jacobian import LocalJacobian
+from dynlearn.solvers.flow import Flow
 from dynlearn.systems import System
-from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.wiring import Probe, colour
 
 
-def incidence(system: System) -> dict[str, Tensor]:
-    """The (node, parameter) pairs with a non-zero dF_a/dw_i, and how to get those derivatives.
-
-    Nodes that share no entry of a parameter get one colour, and one product serves them all.
-    """
-    total = sum(w.numel() for w in system.tunables().values())
-    require_memory("Finding the traces", 10 * system.nodes * total, "use online=False")
-    probe = Probe(system, thorough=True)
-    found = [probe.reaching(probe.coordinates(node))[0] for node in torch.arange(system.nodes)]
-    constants, nodes, entries, offset = {}, [], [], 0
-    for name, w in system.tunables().items():
-        touches = torch.stack([each[name].flatten() for each in found])
-        if (constraint := system.constraints.get(name)) is not None and constraint.mask is not None:
-            touches &= constraint.mask.flatten()
-        node, entry = touches.nonzero().T
-        colours = colour((touches.float() @ touches.float().T > 0).cpu()).to(node.device)
-        sets = torch.nn.functional.one_hot(colours).T.contiguous()
-        constants[f"sets.{name}"] = sets.to(reference_tensor(system).dtype)
-        constants[f"pick.{name}"] = colours[node] * w.numel() + entry
-        nodes.append(node)
-        entries.append(entry + offset)
-        offset += w.numel()
-    return {**constants, "trace.node": torch.cat(nodes), "trace.entry": torch.cat(entries)}
+class Traces(NamedTuple):
+    x: Tensor  # (batch, coordinates)
+    e: Tensor  # (batch, variables, pairs of a node and a parameter)
+    z: Tensor  # (batch, outputs, variables, parameters)
 
 
+@dataclass
 class EligibilityFlow(Flow):
-    """Each row of the state holds x, then e, then z, for one item of the batch."""
+    drive: Drive
+    local: LocalJacobian
+    names: tuple[str, ...]  # of the tunables
 
-    records = False
-
-    def __init__(self, system: System, laid_out: Stage, near: Neighbourhood) -> None:
-        assert near.incidence is not None
-        self.system, self.stage, self.near = system, laid_out, near
-        self.key = laid_out.key(type(self), near.key)
-        sizes = {name: w.numel() for name, w in system.tunables().items()}
-        self.names, self.parameters = list(sizes), sum(sizes.values())
-        outputs = laid_out.constants["outputs"].shape[-1]
-        self.shapes = (
-            (system.order, len(near.incidence["trace.node"])),
-            (outputs, system.order, self.parameters),
+    def start(self, system: System, x: Tensor) -> Traces:
+        count, parameters = (
+            self.drive.layout.count,
+            sum(map(torch.numel, system.tunables().values())),
         )
-        self.sizes = [system.order * system.nodes, *(torch.Size(s).numel() for s in self.shapes)]
-
-    def start(self) -> Tensor:
-        size = 100 * self.stage.batch * sum(self.sizes)
+        e = torch.Size([len(x), count, len(self.local.pairs[0])])
+        z = torch.Size([len(x), self.drive.outputs.shape[-1], count, parameters])
+        size = 100 * (e.numel() + z.numel())
         require_memory("The eligibility traces", size, "use online=False, or a smaller batch")
-        return torch.nn.functional.pad(self.stage.start, (0, sum(self.sizes[1:])))
+        return Traces(x, x.new_zeros(e), x.new_zeros(z))
 
-    def field(self, y: Tensor, u: Values) -> Tensor:
-        system, stage, node = self.system, self.stage, u["trace.node"]
-        x, e, z = self._parts(y, u)
-        dx = stage.velocity(system, x, u)
-        x = stage.measured(system, x, u)
-        decay = self.near.decay(system, x, u)
-        unheld = stage.unheld(torch.ones_like(x), u)[:, None, : system.nodes]
-        source = torch.vmap(lambda x: self._derivatives(x, u))(x) * unheld[..., node]
-        de = (decay[..., node] * e[:, None]).sum(2) + source
-        outputs = u["outputs"].expand(len(x), -1)
+    def field(self, system: System, y: Traces) -> Traces:
+        drive, (node, entry) = self.drive, self.local.pairs
+        x, (count, nodes) = drive.hold(y.x), (drive.layout.count, drive.layout.nodes)
+        dx, x = drive.rate(system, x), drive.measured(x)
+        unheld = drive.unheld(torch.ones_like(x)).unflatten(-1, (count, nodes))
+        decay = self.local.decay(system, drive.t, x) * unheld[:, :, None]
+        source = self.local.sources(system, drive.t, x) * unheld[..., node]
+        de = (decay[..., node] * y.e[:, None]).sum(2) + source
+        outputs = self._outputs(x)[0]
         at_outputs = decay.gather(-1, outputs[:, None, None].expand(*decay.shape[:-1], -1))
-        dz = (at_outputs.movedim(-1, 1)[..., None] * z[:, :, None]).sum(3)
-        passed = (self._hops(x, u)[..., node] * e[:, None, None]).sum(3)
-        dz = dz.scatter_add(-1, u["trace.entry"].expand_as(passed), passed)
-        return torch.cat([dx, de.flatten(1), dz.flatten(1)], dim=1)
+        dz = (at_outputs.movedim(-1, 1)[..., None] * y.z[:, :, None]).sum(3)
+        passed = (self._hops(system, x)[..., node] * y.e[:, None, None]).sum(3)
+        return Traces(dx, de, dz.scatter_add(-1, entry.expand_as(passed), passed))
 
-    def cost(self, y: Tensor, u: Values) -> Tensor:
-        return self.stage.cost(self.stage.measured(self.system, self._parts(y, u)[0], u), u)
+    def cost(self, system: System, y: Traces) -> Tensor:
+        return self.drive.cost(self.drive.measured(self.drive.hold(y.x)))
 
-    def action(self, y: Tensor, u: Values) -> Tensor:
-        system, stage = self.system, self.stage
-        x, e, z = self._parts(y, u)
-        x = stage.measured(system, x, u)
-        error = stage.error(x, u)
-        on_nodes = x.new_zeros(len(x), system.nodes).scatter(
-            1, u["outputs"].expand_as(error), error
-        )
-        direct = (on_nodes[:, u["trace.node"]] * e[:, 0]).sum(0)
-        slope = (error[..., None] * z[:, :, 0]).sum((0, 1)).scatter_add(0, u["trace.entry"], direct)
-        w = torch.cat([value.flatten() for value in self._tunables().values()])
-        return -u["measure"] / stage.batch * (slope * w).sum() + penalty(system, stage, x, u)
+    def rule_potential(self, system: System, y: Traces) -> Tensor:
+        drive, (node, entry) = self.drive, self.local.pairs
+        x = drive.measured(drive.hold(y.x))
+        error = drive.error(x)
+        on_state = drive.add(torch.zeros_like(x), drive.outputs, error)
+        direct = (on_state.unflatten(-1, (-1, drive.layout.nodes))[..., node] * y.e).sum((0, 1))
+        passed = ((error[..., None] * self._outputs(x)[1])[..., None] * y.z).sum((0, 1, 2))
+        slope = passed.scatter_add(0, entry, direct).detach()
+        w = torch.cat([system.tunables()[name].flatten() for name in self.names])
+        share = drive.cost_weight / drive.batch
+        return -share * (slope * w).sum() - drive.penalty(system, x)
 
-    def _parts(self, y: Tensor, u: Values) -> tuple[Tensor, Tensor, Tensor]:
-        x, e, z = y.split(self.sizes, dim=1)
-        return self.stage.hold(x, u), e.unflatten(1, self.shapes[0]), z.unflatten(1, self.shapes[1])
+    def _outputs(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each output's node, and a one on its variable: (batch, outputs, variables)."""
+        layout, outputs = self.drive.layout, self.drive.outputs.expand(len(x), -1)
+        variables = torch.arange(layout.count, device=x.device)
+        return outputs % layout.nodes, ((outputs // layout.nodes)[..., None] == variables).to(x)
 
-    def _tunables(self) -> dict[str, Tensor]:
-        tunables = self.system.tunables()
-        return {name: tunables[name] for name in self.names}
-
-    def _derivatives(self, x: Tensor, u: Values) -> Tensor:
-        """dF_a/dw_i of one item, for each trace: (coordinate of F, traces)."""
-        system, columns = self.system, []
-        rows = torch.eye(system.order, dtype=x.dtype, device=x.device)
-        for name, w in self._tunables().items():
-            if not len(u[f"pick.{name}"]):  # the field does not read this parameter
-                continue
-
-            def field(w: Tensor, name: str = name) -> Tensor:
-                return call_with(system, {name: w}, system, u["t"], x[None])
-
-            cotangents = (rows[:, None, :, None] * u[f"sets.{name}"][:, None]).flatten(2)
-            (pulled,) = torch.vmap(torch.func.vjp(field, w)[1])(cotangents.flatten(0, 1)[:, None])
-            columns.append(pulled.reshape(system.order, -1)[:, u[f"pick.{name}"]])
-        return torch.cat(columns, dim=1) if columns else x.new_zeros(system.order, 0)
-
-    def _hops(self, x: Tensor, u: Values) -> Tensor:
-        """J_oa for nodes a that are no outputs: (batch, o, coordinate of o, of a, nodes)."""
-        system = self.system
-        coordinates = torch.arange(x.shape[-1], device=x.device)
-        offsets = system.nodes * torch.arange(system.order, device=x.device)
-        wanted = (u["outputs"].expand(len(x), -1)[..., None] + offsets).flatten(1)
-        cotangents = (wanted.T[..., None] == coordinates).to(x.dtype)
-        rows = torch.vmap(self.near.hop(system, x, u))(cotangents)
-        rows = (rows * (1 - self.near.is_output(system, x, u))).movedim(0, 1)
-        return rows.reshape(len(x), -1, system.order, system.order, system.nodes)
+    def _hops(self, system: System, x: Tensor) -> Tensor:
+        """J_oa for nodes a that are no outputs: (batch, o, variable of o, of a, nodes)."""
+        drive, count, nodes = self.drive, self.drive.layout.count, self.drive.layout.nodes
+        offsets = nodes * torch.arange(count, device=x.device)
+        wanted = (self._outputs(x)[0][..., None] + offsets).flatten(1)
+        cotangents = (wanted.T[..., None] == torch.arange(x.shape[-1], device=x.device)).to(x)
+        rows = torch.vmap(self.local.hop(system, drive.t, x))(drive.unheld(cotangents))
+        rows = (rows * (1 - drive.on_output_nodes(x))).movedim(0, 1)
+        return rows.reshape(len(x), -1, count, count, nodes)

@@ -1,27 +1,27 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
-import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import positive_values
-from dynlearn.learning.device import Device, measured_contrast
-from dynlearn.learning.rule import Contrast, action, project_and_bias, require_target
-from dynlearn.learning.staging import Stage, add, put, stage
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, DeviceTrial
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.rule import local_rule
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
-from dynlearn.solvers.problem import Flow, Values
+from dynlearn.solvers.flow import Flow
 from dynlearn.systems import System
-from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.trial import Trial
 
 _LEAST_ETA_IN_FLOAT32 = 0.01
-_BLAS_SIZE = 32**3  # multiplications in a dense field; below this, compiled code calls no BLAS
+_PUSH, _HOLD = Needs(push=True), Needs(hold=True)
 
 
 class ForwardSupervisor(Supervisor):
@@ -37,6 +37,8 @@ class ForwardSupervisor(Supervisor):
             them memory does not grow with the duration.
         device: Make the runs on this device. The system is then only its model, for dF/dw.
     """
+
+    per_member = ("eta",)
 
     def __init__(
         self,
@@ -54,117 +56,127 @@ class ForwardSupervisor(Supervisor):
         if device is not None and form == "clamp" and not device.can_hold:
             raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
 
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return _HOLD if self.form == "clamp" else _PUSH
+
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
-        module, laid_out = stage(system, trial, solver)
-        etas, signs = self._etas(), (0.0, 1.0, -1.0)[: 2 + self.centred]
-        require_pushable(module, laid_out, self.form)
+        gridded, etas = GriddedTrial(system, trial, solver, self.needs), self._etas()
+        self._require_pushable(gridded)
+        signs = (0.0, 1.0, -1.0)[: 2 + self.centred]
         if self.device is not None:
-            pushes = [etas[0] * sign for sign in signs[1:]]
-            contrast = measured_contrast(self.device, system, trial, solver, pushes, self.form)
+            contrast = self._measured(system, trial, solver, [etas[0] * s for s in signs[1:]])
             return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
-        if laid_out.start.dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
+        if gridded.start.dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
             warnings.warn(
-                f"eta = {min(etas):g} magnifies the rounding of {laid_out.start.dtype}; use "
+                f"eta = {min(etas):g} magnifies the rounding of {gridded.start.dtype}; use "
                 f"float64, or an eta of {_LEAST_ETA_IN_FLOAT32} or more.",
                 stacklevel=2,
             )
-        eta = laid_out.per_member(
-            "eta",
-            lambda: torch.tensor([[[[e * s]] for s in signs] for e in etas], dtype=torch.float64),
-            (etas, signs),
-        )
-        start = laid_out.stacked_start(len(signs))
-        shape = tuple(start.shape)[-3:]
-        noise = laid_out.noise(module, shape, "dynamics_noise", "measurement_noise")
-        # Small compiled fields treat every row alike, and levelling would cost them up to a sixth.
-        levels = not solver.fused or math.prod(shape) * shape[-1] >= _BLAS_SIZE
-        flow = _PairFlow(module, laid_out, self.form == "clamp", self.keep_runs, levels)
-        solution = laid_out.solve(solver, flow, start, {"eta": eta}, noise)
-        failed = laid_out.failures(
-            solution, lambda y: "clamped" if y[0].isfinite().all() else "free"
-        )
-        free, clamped = (
-            (None, None) if solution.records is None else solution.records.unbind(-3)[:2]
-        )
-        update = project_and_bias(module, solution.update)
-        times = laid_out.grid.times
-        return Contrast(update, solution.cost, times, free, clamped, failed, _fused=solver.fused)
+        eta = gridded.per_member("eta", [[[[e * s]] for s in signs] for e in etas])
+        outside = gridded.learns_outside_field
+        drive = gridded.noisy_drive(len(signs))
+        flow = _PairFlow(drive, eta, self.form == "clamp", self.keep_runs or outside)
+        solution = gridded.solve(flow, gridded.stacked_start(len(signs)), name=_diverged)
+        if solution.records is None:
+            return gridded.contrast(solution.update, solution.cost)
+        free, clamped = solution.records.unbind(-3)[:2]
+        response = _response(solution.records.movedim(-3, 0), eta) if outside else None
+        contrast = gridded.contrast(solution.update, solution.cost, free, clamped, response)
+        return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
 
     def _etas(self) -> tuple[float, ...]:
         return positive_values("eta", self.eta)
 
+    def _require_pushable(self, gridded: GriddedTrial) -> None:
+        if gridded.drive.impulsive and gridded.times[-1] == gridded.times[-2]:
+            raise InputError(
+                "The target's last instant is the end of the run, so its nudge has no time to act "
+                "and the forward update is zero; make the run longer than the last instant."
+            )
+        if self.form == "clamp" and gridded.layout.velocities:
+            raise InputError('A second-order system is pushed by forces; use form="nudge".')
 
-def require_pushable(system: System, laid_out: Stage, form: str) -> None:
-    require_target(laid_out)
-    if laid_out.grid.jumps[-1:] == [laid_out.grid.points - 2]:
-        raise InputError(
-            "The target's last instant is the end of the run, so its nudge has no time to act and "
-            "the forward update is zero; make the run longer than the last instant."
-        )
-    if form == "clamp" and system.order == 2:
-        raise InputError('A second-order system is pushed by forces; use form="nudge".')
+    def _measured(
+        self, system: System, trial: Trial, solver: Solver, etas: list[float]
+    ) -> Contrast:
+        """A free run on the device, a clamped run for each of `etas`, and the rule on them."""
+        assert self.device is not None and trial.target is not None
+        bench, target = DeviceTrial(self.device, system, trial, solver), trial.target
+        lets_go = target.times or (target.window and target.window[1] < trial.duration)
+        if self.form == "clamp" and lets_go:
+            raise InputError('A device holds a node to the end of the run; use form="nudge" here.')
+        free = bench.play()
+        error = bench.at_points(Drive.error, free)
+        if self.form == "clamp":
+            outputs = bench.at_points(Drive.output, free)
+            runs = [bench.play(hold=outputs - eta * error) for eta in etas]
+            if len(runs) == 1:
+                # A held node follows its samples, not the curve between them. Against the free run
+                # that slip would be divided by eta; against a hold without a push, it cancels.
+                runs = [free + runs[0] - bench.play(hold=outputs)]
+        else:
+            if target.times:  # a triangular pulse of the impulse's area, one sample wide
+                error = error * bench.pulses()[:, None, None]
+            runs = [bench.play(force=-eta * error) for eta in etas]
+        clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
+        return local_rule(system, trial, free, clamped, etas[0], solver)
 
 
+@dataclass
 class _PairFlow(Flow):
     """The free run and the clamped ones as one state, of shape (runs, batch, nodes).
 
     They so share every step and stage, and no difference in integration is divided by eta.
-    `u["eta"]` has each run's push: zero for the free run, which comes first.
+    `eta` has each run's push: zero for the free run, which comes first.
     """
 
-    def __init__(
-        self, system: System, laid_out: Stage, clamps: bool, records: bool, levels: bool
-    ) -> None:
-        self.system, self.stage, self.clamps, self.records = system, laid_out, clamps, records
-        self.levels = levels
-        self.key = laid_out.key(type(self), clamps, records, levels)
+    drive: Drive
+    eta: Tensor
+    clamps: bool
+    records: bool
 
-    def field(self, y: Tensor, u: Values) -> Tensor:
-        x = self._state(y, u)
-        dx = self.stage.velocity(self.system, x, u)
-        if self.levels:
-            dx = self._levelled(dx, x)
-        return dx if self.clamps or self.stage.impulsive else self._nudged(dx, x, u)
+    def field(self, system: System, y: Tensor) -> Tensor:
+        x = self._state(y)
+        dx = self.drive.rate(system, x)
+        return dx if self.clamps or self.drive.impulsive else self._nudged(dx, x)
 
-    def jump(self, y: Tensor, u: Values) -> Tensor:
-        if not self.stage.impulsive:
-            return self._state(y, u)  # a clamp that lets go leaves the output where it held it
-        return self._clamped(y, u) if self.clamps else self._nudged(y, y, u)
+    def jump(self, system: System, y: Tensor) -> Tensor:
+        if not self.drive.impulsive:
+            return self._state(y)  # a clamp that lets go leaves the output where it held it
+        return self._clamped(y) if self.clamps else self._nudged(y, y)
 
-    def record(self, y: Tensor, u: Values) -> Tensor:
-        return self.stage.measured(self.system, self._state(y, u), u)
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return self.drive.measured(self._state(y)) if self.records else None
 
-    def cost(self, y: Tensor, u: Values) -> Tensor:
-        return self.stage.cost(self.record(y, u)[0], u)
+    def cost(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.cost(self.drive.measured(self._state(y))[0])
 
-    def action(self, y: Tensor, u: Values) -> Tensor:
-        x, eta = self.record(y, u).detach(), u["eta"]
-        other = 2 if len(x) == 3 else 0
-        response = (x[1] - x[other]) * (1 / (eta[1] - eta[other]))
-        return action(self.system, self.stage, x[0], response, u, mechanical=True)
+    def rule_potential(self, system: System, y: Tensor) -> Tensor:
+        x = self.drive.measured(self._state(y)).detach()
+        return self.drive.rule_potential(system, x[0], _response(x, self.eta))
 
-    def _state(self, y: Tensor, u: Values) -> Tensor:
-        x = self.stage.hold(y, u)
-        if not self.clamps or self.stage.impulsive:
+    def _state(self, y: Tensor) -> Tensor:
+        x, window = self.drive.hold(y), self.drive.in_window
+        if not self.clamps or self.drive.impulsive:
             return x
-        assert self.stage.target is not None
-        return self._clamped(x, u, None if self.stage.target.window is None else u["gate"] > 0.5)
+        return self._clamped(x, None if window is None else window > 0.5)
 
-    def _levelled(self, dx: Tensor, x: Tensor) -> Tensor:
-        """Equal states get equal rates. BLAS and vector code round a row by where it stands."""
-        imperfections = imperfections_of(self.system)
-        if imperfections is not None and imperfections.level("dynamics_noise"):
-            return dx
-        return torch.where((x - x[0]).abs().sum(-1, keepdim=True) == 0, dx[0], dx)
+    def _nudged(self, pushed: Tensor, x: Tensor) -> Tensor:
+        drive = self.drive
+        return drive.add(pushed, drive.pushed, -self.eta * drive.error(drive.measured(x)[0]))
 
-    def _free(self, x: Tensor, u: Values) -> Tensor:
-        return self.stage.measured(self.system, x, u)[0]
+    def _clamped(self, x: Tensor, when: Tensor | None = None) -> Tensor:
+        drive, free = self.drive, self.drive.measured(x)[0]
+        held = drive.output(free) - self.eta * drive.error(free)
+        clamped = self.eta != 0 if when is None else (self.eta != 0) & when
+        return drive.put(x, drive.outputs, torch.where(clamped, held, drive.output(x)))
 
-    def _nudged(self, pushed: Tensor, x: Tensor, u: Values) -> Tensor:
-        return add(pushed, u["pushed"], -u["eta"] * self.stage.error(self._free(x, u), u))
 
-    def _clamped(self, x: Tensor, u: Values, when: Tensor | None = None) -> Tensor:
-        free = self._free(x, u)
-        held = self.stage.outputs(free, u) - u["eta"] * self.stage.error(free, u)
-        clamped = u["eta"] != 0 if when is None else (u["eta"] != 0) & when
-        return put(x, u["outputs"], torch.where(clamped, held, self.stage.outputs(x, u)))
+def _response(runs: Tensor, eta: Tensor) -> Tensor:
+    other = 2 if len(runs) == 3 else 0
+    return (runs[1] - runs[other]) * (1 / (eta[1] - eta[other]))
+
+
+def _diverged(runs: Tensor) -> str:
+    return "clamped" if runs[0].isfinite().all() else "free"

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
-from dynlearn.learning.rule import Contrast
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.gridded import Needs
 from dynlearn.solvers import Solver
 from dynlearn.solvers.fused.kernel import pool
 from dynlearn.systems import Ensemble, System
@@ -23,9 +24,13 @@ class Supervisor(abc.ABC):
     """Makes a clamped run to contrast with the free one. A subclass writes `contrast`.
 
     Unless the subclass sets `takes_ensembles`, an ensemble's members come to it one at a time.
+    `needs` is what it asks of a system, and `per_member` names the settings that may be a list with
+    a value for each member.
     """
 
     takes_ensembles = False
+    needs = Needs()
+    per_member: tuple[str, ...] = ()
 
     @abc.abstractmethod
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast: ...
@@ -57,7 +62,13 @@ class Supervisor(abc.ABC):
     def _divides(self, system: System, trial: Trial, solver: Solver) -> bool:
         """Whether threads may share the batch. They would draw noise in no fixed order."""
         quiet = imperfections_of(unstack(system)[0]) is None
-        return solver.fused and self._stacks_members() and quiet and trial.batch > 1
+        return (
+            solver.fused
+            and self._stacks_members()
+            and quiet
+            and trial.batch > 1
+            and not self.state_dict()
+        )
 
     def _one_by_one(self, ensemble: Ensemble, trial: AnyTrial, solver: Solver) -> Contrast:
         trials, parts, failed = one_each(trial, len(ensemble)), [], {}

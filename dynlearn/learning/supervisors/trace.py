@@ -7,23 +7,19 @@ With J = dF/dx, outputs o and other nodes a:
 It extends RFLO (Murray 2019) and e-prop (Bellec et al. 2020) from neurons to any field.
 """
 
-import weakref
-from typing import Any
+from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.neighbourhood import Neighbourhood
-from dynlearn.learning.rule import Contrast, project_and_bias, require_target
-from dynlearn.learning.staging import Stage, stage
-from dynlearn.learning.supervisors.eligibility import EligibilityFlow, incidence
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.jacobian import LocalJacobian
+from dynlearn.learning.supervisors.eligibility import EligibilityFlow
 from dynlearn.learning.supervisors.gradient import AdjointFlow, GradientSupervisor
 from dynlearn.solvers import Solver
-from dynlearn.solvers.fused import TRACE_LOCK
-from dynlearn.solvers.problem import Values
+from dynlearn.solvers.flow import Series
 from dynlearn.systems import System
-from dynlearn.systems.ensemble import unstack
 from dynlearn.trial import Trial
 
 
@@ -62,53 +58,32 @@ class TraceSupervisor(GradientSupervisor):
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         if not self.online:
             return super().contrast(system, trial, solver)
-        _, laid_out = stage(system, trial, solver)
-        require_target(laid_out)
-        near = self._neighbourhood(system)
-        if near.branches:
+        gridded = GriddedTrial(system, trial, solver, self.needs)
+        local = self._local(gridded)
+        if local.branches:
             raise InputError(
                 "Online traces cannot follow a field that branches on a tensor's value; "
                 "use torch.where, or online=False."
             )
-        if near.incidence is None:
-            near.keep_incidence(system, incidence(system))
-        assert near.incidence is not None
-        flow = EligibilityFlow(system, laid_out, near)
-        shape = tuple(laid_out.start.shape)
-        noise = laid_out.noise(system, shape, "dynamics_noise", "measurement_noise")
-        constants = {**near.constants, **near.incidence}
-        solution = laid_out.solve(solver, flow, flow.start(), constants, noise)
-        laid_out.failures(solution, lambda _: "free")
-        update = project_and_bias(system, solution.update)
-        return Contrast(update, solution.cost, laid_out.grid.times, _fused=solver.fused)
+        flow = EligibilityFlow(gridded.noisy_drive(), local, tuple(system.tunables()))
+        solution = gridded.solve(flow, flow.start(system, gridded.start))
+        return gridded.contrast(solution.update, solution.cost)
 
-    def _adjoint(self, system: System, laid_out: Stage) -> tuple[AdjointFlow, Values]:
-        near = self._neighbourhood(system)
-        return _TruncatedFlow(unstack(system)[0], near, laid_out, self.keep_runs), near.constants
+    def _adjoint(self, gridded: GriddedTrial, free: Series, records: bool) -> AdjointFlow:
+        return _TruncatedFlow(gridded.drive, free, records, self._local(gridded))
 
-    def _neighbourhood(self, system: Any) -> Neighbourhood:
+    def _local(self, gridded: GriddedTrial) -> LocalJacobian:
         feedback = (self.feedback_scale, self.seed) if self.random_feedback else None
-        known = _NEIGHBOURHOODS.setdefault(system, {})
-        with TRACE_LOCK:
-            if feedback not in known or not known[feedback].fits(system):
-                with torch.inference_mode(False):
-                    known[feedback] = Neighbourhood(system, feedback)
-        return known[feedback]
+        return LocalJacobian.of(gridded, feedback, incidence=self.online)
 
 
-_NEIGHBOURHOODS: weakref.WeakKeyDictionary[Any, dict[Any, Neighbourhood]] = (
-    weakref.WeakKeyDictionary()
-)
-
-
+@dataclass
 class _TruncatedFlow(AdjointFlow):
-    def __init__(self, system: System, near: Neighbourhood, laid_out: Stage, records: bool) -> None:
-        super().__init__(system, laid_out, records)
-        self.near, self.key = near, (self.key, near.key)
+    local: LocalJacobian
 
-    def feedback(self, r: Tensor, u: Values) -> Tensor:
-        system, x = self.system, u["free"]
-        by_node = r.unflatten(-1, (system.order, 1, system.nodes))
-        decay = (self.near.decay(system, x, u) * by_node).sum(-3).flatten(-2)
-        output = self.near.is_output(system, x, u)
-        return decay + (1 - output) * self.near.hop(system, x, u)(output * r)
+    def feedback(self, system: System, r: Tensor) -> Tensor:
+        drive, layout, x = self.drive, self.drive.layout, self.free
+        by_node = r.unflatten(-1, (layout.count, 1, layout.nodes))
+        decay = (self.local.decay(system, drive.t, x) * by_node).sum(-3).flatten(-2)
+        output = drive.on_output_nodes(x)
+        return decay + (1 - output) * self.local.hop(system, drive.t, x)(output * r)

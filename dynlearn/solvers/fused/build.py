@@ -15,7 +15,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from dynlearn._files import atomic_write, cache_folder, write_text
-from dynlearn.tracing.graph import UnsupportedError
+from dynlearn.tracing.private import UnsupportedError
 
 # Not -ffast-math: it removes the checks for NaN, and makes the whole process flush denormals.
 _FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast"]

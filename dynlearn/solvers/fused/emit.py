@@ -11,19 +11,20 @@ from torch import Tensor
 
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of, is_costly
-from dynlearn.solvers.fused.scratch import shared
+from dynlearn.solvers.fused.scratch import declarations
 from dynlearn.solvers.fused.simplify import simplify, variabilities
-from dynlearn.solvers.fused.values import Buffer, Value, row_major
-from dynlearn.solvers.schemes import Scheme
+from dynlearn.solvers.fused.stages import Stages
+from dynlearn.solvers.fused.values import Buffer, pointer
 from dynlearn.tracing.graph import Step, in_order
 
-_FIXED, _SERIES, _STAGE = range(3)
-_ARRAYS = "/* arrays */"
+# How often an input changes. A step's last stage has the series of the next point.
+FIXED, SERIES, STAGE = range(3)
 _RUN = """
 typedef {real} real;
 typedef struct {{
   int bad_index;
   gemm_t *gemm_double, *gemm_float;
+  real h;
   _Alignas(64) real y[{size}];
   _Alignas(64) real slope[{stages}][{size}];
   {arrays}
@@ -31,10 +32,10 @@ typedef struct {{
 
 #define APART static __attribute__((noinline)) void
 APART prepare(Work *restrict w) {{ {prepare} }}
-APART follow(Work *restrict w) {{ {follow} }}
+APART from_series(Work *restrict w) {{ {from_series} }}
 APART field(Work *restrict w, real *restrict out) {{ {field} }}
 APART jump(Work *restrict w, real *restrict out) {{ {jump} }}
-APART watch(Work *restrict w, real *restrict out) {{ {watch} }}
+APART at_point(Work *restrict w, real *restrict out) {{ {at_point} }}
 APART finish(Work *restrict w, void **result, int64_t m, int diverged) {{ {finish} }}
 
 /* Runs members first to last - 1, but for those marked in `failed`.
@@ -49,7 +50,7 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
   for (int64_t m = first; m < last && !w->bad_index; m++) {{
     {load}
     prepare(w);
-    int resting = failed[m] != 0, followed = 0;
+    int stopped = failed[m] != 0, current = 0; /* whether the series are those of point k */
     failed[m] = -1;
     FOR(n, points) {{
       int64_t k = backward ? points - 1 - n : n, next = backward ? k - 1 : k + 1;
@@ -57,24 +58,24 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
       #pragma omp simd reduction(+:zero)
       FOR(i, {size}) zero += 0 * w->y[i];
       if (zero != 0 && failed[m] < 0) failed[m] = k;
-      if (resting || failed[m] >= 0) {{
+      if (stopped || failed[m] >= 0) {{
         FOR(i, {record}) record[i] = NAN;
         continue;
       }}
       FOR(i, {size}) {state}[i] = w->y[i];
-      {formulas}
-      if (!followed) {{
+      {functions}
+      if (!current) {{
         {series}
-        follow(w);
+        from_series(w);
       }}
-      watch(w, record);
+      at_point(w, record);
       if (n == points - 1 || w->bad_index) break;
       if (times[next] == times[k]) {{
         {leap}
-        followed = 0;
+        current = 0;
         continue;
       }}
-      real h = (real)(times[next] - times[k]);
+      w->h = (real)(times[next] - times[k]);
       {step}
     }}
     real *final = (real *)result[1] + m * {size};
@@ -89,21 +90,6 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
 
 
 @dataclass
-class Layout:
-    """The inputs of the traced functions: fixed tensors, formulas, series, and last the state."""
-
-    inputs: Sequence[Tensor]
-    fixed: int
-    formulas: int
-
-    def variability(self, position: int) -> int:
-        """How often an input changes: a step's last stage has the series of the next point."""
-        if position < self.fixed:
-            return _FIXED
-        return _SERIES if self.fixed + self.formulas <= position < len(self.inputs) - 1 else _STAGE
-
-
-@dataclass
 class Source:
     """`arguments` are the positions of the inputs that `run` reads; the `baked` tensors follow."""
 
@@ -115,74 +101,72 @@ class Source:
 
 
 def emit(
-    layout: Layout,
-    scheme: Scheme,
-    field: Step | None,
-    jump: Step | None,
-    record: Step | None,
+    inputs: Sequence[Tensor],
+    variability: Sequence[int],
+    stages: Stages,
+    results: tuple[Step | None, Step | None, Step | None],
     totals: Sequence[Step],
 ) -> Source:
-    """`result` holds the records, the final state, and then each of `totals` summed over time."""
-    steps = iter(simplify([*filter(None, (field, jump, record)), *totals], layout.variability))
-    field, jump, record = (step and next(steps) for step in (field, jump, record))
-    return _Emitter(layout, scheme).emit(field, jump, record, list(steps))
+    """`results` are the field, the jump and the record of `inputs`, the last of which is the state.
+
+    `run` fills in the records, the final state, and then each of `totals` summed over time.
+    """
+    steps = iter(simplify([*filter(None, results), *totals], variability.__getitem__))
+    field, jump, record = (step and next(steps) for step in results)
+    return _Emitter(inputs, variability, stages).emit(field, jump, record, list(steps))
 
 
 class _Emitter:
-    def __init__(self, layout: Layout, scheme: Scheme) -> None:
-        self.layout, self.scheme = layout, scheme
-        self.lowering = Lowering(layout.fixed)
-        self.code = self.lowering.code
-        self.last = len(layout.inputs) - 1
-        start = layout.inputs[-1]
-        self.real, self.size = ctypes_of(start)[1], start.numel()
-        self.state = self.code.allocate(tuple(start.shape), self.real, False)
-        self.lowering.used[self.last] = self.state
+    def __init__(
+        self, inputs: Sequence[Tensor], variability: Sequence[int], stages: Stages
+    ) -> None:
+        self.inputs, self.variability, self.stages = inputs, variability, stages
+        self.lowering = Lowering({k for k, each in enumerate(variability) if each == FIXED})
+        self.code, self.last = self.lowering.code, len(inputs) - 1
+        self.real, self.size = ctypes_of(inputs[-1])[1], inputs[-1].numel()
+        self.state = self.code.allocate(tuple(inputs[-1].shape), self.real, False)
+        self.lowering.used[self.last] = self.code.outlive(self.state)
 
     def emit(
         self, field: Step | None, jump: Step | None, record: Step | None, totals: Sequence[Step]
     ) -> Source:
         code = self.code
         self.lowering.foresee([*filter(None, (field, record)), *totals])
-        bodies = {"follow": code.begin_function()}
+        bodies = {"from_series": code.begin_function()}
         # What the field makes of the series alone, as the adjoint does of the free run.
-        slow = variabilities([field] if field else [], self.layout.variability)
-        self.lowering.keep(
-            [s for s, variability in slow.items() if variability == _SERIES and is_costly(s)]
-        )
+        slow = variabilities([field] if field else [], self.variability.__getitem__)
+        self.lowering.keep([s for s, each in slow.items() if each == SERIES and is_costly(s)])
         bodies |= {"field": self._function(field)[0], "jump": self._function(jump)[0]}
-        bodies["watch"], sums = self._function(record, totals)
+        bodies["at_point"], sums = self._function(record, totals)
         bodies["finish"] = code.begin_function()
         for k, total in enumerate(sums):
             out = f"(({total.ctype} *)result[{k + 2}] + m * {total.size})"
-            code.assign(_pointer(out, total), total)
-            bodies["finish"].append(f"if (diverged) FOR(i, {total.size}) {out}[i] = NAN;")
-            code.prologue.append(f"memset({total.name}, 0, sizeof {total.name});")
-        self.arguments = sorted(self.lowering.used)
+            code.assign(pointer(out, total.shape, total.ctype), total)
+            code.write(False, f"if (diverged) FOR(i, {total.size}) {out}[i] = NAN;")
+            code.write(True, f"memset({code.address(total)}, 0, sizeof {total.name});")
+        moves = self.stages.lowered(self.lowering, self.state, self.last + 1) if field else []
+        self.arguments = sorted(k for k in self.lowering.used if k <= self.last)
         at_points = [step for step in (field, record, *totals) if step is not None]
-        state, stages = self.state.name, len(self.scheme.nodes)
+        arrays, workspace = declarations(code)
+        slopes = max(1, len(self.stages.nodes))
         text = _RUN.format(
             real=self.real,
             size=self.size,
-            stages=stages,
+            stages=slopes,
             record=record.value.numel() if record else 0,
-            arrays=_ARRAYS,
+            arrays=arrays,
             prepare="\n".join(code.prologue),
             **{name: "\n".join(body) for name, body in bodies.items()},
             load=self._load(),
-            state=state,
-            formulas=self._drives(at_points, 0, _STAGE),
-            series=self._drives(at_points, 0, _SERIES),
-            leap=f"{self._drives([jump], 0, _STAGE, _SERIES)} jump(w, w->y);" if jump else "",
-            step=self._step(field, at_points) if field else "",
+            state=self.state.name,
+            functions=self._drives(at_points, 0.0, STAGE),
+            series=self._drives(at_points, 0.0, SERIES),
+            leap=f"{self._drives([jump], 0.0, STAGE, SERIES)} jump(w, w->y);" if jump else "",
+            step=self._step(field, at_points, moves) if field else "",
         )
-        text, arrays = shared(text, bodies.values(), code.arrays)
-        declared = (f"_Alignas(64) {a.ctype} {name}[{a.size}];" for name, a in arrays.items())
-        text = text.replace(_ARRAYS, "\n  ".join(declared))
-        workspace = sum(array.bytes + 64 for array in arrays.values())
-        workspace += (stages + 1) * self.layout.inputs[-1].nbytes
+        workspace += (slopes + 1) * self.inputs[-1].nbytes
         baked = [tensor for tensor, _ in self.lowering.baked]
-        return Source(_maths() + text, self.arguments, baked, workspace, code.uses_blas)
+        return Source(preamble() + text, self.arguments, baked, workspace, code.uses_blas)
 
     def _function(
         self, result: Step | None, totals: Sequence[Step] = ()
@@ -190,11 +174,11 @@ class _Emitter:
         body = self.code.begin_function()
         values = self.lowering.lower([*totals, result] if result else totals)
         if result:
-            self.code.assign(_pointer("out", values[-1]), values.pop())
+            self.code.assign(pointer("out", values[-1].shape, values[-1].ctype), values.pop())
         return body, [self.code.store(value, accumulate=True) for value in values]
 
     def _argument(self, position: int, row: str) -> str:
-        tensor = self.layout.inputs[position]
+        tensor = self.inputs[position]
         pointer = f"(const {ctypes_of(tensor)[0]} *)arg[{self.arguments.index(position)}]"
         return f"({pointer})[({row}) * {tensor.numel()} + i]"
 
@@ -209,49 +193,40 @@ class _Emitter:
             lines.append(f"FOR(i, {buffer.size}) {buffer.name}[i] = {value};")
         return "\n    ".join(lines)
 
-    def _drives(self, results: Sequence[Step], stage: int, *wanted: int) -> str:
-        """Bring in the formulas and series that `results` read, at one stage of the step."""
-        lines, node = [], self.scheme.nodes[stage]
+    def _drives(self, results: Sequence[Step], node: float, *wanted: int) -> str:
+        """Bring in the functions and series that `results` read, at the share `node` of a step."""
+        lines, sampled = [], self.stages.sampled
         for position in (step.args[0] for step in in_order(results) if step.name == "input"):
-            if position == self.last or self.layout.variability(position) not in wanted:
+            if position == self.last or self.variability[position] not in wanted:
                 continue
-            if self.layout.variability(position) == _STAGE:
-                row = f"(k * {len(self.scheme.nodes)} + {stage}) * members + m"
+            if self.variability[position] == STAGE:
+                row = f"(k * {len(sampled)} + {sampled.index(node)}) * members + m"
                 value = self._argument(position, row)
             else:
                 here, there = (
                     self._argument(position, f"{k} * members + m") for k in ("k", "next")
                 )
-                blend = f"{here} + (real){node.hex()} * ({there} - {here})"
+                blend = f"{here} + (real){min(max(node, 0.0), 1.0).hex()} * ({there} - {here})"
                 value = {0.0: here, 1.0: there}.get(node, blend)
             buffer = self.lowering.used[position]
             lines.append(f"FOR(i, {buffer.size}) {buffer.name}[i] = {value};")
         return "\n      ".join(lines)
 
-    def _step(self, field: Step, at_points: Sequence[Step]) -> str:
-        def advanced(weights: Sequence[float]) -> str:
-            terms = (f"(real){a.hex()} * w->slope[{s}][i]" for s, a in enumerate(weights))
-            return f"w->y[i] + h * ({' + '.join(terms)})"
-
-        lines = []
-        for stage, weights in enumerate(self.scheme.stages):
-            if stage:
-                lines.append(f"FOR(i, {self.size}) {self.state.name}[i] = {advanced(weights)};")
-                arrives = self.scheme.nodes[stage] == 1
+    def _step(self, field: Step, at_points: Sequence[Step], moves: list[list[str]]) -> str:
+        lines, before = [], 0.0
+        for stage, node in enumerate(self.stages.nodes):
+            lines += moves[stage]
+            if node != before:
                 lines += [
-                    self._drives([field], stage, _STAGE),
-                    self._drives(at_points if arrives else [field], stage, _SERIES),
-                    f"follow(w), followed = {int(arrives)};",
+                    self._drives([field], node, STAGE),
+                    self._drives(at_points if node == 1 else [field], node, SERIES),
+                    "from_series(w);",
                 ]
             lines.append(f"field(w, w->slope[{stage}]);")
-        lines.append(f"FOR(i, {self.size}) w->y[i] = {advanced(self.scheme.weights)};")
-        return "\n      ".join(lines)
+            before = node
+        return "\n      ".join([*lines, f"current = {int(before == 1)};", *moves[-1]])
 
 
-def _pointer(name: str, like: Value) -> Buffer:
-    return Buffer(like.shape, like.ctype, False, name, row_major(like.shape))
-
-
-def _maths() -> str:
+def preamble() -> str:
     text = resources.files(__package__).joinpath("maths.h").read_text()
     return f"#define VECTOR {build.vector_registers()[0]}\n{text}"

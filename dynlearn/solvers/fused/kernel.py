@@ -4,6 +4,7 @@ import array
 import ctypes
 import functools
 import itertools
+import operator
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -14,18 +15,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn._cache import CACHE
 from dynlearn._functional import call_with
 from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, TooLargeError
+from dynlearn.solvers.flow import Flow, FunctionOfTime, Series, Slots, Solution
 from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.emit import Layout, emit
-from dynlearn.solvers.problem import Problem, Solution, Values
+from dynlearn.solvers.fused.emit import FIXED, SERIES, STAGE, emit
+from dynlearn.solvers.fused.stages import Stages
+from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.reference import TOO_LONG
-from dynlearn.solvers.schemes import Scheme
-from dynlearn.tracing.graph import Step, UnsupportedError, trace
+from dynlearn.solvers.schemes import SCHEMES, Scheme
+from dynlearn.solvers.schemes.scheme import stage_times
+from dynlearn.tracing.graph import Step, perturbed, trace
+from dynlearn.tracing.private import UnsupportedError
 
 _NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
-_ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
+ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
 
 
 class Kernel:
@@ -35,47 +41,44 @@ class Kernel:
     """
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        flow, tensors = problem.flow, problem.tensors()
-        self.scheme = scheme
-        self.tunable = problem.tunable(tensors)
-        first = problem.grid.times[:1]
-        now = {name: formula.at(first)[0] for name, formula in problem.formulas.items()}
-        now |= {name: values[0] for name, values in problem.series.items()}
-        names = [*problem.constants, *now]
-        examples = [*tensors.values(), *problem.constants.values(), *now.values(), problem.start]
-        if any(not tensor.is_cpu or tensor.layout != torch.strided for tensor in examples):
-            raise UnsupportedError("it has a tensor that is not a dense tensor on the CPU")
+        system, tensors, start = problem.system, problem.tensors, problem.start
+        self.tunable, slots = problem.tunable(), Slots(problem.flow)
+        examples = [*tensors.values(), *[_first(a, problem) for a in problem.arguments], start]
         # Traced at other values than it is checked at, so that a value baked in is found out.
         inputs = [perturbed(tensor) for tensor in examples]
 
-        def traced(function: Callable[[Values, Tensor, Values], list[Tensor]]) -> list[Step]:
+        def traced(function: Callable[[Flow, Tensor, dict[str, Tensor]], Any]) -> list[Step]:
             def flat(*values: Tensor) -> list[Tensor]:
                 own = dict(zip(tensors, values, strict=False))
-                u = dict(zip(names, values[len(tensors) : -1], strict=True))
-                return call_with(flow.system, own, function, own, values[-1], u)
+                flow = slots.fill(enumerate(values[len(tensors) : -1]))
+                return call_with(system, own, function, flow, values[-1], own)
 
-            return trace(flat, inputs)
+            return trace(flat, inputs, list(tensors.values()))
 
-        def watch(own: Values, y: Tensor, u: Values) -> list[Tensor]:
-            def action(tunables: dict[str, Tensor]) -> Tensor:
-                return call_with(flow.system, tunables, flow.action, y, u)
+        def at_point(flow: Flow, y: Tensor, own: dict[str, Tensor]) -> list[Tensor]:
+            def potential(tunables: dict[str, Tensor]) -> Tensor:
+                return call_with(system, tunables, flow.rule_potential, system, y)
 
             tunables = {name: own[name] for name in self.tunable}
-            update = torch.func.grad(action)(tunables).values() if tunables else []
-            return [flow.record(y, u), flow.cost(y, u), *update]
+            update = torch.func.grad(potential)(tunables).values() if tunables else []
+            record, cost = flow.record(system, y), flow.cost(system, y)
+            record = y.new_zeros(0) if record is None else record
+            return [record, y.new_zeros(()) if cost is None else cost.sum(), *update]
 
-        field = traced(lambda _, y, u: [flow.field(y, u)])[0] if flow.moves else None
-        jump = traced(lambda _, y, u: [flow.jump(y, u)])[0] if problem.grid.jumps else None
-        record, *totals = traced(watch)
-        start = problem.start
+        field = traced(lambda f, y, _: [f.field(system, y)])[0] if problem.flow.moves else None
+        jump = traced(lambda f, y, _: [f.jump(system, y)])[0] if problem.grid.jumps else None
+        record, *totals = traced(at_point)
         for step in filter(None, (field, jump)):
             if (step.value.shape, step.value.dtype) != (start.shape, start.dtype):
                 raise UnsupportedError("its dx/dt has another shape or dtype than x")
         if record.value.dtype != start.dtype:
             raise UnsupportedError("it mixes float32 and float64")
-        layout = Layout(inputs, len(tensors) + len(problem.constants), len(problem.formulas))
-        self.source = emit(layout, scheme, field, jump, record if flow.records else None, totals)
-        self.record = record.value.shape if flow.records else None
+        kinds = {Series: SERIES, FunctionOfTime: STAGE}
+        variability = [kinds.get(type(a), FIXED) for a in (*tensors.values(), *problem.arguments)]
+        stages, kept = Stages(scheme, inputs[-1]), record if record.value.numel() else None
+        self.source = emit(inputs, [*variability, STAGE], stages, (field, jump, kept), totals)
+        self.timing = stages.sampled, scheme == SCHEMES["rk4"]
+        self.record = record.value.shape if kept else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]
         if not {start.dtype, *(dtype for _, dtype in self.totals)} <= _NUMPY.keys():
             raise UnsupportedError("its state and cost are not float32 or float64")
@@ -91,25 +94,19 @@ class Call:
     The caller has matched shapes, dtypes and devices; strides are settled here.
     """
 
-    def __init__(
-        self, kernel: Kernel, problem: Problem, tensors: dict[str, Tensor], threads: int = 1
-    ) -> None:
+    def __init__(self, kernel: Kernel, problem: Problem, threads: int = 1) -> None:
         grid, start, members = problem.grid, problem.start, problem.members or 1
         lead = (members,) if problem.members else ()
         record = kernel.record.numel() * start.element_size() if kernel.record is not None else 0
         self.size = grid.points * members * record + threads * kernel.source.workspace
         self.what = f"A run of {grid.points:,} points"
         require_memory(self.what, self.size, TOO_LONG)
-        inputs: list[Any] = [*tensors.values(), *problem.constants.values()]
-        inputs += [*problem.formulas.values(), *problem.series.values(), start]
-        arguments = [
-            value.contiguous()
-            if isinstance(value, Tensor)
-            else value.table(grid, kernel.scheme, problem.backward)
-            for value in map(inputs.__getitem__, kernel.source.arguments)
-        ]
+        inputs = [*problem.tensors.values(), *problem.arguments, start]
+        tensors = [_whole(inputs[k], problem, kernel) for k in kernel.source.arguments]
+        arguments = [tensor.contiguous() for tensor in tensors]
+        self.reusable = all(map(operator.is_, tensors, arguments))  # a copy would go out of date
         self.kernel, self.members, self.backward = kernel, members, problem.backward
-        self.grid, self.times, self._alive = grid, grid.times.data_ptr(), (inputs, arguments)
+        self.grid, self.times, self._alive = grid, grid.times.data_ptr(), arguments
         self.pointers = _pointers([*map(Tensor.data_ptr, arguments), *kernel.baked])
         # In the kernel's order. No tunable's name starts with a dot.
         self.results = [(".final", tuple(start.shape), _NUMPY[start.dtype])]
@@ -121,15 +118,15 @@ class Call:
         parts = min(threads, members)
         self.cuts = [members * part // parts for part in range(parts + 1)]
 
-    def __call__(self, resting: Sequence[int] = ()) -> Solution:
+    def __call__(self, stopped: Sequence[int] = ()) -> Solution:
         kernel, grid, cuts = self.kernel, self.grid, self.cuts
         require_memory(self.what, self.size, TOO_LONG)
-        results, outputs = {}, array.array(_ADDRESS, [0] if kernel.record is None else [])
+        results, outputs = {}, array.array(ADDRESS, [0] if kernel.record is None else [])
         for name, shape, dtype in self.results:
             results[name] = result = torch.from_numpy(np.empty(shape, dtype))  # the quickest way
             outputs.append(result.data_ptr())
         failed = (ctypes.c_int64 * self.members)()
-        for member in resting:
+        for member in stopped:
             failed[member] = 1
         head = self.pointers, outputs.tobytes(), self.times, failed, grid.points, self.members
         tail = self.backward, kernel.blas
@@ -146,12 +143,30 @@ class Call:
         return Solution(records, results.pop(".cost"), results, final, failed[:])
 
 
-def perturbed(tensor: Tensor) -> Tensor:
-    """A copy with each real entry moved a little upward, the same way every time."""
-    if not tensor.is_floating_point():
-        return tensor.detach().clone()
-    shift = torch.rand(tensor.shape, generator=torch.Generator().manual_seed(0), dtype=tensor.dtype)
-    return (tensor.detach() + 0.1 * shift).contiguous()
+def _first(argument: Argument, problem: Problem) -> Tensor:
+    if isinstance(argument, FunctionOfTime):
+        return argument.at(problem.grid.times[:1])[0]
+    return argument.values[0] if isinstance(argument, Series) else argument
+
+
+def _whole(argument: Argument, problem: Problem, kernel: Kernel) -> Tensor:
+    """An argument as one tensor; a function, at every stage of every step."""
+    if not isinstance(argument, FunctionOfTime):
+        return argument.values if isinstance(argument, Series) else argument
+    grid, (nodes, exact) = problem.grid, kernel.timing
+    key = nodes, problem.backward, exact
+    table = argument.tables.get((grid, key))
+    if table is None:
+        times = CACHE.made(grid, key, lambda: stage_times(grid.times, *key).flatten(), 16)
+        size = 24 * len(times) * argument.form[1].numel()
+        require_memory("A signal's table", size, "shorten the run, or use fused=False")
+        with torch.no_grad():
+            table = argument.at(times).contiguous()
+        if table.shape != (len(times), *argument.form[1]):
+            raise InputError("A signal changes its shape; keep its batch and nodes.")
+        if argument.fixed:  # at most one for each direction of time
+            argument.tables = dict([*argument.tables.items(), ((grid, key), table)][-2:])
+    return table
 
 
 @functools.cache
@@ -164,7 +179,7 @@ if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but n
 
 
 def _pointers(addresses: list[int]) -> bytes:
-    return array.array(_ADDRESS, addresses).tobytes()
+    return array.array(ADDRESS, addresses).tobytes()
 
 
 @functools.cache
@@ -177,4 +192,6 @@ def _blas() -> bytes:
     get_name = name(("PyCapsule_GetName", ctypes.pythonapi))
     get_pointer = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
     capsules = [cython_blas.__pyx_capi__[routine] for routine in ("dgemm", "sgemm")]
+    if not all(get_name(c).startswith(b"void (char *, char *, int *, int *") for c in capsules):
+        raise UnsupportedError("SciPy's BLAS does not take 32-bit integers (install SciPy's wheel)")
     return _pointers([get_pointer(capsule, get_name(capsule)) for capsule in capsules])

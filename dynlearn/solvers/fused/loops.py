@@ -14,6 +14,7 @@ from dynlearn.solvers.fused.values import (
     Index,
     Reads,
     Shape,
+    Use,
     Value,
     View,
     row_major,
@@ -36,24 +37,42 @@ class Code:
         self.prologue: list[str] = []
         self.body: list[str] = []
         self.uses_blas = False
+        self.uses: list[Use] = []
+        self._touched: list[tuple[str, Affine | None]] = []
+        self._functions = 0
         self._copies: dict[object, Buffer] = {}
 
     def begin_function(self) -> list[str]:
         self.body = []
+        self._functions += 1
         self._copies = {key: copy for key, copy in self._copies.items() if copy.fixed}
         return self.body
 
-    def write(self, fixed: bool, statement: str) -> None:
+    def write(self, fixed: bool, statement: str, elementwise: Buffer | None = None) -> None:
+        """A statement of what was rendered since the last; `elementwise` is what a plain loop sets."""
         (self.prologue if fixed else self.body).append(statement)
+        written = elementwise and elementwise.name
+        self.uses.append(Use(0 if fixed else self._functions, self._touched, written))
+        self._touched = []
+
+    def address(self, buffer: Buffer, position: Affine | None = None) -> str:
+        """The name of a buffer, noted as part of the next statement."""
+        self._touched.append((buffer.name, position))
+        return buffer.name
+
+    def outlive(self, buffer: Buffer) -> Buffer:
+        """Note that the time loop itself reads or writes a buffer."""
+        self.uses.append(Use(0, [(buffer.name, None)], None))
+        return buffer
 
     def allocate(
         self, shape: Shape, ctype: str, fixed: bool, order: Sequence[int] | None = None
     ) -> Buffer:
         """A new buffer whose axes lie in `order`, the last fastest; it is constant along others."""
         order = range(len(shape)) if order is None else order
-        name = f"b{len(self.arrays)}"
+        name = f"w->b{len(self.arrays)}"
         self.arrays[name] = Array(ctype, max(1, math.prod(shape[axis] for axis in order)))
-        return Buffer(shape, ctype, fixed, f"w->{name}", _strides(shape, order))
+        return Buffer(shape, ctype, fixed, name, _strides(shape, order))
 
     def settle(self, value: Value) -> Value:
         """Compute `value` now, so that later loads of it cost nothing."""
@@ -102,7 +121,7 @@ class Code:
         else:
             text = nest.reduction(value.ctype, how, reduced, vector, place, term)
             text = nest.loops(outer, text, count=_UNROLLED)
-        self.write(nest.fixed, text)
+        self.write(nest.fixed, text, None if reduced or accumulate else out)
         return out
 
     def indices(self, value: Value) -> Buffer:
@@ -123,7 +142,8 @@ class Code:
         place = out.load(nest.index, nest.reads)
         vector = nest.vectorise(value, [], None, written=out)
         order = sorted(nest.axes, key=lambda axis: axis == vector)
-        self.write(out.fixed, nest.loops(order, nest.render(f"{place} = {nest.text};"), vector))
+        text = nest.loops(order, nest.render(f"{place} = {nest.text};"), vector)
+        self.write(out.fixed, text, out)
 
     def scatter(
         self, out: Buffer, locate: Callable[[Index, Reads], Index], value: Value, sign: str
@@ -299,6 +319,7 @@ class _Nest:
                 str(k) if not name else name if k == 1 else f"{k}L*{name}"
                 for name, k in self.position(read).items()
             ]
-            return f"{self.reads[read][0].name}[{self.render(' + '.join(terms)) or 0}]"
+            name = self.code.address(self.reads[read][0], self.position(read))
+            return f"{name}[{self.render(' + '.join(terms)) or 0}]"
 
         return re.sub(r"@(\d+)@", access, text)

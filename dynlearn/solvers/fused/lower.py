@@ -1,7 +1,7 @@
 """From traced steps to values, whose loops are written as they are needed."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 from dynlearn.solvers.fused.loops import Code
 from dynlearn.solvers.fused.operators import OPERATORS, POINTWISE, literal
 from dynlearn.solvers.fused.values import Buffer, Expression, Result, Value
-from dynlearn.tracing.graph import Step, UnsupportedError, in_order, substitute
+from dynlearn.tracing.graph import Step, in_order, substitute
+from dynlearn.tracing.private import UnsupportedError
 
 # dtype: (the type in the caller's memory, the type in the workspace)
 _CTYPES = {
@@ -38,11 +39,12 @@ def is_costly(step: Step) -> bool:
 class Lowering:
     """Lowers several functions of the same inputs into one kernel's code.
 
-    The first `fixed` inputs stay the same through a run. `used` gains a buffer for each input that
+    The inputs at the `fixed` positions stay the same through a run.
+    `used` gains a buffer for each input that
     some function reads, and `baked` one for each tensor that the trace holds itself.
     """
 
-    def __init__(self, fixed: int) -> None:
+    def __init__(self, fixed: Container[int]) -> None:
         self.code = Code()
         self.fixed = fixed
         self.used: dict[int, Buffer] = {}
@@ -92,7 +94,8 @@ class Lowering:
             assert out is not None
             (position,) = step.args
             if position not in self.used:
-                self.used[position] = self.code.allocate(*out[:2], position < self.fixed)
+                buffer = self.code.allocate(*out[:2], position in self.fixed)
+                self.used[position] = self.code.outlive(buffer)
             return self.used[position]
         if step.name not in OPERATORS:
             raise UnsupportedError(f"it has no rule for the operator {step.name}")
@@ -110,6 +113,6 @@ class Lowering:
         first = tensor.flatten()[0].item() if tensor.numel() else 0
         if (tensor == first).all():
             return literal(first, out.ctype, out.shape)
-        buffer = self.code.allocate(out.shape, out.ctype, True)
+        buffer = self.code.outlive(self.code.allocate(out.shape, out.ctype, True))
         self.baked.append((tensor.contiguous(), buffer))
         return buffer

@@ -23,7 +23,7 @@ from dynlearn.solvers.fused.values import (
     View,
     gathers,
 )
-from dynlearn.tracing.graph import UnsupportedError
+from dynlearn.tracing.private import UnsupportedError
 
 _COSTLY = 15
 

@@ -7,6 +7,7 @@ from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.loops import Code
 from dynlearn.solvers.fused.values import BYTES, Expression, Result, Value
 
+ROWS_ALIKE = 32**3  # multiplications in a dense field; below this, every row is rounded alike
 _TILES_FROM = 16  # columns
 _BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays
 _MASKS_FROM = 512  # elements of the left operand
@@ -39,7 +40,8 @@ def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
     result = code.allocate(out.shape, out.ctype, fixed)
     matrix, live = f"{left.name} + {left.offset}, {left.strides[0]}, {left.strides[1]}", "0"
     if b.fixed and _may_be_masked(a):
-        live = code.allocate((inner + 1,), "int64_t", fixed).name
+        live = code.outlive(code.allocate((inner + 1,), "int64_t", fixed)).name
+        code.address(left)
         code.write(fixed, f"live_{out.ctype}({matrix}, {rows}, {inner}, {live});")
     operands = (
         f"{matrix}, {right.name} + {right.offset}, {result.name}, "
@@ -47,6 +49,8 @@ def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
     )
     for count, size, first in ((wider, width + 1, 0), (tiles - wider, width, wider * (width + 1))):
         if count:
+            for buffer in (left, right, result):
+                code.address(buffer)
             place = f"{size}, {first} + {size} * tile, {pitch}, {live}"
             code.write(fixed, f"FOR(tile, {count}) tiles_{out.ctype}({operands}, {place});")
     return result
@@ -62,7 +66,7 @@ def _gemm(code: Code, out: Result, a: Value, b: Value) -> Value:
     """BLAS is column-major, so it is asked for the transpose, b' a'."""
     code.uses_blas = True
     fixed = a.fixed and b.fixed
-    operands = []
+    operands, buffers = [], []
     for matrix in (b, a):
         buffer = code.strided(matrix)
         if buffer.strides == (1, buffer.shape[0]) and (fixed or not buffer.fixed):
@@ -70,7 +74,10 @@ def _gemm(code: Code, out: Result, a: Value, b: Value) -> Value:
         else:
             buffer, flag, lead = code.contiguous(buffer), "N", buffer.shape[1]
         operands.append(f"'{flag}', {buffer.name} + {buffer.offset}, {lead}")
+        buffers.append(buffer)
     result = code.allocate(out.shape, out.ctype, fixed)
+    for buffer in (*buffers, result):
+        code.address(buffer)
     sizes = f"{b.shape[1]}, {a.shape[0]}, {a.shape[1]}"
     code.write(fixed, f"GEMM({out.ctype}, {sizes}, {', '.join(operands)}, {result.name});")
     return result

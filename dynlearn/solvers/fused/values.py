@@ -27,6 +27,14 @@ class Array(NamedTuple):
         return self.size * BYTES[self.ctype]
 
 
+class Use(NamedTuple):
+    """The arrays that a statement touches, and where. Function 0 is the run's set-up."""
+
+    function: int
+    touched: list[tuple[str, Affine | None]]
+    written: str | None  # if each pass of its loops sets one element of this, and does no more
+
+
 class Result(NamedTuple):
     """What an operator returns. A boolean is stored as an integer."""
 
@@ -129,6 +137,11 @@ class Expression(Value):
 
     def load(self, index: Index, reads: Reads) -> str:
         return self.stored.load(index, reads) if self.stored else self.expression(index, reads)
+
+
+def pointer(name: str, shape: Shape, ctype: str) -> Buffer:
+    """Memory outside the workspace's arrays, in row-major order."""
+    return Buffer(shape, ctype, False, name, row_major(shape))
 
 
 def gathers(value: Value) -> bool:

@@ -1,0 +1,47 @@
+"""What a supervisor returns."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from dynlearn.systems import System
+from dynlearn.systems.constraints import constraints_of
+from dynlearn.systems.imperfections import imperfections_of
+
+
+@dataclass
+class Contrast:
+    """What a supervisor found: dw / alpha for each tunable, and the free run's cost.
+
+    `free` and `clamped` have shape (times, batch, nodes), or are None if the runs were not kept.
+    For an ensemble every tensor has the members' axis too (in the runs, after the times), and
+    `failed` says why any members diverged; their updates are NaN.
+    """
+
+    update: dict[str, Tensor]
+    cost: Tensor
+    times: Tensor | None = None
+    free: Tensor | None = None
+    clamped: Tensor | None = None
+    failed: dict[int, str] = field(default_factory=dict)
+
+
+def constrained(
+    system: System, update: dict[str, Tensor], in_place: bool = False
+) -> dict[str, Tensor]:
+    """The update of the parameters that really exist: masked, and summed over tied entries."""
+    constraints = constraints_of(system)
+    for name, value in update.items():
+        if (constraint := constraints.get(name)) is not None:
+            update[name] = constraint.project(value, in_place)
+    return update
+
+
+def project_and_bias(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A solver's update, which is overwritten, as the device makes it, with its bias."""
+    update = constrained(system, update, in_place=True)
+    for part in imperfections_of(system) or ():
+        for name, bias in part.bias().items():
+            if name in update:
+                update[name] = update[name] + bias
+    return update

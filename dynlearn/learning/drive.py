@@ -1,0 +1,160 @@
+"""How a trial acts on a state at one time: its holds, its forces, its cost and the local rule."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError
+from dynlearn.solvers.flow import Inputs, Opaque
+from dynlearn.systems import System
+from dynlearn.systems.imperfections import physical_field
+from dynlearn.systems.state import Layout
+
+
+@dataclass
+class Port(Inputs):
+    """An input: its coordinates in x, and its present values. A held position's rate is `implied`."""
+
+    coordinates: Tensor
+    value: Tensor
+    implied: bool = False
+
+
+@dataclass
+class Drive(Inputs):
+    """A trial as a flow sees it. Inside a flow's methods, each tensor has its present value.
+
+    A state x has the shape (batch, coordinates), or (runs, batch, coordinates).
+
+    Attributes:
+        t: The time.
+        quadrature_weight: This point's weight in an integral over the run.
+        cost_weight: Its weight in the cost, which may be taken over a window or at instants.
+        in_window: One inside the target's window and zero outside; None without a window.
+        impulsive: Whether the target is at instants. A flow then acts in `jump`.
+        outputs: The coordinates that the cost reads.
+        pushed: The coordinates on which a force on the outputs acts.
+    """
+
+    layout: Layout
+    batch: int
+    t: Tensor
+    quadrature_weight: Tensor
+    cost_weight: Tensor
+    in_window: Tensor | None
+    impulsive: bool
+    forces: list[Port]
+    holds: list[Port]
+    outputs: Tensor
+    pushed: Tensor
+    target: Tensor | None = None
+    weight: Tensor | None = None
+    dynamics_noise: Tensor | None = None
+    measurement_noise: Tensor | None = None
+    _cost: Opaque | None = None
+    _regulariser: Opaque | None = None
+    _strength: float = 1.0
+    _stacking: str | None = None
+    _level_from: int = 0
+
+    def hold(self, x: Tensor) -> Tensor:
+        """x with the held coordinates at their prescribed values."""
+        for port in self.holds:
+            x = self.put(x, port.coordinates, port.value)
+        return x
+
+    def unheld(self, x: Tensor) -> Tensor:
+        """x with zero on the held coordinates, which feel no supervisor."""
+        for port in self.holds:
+            x = self.put(x, port.coordinates, x.new_zeros(()))
+        return x
+
+    def rate(self, system: System, x: Tensor) -> Tensor:
+        """dx/dt with the inputs' forces and any imperfections, at a state whose holds are set."""
+        if x.ndim > 2 and self._stacking:
+            raise InputError(self._stacking + ".")
+        dx = self.forced(physical_field(system, self.t, x.flatten(0, -2)).reshape(x.shape))
+        if self.dynamics_noise is not None:
+            return dx + self.dynamics_noise
+        if x.ndim > 2 and x.numel() * x.shape[-1] >= self._level_from:
+            # Equal runs get equal rates, or a difference in rounding would be divided by eta.
+            dx = torch.where((x - x[0]).abs().sum(-1, keepdim=True) == 0, dx[0], dx)
+        return dx
+
+    def forced(self, dx: Tensor) -> Tensor:
+        """dx/dt with the inputs' forces added."""
+        for port in self.forces:
+            dx = self.add(dx, port.coordinates, port.value)
+        return dx
+
+    def measured(self, x: Tensor) -> Tensor:
+        """x as a supervisor reads it."""
+        return x if self.measurement_noise is None else x + self.measurement_noise
+
+    def output(self, x: Tensor) -> Tensor:
+        return x.gather(-1, self.outputs.expand(*x.shape[:-1], -1))
+
+    def on_output_nodes(self, x: Tensor) -> Tensor:
+        """One on every coordinate of a node that has an output, and zero elsewhere."""
+        nodes, count = self.layout.nodes, self.layout.count
+        outputs = self.outputs if count == 1 else self.outputs % nodes
+        return self.put(x.new_zeros(len(x), nodes), outputs, x.new_ones(())).repeat(1, count)
+
+    def cost(self, x: Tensor) -> Tensor:
+        """This point's share of C."""
+        if self._cost is None or self.target is None:
+            return x.new_zeros(())
+        output = self.output(x)
+        cost = self._cost.value(output, self.target.expand_as(output))
+        if self.weight is not None:
+            if cost.shape != output.shape and (len(cost.shape) != 1 or self.weight.shape[-1] > 1):
+                raise InputError(
+                    f"The cost has shape {tuple(cost.shape)}, which its weights or gaps do not "
+                    "fit; return one value for each item and output, (batch, outputs)."
+                )
+            cost = cost.reshape(len(output), -1) * self.weight
+        return cost.sum() * self.cost_weight / self.batch
+
+    def error(self, x: Tensor) -> Tensor:
+        """dc/dx on the outputs; zero outside the target's window."""
+        assert self._cost is not None and self.target is not None
+        output = self.output(x)
+        error = self._cost.value.slope(output, self.target.expand_as(output))
+        if self.weight is not None:
+            error = error * self.weight
+        return error if self.in_window is None else error * self.in_window
+
+    def rule_potential(
+        self, system: System, free: Tensor, response: Tensor, mechanical: bool = True
+    ) -> Tensor:
+        """This point's share of a number whose gradient in w is the local rule.
+
+        `response` is (xC - xF) / eta. A `mechanical` one came from a force on the velocities, and
+        its positions then pair with the accelerations. It is the ideal model that is differentiated.
+        """
+        response, rate = self.unheld(response), system(self.t, free)
+        if mechanical:
+            response, rate = self.layout.paired(response, rate)
+        share = self.quadrature_weight / self.batch
+        return (response * share * rate).sum() - self.penalty(system, free)
+
+    def penalty(self, system: System, free: Tensor) -> Tensor | float:
+        """This point's share of the regulariser's integral."""
+        if self._regulariser is None:
+            return 0.0
+        return (
+            self.quadrature_weight * self._strength * self._regulariser.value(system, free).mean()
+        )
+
+    @staticmethod
+    def put(x: Tensor, coordinates: Tensor, values: Tensor) -> Tensor:
+        """x with `values` at some coordinates."""
+        shape = (*x.shape[:-1], coordinates.shape[-1])
+        return x.scatter(-1, coordinates.expand(shape), values.expand(shape))
+
+    @staticmethod
+    def add(x: Tensor, coordinates: Tensor, values: Tensor) -> Tensor:
+        """x with `values` added at some coordinates."""
+        shape = (*x.shape[:-1], coordinates.shape[-1])
+        return x.scatter_add(-1, coordinates.expand(shape), values.expand(shape))

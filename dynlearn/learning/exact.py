@@ -1,0 +1,68 @@
+"""The cost's gradient, by differentiating a run."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from dynlearn._functional import call_with
+from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
+from dynlearn.learning.contrast import constrained
+from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.simulate import FreeFlow
+from dynlearn.solvers import Solver, reference
+from dynlearn.solvers.adaptive import ADAPTIVE
+from dynlearn.solvers.problem import Problem
+from dynlearn.systems import Ensemble, System
+from dynlearn.tracing.private import TRACE_LOCK
+
+
+class _IdealFlow(FreeFlow):
+    def field(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.forced(system(self.drive.t, self.drive.hold(y)))
+
+    def record(self, system: System, y: Tensor) -> None:
+        return None
+
+    def cost(self, system: System, y: Tensor) -> Tensor:
+        return super().cost(system, y) + self.drive.penalty(system, self.drive.hold(y).detach())
+
+
+def exact_gradient(
+    system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
+) -> dict[str, Tensor]:
+    """dC/dw of the ideal model, by `torch.func.grad` through torchdiffeq's steps.
+
+    It shares no mathematics with `GradientSupervisor`, which is the fast way to the same vector
+    (negated). torch.func cannot follow an adaptive method, so rk4 at the same dt stands in for one.
+    """
+    solver = solver_or_default(solver)
+    if isinstance(system, Ensemble):
+        pairs = zip(system, one_each(trial, len(system)), strict=True)
+        parts = [exact_gradient(member, own, solver) for member, own in pairs]
+        return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
+    if solver.method in ADAPTIVE:
+        solver = dataclasses.replace(solver, method="rk4")
+    gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True))
+    gridding, tunables = gridded._gridding, system.tunables()
+
+    def cost() -> Tensor:
+        flow, start = _IdealFlow(gridded.drive), gridding.present_start()
+        problem = Problem.of(system, {}, flow, gridding.grid, start)
+        solution = reference.solve(problem, solver.method, solver.rtol, solver.atol)
+        if max(solution.failed) >= 0:
+            gridded._fail(solution, "free")
+        return solution.cost
+
+    with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad():
+        if (
+            gridded.learns_outside_field
+        ):  # a trial holds the parameter itself, which no swap reaches
+            distinct = dict({id(w): (n, w) for n, w in reversed(tunables.items())}.values())
+            found = torch.autograd.grad(
+                cost(), distinct.values(), None, True, materialize_grads=True
+            )  # type: ignore[arg-type]
+            slopes = {n: torch.zeros_like(w) for n, w in tunables.items()}
+            return constrained(system, slopes | dict(zip(distinct, found, strict=True)))
+        detached = {name: w.detach() for name, w in tunables.items()}
+        return constrained(system, torch.func.grad(lambda w: call_with(system, w, cost))(detached))

@@ -1,0 +1,160 @@
+"""Putting trials on a solver's grid: their times, their start and their signals as tensors."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn._cache import CACHE
+from dynlearn.learning.arguments import timing
+from dynlearn.learning.drive import Drive, Port
+from dynlearn.signals import SignalLike, extent, is_fixed, landmarks, sample
+from dynlearn.solvers import Solver
+from dynlearn.solvers.flow import FunctionOfTime, Series
+from dynlearn.solvers.fused.products import ROWS_ALIKE
+from dynlearn.solvers.grid import Grid
+from dynlearn.systems.state import Layout
+from dynlearn.trial import Force, Hold, Target, Trial, require_unheld
+
+_GRIDS = 32
+
+
+class Gridding:
+    """One trial, or one for each of `members`. `like` has the dtype and the device to compute on.
+
+    It refers to neither the trial nor the system, so that it can be kept for as long as they live.
+    `changing` are the signals that must be sampled anew for each run, and `learning` the constants
+    that autograd follows.
+    """
+
+    def __init__(
+        self,
+        trials: Sequence[Trial],
+        layout: Layout,
+        members: int | None,
+        like: Tensor,
+        solver: Solver,
+    ) -> None:
+        first, self.layout, self.members, self.like = trials[0], layout, members, like
+        duration, breaks = timing(first)
+        steps = duration, solver.dt, breaks, solver.first_dt, solver.growth
+        self.grid = CACHE.made(Grid, steps, lambda: Grid.build(*steps), _GRIDS)
+        self.batch, self._step = first.batch, 1e-3 * min(solver.first_dt or solver.dt, duration)
+        self.functions: dict[str, FunctionOfTime] = {}
+        self.changing: list[SignalLike] = []
+        self.learning: list[Tensor] = []
+        self.kept: dict[Hashable, Any] = {}  # what a GriddedTrial last made of it, by purpose
+        self._starts = [trial.start for trial in trials]
+        given = [v for s in self._starts for v in (s.values() if isinstance(s, dict) else [s])]
+        self.learned_start = [value for value in given if value.requires_grad]
+        self.learning += self.learned_start
+        self.start = self.present_start()
+        target = first.target
+        clock = target and target.window, bool(target and target.times), members, like.dtype
+        timed = CACHE.made(
+            self.grid, (*clock, like.device), lambda: self._clock(*clock[:2]), _GRIDS
+        )
+        forces, holds = self._inputs([trial.inputs for trial in trials])
+        nothing = self._stack([torch.zeros(1, 0, dtype=torch.long)], 0)
+        self.drive = Drive(layout, first.batch, *timed, clock[1], forces, holds, nothing, nothing)
+        self.drive._level_from = ROWS_ALIKE if solver.fused else 0
+        if target is not None:
+            self._add_targets([trial.target for trial in trials if trial.target], first.inputs)
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly, with a table of each signal at four stages of each step."""
+        width = sum(function.form[1].numel() for function in self.functions.values())
+        return self.start.nbytes + 32 * self.grid.points * (width + 1)
+
+    def present_start(self) -> Tensor:
+        starts = [self.layout.start(start).expand(self.batch, -1) for start in self._starts]
+        return self._stack(starts, 0).to(self.like).clone(memory_format=torch.contiguous_format)
+
+    def _clock(self, window: tuple[float, float] | None, impulsive: bool) -> tuple[Any, ...]:
+        members, like, grid = self.members, self.like, self.grid
+
+        def shared(values: Tensor) -> Tensor:
+            values = values.to(like)
+            return values if members is None else values[:, None].expand(-1, members)
+
+        weights = (
+            grid.weights,
+            grid.cost_weights(window, impulsive),
+            window and grid.inside(*window),
+        )
+        series = [w if w is None else Series(shared(w).contiguous(), True) for w in weights]  # type: ignore[arg-type]
+        return FunctionOfTime(shared, fixed=True), *series
+
+    def _inputs(self, inputs: Sequence[Sequence[Force | Hold]]) -> tuple[list[Port], list[Port]]:
+        forces, holds = [], []
+        for k, ports in enumerate(zip(*inputs, strict=True)):
+            coordinates, signals = self._coordinates(ports), [port.signal for port in ports]
+            pushed, value = self.layout.pushed(coordinates), self._signal(f"input{k}", signals)
+            if isinstance(ports[0], Force):
+                forces.append(Port(pushed, value))
+                continue
+            if pushed is not coordinates and not pushed.equal(coordinates):
+                # First, so that a variable with no velocity, which is its own, gets its value.
+                rate = self._signal(f"input{k}'s rate", signals, self._step)
+                holds.append(Port(pushed, rate, implied=True))
+            holds.append(Port(coordinates, value))
+        return forces, holds
+
+    def _add_targets(self, targets: Sequence[Target], inputs: Sequence[Force | Hold]) -> None:
+        drive = self.drive
+        drive.outputs = self._coordinates(targets)
+        drive.pushed = self.layout.pushed(drive.outputs)
+        if any(port.variable is not None for port in (targets[0], *inputs)):
+            for port in drive.holds:
+                require_unheld(drive.outputs.flatten(0, -2), port.coordinates.flatten(0, -2))
+        drive.target = self._signal("target", [target.signal for target in targets])
+        if weights := [target.weight for target in targets if target.weight is not None]:
+            drive.weight = self._signal("weight", weights)
+
+    def _signal(self, name: str, signals: Sequence[Any], step: float = 0.0) -> Any:
+        """A constant or a function of time; with a `step`, the signals' rate of change."""
+        learning = [s for s in signals if isinstance(s, Tensor) and s.requires_grad]
+        if not step and not learning and not any(map(callable, signals)):
+            return self._stack(signals, 0).to(self.like).contiguous()
+        changing = [s for s in signals if callable(s) and not is_fixed(s)]
+        self.changing += changing
+        self.learning += learning
+        stack, like = functools.partial(_stack, self.members), self.like
+
+        def at(t: Tensor) -> Tensor:
+            t = t.cpu().double()
+            parts = [_rate(s, t, step) if step else sample(s, t) for s in signals]
+            return stack(parts, 1).to(like)
+
+        self.functions[name] = FunctionOfTime(
+            at,
+            fixed=not changing and not learning,
+            example=None if self.members else like.expand(1, *extent(signals[0])),
+            landmarks=lambda: [t for signal in signals for t in landmarks(signal)],
+        )
+        return self.functions[name]
+
+    def _coordinates(self, ports: Sequence[Force | Hold | Target]) -> Tensor:
+        places = [self.layout.coordinates(port.nodes, port.variable) for port in ports]
+        return self._stack(places, 0).to(self.like.device, copy=True).contiguous()
+
+    def _stack(self, parts: Sequence[Tensor], axis: int) -> Tensor:
+        return _stack(self.members, parts, axis)
+
+
+def _stack(members: int | None, parts: Sequence[Tensor], axis: int) -> Tensor:
+    """One part for each member, or one that they share."""
+    if len(parts) > 1:
+        return torch.stack(torch.broadcast_tensors(*parts), axis)
+    if members is None:
+        return parts[0]
+    shape = parts[0].shape
+    return parts[0].unsqueeze(axis).expand(*shape[:axis], members, *shape[axis:])
+
+
+def _rate(signal: SignalLike, t: Tensor, step: float) -> Tensor:
+    """A held position's velocity, by a central difference over a small share of the solver's step."""
+    return (sample(signal, t + step) - sample(signal, t - step)) / (2 * step)

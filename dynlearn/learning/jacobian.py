@@ -1,0 +1,169 @@
+"""The two pieces of the Jacobian that a trace needs: a node's own decay, and one hop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dynlearn._cache import CACHE
+from dynlearn._functional import call_with, tensors_of
+from dynlearn.errors import InputError
+from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.solvers.flow import Inputs, Opaque
+from dynlearn.systems import System
+from dynlearn.systems.ensemble import members_of
+from dynlearn.systems.state import Layout
+from dynlearn.tracing.diagonal import OwnField
+from dynlearn.tracing.examined import KEPT
+from dynlearn.tracing.graph import ValueBranchError
+from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
+from dynlearn.tracing.wiring import Incidence, find_incidence, node_colours
+
+
+@dataclass
+class LocalJacobian(Inputs):
+    """What a node can know of dF/dx and dF/dw, as an input to a flow.
+
+    The decay comes from the traced field. Where that cannot be taken apart, it comes from one
+    product for each colour of the graph. `branches` says that the field reads values in Python.
+    """
+
+    layout: Layout
+    branches: bool
+    _field: Opaque
+    _colours: Tensor | None
+    _feedback: dict[str, Tensor]
+    _incidence: Incidence | None
+
+    @staticmethod
+    def of(
+        gridded: GriddedTrial, feedback: tuple[float, int] | None = None, incidence: bool = False
+    ) -> "LocalJacobian":
+        """`feedback` is the scale and the seed of random couplings, for `hop` to go through.
+
+        With `incidence` it also finds which parameter touches which node, for `sources`.
+        """
+        system, known = gridded.system, gridded._known
+        limits = [(c.lower, c.upper) for c in map(system.constraints.get, known.tensors) if c]
+        form = known.field.key, known.shapes, gridded.layout, limits
+        with TRACE_LOCK, torch.inference_mode(False):
+            before, wiring, local = CACHE.get(system, key := (feedback, incidence)) or [None] * 3
+            # The traced decay takes the graph as an argument; all else was read off it.
+            if before == form and (wiring is None or _equal(wiring, _wiring(system))):
+                return local
+            with torch.no_grad():
+                local = _found(gridded, feedback, incidence)
+            read = feedback or incidence or local._colours is not None
+            wiring = [mark.clone() for mark in _wiring(system)] if read else None
+            return CACHE.put(system, key, (form, wiring, local), KEPT)[2]
+
+    def decay(self, system: System, t: Tensor, x: Tensor) -> Tensor:
+        """dF_a/dx_a, of shape (batch, variable of F, variable of x, nodes)."""
+        count, nodes = self.layout.count, self.layout.nodes
+        rows = torch.eye(count, dtype=x.dtype, device=x.device)
+        if self._colours is None:
+            field, tensors = self._field.value, tensors_of(system)
+
+            def one(x: Tensor) -> Tensor:
+                pull = torch.func.vjp(lambda x: field(tensors, t, x), x[None])[1]
+                return torch.cat([pull(row.repeat_interleave(nodes)[None])[0] for row in rows])
+
+            return torch.vmap(one)(x).unflatten(-1, (count, nodes))
+        pull = torch.func.vjp(lambda x: system(t, x), x)[1]
+
+        def block(row: Tensor, members: Tensor) -> Tensor:
+            cotangent = (row[:, None] * members).flatten().expand_as(x)
+            return pull(cotangent)[0].unflatten(-1, (count, nodes)) * members
+
+        blocks = [torch.stack([block(row, each) for each in self._colours]) for row in rows]
+        return torch.stack(blocks, 2).sum(0)
+
+    def hop(self, system: System, t: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """r -> J' r, through the true couplings or the random ones."""
+        pull = torch.func.vjp(lambda x: call_with(system, self._feedback, system, t, x), x)[1]
+        return lambda r: pull(r)[0]
+
+    @property
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """Each node that a parameter touches, and that parameter's place among all the tunables."""
+        assert self._incidence is not None
+        return self._incidence.node, self._incidence.entry
+
+    def sources(self, system: System, t: Tensor, x: Tensor) -> Tensor:
+        """dF_a/dw_i for each of the `pairs`: (batch, variable of F, pairs)."""
+        assert self._incidence is not None
+        count, tunables, incidence = self.layout.count, system.tunables(), self._incidence
+        rows = torch.eye(count, dtype=x.dtype, device=x.device)
+
+        def one(x: Tensor) -> Tensor:
+            columns = [x.new_zeros(count, 0)]
+            for name, pick in incidence.picks.items():
+
+                def field(w: Tensor, name: str = name) -> Tensor:
+                    return call_with(system, {name: w}, system, t, x[None])
+
+                cotangents = (rows[:, None, :, None] * incidence.sets[name][:, None]).flatten(2)
+                pull = torch.func.vjp(field, tunables[name])[1]
+                (pulled,) = torch.vmap(pull)(cotangents.flatten(0, 1)[:, None])
+                columns.append(pulled.reshape(count, -1)[:, pick])
+            return torch.cat(columns, dim=1)
+
+        with torch.enable_grad():  # without it, vmap of vmap gets linalg.solve's derivative wrong
+            return torch.vmap(one)(x).detach()
+
+
+def _found(
+    gridded: GriddedTrial, feedback: tuple[float, int] | None, incidence: bool
+) -> LocalJacobian:
+    members, known = members_of(gridded._given), gridded._known
+    first, colours, field, branches = members[0], None, None, False
+
+    def joined(parts: list[Tensor]) -> Tensor:
+        return (torch.stack(parts) if gridded.members else parts[0]).contiguous()
+
+    try:
+        tensors = {name: w.detach() for name, w in tensors_of(first).items()}
+        field = OwnField(first, tensors, known.t.clone(), known.x[:1].clone())
+    except UnsupportedError as error:
+        branches = isinstance(error, ValueBranchError)
+        sets = torch.nn.functional.one_hot(torch.stack([*map(node_colours, members)]))
+        colours = joined([each.T.to(known.x) for each in sets])
+    if feedback and not first.couplings():
+        raise InputError("Random feedback replaces coupling matrices, and this system has none.")
+    drawn = [_random_couplings(member, *feedback) if feedback else {} for member in members]
+    couplings = {name: joined([each[name] for each in drawn]) for name in drawn[0]}
+    pairs = find_incidence(first) if incidence and not branches else None
+    return LocalJacobian(gridded.layout, branches, Opaque(field, None), colours, couplings, pairs)
+
+
+def _equal(kept: list[Tensor], now: list[Tensor]) -> bool:
+    return len(kept) == len(now) and all(map(torch.equal, kept, now))
+
+
+def _wiring(system: System) -> list[Tensor]:
+    """What colours, traces and random couplings were read from, and a checkpoint may overwrite."""
+    marks = []
+    for name, value in tensors_of(system).items():
+        constraint = system.constraints.get(name)
+        if constraint is not None and constraint.mask is not None:
+            marks += [constraint.mask, value.detach().masked_fill(constraint.mask, 0.0)]
+        elif not value.requires_grad and not name.startswith("imperfections."):
+            marks.append(value)
+    return marks
+
+
+def _random_couplings(system: System, scale: float, seed: int) -> dict[str, Tensor]:
+    # Offset, lest a system drawn with the same seed get feedback equal to its own weights.
+    generator = torch.Generator().manual_seed(seed + 2**31)
+    couplings = {}
+    for name in system.couplings():
+        w = system._tensor(name).detach()
+        random = scale * torch.randn(w.shape, generator=generator, dtype=torch.float64).to(w)
+        if (constraint := system.constraints.get(name)) is not None:
+            random = random.abs() if constraint.lower >= 0 else random
+            random = random.clamp(constraint.lower, constraint.upper)
+            if constraint.mask is not None:
+                random = torch.where(constraint.mask | (w != 0), random, 0.0)
+        couplings[name] = random
+    return couplings

@@ -1,0 +1,163 @@
+"""One step of an optimizer under a system's constraints, in torch, and the same step compiled."""
+
+import copy
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.overrides import TorchFunctionMode
+
+from dynlearn._cache import CACHE
+from dynlearn.solvers.fused.function import InPlace
+from dynlearn.solvers.trees import leaves, mapped
+from dynlearn.systems.constraints import Constraint, enforced
+from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
+
+# torch's own `step` of these is traced. Any other optimizer steps as it is.
+_TRACED = {torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop}
+_NONE = Constraint()
+
+
+def settled(
+    value: Tensor, before: Tensor, limits: Sequence[Any], ratios: Tensor, active: Tensor | None
+) -> Tensor:
+    """A stepped value, at each member's own rate, within its limits, and only where `active`."""
+    if ratios.numel() > 1:
+        value = before + spread(ratios, value) * (value - before)
+    value = enforced(value, before, *limits)
+    return value if active is None else torch.where(spread(active, value), value, before)
+
+
+def spread(per_member: Tensor, like: Tensor) -> Tensor:
+    return per_member.view(-1, *[1] * (like.ndim - 1)) if like.ndim else per_member[0]
+
+
+class CompiledStep:
+    """On a small network, torch's dozen calls take longer than both compiled runs.
+
+    `previous` has the parameters as they were before its last step.
+    """
+
+    def __init__(self) -> None:
+        self.previous: list[Tensor] = []
+        self._lr = torch.zeros((), dtype=torch.float64)
+        self._rate = self._lr.numpy()
+        self._marks: list[Any] = []
+        self._inputs: list[Tensor] = []  # kept, so that no other tensor gets one of their addresses
+        self._addresses: list[int] = []
+        self._function: InPlace | None = None
+
+    def __call__(
+        self,
+        inner: Optimizer | None,
+        group: dict[str, Any],
+        constraints: Sequence[Constraint | None],
+        ratios: Tensor,
+        active: Tensor | None,
+    ) -> bool:
+        """Take the step if it is an ordinary one; otherwise change nothing, and say so."""
+        parameters, limits = group["params"], [(each or _NONE).limits for each in constraints]
+        states = [inner.state.get(w, {}) for w in parameters] if inner else []
+        others = [ratios, active, *[v for state in states for v in state.values()]]
+        others += [value for each in limits for value in each]
+        marks = [v.data_ptr() if isinstance(v, Tensor) else v for v in others]
+        grads = []
+        for w in parameters:
+            grad = w.grad
+            if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
+                return False
+            marks += w.data_ptr(), w.shape, w.dtype, grad.dtype
+            grads.append(grad.data_ptr())
+        marks.append({**group, "params": None, "lr": None})
+        if marks != self._marks:
+            with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
+                self._prepare(inner, group, states, limits, ratios, active)
+            self._marks = marks
+        self._rate[()] = group["lr"]
+        return self._function is not None and self._function(self._addresses + grads)
+
+    def _prepare(
+        self,
+        inner: Optimizer | None,
+        group: dict[str, Any],
+        states: list[dict[str, Any]],
+        limits: list[tuple[Any, ...]],
+        ratios: Tensor,
+        active: Tensor | None,
+    ) -> None:
+        values = [w.detach() for w in group["params"]]
+        self.previous = [torch.empty_like(value) for value in values]
+        tree = [values, self.previous, states, self._lr, limits, ratios, active]
+        grads = [w.grad for w in group["params"]]
+        self._inputs = [leaf.detach() for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+        self._addresses, self._function = [t.data_ptr() for t in self._inputs], None
+        plain = all(t.is_cpu and t.is_contiguous() for t in self._inputs)
+        if not plain or (inner is not None and type(inner) not in _TRACED):
+            return
+        settings = {name: value for name, value in group.items() if name not in ("params", "lr")}
+        forms = mapped(lambda v: (v.shape, v.dtype) if isinstance(v, Tensor) else v, [tree, grads])
+
+        def step(*inputs: Tensor) -> list[Tensor]:
+            given = iter(inputs)
+            parts = mapped(lambda v: next(given) if isinstance(v, Tensor) else v, [tree, grads])
+            return _step(inner, settings, *parts[0], parts[1])
+
+        def make() -> InPlace | bool:
+            try:
+                return InPlace(step, [t.clone() for t in (*self._inputs, *grads)])
+            except UnsupportedError:
+                return False
+
+        key = type(inner), repr((settings, forms))
+        self._function = CACHE.made(CompiledStep, key, make, 64) or None  # type: ignore[assignment]
+
+
+class _TensorFactors(TorchFunctionMode):
+    """torch's optimizers pass the learning rate as a plain factor, which a trace would bake in."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = dict(kwargs or {})
+        for name in ("alpha", "value"):
+            if isinstance(kwargs.get(name), Tensor):
+                args = args[0], args[1] * kwargs.pop(name), *args[2:]
+        return func(*args, **kwargs)
+
+
+def _step(
+    inner: Optimizer | None,
+    settings: dict[str, Any],
+    before: list[Tensor],
+    _: list[Tensor],
+    states: list[dict[str, Any]],
+    lr: Tensor,
+    limits: list[tuple[Any, ...]],
+    ratios: Tensor,
+    active: Tensor | None,
+    grads: list[Tensor],
+) -> list[Tensor]:
+    """Whether all is finite; the new values, the old ones, and the optimizer's new state."""
+    if inner is None:
+        values = [value - lr * grad for value, grad in zip(before, grads, strict=True)]
+    else:
+        values = [value.clone() for value in before]
+        # A count is float32, in which the bias correction would lose digits.
+        states = mapped(lambda v: v.double() if v.dtype != before[0].dtype else v.clone(), states)
+        twin = copy.copy(inner)
+        traceable = {"foreach": False, "fused": False, "differentiable": True}
+        twin.param_groups = [{**settings, **traceable, "params": values, "lr": lr}]
+        twin.state = dict(zip(values, states, strict=True))  # type: ignore[assignment]
+        for value, grad in zip(values, grads, strict=True):
+            value.grad = grad
+        with _TensorFactors():
+            inspect.unwrap(type(inner).step)(twin)
+    zero = 0.0
+    for tensor in (*values, *grads):
+        zero = (
+            zero
+            + (0 * (tensor if active is None else tensor.where(spread(active, tensor), 0))).sum()
+        )
+    values = [settled(*each, ratios, active) for each in zip(values, before, limits, strict=True)]
+    return [zero == 0, *values, *before, *leaves(states)]  # type: ignore[list-item]

@@ -1,0 +1,108 @@
+"""The update of tunables that act through a trial: its start, its signals or its cost.
+
+With the response p = (xC - xF) / eta, which for the gradient supervisor is minus the adjoint,
+
+    dw / alpha = p(0) . dx(0)/dw + integral p . d(dx/dt)/du du/dw dt - dC/dw at a fixed run,
+
+where u are the forces and the holds.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from dynlearn._functional import call_with
+from dynlearn.errors import InputError
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.gridding import Gridding
+from dynlearn.signals import sample
+from dynlearn.solvers.flow import Slots, on_grid
+from dynlearn.solvers.reference import over_time
+from dynlearn.systems import System
+from dynlearn.tracing.audit import leaves_of, require_own
+from dynlearn.tracing.behaviour import Behaviour
+from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
+
+
+class Surroundings:
+    def __init__(self, system: System, gridding: Gridding, costs: Sequence[Behaviour]) -> None:
+        self.system, self.gridding, self.costs = system, gridding, costs
+        self._names: list[str] | None = None
+        self._require_current()
+
+    @staticmethod
+    def of(system: System, gridding: Gridding, costs: Sequence[Behaviour]) -> "Surroundings | None":
+        """None for a trial that plainly holds no tunable."""
+        if gridding.changing or gridding.learning or costs:
+            return Surroundings(system, gridding, costs)
+        return None
+
+    def names(self) -> list[str]:
+        """The tunables that the trial reads."""
+        if self._names is None:
+            with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad():
+                times = self.gridding.grid.times[:: max(1, self.gridding.grid.points // 4)]
+                values = [sample(signal, times) for signal in self.gridding.changing]
+            values += [tensor for cost in self.costs for tensor in cost.foreign]
+            leaves = [w for value in (*values, *self.gridding.learning) for w in leaves_of(value)]
+            require_own(self.system, leaves, "The trial")
+            read = {name for cost in self.costs for name in cost.reads}
+            self._names = [*{*self._among(leaves), *read & self.system.tunables().keys()}]
+        return self._names
+
+    def update(
+        self, drive: Drive, free: Tensor | None, response: Tensor | None, mechanical: bool
+    ) -> dict[str, Tensor]:
+        if not (names := self.names()):
+            return {}
+        starting = self._among([w for x in self.gridding.learned_start for w in leaves_of(x)])
+        if self.gridding.members or free is None or response is None or (starting and mechanical):
+            where = "the start" if starting else "a signal or the cost"
+            raise InputError(
+                f"{', '.join(starting or names)} acts through {where}, and this supervisor has no "
+                "update for it; train one system with GradientSupervisor, or freeze the parameter."
+            )
+        with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
+            tunables = self.system.tunables()
+            total = self._potential(drive, free.clone(), response.clone(), mechanical)
+            if not total.requires_grad:
+                return {}
+            wanted = [tunables[name] for name in names]
+            slopes = torch.autograd.grad(total, wanted, retain_graph=True, materialize_grads=True)
+        return dict(zip(names, slopes, strict=True))
+
+    def _potential(self, drive: Drive, free: Tensor, response: Tensor, mechanical: bool) -> Tensor:
+        system, slots, varying = self.system, Slots(drive), on_grid(drive, self.gridding.grid.times)
+        fixed = {name: w.detach() for name, w in system.tunables().items()}
+
+        def at_point(pair: Tensor, now: dict[int, Tensor]) -> tuple[Tensor]:
+            drive = slots.fill(now.items())
+            x, p = drive.hold(pair[0]), drive.unheld(pair[1])
+            rate = drive.forced(call_with(system, fixed, system, drive.t, x))
+            p, rate = drive.layout.paired(p, rate) if mechanical else (p, rate)
+            return ((p * rate).sum() * drive.quadrature_weight / drive.batch - drive.cost(x),)
+
+        total = over_time(at_point, torch.stack([free, response], 1), varying)[0].sum()
+        first = slots.fill((k, values[0]) for k, values in varying.items()).unheld(response[0])
+        return total + (first * self.gridding.present_start()).sum() / drive.batch
+
+    def _among(self, leaves: Sequence[Tensor]) -> list[str]:
+        found = {id(leaf) for leaf in leaves}
+        return (
+            [name for name, w in self.system.tunables().items() if id(w) in found] if found else []
+        )
+
+    def _require_current(self) -> None:
+        """A constant that was computed from a tunable does not follow it, as a view of it does."""
+        for k, value in enumerate(self.gridding.learning):
+            for name in self._among(leaves_of(value)):
+                w = self.system.tunables()[name]
+                first = self.gridding.kept.setdefault((Surroundings, k, name), w.detach().clone())
+                shares = w.untyped_storage().data_ptr() == value.untyped_storage().data_ptr()
+                if not shares and not first.equal(w):
+                    raise InputError(
+                        f"The trial's start or a constant signal was computed from {name}, which "
+                        "has changed since; make the trial anew for each update, or give it the "
+                        "parameter itself."
+                    )

@@ -1,0 +1,76 @@
+"""Compiling a plain function of tensors whose results replace some of them."""
+
+import array
+import ctypes
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from dynlearn._cache import CACHE
+from dynlearn.solvers.fused import build
+from dynlearn.solvers.fused.emit import preamble
+from dynlearn.solvers.fused.kernel import ADDRESS
+from dynlearn.solvers.fused.lower import Lowering, ctypes_of
+from dynlearn.solvers.fused.scratch import declarations
+from dynlearn.solvers.fused.values import pointer
+from dynlearn.tracing.graph import trace
+from dynlearn.tracing.private import UnsupportedError
+
+_SOURCE = """
+typedef struct {{
+  int bad_index;
+  {arrays}
+}} Work;
+
+static int apply(Work *restrict w, void *const *arg) {{
+  {load}
+  {compute}
+  if (w->bad_index || !{accepted}[0]) return 1;
+  {store}
+  return 0;
+}}
+
+int run(void *const *arg) {{
+  void *memory = malloc(sizeof(Work) + 64);
+  if (!memory) return 1;
+  Work *w = (Work *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);
+  w->bad_index = 0;
+  int status = apply(w, arg);
+  free(memory);
+  return status;
+}}
+"""
+
+
+class InPlace:
+    """`function(*inputs)` gives whether to go on, and then new values for its first inputs.
+
+    A call takes the addresses of contiguous tensors like `inputs`, and changes all or nothing.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> None:
+        steps, lowering = trace(function, inputs), Lowering(())
+        code = lowering.code
+        for k, tensor in enumerate(inputs):
+            outer, inner = ctypes_of(tensor)
+            lowering.used[k] = pointer(f"(({outer} *)arg[{k}])", tuple(tensor.shape), inner)
+        compute = code.begin_function()
+        accepted, *results = (code.copy(value, False) for value in lowering.lower(steps))
+        store = code.begin_function()
+        for k, result in enumerate(results):
+            code.assign(lowering.used[k], result)
+        code.outlive(accepted)
+        if lowering.baked or code.uses_blas:
+            raise UnsupportedError("it holds a tensor of its own, or a large product")
+        bodies = {"load": code.prologue, "compute": compute, "store": store}
+        source = preamble() + _SOURCE.format(
+            arrays=declarations(code)[0],
+            accepted=accepted.name,
+            **{name: "\n".join(body) for name, body in bodies.items()},
+        )
+        self._run = CACHE.made(InPlace, source, lambda: build.load(source).run, 64)
+        self._run.argtypes = [ctypes.c_char_p]
+
+    def __call__(self, addresses: list[int]) -> bool:
+        """Whether the new values were stored."""
+        return not self._run(array.array(ADDRESS, addresses).tobytes())

@@ -1,0 +1,63 @@
+"""A scheme's step, traced: the state at which each stage calls the field, and the step's end."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from dynlearn.solvers.fused.lower import Lowering
+from dynlearn.solvers.fused.values import Buffer, pointer
+from dynlearn.solvers.schemes.scheme import Scheme, nodes_of
+from dynlearn.tracing.graph import Step, in_order, is_pointwise, trace
+from dynlearn.tracing.private import UnsupportedError
+
+
+class Stages:
+    """`nodes` has the share of the step at which each stage is, and `sampled` each share once.
+
+    `states` are functions of y, h and the stages' slopes.
+    """
+
+    def __init__(self, scheme: Scheme, y: Tensor) -> None:
+        self.nodes = nodes_of(scheme, y)
+        self.sampled = tuple(sorted({0.0, *self.nodes}))
+        self.states = self._traced(scheme, y)
+        steps = [step for step in in_order(self.states) if step.name != "input"]
+        self.elementwise = all(
+            is_pointwise(step) or step.value.ndim == 0 == len(step.operands()) for step in steps
+        )
+        if self.elementwise:  # one long loop, then, whatever the state's shape
+            self.states = self._traced(scheme, y.flatten())
+        if any((s.value.shape, s.value.dtype) != (self.shape, y.dtype) for s in self.states):
+            raise UnsupportedError("its scheme changes the state's shape or dtype")
+
+    def lowered(self, lowering: Lowering, state: Buffer, first: int) -> list[list[str]]:
+        """The statements before each stage and after the last; `first` is a free input position."""
+        code, shape, real = lowering.code, tuple(self.shape), state.ctype
+        y, staged = pointer("w->y", shape, real), pointer(state.name, shape, real)
+        slopes = [pointer(f"w->slope[{k}]", shape, real) for k in range(len(self.nodes))]
+        lowering.used |= dict(enumerate([y, pointer("(&w->h)", (), real), *slopes], first))
+        for step in in_order(self.states):
+            step.args = (first + step.args[0],) if step.name == "input" else step.args
+        bodies = []
+        for k, step in enumerate(self.states):
+            bodies.append(code.begin_function())
+            (value,), last = lowering.lower([step]), k == len(self.nodes)
+            if k or value is not y:  # the first stage finds y there already
+                code.assign(y if last and self.elementwise else staged, value)
+            if last and not self.elementwise:
+                code.assign(y, staged)
+        return bodies
+
+    def _traced(self, scheme: Scheme, y: Tensor) -> list[Step]:
+        def step(y: Tensor, h: Tensor, *slopes: Tensor) -> Sequence[Tensor]:
+            states: list[Tensor] = []
+
+            def field(c: float, state: Tensor) -> Tensor:
+                states.append(state)
+                return slopes[len(states) - 1]
+
+            end = scheme.step(field, y, h)
+            return [*states, end]
+
+        self.shape = y.shape
+        return trace(step, [y, y.new_tensor(0.1), *[y.clone() for _ in self.nodes]])

@@ -1,0 +1,110 @@
+"""A plan: solving one flow on one grid, again and again, with the least work each time."""
+
+import operator
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError
+from dynlearn.solvers import fused, reference
+from dynlearn.solvers.flow import Flow, FunctionOfTime, Leaf, Opaque, Solution, flatten
+from dynlearn.solvers.grid import Grid
+from dynlearn.solvers.problem import Problem
+from dynlearn.solvers.solver import Solver
+from dynlearn.solvers.trees import Packing, Tree
+from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import unstack
+from dynlearn.systems.state import Layout
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.examined import Examined, examine
+from dynlearn.tracing.private import TRACE_LOCK
+
+
+class Plan:
+    """Integrates flows over `times`, from the last to the first if `backward`.
+
+    A time that stands twice is a break, where the flow may jump. The plan keeps its last compiled
+    call, and uses it again while the system and the flow's tensors stay where they are.
+    """
+
+    def __init__(self, times: Tensor | Grid, solver: Solver, backward: bool = False) -> None:
+        if not isinstance(times, Grid):
+            times = Grid(torch.as_tensor(times, dtype=torch.float64).cpu().clone())
+            if times.times.ndim != 1 or times.points < 2 or not (times.times.diff() >= 0).all():
+                raise InputError("A plan's times are two or more numbers that do not decrease.")
+        self.grid, self.solver, self.backward = times, solver, backward
+        self._last: tuple[Hashable, list[Any], fused.Call] | None = None
+
+    def solve(self, system: System | Ensemble, flow: Flow, start: Tree) -> Solution:
+        """For an ensemble, `start` and the flow's tensors have the members' axis in front."""
+        module, members = unstack(system)
+        shape = *([members] if members else []), 1, Layout.of(module).width
+        state = reference_tensor(module).new_zeros(shape)
+        known = examine(module, bool(members), state, float(self.grid.times[-1]))
+        return self._solve(module, members, known, flow, start)
+
+    def _solve(
+        self,
+        system: System,
+        members: int | None,
+        known: Examined,
+        flow: Flow,
+        start: Tree,
+        stopped: Sequence[int] = (),
+    ) -> Solution:
+        """The results of `stopped` members will not be read."""
+        if not isinstance(start, Tensor):
+            packing = Packing(start, lead := int(members is not None))
+            flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start, lead)
+            solution = self._solve(system, members, known, flow, start, stopped)
+            return solution._replace(final=packing.unpack(solution.final))
+        leaves: list[Leaf] = []
+        key = flatten(flow, leaves)
+        objects = [known, start, *leaves]
+        last = self._last
+        if last is not None and last[0] == key and all(map(operator.is_, last[1], objects)):
+            return last[2](stopped)
+        problem = Problem.of(system, known.tensors, flow, self.grid, start, members, self.backward)
+        solver = self.solver
+        if solver.fused and (
+            call := fused.bind(problem, key, known, solver.scheme, solver.threads)
+        ):
+            steady = all(leaf.fixed for leaf in leaves if type(leaf) is FunctionOfTime)
+            self._last = (key, objects, call) if steady and call.reusable else None
+            return call(stopped)
+        with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
+            return reference.solve(problem, solver.method, solver.rtol, solver.atol)
+
+
+@dataclass
+class _Packed(Flow):
+    """A flow whose state is a tree, for engines that integrate one tensor."""
+
+    flow: Flow
+    packing: Opaque
+
+    @property
+    def moves(self) -> bool:
+        return self.flow.moves
+
+    @property
+    def learns(self) -> bool:
+        return self.flow.learns
+
+    def field(self, system: System, y: Tensor) -> Tensor:
+        return self.packing.value.pack(self.flow.field(system, self.packing.value.unpack(y)))
+
+    def jump(self, system: System, y: Tensor) -> Tensor:
+        return self.packing.value.pack(self.flow.jump(system, self.packing.value.unpack(y)))
+
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return self.flow.record(system, self.packing.value.unpack(y))
+
+    def cost(self, system: System, y: Tensor) -> Tensor | None:
+        return self.flow.cost(system, self.packing.value.unpack(y))
+
+    def rule_potential(self, system: System, y: Tensor) -> Tensor:
+        return self.flow.rule_potential(system, self.packing.value.unpack(y))

@@ -1,0 +1,52 @@
+"""What every scheme is."""
+
+import abc
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Field = Callable[[float, Tensor], Tensor]
+
+
+class Scheme(abc.ABC):
+    """One step of an explicit method. Its attributes, if it has any, are plain numbers."""
+
+    @abc.abstractmethod
+    def step(self, field: Field, y: Tensor, h: Tensor) -> Tensor:
+        """y(t + h). `field(c, y)` is dy/dt at the time t + c h, for a plain number c.
+
+        It is traced like a system's field, so it may not branch on the values of tensors.
+        """
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
+
+def nodes_of(scheme: Scheme, y: Tensor) -> list[float]:
+    """The c of each call of the field, in a step from a state like `y`."""
+    nodes: list[float] = []
+
+    def field(c: float, y: Tensor) -> Tensor:
+        nodes.append(float(c))
+        return torch.zeros_like(y)
+
+    scheme.step(field, y, y.new_ones(()))
+    return nodes
+
+
+def stage_times(times: Tensor, nodes: tuple[float, ...], backward: bool, exact: bool) -> Tensor:
+    """(points, nodes): when the step that leaves each point evaluates the field.
+
+    The arithmetic is torchdiffeq's to the last bit, so a signal with an edge at a stage time falls
+    on the same side in both solvers. Its rk4 takes the `exact` end of the step, and its others sum.
+    """
+    ends = torch.cat([times[:1], times[:-1]] if backward else [times[1:], times[-1:]])
+    columns = [ends if exact and c == 1 else times + (ends - times) * c for c in nodes]
+    return torch.stack(columns, dim=1)

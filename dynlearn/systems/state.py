@@ -1,0 +1,134 @@
+"""The state of a system: named variables on each node, laid out in one flat x."""
+
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError, require_choice
+
+Variable = str | Sequence[str] | None
+
+
+class Variables:
+    """What each node has, as in `Variables("v", "w")`. x holds all of the first, then the next.
+
+    `velocities` pairs positions with their velocities, as in `{"x": "vx", "y": "vy"}`. A force on a
+    position then pushes its velocity, and a hold on a position fixes both.
+    """
+
+    def __init__(self, *names: str, velocities: Mapping[str, str] | None = None) -> None:
+        if not all(isinstance(name, str) for name in names) or not 0 < len({*names}) == len(names):
+            raise InputError(f'The variables are {names}; name each once: Variables("v", "w").')
+        paired = [name for pair in (velocities or {}).items() for name in pair]
+        for name in paired:
+            require_choice("variable", name, names)
+        if len(set(paired)) < len(paired):
+            raise InputError(f"velocities is {velocities}; give each position one of its own.")
+        self.names, self.velocities = names, dict(velocities or {})
+
+    def __repr__(self) -> str:
+        return f"Variables({', '.join(map(repr, self.names))}, velocities={self.velocities})"
+
+
+class Layout:
+    """Which coordinate of x a cost reads, a force pushes and a hold fixes, and which the rule pairs.
+
+    `count` is the number of variables of a node, and `width` the length of x.
+    """
+
+    def __init__(self, variables: Variables, nodes: int) -> None:
+        self.names, self.nodes = variables.names, nodes
+        self.count, self.width = len(self.names), len(self.names) * nodes
+        index = self.names.index
+        self.velocities = {index(x): index(v) for x, v in variables.velocities.items()}
+        shifts = [self.velocities.get(k, k) - k for k in range(self.count)]
+        self._to_velocity = nodes * torch.tensor(shifts)
+
+    @staticmethod
+    def of(system: Any) -> "Layout":
+        """From the system's `variables`, or else from its `order`."""
+        declared = vars(system).get("variables") or getattr(type(system), "variables", None)
+        if isinstance(declared, Variables):
+            return _layout(declared.names, tuple(declared.velocities.items()), system.nodes)
+        if system.order == 1:
+            return _layout(("x",), (), system.nodes)
+        if system.order == 2:
+            return _layout(("x", "v"), (("x", "v"),), system.nodes)
+        if not isinstance(system.order, int) or system.order < 1:
+            raise InputError(f"order is {system.order!r}; give 1 or 2, or declare `variables`.")
+        warnings.warn(
+            f"{type(system).__name__} has order = {system.order}, which is read as that many plain "
+            "variables on each node; declare `variables = dynlearn.Variables(...)` instead.",
+            stacklevel=1,
+        )
+        return _layout(tuple(f"x{k}" for k in range(system.order)), (), system.nodes)
+
+    def coordinates(self, nodes: Tensor, variable: Variable = None) -> Tensor:
+        """Where some nodes' variable is in x: the first, the named one, or one for each node."""
+        for node in (nodes.numpy(force=True).min(), nodes.numpy(force=True).max()):
+            if not 0 <= node < self.nodes:
+                raise InputError(
+                    f"Node {node} is out of range; the system has nodes 0 to {self.nodes - 1}."
+                )
+        if variable is None:
+            return nodes
+        names = [variable] if isinstance(variable, str) else variable
+        return nodes + self.nodes * nodes.new_tensor([self._index(name) for name in names])
+
+    def of_nodes(self, nodes: Tensor) -> Tensor:
+        """Every coordinate of some nodes."""
+        return torch.cat([nodes + k * self.nodes for k in range(self.count)], dim=-1)
+
+    def pushed(self, coordinates: Tensor) -> Tensor:
+        """Where a force on these coordinates acts: on a position's velocity, else on themselves."""
+        if not self.velocities:
+            return coordinates
+        return coordinates + self._to_velocity.to(coordinates.device)[coordinates // self.nodes]
+
+    def variable(self, x: Tensor, name: str | int) -> Tensor:
+        """One variable of every node: a view of x, whose last axis is the nodes."""
+        first = self.nodes * (self._index(name) if isinstance(name, str) else name)
+        return x[..., first : first + self.nodes]
+
+    def paired(self, response: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """The two sides of the rule after a push: a position's response meets its acceleration."""
+        if not self.velocities:
+            return response, rate
+        kept = [k for k in range(self.count) if k not in self.velocities.values()]
+        responses = [self.variable(response, k) for k in kept]
+        rates = [self.variable(rate, self.velocities.get(k, k)) for k in kept]
+        if len(kept) == 1:
+            return responses[0], rates[0]
+        return torch.cat(responses, -1), torch.cat(rates, -1)
+
+    def start(self, given: Tensor | Mapping[str, Tensor]) -> Tensor:
+        """x(0) from whole states, from variables by name, or from the first; the rest are zero."""
+        if isinstance(given, Tensor):
+            whole = self.width, *([] if self.velocities else [1])
+            if given.shape[1] in whole:
+                return given.expand(-1, self.width)
+            given = {self.names[0]: given}
+        for name, value in given.items():
+            self._index(name)
+            if value.shape[1] not in (1, self.nodes):
+                raise InputError(
+                    f"The start has {value.shape[1]} values; the system needs {self.width}"
+                    + (f", or {self.nodes} for one variable." if self.count > 1 else ".")
+                )
+        rows, zero = max(map(len, given.values())), next(iter(given.values())).new_zeros(1, 1)
+        return torch.cat([given.get(name, zero).expand(rows, self.nodes) for name in self.names], 1)
+
+    def _index(self, name: str) -> int:
+        require_choice("variable", name, self.names)
+        return self.names.index(name)
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(names: tuple[str, ...], velocities: tuple[tuple[str, str], ...], nodes: int) -> Layout:
+    """Equal layouts are one object, so that they compare quickly."""
+    with torch.inference_mode(False):
+        return Layout(Variables(*names, velocities=dict(velocities)), nodes)

@@ -1,0 +1,71 @@
+"""Every name of torch's that is not public. Where one is missing, the caller takes a slower way."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+# Tracing and torch.func swap a system's tensors, so only compiled code runs side by side.
+TRACE_LOCK = threading.RLock()
+
+
+class UnsupportedError(Exception):
+    """This cannot be traced or compiled; the message says why."""
+
+
+def tracer() -> tuple[Callable[..., Any], dict[Any, Any]]:
+    """`make_fx`, and the rules that break torch's operators into the core ones."""
+    try:
+        from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
+        from torch.fx.experimental.proxy_tensor import make_fx
+    except ImportError as error:
+        raise UnsupportedError(
+            f"torch {torch.__version__} lacks a name that tracing needs ({error}); "
+            "upgrade dynlearn, or install an earlier torch"
+        ) from error
+    return make_fx, _rules(_core_aten_decompositions_post_autograd, get_decompositions)
+
+
+@functools.cache
+def _rules(core: Callable[[], Any], some: Callable[[Any], Any]) -> dict[Any, Any]:
+    aten = torch.ops.aten
+    activations = [aten._softmax, aten._log_softmax, aten.gelu, aten.elu, aten.leaky_relu]
+    algebra = [aten.hardtanh, aten.linalg_vector_norm, aten.addmm, aten.mv, aten.dot]
+    table = {**core(), **some([*activations, *algebra])}
+    table.pop(aten.select_scatter.default, None)  # it has a direct loop
+    return table
+
+
+@contextlib.contextmanager
+def nested_autograd() -> Iterator[None]:
+    """Let a field call `requires_grad_` inside torch.func, as a force from an energy does."""
+    functorch = getattr(torch._C, "_functorch", None)
+    allow = getattr(functorch, "set_inplace_requires_grad_allowed", None)
+    allowed = getattr(functorch, "get_inplace_requires_grad_allowed", None)
+    if allow is None or allowed is None:
+        yield
+        return
+    before = allowed()
+    allow(True)
+    try:
+        yield
+    finally:
+        allow(before)
+
+
+def is_observed(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a hook or the profiler may be waiting for this optimizer's step."""
+    try:
+        hooks = torch.optim.Optimizer.profile_hook_step.__globals__
+        return bool(
+            optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or hooks["_global_optimizer_pre_hooks"]
+            or hooks["_global_optimizer_post_hooks"]
+            or torch.autograd._profiler_enabled()
+        )
+    except (AttributeError, KeyError):
+        return True
