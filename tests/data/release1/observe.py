@@ -27,6 +27,16 @@ HERE = Path(__file__).parent
 RUNS = ("plain", "adam", "ensemble", "imperfect", "own_classes", "tables")
 LOOPS = ("sgd", "adam", "ensemble")
 SCRIPTS = ("own_cost", "own_device", "regulariser", "imperfections")
+# Options that shorten the trials of a task.
+SHORTER = {
+    **dict.fromkeys(
+        ("Tracking", "Amplitude", "Lag", "Allostery", "TruthTable"),
+        "--data.duration 1.0 --data.settle 0.4",
+    ),
+    "Synchronisation": "--data.periods 2 --model.solver.dt 0.25",
+    "Fixation": "--data.duration 20",  # the whole run is chaotic, so rounding would show
+    "AudioMNISTDataModule": "--data.root recordings --data.train_repetitions 2",
+}
 
 
 def command(line):
@@ -183,21 +193,22 @@ def copy_examples():
 
 
 def swept(config):
-    """The validation metrics of a config after two updates."""
-    options = "--workers 1 --trainer.max_steps 2 --model.align_every 0"
-    if "AudioMNIST" in Path(config).read_text():
+    """The validation metrics of a config after two updates on short trials."""
+    task = yaml.safe_load(Path(config).read_bytes())["data"]["class_path"].rpartition(".")[2]
+    options = f"--trainer.max_steps 2 --model.align_every 0 {SHORTER.get(task, '')}"
+    if Path(config).stem not in ("lif_audio", "tanks"):
+        options += " --model.solver.fused false"  # compiling takes far longer than two updates
+    if task == "AudioMNISTDataModule":
         write_recordings()
-        options += " --data.root recordings --data.train_repetitions 2"
-    if "Fixation" in Path(config).read_text():
-        options += " --data.duration 20"  # the whole run is chaotic, so rounding would show
-    command(f"sweep --config {config} --out swept {options}")
+    command(f"sweep --config {config} --workers 1 --out swept {options}")
     return table("swept/table.csv")
 
 
 def example(name):
-    """What a script of the examples returns. The two long ones train for fewer steps."""
+    """What a script of the examples returns. The two long ones get fewer and shorter trials."""
     script = runpy.run_path(f"examples/{name}.py")
+    function = script["study" if name == "imperfections" else "main"]
+    function.__globals__.update(STEPS=20, PERIOD=0.4)
     if name == "imperfections":
-        return listed(script["study"]({dl.Mismatch: [0.2]}, seeds=2, steps=3)[dl.Mismatch])
-    script["main"].__globals__["STEPS"] = 20
-    return script["main"]()
+        return listed(function({dl.Mismatch: [0.2]}, seeds=2, steps=3)[dl.Mismatch])
+    return function()
