@@ -4,7 +4,9 @@ import contextlib
 import socket
 import threading
 import time
+from base64 import b64encode
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 from recordings import write_corpus
@@ -20,7 +22,7 @@ NAME = NAMES[0]
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        name = self.path.lstrip("/")
+        name = self.path.removeprefix(self.server.url).lstrip("/")
         self.server.requests.append(name)
         faults = self.server.faults.get(name)
         content = (self.server.corpus / name).read_bytes()
@@ -77,7 +79,15 @@ def trickle(handler, content):
 @pytest.fixture(autouse=True)
 def direct_and_without_pauses(monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setattr(download, "FIRST_PAUSE", 0.0)
+    monkeypatch.setattr(download, "BACKOFF", 0.0)
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    """The seconds that urllib3 would have slept between attempts."""
+    clock = SimpleNamespace(time=time.time, sleep=(slept := []).append)
+    monkeypatch.setattr("urllib3.util.retry.time", clock)
+    return slept
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +140,7 @@ def test_a_passing_fault_is_retried(server, tmp_path, fault):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [(busy, "HTTP 503"), (cut_off, "whole WAV"), (web_page, "whole WAV")]
+    ("fault", "cause"), [(busy, "503"), (cut_off, "IncompleteRead"), (web_page, "whole WAV")]
 )
 def test_a_lasting_fault_is_named_and_leaves_no_file(server, tmp_path, fault, cause):
     server.faults[NAME] = [fault] * 9
@@ -147,12 +157,29 @@ def test_a_slow_server_times_out(server, tmp_path, fault):
         download_wavs(server.url, [NAME], tmp_path, timeout=0.1, attempts=1)
 
 
-def test_a_request_to_wait_is_obeyed_up_to_a_limit(server, tmp_path, monkeypatch):
+def test_a_request_to_wait_is_obeyed_up_to_a_limit(server, tmp_path, monkeypatch, pauses):
     monkeypatch.setattr(download, "LONGEST_PAUSE", 0.2)
     server.faults[NAME] = [lambda handler, _: handler.reply(b"", 429, {"Retry-After": 20})]
-    start = time.monotonic()
     download_wavs(server.url, [NAME], tmp_path)
-    assert 0.19 < time.monotonic() - start < 15
+    assert pauses == [0.2]
+
+
+def test_redirects_are_followed_and_are_no_failures(server, tmp_path):
+    server.faults[NAME] = [lambda handler, _: handler.reply(b"", 302, {"Location": f"/{NAME}"})] * 5
+    download_wavs(server.url, [NAME], tmp_path, attempts=1)
+    assert files(tmp_path) == [NAME]
+
+
+def test_the_proxy_of_the_environment_is_used_with_its_login(server, tmp_path, monkeypatch):
+    def check_login(handler, content):
+        server.seen = handler.path, handler.headers["Proxy-Authorization"]
+        handler.reply(content)
+
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("http_proxy", f"me:a%40b@127.0.0.1:{server.server_port}")
+    server.faults[NAME] = [check_login]
+    download_wavs(server.url, [NAME], tmp_path)
+    assert server.seen == (f"{server.url}/{NAME}", f"Basic {b64encode(b'me:a@b').decode()}")
 
 
 def test_being_offline_is_explained(tmp_path):
@@ -180,8 +207,7 @@ def test_ctrl_c_stops_the_queue_and_the_next_call_carries_on(server, tmp_path, m
         raise KeyboardInterrupt
 
     monkeypatch.setattr(download, "CONNECTIONS", 1)
-    monkeypatch.setattr(download, "FIRST_PAUSE", 10.0)
-    server.faults[NAMES[1]] = [busy]
+    server.faults[NAMES[1]] = [silence]
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "advance", interrupt)
         with pytest.raises(KeyboardInterrupt):
@@ -191,7 +217,7 @@ def test_ctrl_c_stops_the_queue_and_the_next_call_carries_on(server, tmp_path, m
     server.faults.clear()
     server.requests.clear()
     download_wavs(server.url, NAMES, tmp_path)
-    assert server.requests == NAMES[1:]
+    assert set(server.requests) == set(NAMES[1:])
     assert files(tmp_path) == NAMES
 
 
@@ -226,6 +252,6 @@ def test_a_folder_that_cannot_be_written_is_explained(server, tmp_path):
 
 
 def test_only_web_addresses_are_fetched(server, tmp_path):
-    for url in [server.corpus.as_uri(), str(server.corpus), server.url + "/mes données"]:
+    for url in [server.corpus.as_uri(), str(server.corpus), "http://", "http://127.0.0.1:port"]:
         with pytest.raises(InputError, match="https://"):
             download_wavs(url, [NAME], tmp_path)

@@ -52,7 +52,7 @@ def read_sample_rate(path: str | os.PathLike[str]) -> int:
         return sound.samplerate
 
 
-def is_whole_wav(content: bytes) -> bool:
+def is_whole_wav(content: bytes | bytearray) -> bool:
     """Tell whether `content` is a WAV with some sound and every byte that it promises."""
     sizes = _wav_data_sizes(io.BytesIO(content))
     if sizes is None or not 0 < sizes[0] <= sizes[1]:
