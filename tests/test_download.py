@@ -140,7 +140,7 @@ def test_a_passing_fault_is_retried(server, tmp_path, fault):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [(busy, "503"), (cut_off, "IncompleteRead"), (web_page, "whole WAV")]
+    ("fault", "cause"), [(busy, "HTTP 503"), (cut_off, "IncompleteRead"), (web_page, "whole WAV")]
 )
 def test_a_lasting_fault_is_named_and_leaves_no_file(server, tmp_path, fault, cause):
     server.faults[NAME] = [fault] * 9

@@ -9,8 +9,9 @@ import pytest
 import soundfile
 import torch
 
-from dynlearn.datasets.sound import import_torchaudio, is_whole_wav, read_sound
+from dynlearn.datasets.sound import is_whole_wav, read_sound
 from dynlearn.errors import DynlearnError, InputError, MissingDataError, TooLargeError
+from dynlearn.tasks.features import import_torchaudio
 
 TONE = 0.5 * np.sin(np.arange(20000) / 7)
 
@@ -169,4 +170,4 @@ def test_a_broken_torchaudio_is_explained_in_one_line(fake_torchaudio, kind):
 def test_importing_datasets_leaves_the_heavy_libraries_alone():
     code = "import sys, dynlearn.datasets; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"torchaudio", "lightning", "matplotlib"} & set(loaded)
+    assert not {"torchaudio", "lightning", "matplotlib", "pandas"} & set(loaded)

@@ -121,7 +121,7 @@ def test_a_file_as_people_save_it_gives_the_clean_values(tmp_path, variant):
         ("time,x\n0,1\n1;2\n", r"line 3: 1 cells"),
         ("time,x\n0,1\n1,high\n", r"line 3: 'high' in column 'x' is not a number"),
         ("time,x\n0,1_0\n", r"line 2: '1_0' .* not a number"),
-        ("time,x\n0,1\n1,-inf\n", r"line 3: column 'x' is infinite"),
+        ("time,x\n0,1\n1,-inf\n", r"line 3: '-inf' in column 'x' .* finite"),
         ("time,x\n0,1\n1,\n", r"line 3: column 'x' has no value; .* gaps"),
         ("time,x\n0,1\n,2\n", r"line 3: no time"),
         ("time,x\nO.5,1\n1,2\n", r"line 2: 'O.5' is not a number"),
@@ -177,12 +177,11 @@ def test_an_absent_optional_column_does_not_borrow_one_in_another_case(tmp_path)
 
 
 def test_gaps_do_not_excuse_infinities(tmp_path):
-    with pytest.raises(InputError, match="line 2: column 'x' is infinite"):
+    with pytest.raises(InputError, match="line 2: '1e999' in column 'x' .* finite"):
         read_table(save(tmp_path, "time,x\n0,1e999\n"), ["x"], gaps=["x"])
 
 
-def test_values_and_line_numbers_carry_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_CELLS", 10)
+def test_the_last_row_may_be_the_one_that_settles_the_decimal_mark(tmp_path):
     text = "time;x\n" + "".join(f"{i};{i},125\n" for i in range(1, 50)) + "50;50,1250\n"
     table = read_table(save(tmp_path, text), ["x"])
     assert_array_equal(table.columns["x"], np.arange(1, 51) + 0.125)

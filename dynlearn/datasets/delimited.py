@@ -1,365 +1,134 @@
-"""Finding the header and the data cells in a text table, however it was saved."""
+"""The rows of a text table, without the comments, units and footers around them."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
-from array import array
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import partial
 
-from dynlearn.errors import InputError, TooLargeError, require_choice
+import pandas as pd
+from charset_normalizer import from_bytes
 
-MAX_HEADER_LINE = 1000
+from dynlearn.datasets.cells import MISSING, to_numbers
+from dynlearn.datasets.columns import locate, normalise
+from dynlearn.datasets.header import COMMENT, NUMERIC, Header, find_header, record_end, split
+from dynlearn.errors import InputError, TooLargeError
+
 MAX_LINE_LENGTH = 1_000_000
-MISSING = frozenset(
-    ["", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "\\n"]
-) | frozenset(["?", ".", "-", "--", "---", "\u2013", "\u2014", "\u2212"])
+ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# A table is no prose: the high threshold drops no reading for looking unlike a language.
+_detect = partial(
+    from_bytes, chunk_size=32, threshold=99, cp_isolation=ENCODINGS, preemptive_behaviour=False
+)
 
-# A space stands for any run of whitespace. It comes last as it also splits names and notes.
-_DELIMITERS = ",;\t| "
-_BLOCK_CELLS = 200_000
-_COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*|"#\s')
-_NUMERIC = re.compile(r"""[\s'="]*[-+\u2212\u2013]?[.,]?\d[-+\u2212\u2013\d\s.,'\u2019"eEdD]*""")
 _PROSE = re.compile(r"[\W_]*(?:\d+ +)?[^\W\d_]")
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: (?:\([^()]*\)|\[[^][]*\]))?)')
-_UNIT = re.compile(r"\s*(?:\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\]| / \S+)$")
 _TIME_UNIT = re.compile(r"\W*(?:[mu\u03bcnpf]?s|(?:milli|micro)?sec(?:ond)?s?|min|h)\W*")
 _TOTAL = re.compile(r"\W*(?:(?:grand )?totals?|sum)\W*", re.IGNORECASE)
 _SUMMARY = re.compile(r"\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|std|min|max|count)\b")
 
 
-class Cells(NamedTuple):
-    """Each column's text in blocks of one cell a line: far smaller than a string per cell."""
-
-    blocks: dict[str, list[str]]
-    lines: Sequence[int]
-    delimiter: str
-
-
-class _Header(NamedTuple):
-    start: int
-    stop: int
-    delimiter: str
-    names: list[str]
-    commented: bool
-
-    @property
-    def width(self) -> int:
-        return max((i + 1 for i, name in enumerate(self.names) if name.strip()), default=0)
-
-    def fits(self, cells: list[str]) -> bool:
-        width = self.width
-        spare = "".join(cells[width:]).strip()
-        return len(cells) == len(self.names) or (len(cells) >= width and not spare)
-
-
-def read_cells(
-    data: bytes,
-    wanted: Sequence[str],
-    optional: Sequence[str],
-    delimiter: str | None,
-    encoding: str | None,
-) -> Cells:
-    """Collect the cells of the wanted columns, of which the first is the time."""
-    lines = _lines(data, encoding)
-    top = list(islice(lines, MAX_HEADER_LINE + 100))
-    if not any(line.strip() for line in top):
+def read_lines(data: bytes, encoding: str | None) -> list[str]:
+    try:
+        text = data.decode(encoding) if encoding else str(_detect(data).best())
+    except (UnicodeError, LookupError):
+        raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
+    lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in io.StringIO(text, newline=None)]
+    if not any(map(str.strip, lines)):
         raise InputError("the file is empty; save the recording again.")
-    if declared := re.match(r'"?sep=(.)', top[0], re.IGNORECASE):
-        delimiter = delimiter or declared[1]
-    header = _find_header(top, wanted, optional, delimiter or _DELIMITERS)
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise TooLargeError(
+            f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
+        )
+    return lines
+
+
+def read_columns(
+    lines: list[str], wanted: list[str], optional: list[str], decimal: str | None, given: str | None
+) -> pd.DataFrame:
+    """The wanted columns, of which the first is the time, indexed by the number of the line."""
+    header = find_header(lines, wanted, optional, given)
     try:
         places = locate(header.names, wanted, optional)
     except InputError as error:
         raise InputError(f"line {header.start + 1}: {error}") from None
-
-    body = enumerate(chain(top[header.stop :], lines), header.stop + 1)
-    found = Cells({name: [] for name in places}, numbers := array("q"), header.delimiter)
-    rows = _data_rows(body, header, list(places.values()), numbers)
-    if 0 not in places.values():
-        rows = _without_total(rows, numbers)
-    while block := list(islice(rows, _BLOCK_CELLS // len(header.names) + 1)):
-        for name, place in places.items():
-            found.blocks[name].append("\n".join([row[place] for row in block]))
-    if not numbers:
+    used, delimiter = list(places.values()), header.delimiter
+    records = pd.Series(dict(_records(lines, header, used)), dtype=object)
+    # pandas would pad a short row, and take the rest of a long one for an index.
+    rows = records[records.map(lambda line: header.fits(split(line, delimiter))).astype(bool)]
+    cells = _parse(rows, delimiter, sorted({0, *used}))
+    cells = cells[cells[used[0]].str.fullmatch(NUMERIC)]
+    _require_notes(records.drop(cells.index), cells.index, header, used)
+    *_, before, last = "", "", *cells[0].iloc[-2:]
+    if 0 not in used and _TOTAL.fullmatch(last) and last != before:
+        cells = cells[:-1]  # Its summed times would pass for one more sample.
+    if cells.empty:
         raise InputError(f"line {header.start + 1}: no numbers follow the header; add the rows.")
-    return found
+    return to_numbers(cells[used].set_axis(list(places), axis=1), decimal, delimiter)
 
 
-def locate(names: Sequence[str], wanted: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
-    """Give the position of each wanted column, refusing one that is absent or there twice."""
-    matches = _matches(names, wanted)
-    for name, places in matches.items():
-        if len(places) > 1:
-            rivals = " and ".join(f"column {i + 1} ({names[i].strip()!r})" for i in places[:2])
-            raise InputError(f"{name!r} could be {rivals}; rename one, or give the full name.")
-        if not places and name not in optional:
-            require_choice("column", name, [" ".join(n.split())[:60] for n in names if n.strip()])
-            raise InputError(f"column {name!r} is asked for under two names; keep one.")
-    return {name: places[0] for name, places in matches.items() if places}
+def _parse(rows: pd.Series, delimiter: str, used: list[int]) -> pd.DataFrame:
+    marks = {"sep": delimiter, "skipinitialspace": True}
+    if delimiter == " " or not delimiter.isascii():  # pandas splits at one byte
+        rows = rows.map(lambda line: "\x1f".join(split(line, delimiter)))
+        marks = {"sep": "\x1f", "quoting": csv.QUOTE_NONE}
+    # A first row of full width tells pandas the columns. A NUL would end a cell unseen.
+    text = "\n".join([marks["sep"] * (used[-1] + 1), *rows, ""]).replace("\0", "\ufffd")
+    as_text = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    cells = pd.read_csv(io.BytesIO(text.encode()), header=None, usecols=used, **marks, **as_text)
+    return cells[1:].set_axis(rows.index)
 
 
-def _fold(name: str) -> str:
-    plain = unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
-    return " ".join(re.sub("[\u200b\ufeff]", "", plain).split()).strip("'\"")
-
-
-def _matches(names: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
-    """Match the closest spellings first, so that `V` and `v` can be different columns."""
-    matches: dict[str, list[int]] = {name: [] for name in wanted}
-    folded = [_fold(name) for name in names]
-    free = set(range(len(names)))
-    for spellings, spell in (
-        ([name.strip() for name in names], str.strip),
-        (folded, _fold),
-        ([_UNIT.sub("", name) for name in folded], _fold),
-    ):
-        index: dict[str, list[int]] = {}
-        for i in sorted(free):
-            index.setdefault(spellings[i], []).append(i)
-        for name in wanted:
-            matches[name] = matches[name] or index.pop(spell(name), [])
-            free.difference_update(matches[name])
-    return matches
-
-
-def _lines(data: bytes, encoding: str | None) -> Iterator[str]:
-    encoding = encoding or _guess_encoding(data)
-    try:
-        stream = io.TextIOWrapper(io.BytesIO(data), encoding)
-        for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE_LENGTH + 1), ""), 1):
-            if len(line) > MAX_LINE_LENGTH:
-                raise TooLargeError(
-                    f"line {number}: over {MAX_LINE_LENGTH:,} characters; write one sample a line."
-                )
-            yield line.rstrip("\n\x1a").lstrip("\ufeff")
-    except (UnicodeError, LookupError):
-        raise InputError(
-            f'cannot be read as {encoding} text; give its encoding, such as encoding: "cp1252".'
-        ) from None
-
-
-def _guess_encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Digits in UTF-16 have a zero in every other byte, and which one gives the byte order.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if abs(even - odd) > min(len(data), 4096) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"
-
-
-def _split(line: str, delimiter: str, more: Iterable[str] = ()) -> list[str]:
-    """Split one record, drawing on `more` lines only while a quoted cell stays open."""
-    if delimiter == " ":
-        if '"' in line or "(" in line or "[" in line:
-            return [quoted or bare for quoted, bare in _WORD.findall(line)]
-        return line.split()
-    if '"' not in line:
-        return line.split(delimiter)
-    return next(csv.reader(chain([line], more), delimiter=delimiter, skipinitialspace=True))
-
-
-def _readings(top: list[str], start: int, delimiters: str) -> Iterator[_Header]:
-    """Yield every way to read one line as a header, the likeliest first."""
-    line = top[start]
-    mark = _COMMENT.match(line)
-    # A leading `#` is either numpy.savetxt's or the name of an index column.
-    for text in (
-        [line[mark.end() :].lstrip(" "), line.lstrip("#").lstrip(), line] if mark else [line]
-    ):
-        for delimiter in delimiters:
-            rest = top[start + 1 : start + 20]
-            more = (f" {following}" for following in rest)
-            try:
-                names = _split(text, delimiter, more)
-            except csv.Error:
-                continue
-            if left := sum(1 for _ in more):
-                yield _Header(start, start + 1 + len(rest) - left, delimiter, names, bool(mark))
-            elif text.count('"') % 2 == 0:
-                yield _Header(start, start + 1, delimiter, names, bool(mark))
-        if " " in delimiters:
-            yield _Header(start, start + 1, " ", re.split(r"\s{2,}", text.strip()), bool(mark))
-
-
-def _first_row(top: list[str], header: _Header, time: int) -> int | None:
-    """Find the first line under a would-be header that has a time, if its cells line up."""
-    for index in range(header.stop, len(top)):
-        if _COMMENT.match(top[index]):
-            continue
-        try:
-            cells = _split(top[index], header.delimiter, islice(top, index + 1, None))
-        except csv.Error:
-            continue
-        if time < len(cells) and _NUMERIC.fullmatch(cells[time]):
-            return index if header.fits(cells) else None
-    return None
-
-
-def _find_header(
-    top: list[str], wanted: Sequence[str], optional: Sequence[str], delimiters: str
-) -> _Header:
-    """Take the last line above the data that names the time and lines up with the rows."""
-
-    def known(header: _Header) -> int:
-        return sum(map(bool, _matches(header.names, wanted).values()))
-
-    fitting: list[_Header] = []
-    complete: list[tuple[_Header, dict[str, list[int]]]] = []
-    others: list[_Header] = []
-    end = min(len(top), MAX_HEADER_LINE)
-    for start, line in enumerate(top):
-        if start >= end:
-            break
-        if fitting and start < fitting[-1].stop:
-            continue
-        if _fold(wanted[0]) not in _fold(line) and line.count('"') % 2 == 0:
-            continue
-        for header in _readings(top, start, delimiters):
-            matches = _matches(header.names, wanted)
-            if not matches[wanted[0]]:
-                continue
-            if (first := _first_row(top, header, matches[wanted[0]][0])) is None:
-                others.append(header)
-                continue
-            fitting.append(header)
-            if all(places or name in optional for name, places in matches.items()):
-                complete.append((header, matches))
-                end = min(end, first)
-            break
-
-    if complete and fitting[-1].commented:
-        # A comment such as `# x against time` can pass for a header.
-        header, matches = complete[0]
-        if matches != complete[-1][1] or (header.commented and complete[-1][0] != fitting[-1]):
-            raise InputError(
-                f"line {fitting[-1].start + 1}: this line or line {header.start + 1} could be "
-                "the header; delete the one that is not."
-            )
-        return header
-    if fitting:
-        return fitting[-1]
-    if others:
-        return max(others, key=lambda header: (known(header), header.start))
-
-    if any("\0" in line for line in top):
-        raise InputError("binary data, not text; save the table as CSV or NPZ.")
-    # Nothing names the time. The likeliest header lets the caller list the names that are there.
-    end = next((i for i, line in enumerate(top) if re.match(r'[\s"|]*[-+]?\.?\d', line)), 1)
-    others = [h for i in range(max(end - 5, 0), end) for h in _readings(top, i, delimiters)]
-    if end >= MAX_HEADER_LINE or not any(header.width for header in others):
-        raise InputError(
-            f"line {end + 1}: no header above the numbers in the first {MAX_HEADER_LINE} lines; "
-            f"add a line that names the columns ({', '.join(wanted)})."
-        )
-    below = top[min(end, len(top) - 1)].replace('"', "")
-    return max(others, key=lambda h: (known(h), h.fits(_split(below, h.delimiter)), h.width))
-
-
-def _quoted(line: str, number: int, body: Iterator[tuple[int, str]], header: _Header) -> list[str]:
-    """Split a record with quotes, without letting a stray one swallow the rows below."""
-    refusal = f"line {number}: a quote is left open; close it or remove it."
-
-    def more() -> Iterator[str]:
-        for _, following in body:
-            if all(header.fits(text.split(header.delimiter)) for text in (line, following)):
-                break
-            yield f" {following}"
-        raise InputError(refusal)
-
-    try:
-        return _split(line, header.delimiter, more())
-    except csv.Error:
-        raise InputError(refusal) from None
-
-
-def _without_total(rows: Iterator[list[str]], numbers: "array[int]") -> Iterator[list[str]]:
-    """Drop a last row labelled `Total`, whose summed times would pass for one more sample."""
-    label, last = "", None
-    for row in rows:
-        if last:
-            label = last[0]
-            yield last
-        last = row
-    if last and _TOTAL.fullmatch(last[0]) and last[0] != label:
-        numbers.pop()
-    elif last:
-        yield last
-
-
-def _data_rows(
-    body: Iterator[tuple[int, str]], header: _Header, places: list[int], numbers: "array[int]"
-) -> Iterator[list[str]]:
-    """Yield the rows of data and append their line numbers, passing over the notes among them."""
-    delimiter, width, time = header.delimiter, header.width, places[0]
-    preamble = {tuple(filter(None, map(_fold, header.names)))}
-    footer: InputError | None = None
-    last_blank = 0
-    for number, line in body:
-        if mark := _COMMENT.match(line):
+def _records(lines: list[str], header: Header, used: list[int]) -> Iterator[tuple[int, str]]:
+    """Number the records and drop comments: pandas counts no lines, and knows one comment mark."""
+    delimiter, stop = header.delimiter, header.stop
+    while (start := stop) < len(lines):
+        line, stop = lines[start], start + 1
+        if mark := COMMENT.match(line):
             cells = line.split(None if delimiter == " " else delimiter)
-            labelled = 0 not in places and cells[0][mark.end() : mark.end() + 1].strip()
-            if labelled and header.fits(cells) and _NUMERIC.fullmatch(cells[time]):
+            labelled = 0 not in used and cells[0][mark.end() : mark.end() + 1].strip()
+            if labelled and header.fits(cells) and NUMERIC.fullmatch(cells[used[0]]):
                 raise InputError(
-                    f"line {number}: {cells[0][:40]!r} could start a comment or a row; "
+                    f"line {stop}: {cells[0][:40]!r} could start a comment or a row; "
                     f"put a space after {mark[0].strip()} for a comment, or remove it for a row."
                 )
             continue
-        cells = _quoted(line, number, body, header) if '"' in line else _split(line, delimiter)
-        if " # " in line and header.fits(bare := _split(line.partition(" # ")[0], delimiter)):
-            cells = bare
-        fits = len(cells) == width or header.fits(cells)
-        timed = time < len(cells) and _NUMERIC.fullmatch(cells[time])
-        if timed and fits:
-            if footer:
-                raise footer
-            numbers.append(number)
-            yield cells
-            continue
+        if (stop := record_end(lines, start, delimiter)) != start + 1:
+            # A stray quote must not swallow the rows below it.
+            fit = [header.fits(each.split(delimiter)) for each in lines[start:stop]]
+            if not stop or (fit[0] and any(fit[1:])):
+                raise InputError(f"line {start + 1}: a quote is left open; close it or remove it.")
+        bare, comment, _ = line.partition(" # ")
+        trim = comment and record_end([bare], 0, delimiter) and header.fits(split(bare, delimiter))
+        yield start + 1, bare if trim else " ".join(lines[start:stop])
 
-        words = tuple(filter(None, map(_fold, cells)))
+
+def _require_notes(others: pd.Series, rows: pd.Index, header: Header, used: list[int]) -> None:
+    """Pass the lines that are plainly no data, and refuse one that may be a damaged row."""
+    first, last, blank = (rows[0], rows[-1], 0) if len(rows) else (float("inf"), 0, 0)
+    preamble, time = {tuple(filter(None, map(normalise, header.names)))}, used[0]
+    for number, line in others.items():
+        cells = split(line, header.delimiter)
+        words = tuple(filter(None, map(normalise, cells)))
         if all(word in MISSING or not any(map(str.isalnum, word)) for word in words):
-            last_blank = number
+            blank = number
             continue
-        if words in preamble:
-            continue
-        stamp = _fold(cells[time]) if time < len(cells) else ""
-        if not fits:
-            remedy = "quote decimal commas, " if delimiter == "," and len(cells) > width else ""
-            problem = InputError(
-                f"line {number}: {len(cells)} cells under a header of {width}; name every column, "
-                f"{remedy}write NaN in gaps, and start notes with #."
-            )
-        else:
-            cause = f"{cells[time].strip()[:40]!r} is not a number" if stamp else "no time"
-            problem = InputError(
-                f"line {number}: {cause} in column {header.names[time].strip()!r}; give the "
-                "elapsed time as a plain number, or start the line with # if it is a note."
-            )
-        prose = _PROSE.match(words[0]) and words[0] not in MISSING
-        values = any(_NUMERIC.fullmatch(cells[i]) for i in places if i < len(cells))
-        summary = _SUMMARY.match(words[0]) and not timed
-        # In turn: a units row, a line of text, a footer, and text split at its spaces.
-        if not numbers and (_TIME_UNIT.fullmatch(stamp) or (prose and not values)):
+        stamp, fits = "".join(cells[time : time + 1]).strip(), header.fits(cells)
+        timed, prose = NUMERIC.fullmatch(stamp), _PROSE.match(words[0]) and words[0] not in MISSING
+        values = any(NUMERIC.fullmatch(cells[i]) for i in used if i < len(cells))
+        if number < first and (_TIME_UNIT.fullmatch(normalise(stamp)) or (prose and not values)):
             preamble.add(words)
-        elif prose and (len(words) == 1 or not (fits or values)) and (time == 0 or not timed):
+        text = prose and (len(words) == 1 or not (fits or values)) and (time == 0 or not timed)
+        spaced_text = prose and header.delimiter == " " and time == 0 and not fits
+        footer = _SUMMARY.match(words[0]) or (prose and (not values or blank > last))
+        if words in preamble or text or spaced_text or (footer and not timed and number > last > 0):
             continue
-        elif numbers and (
-            summary or (prose and not timed and (not values or last_blank > numbers[-1]))
-        ):
-            # Harmless at the end of the file; above more data it is a damaged row.
-            footer = footer or problem
-        elif not (prose and delimiter == " " and time == 0 and not fits):
-            raise problem
+        if not fits:
+            raise InputError(
+                f"line {number}: {len(cells)} cells under a header of {len(header.names)}; name "
+                "every column, quote decimal commas, write NaN in gaps, and start notes with #."
+            )
+        cause = f"{stamp[:40]!r} is not a number" if stamp else "no time"
+        raise InputError(
+            f"line {number}: {cause} in column {header.names[time].strip()!r}; give the "
+            "elapsed time as a plain number, or start the line with # if it is a note."
+        )

@@ -41,6 +41,7 @@ def download_wavs(
         redirect=10,
         status_forcelist=[408, 429, *range(500, 600)],
         backoff_factor=BACKOFF,
+        raise_on_status=False,
         retry_after_max=LONGEST_PAUSE,
     )
 
@@ -102,6 +103,8 @@ def _target(folder: Path, name: str) -> Path:
 def _get(http: urllib3.PoolManager, address: str, retry: urllib3.Retry, timeout: float) -> bytes:
     """urllib3 retries until a reply starts. A bad body then counts as one more failed read."""
     with http.request("GET", address, retries=retry, preload_content=False) as reply:
+        if reply.status in retry.status_forcelist:
+            raise ProtocolError(f"HTTP {reply.status}")
         if reply.status >= 400:
             raise MissingDataError(
                 f"Cannot download {address} (HTTP {reply.status}). Check the url, or get the "

@@ -1,10 +1,8 @@
 """Reading sound files, and refusing those that cannot be trusted."""
 
-import importlib
 import io
 import os
 from pathlib import Path
-from types import ModuleType
 from typing import IO, Literal
 
 import numpy as np
@@ -12,7 +10,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from dynlearn.errors import DynlearnError, InputError, MissingDataError, TooLargeError
+from dynlearn.errors import InputError, MissingDataError, TooLargeError
 
 MAX_SECONDS = 600
 # A header can claim any rate and any number of channels, so seconds alone do not bound memory.
@@ -61,19 +59,6 @@ def is_whole_wav(content: bytes | bytearray) -> bool:
         return soundfile.info(io.BytesIO(content)).frames > 0
     except soundfile.SoundFileError:
         return False
-
-
-def import_torchaudio() -> ModuleType:
-    """Import torchaudio when it is first needed, so that all else works without it."""
-    try:
-        return importlib.import_module("torchaudio")
-    except Exception as error:  # A build for another torch can fail in almost any way.
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise DynlearnError(
-            f"torchaudio cannot be imported beside torch {torch.__version__} ({cause}). "
-            "Install the two together, both as CPU builds or both for the same CUDA: "
-            "pip install --force-reinstall torch torchaudio"
-        ) from error
 
 
 def _open(path: Path) -> soundfile.SoundFile:

@@ -4,10 +4,12 @@ import abc
 import contextlib
 import functools
 import hashlib
+import importlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar
 
 import torch
@@ -15,8 +17,7 @@ from torch import Tensor
 
 from dynlearn._files import atomic_write, cache_folder
 from dynlearn.datasets import read_sound
-from dynlearn.datasets.sound import import_torchaudio
-from dynlearn.errors import InputError, require_positive
+from dynlearn.errors import DynlearnError, InputError, require_positive
 
 RATE = 48_000
 FRAME_TIMES = torch.arange(51, dtype=torch.float64) * 0.02
@@ -168,6 +169,19 @@ def _warn(doubts: Sequence[str]) -> None:
 
 def _digest(features: Tensor) -> str:
     return hashlib.sha256(features.numpy().tobytes()).hexdigest()
+
+
+def import_torchaudio() -> ModuleType:
+    """Import torchaudio when it is first needed, so that all else works without it."""
+    try:
+        return importlib.import_module("torchaudio")
+    except Exception as error:  # A build for another torch can fail in almost any way.
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise DynlearnError(
+            f"torchaudio cannot be imported beside torch {torch.__version__} ({cause}). "
+            "Install the two together, both as CPU builds or both for the same CUDA: "
+            "pip install --force-reinstall torch torchaudio"
+        ) from error
 
 
 @functools.cache

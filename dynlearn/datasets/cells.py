@@ -1,0 +1,66 @@
+"""The numbers in a table's cells, however they are spelt."""
+
+import contextlib
+import math
+import re
+
+import pandas as pd
+
+from dynlearn.errors import InputError
+
+MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "\\n"}
+MISSING |= {"?", ".", "-", "--", "---", "\u2013", "\u2014", "\u2212", "+nan"}
+# A number written with each decimal mark, whose thousands may be set off by the other.
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eEdD][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009dD", "--   ee", "\u200b\ufeff")
+
+
+def to_numbers(cells: pd.DataFrame, decimal: str | None, delimiter: str) -> pd.DataFrame:
+    """pandas' own `thousands` would read 2.5 as 25 in a file of decimal commas."""
+    decimal = decimal or _decimal_mark(cells, delimiter)
+    numbers = cells.map(_number, decimal=decimal)
+    for name in cells:
+        for line, cell in cells[name][numbers[name].abs() == math.inf].items():
+            fault = "is not a number; write a finite one without a unit, or NaN for a gap"
+            if math.isfinite(_number(cell, "," if decimal == "." else ".")):
+                fault = f'lacks the decimal mark "{decimal}"; use one throughout, or set decimal'
+            raise InputError(f"line {line}: {cell.strip()[:40]!r} in column {name!r} {fault}.")
+    return numbers
+
+
+def _number(cell: str, decimal: str) -> float:
+    """Read one cell: NaN if it is missing, infinity if it is no number with this decimal mark."""
+    # float() reads 1_0 as ten, and 1.234 as a fraction even in a file of decimal commas.
+    if "_" not in cell and (decimal == "." or "." not in cell):
+        with contextlib.suppress(ValueError):
+            return float(cell.replace(decimal, "."))
+    text = cell.translate(_PLAIN).strip().removeprefix("=").strip("'\" ")
+    if _NUMBER[decimal].fullmatch(text):
+        return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
+    return math.nan if text.lower() in MISSING else math.inf
+
+
+def _decimal_mark(cells: pd.DataFrame, delimiter: str) -> str:
+    """Let the first number that can be read in only one way settle it for the whole file."""
+    # Semicolons suggest a locale in which 1.234 is a thousand and more.
+    if delimiter != ";" and not any("," in "".join(cells[name].tolist()) for name in cells):
+        return "."
+    doubt = ""
+    for name in cells:
+        for line, cell in cells[name][cells[name].str.contains("[.,]")].items():
+            point, comma = _number(cell, "."), _number(cell, ",")
+            if math.isinf(point) != math.isinf(comma):
+                return "," if math.isinf(point) else "."
+            if math.isfinite(point) and not doubt:
+                doubt = (
+                    f"line {line}: {cell.strip()!r} in column {name!r} could be {comma} or {point}"
+                )
+    if doubt:
+        raise InputError(f'{doubt}; set decimal: "," for the first or decimal: "." for the second.')
+    return "."

@@ -1,0 +1,38 @@
+"""Matching the names that are asked for with those that a file gives its columns."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from dynlearn.errors import InputError, require_choice
+
+_UNIT = re.compile(r"\s*(?:\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\]| / \S+)$")
+
+
+def normalise(name: str) -> str:
+    plain = unicodedata.normalize("NFKC", name).casefold().replace("_", " ")
+    return " ".join(re.sub("[\u200b\ufeff]", "", plain).split()).strip("'\"")
+
+
+def match_columns(names: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
+    """Match the closest spellings first, so that `V` and `v` can be different columns."""
+    matches: dict[str, list[int]] = {name: [] for name in wanted}
+    for spell, unit in ((str.strip, "$"), (normalise, "$"), (normalise, _UNIT)):
+        free: dict[str, list[int]] = {}
+        for i in sorted(set(range(len(names))).difference(*matches.values())):
+            free.setdefault(re.sub(unit, "", spell(names[i])), []).append(i)
+        matches = {name: found or free.pop(spell(name), []) for name, found in matches.items()}
+    return matches
+
+
+def locate(names: Sequence[str], wanted: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
+    """Give the position of each wanted column, refusing one that is absent or there twice."""
+    matches = match_columns(names, wanted)
+    for name, places in matches.items():
+        if len(places) > 1:
+            rivals = " and ".join(f"column {i + 1} ({names[i].strip()!r})" for i in places[:2])
+            raise InputError(f"{name!r} could be {rivals}; rename one, or give the full name.")
+        if not places and name not in optional:
+            require_choice("column", name, [" ".join(n.split())[:60] for n in names if n.strip()])
+            raise InputError(f"column {name!r} is asked for under two names; keep one.")
+    return {name: places[0] for name, places in matches.items() if places}
