@@ -163,6 +163,12 @@ def test_the_delimiter_and_encoding_can_be_given(tmp_path):
         read_table(path, ["ток"], time="t", encoding="utf-8")
 
 
+def test_a_refusal_names_an_encoding_that_was_only_a_guess(tmp_path):
+    path = save(tmp_path, "time,ток\n0,2\n".encode("cp1251"))
+    with pytest.raises(InputError, match=r"Unknown column .* read as \w+; set encoding"):
+        read_table(path, ["ток"])
+
+
 @pytest.mark.parametrize(
     "options", [{"gaps": "x"}, {"gaps": ["y"]}, {"decimal": ";"}, {"delimiter": "tab"}]
 )
@@ -177,7 +183,7 @@ def test_an_absent_optional_column_does_not_borrow_one_in_another_case(tmp_path)
 
 
 def test_gaps_do_not_excuse_infinities(tmp_path):
-    with pytest.raises(InputError, match="line 2: '1e999' in column 'x' .* finite"):
+    with pytest.raises(InputError, match=r"line 2: '1e999' in column 'x' .* finite"):
         read_table(save(tmp_path, "time,x\n0,1e999\n"), ["x"], gaps=["x"])
 
 

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from functools import partial
 
 import pandas as pd
 from charset_normalizer import from_bytes
@@ -16,10 +15,6 @@ from dynlearn.errors import InputError, TooLargeError
 
 MAX_LINE_LENGTH = 1_000_000
 ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-# A table is no prose: the high threshold drops no reading for looking unlike a language.
-_detect = partial(
-    from_bytes, chunk_size=32, threshold=99, cp_isolation=ENCODINGS, preemptive_behaviour=False
-)
 
 _PROSE = re.compile(r"[\W_]*(?:\d+ +)?[^\W\d_]")
 _TIME_UNIT = re.compile(r"\W*(?:[mu\u03bcnpf]?s|(?:milli|micro)?sec(?:ond)?s?|min|h)\W*")
@@ -27,9 +22,16 @@ _TOTAL = re.compile(r"\W*(?:(?:grand )?totals?|sum)\W*", re.IGNORECASE)
 _SUMMARY = re.compile(r"\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|std|min|max|count)\b")
 
 
-def read_lines(data: bytes, encoding: str | None) -> list[str]:
+def guess_encoding(data: bytes) -> str:
+    # A table is no prose: the high threshold drops no reading for looking unlike a language.
+    return from_bytes(
+        data, chunk_size=32, threshold=99, cp_isolation=ENCODINGS, preemptive_behaviour=False
+    )[0].encoding
+
+
+def read_lines(data: bytes, encoding: str) -> list[str]:
     try:
-        text = data.decode(encoding) if encoding else str(_detect(data).best())
+        text = data.decode(encoding)
     except (UnicodeError, LookupError):
         raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
     lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in io.StringIO(text, newline=None)]
@@ -118,9 +120,13 @@ def _require_notes(others: pd.Series, rows: pd.Index, header: Header, used: list
         if number < first and (_TIME_UNIT.fullmatch(normalise(stamp)) or (prose and not values)):
             preamble.add(words)
         text = prose and (len(words) == 1 or not (fits or values)) and (time == 0 or not timed)
+        footer = not timed and (
+            _SUMMARY.match(words[0]) or (prose and (not values or blank > last))
+        )
         spaced_text = prose and header.delimiter == " " and time == 0 and not fits
-        footer = _SUMMARY.match(words[0]) or (prose and (not values or blank > last))
-        if words in preamble or text or spaced_text or (footer and not timed and number > last > 0):
+        # A footer above more data is a damaged row.
+        harmless = number > last if footer and number > first else spaced_text
+        if words in preamble or text or harmless:
             continue
         if not fits:
             raise InputError(

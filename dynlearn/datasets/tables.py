@@ -3,8 +3,6 @@
 import glob
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch.utils.data import Dataset
 
-from dynlearn.datasets.columns import locate
+from dynlearn.datasets.npz import read_npz
 from dynlearn.errors import InputError, MissingDataError, TooLargeError, require_choice
 
 MAX_BYTES = 10**9
@@ -50,18 +48,22 @@ def read_table(
         raise MissingDataError(f"{file}: no such file; give the path of a CSV, TSV or NPZ file.")
     wanted = list(dict.fromkeys([time, *columns]))
     optional = [name for name in optional if name != time]
+    hint = ""
     try:
         _check_size(file.stat().st_size)
         with file.open("rb") as stream:
             zipped = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
         if zipped or file.suffix.lower() == ".npz":
-            values = _read_npz(file, wanted, optional)
+            values = read_npz(file, wanted, optional, _check_size)
             unit, rows = "index", np.arange(len(values[time]))
         else:
-            from dynlearn.datasets.delimited import read_columns, read_lines  # pandas loads here
+            import dynlearn.datasets.delimited as text  # Only now, as pandas is slow to import.
 
-            lines = read_lines(file.read_bytes(), encoding)
-            frame = read_columns(lines, wanted, optional, decimal, delimiter)
+            data = file.read_bytes()
+            if not encoding and (encoding := text.guess_encoding(data)) not in ("ascii", "utf_8"):
+                hint = f" The file was read as {encoding}; set encoding if that is wrong."
+            lines = text.read_lines(data, encoding)
+            frame = text.read_columns(lines, wanted, optional, decimal, delimiter)
             values, unit, rows = {n: frame[n].to_numpy() for n in frame}, "line", frame.index
         for name, column in values.items():
             bad = np.isinf(column) if name in gaps and name != time else ~np.isfinite(column)
@@ -70,7 +72,7 @@ def read_table(
                 raise InputError(f"{unit} {rows[i]}: column {name!r} {fault}.")
         order = _time_order(values[time], unit, rows)
     except (InputError, TooLargeError) as error:
-        raise type(error)(f"{file}: {error}") from None
+        raise type(error)(f"{file}: {error}{hint}") from None
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}; check that you can open it.") from None
     # Copies, because torch.from_numpy refuses a reversed view.
@@ -182,33 +184,3 @@ def _time_order(times: np.ndarray, unit: str, rows: np.ndarray) -> slice:
         )
         raise InputError(f"{unit} {rows[i + 1]}: time {times[i + 1]} {fault}.")
     return slice(None, None, direction)
-
-
-def _read_npz(file: Path, wanted: Sequence[str], optional: Sequence[str]) -> dict[str, np.ndarray]:
-    values = {}
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
-            if not members:
-                raise InputError("a workbook or archive with no arrays; save it as CSV or NPZ.")
-            places = locate([info.filename[:-4] for info in members], wanted, optional)
-            _check_size(sum(members[place].file_size for place in places.values()))
-            for name, place in places.items():
-                with archive.open(members[place]) as stream:
-                    values[name] = np.lib.format.read_array(stream, allow_pickle=False)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
-        raise InputError(
-            f"not an NPZ file of plain numbers ({error}); save float arrays with numpy.savez."
-        ) from None
-    samples = values[wanted[0]].size
-    for name, column in values.items():
-        if column.dtype.kind not in "biuf":
-            raise InputError(f"array {name!r} holds {column.dtype}; save it as real numbers.")
-        if column.shape != (samples,) or not samples:
-            raise InputError(
-                f"array {name!r} has shape {column.shape} for {samples} times; "
-                "save one 1-D array per column, with a value for each time."
-            )
-    return {name: column.astype(np.float64) for name, column in values.items()}
