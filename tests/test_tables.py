@@ -187,7 +187,8 @@ def test_gaps_do_not_excuse_infinities(tmp_path):
         read_table(save(tmp_path, "time,x\n0,1e999\n"), ["x"], gaps=["x"])
 
 
-def test_the_last_row_may_be_the_one_that_settles_the_decimal_mark(tmp_path):
+def test_values_and_line_numbers_carry_across_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 10)
     text = "time;x\n" + "".join(f"{i};{i},125\n" for i in range(1, 50)) + "50;50,1250\n"
     table = read_table(save(tmp_path, text), ["x"])
     assert_array_equal(table.columns["x"], np.arange(1, 51) + 0.125)

@@ -1,8 +1,8 @@
 """The numbers in a table's cells, however they are spelt."""
 
-import contextlib
 import math
 import re
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -21,10 +21,9 @@ _NUMBER = {
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009dD", "--   ee", "\u200b\ufeff")
 
 
-def to_numbers(cells: pd.DataFrame, decimal: str | None, delimiter: str) -> pd.DataFrame:
+def to_numbers(cells: pd.DataFrame, decimal: str) -> pd.DataFrame:
     """pandas' own `thousands` would read 2.5 as 25 in a file of decimal commas."""
-    decimal = decimal or _decimal_mark(cells, delimiter)
-    numbers = cells.map(_number, decimal=decimal)
+    numbers = cells.map(lambda cell: _number(cell, decimal))
     for name in cells:
         for line, cell in cells[name][numbers[name].abs() == math.inf].items():
             fault = "is not a number; write a finite one without a unit, or NaN for a gap"
@@ -38,29 +37,28 @@ def _number(cell: str, decimal: str) -> float:
     """Read one cell: NaN if it is missing, infinity if it is no number with this decimal mark."""
     # float() reads 1_0 as ten, and 1.234 as a fraction even in a file of decimal commas.
     if "_" not in cell and (decimal == "." or "." not in cell):
-        with contextlib.suppress(ValueError):
+        try:
             return float(cell.replace(decimal, "."))
+        except ValueError:
+            pass
     text = cell.translate(_PLAIN).strip().removeprefix("=").strip("'\" ")
     if _NUMBER[decimal].fullmatch(text):
         return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
     return math.nan if text.lower() in MISSING else math.inf
 
 
-def _decimal_mark(cells: pd.DataFrame, delimiter: str) -> str:
+def decimal_mark(blocks: Iterable[pd.DataFrame], delimiter: str) -> str:
     """Let the first number that can be read in only one way settle it for the whole file."""
-    # Semicolons suggest a locale in which 1.234 is a thousand and more.
-    if delimiter != ";" and not any("," in "".join(cells[name].tolist()) for name in cells):
-        return "."
-    doubt = ""
-    for name in cells:
-        for line, cell in cells[name][cells[name].str.contains("[.,]")].items():
+    doubt, commas = "", False
+    for name, cells in (column for block in blocks for column in block.items()):
+        for line, cell in cells[cells.str.contains("[.,]")].items():
             point, comma = _number(cell, "."), _number(cell, ",")
             if math.isinf(point) != math.isinf(comma):
                 return "," if math.isinf(point) else "."
+            commas |= "," in cell
             if math.isfinite(point) and not doubt:
-                doubt = (
-                    f"line {line}: {cell.strip()!r} in column {name!r} could be {comma} or {point}"
-                )
-    if doubt:
+                doubt = f"line {line}: {cell!r} in column {name!r} could be {comma} or {point}"
+    # Semicolons suggest a locale in which 1.234 is a thousand and more.
+    if doubt and (commas or delimiter == ";"):
         raise InputError(f'{doubt}; set decimal: "," for the first or decimal: "." for the second.')
     return "."

@@ -3,19 +3,31 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from dynlearn.datasets.cells import MISSING, to_numbers
+from dynlearn.datasets.cells import MISSING, decimal_mark, to_numbers
 from dynlearn.datasets.columns import locate, normalise
-from dynlearn.datasets.header import COMMENT, NUMERIC, Header, find_header, record_end, split
+from dynlearn.datasets.header import (
+    COMMENT,
+    NUMERIC,
+    Header,
+    find_header,
+    is_open,
+    record_end,
+    split,
+)
 from dynlearn.errors import InputError, TooLargeError
 
 MAX_LINE_LENGTH = 1_000_000
 ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
+_BLOCK = 50_000
 _PROSE = re.compile(r"[\W_]*(?:\d+ +)?[^\W\d_]")
 _TIME_UNIT = re.compile(r"\W*(?:[mu\u03bcnpf]?s|(?:milli|micro)?sec(?:ond)?s?|min|h)\W*")
 _TOTAL = re.compile(r"\W*(?:(?:grand )?totals?|sum)\W*", re.IGNORECASE)
@@ -31,10 +43,10 @@ def guess_encoding(data: bytes) -> str:
 
 def read_lines(data: bytes, encoding: str) -> list[str]:
     try:
-        text = data.decode(encoding)
+        stream = io.TextIOWrapper(io.BytesIO(data), encoding)
+        lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in stream]
     except (UnicodeError, LookupError):
         raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
-    lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in io.StringIO(text, newline=None)]
     if not any(map(str.strip, lines)):
         raise InputError("the file is empty; save the recording again.")
     if max(map(len, lines)) > MAX_LINE_LENGTH:
@@ -54,34 +66,45 @@ def read_columns(
     except InputError as error:
         raise InputError(f"line {header.start + 1}: {error}") from None
     used, delimiter = list(places.values()), header.delimiter
-    records = pd.Series(dict(_records(lines, header, used)), dtype=object)
-    # pandas would pad a short row, and take the rest of a long one for an index.
-    rows = records[records.map(lambda line: header.fits(split(line, delimiter))).astype(bool)]
-    cells = _parse(rows, delimiter, sorted({0, *used}))
-    cells = cells[cells[used[0]].str.fullmatch(NUMERIC)]
-    _require_notes(records.drop(cells.index), cells.index, header, used)
-    *_, before, last = "", "", *cells[0].iloc[-2:]
-    if 0 not in used and _TOTAL.fullmatch(last) and last != before:
-        cells = cells[:-1]  # Its summed times would pass for one more sample.
-    if cells.empty:
+    # pandas pads a short row and counts no lines, so it is given only the lines that are rows.
+    rows, numbers, others, labels = io.BytesIO(), array("q"), {}, ("", "")
+    native = delimiter != " " and delimiter.isascii()
+    for number, line, cells in _records(lines, header, used):
+        if not (header.fits(cells) and NUMERIC.fullmatch(cells[used[0]])):
+            others[number] = cells
+            continue
+        line = (line if native else "\x1f".join(cells)).replace("\0", "\ufffd")  # NUL ends a cell
+        rows.write(f"{line}\n".encode())
+        numbers.append(number)
+        labels = labels[1], cells[0]
+    _require_notes(others, numbers, header, used)
+    if 0 not in used and _TOTAL.fullmatch(labels[1]) and labels[0] != labels[1]:
+        numbers.pop()  # Its summed times would pass for one more sample.
+    if not numbers:
         raise InputError(f"line {header.start + 1}: no numbers follow the header; add the rows.")
-    return to_numbers(cells[used].set_axis(list(places), axis=1), decimal, delimiter)
+
+    def blocks() -> Iterator[pd.DataFrame]:
+        rows.seek(0)
+        form: dict[str, Any] = (
+            {"sep": delimiter} if native else {"sep": "\x1f", "quoting": csv.QUOTE_NONE}
+        )
+        form |= {"skipinitialspace": True, "header": None, "dtype": object, "na_filter": False}
+        form["skip_blank_lines"] = False
+        for block in pd.read_csv(rows, usecols=used, nrows=len(numbers), chunksize=_BLOCK, **form):
+            yield (
+                block[used]
+                .set_axis(list(places), axis=1)
+                .set_axis(np.asarray(numbers)[block.index])
+            )
+
+    decimal = decimal or decimal_mark(blocks(), delimiter)
+    return pd.concat(to_numbers(block, decimal) for block in blocks())
 
 
-def _parse(rows: pd.Series, delimiter: str, used: list[int]) -> pd.DataFrame:
-    marks = {"sep": delimiter, "skipinitialspace": True}
-    if delimiter == " " or not delimiter.isascii():  # pandas splits at one byte
-        rows = rows.map(lambda line: "\x1f".join(split(line, delimiter)))
-        marks = {"sep": "\x1f", "quoting": csv.QUOTE_NONE}
-    # A first row of full width tells pandas the columns. A NUL would end a cell unseen.
-    text = "\n".join([marks["sep"] * (used[-1] + 1), *rows, ""]).replace("\0", "\ufffd")
-    as_text = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
-    cells = pd.read_csv(io.BytesIO(text.encode()), header=None, usecols=used, **marks, **as_text)
-    return cells[1:].set_axis(rows.index)
-
-
-def _records(lines: list[str], header: Header, used: list[int]) -> Iterator[tuple[int, str]]:
-    """Number the records and drop comments: pandas counts no lines, and knows one comment mark."""
+def _records(
+    lines: list[str], header: Header, used: list[int]
+) -> Iterator[tuple[int, str, list[str]]]:
+    """Yield the line number, text and cells of each record that is no comment."""
     delimiter, stop = header.delimiter, header.stop
     while (start := stop) < len(lines):
         line, stop = lines[start], start + 1
@@ -94,22 +117,28 @@ def _records(lines: list[str], header: Header, used: list[int]) -> Iterator[tupl
                     f"put a space after {mark[0].strip()} for a comment, or remove it for a row."
                 )
             continue
-        if (stop := record_end(lines, start, delimiter)) != start + 1:
+        cells = split(line, delimiter)
+        if is_open(cells):
+            stop = record_end(lines, start, delimiter)
             # A stray quote must not swallow the rows below it.
             fit = [header.fits(each.split(delimiter)) for each in lines[start:stop]]
             if not stop or (fit[0] and any(fit[1:])):
                 raise InputError(f"line {start + 1}: a quote is left open; close it or remove it.")
-        bare, comment, _ = line.partition(" # ")
-        trim = comment and record_end([bare], 0, delimiter) and header.fits(split(bare, delimiter))
-        yield start + 1, bare if trim else " ".join(lines[start:stop])
+            cells = split(line := " ".join(lines[start:stop]), delimiter)
+        if " # " in lines[start]:
+            bare = split(text := lines[start].partition(" # ")[0], delimiter)
+            if header.fits(bare) and not is_open(bare):
+                line, cells = text, bare
+        yield start + 1, line, cells
 
 
-def _require_notes(others: pd.Series, rows: pd.Index, header: Header, used: list[int]) -> None:
+def _require_notes(
+    others: dict[int, list[str]], rows: Sequence[int], header: Header, used: list[int]
+) -> None:
     """Pass the lines that are plainly no data, and refuse one that may be a damaged row."""
-    first, last, blank = (rows[0], rows[-1], 0) if len(rows) else (float("inf"), 0, 0)
+    first, last, blank = (rows[0], rows[-1], 0) if rows else (float("inf"), 0, 0)
     preamble, time = {tuple(filter(None, map(normalise, header.names)))}, used[0]
-    for number, line in others.items():
-        cells = split(line, header.delimiter)
+    for number, cells in others.items():
         words = tuple(filter(None, map(normalise, cells)))
         if all(word in MISSING or not any(map(str.isalnum, word)) for word in words):
             blank = number

@@ -31,12 +31,16 @@ class Header(NamedTuple):
 
 def split(line: str, delimiter: str) -> list[str]:
     """The cells of one line. The last ends in a newline if its quote is left open."""
-    if delimiter == " ":
+    if delimiter == " " and ('"' in line or "(" in line or "[" in line):
         return [quoted or bare for quoted, bare in _WORD.findall(line)]
     if '"' not in line:
-        return line.split(delimiter)
-    cell = r'{0}(?: *"((?:[^"]|"")*)"?)?([^{0}\n]*)'.format(re.escape(delimiter))
+        return line.split(None if delimiter == " " else delimiter)
+    cell = r'{0}(?: *"([^"]*(?:""[^"]*)*)"?)?([^{0}\n]*)'.format(re.escape(delimiter))
     return [a.replace('""', '"') + b for a, b in re.findall(cell, f"{delimiter}{line}\n")]
+
+
+def is_open(cells: list[str]) -> bool:
+    return bool(cells) and cells[-1].endswith("\n")
 
 
 def record_end(lines: list[str], start: int, delimiter: str) -> int:
@@ -44,7 +48,7 @@ def record_end(lines: list[str], start: int, delimiter: str) -> int:
     if '"' not in lines[start]:
         return start + 1
     ends = (i + 1 for i in range(start, len(lines)) if '"' in lines[i])
-    return next((i for i in ends if split(" ".join(lines[start:i]), delimiter)[-1][-1:] != "\n"), 0)
+    return next((i for i in ends if not is_open(split(" ".join(lines[start:i]), delimiter))), 0)
 
 
 def find_header(

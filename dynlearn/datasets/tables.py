@@ -60,9 +60,10 @@ def read_table(
             import dynlearn.datasets.delimited as text  # Only now, as pandas is slow to import.
 
             data = file.read_bytes()
-            if not encoding and (encoding := text.guess_encoding(data)) not in ("ascii", "utf_8"):
-                hint = f" The file was read as {encoding}; set encoding if that is wrong."
-            lines = text.read_lines(data, encoding)
+            codec = encoding or text.guess_encoding(data)
+            if codec not in (encoding, "ascii", "utf_8"):
+                hint = f" The file was read as {codec}; set encoding if that is wrong."
+            lines = text.read_lines(data, codec)
             frame = text.read_columns(lines, wanted, optional, decimal, delimiter)
             values, unit, rows = {n: frame[n].to_numpy() for n in frame}, "line", frame.index
         for name, column in values.items():
