@@ -16,7 +16,7 @@ from dynlearn.errors import InputError, MissingDataError, TooLargeError, require
 MAX_BYTES = 10**9
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz")
 PathLike = str | os.PathLike[str]
-_NO_VALUE = "has no value; fill it in or remove the row (only targets and `gaps` may have gaps)"
+_NO_VALUE = "has no value; fill it in or remove the row. Only a target or `gaps` may have gaps"
 
 
 class Table(NamedTuple):
