@@ -121,7 +121,7 @@ def test_a_file_as_people_save_it_gives_the_clean_values(tmp_path, variant):
         ("time,x\n0,1\n1;2\n", r"line 3: 1 cells"),
         ("time,x\n0,1\n1,high\n", r"line 3: 'high' in column 'x' is not a number"),
         ("time,x\n0,1_0\n", r"line 2: '1_0' .* not a number"),
-        ("time,x\n0,1\n1,-inf\n", r"line 3: column 'x' is infinite"),
+        ("time,x\n0,1\n1,-inf\n", r"line 3: '-inf' in column 'x' .* finite"),
         ("time,x\n0,1\n1,\n", r"line 3: column 'x' has no value; .* gaps"),
         ("time,x\n0,1\n,2\n", r"line 3: no time"),
         ("time,x\nO.5,1\n1,2\n", r"line 2: 'O.5' is not a number"),
@@ -163,6 +163,12 @@ def test_the_delimiter_and_encoding_can_be_given(tmp_path):
         read_table(path, ["ток"], time="t", encoding="utf-8")
 
 
+def test_a_refusal_names_an_encoding_that_was_only_a_guess(tmp_path):
+    path = save(tmp_path, "time,ток\n0,2\n".encode("cp1251"))
+    with pytest.raises(InputError, match=r"Unknown column .* read as \w+; set encoding"):
+        read_table(path, ["ток"])
+
+
 @pytest.mark.parametrize(
     "options", [{"gaps": "x"}, {"gaps": ["y"]}, {"decimal": ";"}, {"delimiter": "tab"}]
 )
@@ -177,12 +183,12 @@ def test_an_absent_optional_column_does_not_borrow_one_in_another_case(tmp_path)
 
 
 def test_gaps_do_not_excuse_infinities(tmp_path):
-    with pytest.raises(InputError, match="line 2: column 'x' is infinite"):
+    with pytest.raises(InputError, match=r"line 2: '1e999' in column 'x' .* finite"):
         read_table(save(tmp_path, "time,x\n0,1e999\n"), ["x"], gaps=["x"])
 
 
 def test_values_and_line_numbers_carry_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_CELLS", 10)
+    monkeypatch.setattr(delimited, "_BLOCK", 10)
     text = "time;x\n" + "".join(f"{i};{i},125\n" for i in range(1, 50)) + "50;50,1250\n"
     table = read_table(save(tmp_path, text), ["x"])
     assert_array_equal(table.columns["x"], np.arange(1, 51) + 0.125)
