@@ -1,7 +1,7 @@
 """TensorBoard's files, written so that a full disk costs the curves and nothing else.
 
-TensorBoard's own writer is a thread, which on a full disk prints a traceback and can leave the run
-waiting for it. Writing in place is also cheaper.
+torch's SummaryWriter makes the events, but not the file: it writes from a thread, which on a full
+disk prints a traceback and can leave the run waiting. A test of the full disk pins this.
 """
 
 import os
@@ -36,44 +36,28 @@ class Board(TensorBoardLogger):
 
 
 class _Summaries(SummaryWriter):
-    file_writer: Any
-    all_writers: Any
-
     def _get_file_writer(self) -> Any:
-        if self.file_writer is None:
-            self.file_writer = _Events(self.log_dir)
-            self.all_writers = {self.log_dir: self.file_writer}
+        self.file_writer: Any = self.file_writer or _Events(self.log_dir)
+        self.all_writers: Any = self.all_writers or {}  # those that `add_scalars` opens
         return self.file_writer
 
 
 class _Events(FileWriter):
     def __init__(self, folder: str) -> None:
         self.path = Path(folder, f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}")
-        self._records: Any = None
         self._broken = False
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.add_event(Event(file_version="brain.Event:2"))
 
     def add_event(self, event: Any, step: Any = None, walltime: float | None = None) -> None:
-        if self._broken:
-            return
         event.wall_time, event.step = walltime or time.time(), int(step or 0)
         try:
-            if self._records is None:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                self._records = RecordWriter(self.path.open("ab", buffering=0))
-                first = Event(wall_time=event.wall_time, file_version="brain.Event:2")
-                self._records.write(first.SerializeToString())
-            self._records.write(event.SerializeToString())
+            if not self._broken:
+                with self.path.open("ab") as file:
+                    RecordWriter(file).write(event.SerializeToString())
         except OSError as error:
             self._broken = True  # nothing can be read after a record that was cut short
             warnings.warn(f"TensorBoard's curves end here ({error.strerror}).", stacklevel=2)
 
     def get_logdir(self) -> str:
         return str(self.path.parent)
-
-    def flush(self) -> None:
-        """Nothing is buffered."""
-
-    def close(self) -> None:
-        if self._records is not None:
-            self._records.close()
-            self._records = None

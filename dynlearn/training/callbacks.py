@@ -64,7 +64,7 @@ class Saver(Callback):
 
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
         self._release()
-        if isinstance(exception, DivergenceError) and learner.last_good.values:
+        if isinstance(exception, DivergenceError) and learner.failures.last_good:
             trainer.save_checkpoint(self.last_good, weights_only=False)
 
     def _save(self, trainer: Trainer) -> None:

@@ -4,11 +4,13 @@ import io
 import json
 import os
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor, nn
 
 from dynlearn._files import atomic_write
 from dynlearn.errors import DynlearnError, InputError, MissingDataError
@@ -51,12 +53,32 @@ def _require_whole(checkpoint: dict[str, Any]) -> None:
         all(isinstance(part, dict) for part in parts)
         and "goal" in own
         and {"curves", "snapshots", "sums", "goal_step"} <= own["history"].keys()
-        and all(isinstance(value, torch.Tensor) for value in checkpoint["state_dict"].values())
+        and all(isinstance(value, Tensor) for value in checkpoint["state_dict"].values())
     ):
         raise ValueError("A part is missing.")
 
 
-class AtomicCheckpointIO(CheckpointIO):
+def restored_state(
+    module: nn.Module, saved: dict[str, Tensor], overridden: Sequence[str]
+) -> dict[str, Tensor]:
+    """A checkpoint's tensors, but for the buffers whose path has a part in `overridden`."""
+    state = dict(module.state_dict())
+    parameters = dict(module.named_parameters())
+    for key, value in state.items():
+        parts = set(key.split("."))
+        if key not in parameters and parts & set(overridden):
+            continue
+        if key in saved and saved[key].shape == value.shape:
+            state[key] = saved[key]
+        elif not parts & {"constraints", "imperfections"}:
+            raise InputError(
+                f"The checkpoint has no {key} of shape {tuple(value.shape)}; it was made with "
+                "another system or ensemble. Drop the options that change it."
+            )
+    return state
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -71,10 +93,5 @@ class AtomicCheckpointIO(CheckpointIO):
                 "room, and resume with --ckpt_path."
             ) from error
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: Any = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(path)
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)

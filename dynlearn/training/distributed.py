@@ -10,28 +10,20 @@ from dynlearn.errors import DivergenceError
 from dynlearn.learning.rule import Contrast
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
-from dynlearn.systems import Ensemble, System
+from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
 
-def deals_out(loader: Any) -> bool:
-    """Whether each process gets trials of its own, as Lightning arranges for a DataLoader."""
-    return isinstance(getattr(loader, "sampler", None), DistributedSampler)
-
-
-def contrast(
-    supervisor: Supervisor,
-    system: System | Ensemble,
-    trial: Trial | Trials,
-    solver: Solver,
-    dealt: bool = False,
+def shared_contrast(
+    supervisor: Supervisor, members: Members, trial: Trial | Trials, solver: Solver, loader: Any
 ) -> Contrast:
-    """Each process runs its share of the batch, or the trial `dealt` to it; all get the mean."""
+    """Each process runs its share of the batch, or the trial dealt to it; all get the mean."""
+    system, dealt = members.system, isinstance(getattr(loader, "sampler", None), DistributedSampler)
     rank, world = dist.get_rank(), dist.get_world_size()
     trials = [trial] if isinstance(trial, Trial) else list(trial)
     tunables = system.tunables()
     parts = [torch.zeros_like(w.detach()) for w in tunables.values()]
-    parts.append(parts[0].new_zeros((len(system),) if isinstance(system, Ensemble) else ()))
+    parts.append(parts[0].new_zeros(members.shape))
     trouble: str | dict[int, str] = {}
     if dealt or rank < trials[0].batch:  # with fewer items than processes, the last ones idle
         shares = trials if dealt else [each.split(world)[rank] for each in trials]

@@ -8,39 +8,31 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
-from lightning.pytorch.trainer.states import TrainerFn
 
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
-from dynlearn.learning.device import measure
-from dynlearn.learning.optimizer import ContrastiveOptimizer
-from dynlearn.learning.simulate import Run, simulate
-from dynlearn.learning.staging import REMEDY
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
-from dynlearn.systems import Ensemble, System
-from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
-from dynlearn.tasks import Task, TaskEnsemble
-from dynlearn.tasks.task import Runner, Scores
-from dynlearn.training import distributed, resuming
-from dynlearn.training.checkpoints import read_checkpoint
+from dynlearn.systems import System
+from dynlearn.systems.imperfections import Imperfection, imperfect
+from dynlearn.tasks.task import Scores
+from dynlearn.training.checkpoints import FORMAT, read_checkpoint, restored_state
 from dynlearn.training.conditions import Condition
-from dynlearn.training.history import History, by_name, summarise
+from dynlearn.training.distributed import shared_contrast
+from dynlearn.training.evaluation import Evaluator, set_noise_clock
+from dynlearn.training.history import History, by_name
 from dynlearn.training.journal import Journal
-from dynlearn.training.monitor import Monitor
+from dynlearn.training.members import Members
+from dynlearn.training.monitor import AlignmentMonitor
 from dynlearn.training.optimisation import Arguments, Optimisation
-from dynlearn.training.preparation import finer, prepare, require_usable
-from dynlearn.training.recovery import LastGood
+from dynlearn.training.preparation import finer, prepare
 from dynlearn.trial import Trial, Trials
 
 _DRAWS = 1024  # of noise that one update may make
-_SCORING_CLOCK = 2**60
 
 
-class Learner(LightningModule):
+class Learner(Evaluator):
     """Trains a system on a task with a local rule.
 
     Args:
@@ -93,13 +85,13 @@ class Learner(LightningModule):
         require_positive("clip", 1.0 if clip is None else clip)
         require_positive("validate_every", validate_every)
         require_positive("align_every", align_every, or_zero=True)
-        module, members = unstack(system)  # in Python, it may be an Ensemble
-        module.to(getattr(torch, dtype))
-        count = members or 1
+        members = Members(system)  # in Python, it may be an ensemble
+        members.module.to(getattr(torch, dtype))
+        count = members.count
         self.flaws, self.seeds = imperfections or [], [torch.initial_seed() % 2**32] * count
         if self.flaws and in_situ:
             system, self.flaws = imperfect(system, self.flaws, self.seeds[0]), []
-        self.system: System | Ensemble = system
+        self.system = system
         self.supervisor, self.solver = supervisor or ForwardSupervisor(), solver
         self.scorer, self.rates, self.clip = scorer or finer(solver), [lr] * count, clip
         self.optimisation = Optimisation(
@@ -108,10 +100,7 @@ class Learner(LightningModule):
         self.regulariser, self.freeze_hidden = regulariser, freeze_hidden
         self.goal = None if goal is None else Condition(goal)
         self.validate_every, self.align_every = validate_every, align_every
-        self.history, self.last_good = History(count), LastGood()
-        self.tasks: list[Task] = []
-        self.scores: list[Scores] = []
-        self.failed: dict[int, str] = {}
+        self.history = History(count)
         self.config: dict[str, Any] = {}
         self.overridden: tuple[str, ...] = ()
         self._regularised: tuple[Any, Any] = None, None
@@ -121,7 +110,7 @@ class Learner(LightningModule):
     def ensemble(cls, learners: Sequence["Learner"]) -> "Learner":
         """Many learners as one. They may differ in their system's values, in `lr` and in `eta`."""
         first = learners[0]
-        first.system = Ensemble([learner.member(0) for learner in learners])
+        first.system = Members.stack([learner.member(0) for learner in learners])
         first.rates = [learner.rates[0] for learner in learners]
         first.seeds = [learner.seeds[0] for learner in learners]
         first.history = History(len(learners))
@@ -142,50 +131,8 @@ class Learner(LightningModule):
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Take on a checkpoint's parameters and history, without a trainer."""
-        resuming.recall(self, checkpoint := dict(checkpoint), training=False)
+        self._load_own_state(checkpoint := dict(checkpoint))
         self.load_state_dict(checkpoint["state_dict"])
-
-    def member(self, index: int) -> System:
-        return self.system[index] if isinstance(self.system, Ensemble) else self.system
-
-    def bind(self, data: Any) -> None:
-        """Introduce the task, or each member's, to the untrained system."""
-        if not isinstance(data, Task | TaskEnsemble):
-            return
-        tasks = data.tasks if isinstance(data, TaskEnsemble) else [data] * len(self.rates)
-        if tasks == self.tasks:
-            return
-        if len(tasks) != len(self.rates):
-            raise InputError(
-                f"There are {len(tasks)} tasks for {len(self.rates)} systems; match them."
-            )
-        for index, task in enumerate(dict.fromkeys(tasks)):
-            task.bind(*self.runner(index, self.solver))
-        self.tasks = tasks
-
-    def runner(self, index: int, solver: Solver) -> tuple[System, Runner]:
-        """One member as it is scored, and a function that plays a trial on it or on its device."""
-        system = self.member(index)
-        if self.flaws:
-            system = imperfect(system, self.flaws, self.seeds[index])
-        _set_clock(system, _SCORING_CLOCK)
-        if (device := getattr(self.supervisor, "device", None)) is not None:
-            return system, functools.partial(measure, device, system, solver=self.solver)
-        return system, functools.partial(simulate, system, solver=solver)
-
-    def score(self, split: str, members: Sequence[int] | None = None) -> list[Scores]:
-        """Each member's metrics; none for one that diverges. "test" uses the scorer."""
-        scores: list[Scores] = [{} for _ in self.tasks]
-        solver = self.scorer if split == "test" else self.solver
-        for index in range(len(self.tasks)) if members is None else members:
-            try:
-                with torch.inference_mode(False), torch.no_grad():
-                    scores[index] = self.tasks[index].score(*self.runner(index, solver), split)
-            except DivergenceError as error:
-                if not isinstance(self.system, Ensemble):
-                    raise
-                self.failed.setdefault(index, str(error).split(";")[0])
-        return scores
 
     def validation(self) -> list[Scores]:
         """The validation scores of the run under way, without scoring a member twice."""
@@ -197,31 +144,29 @@ class Learner(LightningModule):
         return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
 
     def setup(self, stage: str) -> None:
-        require_usable(self.trainer)
-        self.bind(self.trainer.datamodule)  # type: ignore[attr-defined]
+        super().setup(stage)
         if stage == "fit":
             if self.goal is not None and not self.tasks:
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
             prepare(self.system, self.tasks, self.supervisor, self.freeze_hidden)
-            self.monitor = Monitor(self.system, self.solver, self.history)
+            self.monitor = AlignmentMonitor(self.members, self.solver, self.history)
             self.journal = Journal(self.history, self.trainer.loggers, self.config)
-            self.history.goal_step, self.failed, self._validated = [None] * len(self.rates), {}, {}
+            self.history.goal_step, self._validated = [None] * len(self.rates), {}
+            self.failed.clear()
 
     def configure_optimizers(self) -> Any:
-        optimizer, scheduler = self.optimisation.build(self.system, self.rates)
-        self.contrastive: ContrastiveOptimizer = optimizer
-        self.schedule = scheduler
-        return optimizer if scheduler is None else ([optimizer], [scheduler])
+        self.contrastive, self.schedule = self.optimisation.build(self.system, self.rates)
+        return self.contrastive if self.schedule is None else ([self.contrastive], [self.schedule])
 
     def on_train_start(self) -> None:
         self._stepper: Any = self.optimizers()  # only a step through this advances global_step
-        self._rest()
+        self._skip_stopped()
         if self.global_step == 0:
             self.history.snapshot(0, self.system.tunables())
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         step = self.global_step
-        with self._guarded(step):
+        with self._recovering(step):
             self._update(self._with_regulariser(batch), step)
             if step & (step + 1) == 0:
                 self.history.snapshot(step + 1, self.system.tunables())
@@ -231,23 +176,22 @@ class Learner(LightningModule):
                 self._validate(step + 1)
 
     @contextlib.contextmanager
-    def _guarded(self, step: int) -> Iterator[None]:
+    def _recovering(self, step: int) -> Iterator[None]:
         try:
             yield
         except DivergenceError as error:
-            if not isinstance(self.system, Ensemble):  # members go back as they are retired
-                self.last_good.restore(self.contrastive.tunables)
+            self.failures.go_back(self.members)
             raise DivergenceError(f"At step {step}: {error}") from error
 
     def _update(self, trial: Trial | Trials, step: int) -> None:
         trainer, optimizer = self.trainer, self.contrastive
         world = trainer.world_size
-        _set_clock(self.system, (step * world + trainer.global_rank) * _DRAWS)
+        set_noise_clock(optimizer.system, (step * world + trainer.global_rank) * _DRAWS)
         if world == 1:
             contrast = self.supervisor(self.system, trial, self.solver)
         else:
-            own = distributed.deals_out(trainer.train_dataloader)
-            contrast = distributed.contrast(self.supervisor, self.system, trial, self.solver, own)
+            loader = trainer.train_dataloader
+            contrast = shared_contrast(self.supervisor, self.members, trial, self.solver, loader)
         if self.align_every and step % self.align_every == 0:
             self.journal.record(step, self.monitor.measure(trial, contrast, self._active()))
         optimizer.zero_grad()
@@ -259,10 +203,10 @@ class Learner(LightningModule):
             optimizer.param_groups[0]["lr"] = max(self.rates) * factor
         if step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self._log_cost(step, contrast.cost.reshape(-1).tolist())
-        before = LastGood.copy(optimizer.tunables)
+        before = {name: w.detach().clone() for name, w in optimizer.tunables.items()}
         self._stepper.step()
-        self._retire(step, optimizer.failed)
-        self.last_good.values = before
+        self._stop_failed(step, optimizer.failed)
+        self.failures.last_good = before
         if self.schedule is not None:
             self.optimisation.advance(self.schedule, contrast.cost)
 
@@ -273,13 +217,8 @@ class Learner(LightningModule):
         if "train/cost" in summary:
             self.log("train/cost", summary["train/cost"], prog_bar=True, logger=False, batch_size=1)
 
-    def _checked(self, step: int) -> list[Scores]:
-        known, scores = set(self.failed), self.validation()
-        self._retire(step - 1, {k: self.failed.pop(k) for k in self.failed.keys() - known})
-        return scores
-
     def _validate(self, step: int) -> None:
-        scores = self._checked(step)
+        scores = self._validation_or_failure(step)
         self.journal.record(step, by_name(scores, "val/"))
         if self.goal is not None:
             for index in self._active():
@@ -288,36 +227,24 @@ class Learner(LightningModule):
                     self.contrastive.stop(index)
             reached = sum(each is not None for each in self.history.goal_step)
             self.journal.log(step, {"val/success": reached / len(self.rates)})
-        self._rest()
+            self._skip_stopped()
 
-    def _retire(self, step: int, reasons: dict[int, str]) -> None:
-        """Stop the members that have just diverged, at their last good parameters."""
-        if fallen := sorted(reasons.keys() - self.failed.keys()):
-            for index in fallen:
-                self.failed[index] = f"At step {step}: {reasons[index]}"
-                self.last_good.restore(self.contrastive.tunables, index)
-                self.contrastive.stop(index)
-            if not self._surviving():
-                raise DivergenceError(f"Every member diverged. {reasons[fallen[0]]}; {REMEDY}.")
-            self._rest()
+    def _validation_or_failure(self, step: int) -> list[Scores]:
+        known, scores = set(self.failed), self.validation()
+        self._stop_failed(step - 1, {k: self.failed.pop(k) for k in self.failed.keys() - known})
+        return scores
+
+    def _stop_failed(self, step: int, reasons: dict[int, str]) -> None:
+        if reasons.keys() - self.failed.keys():
+            self.failures.stop(self.members, self.contrastive, step, reasons)
+            self._skip_stopped()
 
     def _active(self) -> list[int]:
         return self.contrastive.active.nonzero().flatten().tolist()
 
-    def _surviving(self) -> list[int]:
-        return [k for k in range(len(self.rates)) if k not in self.failed]
-
-    def _rest(self) -> None:
-        """Spare the solver the members that have stopped, and end the run when all have."""
-        resting = tuple((~self.contrastive.active).nonzero().flatten().tolist())
-        if isinstance(self.system, Ensemble):
-            self.system.stopped_members = resting
-        if len(resting) == len(self.rates):
-            self.trainer.should_stop = True
-
-    def on_train_end(self) -> None:
-        if isinstance(self.system, Ensemble):
-            self.system.stopped_members = ()
+    def _skip_stopped(self) -> None:
+        self.members.skip((~self.contrastive.active).nonzero().flatten().tolist())
+        self.trainer.should_stop |= not self._active()
 
     def _with_regulariser(self, batch: Any) -> Trial | Trials:
         if self.regulariser is None:
@@ -328,49 +255,51 @@ class Learner(LightningModule):
             self._regularised = batch, own
         return self._regularised[1]
 
-    def validation_step(self, batch: Trial, *_: Any) -> None:
-        self._log_trial("val", batch)
-
-    def test_step(self, batch: Trial, *_: Any) -> None:
-        self._log_trial("test", batch)
-
-    def _log_trial(self, split: str, trial: Trial) -> None:
-        if not self.tasks:  # a task is scored as a whole, at the epoch's end
-            solver = self.scorer if split == "test" else self.solver
-            costs = [float(self.runner(k, solver)[1](trial).cost) for k in self._surviving()]
-            self.log_dict(summarise({f"{split}/cost": costs}), batch_size=trial.batch)
-
     def on_validation_epoch_end(self) -> None:
-        self._report("val")
-
-    def on_test_epoch_end(self) -> None:
-        self._report("test")
-
-    def _report(self, split: str) -> None:
-        if not self.tasks:
-            return
-        fitting = self.trainer.state.fn == TrainerFn.FITTING
-        if fitting and not self.trainer.sanity_checking:
-            with self._guarded(self.global_step - 1):
-                self.scores = self._checked(self.global_step)
+        if self.tasks and self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            with self._recovering(self.global_step - 1):
+                self._log_scores("val", self._validation_or_failure(self.global_step))
         else:
-            self.scores = self.score(split, self._surviving())
-        # While fitting, the loggers have these already; callbacks do not.
-        summary = summarise(by_name(self.scores, f"{split}/"))
-        self.log_dict(summary, logger=False if fitting else None, batch_size=1, sync_dist=True)
+            super().on_validation_epoch_end()
 
-    def predict_step(self, batch: Trial, *_: Any) -> Run:
-        return self.runner(0, self.scorer)[1](batch)
+    def on_train_end(self) -> None:
+        self.members.skip(())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["dynlearn"] = resuming.remembered(self)
+        checkpoint["dynlearn"] = {
+            "format": FORMAT,
+            "config": self.config,
+            "history": self.history.state_dict(),
+            "optimisation": self.optimisation.describe(self.system, self.rates),
+            "goal": self.goal and self.goal.text,
+            "failed": self.failed,
+            "last_good": self.failures.last_good,
+            "supervisor": self.supervisor.state_dict(),
+            "supervisor_class": type(self.supervisor).__qualname__,
+            "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        fitting = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
-        resuming.recall(self, checkpoint, fitting)
+        """Edit the checkpoint before Lightning loads it, so that today's settings win."""
+        self._load_own_state(checkpoint)
+        if self._trainer and self.trainer.state.fn == "fit" and checkpoint.get("optimizer_states"):
+            self.optimisation.carry_over(checkpoint, self.system, self.rates)
+            goals = enumerate(self.history.goal_step)
+            active = torch.tensor([step is None and k not in self.failed for k, step in goals])
+            checkpoint["optimizer_states"][0] |= {"active": active, "failed": {}}
+            torch.set_rng_state(checkpoint["dynlearn"].get("random", torch.get_rng_state()))
 
-
-def _set_clock(system: System | Ensemble, time: int) -> None:
-    """Make the noise a function of the step, so that a resumed run draws the same."""
-    if (imperfections := imperfections_of(unstack(system)[0])) is not None:
-        imperfections.clock.fill_(time)
+    def _load_own_state(self, checkpoint: dict[str, Any]) -> None:
+        if (saved := checkpoint.get("dynlearn")) is None:
+            raise InputError("This is not a dynlearn checkpoint; use one that a Learner saved.")
+        checkpoint["state_dict"] = restored_state(self, checkpoint["state_dict"], self.overridden)
+        self.history.load_state_dict(saved["history"])
+        # When all had diverged, this is last_good.ckpt, and they all get another chance.
+        survivors = len(saved["failed"]) < len(self.rates)
+        self.failures.reasons = dict(saved["failed"]) if survivors else {}
+        self.failures.last_good = saved.get("last_good", {})
+        if saved["goal"] != (self.goal and self.goal.text):  # the old goal stops nobody now
+            self.history.goal_step = [None] * len(self.rates)
+        same = saved.get("supervisor_class") == type(self.supervisor).__qualname__
+        if same and saved["supervisor"]:  # another kind of supervisor starts afresh
+            self.supervisor.load_state_dict(saved["supervisor"])

@@ -8,36 +8,33 @@ from dynlearn.learning.alignment import Groups, alignment, edge_groups
 from dynlearn.learning.rule import Contrast
 from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.solvers import Solver
-from dynlearn.systems import Ensemble, System
 from dynlearn.training.history import History, by_name
+from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
 
-class Monitor:
-    def __init__(self, system: System | Ensemble, solver: Solver, history: History) -> None:
-        self.system, self.solver, self.history = system, solver, history
-        self.yardstick = UnbiasedGradient(keep_runs=False)
+class AlignmentMonitor:
+    def __init__(self, members: Members, solver: Solver, history: History) -> None:
+        self.members, self.solver, self.history = members, solver, history
+        self.gradient = UnbiasedGradient(keep_runs=False)
         self.groups: dict[int, Groups] = {}
 
     def measure(
-        self, trial: Trial | Trials, contrast: Contrast, members: Sequence[int]
+        self, trial: Trial | Trials, contrast: Contrast, active: Sequence[int]
     ) -> dict[str, list[float]]:
         """Cosines and ratios of norms by group, the inner product, and its running mean."""
-        system = self.system
-        rows: list[dict[str, float]] = [{} for _ in range(self.history.members)]
+        members = self.members
+        rows: list[dict[str, float]] = [{} for _ in range(members.count)]
         try:
-            descent = self.yardstick(system, trial, self.solver).update
+            descent = self.gradient(members.system, trial, self.solver).update
         except DivergenceError:  # on a chaotic run the gradient can overflow
-            members = []
-        for index in members:
-            pair = contrast.update, descent
-            member = system[index] if isinstance(system, Ensemble) else system
-            if member is not system:
-                pair = tuple({name: w[index] for name, w in each.items()} for each in pair)  # type: ignore[assignment]
+            active = []
+        for index in active:
             if index not in self.groups:
                 own = trial if isinstance(trial, Trial) else trial[index]
-                self.groups[index] = edge_groups(member, own)
-            found = alignment(member, *pair, self.groups[index])
+                self.groups[index] = edge_groups(members[index], own)
+            update, wanted = (members.select(each, index) for each in (contrast.update, descent))
+            found = alignment(members[index], update, wanted, self.groups[index])
             rows[index] = {f"alignment/{group}": each.cosine for group, each in found.items()}
             rows[index] |= {f"norm_ratio/{group}": each.ratio for group, each in found.items()}
             rows[index]["par/inner"] = found["all"].inner

@@ -13,7 +13,7 @@ from torch.optim import lr_scheduler
 
 from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.optimizer import ContrastiveOptimizer
-from dynlearn.systems import Ensemble, System
+from dynlearn.training.members import AnySystem
 
 Arguments = dict[str, int | float | bool | list[float]]
 _NEED_A_BACKWARD = ("LBFGS", "SparseAdam")
@@ -50,7 +50,7 @@ class Optimisation:
             lr_scheduler, lr_scheduler.LRScheduler, self.scheduler, self.scheduler_args
         )
 
-    def build(self, system: System | Ensemble, rates: Sequence[float]) -> tuple[Any, Any]:
+    def build(self, system: AnySystem, rates: Sequence[float]) -> tuple[Any, Any]:
         if len(rates) > 1 and self.optimizer in _MIX_ENTRIES:
             raise InputError(f"{self.optimizer} would mix an ensemble's members; try Adam.")
         try:
@@ -78,11 +78,11 @@ class Optimisation:
             raise InputError("anneal needs to know the run's length; set trainer.max_steps.")
         return min(1.0, (steps - step) / (self.anneal * steps))
 
-    def describe(self, system: System | Ensemble, rates: Sequence[float]) -> dict[str, Any]:
+    def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
         return {**dataclasses.asdict(self), "lr": max(rates), "tunables": list(system.tunables())}
 
     def carry_over(
-        self, checkpoint: dict[str, Any], system: System | Ensemble, rates: Sequence[float]
+        self, checkpoint: dict[str, Any], system: AnySystem, rates: Sequence[float]
     ) -> None:
         """Edit a checkpoint so that today's settings win over those that it was made with."""
         saved, state = checkpoint["dynlearn"]["optimisation"], checkpoint["optimizer_states"][0]

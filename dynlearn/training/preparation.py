@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 
-import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
@@ -11,10 +10,10 @@ from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
-from dynlearn.systems import Ensemble, System
-from dynlearn.systems.ensemble import members_of
+from dynlearn.systems import System
 from dynlearn.tasks import Task
 from dynlearn.tracing.wiring import into_outputs, leaves_outputs
+from dynlearn.training.members import AnySystem, Members
 
 
 def finer(solver: Solver) -> Solver:
@@ -45,16 +44,16 @@ def require_usable(trainer: Trainer) -> None:
 
 
 def prepare(
-    system: System | Ensemble, tasks: Sequence[Task], supervisor: Supervisor, freeze_hidden: bool
+    system: AnySystem, tasks: Sequence[Task], supervisor: Supervisor, freeze_hidden: bool
 ) -> None:
     """Freeze the hidden couplings if asked, and refuse a network that a nudge cannot enter."""
     if not tasks:
         if freeze_hidden:
             raise InputError("freeze_hidden needs a task's outputs; pass a Task as the datamodule.")
         return
-    hidden = []
-    for member, task in zip(members_of(system), tasks, strict=True):
-        target = task.trial(0).target
+    members, hidden = Members(system), []
+    for index, task in enumerate(tasks):
+        member, target = members[index], task.trial(0).target
         if target is None or not 0 <= target.nodes.min() <= target.nodes.max() < member.nodes:
             return  # the first update names the fault
         hidden.append({name: ~own for name, own in into_outputs(member, target.nodes).items()})
@@ -63,12 +62,7 @@ def prepare(
         if pushes and stranded and target.nodes.unique().numel() < member.nodes:
             _require_exit(member, target.nodes)
     for name in hidden[0] if freeze_hidden else ():
-        if isinstance(system, Ensemble):
-            for member, own in zip(list(system), hidden, strict=True):
-                member.freeze(name, own[name])
-            system.stacked.freeze(name, torch.stack([own[name] for own in hidden]))
-        else:
-            system.freeze(name, hidden[0][name])
+        members.freeze(name, [own[name] for own in hidden])
 
 
 def _movable(system: System, name: str, where: Tensor) -> bool:

@@ -2,10 +2,8 @@
 
 import copy
 
-import torch
-
 from dynlearn.learning.simulate import Run, simulate
-from dynlearn.systems import Ensemble, System
+from dynlearn.systems import System
 from dynlearn.tasks.task import Scores
 from dynlearn.training.learner import Learner
 from dynlearn.trial import Trial
@@ -39,8 +37,7 @@ class Trained:
 
     def snapshot(self, step: int) -> System:
         """The system as it was after `step` updates."""
-        system, stacked = copy.deepcopy(self.system), isinstance(self.learner.system, Ensemble)
-        with torch.no_grad():
-            for name, value in self.learner.history.snapshots[step].items():
-                system.get_parameter(name).copy_(value[self.member] if stacked else value)
+        system, values = copy.deepcopy(self.system), self.learner.history.snapshots[step]
+        for name, value in self.learner.members.select(values, self.member).items():
+            system.get_parameter(name).data.copy_(value)
         return system

@@ -1,0 +1,123 @@
+"""The half of the Learner that changes no parameter: it validates, tests and predicts."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+
+from dynlearn.errors import DivergenceError
+from dynlearn.learning.device import measure
+from dynlearn.learning.simulate import Run, simulate
+from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.systems import System
+from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
+from dynlearn.tasks.task import Runner, Scores, Task
+from dynlearn.training.history import by_name, summarise
+from dynlearn.training.members import AnySystem, Failures, Members
+from dynlearn.training.preparation import require_usable
+from dynlearn.trial import Trial
+
+_SCORING_CLOCK = 2**60
+
+
+class Evaluator(LightningModule):
+    """Scores a system on a task, or on a loader of trials. A subclass sets these attributes."""
+
+    system: AnySystem
+    supervisor: Supervisor
+    solver: Solver
+    scorer: Solver
+    flaws: list[Imperfection]  # those that only scoring has
+    seeds: list[int]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tasks: list[Task] = []
+        self.scores: list[Scores] = []
+        self.failures = Failures()
+
+    @property
+    def members(self) -> Members:
+        return Members(self.system)
+
+    @property
+    def failed(self) -> dict[int, str]:
+        return self.failures.reasons
+
+    def member(self, index: int) -> System:
+        return self.members[index]
+
+    def bind(self, data: Any) -> None:
+        """Introduce the task, or each member's, to the untrained system."""
+        if (tasks := self.members.tasks(data)) and tasks != self.tasks:
+            for index, task in enumerate(dict.fromkeys(tasks)):
+                task.bind(*self.runner(index, self.solver))
+            self.tasks = tasks
+
+    def runner(self, index: int, solver: Solver) -> tuple[System, Runner]:
+        """One member as it is scored, and a function that plays a trial on it or on its device."""
+        system = self.member(index)
+        if self.flaws:
+            system = imperfect(system, self.flaws, self.seeds[index])
+        set_noise_clock(system, _SCORING_CLOCK)
+        if (device := getattr(self.supervisor, "device", None)) is not None:
+            return system, functools.partial(measure, device, system, solver=self.solver)
+        return system, functools.partial(simulate, system, solver=solver)
+
+    def score(self, split: str, members: Sequence[int] | None = None) -> list[Scores]:
+        """Each member's metrics; none for one that diverges. "test" uses the scorer."""
+        scores: list[Scores] = [{} for _ in self.tasks]
+        for index in range(len(self.tasks)) if members is None else members:
+            try:
+                with torch.inference_mode(False), torch.no_grad():
+                    scores[index] = self.tasks[index].score(*self._runner(index, split), split)
+            except DivergenceError as error:
+                self.failed.setdefault(index, self.members.reason(error))
+        return scores
+
+    def setup(self, stage: str) -> None:
+        require_usable(self.trainer)
+        self.bind(self.trainer.datamodule)  # type: ignore[attr-defined]
+
+    def validation_step(self, batch: Trial, *_: Any) -> None:
+        self._log_trial("val", batch)
+
+    def test_step(self, batch: Trial, *_: Any) -> None:
+        self._log_trial("test", batch)
+
+    def predict_step(self, batch: Trial, *_: Any) -> Run:
+        return self._runner(0, "test")[1](batch)
+
+    def on_validation_epoch_end(self) -> None:
+        if self.tasks:
+            self._log_scores("val", self.score("val", self._surviving()))
+
+    def on_test_epoch_end(self) -> None:
+        if self.tasks:
+            self._log_scores("test", self.score("test", self._surviving()))
+
+    def _runner(self, index: int, split: str) -> tuple[System, Runner]:
+        return self.runner(index, self.scorer if split == "test" else self.solver)
+
+    def _surviving(self) -> list[int]:
+        return [k for k in range(self.members.count) if k not in self.failed]
+
+    def _log_trial(self, split: str, trial: Trial) -> None:
+        if not self.tasks:  # a task is scored as a whole, at the epoch's end
+            costs = [float(self._runner(k, split)[1](trial).cost) for k in self._surviving()]
+            self.log_dict(summarise({f"{split}/cost": costs}), batch_size=trial.batch)
+
+    def _log_scores(self, split: str, scores: list[Scores]) -> None:
+        self.scores, summary = scores, summarise(by_name(scores, f"{split}/"))
+        # While fitting, the loggers have these already; callbacks do not.
+        logger = False if self.trainer.state.fn == "fit" else None
+        self.log_dict(summary, logger=logger, batch_size=1, sync_dist=True)
+
+
+def set_noise_clock(system: System, time: int) -> None:
+    """Make the noise a function of the step, so that a resumed run draws the same."""
+    if (imperfections := imperfections_of(system)) is not None:
+        imperfections.clock.fill_(time)
