@@ -174,6 +174,38 @@ def test_a_supervisor_that_draws_from_torch_resumes():
     assert weight(fit(f"{options} --ckpt_path {half}")).equal(weight(fit(options)))
 
 
+COUNTING = """
+import dynlearn, torch
+class Counting(dynlearn.Supervisor):
+    count = torch.zeros(())
+    def contrast(self, system, trial, solver):
+        self.count = self.count + 1
+        return dynlearn.Contrast({'weight': self.count.expand(4, 4).double()}, torch.zeros(()))
+    def state_dict(self):
+        return {'count': self.count}
+    def load_state_dict(self, state):
+        self.count = state['count']
+class Other(Counting):
+    pass
+"""
+
+
+def test_a_supervisors_state_comes_back_on_resuming_and_loading():
+    Path("mine.py").write_text(COUNTING)
+    options = f"--config {config()} --supervisor mine.Counting"
+    half = fit(f"{options} --trainer.max_steps 4")
+    assert dynlearn.load(half, trust=True).learner.supervisor.count == 4
+    step = weight(fit(f"{options} --ckpt_path {half}")) - weight(half)
+    assert step[0, 1] == pytest.approx(0.03 * sum(range(5, 11)))
+
+
+def test_another_kind_of_supervisor_starts_afresh():
+    Path("mine.py").write_text(COUNTING)
+    half = fit(f"--config {config()} --supervisor mine.Counting --trainer.max_steps 4")
+    end = fit(f"--config small.yaml --supervisor mine.Other --ckpt_path {half} --trust")
+    assert saved(end)["dynlearn"]["supervisor"] == {"count": 6}
+
+
 @pytest.mark.parametrize(
     "options",
     [

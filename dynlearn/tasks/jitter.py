@@ -34,19 +34,19 @@ class Jitter:
         count, frames, bands = features.shape
         size = features.norm(dim=(1, 2), keepdim=True)
 
-        def drawn(values: np.ndarray) -> Tensor:
+        def tensor(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values).to(features)
 
         if self.blend:
-            alike = (labels[:, None] == labels) * (1 + drawn(random.random((count, count))))
+            alike = (labels[:, None] == labels) * (1 + tensor(random.random((count, count))))
             partners = alike.fill_diagonal_(0.5).argmax(1)  # itself, if it is alone
-            features = features.lerp(features[partners], drawn(random.random((count, 1, 1))))
-        shift = drawn(random.normal(0, self.shift / float(FRAME_TIMES[1]), (count, 1, 1)))
-        stretch = drawn(random.lognormal(0, self.stretch, (count, 1, 1)))
+            features = features.lerp(features[partners], tensor(random.random((count, 1, 1))))
+        shift = tensor(random.normal(0, self.shift / float(FRAME_TIMES[1]), (count, 1, 1)))
+        stretch = tensor(random.lognormal(0, self.stretch, (count, 1, 1)))
         frame, energy = torch.arange(frames)[:, None], features.square()
         centre = (energy * frame).sum((1, 2), keepdim=True) / energy.sum((1, 2), keepdim=True)
         position = (frame + (stretch - 1) * (frame - centre) + shift).clamp(0, frames - 1)
         left = position.long().clamp(max=frames - 2).expand(-1, -1, bands)
         features = features.gather(1, left).lerp(features.gather(1, left + 1), position - left)
-        features = features * drawn(random.lognormal(0, self.level, (count, 1, bands)))
+        features = features * tensor(random.lognormal(0, self.level, (count, 1, bands)))
         return features * size / features.norm(dim=(1, 2), keepdim=True)

@@ -1,6 +1,5 @@
 """Telling spoken digits apart, on AudioMNIST."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,21 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.datasets import AudioMNIST, Recording
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled
 from dynlearn.systems import System
 from dynlearn.tasks.baselines import linear_classifier, nearest_centroid
-from dynlearn.tasks.features import FRAME_TIMES, Bands, Features, cached_features
+from dynlearn.tasks.digit_splits import SUBSETS, DigitSplits, Split
+from dynlearn.tasks.features import FRAME_TIMES, Bands, Features
 from dynlearn.tasks.jitter import Jitter
-from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, mean_cost, minibatch
+from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, mean_cost, minibatch
 from dynlearn.trial import Force, Target, Trial
 
 _CHUNK = 256  # utterances scored at once
 _VARIANTS = 64  # of a jittered training set, played in turn
-_SUBSETS = {"train": "train", "val": "validation", "test": "test"}  # of a fold
-Split = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +44,7 @@ class Utterances(Trial):
         return self.replace(features=self.features.to(device), labels=self.labels.to(device))
 
 
-class AudioMNISTDataModule(Task):
+class AudioMNISTDataModule(DigitSplits):
     """Features push the first nodes. At `read_at`, the digit's node, among the last ones, should
     be at +1 and the other digits' at -1.
 
@@ -106,7 +103,7 @@ class AudioMNISTDataModule(Task):
         self.read_at, self.duration, self.jitter = read_at, duration, jitter
         self.cycle = None if batch_size else _VARIANTS if jitter else 1
         self._cycled: dict[int, Trial] = {}
-        self.speakers: list[int] = []  # those whose recordings have been read
+        self.speakers = []
         self._saved: dict[str, Any] = {}
         self._trials: dict[str, dict[str, Trial]] = {}
 
@@ -161,29 +158,8 @@ class AudioMNISTDataModule(Task):
 
     def prepare_data(self) -> None:
         if self.download and not self._saved:
-            for subset in [None] if self.fold is None else _SUBSETS.values():
+            for subset in [None] if self.fold is None else SUBSETS.values():
                 self._recordings(subset)
-
-    @cached_property
-    def splits(self) -> dict[str, Split]:
-        """Features, not yet standardised, and labels. Without a fold, "val" is training data."""
-        if self.fold is not None:
-            return {key: self._load(self._recordings(name)) for key, name in _SUBSETS.items()}
-        recordings = self._recordings()
-        features, labels = self._load(recordings)
-        if self.held_out is None:
-            train = self._draw_training(recordings, features)
-        else:
-            train = torch.tensor([each.speaker != self.held_out for each in recordings])
-        if train.all() or not train.any():
-            remedy = f"lower train_repetitions from {self.train_repetitions}"
-            if self.held_out is not None:
-                remedy = f"held_out must be one of two or more speakers; found {self.speakers}"
-            raise InputError(f"The split leaves nothing to train or to test on: {remedy}.")
-        rows = train.nonzero().flatten()
-        val = rows[self.random(1).permutation(len(rows))[:_CHUNK]]
-        chosen = {"train": rows, "val": val, "test": ~train}
-        return {name: (features[rows], labels[rows]) for name, rows in chosen.items()}
 
     def state_dict(self) -> dict[str, Any]:
         """The standardisation, and the test features if they are small: no recording is needed."""
@@ -196,55 +172,14 @@ class AudioMNISTDataModule(Task):
         for stale in ("_scaling", "_baselines"):
             vars(self).pop(stale, None)
 
-    def _source(self) -> str:
-        """What decides the test set, apart from where the recordings lie."""
-        split = self.train_repetitions, self.held_out, self.fold, self.seed
-        return repr((self.speaker, self.digits, split, self.features))
-
     def _split(self, split: str) -> Split:
         try:
             return self.splits[split]
         except MissingDataError:
-            if (
-                split == "test"
-                and "test" in self._saved
-                and self._saved["source"] == self._source()
-            ):
-                return self._saved["test"]
+            saved = self._saved
+            if split == "test" and "test" in saved and saved["source"] == self._source():
+                return saved["test"]
             raise
-
-    def _recordings(self, subset: str | None = None) -> list[Recording]:
-        speakers = None if self.fold is not None and self.speaker == 12 else self.speaker
-        if speakers is not None and self.held_out is not None:
-            speakers = [
-                *([speakers] if isinstance(speakers, int | str) else speakers),
-                self.held_out,
-            ]
-        recordings = AudioMNIST(
-            self.root, self.download, speakers, self.digits, fold=self.fold, subset=subset
-        ).recordings
-        self.speakers = sorted({*self.speakers, *(each.speaker for each in recordings)})
-        return recordings
-
-    def _load(self, recordings: list[Recording]) -> Split:
-        by_speaker = itertools.groupby(recordings, lambda each: each.speaker)
-        parts = [cached_features(self.features, [r.path for r in own]) for _, own in by_speaker]
-        return torch.cat(parts), torch.tensor([self.digits.index(r.digit) for r in recordings])
-
-    def _draw_training(self, recordings: list[Recording], features: Tensor) -> Tensor:
-        """The corpus has a few recordings twice; such twins stay on one side."""
-        train = torch.zeros(len(recordings), dtype=torch.bool)
-        groups = itertools.groupby(enumerate(recordings), lambda r: (r[1].speaker, r[1].digit))
-        for (speaker, digit), group in groups:
-            twins: dict[bytes, list[int]] = {}
-            for row, _ in group:
-                twins.setdefault(features[row].numpy().tobytes(), []).append(row)
-            sets, wanted = list(twins.values()), self.train_repetitions
-            for k in self.random(0, speaker, digit).permutation(len(sets)):
-                if len(sets[k]) <= wanted:
-                    train[sets[k]] = True
-                    wanted -= len(sets[k])
-        return train
 
     @cached_property
     def _scaling(self) -> tuple[Tensor, Tensor]:
@@ -268,9 +203,9 @@ class AudioMNISTDataModule(Task):
     def _baselines(self) -> Scores:
         if self._saved.get("source") == self._source():
             return self._saved["baselines"]
-        heard = self.read_at + 1e-9 >= FRAME_TIMES
+        frames = self.read_at + 1e-9 >= FRAME_TIMES
         (train, labels), (test, wanted) = self.splits["train"], self.splits["test"]
-        train, test = (self._standardised(x)[:, heard].flatten(1).double() for x in (train, test))
+        train, test = (self._standardised(x)[:, frames].flatten(1).double() for x in (train, test))
         methods = {"baseline_accuracy": nearest_centroid, "linear_accuracy": linear_classifier}
         return {
             name: float((method(train, labels, test) == wanted).double().mean())

@@ -36,7 +36,7 @@ class Saver(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
             self._handlers = {
-                s: signal.signal(s, self._note) for s in (signal.SIGINT, signal.SIGTERM)
+                s: signal.signal(s, self._on_signal) for s in (signal.SIGINT, signal.SIGTERM)
             }
         self._save(trainer)
 
@@ -56,14 +56,14 @@ class Saver(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
-        self._release()
+        self._restore_handlers()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._due:  # a run with no steps left never starts
             self._save(trainer)
 
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
-        self._release()
+        self._restore_handlers()
         if isinstance(exception, DivergenceError) and learner.failures.last_good:
             trainer.save_checkpoint(self.last_good, weights_only=False)
 
@@ -78,11 +78,11 @@ class Saver(Callback):
         trainer.save_checkpoint(self.last, weights_only=False)
         self._due = time.monotonic() + self.seconds
 
-    def _note(self, number: int, frame: Any) -> None:
+    def _on_signal(self, number: int, frame: Any) -> None:
         self.signal = number
-        self._release()  # a second Ctrl-C does not wait
+        self._restore_handlers()  # a second Ctrl-C does not wait
 
-    def _release(self) -> None:
+    def _restore_handlers(self) -> None:
         while self._handlers:
             signal.signal(*self._handlers.popitem())
 
@@ -116,9 +116,8 @@ class Progress(ProgressBar):
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update()
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bar.close()
-
-    def on_exception(self, *_: Any) -> None:
+    def on_train_end(self, *_: Any) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    on_exception = on_train_end

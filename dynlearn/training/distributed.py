@@ -24,23 +24,23 @@ def shared_contrast(
     tunables = system.tunables()
     parts = [torch.zeros_like(w.detach()) for w in tunables.values()]
     parts.append(parts[0].new_zeros(members.shape))
-    trouble: str | dict[int, str] = {}
+    failure: str | dict[int, str] = {}
     if dealt or rank < trials[0].batch:  # with fewer items than processes, the last ones idle
         shares = trials if dealt else [each.split(world)[rank] for each in trials]
         try:
             own = supervisor(system, shares[0] if isinstance(trial, Trial) else shares, solver)
             weight = 1 / world if dealt else shares[0].batch / trials[0].batch
             parts = [weight * part for part in (*(own.update[n] for n in tunables), own.cost)]
-            trouble = own.failed
+            failure = own.failed
         except DivergenceError as error:  # the others are waiting: fail together, below
-            trouble = str(error)
-    flat = torch.cat([*(part.flatten() for part in parts), parts[0].new_tensor([bool(trouble)])])
+            failure = str(error)
+    flat = torch.cat([*(part.flatten() for part in parts), parts[0].new_tensor([bool(failure)])])
     dist.all_reduce(flat)
     failed: dict[int, str] = {}
     if flat[-1]:
-        troubles: list[str | dict[int, str]] = [{}] * world
-        dist.all_gather_object(troubles, trouble)
-        for each in troubles:
+        failures: list[str | dict[int, str]] = [{}] * world
+        dist.all_gather_object(failures, failure)
+        for each in failures:
             if isinstance(each, str):
                 raise DivergenceError(each)
             failed |= each

@@ -30,7 +30,7 @@ class Evaluator(LightningModule):
     supervisor: Supervisor
     solver: Solver
     scorer: Solver
-    flaws: list[Imperfection]  # those that only scoring has
+    scoring_imperfections: list[Imperfection]
     seeds: list[int]
 
     def __init__(self) -> None:
@@ -60,8 +60,8 @@ class Evaluator(LightningModule):
     def runner(self, index: int, solver: Solver) -> tuple[System, Runner]:
         """One member as it is scored, and a function that plays a trial on it or on its device."""
         system = self.member(index)
-        if self.flaws:
-            system = imperfect(system, self.flaws, self.seeds[index])
+        if self.scoring_imperfections:
+            system = imperfect(system, self.scoring_imperfections, self.seeds[index])
         set_noise_clock(system, _SCORING_CLOCK)
         if (device := getattr(self.supervisor, "device", None)) is not None:
             return system, functools.partial(measure, device, system, solver=self.solver)

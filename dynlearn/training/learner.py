@@ -88,9 +88,10 @@ class Learner(Evaluator):
         members = Members(system)  # in Python, it may be an ensemble
         members.module.to(getattr(torch, dtype))
         count = members.count
-        self.flaws, self.seeds = imperfections or [], [torch.initial_seed() % 2**32] * count
-        if self.flaws and in_situ:
-            system, self.flaws = imperfect(system, self.flaws, self.seeds[0]), []
+        self.seeds = [torch.initial_seed() % 2**32] * count
+        if imperfections and in_situ:
+            system, imperfections = imperfect(system, imperfections, self.seeds[0]), None
+        self.scoring_imperfections = imperfections or []
         self.system = system
         self.supervisor, self.solver = supervisor or ForwardSupervisor(), solver
         self.scorer, self.rates, self.clip = scorer or finer(solver), [lr] * count, clip
@@ -159,7 +160,9 @@ class Learner(Evaluator):
         return self.contrastive if self.schedule is None else ([self.contrastive], [self.schedule])
 
     def on_train_start(self) -> None:
-        self._stepper: Any = self.optimizers()  # only a step through this advances global_step
+        self._lightning_optimizer: Any = (
+            self.optimizers()
+        )  # only a step through this advances global_step
         self._skip_stopped()
         if self.global_step == 0:
             self.history.snapshot(0, self.system.tunables())
@@ -204,7 +207,7 @@ class Learner(Evaluator):
         if step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self._log_cost(step, contrast.cost.reshape(-1).tolist())
         before = {name: w.detach().clone() for name, w in optimizer.tunables.items()}
-        self._stepper.step()
+        self._lightning_optimizer.step()
         self._stop_failed(step, optimizer.failed)
         self.failures.last_good = before
         if self.schedule is not None:
@@ -283,7 +286,7 @@ class Learner(Evaluator):
         """Edit the checkpoint before Lightning loads it, so that today's settings win."""
         self._load_own_state(checkpoint)
         if self._trainer and self.trainer.state.fn == "fit" and checkpoint.get("optimizer_states"):
-            self.optimisation.carry_over(checkpoint, self.system, self.rates)
+            self.optimisation.update_checkpoint(checkpoint, self.system, self.rates)
             goals = enumerate(self.history.goal_step)
             active = torch.tensor([step is None and k not in self.failed for k, step in goals])
             checkpoint["optimizer_states"][0] |= {"active": active, "failed": {}}

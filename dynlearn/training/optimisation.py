@@ -43,10 +43,10 @@ class Optimisation:
             raise InputError("The learning rate is the model's lr; take it out of optimizer_args.")
         if self.optimizer in _NEED_A_BACKWARD:
             raise InputError(f"{self.optimizer} cannot take a local rule's update; try Adam.")
-        self._inner = _named(
+        self._inner = _torch_class(
             torch.optim, torch.optim.Optimizer, self.optimizer, self.optimizer_args
         )
-        self._schedule = _named(
+        self._schedule = _torch_class(
             lr_scheduler, lr_scheduler.LRScheduler, self.scheduler, self.scheduler_args
         )
 
@@ -81,7 +81,7 @@ class Optimisation:
     def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
         return {**dataclasses.asdict(self), "lr": max(rates), "tunables": list(system.tunables())}
 
-    def carry_over(
+    def update_checkpoint(
         self, checkpoint: dict[str, Any], system: AnySystem, rates: Sequence[float]
     ) -> None:
         """Edit a checkpoint so that today's settings win over those that it was made with."""
@@ -107,7 +107,7 @@ class Optimisation:
         state |= {"param_groups": [new], "ratios": fresh["ratios"]}
 
 
-def _named(module: Any, base: type, name: str | None, arguments: Arguments) -> Any:
+def _torch_class(module: Any, base: type, name: str | None, arguments: Arguments) -> Any:
     if name is None:
         return None
     kinds = {key: value for key, value in vars(module).items() if isinstance(value, type)}

@@ -61,7 +61,7 @@ class Pictures(Callback):
         with contextlib.suppress(DynlearnError, OSError, MemoryError, ValueError, OverflowError):
             trial = next(iter(learner.tasks[0].trials("val").values()))
             run = learner.runner(0, learner.solver)[1](trial)
-            pixels = _drawn(trial, run, f"After {trainer.global_step:,} updates")
+            pixels = _render(trial, run, f"After {trainer.global_step:,} updates")
             for writer in _writers(trainer):
                 writer.add_image(
                     "output against target", pixels[..., :3], trainer.global_step, dataformats="HWC"
@@ -70,7 +70,7 @@ class Pictures(Callback):
                 imsave(cast("BinaryIO", file), pixels, format="png")
 
 
-def _drawn(trial: Trial, run: Run, title: str) -> np.ndarray:
+def _render(trial: Trial, run: Run, title: str) -> np.ndarray:
     """Drawn once, with fixed margins: that is most of the time of a short run."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

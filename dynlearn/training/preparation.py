@@ -57,21 +57,23 @@ def prepare(
         if target is None or not 0 <= target.nodes.min() <= target.nodes.max() < member.nodes:
             return  # the first update names the fault
         hidden.append({name: ~own for name, own in into_outputs(member, target.nodes).items()})
-        stranded = any(_movable(member, name, where) for name, where in hidden[-1].items())
+        hidden_learns = any(
+            _any_trainable(member, name, where) for name, where in hidden[-1].items()
+        )
         pushes = isinstance(supervisor, ForwardSupervisor) and not freeze_hidden
-        if pushes and stranded and target.nodes.unique().numel() < member.nodes:
-            _require_exit(member, target.nodes)
+        if pushes and hidden_learns and target.nodes.unique().numel() < member.nodes:
+            _require_outgoing_edge(member, target.nodes)
     for name in hidden[0] if freeze_hidden else ():
         members.freeze(name, [own[name] for own in hidden])
 
 
-def _movable(system: System, name: str, where: Tensor) -> bool:
+def _any_trainable(system: System, name: str, where: Tensor) -> bool:
     constraint = system.constraints.get(name)
     mask = None if constraint is None else constraint.mask
     return bool((where if mask is None else where & mask).any())
 
 
-def _require_exit(system: System, outputs: Tensor) -> None:
+def _require_outgoing_edge(system: System, outputs: Tensor) -> None:
     if not leaves_outputs(system, outputs):
         raise InputError(
             f"No edge leads out of the outputs {outputs.unique().tolist()}, so a nudge cannot "
