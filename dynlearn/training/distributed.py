@@ -10,45 +10,37 @@ from dynlearn.errors import DivergenceError
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
-from dynlearn.systems import Ensemble, System
+from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
 
-def deals_out(loader: Any) -> bool:
-    """Whether each process gets trials of its own, as Lightning arranges for a DataLoader."""
-    return isinstance(getattr(loader, "sampler", None), DistributedSampler)
-
-
-def contrast(
-    supervisor: Supervisor,
-    system: System | Ensemble,
-    trial: Trial | Trials,
-    solver: Solver,
-    dealt: bool = False,
+def shared_contrast(
+    supervisor: Supervisor, members: Members, trial: Trial | Trials, solver: Solver, loader: Any
 ) -> Contrast:
-    """Each process runs its share of the batch, or the trial `dealt` to it; all get the mean."""
+    """Each process runs its share of the batch, or the trial dealt to it; all get the mean."""
+    system, dealt = members.system, isinstance(getattr(loader, "sampler", None), DistributedSampler)
     rank, world = dist.get_rank(), dist.get_world_size()
     trials = [trial] if isinstance(trial, Trial) else list(trial)
     tunables = system.tunables()
     parts = [torch.zeros_like(w.detach()) for w in tunables.values()]
-    parts.append(parts[0].new_zeros((len(system),) if isinstance(system, Ensemble) else ()))
-    trouble: str | dict[int, str] = {}
+    parts.append(parts[0].new_zeros(members.shape))
+    failure: str | dict[int, str] = {}
     if dealt or rank < trials[0].batch:  # with fewer items than processes, the last ones idle
         shares = trials if dealt else [each.split(world)[rank] for each in trials]
         try:
             own = supervisor(system, shares[0] if isinstance(trial, Trial) else shares, solver)
             weight = 1 / world if dealt else shares[0].batch / trials[0].batch
             parts = [weight * part for part in (*(own.update[n] for n in tunables), own.cost)]
-            trouble = own.failed
+            failure = own.failed
         except DivergenceError as error:  # the others are waiting: fail together, below
-            trouble = str(error)
-    flat = torch.cat([*(part.flatten() for part in parts), parts[0].new_tensor([bool(trouble)])])
+            failure = str(error)
+    flat = torch.cat([*(part.flatten() for part in parts), parts[0].new_tensor([bool(failure)])])
     dist.all_reduce(flat)
     failed: dict[int, str] = {}
     if flat[-1]:
-        troubles: list[str | dict[int, str]] = [{}] * world
-        dist.all_gather_object(troubles, trouble)
-        for each in troubles:
+        failures: list[str | dict[int, str]] = [{}] * world
+        dist.all_gather_object(failures, failure)
+        for each in failures:
             if isinstance(each, str):
                 raise DivergenceError(each)
             failed |= each
