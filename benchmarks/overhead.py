@@ -10,8 +10,8 @@ from pathlib import Path
 
 from workloads import Dynlearn, Workload
 
-from dynlearn.cli.session import Session
 from dynlearn.cli.training import train
+from dynlearn.runs.session import Session
 
 _WARM_UP = 100  # updates, enough to compile the kernels of validation and alignment too
 _UNWATCHED = ("--model.align_every", "0", "--model.validate_every", str(10**9))

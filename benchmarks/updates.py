@@ -42,8 +42,8 @@ def main() -> None:
     from overhead import seconds_per_step
 
     import dynlearn
-    from dynlearn.cli import experiments
     from dynlearn.errors import InputError, MissingDataError
+    from dynlearn.runs import experiments
 
     warnings.simplefilter("error", dynlearn.FallbackWarning)  # or "fused" might time torchdiffeq
     names, results = options.names or experiments.names(), {}

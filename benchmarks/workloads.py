@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import dynlearn
-from dynlearn.cli.session import Session
+from dynlearn.runs.session import Session
 from dynlearn.tasks import AudioMNISTDataModule
 from dynlearn.tasks.features import RATE
 from dynlearn.training import Learner

@@ -141,5 +141,5 @@ def __getattr__(name: str) -> Any:
     if name in ("analysis", "datasets", "tasks", "training"):
         return importlib.import_module(f"dynlearn.{name}")
     if name == "load":
-        return importlib.import_module("dynlearn.cli.loading").load
+        return importlib.import_module("dynlearn.runs.loading").load
     raise AttributeError(f"module 'dynlearn' has no attribute {name!r}")

@@ -17,8 +17,8 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dynlearn.cli import main
-from dynlearn.cli.session import Session
 from dynlearn.cli.training import train
+from dynlearn.runs.session import Session
 
 LAG = {
     "model": {

@@ -11,8 +11,8 @@ import pytest
 import dynlearn
 from dynlearn import datasets, tasks, training
 from dynlearn.analysis import attractors, theory
-from dynlearn.cli.experiments import Experiment
-from dynlearn.cli.session import Members
+from dynlearn.runs.experiments import Experiment
+from dynlearn.runs.session import Members
 
 ROOT = Path(__file__).parents[1]
 MODULES = dynlearn, tasks, datasets, training, attractors, theory

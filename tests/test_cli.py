@@ -29,8 +29,8 @@ from commands import (  # noqa: F401
 from recordings import utterance, write_corpus
 
 import dynlearn
-from dynlearn.cli import experiments
-from dynlearn.cli.session import Session
+from dynlearn.runs import experiments
+from dynlearn.runs.session import Session
 
 MINE = """
 import numpy as np

@@ -14,7 +14,7 @@ from commands import config as small_config
 from commands import elsewhere, fit, part, rows, run  # noqa: F401
 
 import dynlearn as dl
-from dynlearn.cli.workers import Workers
+from dynlearn.runs.workers import Workers
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"

@@ -4,9 +4,9 @@ import pytest
 from commands import elsewhere  # noqa: F401
 from recordings import real_root, write_corpus
 
-from dynlearn.cli import experiments
-from dynlearn.cli.session import Session
 from dynlearn.cli.training import train
+from dynlearn.runs import experiments
+from dynlearn.runs.session import Session
 
 STEPS = {
     "linear_amplitude": 100,

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
-LAYERS = ["cli", "analysis", "training", "tasks", "datasets", "learning", "solvers"]
+LAYERS = ["cli", "runs", "analysis", "training", "tasks", "datasets", "learning", "solvers"]
 LAYERS += ["tracing", "systems"]
 
 
@@ -50,7 +50,7 @@ def test_imports_run_only_down_the_layers():
         module, tree = ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_bytes())
         found = imports(tree, ".".join(parts[:-1]))
         pairs |= {(module, name) for name in found if name.split(".")[0] == "dynlearn"}
-    assert ("dynlearn.cli.session", "dynlearn.tasks") in pairs
+    assert ("dynlearn.runs.session", "dynlearn.tasks") in pairs
     assert [(module, name) for module, name in pairs if depth(name) < depth(module)] == []
 
 

@@ -14,10 +14,10 @@ from dynlearn.analysis import figures, report
 from dynlearn.analysis.figures import general, progress, tracking
 from dynlearn.analysis.theory import Theory
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.cli import reporting
-from dynlearn.cli.jobs import Job, run_job
-from dynlearn.cli.reporting import write_report
-from dynlearn.cli.workers import Workers
+from dynlearn.runs import reporting
+from dynlearn.runs.jobs import Job, run_job
+from dynlearn.runs.reporting import write_report
+from dynlearn.runs.workers import Workers
 from dynlearn.tasks import Lag, Task
 
 HOSTILE = '../../<script>alert("x")</script> $\\frac{$ {{ 7 * 7 }}'

@@ -10,8 +10,8 @@ from many import MINE, experiment, own_experiment, trainings, written
 from recordings import write_corpus
 
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.cli.sources import fingerprint
-from dynlearn.cli.workers import parse_seeds
+from dynlearn.runs.sources import fingerprint
+from dynlearn.runs.workers import parse_seeds
 
 REPRODUCE = "reproduce --workers 1 --no-figures"
 

@@ -311,7 +311,7 @@ def test_a_task_is_not_carried_over_to_a_system_of_another_size():
 def test_training_needs_no_torchaudio(tmp_path):
     (tmp_path / "torchaudio.py").write_text("raise OSError('libc10_cuda.so: not found')")
     code = (
-        "from dynlearn.cli.session import Session; from dynlearn.cli.training import train;"
+        "from dynlearn.runs.session import Session; from dynlearn.cli.training import train;"
         "train(Session('fit', '--config linear_lag --trainer.max_steps 1 --model.solver.dt 0.3 "
         "--model.solver.fused false --model.align_every 0'.split()))"
     )

@@ -57,7 +57,7 @@ def altered(place, value):
         ("model/system/init_args/topology", NAME),
         ("model/system/init_args/weight", [[SPEC]]),
         ("model/system/init_args/weight", json.dumps([SPEC])),
-        ("model/system/init_args/weight", [part("dynlearn.cli.session.Session", command="fit",
+        ("model/system/init_args/weight", [part("dynlearn.runs.session.Session", command="fit",
                                                 arguments=["--model.system", NAME])]),
         ("model/system/init_args/bounds", {"weight": SPEC}),
         ("model/supervisor/init_args/device", SPEC),

@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from dynlearn.cli.experiments import names
-from dynlearn.cli.messages import show_warning
 from dynlearn.errors import DynlearnError, require_choice
+from dynlearn.runs.experiments import names
+from dynlearn.runs.messages import show_warning
 
 # command: (module, what it does)
 _COMMANDS = {

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dynlearn.analysis.checks import checks
-from dynlearn.cli.session import Session
+from dynlearn.runs.session import Session
 
 
 def check(arguments: Sequence[str]) -> int:

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dynlearn._files import write_csv, write_json
 from dynlearn.analysis import comparison
 from dynlearn.analysis.verdicts import Row
-from dynlearn.cli import experiments, selection, workers
-from dynlearn.cli.jobs import Job
-from dynlearn.cli.messages import Parser
 from dynlearn.errors import InputError
+from dynlearn.runs import experiments, selection, workers
+from dynlearn.runs.jobs import Job
+from dynlearn.runs.messages import Parser
 
 _SEARCH_SEED = 1_000_000  # or the next that is not among those reported
 _SGD_FACTORS = (0.03, 0.3, 1.0, 3.0)

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from dynlearn._files import atomic_write, write_csv
-from dynlearn.cli.loading import trained
-from dynlearn.cli.messages import Parser
-from dynlearn.cli.session import Session
 from dynlearn.errors import InputError
+from dynlearn.runs.loading import trained
+from dynlearn.runs.messages import Parser
+from dynlearn.runs.session import Session
 from dynlearn.systems import System
 from dynlearn.training.trained import Trained
 

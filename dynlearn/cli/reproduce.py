@@ -10,10 +10,10 @@ from rich.table import Table
 from dynlearn._files import write_json
 from dynlearn.analysis.report import THEORY
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.cli import experiments, selection, workers
-from dynlearn.cli.jobs import Job
-from dynlearn.cli.messages import Parser
-from dynlearn.cli.reporting import write_report
+from dynlearn.runs import experiments, selection, workers
+from dynlearn.runs.jobs import Job
+from dynlearn.runs.messages import Parser
+from dynlearn.runs.reporting import write_report
 
 
 def reproduce(arguments: Sequence[str]) -> int:

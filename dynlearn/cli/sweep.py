@@ -10,10 +10,10 @@ from rich.table import Table
 from dynlearn._files import write_csv
 from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.analysis.verdicts import median
-from dynlearn.cli import experiments, selection, workers
-from dynlearn.cli.jobs import Job
-from dynlearn.cli.messages import Parser
 from dynlearn.errors import InputError
+from dynlearn.runs import experiments, selection, workers
+from dynlearn.runs.jobs import Job
+from dynlearn.runs.messages import Parser
 
 
 def sweep(arguments: Sequence[str]) -> int:

@@ -14,10 +14,10 @@ from rich.console import Console
 from rich.table import Table
 
 from dynlearn._files import write_json
-from dynlearn.cli import trust
-from dynlearn.cli.messages import Parser, quiet
-from dynlearn.cli.session import Session, is_first_process
 from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_positive
+from dynlearn.runs import trust
+from dynlearn.runs.messages import Parser, quiet
+from dynlearn.runs.session import Session, is_first_process
 from dynlearn.tasks.task import Scores
 from dynlearn.training import Pictures, Saver
 from dynlearn.training.conditions import Condition

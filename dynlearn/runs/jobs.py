@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from dynlearn._files import write_json
-from dynlearn.cli import experiments
-from dynlearn.cli.sources import Sources, sources_of
 from dynlearn.errors import DivergenceError, DynlearnError, MissingDataError
+from dynlearn.runs import experiments
+from dynlearn.runs.sources import Sources, sources_of
 
 Row = dict[str, Any]
 _WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run depends on these
@@ -148,8 +148,8 @@ def _with_controls(job: Job, outcome: Outcome) -> list[Row]:
 
 def _train(job: Job, outcome: Outcome) -> list[Row]:
     from dynlearn.analysis.claims import wiring_claims
-    from dynlearn.cli.session import Session
     from dynlearn.cli.training import train
+    from dynlearn.runs.session import Session
     from dynlearn.training.trained import Trained
 
     began = time.perf_counter()

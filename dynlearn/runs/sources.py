@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dynlearn.cli.session import Session
+    from dynlearn.runs.session import Session
 
 Sources = dict[str, str]  # a file, a folder or a glob pattern, and its fingerprint
 _SOUND = (".wav", ".flac")
@@ -19,7 +19,7 @@ _READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by 
 
 def sources_of(session: "Session") -> Sources:
     """The modules outside dynlearn that a config names or imports beside it, and its data."""
-    from dynlearn.cli import trust
+    from dynlearn.runs import trust
 
     settings, folders = session.model.config, [Path.cwd(), *session.layers.folders]
     named = {path.partition(".")[0] for path in trust.outsiders(settings)} - {"lightning", "torch"}

@@ -19,8 +19,8 @@ from dynlearn.analysis.figures import theory as theory_figure
 from dynlearn.analysis.report import OVERVIEW, THEORY, Picture
 from dynlearn.analysis.theory import alignment_theory
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.cli.jobs import describe_error
-from dynlearn.cli.workers import Workers
+from dynlearn.runs.jobs import describe_error
+from dynlearn.runs.workers import Workers
 
 
 @dataclass
@@ -90,7 +90,7 @@ def _carry_out(order: _Order) -> _Drawn:
 
 
 def _draw_run(stem: str, checkpoint: Path, member: int, steps: int) -> _Drawn:
-    from dynlearn.cli.loading import load
+    from dynlearn.runs.loading import load
 
     # Trusted: this command wrote the checkpoint, from a config that the user named.
     network = load(checkpoint, member, trust=True)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from dynlearn.cli.session import Session
 from dynlearn.errors import InputError
+from dynlearn.runs.session import Session
 from dynlearn.training.trained import Trained
 
 

@@ -16,10 +16,10 @@ from typing import Any
 from tqdm import tqdm
 
 from dynlearn._limits import MAX_MEMBERS, require_at_most
-from dynlearn.cli.jobs import Job, Row, describe_error, run_job
-from dynlearn.cli.messages import show_warning
-from dynlearn.cli.sources import fingerprint, own_imports
 from dynlearn.errors import DynlearnError, InputError, require_positive
+from dynlearn.runs.jobs import Job, Row, describe_error, run_job
+from dynlearn.runs.messages import show_warning
+from dynlearn.runs.sources import fingerprint, own_imports
 
 TOGETHER = 25  # seeds in one ensemble
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

@@ -12,9 +12,9 @@ from typing import Any
 
 import yaml
 
-from dynlearn.cli import experiments, trust
-from dynlearn.cli.messages import Parser
 from dynlearn.errors import InputError, MissingDataError
+from dynlearn.runs import experiments, trust
+from dynlearn.runs.messages import Parser
 from dynlearn.training.checkpoints import read_checkpoint
 
 

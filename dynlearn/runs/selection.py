@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from dynlearn.analysis.verdicts import Row, Verdict
-from dynlearn.cli import experiments
 from dynlearn.errors import InputError
+from dynlearn.runs import experiments
 
 _UNDOTTED = ("--model", "--data", "--trainer", "--checkpoint_seconds")  # options of fit
 

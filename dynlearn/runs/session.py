@@ -24,10 +24,10 @@ import dynlearn
 from dynlearn import tasks
 from dynlearn._files import write_text
 from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
-from dynlearn.cli import experiments, trust
-from dynlearn.cli.layers import Layers
-from dynlearn.cli.messages import building_error, parser_error, quiet
 from dynlearn.errors import InputError, require_positive
+from dynlearn.runs import experiments, trust
+from dynlearn.runs.layers import Layers
+from dynlearn.runs.messages import building_error, parser_error, quiet
 from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.training import Learner, Progress
 from dynlearn.training.board import Board

@@ -1,0 +1,1 @@
+"""A run: its description, and what is done with it."""
