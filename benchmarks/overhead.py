@@ -10,8 +10,7 @@ from pathlib import Path
 
 from workloads import Dynlearn, Workload
 
-from dynlearn.cli.training import train
-from dynlearn.runs.session import Session
+from dynlearn.runs import Config, fit
 
 _WARM_UP = 100  # updates, enough to compile the kernels of validation and alignment too
 _UNWATCHED = ("--model.align_every", "0", "--model.validate_every", str(10**9))
@@ -51,5 +50,5 @@ def _fit(name: str, steps: int, *options: str) -> float:
             *("--trainer.callbacks", json.dumps([watch])),
         ]
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            train(Session("fit", arguments), pictures=True)
+            fit(Config.parse(arguments))
         return float(path.read_text())

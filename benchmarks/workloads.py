@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 import dynlearn
-from dynlearn.runs.session import Session
+from dynlearn.runs import Config
+from dynlearn.runs.building import Setup
 from dynlearn.tasks import AudioMNISTDataModule
 from dynlearn.tasks.features import RATE
 from dynlearn.training import Learner
@@ -36,7 +37,7 @@ class Workload:
         speaker: int | None = None,
         options: Sequence[str] = (),
     ) -> "Workload":
-        learner = Session("fit", ["--config", name, *options]).model
+        learner = Setup(Config.parse(["--config", name, *options])).learner
         task = learner.tasks[0]
         if not isinstance(task, AudioMNISTDataModule):
             return cls(name, learner, task.trial)

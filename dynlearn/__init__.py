@@ -138,7 +138,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The parts that need Lightning or read files are imported when they are first asked for."""
-    if name in ("analysis", "datasets", "tasks", "training"):
+    if name in ("analysis", "datasets", "runs", "tasks", "training"):
         return importlib.import_module(f"dynlearn.{name}")
     if name == "load":
         return importlib.import_module("dynlearn.runs.loading").load

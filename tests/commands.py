@@ -17,8 +17,9 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dynlearn.cli import main
-from dynlearn.cli.training import train
-from dynlearn.runs.session import Session
+from dynlearn.runs import Config
+from dynlearn.runs.building import Setup
+from dynlearn.runs.training import train
 
 LAG = {
     "model": {
@@ -105,7 +106,7 @@ def refusal(line):
 
 def fit(options):
     """`dynlearn fit` without the picture, which is most of a small run. Returns its checkpoint."""
-    return train(Session("fit", shlex.split(options))).last
+    return train(Setup(Config.parse(shlex.split(options)))).last
 
 
 def saved(path):

@@ -12,7 +12,7 @@ import dynlearn
 from dynlearn import datasets, tasks, training
 from dynlearn.analysis import attractors, theory
 from dynlearn.runs.experiments import Experiment
-from dynlearn.runs.session import Members
+from dynlearn.runs.parsing import Members
 
 ROOT = Path(__file__).parents[1]
 MODULES = dynlearn, tasks, datasets, training, attractors, theory

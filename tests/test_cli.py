@@ -29,8 +29,7 @@ from commands import (  # noqa: F401
 from recordings import utterance, write_corpus
 
 import dynlearn
-from dynlearn.runs import experiments
-from dynlearn.runs.session import Session
+from dynlearn.runs.config import SUPERVISORS
 
 MINE = """
 import numpy as np
@@ -157,12 +156,12 @@ def test_a_printed_config_and_a_saved_one_give_the_same_run():
     assert not weight(fit("--config small.yaml")).equal(weight(first))
 
 
-@pytest.mark.parametrize("name", experiments.SUPERVISORS)
+@pytest.mark.parametrize("name", SUPERVISORS)
 def test_supervisor_chooses_the_class_and_the_options_that_go_with_it(name):
     Path("more.yaml").write_text(f"experiment: {{supervisors: {{{name}: --model.lr 0.5}}}}")
     line = f"fit --config {config()} --config more.yaml --supervisor {name} --print_config"
     model = yaml.safe_load(run(line))["model"]
-    assert model["supervisor"]["class_path"].endswith(experiments.SUPERVISORS[name].split()[0])
+    assert model["supervisor"]["class_path"].endswith(SUPERVISORS[name].split()[0])
     assert model["lr"] == 0.5
     assert yaml.safe_load(run(f"{line} --model.lr 0.25"))["model"]["lr"] == 0.25
 
@@ -218,11 +217,10 @@ def test_a_device_is_built_from_yaml_and_makes_every_run():
     Path("mine.py").write_text(MINE)
     supervisor = part("dynlearn.ForwardSupervisor", device=part("mine.Bench", leak=2.0))
     last = fit(f"--config {config(supervisor=supervisor)}")
-    session = Session("test", ["--config", "small.yaml", "--ckpt_path", str(last)])
-    before = session.model.score("val")[0]["error"]
-    session.restore()
-    assert session.model.score("val")[0]["error"] < before
-    assert (session.model.supervisor.device.runs, session.model.supervisor.device.leak) == (2, 2)
+    network = dynlearn.load(last, options=["--config", "small.yaml"])
+    assert network.score("val")["error"] < scores("validate --config small.yaml")[0]["error"]
+    device = network.learner.supervisor.device
+    assert (device.runs, device.leak) == (1, 2)
 
 
 def test_imperfections_from_yaml_act_in_training_only_in_situ():

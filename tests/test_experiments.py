@@ -4,9 +4,9 @@ import pytest
 from commands import elsewhere  # noqa: F401
 from recordings import real_root, write_corpus
 
-from dynlearn.cli.training import train
-from dynlearn.runs import experiments
-from dynlearn.runs.session import Session
+from dynlearn.runs import Config, experiments
+from dynlearn.runs.building import Setup
+from dynlearn.runs.training import train
 
 STEPS = {
     "linear_amplitude": 100,
@@ -24,10 +24,10 @@ def shortened(name, *options, steps=None):
     steps = steps or STEPS.get(name, 150)
     quiet = "--model.align_every", "0", "--trainer.enable_progress_bar", "false"
     arguments = ["--config", name, "--trainer.max_steps", str(steps), *quiet, *map(str, options)]
-    session = Session("fit", arguments)
-    before = session.model.score("val")[0]
-    train(session)
-    return session.model, before, session.model.score("val")[0]
+    setup = Setup(Config.parse(arguments))
+    before = setup.learner.score("val")[0]
+    train(setup)
+    return setup.learner, before, setup.learner.score("val")[0]
 
 
 @pytest.mark.parametrize("name", [n for n in experiments.names() if n not in (CONTROL, *AUDIO)])

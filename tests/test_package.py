@@ -43,14 +43,14 @@ def test_every_subpackage_is_a_layer():
 
 
 def test_imports_run_only_down_the_layers():
-    """`dynlearn.load` reaches up to the command line, but by name and only on first use."""
+    """`dynlearn.load` reaches up to `runs`, but by name and only on first use."""
     pairs = set()
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         module, tree = ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_bytes())
         found = imports(tree, ".".join(parts[:-1]))
         pairs |= {(module, name) for name in found if name.split(".")[0] == "dynlearn"}
-    assert ("dynlearn.runs.session", "dynlearn.tasks") in pairs
+    assert ("dynlearn.runs.building", "dynlearn.tasks") in pairs
     assert [(module, name) for module, name in pairs if depth(name) < depth(module)] == []
 
 

@@ -14,7 +14,7 @@ from dynlearn.analysis import figures, report
 from dynlearn.analysis.figures import general, progress, tracking
 from dynlearn.analysis.theory import Theory
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.runs import reporting
+from dynlearn.runs import Config, reporting
 from dynlearn.runs.jobs import Job, run_job
 from dynlearn.runs.reporting import write_report
 from dynlearn.runs.workers import Workers
@@ -62,7 +62,7 @@ class Here(Workers):
         self.stems = []
 
     def each(self, function, items):
-        self.stems += [item.stem for item in items]
+        self.stems += [item[1] for item in items]
         return ((item, function(item)) for item in items)
 
 
@@ -84,7 +84,7 @@ def train(tmp_path_factory):
     def train(name):
         if name not in done:
             options = [part.format(root=root) for part in f"{SHORT} {FAMILIES[name]}".split()]
-            (found,) = run_job(Job(name, tuple(options), (0,), out))
+            (found,) = run_job(Job(Config.parse(["-c", name, *options]), (0,), out))
             assert found["status"] == "finished", found["reason"]
             done[name] = {**found, "checkpoint": str(out / found["checkpoint"])}
         return dict(done[name])
@@ -182,11 +182,11 @@ def test_the_first_seed_that_finished_is_drawn_and_not_the_best():
     assert report.drawn_row(Verdict("net", rows, "error < 1"))["seed"] == 1
 
 
-def test_a_figure_is_drawn_again_only_if_its_checkpoint_or_its_file_changed(
+def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_mended(
     train, tmp_path, monkeypatch
 ):
     def count(stem, checkpoint, *_):
-        return reporting._Drawn([report.Picture(stem, "Caption.", checkpoint.read_bytes()[:99])])
+        return [report.Picture(stem, "Caption.", checkpoint.read_bytes()[:99])], {}
 
     def redrawn():
         verdict = Verdict("net", [train("lif_target") | {"checkpoint": "last.ckpt"}])
@@ -201,7 +201,8 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_or_its_file_changed(
     shutil.copy(train("gate_xor")["checkpoint"], tmp_path / "last.ckpt")
     assert redrawn() and not redrawn()
     (tmp_path / "figures" / "net.png").write_bytes(b"damaged")
-    assert redrawn()
+    assert not redrawn()
+    assert [(tmp_path / "figures" / "net.png").read_bytes()] == Page(tmp_path).images
 
 
 def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_path, monkeypatch):

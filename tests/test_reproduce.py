@@ -1,17 +1,16 @@
 """`dynlearn reproduce`: its rows, what it runs again, and what a failure does."""
 
-import multiprocessing
 import os
 from pathlib import Path
 
 import pytest
-from commands import attempt, elsewhere, needs_fork, refusal, run  # noqa: F401
+from commands import attempt, elsewhere, refusal, run  # noqa: F401
 from many import MINE, experiment, own_experiment, trainings, written
 from recordings import write_corpus
 
 from dynlearn.analysis.verdicts import Verdict
+from dynlearn.cli.options import parse_seeds
 from dynlearn.runs.sources import fingerprint
-from dynlearn.runs.workers import parse_seeds
 
 REPRODUCE = "reproduce --workers 1 --no-figures"
 
@@ -56,8 +55,8 @@ def test_a_second_run_trains_only_what_is_new():
 def test_a_damaged_record_is_run_again():
     run(f"{REPRODUCE} {experiment()}")
     first = errors()
-    (record,) = Path("results/finished").iterdir()
-    record.write_text(record.read_text()[:50])
+    (record,) = Path("results/finished").rglob("*.pkl")
+    record.write_bytes(record.read_bytes()[:50])
     run(f"{REPRODUCE} small.yaml")
     assert (errors(), trainings()) == (first, 2)
 
@@ -135,13 +134,10 @@ def test_a_seed_that_raises_spares_the_other_seeds_and_experiments():
     assert [row["status"] for row in written()] == ["error", *["finished"] * 3]
     assert "a loose wire (mine.py" in written()[0]["reason"]
     assert "a loose wire" in shown
-    assert len(list(Path("results/finished").iterdir())) == 3
+    assert "3 of 4 runs were" in attempt(f"{REPRODUCE} own.yaml small.yaml --seeds 0,1").out
 
 
-@needs_fork
-def test_a_process_that_dies_costs_its_own_run_alone(monkeypatch):
-    fork = multiprocessing.get_context("fork")  # which spares each new process its imports
-    monkeypatch.setattr(multiprocessing, "get_context", lambda *_: fork)
+def test_a_process_that_dies_costs_its_own_run_alone():
     names = [own_experiment(fatal=0), *(experiment(f"{name}.yaml") for name in "abc")]
     assert attempt(f"reproduce --no-figures --workers 2 {' '.join(names)}").code == 1
     assert [row["status"] for row in written()] == ["error", *["finished"] * 3]

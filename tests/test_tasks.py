@@ -311,9 +311,9 @@ def test_a_task_is_not_carried_over_to_a_system_of_another_size():
 def test_training_needs_no_torchaudio(tmp_path):
     (tmp_path / "torchaudio.py").write_text("raise OSError('libc10_cuda.so: not found')")
     code = (
-        "from dynlearn.runs.session import Session; from dynlearn.cli.training import train;"
-        "train(Session('fit', '--config linear_lag --trainer.max_steps 1 --model.solver.dt 0.3 "
-        "--model.solver.fused false --model.align_every 0'.split()))"
+        "from dynlearn.runs import Config, fit;"
+        "fit(Config('linear_lag', {'trainer.max_steps': 1, 'model.solver.dt': 0.3,"
+        "'model.solver.fused': False, 'model.align_every': 0}), pictures=False)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
     assert list(tmp_path.rglob("last.ckpt"))

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
-from rich.console import Console
-from rich.table import Table
 
 from dynlearn._files import atomic_write
 from dynlearn.analysis.figures.drawing import plain
 from dynlearn.analysis.verdicts import Row, Verdict
+
+HEADINGS = ["experiment", "supervisor", "rate", "passed", "final score", "updates to goal"]
+HEADINGS += ["alignment", "output edges", "hidden edges"]
 
 
 class Line(NamedTuple):
@@ -62,24 +63,18 @@ def cells(line: Line) -> list[Any]:
     return [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in line]
 
 
-def show(lines: list[Line]) -> None:
-    headings = ("experiment", "supervisor", "rate", "passed", "final score", "updates to goal")
-    table = Table(*headings, "alignment", "output edges", "hidden edges", box=None)
-    for each in lines:
-        table.add_row(
-            each.experiment,
-            each.supervisor,
-            f"{each.optimizer} {each.lr:g}" if each.optimizer else "-",
-            f"{each.passed}/{each.seeds}" if each.optimizer else "-",
-            "-" if math.isnan(each.median) else f"{each.metric} {each.median:.3g}",
-            f"{each.updates_to_goal:.0f} ({each.reached_goal}/{each.seeds})"
-            if each.reached_goal
-            else "-",
-            *("-" if math.isnan(value) else f"{value:+.2f}" for value in each[-3:]),
-        )
-    console = Console(markup=False, highlight=False)
-    console.width = console.width if console.is_terminal else 200
-    console.print(table)
+def texts(line: Line) -> list[str]:
+    """For a reader, under HEADINGS."""
+    reached = f"{line.updates_to_goal:.0f} ({line.reached_goal}/{line.seeds})"
+    return [
+        line.experiment,
+        line.supervisor,
+        f"{line.optimizer} {line.lr:g}" if line.optimizer else "-",
+        f"{line.passed}/{line.seeds}" if line.optimizer else "-",
+        "-" if math.isnan(line.median) else f"{line.metric} {line.median:.3g}",
+        reached if line.reached_goal else "-",
+        *("-" if math.isnan(value) else f"{value:+.2f}" for value in line[-3:]),
+    ]
 
 
 def draw(lines: list[Line], path: Path) -> None:

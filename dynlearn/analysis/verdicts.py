@@ -1,7 +1,6 @@
 """From the rows of many runs to what is said of an experiment."""
 
 import math
-import re
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,8 +31,7 @@ class Verdict:
             row["passed"] = row["status"] == "finished" and self._meets(row["metrics"])
         self.passes = sum(row["passed"] for row in self.rows)
         names = dict.fromkeys(name for row in self.rows for name in row["metrics"])
-        rising = re.findall(r"(\w+)\s*>", self.bar or "")
-        self.medians = {name: median(self.rows, name, name in rising) for name in names}
+        self.medians = {name: median(self.rows, name, self.condition) for name in names}
         self.headline = self.condition.metrics if self.condition else list(names)[:1]
 
     @property
@@ -63,13 +61,14 @@ class Verdict:
         return bool(metrics) and (self.condition is None or self.condition.holds(metrics))
 
 
-def median(rows: Sequence[Row], metric: str, rising: bool = False) -> float:
+def median(rows: Sequence[Row], metric: str, bar: Condition | None = None) -> float:
     """A run without a value counts as the worst, so that failures never flatter a median.
 
-    `rising` says that more is better, as it is for the shipped tasks' shares.
+    The bar says which way is worse, or else the task; if neither does, less is better.
     """
-    worst = -math.inf if rising else math.inf
-    if any(word in metric for word in ("accuracy", "order", "basin_after")):
-        worst = 0.0
+    worst = bar.worst.get(metric) if bar else None
+    if worst in (None, -math.inf):
+        stated = (row["worst"][metric] for row in rows if metric in row.get("worst", ()))
+        worst = next(stated, worst or math.inf)
     values = [row["metrics"].get(metric) for row in rows]
     return statistics.median(worst if v is None or math.isnan(v) else v for v in values)

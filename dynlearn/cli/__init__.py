@@ -1,4 +1,4 @@
-"""The `dynlearn` command. Each subcommand imports what it needs only once it is chosen."""
+"""The `dynlearn` command: parsing and printing. What it does is in `dynlearn.runs`."""
 
 import gc
 import importlib
@@ -11,17 +11,17 @@ from dynlearn.errors import DynlearnError, require_choice
 from dynlearn.runs.experiments import names
 from dynlearn.runs.messages import show_warning
 
-# command: (module, what it does)
+# Each one's module and purpose. jsonargparse's subcommands would import Lightning for --help.
 _COMMANDS = {
-    "fit": ("training", "Train a system, or an ensemble, from a config."),
-    "validate": ("training", "Score a checkpoint on the validation trials."),
-    "test": ("training", "Score a checkpoint on the held-out trials, on torchdiffeq."),
-    "predict": ("outputs", "Run a checkpoint on a table or a recording, and write its outputs."),
-    "export": ("outputs", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
-    "check": ("check", "Look a set-up over before a long run."),
-    "reproduce": ("reproduce", "Run the experiments over seeds, and write a report."),
-    "compare": ("compare", "Train one task under several supervisors."),
-    "sweep": ("sweep", "Run a grid of config values and seeds, here or on a Dask cluster."),
+    "fit": ("one_run", "Train a system, or an ensemble, from a config."),
+    "validate": ("one_run", "Score a checkpoint on the validation trials."),
+    "test": ("one_run", "Score a checkpoint on the held-out trials, on torchdiffeq."),
+    "predict": ("one_run", "Run a checkpoint on a table or a recording, and write its outputs."),
+    "export": ("one_run", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
+    "check": ("one_run", "Look a set-up over before a long run."),
+    "reproduce": ("many_runs", "Run the experiments over seeds, and write a report."),
+    "compare": ("many_runs", "Train one task under several supervisors."),
+    "sweep": ("many_runs", "Run a grid of config values and seeds, here or on a Dask cluster."),
 }
 
 

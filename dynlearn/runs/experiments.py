@@ -1,7 +1,7 @@
 """The shipped experiments, and what a config says about itself."""
 
 import dataclasses
-import shlex
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,24 +11,13 @@ import yaml
 from dynlearn.errors import InputError, MissingDataError, require_choice
 
 _PACKAGE = Path(__file__).parents[1]
-_FOLDER = next(
-    folder
-    for folder in (_PACKAGE / "experiments", _PACKAGE.parent / "experiments")
-    if folder.is_dir()
-)
+_FOLDER = next(filter(Path.is_dir, (_PACKAGE / "experiments", _PACKAGE.parent / "experiments")))
 # The paper's order; any other file follows.
 PAPER = (
     *("linear_amplitude", "linear_lag", "linear_lag_reciprocal", "linear_lag_two_way"),
     *("kuramoto_allostery", "kuramoto_sync", "kuramoto_sync_reciprocal", "lif_target", "lif_audio"),
     *("gate_not", "gate_and", "gate_or", "gate_xor", "ecology_fixation"),
 )
-SUPERVISORS = {
-    "forward": "ForwardSupervisor --model.supervisor.centred false",
-    "centred": "ForwardSupervisor --model.supervisor.centred true",
-    "trace": "TraceSupervisor --model.supervisor.random_feedback false",
-    "random": "TraceSupervisor --model.supervisor.random_feedback true",
-    "gradient": "GradientSupervisor",
-}
 
 
 @dataclass
@@ -61,14 +50,14 @@ def names() -> list[str]:
     return [name for name in PAPER if name in found] + [n for n in found if n not in PAPER]
 
 
-def resolve(config: str) -> Path:
+def resolve(config: str | os.PathLike[str]) -> Path:
     """A config file, from its path or from an experiment's name."""
     path = Path(config).expanduser()
     if path.is_file():
         return path.absolute()
     if path.suffix or len(path.parts) > 1:
         raise MissingDataError(f"There is no config at {config}; give a path, or a shipped name.")
-    require_choice("experiment", config, names())
+    require_choice("experiment", str(config), names())
     return _FOLDER / f"{config}.yaml"
 
 
@@ -85,9 +74,9 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: str | Path) -> dict[str, Any]:
     try:
-        config = yaml.load(path.read_bytes(), _Loader)
+        config = yaml.load(Path(path).read_bytes(), _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         problem = str(error)
         if mark := getattr(error, "problem_mark", None):
@@ -98,8 +87,8 @@ def read(path: Path) -> dict[str, Any]:
     return config
 
 
-def describe(config: str) -> Experiment:
-    path = resolve(config)
+def describe(file: str) -> Experiment:
+    path = Path(file)
     section = read(path).get("experiment") or {}
     if not isinstance(section, dict):
         raise InputError(f"In {path}, experiment is not a section; give it keys, such as name.")
@@ -110,17 +99,6 @@ def describe(config: str) -> Experiment:
     return Experiment(**{**section, "name": str(name), "folder": own})
 
 
-def supervisor_options(name: str, experiment: Experiment | None = None) -> list[str]:
-    """What `--supervisor NAME` stands for. A name with a dot is a class path."""
-    if "." in name:
-        options = ["--model.supervisor", name]
-    else:
-        require_choice("supervisor", name, SUPERVISORS)
-        options = f"--model.supervisor dynlearn.{SUPERVISORS[name]}".split()
-        options += ["--model.supervisor.keep_runs", "false"]
-    own = experiment.supervisors if experiment else {}
-    kin = {"centred": "forward", "random": "trace"}.get(name, name)
-    try:
-        return options + shlex.split(str(own.get(name, own.get(kin, ""))))
-    except (AttributeError, ValueError) as error:
-        raise InputError("experiment.supervisors maps each name to options; mend it.") from error
+def needs_recordings(file: str) -> bool:
+    data = read(file).get("data")
+    return isinstance(data, dict) and str(data.get("class_path")).endswith("AudioMNISTDataModule")

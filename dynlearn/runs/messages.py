@@ -15,7 +15,6 @@ from typing import Any, NoReturn
 from dynlearn.errors import DynlearnError, InputError, nearest
 
 _IRRELEVANT = (
-    ".*args parameter is intended.*",
     ".*Checkpoint directory .* exists and is not empty.*",
     ".*GPU available but not used.*",
     ".*LeafSpec.*",
@@ -61,7 +60,11 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"dynlearn: warning: {message}", file=sys.stderr)
 
 
-def named_cause(error: BaseException | None) -> DynlearnError | None:
+def describe_error(error: BaseException) -> str:
+    return str(error) if isinstance(error, DynlearnError) else f"{type(error).__name__}: {error}"
+
+
+def _named_cause(error: BaseException | None) -> DynlearnError | None:
     """One of our own errors, however deep a library has wrapped it."""
     while error is not None and not isinstance(error, DynlearnError):
         error = error.__cause__ or error.__context__
@@ -70,7 +73,7 @@ def named_cause(error: BaseException | None) -> DynlearnError | None:
 
 def building_error(error: Exception) -> DynlearnError:
     """What a constructor raised, and where: that may be in the user's own file."""
-    if cause := named_cause(error):
+    if cause := _named_cause(error):
         return cause
     root: BaseException = error
     while root.__cause__ is not None:
@@ -82,7 +85,7 @@ def building_error(error: Exception) -> DynlearnError:
 
 def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
     """The parser's error in one line; for a key or a class that it does not know, the nearest."""
-    if cause := named_cause(error):
+    if cause := _named_cause(error):
         return cause
     text, known = " ".join(str(error).split()), list(known)
     words = {word for key in [*known, *_own_words(text)] for word in key.split(".")}

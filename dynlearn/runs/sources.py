@@ -7,26 +7,23 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from dynlearn.runs.session import Session
+from dynlearn.runs import trust
+from dynlearn.runs.building import Setup
 
 Sources = dict[str, str]  # a file, a folder or a glob pattern, and its fingerprint
 _SOUND = (".wav", ".flac")
 _READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by its size and date
 
 
-def sources_of(session: "Session") -> Sources:
+def sources_of(setup: Setup) -> Sources:
     """The modules outside dynlearn that a config names or imports beside it, and its data."""
-    from dynlearn.runs import trust
-
-    settings, folders = session.model.config, [Path.cwd(), *session.layers.folders]
+    settings, folders = setup.learner.config, [Path.cwd(), *setup.folders]
     named = {path.partition(".")[0] for path in trust.outsiders(settings)} - {"lightning", "torch"}
     packages = named | _packages_in(folders) if named else set()
     places = {str(file) for name, file in _modules() if name.partition(".")[0] in packages}
     data = settings["data"].get("init_args") or {}
-    for argument in session.model.tasks[0].path_arguments:
+    for argument in setup.learner.tasks[0].path_arguments:
         places |= set(trust.texts(data.get(argument)))
     # A user's class may take a file's name without declaring it.
     for text in trust.texts([settings["model"], data]):
@@ -47,7 +44,7 @@ def fingerprint(place: str) -> str:
 
 
 @contextlib.contextmanager
-def own_imports() -> Iterator[None]:
+def isolated_imports() -> Iterator[None]:
     """Forget the user's modules afterwards.
 
     A worker outlives its job. The next may have an edited module, or another of the same name.

@@ -1,7 +1,8 @@
 """A checkpoint's config may come from anyone, so it is looked over before anything is built.
 
 The parser imports a class not only from a `class_path`, but from any text where a class is
-expected. So text is let through only where the signature asks for text and for nothing else.
+expected. So text is let through only where the signature asks for text, and if that could also be
+a class, only as a single word.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ from dynlearn import tasks
 from dynlearn.errors import InputError
 from dynlearn.training import Learner
 
+_NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 _PLAIN = (str, int, float, bool, types.NoneType)
 # The parts that a config is made of. Our other classes parse options, fetch files or load code.
 _PUBLIC = [getattr(module, name) for module in (dynlearn, tasks) for name in module.__all__]
@@ -25,7 +27,7 @@ _PUBLIC = [getattr(module, name) for module in (dynlearn, tasks) for name in mod
 _WORDS = ("strategy", "accelerator", "devices", "max_time", "val_check_interval")
 
 
-def vet(config: dict[str, Any], allowed: Collection[str]) -> None:
+def require_safe(config: dict[str, Any], allowed: Collection[str]) -> None:
     """Refuse a config that names code outside dynlearn, but for the class paths in `allowed`."""
     for key, value in config.items():
         if key == "model":
@@ -77,7 +79,7 @@ def _value(value: Any, hint: Any, allowed: Collection[str]) -> None:
         known = {name: kind for hints in fields for name, kind in hints.items()}
         for name, item in value.items():
             _value(item, known.get(name, object), allowed)
-    elif isinstance(value, str) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", value):
+    elif isinstance(value, str) and not re.fullmatch(_NUMBER + r"|\w+" * (str in leaves), value):
         _refuse(value)
 
 

@@ -1,7 +1,7 @@
 """Giving a species that would die out a stable population of our choosing."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -32,6 +32,8 @@ class Fixation(Task):
         tolerance: How near the target a start must end.
         seed: Draws the output and the random starts.
     """
+
+    worst: ClassVar = {"basin_after": 0.0}
 
     def __init__(
         self,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -71,6 +71,8 @@ class AudioMNISTDataModule(Task):
         duration: The length of a run; the nudge acts between `read_at` and this.
         seed: Draws the training utterances and orders the batches.
     """
+
+    worst: ClassVar = {"accuracy": 0.0, "baseline_accuracy": 0.0, "linear_accuracy": 0.0}
 
     path_arguments = ("root",)
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ class Synchronisation(Task):
         wrapped: Compare phases on the circle. Otherwise a turn missed counts as an error.
         seed: Draws the starting phases.
     """
+
+    worst: ClassVar = {"order": 0.0, "long_order": 0.0}
 
     def __init__(
         self,

@@ -33,6 +33,7 @@ class Task(LightningDataModule, abc.ABC):
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ()
+    worst: ClassVar[dict[str, float]] = {}  # the lowest value of each metric where more is better
     cycle: int | None = None  # if the trials repeat after so many steps, they are laid out once
 
     def __init__(self, seed: int | None = None) -> None:

@@ -34,6 +34,11 @@ class Condition:
             )
         names = (clause[key] for clause in self._clauses for key in ("metric", "other"))
         self.metrics = list(dict.fromkeys(filter(None, names)))
+        self.worst: dict[str, float] = {}  # for each metric, a value that fails
+        for c in self._clauses:
+            far = -math.inf if c["sign"] in (">", ">=") else math.inf
+            self.worst |= {c["other"]: -far} if c["other"] else {}
+            self.worst[c["metric"]] = float(c["centre"]) if c["side"] == "beyond" else far
 
     def holds(self, scores: Mapping[str, float | None]) -> bool:
         """A metric that is missing its value fails."""

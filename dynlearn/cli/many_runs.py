@@ -1,0 +1,122 @@
+"""reproduce, compare and sweep."""
+
+import shlex
+import time
+from collections.abc import Sequence
+
+from dynlearn.analysis import comparison
+from dynlearn.analysis.report import THEORY
+from dynlearn.analysis.verdicts import Row, median
+from dynlearn.cli import options
+from dynlearn.cli.printing import print_table
+from dynlearn.errors import InputError
+from dynlearn.runs import Config, comparing, experiments, reproducing, sweeping
+from dynlearn.runs.config import SUPERVISORS
+
+_CHOICES = f"{', '.join(SUPERVISORS)}, or a class path"
+
+
+def reproduce(arguments: Sequence[str]) -> int:
+    about = "Train and score experiments, and write results.json and report.html."
+    add = (parser := options.make_parser("reproduce", about, "0", "results")).add_argument
+    add("names", nargs="*", help=f'experiments, configs, "paper" or {THEORY}; default: all')
+    add("--supervisor", help=_CHOICES)
+    add("--no-figures", action="store_true", help="write the report without them")
+    add("--strict", action="store_true", help="exit with 1 if a bar is missed")
+    (own, common), began = options.parse(parser, arguments), time.perf_counter()
+    names = own.names or [*experiments.names(), THEORY]
+    configs = options.configs([name for name in names if name != THEORY], own, common)
+    verdicts = reproducing.reproduce(
+        *(configs, own.seeds, own.out),
+        workers=own.workers,
+        figures=not own.no_figures,
+        theory=bool({THEORY, "paper"} & set(names)),
+        command=shlex.join(["dynlearn", "reproduce", *arguments]),
+    )
+    table, notes = [], []
+    for config, each in zip(configs, verdicts, strict=True):
+        seeds = "" if each.status == "skipped" else f"{each.passes}/{len(each.rows)}"
+        table.append([each.name, each.status, seeds, each.summary(), each.rule])
+        notes += [
+            _note(config, f"{each.name}, seed {r['seed']}", r) for r in each.rows if r["reason"]
+        ]
+    if table:
+        print_table(["experiment", "result", "seeds", "median", "bar"], table, whole=3)
+    notes += [f"Report:   {own.out / 'report.html'}  (took {time.perf_counter() - began:.0f} s)"]
+    notes += [] if own.no_figures else [f"Pictures: {own.out / 'figures'}"]
+    notes += [f"Curves:   tensorboard --logdir {shlex.quote(str(own.out / 'runs'))}"]
+    print(*dict.fromkeys(notes), sep="\n")
+    broken = any(map(_broken, configs, (each.rows for each in verdicts)))
+    return int(broken or (own.strict and any(each.status == "FAIL" for each in verdicts)))
+
+
+def compare(arguments: Sequence[str]) -> int:
+    about = (
+        "Train under several supervisors, and write comparison.csv and a figure. Each gets the "
+        "same search for a learning rate, on validation data and on a seed of its own."
+    )
+    add = (parser := options.make_parser("compare", about, "0-4", "results/compare")).add_argument
+    add("names", nargs="*", help='experiments, configs or "paper"')
+    add("--config", action="append", default=[], help="the same as a name")
+    add("--supervisors", default="forward,trace,gradient", help=f"{_CHOICES} (%(default)s)")
+    add("--search", type=float, default=0.25, help="the share of the updates that the search runs")
+    own, common = options.parse(parser, arguments)
+    configs = options.configs(own.names + own.config or experiments.names(), own, common)
+    supervisors = [name.strip() for name in own.supervisors.split(",")]
+    results = comparing.compare(
+        configs, supervisors, own.seeds, own.out, search=own.search, workers=own.workers
+    )
+    print_table(comparison.HEADINGS, [comparison.texts(line) for line, *_ in results])
+    notes, broken, by_name = [], False, {config.experiment.name: config for config in configs}
+    for line, best, rows in results:
+        who, config = f"{line.experiment}, {line.supervisor}", by_name[line.experiment]
+        if best["status"] == "diverged":
+            lowest = "so the lowest ran; lower model.lr or dt."
+            notes.append(f"{who}: every rate of the search diverged, {lowest}")
+        if diverged := sum(row["status"] == "diverged" for row in rows):
+            notes.append(f"{who}: {diverged} of {len(rows)} seeds diverged.")
+        notes += [_note(config, who, row) for row in rows if row["status"] in ("skipped", "error")]
+        broken |= _broken(config, rows)
+    print(*dict.fromkeys(notes), f"Wrote comparison.csv and comparison.png in {own.out}", sep="\n")
+    return int(broken or all(row["status"] == "skipped" for *_, rows in results for row in rows))
+
+
+def sweep(arguments: Sequence[str]) -> int:
+    about = "Train every combination of some config values and seeds, and write table.csv."
+    add = (parser := options.make_parser("sweep", about, "0", "results/sweep")).add_argument
+    add("--config", required=True, help="a config's path, or an experiment's name")
+    add("--grid", action="append", metavar="KEY=A,B", help="a key, or supervisor; may be repeated")
+    add("--supervisor", help=f"one for every run: {_CHOICES}")
+    add("--scheduler", help="a Dask scheduler's address, as in tcp://HOST:8786")
+    add("--split", choices=("val", "test"), default="val", help="choose settings on val (default)")
+    own, common = options.parse(parser, arguments)
+    grid = dict(map(options.parse_axis, own.grid or ()))
+    if len(grid) < len(own.grid or ()):
+        raise InputError("A key comes twice in --grid; give all its values at once, as KEY=A,B.")
+    more = {key: getattr(own, key) for key in ("split", "workers", "scheduler")}
+    results = sweeping.sweep(Config(own.config).updated(common), grid, own.seeds, own.out, **more)
+    every = [row for _, rows in results for row in rows]
+    metrics, table = dict.fromkeys(name for row in every for name in row["metrics"]), []
+    for point, rows in results:
+        done = [row for row in rows if row["status"] == "finished"]
+        counts = (f"{n}/{len(rows)}" for n in (len(done), sum(bool(r["goal_step"]) for r in done)))
+        table.append([*point.values(), *counts, *(f"{median(rows, n):.3g}" for n in metrics)])
+    print_table([*grid, "finished", "reached goal", *(f"median {n}" for n in metrics)], table)
+    faults = {row["reason"] for row in every if row["status"] in ("error", "skipped")}
+    print(*sorted(faults), f"Wrote {own.out / 'table.csv'}", sep="\n")
+    return int(bool(faults))
+
+
+def _note(config: Config, who: str, row: Row) -> str:
+    """Why a run gave no result; if it lacks recordings, also how to give them."""
+    if row["status"] != "skipped":
+        return f"{who}: {row['reason']}"
+    remedy = "\n  Here: --audio DIR with --speaker N, or --download for one speaker's files."
+    remedy *= experiments.needs_recordings(config.files[0])
+    return f"{row['experiment']} was skipped. {row['reason']}{remedy}"
+
+
+def _broken(config: Config, rows: list[Row]) -> bool:
+    """Whether the user has something to mend. Only recordings may be missing without fault."""
+    faults = {"error"} if experiments.needs_recordings(config.files[0]) else {"error", "skipped"}
+    return any(row["status"] in faults for row in rows)

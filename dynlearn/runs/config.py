@@ -1,0 +1,110 @@
+"""The description of a run."""
+
+import json
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dynlearn.errors import InputError, require_choice
+from dynlearn.runs import experiments
+from dynlearn.runs.messages import Parser
+
+PathLike = str | os.PathLike[str]
+Setting = tuple[str, str | None]  # a dotted key and its value as text; a flag has none
+SUPERVISORS = {
+    "forward": "ForwardSupervisor --model.supervisor.centred false",
+    "centred": "ForwardSupervisor --model.supervisor.centred true",
+    "trace": "TraceSupervisor --model.supervisor.random_feedback false",
+    "random": "TraceSupervisor --model.supervisor.random_feedback true",
+    "gradient": "GradientSupervisor",
+}
+
+
+@dataclass(init=False, unsafe_hash=True)
+class Config:
+    """A checkpoint's config, then files, a supervisor and settings: each overrides those before.
+
+    A file may be an experiment's name. `trust` lets the checkpoint name classes outside dynlearn.
+    """
+
+    files: tuple[str, ...]
+    settings: tuple[Setting, ...]
+    supervisor: str | None
+    checkpoint: PathLike | None
+    trust: bool
+
+    def __init__(
+        self,
+        files: PathLike | Sequence[PathLike] = (),
+        settings: Mapping[str, Any] | Sequence[Setting] = (),
+        supervisor: str | None = None,
+        checkpoint: PathLike | None = None,
+        trust: bool = False,
+    ) -> None:
+        files = [files] if isinstance(files, str | os.PathLike) else files
+        if isinstance(settings, Mapping):
+            settings = [(key, _text(key, value)) for key, value in settings.items()]
+        self.files = tuple(str(experiments.resolve(file)) for file in files)
+        self.settings, self.supervisor = tuple(settings), supervisor
+        self.checkpoint, self.trust = checkpoint, trust
+
+    @classmethod
+    def parse(cls, words: Sequence[str]) -> "Config":
+        """From the options of `dynlearn fit`."""
+        parser = Parser(add_help=False)
+        parser.add_argument("-c", "--config", action="append", default=[])
+        parser.add_argument("--ckpt_path")
+        parser.add_argument("--supervisor")
+        parser.add_argument("--trust", action="store_true")
+        own, rest = parser.parse_known_args(words)
+        settings: list[Setting] = []
+        for word in ("--help" if word == "-h" else word for word in rest):
+            if word.startswith("--"):
+                key, equals, value = word[2:].partition("=")
+                settings.append((key, value if equals else None))
+            elif settings and settings[-1][1] is None:
+                settings[-1] = settings[-1][0], word
+            else:
+                parser.error(f"unrecognized argument: {word}")
+        return cls(own.config, settings, own.supervisor, own.ckpt_path, own.trust)
+
+    def updated(self, other: "Config | Mapping[str, Any]") -> "Config":
+        """This config with another, or some settings, laid over it."""
+        other = other if isinstance(other, Config) else Config(settings=other)
+        files, settings = self.files + other.files, self.settings + other.settings
+        supervisor, checkpoint = other.supervisor or self.supervisor, other.checkpoint
+        return Config(
+            files, settings, supervisor, checkpoint or self.checkpoint, self.trust or other.trust
+        )
+
+    @property
+    def experiment(self) -> experiments.Experiment:
+        """What the first file says about itself."""
+        if not self.files:
+            raise InputError("This needs a config file, or an experiment's name; give one.")
+        return experiments.describe(self.files[0])
+
+
+def supervisor_settings(name: str, described: Sequence[experiments.Experiment] = ()) -> Config:
+    """What a supervisor's name stands for in these experiments. With a dot it is a class path."""
+    if "." not in (choice := name):
+        require_choice("supervisor", name, SUPERVISORS)
+        choice = f"dynlearn.{SUPERVISORS[name]} --model.supervisor.keep_runs false"
+    own = next((each.supervisors for each in reversed(described) if each.supervisors), {})
+    kin = {"centred": "forward", "random": "trace"}.get(name, name)
+    try:
+        more = shlex.split(str(own.get(name, own.get(kin, ""))))
+        return Config.parse(["--model.supervisor", *choice.split(), *more])
+    except (AttributeError, ValueError) as error:
+        raise InputError("experiment.supervisors maps each name to options; mend it.") from error
+
+
+def _text(key: str, value: Any) -> str:
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    try:
+        return json.dumps(value, default=lambda array: array.tolist())
+    except AttributeError:
+        raise InputError(f"{key} is an object; give it as class_path and init_args.") from None

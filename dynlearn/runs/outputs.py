@@ -1,0 +1,68 @@
+"""A trained network's answers and parameters, as files for other programs."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from dynlearn._files import atomic_write, write_csv
+from dynlearn.errors import InputError
+from dynlearn.runs.config import PathLike
+from dynlearn.systems import System
+from dynlearn.training.trained import Trained
+
+
+def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ()) -> dict[str, Any]:
+    """Write the outputs over time as CSV, for files or the test trials. Returns their decisions."""
+    path, files = Path(output), [Path(file) for file in inputs]
+    if path.suffix == ".ckpt" or path.resolve() in map(Path.resolve, files):
+        raise InputError(f"The predictions would take the place of {path}; name a new file.")
+    task, outputs = network.task, network.task.outputs()
+    trials = {str(file): task.read(file) for file in files} or task.trials("test")
+    rows, decisions = [], {}
+    for name, trial in trials.items():
+        run = network.learner.runner(network.member, network.learner.scorer)[1](trial)
+        decisions[name] = task.decisions(run)
+        once = torch.cat([run.times.diff() > 0, torch.tensor([True])])
+        times, states = run.times[once].tolist(), run.states[once][..., list(outputs.values())]
+        for item in range(trial.batch):
+            said = [column[item] for column in decisions[name].values()]
+            values = states[:, item].tolist()
+            rows += [[name, item, t, *x, *said] for t, x in zip(times, values, strict=True)]
+    write_csv(path, ["trial", "item", "time", *outputs, *next(iter(decisions.values()), ())], rows)
+    return decisions
+
+
+def export(network: Trained, output: PathLike) -> None:
+    """Write the parameters to a .npz file, or the couplings to a .csv file as edges."""
+    system, path = network.system, Path(output)
+    if path.suffix.lower() == ".npz":
+        hidden = ("constraints.", "imperfections.", "share/")
+        state = {n: w for n, w in system.state_dict().items() if not n.startswith(hidden)}
+        with atomic_write(path) as file:
+            np.savez(file, **{name: value.cpu().numpy() for name, value in state.items()})
+    elif path.suffix.lower() == ".csv":
+        write_csv(path, ["parameter", "source", "target", "channel", "value"], _edges(system))
+    else:
+        raise InputError(f"Cannot export to {path.name}; name a .npz or a .csv file.")
+
+
+def _edges(system: System) -> Iterator[list[Any]]:
+    """A matrix of the user's own is read as [target, source], like ours."""
+    if not system.couplings():
+        raise InputError("This system has no couplings on edges; export it to .npz.")
+    for name in system.couplings():
+        values = system._tensor(name).detach()
+        if hasattr(system, "graph"):
+            source, target, place = system.graph.edges()
+            values = values.reshape(torch.Size(system.graph.shape).numel(), -1)[place]
+        else:
+            constraint, present = system.constraints.get(name), torch.ones_like(values).bool()
+            if constraint is not None and constraint.mask is not None:
+                present = constraint.mask | (values != 0)
+            target, source = present.reshape(*values.shape[:2], -1).any(-1).nonzero().T
+            values = values[target, source].reshape(len(source), -1)
+        for a, b, row in zip(source.tolist(), target.tolist(), values.tolist(), strict=True):
+            yield from ([name, a, b, c if len(row) > 1 else "", v] for c, v in enumerate(row))

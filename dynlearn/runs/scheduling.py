@@ -1,0 +1,76 @@
+"""Sharing jobs out among workers, without those that are finished already."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+
+from tqdm import tqdm
+
+from dynlearn.analysis.verdicts import Row, Verdict
+from dynlearn.errors import InputError
+from dynlearn.runs.config import Config, PathLike
+from dynlearn.runs.jobs import Job, run_job
+from dynlearn.runs.messages import describe_error
+from dynlearn.runs.sources import fingerprint
+from dynlearn.runs.store import Store
+from dynlearn.runs.workers import Workers
+
+TOGETHER = 25  # seeds in one ensemble
+
+
+def run_all(jobs: Sequence[Job], pool: Workers, together: int = TOGETHER) -> list[list[Row]]:
+    """Each job's rows. Up to `together` of a job's seeds train as one ensemble."""
+    now = functools.cache(fingerprint)
+
+    def stored(job: Job, seed: int) -> list[Row]:
+        rows, sources, cwd = Store(job.out / "finished").get(job.key(seed)) or ([], {}, False)
+        same = cwd in (False, Path.cwd()) and all(now(p) == then for p, then in sources.items())
+        return rows if same else []
+
+    found = {(job, seed): stored(job, seed) for job in jobs for seed in job.seeds}
+    pieces: dict[Job, Job] = {}
+    for job in jobs:
+        seeds = tuple(seed for seed in job.seeds if not found[job, seed])
+        parts = max(-(-len(seeds) // together), min(len(seeds), -(-pool.count // len(jobs))))
+        pieces |= {dataclasses.replace(job, seeds=seeds[k::parts]): job for k in range(parts)}
+    if done := sum(map(bool, found.values())):
+        tqdm.write(f"{done} of {len(found)} runs were finished already.")
+    with tqdm(
+        total=len(found), initial=done, unit=" runs", dynamic_ncols=True, disable=not pieces
+    ) as bar:
+        for piece, rows in pool.each(run_job, list(pieces)):
+            if isinstance(rows, BaseException):
+                rows = piece.failure("error", _lost(rows))
+            for seed in piece.seeds:
+                found[pieces[piece], seed] = [row for row in rows if row["seed"] == seed]
+            bar.set_postfix_str(f"{rows[0]['experiment']} done", refresh=False)
+            bar.update(len(piece.seeds))
+    return [[row for seed in job.seeds for row in found[job, seed]] for job in jobs]
+
+
+def experiment_jobs(configs: Sequence[Config], seeds: Sequence[int], out: PathLike) -> list[Job]:
+    """With the supervisor's settings apart, such as its eta, which another would refuse."""
+    # A bar that cannot be read is better found before the training.
+    if len({verdict(config, []).name for config in configs}) < len(configs):
+        raise InputError("Two configs have the same name; set experiment.name in one of them.")
+    jobs = []
+    for config in configs:
+        own = [each for each in config.settings if each[0].startswith("model.supervisor")]
+        common = tuple(each for each in config.settings if each not in own)
+        base = dataclasses.replace(config, settings=common, supervisor=None)
+        rule = Config((), own, config.supervisor)
+        jobs.append(Job(base, tuple(seeds), Path(out).absolute(), controls=True, rule=rule))
+    return jobs
+
+
+def verdict(config: Config, rows: list[Row]) -> Verdict:
+    about = config.experiment
+    return Verdict(str(about.name), rows, about.bar, about.share, about.question, about.paper)
+
+
+def _lost(error: BaseException) -> str:
+    if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+        return "Its process died; it may have run out of memory."
+    return f"Its worker failed ({describe_error(error)}); it needs dynlearn, and these folders."

@@ -1,0 +1,23 @@
+"""Results that are kept on disk from one command to the next."""
+
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+
+class Store:
+    """joblib's cache, with reading apart from writing: one job's result is many entries."""
+
+    def __init__(self, folder: Path) -> None:
+        def entry(key: Any, value: Any) -> Any:
+            return value
+
+        self._entry = joblib.Memory(folder, verbose=0).cache(entry, ignore=["value"])
+
+    def get(self, key: Any) -> Any:
+        """None if there is no such entry, or a damaged one."""
+        return self._entry(key, None) if self._entry.check_call_in_cache(key, None) else None
+
+    def put(self, key: Any, value: Any) -> None:
+        self._entry.call(key, value)

@@ -1,0 +1,63 @@
+"""A grid of config values and seeds, as one table."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dynlearn._files import write_csv
+from dynlearn._limits import MAX_MEMBERS, require_at_most
+from dynlearn.analysis.verdicts import Row
+from dynlearn.errors import InputError, require_choice
+from dynlearn.runs.config import Config, PathLike
+from dynlearn.runs.jobs import Job
+from dynlearn.runs.scheduling import run_all
+from dynlearn.runs.workers import Workers
+
+
+def sweep(
+    config: Config,
+    grid: Mapping[str, Sequence[Any]],
+    seeds: Sequence[int] = (0,),
+    out: PathLike = "results/sweep",
+    *,
+    split: str = "val",
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> list[tuple[Row, list[Row]]]:
+    """Write table.csv. Returns each point of the grid, with a row for each seed."""
+    require_choice("split", split, ("val", "test"))
+    for key in (*grid, *dict(config.settings)):
+        if key.startswith(("seed_everything", "ensemble.")):
+            raise InputError(f"A sweep makes its own runs; use --seeds and --grid, not {key}.")
+    count = len(seeds) * math.prod(map(len, grid.values()))
+    require_at_most("runs", count, MAX_MEMBERS, "make the grid smaller")
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    jobs = []
+    for point in points:
+        own = Config((), {k: point[k] for k in grid if k != "supervisor"}, point.get("supervisor"))
+        jobs.append(Job(config.updated(own), tuple(seeds), Path(out).absolute(), split))
+    with Workers(workers, scheduler) as pool:
+        results = list(zip(points, run_all(jobs, pool, together=1), strict=True))
+    fields = ("seed", "status", "steps", "goal_step")
+    metrics = dict.fromkeys(name for _, rows in results for row in rows for name in row["metrics"])
+    table = (
+        [
+            *map(_cell, point.values()),
+            *map(r.get, fields),
+            *map(r["metrics"].get, metrics),
+            r["reason"],
+        ]
+        for point, rows in results
+        for r in rows
+    )
+    write_csv(Path(out, "table.csv"), [*grid, *fields, *metrics, "reason"], table)
+    return results
+
+
+def _cell(value: Any) -> Any:
+    try:
+        return int(value) if str(value).lstrip("-").isdigit() else float(str(value))
+    except ValueError:
+        return value

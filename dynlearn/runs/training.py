@@ -1,0 +1,143 @@
+"""Training and scoring a run with Lightning's Trainer."""
+
+import contextlib
+import itertools
+import os
+import re
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from dynlearn._files import write_text
+from dynlearn.errors import (
+    DivergenceError,
+    InputError,
+    TooLargeError,
+    require_choice,
+    require_positive,
+)
+from dynlearn.runs.building import Setup
+from dynlearn.runs.config import Config
+from dynlearn.runs.messages import quiet
+from dynlearn.tasks.task import Scores
+from dynlearn.training import Pictures, Progress, Saver
+from dynlearn.training.board import Board
+from dynlearn.training.checkpoints import AtomicCheckpointIO
+from dynlearn.training.conditions import Condition
+from dynlearn.training.preparation import require_usable
+
+
+@dataclass
+class Result:
+    """Each member's `scores`; none if a `signal` ended the training."""
+
+    setup: Setup
+    scores: list[Scores]
+    checkpoint: Path | None
+    signal: int | None = None
+
+
+def fit(config: Config, *, pictures: bool = True) -> Result:
+    """Train in a new folder. The scores are those of the last validation."""
+    saver = train(setup := Setup(config), pictures)
+    scored = saver.signal is None and _is_first_process()
+    return Result(setup, setup.learner.validation() if scored else [], saver.last, saver.signal)
+
+
+def evaluate(config: Config, split: str = "test") -> Result:
+    """Score the config's checkpoint, or without one the untrained system, on "val" or "test"."""
+    require_choice("split", split, commands := {"val": "validate", "test": "test"})
+    setup = Setup(config, commands[split])
+    # The scores join the curves of the run that they belong to.
+    folder = setup.ckpt_path and setup.ckpt_path.parent
+    joins = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
+    with quiet():
+        score = getattr(_trainer(setup, folder if joins else None), commands[split])
+        score(setup.learner, datamodule=setup.data, ckpt_path=setup.ckpt_path, verbose=False)
+    return Result(setup, setup.learner.scores, setup.ckpt_path)
+
+
+def train(setup: Setup, pictures: bool = False) -> Saver:
+    for task in setup.learner.tasks:
+        task.trial(0)  # missing data is better found before a folder is made
+    if setup.experiment.bar:
+        Condition(setup.experiment.bar)  # and a bar that cannot be read, before hours are spent
+    require_positive("checkpoint_seconds", setup.values["checkpoint_seconds"], or_zero=True)
+    folder = _new_folder(setup)
+    saver = Saver(folder, setup.values["checkpoint_seconds"])
+    try:
+        with quiet():
+            trainer = _trainer(setup, folder, [saver, Pictures(folder)] if pictures else [saver])
+            trainer.fit(setup.learner, setup.data, ckpt_path=setup.ckpt_path)
+    except DivergenceError as error:
+        if not (kept := saver.last_good).exists():
+            raise
+        raise DivergenceError(f"{error} The last good parameters are in {kept}.") from error
+    except (InputError, TooLargeError, MisconfigurationException) as error:
+        # Or `--ckpt_path FOLDER` would take a run that never began for the newest.
+        began = setup.learner.global_step > setup.checkpoint.get("global_step", 0)
+        if not began and _is_first_process():
+            shutil.rmtree(folder, ignore_errors=True)
+        if isinstance(error, MisconfigurationException):
+            raise InputError(f"The trainer's settings cannot be used: {error}") from error
+        raise
+    except SystemExit as error:  # how Lightning answers a second Ctrl-C
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    return saver
+
+
+def _new_folder(setup: Setup) -> Path:
+    """A folder that no other run has, with this run's config in it."""
+    parent = Path(setup.values["trainer.default_root_dir"] or "runs", setup.experiment.name)
+    if not _is_first_process():
+        return parent
+    parent.mkdir(parents=True, exist_ok=True)
+    taken = [int(path.name[8:]) for path in parent.glob("version_*") if path.name[8:].isdigit()]
+    for number in itertools.count(max(taken, default=-1) + 1):
+        with contextlib.suppress(FileExistsError):
+            (folder := parent / f"version_{number}").mkdir()
+            break
+    write_text(folder / "config.yaml", setup.text)
+    return folder
+
+
+def _trainer(setup: Setup, folder: Path | None, callbacks: Sequence[Any] = ()) -> Trainer:
+    """A trainer that logs to TensorBoard in `folder`, unless the config says otherwise."""
+    settings = dict(vars(setup.trainer_args))
+    if settings["logger"] in (None, True):
+        settings["logger"] = folder is not None and Board(folder)
+    own, plugins = _listed(settings["callbacks"]), _listed(settings["plugins"])
+    has_bar = any(isinstance(callback, ProgressBar) for callback in own)
+    if settings["enable_progress_bar"] is not False and not has_bar:
+        own.append(Progress())
+    settings["callbacks"] = [*own, *callbacks]
+    if settings["enable_checkpointing"] is None:
+        settings["enable_checkpointing"] = any(isinstance(c, ModelCheckpoint) for c in own)
+    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        settings["plugins"] = [*plugins, AtomicCheckpointIO()]
+    if re.search("spawn|fork|notebook", str(settings["strategy"])):
+        raise InputError("That strategy leaves the results in other processes; use ddp.")
+    try:
+        trainer = Trainer(**settings)
+    except Exception as error:
+        raise InputError(f"The trainer's settings cannot be used: {error}") from error
+    require_usable(trainer)  # before Lightning's own check, whose advice does not apply
+    return trainer
+
+
+def _is_first_process() -> bool:
+    """Under DDP only the first process writes. This is known before there is a trainer."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list) else [value]
