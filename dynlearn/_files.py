@@ -13,6 +13,8 @@ from typing import IO, Any
 
 import platformdirs
 
+PathLike = str | os.PathLike[str]
+
 
 def cache_folder() -> Path:
     """Where compiled kernels and audio features are kept. All of it may be deleted at any time."""

@@ -31,6 +31,10 @@ class FallbackWarning(UserWarning):
     """The fused solver cannot take this field, so torchdiffeq runs it."""
 
 
+def describe_error(error: BaseException) -> str:
+    return str(error) if isinstance(error, DynlearnError) else f"{type(error).__name__}: {error}"
+
+
 def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
     """Refuse anything but a finite number above zero (or at zero, if allowed)."""
     if isinstance(value, str):

@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 import dynlearn
-from dynlearn import datasets, tasks, training
+from dynlearn import datasets, runs, tasks, training
 from dynlearn.analysis import attractors, theory
 from dynlearn.runs.experiments import Experiment
 from dynlearn.runs.parsing import Members
 
 ROOT = Path(__file__).parents[1]
-MODULES = dynlearn, tasks, datasets, training, attractors, theory
+MODULES = dynlearn, tasks, datasets, training, runs, attractors, theory
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PUBLIC["load"] = dynlearn.load
 

@@ -10,13 +10,13 @@ from recordings import write_corpus
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dynlearn
-from dynlearn.analysis import figures, report
+from dynlearn.analysis import figures, pictures, report
 from dynlearn.analysis.figures import general, progress, tracking
 from dynlearn.analysis.theory import Theory
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.runs import Config, reporting
+from dynlearn.runs import Config, reproducing
 from dynlearn.runs.jobs import Job, run_job
-from dynlearn.runs.reporting import write_report
+from dynlearn.runs.reproducing import write_report
 from dynlearn.runs.workers import Workers
 from dynlearn.tasks import Lag, Task
 
@@ -194,8 +194,8 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_
         assert len(written(tmp_path, verdict, pool=pool).images) == 1
         return bool(pool.stems)
 
-    monkeypatch.setattr(reporting, "_draw_run", count)
-    monkeypatch.setattr(reporting, "_log", lambda *_: None)
+    monkeypatch.setattr(reproducing, "_draw_run", count)
+    monkeypatch.setattr(pictures, "log", lambda *_: None)
     shutil.copy(train("lif_target")["checkpoint"], tmp_path / "last.ckpt")
     assert redrawn() and not redrawn()
     shutil.copy(train("gate_xor")["checkpoint"], tmp_path / "last.ckpt")
@@ -224,7 +224,8 @@ def test_the_theory_has_its_figure_and_its_metrics(tmp_path, monkeypatch):
     curves = {field.name: torch.tensor([0.01, 0.1, 1.0]) for field in dataclasses.fields(Theory)}
     curves |= dict.fromkeys(["linear_simulated", "linear_predicted"], torch.ones(3, 3))
     theory = Theory(**curves | {"lif_t_star": 0.05, "metrics": {"printed_error": 0.875}})
-    monkeypatch.setattr(reporting, "alignment_theory", lambda: theory)
+    for module in (reproducing, pictures):
+        monkeypatch.setattr(module, "alignment_theory", lambda: theory)
     for out, pool in ((tmp_path / "bare", None), (tmp_path, Here())):
         page = written(out, pool=pool, theory=True)
         assert json.loads((out / "alignment_theory.json").read_text()) == theory.metrics

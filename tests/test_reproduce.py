@@ -1,5 +1,6 @@
 """`dynlearn reproduce`: its rows, what it runs again, and what a failure does."""
 
+import math
 import os
 from pathlib import Path
 
@@ -154,6 +155,7 @@ def test_audio_is_skipped_with_the_remedy_until_there_are_recordings():
     write_corpus("sound", [1], [0, 1], 3, rate=8000)
     attempt(line)
     assert [(row["status"], row["speaker"]) for row in written()] == [("finished", [1])]
+    assert written()[0]["worst"]["accuracy"] == 0
     write_corpus("sound", [1], [0, 1], [3], rate=8000)
     attempt(line)
     assert written()[0]["metrics"]["utterances"] == 4
@@ -207,6 +209,8 @@ def test_a_missed_bar_changes_the_exit_code_only_if_strict():
         ("x < 2", None, [1, 1, None, None, 3], "FAIL"),
         ("x > 2", None, [3, 3, None, None, 1], "FAIL"),
         ("x > 2", None, [3, 3, 3, None, None], "pass"),
+        ("x beyond 1 of 5", None, [1, None, None], "FAIL"),
+        ("x within 1 of 5", None, [5, None, None], "FAIL"),
     ],
 )
 def test_a_bar_is_judged_by_share_or_median_and_failures_count_against(bar, share, values, status):
@@ -215,6 +219,17 @@ def test_a_bar_is_judged_by_share_or_median_and_failures_count_against(bar, shar
         for x in values
     ]
     assert Verdict("name", rows, bar, share).status == status
+
+
+def test_a_metrics_direction_comes_from_the_bar_or_the_task_and_never_from_its_name():
+    metrics = {"border_error": 0.1, "yield": 0.8, "rival": 9.0}
+    done = {"status": "finished", "metrics": metrics, "worst": {"yield": 0.0}}
+    rows = [done, {"status": "diverged", "metrics": {}}]
+    medians = Verdict("name", rows, "border_error < rival / 3").medians
+    assert medians == {"border_error": math.inf, "yield": 0.4, "rival": -math.inf}
+    assert Verdict("name", rows).medians["border_error"] == math.inf
+    assert Verdict("name", rows, "yield > 0.5").medians["yield"] == 0.4
+    assert Verdict("name", rows, "yield < 0.9").medians["yield"] == math.inf
 
 
 def test_seeds_are_lists_and_ranges_and_come_once():

@@ -65,6 +65,8 @@ def altered(place, value):
         ("model/imperfections+", NAME),
         ("model/solver", SPEC),
         ("model/solver/method", SPEC),
+        ("model/solver/method", NAME),
+        ("model/solver/method", "side.yaml"),
         ("model/optimizer", NAME),
         ("model/optimizer_args", json.dumps({"eps": SPEC})),
         ("data", NAME),

@@ -23,12 +23,17 @@ _COMMANDS = {
     "compare": ("many_runs", "Train one task under several supervisors."),
     "sweep": ("many_runs", "Run a grid of config values and seeds, here or on a Dask cluster."),
 }
+_USAGE = (
+    "usage: dynlearn COMMAND [options]\n\nTrain physical dynamical systems with local rules.\n\n"
+    "commands (each has its own --help):\n{}\n\nexperiments, for --config and reproduce:"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
-        print(_usage())
+        commands = "\n".join(f"  {name:<10} {text}" for name, (_, text) in _COMMANDS.items())
+        print(_USAGE.format(commands), *names(), sep="\n  ")
         return 0
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
@@ -54,13 +59,3 @@ def _imported(name: str) -> Any:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _usage() -> str:
-    commands = "\n".join(f"  {name:<10} {text}" for name, (_, text) in _COMMANDS.items())
-    return (
-        "usage: dynlearn COMMAND [options]\n\n"
-        "Train physical dynamical systems with local rules.\n\n"
-        f"commands (each has its own --help):\n{commands}\n\n"
-        "experiments, for --config and reproduce:\n  " + "\n  ".join(names())
-    )

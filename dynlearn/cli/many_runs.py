@@ -37,9 +37,8 @@ def reproduce(arguments: Sequence[str]) -> int:
     for config, each in zip(configs, verdicts, strict=True):
         seeds = "" if each.status == "skipped" else f"{each.passes}/{len(each.rows)}"
         table.append([each.name, each.status, seeds, each.summary(), each.rule])
-        notes += [
-            _note(config, f"{each.name}, seed {r['seed']}", r) for r in each.rows if r["reason"]
-        ]
+        failed = (row for row in each.rows if row["reason"])
+        notes += [_note(config, f"{each.name}, seed {row['seed']}", row) for row in failed]
     if table:
         print_table(["experiment", "result", "seeds", "median", "bar"], table, whole=3)
     notes += [f"Report:   {own.out / 'report.html'}  (took {time.perf_counter() - began:.0f} s)"]

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from dynlearn._files import write_json
+from dynlearn.analysis import outputs
 from dynlearn.cli.printing import print_table
 from dynlearn.errors import InputError
-from dynlearn.runs import Config, loading, outputs, training, trust
+from dynlearn.runs import Config, loading, training, trust
 from dynlearn.runs.messages import Parser
 from dynlearn.training.conditions import Condition
 from dynlearn.training.history import by_name

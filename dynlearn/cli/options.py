@@ -78,10 +78,8 @@ def parse_axis(text: str) -> tuple[str, list[str]]:
 
 def configs(names: list[str], own: argparse.Namespace, common: Config) -> list[Config]:
     """Each experiment once, with its recordings; "paper" stands for the paper's."""
-    chosen = Config(
-        [n for name in names for n in (experiments.PAPER if name == "paper" else [name])]
-    )
-    return [Config(f, _audio(f, own)).updated(common) for f in dict.fromkeys(chosen.files)]
+    chosen = [n for name in names for n in (experiments.PAPER if name == "paper" else [name])]
+    return [Config(f, _audio(f, own)).updated(common) for f in dict.fromkeys(Config(chosen).files)]
 
 
 def _audio(file: str, own: argparse.Namespace) -> dict[str, object]:

@@ -6,7 +6,6 @@ from typing import Any
 from dynlearn.runs.config import Config
 
 _HOMES = {"fit": "training", "evaluate": "training", "load": "loading", "check": "loading"}
-_HOMES |= {"predict": "outputs", "export": "outputs"}
 _HOMES |= {"reproduce": "reproducing", "compare": "comparing", "sweep": "sweeping"}
 __all__ = ["Config"]
 __all__ += list(_HOMES)

@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from dynlearn._files import write_csv, write_json
+from dynlearn._files import PathLike, write_csv, write_json
 from dynlearn.analysis import comparison
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import InputError
 from dynlearn.runs import experiments
-from dynlearn.runs.config import Config, PathLike, supervisor_settings
+from dynlearn.runs.config import Config, supervisor_settings
 from dynlearn.runs.jobs import Job
 from dynlearn.runs.scheduling import experiment_jobs, run_all, verdict
 from dynlearn.runs.workers import Workers
@@ -53,10 +53,8 @@ def compare(
         write_json(Path(out, "search.json"), list(itertools.chain(*tried)))
         best = [min(rows, key=_rank) for rows in tried]
         results = run_all([_final(job, best[k]) for k, (_, job) in enumerate(entries)], pool)
-    lines = [
-        comparison.line(verdict(job.config, results[k]), name, best[k])
-        for k, (name, job) in enumerate(entries)
-    ]
+    names, verdicts = [n for n, _ in entries], map(verdict, [j.config for _, j in entries], results)
+    lines = list(map(comparison.line, verdicts, names, best))
     write_json(Path(out, "results.json"), list(itertools.chain(*results)))
     write_csv(Path(out, "comparison.csv"), comparison.Line._fields, map(comparison.cells, lines))
     comparison.draw(lines, Path(out, "comparison.png"))
@@ -82,12 +80,8 @@ def _searches(job: Job, share: float, seed: int) -> list[Job]:
     candidates = {optimizer: tuple(float(f"{lr * factor:.3g}") for factor in factors)}
     candidates |= {"Adam": _ADAM_RATES} if optimizer == "null" else {}
     rule = job.rule.updated({"trainer.max_steps": math.ceil(share * steps), "model.align_every": 0})
-    return [
-        Job(
-            job.config, (seed,), job.out, "val", rates, rule=rule.updated({"model.optimizer": name})
-        )
-        for name, rates in candidates.items()
-    ]
+    rules = {rule.updated({"model.optimizer": name}): rates for name, rates in candidates.items()}
+    return [Job(job.config, (seed,), job.out, "val", lr, rule=own) for own, lr in rules.items()]
 
 
 def _rank(row: Row) -> tuple[bool, float, float, float]:

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dynlearn._files import PathLike
 from dynlearn.errors import InputError, require_choice
 from dynlearn.runs import experiments
 from dynlearn.runs.messages import Parser
 
-PathLike = str | os.PathLike[str]
 Setting = tuple[str, str | None]  # a dotted key and its value as text; a flag has none
 SUPERVISORS = {
     "forward": "ForwardSupervisor --model.supervisor.centred false",
@@ -74,10 +74,8 @@ class Config:
         """This config with another, or some settings, laid over it."""
         other = other if isinstance(other, Config) else Config(settings=other)
         files, settings = self.files + other.files, self.settings + other.settings
-        supervisor, checkpoint = other.supervisor or self.supervisor, other.checkpoint
-        return Config(
-            files, settings, supervisor, checkpoint or self.checkpoint, self.trust or other.trust
-        )
+        chosen = other.supervisor or self.supervisor, other.checkpoint or self.checkpoint
+        return Config(files, settings, *chosen, self.trust or other.trust)
 
     @property
     def experiment(self) -> experiments.Experiment:

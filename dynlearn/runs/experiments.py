@@ -1,13 +1,13 @@
 """The shipped experiments, and what a config says about itself."""
 
 import dataclasses
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from dynlearn._files import PathLike
 from dynlearn.errors import InputError, MissingDataError, require_choice
 
 _PACKAGE = Path(__file__).parents[1]
@@ -50,7 +50,7 @@ def names() -> list[str]:
     return [name for name in PAPER if name in found] + [n for n in found if n not in PAPER]
 
 
-def resolve(config: str | os.PathLike[str]) -> Path:
+def resolve(config: PathLike) -> Path:
     """A config file, from its path or from an experiment's name."""
     path = Path(config).expanduser()
     if path.is_file():
@@ -74,7 +74,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def read(path: str | Path) -> dict[str, Any]:
+def read(path: PathLike) -> dict[str, Any]:
     try:
         config = yaml.load(Path(path).read_bytes(), _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:

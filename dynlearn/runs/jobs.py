@@ -8,16 +8,16 @@ import warnings
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from dynlearn.analysis.claims import wiring_claims
 from dynlearn.analysis.verdicts import Row
-from dynlearn.errors import DivergenceError, MissingDataError
+from dynlearn.errors import DivergenceError, MissingDataError, describe_error
 from dynlearn.runs import experiments
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
-from dynlearn.runs.messages import describe_error
-from dynlearn.runs.sources import Sources, sources_of
+from dynlearn.runs.sources import sources_of
 from dynlearn.runs.store import Store
 from dynlearn.runs.training import train
 from dynlearn.training.trained import Trained
@@ -57,17 +57,9 @@ class Job:
         return [{**row, "seed": s, "lr": lr, "metrics": {}} for s in self.seeds for lr in rates]
 
 
-@dataclass
-class _Origin:
-    """What is known of a job once it is built, even if it then fails."""
-
-    sources: Sources = field(default_factory=dict)
-    supervisor: str | None = None
-
-
 def run_job(job: Job) -> list[Row]:
     """A row for each member. Those that are settled are also stored."""
-    origin = _Origin()
+    origin = SimpleNamespace(sources={}, supervisor=None)  # known once built, even if it fails
     try:
         rows = _with_controls(job, origin)
     except MissingDataError as error:
@@ -85,9 +77,7 @@ def run_job(job: Job) -> list[Row]:
         local = any(Path(place).is_relative_to(Path.cwd()) for place in origin.sources)
         for seed in job.seeds:
             own = [row for row in rows if row["seed"] == seed]
-            Store(job.out / "finished").put(
-                job.key(seed), (own, origin.sources, local and Path.cwd())
-            )
+            Store(job.out).put(job.key(seed), (own, origin.sources, local and Path.cwd()))
     return rows
 
 
@@ -105,14 +95,13 @@ def _one_by_one(job: Job, error: Exception) -> list[Row]:
     return rows
 
 
-def _with_controls(job: Job, origin: _Origin) -> list[Row]:
+def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
     rows = _train(job, job.rule, origin)
     for prefix, text in job.config.experiment.controls.items() if job.controls else ():
         control = Config.parse(shlex.split(text))
+        rule = control if control.supervisor else job.rule.updated(control)
         try:
-            others = _train(
-                job, control if control.supervisor else job.rule.updated(control), origin
-            )
+            others = _train(job, rule, origin)
         except DivergenceError:  # the control's fault, and not the run's
             others = [{"metrics": {}} for _ in rows]
         for row, other in zip(rows, others, strict=True):
@@ -124,7 +113,7 @@ def _with_controls(job: Job, origin: _Origin) -> list[Row]:
     return json.loads(json.dumps(rows), parse_constant=lambda _: None)
 
 
-def _train(job: Job, rule: Config, origin: _Origin) -> list[Row]:
+def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
     began = time.perf_counter()
     own: dict[str, Any] = {"seed_everything": job.seeds[0], "ensemble.seeds": job.seeds}
     own |= {"trainer.default_root_dir": job.out / "runs", "trainer.enable_progress_bar": False}

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from dynlearn._files import PathLike
 from dynlearn.analysis.checks import Finding, checks
 from dynlearn.errors import InputError
 from dynlearn.runs.building import Setup
-from dynlearn.runs.config import Config, PathLike
+from dynlearn.runs.config import Config
 from dynlearn.training.trained import Trained
 
 

@@ -60,10 +60,6 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"dynlearn: warning: {message}", file=sys.stderr)
 
 
-def describe_error(error: BaseException) -> str:
-    return str(error) if isinstance(error, DynlearnError) else f"{type(error).__name__}: {error}"
-
-
 def _named_cause(error: BaseException | None) -> DynlearnError | None:
     """One of our own errors, however deep a library has wrapped it."""
     while error is not None and not isinstance(error, DynlearnError):
@@ -106,10 +102,8 @@ def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
         return InputError(f"The config cannot be used: {_shortened(text)}")
     wrong = next((part for part in name.split(".") if part not in words), name.split(".")[-1])
     # A real key in the wrong place, or one that is cut short.
-    whole = [
-        k for k in known if k != name and (k.endswith(f".{wrong}") or k.startswith(f"{name}_"))
-    ]
-    guess = whole[0] if whole else nearest(wrong, words - {wrong})
+    places = (k for k in known if k.endswith(f".{wrong}") or k.startswith(f"{name}_"))
+    guess = next((k for k in places if k != name), None) or nearest(wrong, words - {wrong})
     hint = f"Did you mean {guess!r}? " if guess else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}--print_config shows every key.")
 

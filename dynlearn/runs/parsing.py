@@ -57,9 +57,8 @@ class Members:
 
 
 def make_parser(command: str) -> LightningArgumentParser:
-    parser = LightningArgumentParser(
-        prog=f"dynlearn {command}", epilog=_EPILOG, exit_on_error=False, allow_abbrev=False
-    )
+    parser = LightningArgumentParser(prog=f"dynlearn {command}", exit_on_error=False)
+    parser.epilog, parser.allow_abbrev = _EPILOG, False
     parser.add_argument("-c", "--config", action="config", help="A YAML file.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="True draws one.")
     parser.add_lightning_class_args(Trainer, "trainer")

@@ -7,9 +7,10 @@ from typing import Any
 import yaml
 from lightning.pytorch import Trainer
 
+from dynlearn._files import PathLike
 from dynlearn.errors import InputError, MissingDataError
 from dynlearn.runs import experiments, trust
-from dynlearn.runs.config import Config, PathLike
+from dynlearn.runs.config import Config
 from dynlearn.runs.parsing import TRAINER
 
 _SECTIONS = ("seed_everything", "model", "data", "ensemble")

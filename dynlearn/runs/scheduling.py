@@ -8,11 +8,11 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from dynlearn._files import PathLike
 from dynlearn.analysis.verdicts import Row, Verdict
-from dynlearn.errors import InputError
-from dynlearn.runs.config import Config, PathLike
+from dynlearn.errors import InputError, describe_error
+from dynlearn.runs.config import Config
 from dynlearn.runs.jobs import Job, run_job
-from dynlearn.runs.messages import describe_error
 from dynlearn.runs.sources import fingerprint
 from dynlearn.runs.store import Store
 from dynlearn.runs.workers import Workers
@@ -25,7 +25,7 @@ def run_all(jobs: Sequence[Job], pool: Workers, together: int = TOGETHER) -> lis
     now = functools.cache(fingerprint)
 
     def stored(job: Job, seed: int) -> list[Row]:
-        rows, sources, cwd = Store(job.out / "finished").get(job.key(seed)) or ([], {}, False)
+        rows, sources, cwd = Store(job.out).get(job.key(seed)) or ([], {}, False)
         same = cwd in (False, Path.cwd()) and all(now(p) == then for p, then in sources.items())
         return rows if same else []
 
@@ -37,9 +37,8 @@ def run_all(jobs: Sequence[Job], pool: Workers, together: int = TOGETHER) -> lis
         pieces |= {dataclasses.replace(job, seeds=seeds[k::parts]): job for k in range(parts)}
     if done := sum(map(bool, found.values())):
         tqdm.write(f"{done} of {len(found)} runs were finished already.")
-    with tqdm(
-        total=len(found), initial=done, unit=" runs", dynamic_ncols=True, disable=not pieces
-    ) as bar:
+    count = {"total": len(found), "initial": done, "unit": " runs"}
+    with tqdm(**count, dynamic_ncols=True, disable=not pieces) as bar:
         for piece, rows in pool.each(run_job, list(pieces)):
             if isinstance(rows, BaseException):
                 rows = piece.failure("error", _lost(rows))

@@ -21,7 +21,7 @@ def sources_of(setup: Setup) -> Sources:
     settings, folders = setup.learner.config, [Path.cwd(), *setup.folders]
     named = {path.partition(".")[0] for path in trust.outsiders(settings)} - {"lightning", "torch"}
     packages = named | _packages_in(folders) if named else set()
-    places = {str(file) for name, file in _modules() if name.partition(".")[0] in packages}
+    places = {file for top, file in _modules() if top in packages}
     data = settings["data"].get("init_args") or {}
     for argument in setup.learner.tasks[0].path_arguments:
         places |= set(trust.texts(data.get(argument)))
@@ -61,21 +61,17 @@ def isolated_imports() -> Iterator[None]:
 
 
 def _modules() -> Iterator[tuple[str, str]]:
+    """Each imported file, with its top package."""
     for name, module in list(sys.modules.items()):
         if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
-            yield name, file
+            yield name.partition(".")[0], file
 
 
 def _packages_in(folders: Iterable[Path]) -> set[str]:
     """The imported modules and packages that lie right in one of these folders."""
-    starts = tuple(str(folder / "_")[:-1] for folder in folders)
-    found = set()
-    for name, file in _modules():
-        top = name.partition(".")[0]
-        for start in starts:
-            if file.startswith(start) and Path(file[len(start) :]).parts[0] in (top, f"{top}.py"):
-                found.add(top)
-    return found - {"dynlearn"}
+    starts = [str(folder / "_")[:-1] for folder in folders]
+    inside = ((top, f.removeprefix(s)) for top, f in _modules() for s in starts if f.startswith(s))
+    return {top for top, rest in inside if Path(rest).parts[0] in (top, f"{top}.py")} - {"dynlearn"}
 
 
 def _matches(place: Path) -> list[Path]:

@@ -9,11 +9,11 @@ import joblib
 class Store:
     """joblib's cache, with reading apart from writing: one job's result is many entries."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, out: Path) -> None:
         def entry(key: Any, value: Any) -> Any:
             return value
 
-        self._entry = joblib.Memory(folder, verbose=0).cache(entry, ignore=["value"])
+        self._entry = joblib.Memory(out / "finished", verbose=0).cache(entry, ignore=["value"])
 
     def get(self, key: Any) -> Any:
         """None if there is no such entry, or a damaged one."""

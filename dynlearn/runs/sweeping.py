@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dynlearn._files import write_csv
+from dynlearn._files import PathLike, write_csv
 from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import InputError, require_choice
-from dynlearn.runs.config import Config, PathLike
+from dynlearn.runs.config import Config
 from dynlearn.runs.jobs import Job
 from dynlearn.runs.scheduling import run_all
 from dynlearn.runs.workers import Workers
@@ -42,16 +42,11 @@ def sweep(
         results = list(zip(points, run_all(jobs, pool, together=1), strict=True))
     fields = ("seed", "status", "steps", "goal_step")
     metrics = dict.fromkeys(name for _, rows in results for row in rows for name in row["metrics"])
-    table = (
-        [
-            *map(_cell, point.values()),
-            *map(r.get, fields),
-            *map(r["metrics"].get, metrics),
-            r["reason"],
-        ]
-        for point, rows in results
-        for r in rows
-    )
+    table = []
+    for point, rows in results:
+        for row in rows:
+            outcome = [*map(row.get, fields), *map(row["metrics"].get, metrics), row["reason"]]
+            table.append([*map(_cell, point.values()), *outcome])
     write_csv(Path(out, "table.csv"), [*grid, *fields, *metrics, "reason"], table)
     return results
 

@@ -6,23 +6,17 @@ import os
 import re
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from dynlearn import errors
 from dynlearn._files import write_text
-from dynlearn.errors import (
-    DivergenceError,
-    InputError,
-    TooLargeError,
-    require_choice,
-    require_positive,
-)
+from dynlearn.errors import DivergenceError, InputError, TooLargeError
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
 from dynlearn.runs.messages import quiet
@@ -34,8 +28,7 @@ from dynlearn.training.conditions import Condition
 from dynlearn.training.preparation import require_usable
 
 
-@dataclass
-class Result:
+class Result(NamedTuple):
     """Each member's `scores`; none if a `signal` ended the training."""
 
     setup: Setup
@@ -53,7 +46,7 @@ def fit(config: Config, *, pictures: bool = True) -> Result:
 
 def evaluate(config: Config, split: str = "test") -> Result:
     """Score the config's checkpoint, or without one the untrained system, on "val" or "test"."""
-    require_choice("split", split, commands := {"val": "validate", "test": "test"})
+    errors.require_choice("split", split, commands := {"val": "validate", "test": "test"})
     setup = Setup(config, commands[split])
     # The scores join the curves of the run that they belong to.
     folder = setup.ckpt_path and setup.ckpt_path.parent
@@ -69,7 +62,7 @@ def train(setup: Setup, pictures: bool = False) -> Saver:
         task.trial(0)  # missing data is better found before a folder is made
     if setup.experiment.bar:
         Condition(setup.experiment.bar)  # and a bar that cannot be read, before hours are spent
-    require_positive("checkpoint_seconds", setup.values["checkpoint_seconds"], or_zero=True)
+    errors.require_positive("checkpoint_seconds", setup.values["checkpoint_seconds"], or_zero=True)
     folder = _new_folder(setup)
     saver = Saver(folder, setup.values["checkpoint_seconds"])
     try:

@@ -18,7 +18,8 @@ from dynlearn.errors import DynlearnError, InputError, require_positive
 from dynlearn.runs.messages import show_warning
 from dynlearn.runs.sources import isolated_imports
 
-Work, Results = Callable[[Any], Any], Iterator[tuple[Any, Any]]
+Work = Callable[[Any], Any]
+Results = Iterator[tuple[Any, Any]]
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SEEDING_LOCK = threading.Lock()  # seeding is global, and a Dask worker may have threads
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from dynlearn._files import atomic_write, write_csv
+from dynlearn._files import PathLike, atomic_write, write_csv
 from dynlearn.errors import InputError
-from dynlearn.runs.config import PathLike
 from dynlearn.systems import System
 from dynlearn.training.trained import Trained
 
