@@ -10,14 +10,14 @@ from recordings import write_corpus
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dynlearn
-from dynlearn.analysis import figures, report
+from dynlearn.analysis import figures, pictures, report
 from dynlearn.analysis.figures import general, progress, tracking
 from dynlearn.analysis.theory import Theory
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.cli import reporting
-from dynlearn.cli.jobs import Job, run_job
-from dynlearn.cli.reporting import write_report
-from dynlearn.cli.workers import Workers
+from dynlearn.runs import Config, reproducing
+from dynlearn.runs.jobs import Job, run_job
+from dynlearn.runs.reproducing import write_report
+from dynlearn.runs.workers import Workers
 from dynlearn.tasks import Lag, Task
 
 HOSTILE = '../../<script>alert("x")</script> $\\frac{$ {{ 7 * 7 }}'
@@ -62,7 +62,7 @@ class Here(Workers):
         self.stems = []
 
     def each(self, function, items):
-        self.stems += [item.stem for item in items]
+        self.stems += [item[1] for item in items]
         return ((item, function(item)) for item in items)
 
 
@@ -84,7 +84,7 @@ def train(tmp_path_factory):
     def train(name):
         if name not in done:
             options = [part.format(root=root) for part in f"{SHORT} {FAMILIES[name]}".split()]
-            (found,) = run_job(Job(name, tuple(options), (0,), out))
+            (found,) = run_job(Job(Config.parse(["-c", name, *options]), (0,), out))
             assert found["status"] == "finished", found["reason"]
             done[name] = {**found, "checkpoint": str(out / found["checkpoint"])}
         return dict(done[name])
@@ -182,11 +182,11 @@ def test_the_first_seed_that_finished_is_drawn_and_not_the_best():
     assert report.drawn_row(Verdict("net", rows, "error < 1"))["seed"] == 1
 
 
-def test_a_figure_is_drawn_again_only_if_its_checkpoint_or_its_file_changed(
+def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_mended(
     train, tmp_path, monkeypatch
 ):
     def count(stem, checkpoint, *_):
-        return reporting._Drawn([report.Picture(stem, "Caption.", checkpoint.read_bytes()[:99])])
+        return [report.Picture(stem, "Caption.", checkpoint.read_bytes()[:99])], {}
 
     def redrawn():
         verdict = Verdict("net", [train("lif_target") | {"checkpoint": "last.ckpt"}])
@@ -194,14 +194,15 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_or_its_file_changed(
         assert len(written(tmp_path, verdict, pool=pool).images) == 1
         return bool(pool.stems)
 
-    monkeypatch.setattr(reporting, "_draw_run", count)
-    monkeypatch.setattr(reporting, "_log", lambda *_: None)
+    monkeypatch.setattr(reproducing, "_draw_run", count)
+    monkeypatch.setattr(pictures, "log", lambda *_: None)
     shutil.copy(train("lif_target")["checkpoint"], tmp_path / "last.ckpt")
     assert redrawn() and not redrawn()
     shutil.copy(train("gate_xor")["checkpoint"], tmp_path / "last.ckpt")
     assert redrawn() and not redrawn()
     (tmp_path / "figures" / "net.png").write_bytes(b"damaged")
-    assert redrawn()
+    assert not redrawn()
+    assert [(tmp_path / "figures" / "net.png").read_bytes()] == Page(tmp_path).images
 
 
 def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_path, monkeypatch):
@@ -223,7 +224,8 @@ def test_the_theory_has_its_figure_and_its_metrics(tmp_path, monkeypatch):
     curves = {field.name: torch.tensor([0.01, 0.1, 1.0]) for field in dataclasses.fields(Theory)}
     curves |= dict.fromkeys(["linear_simulated", "linear_predicted"], torch.ones(3, 3))
     theory = Theory(**curves | {"lif_t_star": 0.05, "metrics": {"printed_error": 0.875}})
-    monkeypatch.setattr(reporting, "alignment_theory", lambda: theory)
+    for module in (reproducing, pictures):
+        monkeypatch.setattr(module, "alignment_theory", lambda: theory)
     for out, pool in ((tmp_path / "bare", None), (tmp_path, Here())):
         page = written(out, pool=pool, theory=True)
         assert json.loads((out / "alignment_theory.json").read_text()) == theory.metrics

@@ -1,17 +1,17 @@
 """`dynlearn reproduce`: its rows, what it runs again, and what a failure does."""
 
-import multiprocessing
+import math
 import os
 from pathlib import Path
 
 import pytest
-from commands import attempt, elsewhere, needs_fork, refusal, run  # noqa: F401
+from commands import attempt, elsewhere, refusal, run  # noqa: F401
 from many import MINE, experiment, own_experiment, trainings, written
 from recordings import write_corpus
 
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.cli.sources import fingerprint
-from dynlearn.cli.workers import parse_seeds
+from dynlearn.cli.options import parse_seeds
+from dynlearn.runs.sources import fingerprint
 
 REPRODUCE = "reproduce --workers 1 --no-figures"
 
@@ -56,8 +56,8 @@ def test_a_second_run_trains_only_what_is_new():
 def test_a_damaged_record_is_run_again():
     run(f"{REPRODUCE} {experiment()}")
     first = errors()
-    (record,) = Path("results/finished").iterdir()
-    record.write_text(record.read_text()[:50])
+    (record,) = Path("results/finished").rglob("*.pkl")
+    record.write_bytes(record.read_bytes()[:50])
     run(f"{REPRODUCE} small.yaml")
     assert (errors(), trainings()) == (first, 2)
 
@@ -135,13 +135,10 @@ def test_a_seed_that_raises_spares_the_other_seeds_and_experiments():
     assert [row["status"] for row in written()] == ["error", *["finished"] * 3]
     assert "a loose wire (mine.py" in written()[0]["reason"]
     assert "a loose wire" in shown
-    assert len(list(Path("results/finished").iterdir())) == 3
+    assert "3 of 4 runs were" in attempt(f"{REPRODUCE} own.yaml small.yaml --seeds 0,1").out
 
 
-@needs_fork
-def test_a_process_that_dies_costs_its_own_run_alone(monkeypatch):
-    fork = multiprocessing.get_context("fork")  # which spares each new process its imports
-    monkeypatch.setattr(multiprocessing, "get_context", lambda *_: fork)
+def test_a_process_that_dies_costs_its_own_run_alone():
     names = [own_experiment(fatal=0), *(experiment(f"{name}.yaml") for name in "abc")]
     assert attempt(f"reproduce --no-figures --workers 2 {' '.join(names)}").code == 1
     assert [row["status"] for row in written()] == ["error", *["finished"] * 3]
@@ -158,6 +155,7 @@ def test_audio_is_skipped_with_the_remedy_until_there_are_recordings():
     write_corpus("sound", [1], [0, 1], 3, rate=8000)
     attempt(line)
     assert [(row["status"], row["speaker"]) for row in written()] == [("finished", [1])]
+    assert written()[0]["worst"]["accuracy"] == 0
     write_corpus("sound", [1], [0, 1], [3], rate=8000)
     attempt(line)
     assert written()[0]["metrics"]["utterances"] == 4
@@ -211,6 +209,8 @@ def test_a_missed_bar_changes_the_exit_code_only_if_strict():
         ("x < 2", None, [1, 1, None, None, 3], "FAIL"),
         ("x > 2", None, [3, 3, None, None, 1], "FAIL"),
         ("x > 2", None, [3, 3, 3, None, None], "pass"),
+        ("x beyond 1 of 5", None, [1, None, None], "FAIL"),
+        ("x within 1 of 5", None, [5, None, None], "FAIL"),
     ],
 )
 def test_a_bar_is_judged_by_share_or_median_and_failures_count_against(bar, share, values, status):
@@ -219,6 +219,17 @@ def test_a_bar_is_judged_by_share_or_median_and_failures_count_against(bar, shar
         for x in values
     ]
     assert Verdict("name", rows, bar, share).status == status
+
+
+def test_a_metrics_direction_comes_from_the_bar_or_the_task_and_never_from_its_name():
+    metrics = {"border_error": 0.1, "yield": 0.8, "rival": 9.0}
+    done = {"status": "finished", "metrics": metrics, "worst": {"yield": 0.0}}
+    rows = [done, {"status": "diverged", "metrics": {}}]
+    medians = Verdict("name", rows, "border_error < rival / 3").medians
+    assert medians == {"border_error": math.inf, "yield": 0.4, "rival": -math.inf}
+    assert Verdict("name", rows).medians["border_error"] == math.inf
+    assert Verdict("name", rows, "yield > 0.5").medians["yield"] == 0.4
+    assert Verdict("name", rows, "yield < 0.9").medians["yield"] == math.inf
 
 
 def test_seeds_are_lists_and_ranges_and_come_once():

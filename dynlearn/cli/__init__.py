@@ -1,4 +1,4 @@
-"""The `dynlearn` command. Each subcommand imports what it needs only once it is chosen."""
+"""The `dynlearn` command: parsing and printing. What it does is in `dynlearn.runs`."""
 
 import gc
 import importlib
@@ -7,28 +7,33 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from dynlearn.cli.experiments import names
-from dynlearn.cli.messages import show_warning
 from dynlearn.errors import DynlearnError, require_choice
+from dynlearn.runs.experiments import names
+from dynlearn.runs.messages import show_warning
 
-# command: (module, what it does)
+# Each one's module and purpose. jsonargparse's subcommands would import Lightning for --help.
 _COMMANDS = {
-    "fit": ("training", "Train a system, or an ensemble, from a config."),
-    "validate": ("training", "Score a checkpoint on the validation trials."),
-    "test": ("training", "Score a checkpoint on the held-out trials, on torchdiffeq."),
-    "predict": ("outputs", "Run a checkpoint on a table or a recording, and write its outputs."),
-    "export": ("outputs", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
-    "check": ("check", "Look a set-up over before a long run."),
-    "reproduce": ("reproduce", "Run the experiments over seeds, and write a report."),
-    "compare": ("compare", "Train one task under several supervisors."),
-    "sweep": ("sweep", "Run a grid of config values and seeds, here or on a Dask cluster."),
+    "fit": ("one_run", "Train a system, or an ensemble, from a config."),
+    "validate": ("one_run", "Score a checkpoint on the validation trials."),
+    "test": ("one_run", "Score a checkpoint on the held-out trials, on torchdiffeq."),
+    "predict": ("one_run", "Run a checkpoint on a table or a recording, and write its outputs."),
+    "export": ("one_run", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
+    "check": ("one_run", "Look a set-up over before a long run."),
+    "reproduce": ("many_runs", "Run the experiments over seeds, and write a report."),
+    "compare": ("many_runs", "Train one task under several supervisors."),
+    "sweep": ("many_runs", "Run a grid of config values and seeds, here or on a Dask cluster."),
 }
+_USAGE = (
+    "usage: dynlearn COMMAND [options]\n\nTrain physical dynamical systems with local rules.\n\n"
+    "commands (each has its own --help):\n{}\n\nexperiments, for --config and reproduce:"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
-        print(_usage())
+        commands = "\n".join(f"  {name:<10} {text}" for name, (_, text) in _COMMANDS.items())
+        print(_USAGE.format(commands), *names(), sep="\n  ")
         return 0
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
@@ -54,13 +59,3 @@ def _imported(name: str) -> Any:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _usage() -> str:
-    commands = "\n".join(f"  {name:<10} {text}" for name, (_, text) in _COMMANDS.items())
-    return (
-        "usage: dynlearn COMMAND [options]\n\n"
-        "Train physical dynamical systems with local rules.\n\n"
-        f"commands (each has its own --help):\n{commands}\n\n"
-        "experiments, for --config and reproduce:\n  " + "\n  ".join(names())
-    )

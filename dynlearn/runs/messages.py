@@ -15,7 +15,6 @@ from typing import Any, NoReturn
 from dynlearn.errors import DynlearnError, InputError, nearest
 
 _IRRELEVANT = (
-    ".*args parameter is intended.*",
     ".*Checkpoint directory .* exists and is not empty.*",
     ".*GPU available but not used.*",
     ".*LeafSpec.*",
@@ -61,7 +60,7 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"dynlearn: warning: {message}", file=sys.stderr)
 
 
-def named_cause(error: BaseException | None) -> DynlearnError | None:
+def _named_cause(error: BaseException | None) -> DynlearnError | None:
     """One of our own errors, however deep a library has wrapped it."""
     while error is not None and not isinstance(error, DynlearnError):
         error = error.__cause__ or error.__context__
@@ -70,7 +69,7 @@ def named_cause(error: BaseException | None) -> DynlearnError | None:
 
 def building_error(error: Exception) -> DynlearnError:
     """What a constructor raised, and where: that may be in the user's own file."""
-    if cause := named_cause(error):
+    if cause := _named_cause(error):
         return cause
     root: BaseException = error
     while root.__cause__ is not None:
@@ -82,7 +81,7 @@ def building_error(error: Exception) -> DynlearnError:
 
 def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
     """The parser's error in one line; for a key or a class that it does not know, the nearest."""
-    if cause := named_cause(error):
+    if cause := _named_cause(error):
         return cause
     text, known = " ".join(str(error).split()), list(known)
     words = {word for key in [*known, *_own_words(text)] for word in key.split(".")}
@@ -103,10 +102,8 @@ def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
         return InputError(f"The config cannot be used: {_shortened(text)}")
     wrong = next((part for part in name.split(".") if part not in words), name.split(".")[-1])
     # A real key in the wrong place, or one that is cut short.
-    whole = [
-        k for k in known if k != name and (k.endswith(f".{wrong}") or k.startswith(f"{name}_"))
-    ]
-    guess = whole[0] if whole else nearest(wrong, words - {wrong})
+    places = (k for k in known if k.endswith(f".{wrong}") or k.startswith(f"{name}_"))
+    guess = next((k for k in places if k != name), None) or nearest(wrong, words - {wrong})
     hint = f"Did you mean {guess!r}? " if guess else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}--print_config shows every key.")
 

@@ -1,0 +1,163 @@
+"""One training with its scores, as a job for any process. Whatever goes wrong becomes a row."""
+
+import dataclasses
+import json
+import shlex
+import time
+import warnings
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from dynlearn.analysis.claims import wiring_claims
+from dynlearn.analysis.verdicts import Row
+from dynlearn.errors import DivergenceError, MissingDataError, describe_error
+from dynlearn.runs import experiments
+from dynlearn.runs.building import Setup
+from dynlearn.runs.config import Config
+from dynlearn.runs.sources import sources_of
+from dynlearn.runs.store import Store
+from dynlearn.runs.training import train
+from dynlearn.training.trained import Trained
+
+_WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run depends on these
+
+
+@dataclass(frozen=True)
+class Job:
+    """Train `config` for some seeds and `rates`, as one ensemble, and score on `split`.
+
+    `rule` is laid over the config, except in a control that names a supervisor of its own.
+    """
+
+    config: Config
+    seeds: tuple[int, ...]
+    out: Path
+    split: str = "test"
+    rates: tuple[float, ...] = ()
+    controls: bool = False
+    rule: Config = field(default_factory=Config)
+    # Taken now: the files may be edited, for the next run, while this one is under way.
+    content: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "content", self.content or _content(self.config))
+
+    def key(self, seed: int) -> str:
+        """What a seed's rows are stored under."""
+        asked = dataclasses.replace(self.config, files=()), self.rule, self.split, self.controls
+        return repr([metadata.version("dynlearn"), self.content, asked, self.rates, seed])
+
+    def failure(self, status: str, reason: str, supervisor: str | None = None) -> list[Row]:
+        row: Row = {"experiment": self.config.experiment.name, "supervisor": supervisor}
+        row |= {"status": status, "reason": reason, "steps": None, "goal_step": None}
+        rates = self.rates or [None]
+        return [{**row, "seed": s, "lr": lr, "metrics": {}} for s in self.seeds for lr in rates]
+
+
+def run_job(job: Job) -> list[Row]:
+    """A row for each member. Those that are settled are also stored."""
+    origin = SimpleNamespace(sources={}, supervisor=None)  # known once built, even if it fails
+    try:
+        rows = _with_controls(job, origin)
+    except MissingDataError as error:
+        rows = job.failure("skipped", str(error), origin.supervisor)
+    except Exception as error:
+        if len(job.seeds) > 1:
+            return _one_by_one(job, error)
+        if isinstance(error, DivergenceError):
+            rows = job.failure("diverged", str(error).split(" The last good")[0], origin.supervisor)
+        else:
+            rows = job.failure("error", describe_error(error), origin.supervisor)
+    # A skipped run or an error may go better next time; an edited file was read in either version.
+    if rows[0]["status"] in ("finished", "diverged") and job.content == _content(job.config):
+        # From another folder, a relative path may lead to other files.
+        local = any(Path(place).is_relative_to(Path.cwd()) for place in origin.sources)
+        for seed in job.seeds:
+            own = [row for row in rows if row["seed"] == seed]
+            Store(job.out).put(job.key(seed), (own, origin.sources, local and Path.cwd()))
+    return rows
+
+
+def _content(config: Config) -> str:
+    files = [{**experiments.read(file), "experiment": None} for file in config.files]
+    return repr([files, {k: v for k, v in vars(config.experiment).items() if k not in _WORDING}])
+
+
+def _one_by_one(job: Job, error: Exception) -> list[Row]:
+    """One seed's fault must not be put down to the others."""
+    rows = [row for seed in job.seeds for row in run_job(dataclasses.replace(job, seeds=(seed,)))]
+    if all(row["status"] == "finished" for row in rows):
+        message = f"The seeds ran one by one, since their ensemble failed: {describe_error(error)}"
+        warnings.warn(message, stacklevel=1)
+    return rows
+
+
+def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
+    rows = _train(job, job.rule, origin)
+    for prefix, text in job.config.experiment.controls.items() if job.controls else ():
+        control = Config.parse(shlex.split(text))
+        rule = control if control.supervisor else job.rule.updated(control)
+        try:
+            others = _train(job, rule, origin)
+        except DivergenceError:  # the control's fault, and not the run's
+            others = [{"metrics": {}} for _ in rows]
+        for row, other in zip(rows, others, strict=True):
+            shown = [name for name in ("error", "accuracy") if name in row["metrics"]]
+            names = {f"{prefix}_{name}": name for name in shown or row["metrics"]}
+            row["metrics"] |= {new: other["metrics"].get(name) for new, name in names.items()}
+            row["worst"] |= {new: row["worst"][n] for new, n in names.items() if n in row["worst"]}
+    # As other programs will read them, with null for what is not finite.
+    return json.loads(json.dumps(rows), parse_constant=lambda _: None)
+
+
+def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
+    began = time.perf_counter()
+    own: dict[str, Any] = {"seed_everything": job.seeds[0], "ensemble.seeds": job.seeds}
+    own |= {"trainer.default_root_dir": job.out / "runs", "trainer.enable_progress_bar": False}
+    own |= {"ensemble.lr": job.rates} if job.rates else {}
+    setup = Setup(job.config.updated(rule).updated(own))
+    learner = setup.learner
+    origin.supervisor = origin.supervisor or _supervisor_name(learner.supervisor)
+    learner.tasks[0].prepare_data()  # a download would change the sources
+    origin.sources = sources_of(setup) | origin.sources
+    saver = train(setup)
+    if saver.signal is not None:
+        raise KeyboardInterrupt
+    history, count = learner.history, len(setup.members)
+    scores = learner.score(job.split, [k for k in range(count) if k not in learner.failed])
+    seconds = (time.perf_counter() - began) / count
+    groups = [name for name in history.sums if name.startswith("alignment/")]
+    return [
+        {
+            "experiment": setup.experiment.name,
+            "seed": member["seed"],
+            "supervisor": origin.supervisor,
+            "metrics": scores[k],
+            "worst": dict(learner.tasks[k].worst),
+            "status": "diverged" if k in learner.failed else "finished",
+            "reason": learner.failed.get(k),
+            "lr": learner.rates[k],
+            "steps": history.goal_step[k] or learner.global_step,
+            "goal_step": history.goal_step[k],
+            "mean_inner": history.mean("par/inner", k),
+            "alignment": {n.removeprefix("alignment/"): history.mean(n, k) for n in groups},
+            "wiring": wiring_claims(Trained(learner, k)),
+            "speaker": getattr(learner.tasks[k], "speakers", None),
+            "checkpoint": str(saver.last.relative_to(job.out)),
+            "member": k,
+            "seconds": seconds,
+        }
+        for k, member in enumerate(setup.members)
+    ]
+
+
+def _supervisor_name(supervisor: Any) -> str:
+    kind = type(supervisor)
+    if not kind.__module__.startswith("dynlearn."):
+        return f"{kind.__module__}.{kind.__name__}"
+    variants = {"centred": "centred", "random": "random_feedback"}
+    chosen = (name for name, flag in variants.items() if getattr(supervisor, flag, False))
+    return next(chosen, kind.__name__.removesuffix("Supervisor").lower())
