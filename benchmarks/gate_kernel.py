@@ -7,7 +7,7 @@ import numpy as np
 from workloads import Arrays, Contender, Workload
 
 import dynlearn
-from dynlearn.learning.staging import stage
+from dynlearn import GriddedTrial
 from dynlearn.solvers.fused import build
 
 _TUNABLES = ("rate", "constant", "inhibition")
@@ -18,12 +18,13 @@ class HandTuned(Contender):
 
     def __init__(self, workload: Workload) -> None:
         learner = workload.learner
-        system, laid_out = stage(learner.system, workload.trial(0), learner.solver)
+        gridded = GriddedTrial(learner.system, workload.trial(0), learner.solver)
+        system, drive = gridded.system, gridded.drive
         sizes = {
             "NODES": system.nodes,
-            "BATCH": laid_out.batch,
-            "HELD": laid_out.constants["input0"].shape[-1],
-            "POINTS": laid_out.grid.points,
+            "BATCH": drive.batch,
+            "HELD": drive.holds[0].value.shape[-1],
+            "POINTS": len(gridded.times),
         }
         source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
         self.function = build.load(source + Path(__file__).with_suffix(".c").read_text()).update
@@ -32,11 +33,11 @@ class HandTuned(Contender):
         self.w = {name: value.copy() for name, value in self.untrained.items()}
         tensors = (
             system.decay,
-            laid_out.hold(laid_out.start, laid_out.constants).T,
-            laid_out.constants["target"],
-            laid_out.grid.times,
-            laid_out.series["dt"],
-            laid_out.series["gate"],
+            drive.hold(gridded.start).T,
+            drive.target,
+            gridded.times,
+            drive.quadrature_weight.values,
+            drive.in_window.values,
         )
         least = np.array([system.constraints.get(name).lower for name in _TUNABLES])
         self.arrays = [*self.w.values(), *(t.contiguous().numpy() for t in tensors), least]

@@ -12,8 +12,8 @@ from jax_solving import Timeline, interpolate, read
 from workloads import Workload
 
 import dynlearn
-from dynlearn.learning.staging import stage
 from dynlearn.signals import sample
+from dynlearn.solvers.grid import Grid
 from dynlearn.systems.imperfections import imperfections_of
 
 _COSTS = {
@@ -32,14 +32,18 @@ class Rule:
     def __init__(self, workload: Workload) -> None:
         learner, trial = workload.learner, workload.trial(0)
         system, self.supervisor = learner.member(0), learner.supervisor
-        laid_out = stage(system, trial, learner.solver)[1]
+        gridded = dynlearn.GriddedTrial(system, trial, learner.solver)
         assert trial.target is not None
-        self.trial, self.impulsive = trial, laid_out.impulsive
-        self.line = Timeline(laid_out.grid, learner.solver.method)
+        self.trial, self.impulsive = trial, gridded.drive.impulsive
+        self.line = Timeline(Grid(gridded.times), learner.solver.method)
         self.field, self.nodes, self.order = field_of(system), system.nodes, system.order
         self.fixed = {name: value.numpy() for name, value in system.named_buffers(recurse=False)}
-        self.start = laid_out.start.numpy()
-        self.series = {name: value.numpy() for name, value in laid_out.series.items()}
+        self.start = gridded.start.numpy()
+        self.series = {
+            name: s.values.numpy()
+            for name, s in vars(gridded.drive).items()
+            if isinstance(s, dynlearn.Series)
+        }
         self.cost, self.slope = _COSTS[type(trial.target.cost)]
         self.marks = [self._marks(port) for port in trial.ports]
         self.masks = [marks.any(1) for marks in self.marks]
@@ -80,11 +84,11 @@ class Rule:
         else:
             free, response = self._forward(device, tables, noise)
         costs = self.masks[-1] * self.cost(free - tables[-1][:: self.line.parts])
-        cost = costs.sum((1, 2)) @ self.series["measure"] / self.trial.batch
+        cost = costs.sum((1, 2)) @ self.series["cost_weight"] / self.trial.batch
         for port, mask in zip(self.trial.inputs, self.masks, strict=False):
             if isinstance(port, dynlearn.Hold):
                 response = jnp.where(mask, 0.0, response)
-        response *= self.series["dt"][:, None, None] / self.trial.batch
+        response *= self.series["quadrature_weight"][:, None, None] / self.trial.batch
         pull = jax.vjp(lambda w: self.field({**self.fixed, **w}, free), w)[1]
         return cost, pull(response)[0]
 
@@ -108,7 +112,7 @@ class Rule:
 
         y, runs = jnp.stack([self.start] * 2), []
         for piece in self.line.pieces:
-            gate = self.series.get("gate")
+            gate = self.series.get("in_window")
             on = not self.impulsive and (gate is None or gate[piece[0]] > 0.5)
 
             def state(row: Any, y: Array, on: bool = on) -> Array:

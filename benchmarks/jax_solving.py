@@ -34,15 +34,10 @@ class Unrolled(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Array, t1: Array, y0: Array, args: Any, state: Any, made_jump: Any
     ) -> tuple[Any, ...]:
-        scheme, dt = SCHEMES[self.method], terms.contr(t0, t1)
-        steps: list[Array] = []
+        def field(c: float, y: Array) -> Array:
+            return terms.vf(t0 + c * (t1 - t0), y, args)
 
-        def advanced(weights: tuple[float, ...]) -> Array:
-            return sum((a * k for a, k in zip(weights, steps, strict=True)), y0)
-
-        for node, weights in zip(scheme.nodes, scheme.stages, strict=True):
-            steps.append(terms.vf_prod(t0 + node * (t1 - t0), advanced(weights), args, dt))
-        y1 = advanced(scheme.weights)
+        y1 = SCHEMES[self.method].step(field, y0, terms.contr(t0, t1))
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 

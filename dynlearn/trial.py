@@ -53,6 +53,12 @@ class _Port:
     def signals(self) -> list[SignalLike]:
         return [self.signal]
 
+    def labels(self) -> list[str]:
+        """A column's name for each of the first item's nodes: node3, or node3_w for a variable."""
+        nodes = self.nodes[0].tolist()
+        names = self.variable if isinstance(self.variable, tuple) else [self.variable] * len(nodes)
+        return [f"node{k}" + (f"_{v}" if v else "") for k, v in zip(nodes, names, strict=True)]
+
     def _rows(self, rows: slice) -> Any:
         part = object.__new__(type(self))
         vars(part).update(vars(self), nodes=_rows(self.nodes, rows))

@@ -1,6 +1,7 @@
 """The shape of the package: what imports what, what it leaves alone, and the manual's links."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -52,6 +53,24 @@ def test_imports_run_only_down_the_layers():
         pairs |= {(module, name) for name in found if name.split(".")[0] == "dynlearn"}
     assert ("dynlearn.runs.building", "dynlearn.tasks") in pairs
     assert [(module, name) for module, name in pairs if depth(name) < depth(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Also within a folder, and also through an import inside a function."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("dynlearn"):
+                parts = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {part if part in paths else node.module for part in parts}
+    assert "dynlearn.solvers.flow" in graph["dynlearn.solvers.plan"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises, naming the circle
 
 
 def test_importing_dynlearn_leaves_the_heavy_libraries_alone():

@@ -6,7 +6,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +14,8 @@ from torch import Tensor
 from dynlearn._functional import call_with
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
+from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.simulate import simulate
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
@@ -46,12 +46,11 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     system, solver = ideal(learner.member(0)), learner.solver
     supervisor = copy.copy(learner.supervisor)
     on_device = getattr(supervisor, "device", None) is not None
-    if isinstance(supervisor, ForwardSupervisor):
-        if not isinstance(supervisor.eta, float | int):
-            supervisor.eta = supervisor.eta[0]
-        if on_device:
-            yield Finding("note", "device", "It is not run; what follows is about its model.")
-            supervisor.device = None
+    for name in supervisor.per_member:
+        setattr(supervisor, name, positive_values(name, getattr(supervisor, name))[0])
+    if on_device:
+        yield Finding("note", "device", "It is not run; what follows is about its model.")
+        vars(supervisor)["device"] = None
     prepare(system, learner.tasks[:1], supervisor, learner.freeze_hidden)
     trial = learner.tasks[0].trial(0)
     if learner.regulariser is not None:
@@ -62,7 +61,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
             update = supervisor(system, trial, solver).update
         yield _engine(system, solver)
         yield _step(system, trial, supervisor, solver, update)
-        if supervisor.needs.push or supervisor.needs.hold:
+        if "eta" in supervisor.per_member:
             yield _eta(system, trial, supervisor, solver, update)
         if imperfections_of(learner.member(0)) is not None:
             flawed = copy.deepcopy(learner.member(0))
@@ -87,7 +86,11 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
 
 def _engine(system: System, solver: Solver) -> Finding:
     if not solver.fused:
-        needs = "" if solver.method in SCHEMES else f", with {' or '.join(SCHEMES)},"
+        needs = (
+            ""
+            if solver.method in SCHEMES or not isinstance(solver.method, str)
+            else f", with {' or '.join(SCHEMES)},"
+        )
         text = f"torchdiffeq's {solver.method}. model.solver.fused: true{needs} is far faster."
         return Finding("note", "solver", text)
     if reason := fused.fallback_reason(system):
@@ -108,10 +111,8 @@ def _step(
     return Finding("warning", "step", text + " Lower dt, unless the run is chaotic.")
 
 
-def _eta(
-    system: System, trial: Trial, supervisor: ForwardSupervisor, solver: Solver, update: Update
-) -> Finding:
-    eta = float(supervisor.eta)  # type: ignore[arg-type]
+def _eta(system: System, trial: Trial, supervisor: Any, solver: Solver, update: Update) -> Finding:
+    eta = float(supervisor.eta)
     rounds = eta < 10 * torch.finfo(reference_tensor(system).dtype).eps ** 0.5
     if not any(w.any() for w in update.values()):
         remedy = "; rounding may swallow the nudge, so raise eta" if rounds else ""
@@ -124,7 +125,9 @@ def _eta(
         return Finding("ok", "eta", text + ": it is in the linear range.")
     if rounds:
         return Finding("warning", "eta", text + ": rounding dominates; raise it.")
-    remedy = "lower it" if supervisor.centred else "lower it, or set centred: true"
+    remedy = (
+        "lower it" if getattr(supervisor, "centred", True) else "lower it, or set centred: true"
+    )
     text += f": it is outside the linear range. Unless the run is chaotic, {remedy}."
     return Finding("warning", "eta", text)
 

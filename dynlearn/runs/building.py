@@ -9,7 +9,6 @@ from typing import Any
 
 from lightning.pytorch import seed_everything
 
-from dynlearn import ForwardSupervisor
 from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.runs import experiments, parsing
@@ -104,7 +103,7 @@ class Setup:
         except Exception as error:
             raise building_error(error) from None
         if "eta" in member:
-            if not isinstance(built.model.supervisor, ForwardSupervisor):
+            if "eta" not in built.model.supervisor.per_member:
                 raise InputError("ensemble.eta is for the forward supervisor; drop it.")
             require_positive("eta", member["eta"])
             built.model.supervisor.eta = member["eta"]

@@ -16,6 +16,7 @@ from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled, sample
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.tasks._checks import require_span
 from dynlearn.trial import Trial, Trials
 
@@ -41,6 +42,7 @@ class Task(LightningDataModule, abc.ABC):
         self.seed = torch.initial_seed() % 2**32 if seed is None else seed
         require_positive("The task's seed", self.seed, or_zero=True)
         self.nodes: int | None = None
+        self._layout: Layout | None = None
 
     def bind(self, system: System, run: Runner) -> None:
         """Meet the untrained system, once, before any trial is asked for."""
@@ -49,7 +51,7 @@ class Task(LightningDataModule, abc.ABC):
                 f"This task is laid out for {self.nodes} nodes and the system has {system.nodes}; "
                 "make a new task for it."
             )
-        self.nodes = system.nodes
+        self.nodes, self._layout = system.nodes, Layout.of(system)
 
     @abc.abstractmethod
     def trial(self, step: int) -> Trial:
@@ -70,7 +72,7 @@ class Task(LightningDataModule, abc.ABC):
     def read(self, path: Path) -> Trial:
         """A trial from a file, for `predict`: here, a table with a column `input` or `nodeK`."""
         example = self.trial(0)
-        wanted = [[f"node{node}" for node in port.nodes[0].tolist()] for port in example.inputs]
+        wanted = [port.labels() for port in example.inputs]
         if sum(map(len, wanted)) == 1:
             wanted = [["input"]]
         table = read_table(path, [name for names in wanted for name in names])
@@ -78,15 +80,20 @@ class Task(LightningDataModule, abc.ABC):
         times = table.times - table.times[0]
         inputs = [
             type(port)(
-                port.nodes[0], Sampled(times, np.stack([table.columns[n] for n in names], 1))
+                port.nodes[0],
+                Sampled(times, np.stack([table.columns[n] for n in names], 1)),
+                variable=port.variable,
             )
             for port, names in zip(example.inputs, wanted, strict=True)
         ]
-        return Trial(float(times[-1]), inputs, start=example.start[0])
+        return Trial(float(times[-1]), inputs, start=example._rows(slice(1)).start)
 
     def outputs(self) -> dict[str, int]:
-        """The output nodes, by the name of their column in a prediction."""
+        """The outputs' places in the state, by the name of their column in a prediction."""
         target = self.trial(0).target
+        if target and target.variable and self._layout:
+            places = self._layout.coordinates(target.nodes, target.variable)[0].tolist()
+            return dict(zip(target.labels(), places, strict=True))
         return {f"node{node}": node for node in target.nodes.unique().tolist()} if target else {}
 
     def decisions(self, run: Run) -> dict[str, list[Any]]:
@@ -193,7 +200,8 @@ def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
     target, grid, states = trial.target, Grid(run.times), run.states.cpu().double()
     if target is None:
         raise InputError("The trial has no target to compare with; give it one.")
-    output = states.gather(-1, target.nodes.expand(*states.shape[:-1], -1))
+    places = run.layout.coordinates(target.nodes, target.variable) if run.layout else target.nodes
+    output = states.gather(-1, places.expand(*states.shape[:-1], -1))
     weight = grid.cost_weights(target.window, bool(target.times))
     weight = weight[:, None, None] * (
         1 if target.weight is None else sample(target.weight, run.times)

@@ -115,10 +115,10 @@ class Learner(Evaluator):
         first.rates = [learner.rates[0] for learner in learners]
         first.seeds = [learner.seeds[0] for learner in learners]
         first.history = History(len(learners))
-        if isinstance(first.supervisor, ForwardSupervisor):
-            etas = [getattr(learner.supervisor, "eta", None) for learner in learners]
+        for name in first.supervisor.per_member:
+            values = [getattr(learner.supervisor, name) for learner in learners]
             first.supervisor = copy.copy(first.supervisor)
-            first.supervisor.eta = etas if len(set(etas)) > 1 else etas[0]  # type: ignore[assignment]
+            setattr(first.supervisor, name, values if len(set(values)) > 1 else values[0])
         return first
 
     @classmethod

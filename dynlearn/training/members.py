@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.errors import DivergenceError, InputError
+from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.optimizer import ContrastiveOptimizer
-from dynlearn.learning.staging import REMEDY
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import members_of, unstack
 from dynlearn.tasks import Task, TaskEnsemble

@@ -7,7 +7,6 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.systems import System
@@ -60,7 +59,7 @@ def prepare(
         hidden_learns = any(
             _any_trainable(member, name, where) for name, where in hidden[-1].items()
         )
-        pushes = isinstance(supervisor, ForwardSupervisor) and not freeze_hidden
+        pushes = (supervisor.needs.push or supervisor.needs.hold) and not freeze_hidden
         if pushes and hidden_learns and target.nodes.unique().numel() < member.nodes:
             _require_outgoing_edge(member, target.nodes)
     for name in hidden[0] if freeze_hidden else ():
