@@ -67,7 +67,7 @@ class Calls(TorchFunctionMode):
         self.key = self.form, _short([*map(tuple, self._numbers)])
 
     def repeats(self, function: Callable[..., Any], args: Sequence[Any]) -> bool:
-        """Whether it makes the same calls now. They get the recorded results; nothing is computed."""
+        """Whether it makes the same calls now. Nothing is computed: they get their old results."""
         self._waiting = waiting = iter(self._calls)
         try:
             with self:
@@ -105,7 +105,7 @@ class Calls(TorchFunctionMode):
         return type(value) in _PLAIN or type(value) is float or id(value) in self._names
 
     def _mark(self, value: Any) -> Hashable:
-        kind = type(value)
+        kind: type = type(value)
         if kind in _PLAIN:
             return kind, value
         if isinstance(value, Tensor):

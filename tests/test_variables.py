@@ -1,4 +1,4 @@
-"""Nodes with several variables: what a force pushes, a hold fixes, a cost reads and the rule pairs."""
+"""Nodes with several variables: what is pushed, held, read by a cost and paired by the rule."""
 
 import cases
 import numpy as np

@@ -14,7 +14,7 @@ from dynlearn.systems.state import Layout
 
 @dataclass
 class Port(Inputs):
-    """An input: its coordinates in x, and its present values. A held position's rate is `implied`."""
+    """An input: its coordinates in x, and its values. A held position's rate is `implied`."""
 
     coordinates: Tensor
     value: Tensor
@@ -33,7 +33,7 @@ class Drive(Inputs):
         cost_weight: Its weight in the cost, which may be taken over a window or at instants.
         in_window: One inside the target's window and zero outside; None without a window.
         impulsive: Whether the target is at instants. A flow then acts in `jump`.
-        outputs: The coordinates that the cost reads.
+        outputs: The coordinates that the cost reads, if the trial has a target.
         pushed: The coordinates on which a force on the outputs acts.
     """
 
@@ -131,7 +131,7 @@ class Drive(Inputs):
         """This point's share of a number whose gradient in w is the local rule.
 
         `response` is (xC - xF) / eta. A `mechanical` one came from a force on the velocities, and
-        its positions then pair with the accelerations. It is the ideal model that is differentiated.
+        its positions then pair with the accelerations. The ideal model is differentiated.
         """
         response, rate = self.unheld(response), system(self.t, free)
         if mechanical:

@@ -58,11 +58,13 @@ def exact_gradient(
         if (
             gridded.learns_outside_field
         ):  # a trial holds the parameter itself, which no swap reaches
-            distinct = dict({id(w): (n, w) for n, w in reversed(tunables.items())}.values())
             found = torch.autograd.grad(
-                cost(), distinct.values(), None, True, materialize_grads=True
-            )  # type: ignore[arg-type]
-            slopes = {n: torch.zeros_like(w) for n, w in tunables.items()}
-            return constrained(system, slopes | dict(zip(distinct, found, strict=True)))
+                cost(), [*tunables.values()], None, True, materialize_grads=True
+            )
+            first = {w: name for name, w in reversed(tunables.items())}  # of a parameter's names
+            slopes = {
+                n: g * (first[w] == n) for (n, w), g in zip(tunables.items(), found, strict=True)
+            }
+            return constrained(system, slopes)
         detached = {name: w.detach() for name, w in tunables.items()}
         return constrained(system, torch.func.grad(lambda w: call_with(system, w, cost))(detached))

@@ -67,7 +67,7 @@ class GriddedTrial:
     ) -> None:
         self.solver = solver = solver_or_default(solver)
         self.system, self.members = module, members = unstack(system)
-        self._stopped = system.stopped_members if members else ()
+        self._stopped = system.stopped_members if isinstance(system, Ensemble) else ()
         self._given = system
         self.failed: dict[int, str] = {}
         trial = trial if isinstance(trial, (Trial, Trials)) else Trials(trial)
@@ -153,7 +153,7 @@ class GriddedTrial:
         if flow.learns:
             self._require(Needs(), target=False)
         gridding, solver = self._gridding, self.solver
-        key = type(flow), backward, solver
+        key: Any = type(flow), backward, solver
         plan = CACHE.get(gridding, key) or CACHE.put(
             gridding, key, Plan(gridding.grid, solver, backward), _PLANS
         )

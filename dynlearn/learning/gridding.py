@@ -19,6 +19,7 @@ from dynlearn.systems.state import Layout
 from dynlearn.trial import Force, Hold, Target, Trial, require_unheld
 
 _GRIDS = 32
+_NONE: Any = None
 
 
 class Gridding:
@@ -52,13 +53,25 @@ class Gridding:
         self.learning += self.learned_start
         self.start = self.present_start()
         target = first.target
-        clock = target and target.window, bool(target and target.times), members, like.dtype
-        timed = CACHE.made(
-            self.grid, (*clock, like.device), lambda: self._clock(*clock[:2]), _GRIDS
+        window, impulsive = (target.window, bool(target.times)) if target else (None, False)
+        key = window, impulsive, members, like.dtype, like.device
+        t, weight, cost_weight, inside = CACHE.made(
+            self.grid, key, lambda: self._clock(window, impulsive), _GRIDS
         )
         forces, holds = self._inputs([trial.inputs for trial in trials])
-        nothing = self._stack([torch.zeros(1, 0, dtype=torch.long)], 0)
-        self.drive = Drive(layout, first.batch, *timed, clock[1], forces, holds, nothing, nothing)
+        self.drive = Drive(
+            layout,
+            first.batch,
+            t,
+            weight,
+            cost_weight,
+            inside,
+            impulsive,
+            forces,
+            holds,
+            _NONE,
+            _NONE,
+        )
         self.drive._level_from = ROWS_ALIKE if solver.fused else 0
         if target is not None:
             self._add_targets([trial.target for trial in trials if trial.target], first.inputs)
@@ -156,5 +169,5 @@ def _stack(members: int | None, parts: Sequence[Tensor], axis: int) -> Tensor:
 
 
 def _rate(signal: SignalLike, t: Tensor, step: float) -> Tensor:
-    """A held position's velocity, by a central difference over a small share of the solver's step."""
+    """A held position's velocity, by a central difference over a small share of a step."""
     return (sample(signal, t + step) - sample(signal, t - step)) / (2 * step)

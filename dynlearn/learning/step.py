@@ -103,7 +103,7 @@ class CompiledStep:
         def step(*inputs: Tensor) -> list[Tensor]:
             given = iter(inputs)
             parts = mapped(lambda v: next(given) if isinstance(v, Tensor) else v, [tree, grads])
-            return _step(inner, settings, *parts[0], parts[1])
+            return _step(inner, settings, parts[1], *parts[0])
 
         def make() -> InPlace | bool:
             try:
@@ -111,7 +111,7 @@ class CompiledStep:
             except UnsupportedError:
                 return False
 
-        key = type(inner), repr((settings, forms))
+        key: Any = type(inner), repr((settings, forms))
         self._function = CACHE.made(CompiledStep, key, make, 64) or None  # type: ignore[assignment]
 
 
@@ -129,6 +129,7 @@ class _TensorFactors(TorchFunctionMode):
 def _step(
     inner: Optimizer | None,
     settings: dict[str, Any],
+    grads: list[Tensor],
     before: list[Tensor],
     _: list[Tensor],
     states: list[dict[str, Any]],
@@ -136,7 +137,6 @@ def _step(
     limits: list[tuple[Any, ...]],
     ratios: Tensor,
     active: Tensor | None,
-    grads: list[Tensor],
 ) -> list[Tensor]:
     """Whether all is finite; the new values, the old ones, and the optimizer's new state."""
     if inner is None:
@@ -153,11 +153,11 @@ def _step(
             value.grad = grad
         with _TensorFactors():
             inspect.unwrap(type(inner).step)(twin)
-    zero = 0.0
+    zero = torch.zeros_like(lr)
     for tensor in (*values, *grads):
         zero = (
             zero
             + (0 * (tensor if active is None else tensor.where(spread(active, tensor), 0))).sum()
         )
     values = [settled(*each, ratios, active) for each in zip(values, before, limits, strict=True)]
-    return [zero == 0, *values, *before, *leaves(states)]  # type: ignore[list-item]
+    return [zero == 0, *values, *before, *leaves(states)]

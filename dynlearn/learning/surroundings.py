@@ -48,7 +48,8 @@ class Surroundings:
             leaves = [w for value in (*values, *self.gridding.learning) for w in leaves_of(value)]
             require_own(self.system, leaves, "The trial")
             read = {name for cost in self.costs for name in cost.reads}
-            self._names = [*{*self._among(leaves), *read & self.system.tunables().keys()}]
+            read |= {*self._among(leaves)}
+            self._names = [name for name in self.system.tunables() if name in read]
         return self._names
 
     def update(

@@ -116,7 +116,7 @@ FLATTENED = "_flattened"  # an attribute in which a record that never changes ke
 
 def flatten(node: Any, found: list[Leaf]) -> Hashable:
     """Collect the run-time arguments among some inputs, and return a key for all the rest."""
-    kind = type(node)
+    kind: type = type(node)
     if kind in _SETTINGS:
         return node
     if isinstance(node, _LEAVES):

@@ -62,7 +62,8 @@ class Plan:
             solution = self._solve(system, members, known, flow, start, stopped)
             return solution._replace(final=packing.unpack(solution.final))
         leaves: list[Leaf] = []
-        key = flatten(flow, leaves)
+        key, method = flatten(flow, leaves), self.solver.method
+        key = key if type(method) is str else (key, repr(method))
         objects = [known, start, *leaves]
         last = self._last
         if last is not None and last[0] == key and all(map(operator.is_, last[1], objects)):

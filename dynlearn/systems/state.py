@@ -35,7 +35,7 @@ class Variables:
 
 
 class Layout:
-    """Which coordinate of x a cost reads, a force pushes and a hold fixes, and which the rule pairs.
+    """Which coordinates of x a cost reads, a force pushes, a hold fixes and the rule pairs.
 
     `count` is the number of variables of a node, and `width` the length of x.
     """

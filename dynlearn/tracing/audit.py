@@ -1,4 +1,4 @@
-"""The audit of a user's module: what every solver and rule takes for granted, tried by running it."""
+"""The audit of a user's module: what solvers and rules take for granted, tried by running it."""
 
 import functools
 import warnings
@@ -14,7 +14,7 @@ from dynlearn.errors import DynlearnError, InputError
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import living
-from dynlearn.tracing.graph import perturbed
+from dynlearn.tracing.graph import autograd_nodes, perturbed
 
 Tensors = Mapping[str, Tensor]
 Field = Callable[[Tensors, Tensor], Tensor]
@@ -191,12 +191,7 @@ def _not_mechanics(system: System, tensors: Tensors, field: Field, x: Tensor) ->
 
 def leaves_of(tensor: Tensor) -> list[Tensor]:
     """The tensors that autograd would differentiate this one by."""
-    found, waiting, seen = [], [tensor.grad_fn], {None}
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen.add(node)
-            found += [node.variable] if hasattr(node, "variable") else []  # type: ignore[union-attr]
-            waiting += [before for before, _ in node.next_functions]  # type: ignore[union-attr]
+    found = [node.variable for node in autograd_nodes(tensor) if hasattr(node, "variable")]
     return [tensor] if tensor.is_leaf and tensor.requires_grad else found
 
 

@@ -4,10 +4,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 
 from dynlearn._calls import Calls, digest, same_random_state
 from dynlearn._functional import call_with
-from dynlearn.tracing.graph import perturbed
+from dynlearn.tracing.graph import autograd_nodes, perturbed
 
 Tensors = Mapping[str, Tensor]
 
@@ -41,7 +42,8 @@ class Behaviour:
                 with torch.enable_grad():
                     moved = [perturbed(arg, 1).requires_grad_(arg.ndim > 1) for arg in args]
                     again = call_with(module, others, Calls, function, moved, tensors, others)
-                plain = again.key == calls.key and not _has_own_backward(again.result)
+                custom = any(isinstance(n, BackwardCFunction) for n in autograd_nodes(again.result))
+                plain = again.key == calls.key and not custom
             except Exception:  # it cannot take other values, or be differentiated
                 plain = False
             if not plain or torch.autograd.grad in calls.functions:
@@ -70,14 +72,3 @@ class Behaviour:
         except Exception:  # then no derivative of it is compiled either
             slopes = ()
         return calls.key, *[digest(w) for w in (calls.result, *slopes) if isinstance(w, Tensor)]
-
-
-def _has_own_backward(result: object) -> bool:
-    waiting, seen = [getattr(result, "grad_fn", None)], {None}
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            if isinstance(node, torch.autograd.function.BackwardCFunction):
-                return True
-            seen.add(node)
-            waiting += [before for before, _ in node.next_functions]  # type: ignore[union-attr]
-    return False

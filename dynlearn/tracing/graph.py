@@ -179,6 +179,17 @@ def is_pointwise(step: Step) -> bool:
     return torch.Tag.pointwise in getattr(step.function, "tags", ()) or step.name == "_to_copy"
 
 
+def autograd_nodes(tensor: Tensor) -> set[Any]:
+    """The operations by which autograd knows that a tensor was made."""
+    seen: set[Any] = set()
+    waiting: list[Any] = [tensor.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [before for before, _ in node.next_functions]
+    return seen
+
+
 def perturbed(tensor: Tensor, seed: int = 0) -> Tensor:
     """A copy without special values, in the tensor's own units, the same way every time.
 

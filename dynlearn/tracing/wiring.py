@@ -136,19 +136,17 @@ def node_colours(system: System) -> Tensor:
     return _colour(feels + feels.T)
 
 
-def _touched(probe: Probe, part: Callable[[Any], Any]) -> dict[str, tuple[Tensor, Tensor]]:
+def _touched(probe: Probe, part: Callable[[Any], Any]) -> dict[str, Tensor]:
     """For each tensor in a `part` of what the probe finds, the (node, flat place) pairs."""
-    pairs, size = defaultdict(lambda: (array("q"), array("q"))), 0
+    pairs: dict[str, array[int]] = defaultdict(lambda: array("q"))
+    size = 0
     for node in range(probe.layout.nodes):
         for name, marks in part(probe.reaching(probe.coordinates(torch.tensor([node])))).items():
             places = marks.flatten().nonzero().flatten().tolist()
-            pairs[name][0].extend([node] * len(places))
-            pairs[name][1].extend(places)
+            pairs[name].extend(k for place in places for k in (node, place))
             size += 100 * len(places)
         require_memory("Finding what each node touches", size, "use online=False")
-    return {
-        name: tuple(torch.from_numpy(np.array(a)) for a in pair) for name, pair in pairs.items()
-    }  # type: ignore[misc]
+    return {name: torch.from_numpy(np.array(flat)).view(-1, 2).T for name, flat in pairs.items()}
 
 
 def _sparse(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Any:

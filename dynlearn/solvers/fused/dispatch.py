@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,15 +29,15 @@ _RETRACES = 3
 def bind(
     problem: Problem, flow: Hashable, known: Examined, scheme: Scheme, threads: int
 ) -> Call | None:
-    """A compiled call, or None if the problem has to run on torchdiffeq. `flow` is the flow's key."""
+    """A compiled call, or None if torchdiffeq has to run the problem. `flow` is its flow's key."""
     forms = [
         (a.shape, a.dtype, a.device) if isinstance(a, Tensor) else a.form
         for a in (problem.start, *problem.arguments)
     ]
     # Everything about the arguments that the C code takes for granted.
     form = problem.members, bool(problem.grid.jumps), known.shapes, *forms
-    method = type(scheme), repr(scheme)
-    key = type(problem.system), flow, method, form, known.audit.random or known.field.key
+    method: Any = type(scheme), repr(scheme)
+    key: Any = type(problem.system), flow, method, form, known.audit.random or known.field.key
     with TRACE_LOCK:
         kernel = CACHE.get(Kernel, key)
         if kernel is None:
@@ -63,7 +64,7 @@ def fallback_reason(system: System) -> str | None:
     return CACHE.get(type(system), fall_back)
 
 
-def _count(system: System, form: Hashable) -> None:
+def _count(system: System, form: Any) -> None:
     """Say once that a Python value keeps forcing new kernels."""
     history = CACHE.made(system, _count, dict[Hashable, tuple[int, dict[str, object]]], KEPT)
     (count, before), now = history.get(form, (0, {})), plain_attributes(system)

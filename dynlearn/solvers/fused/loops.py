@@ -49,9 +49,9 @@ class Code:
         return self.body
 
     def write(self, fixed: bool, statement: str, elementwise: Buffer | None = None) -> None:
-        """A statement of what was rendered since the last; `elementwise` is what a plain loop sets."""
+        """A statement of all that was rendered since the last. A plain loop sets `elementwise`."""
         (self.prologue if fixed else self.body).append(statement)
-        written = elementwise and elementwise.name
+        written = elementwise.name if elementwise else None
         self.uses.append(Use(0 if fixed else self._functions, self._touched, written))
         self._touched = []
 

@@ -9,7 +9,7 @@ _LARGE = 2**18  # bytes; smaller buffers fit in cache as they are
 
 
 def declarations(code: Code) -> tuple[str, int]:
-    """The workspace's arrays in C, and their bytes. A temporary may be another name for a dead one."""
+    """The workspace's arrays in C, and their bytes. A temporary may take a dead one's place."""
     home, lines, size = _homes(code), [], 0
     for name, array in code.arrays.items():
         member, place = name.removeprefix("w->"), home.get(name, name).removeprefix("w->")

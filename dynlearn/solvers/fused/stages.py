@@ -23,7 +23,8 @@ class Stages:
         self.states = self._traced(scheme, y)
         steps = [step for step in in_order(self.states) if step.name != "input"]
         self.elementwise = all(
-            is_pointwise(step) or step.value.ndim == 0 == len(step.operands()) for step in steps
+            step.value.ndim == 0 if step.name == "constant" else is_pointwise(step)
+            for step in steps
         )
         if self.elementwise:  # one long loop, then, whatever the state's shape
             self.states = self._traced(scheme, y.flatten())
