@@ -32,14 +32,14 @@ class Cache:
 
     def get(self, owner: object, key: Hashable) -> Any:
         """The entry, or None."""
-        with self._lock:
-            if self._dead:
+        if self._dead:
+            with self._lock:
                 self._drop_dead()
-            entry = self._entries.get(slot := (id(owner), key))
-            if entry is None:
-                return None
-            self._entries.move_to_end(slot)
-            return entry[0]
+        try:  # without the lock, since each of these is atomic
+            self._entries.move_to_end(slot := (id(owner), key))
+            return self._entries[slot][0]
+        except KeyError:
+            return None
 
     def put(self, owner: object, key: Hashable, value: Value, most: int, size: int = 0) -> Value:
         """Keep `value`, of about `size` bytes, as one of `most` entries of its owner."""

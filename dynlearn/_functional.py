@@ -14,9 +14,13 @@ class Unread:
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
     """Parameters and buffers. A layer with two names goes by its first, and so is swapped once."""
-    found: dict[str, Tensor] = {}
-    _collect(module, "", found, {id(module)})
-    return found
+    return {
+        prefix + name: tensor
+        for prefix, part in parts_of(module)
+        for group in (part._parameters, part._buffers)
+        for name, tensor in group.items()
+        if tensor is not None
+    }
 
 
 def plain_attributes(module: nn.Module) -> dict[str, Any]:
@@ -53,13 +57,15 @@ def call_with(
             group[leaf] = tensor
 
 
-def _collect(module: nn.Module, prefix: str, found: dict[str, Tensor], seen: set[int]) -> None:
-    state = vars(module)
-    for group in (state["_parameters"], state["_buffers"]):
-        for name, tensor in group.items():
-            if tensor is not None:
-                found[prefix + name] = tensor
-    for name, child in state["_modules"].items():
-        if child is not None and not isinstance(child, Unread) and id(child) not in seen:
-            seen.add(id(child))
-            _collect(child, f"{prefix}{name}.", found, seen)
+def parts_of(module: nn.Module) -> list[tuple[str, nn.Module]]:
+    """A module and those in it that a field may read, each once, with the prefix of its names."""
+    parts = {id(module): ("", module)}
+
+    def visit(prefix: str, part: nn.Module) -> None:
+        for name, child in part._modules.items():
+            if child is not None and not isinstance(child, Unread) and id(child) not in parts:
+                parts[id(child)] = f"{prefix}{name}.", child
+                visit(*parts[id(child)])
+
+    visit("", module)
+    return list(parts.values())

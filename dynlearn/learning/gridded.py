@@ -1,5 +1,6 @@
 """A trial made ready for a system and a solver: where a supervisor begins."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridding import Gridding
 from dynlearn.learning.surroundings import Surroundings
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import FLATTENED, Flow, Leaf, Opaque, Series, Solution, flatten
+from dynlearn.solvers.flow import Flow, Opaque, Series, Solution, frozen
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.trees import Tree
 from dynlearn.systems import Ensemble, System
@@ -33,6 +34,7 @@ from dynlearn.tracing.private import TRACE_LOCK
 from dynlearn.trial import KEPT, Trial, Trials
 
 _PLANS = 8
+_SHIPPED_COSTS = {kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError)}
 _UNIT_L2 = Opaque(L2(1.0), L2)
 
 
@@ -84,15 +86,26 @@ class GriddedTrial:
         if gridding.learned_start:
             with torch.inference_mode(False), torch.no_grad():
                 self.start = gridding.present_start()
+        first, self._costs = trials[0], list[Behaviour]()
         with TRACE_LOCK:
-            self._known = examine(module, members is not None, self.start, trials[0].duration)
-            self._costs: list[Behaviour] = []
-            self.drive = self._driven(trials[0])
-        self._outside = Surroundings.of(
-            module, gridding, self._costs[:1] if trials[0].target else []
-        )
+            self._known = examine(module, members is not None, self.start, first.duration)
+            self.drive = self._driven(first)
+        self._outside = None
+        if gridding.changing or gridding.learning or self._costs:
+            self._outside = Surroundings(module, gridding, self._costs[:1])
+        self._audited = False
         if needs is not None:
+            if first.target is None:
+                raise InputError(
+                    "The trial has no target, so there is nothing to learn; give it one."
+                )
             self._require(needs)
+
+    @property
+    def ends_at_instant(self) -> bool:
+        """Whether the target's last instant is the end of the run."""
+        grid = self._gridding.grid
+        return bool(grid.jumps) and grid.jumps[-1] == grid.points - 2
 
     @property
     def learns_outside_field(self) -> bool:
@@ -120,24 +133,28 @@ class GriddedTrial:
 
     def stacked_start(self, runs: int) -> Tensor:
         """The start, repeated along an axis before the batch."""
-        return self._kept(
-            "start",
-            (id(self.start), runs),
-            lambda: (torch.stack([self.start] * runs, -3), self.start),
-        )[0]
+        start, stacked = self._gridding.kept.get(runs, (None, None))
+        if start is not self.start:
+            with torch.inference_mode(False):
+                stacked = torch.stack([self.start] * runs, -3)
+            self._gridding.kept[runs] = self.start, stacked
+        return stacked
 
     def per_member(self, name: str, values: Sequence[Any]) -> Tensor:
         """A supervisor's setting as an input to a flow. `values` has one entry, or one a member."""
-
-        def make() -> Tensor:
+        before, rows = self._gridding.kept.get(name, (None, None))
+        if before is not values and before != values:
             if len(values) not in (1, self.members):
                 raise InputError(f"Give one {name}, or one for each member of an ensemble.")
-            rows = self.start.new_tensor(values)
-            return (
-                rows.expand(self.members, *rows.shape[1:]).contiguous() if self.members else rows[0]
-            )
-
-        return self._kept((self.per_member.__name__, name), values, make)
+            with torch.inference_mode(False):
+                rows = self.start.new_tensor(values)
+                rows = (
+                    rows.expand(self.members, *rows.shape[1:]).contiguous()
+                    if self.members
+                    else rows[0]
+                )
+            self._gridding.kept[name] = copy.deepcopy(values), rows
+        return rows
 
     def solve(
         self,
@@ -150,13 +167,13 @@ class GriddedTrial:
 
         `name` is what the run is called then, or gives that from the state at which it diverged.
         """
-        if flow.learns:
-            self._require(Needs(), target=False)
+        if not self._audited and flow.learns:
+            self._require(Needs())
         gridding, solver = self._gridding, self.solver
-        key: Any = type(flow), backward, solver
-        plan = CACHE.get(gridding, key) or CACHE.put(
-            gridding, key, Plan(gridding.grid, solver, backward), _PLANS
-        )
+        plan = gridding.plans.get(key := (type(flow), backward))
+        if plan is None or (plan.solver is not solver and plan.solver != solver):
+            plan = Plan(gridding.grid, solver, backward)
+            gridding.plans = dict([*gridding.plans.items(), (key, plan)][-_PLANS:])
         solution = plan._solve(self.system, self.members, self._known, flow, start, self._stopped)
         if max(solution.failed) >= 0:
             self._fail(solution, name)
@@ -182,20 +199,17 @@ class GriddedTrial:
         update = (project_and_bias if biased else constrained)(self.system, update)
         return Contrast(update, cost, self.times, free, clamped, self.failed)
 
-    def _require(self, needs: Needs, target: bool = True) -> None:
-        if target and self.drive.target is None:
-            raise InputError("The trial has no target, so there is nothing to learn; give it one.")
+    def _require(self, needs: Needs) -> None:
+        self._audited = True
         faults = self._known.derivatives(self.system)
         fault = self._known.audit.random or faults.tunables or (needs.jacobian and faults.state)
         if fault := fault or (needs.push and faults.mechanics):
             raise InputError(f"{fault}.")
-        if needs.push and self.layout.velocities:
-            variables = (self.drive.outputs // self.layout.nodes).unique().tolist
-            if set(self._kept("variables", None, variables)) & {*self.layout.velocities.values()}:
-                raise InputError(
-                    "The rule for a push reads positions, so it cannot learn a target on a "
-                    "velocity; use the gradient or trace supervisor, or aim at the position."
-                )
+        if needs.push and self._gridding.aims_at_velocity:
+            raise InputError(
+                "The rule for a push reads positions, so it cannot learn a target on a velocity; "
+                "use the gradient or trace supervisor, or aim at the position."
+            )
 
     def _driven(self, trial: Trial) -> Drive:
         """The gridding's drive with the cost, the regulariser and the audit as they are now."""
@@ -205,21 +219,17 @@ class GriddedTrial:
             strength = float(trial.regulariser.strength)
         elif trial.regulariser is not None:
             regulariser = self._regulariser(trial.regulariser)
-        stacking = self._known.audit.stacking
-
-        def make() -> Drive:
-            own = {"_cost": cost, "_regulariser": regulariser, "_stacking": stacking}
-            drive = replace(self._gridding.drive, **own, _strength=strength)  # type: ignore[arg-type]
-            leaves: list[Leaf] = []
-            vars(drive)[FLATTENED] = leaves, flatten(drive, leaves)
-            return drive
-
-        keys = cost and cost.key, regulariser and regulariser.key
-        return self._kept("drive", (keys, strength, stacking), make)
+        settings = cost and cost.key, regulariser and regulariser.key, strength, self._known.audit
+        before, drive = self._gridding.kept.get(Drive, (None, None))
+        if before != settings:  # the same object otherwise, which is what a plan goes by
+            drive = replace(self._gridding.drive, _cost=cost, _regulariser=regulariser)
+            drive._strength, drive._stacking = strength, self._known.audit.stacking
+            self._gridding.kept[Drive] = settings, frozen(drive)
+        return drive
 
     def _cost(self, cost: Cost) -> Opaque:
-        if type(cost) in (SquaredError, PhaseError) and not vars(cost):
-            return Opaque(cost, type(cost))
+        if type(cost) in _SHIPPED_COSTS and not vars(cost):
+            return _SHIPPED_COSTS[type(cost)]
         shape = self._gridding.batch, self._gridding.drive.outputs.shape[-1]
         args = lambda: [self._known.x.new_full(shape, value) for value in (0.6, 0.4)]  # noqa: E731
         own_slope = type(cost).slope is not Cost.slope
@@ -234,14 +244,6 @@ class GriddedTrial:
         function = functools.partial(regulariser, self.system)
         found = self._known.behaviour(self.system, Regulariser, function, lambda: [self._known.x])
         return Opaque(regulariser, found.key)
-
-    def _kept(self, purpose: Any, settings: Any, make: Callable[[], Any]) -> Any:
-        """The same object as at the last update, if the settings are equal: a plan goes by that."""
-        last = self._gridding.kept.get(purpose)
-        if last is None or last[0] != settings:
-            with torch.inference_mode(False):
-                last = self._gridding.kept[purpose] = settings, make()
-        return last[1]
 
     def _fail(self, solution: Solution, name: str | Callable[[Tree], str]) -> None:
         for label, function in self._gridding.functions.items():

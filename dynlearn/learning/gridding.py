@@ -1,7 +1,7 @@
 """Putting trials on a solver's grid: their times, their start and their signals as tensors."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import FunctionOfTime, Series
 from dynlearn.solvers.fused.products import ROWS_ALIKE
 from dynlearn.solvers.grid import Grid
+from dynlearn.solvers.plan import Plan
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Force, Hold, Target, Trial, require_unheld
 
@@ -46,7 +47,9 @@ class Gridding:
         self.functions: dict[str, FunctionOfTime] = {}
         self.changing: list[SignalLike] = []
         self.learning: list[Tensor] = []
-        self.kept: dict[Hashable, Any] = {}  # what a GriddedTrial last made of it, by purpose
+        self.kept: dict[Any, Any] = {}  # what a GriddedTrial last made of it, by purpose
+        self.plans: dict[Any, Plan] = {}
+        self.aims_at_velocity = False
         self._starts = [trial.start for trial in trials]
         given = [v for s in self._starts for v in (s.values() if isinstance(s, dict) else [s])]
         self.learned_start = [value for value in given if value.requires_grad]
@@ -120,6 +123,9 @@ class Gridding:
         drive = self.drive
         drive.outputs = self._coordinates(targets)
         drive.pushed = self.layout.pushed(drive.outputs)
+        if self.layout.velocities:
+            variables = (drive.outputs // self.layout.nodes).flatten().tolist()
+            self.aims_at_velocity = not {*variables}.isdisjoint(self.layout.velocities.values())
         if any(port.variable is not None for port in (targets[0], *inputs)):
             for port in drive.holds:
                 require_unheld(drive.outputs.flatten(0, -2), port.coordinates.flatten(0, -2))

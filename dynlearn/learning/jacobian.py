@@ -10,7 +10,7 @@ from dynlearn._cache import CACHE
 from dynlearn._functional import call_with, tensors_of
 from dynlearn.errors import InputError
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.solvers.flow import Inputs, Opaque
+from dynlearn.solvers.flow import Inputs, Opaque, frozen
 from dynlearn.systems import System
 from dynlearn.systems.ensemble import members_of
 from dynlearn.systems.state import Layout
@@ -53,7 +53,7 @@ class LocalJacobian(Inputs):
             if before == form and (wiring is None or _equal(wiring, _wiring(system))):
                 return local
             with torch.no_grad():
-                local = _found(gridded, feedback, incidence)
+                local = frozen(_found(gridded, feedback, incidence))
             read = feedback or incidence or local._colours is not None
             wiring = [mark.clone() for mark in _wiring(system)] if read else None
             return CACHE.put(system, key, (form, wiring, local), KEPT)[2]

@@ -118,10 +118,17 @@ class ContrastiveOptimizer(Optimizer):
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         constraints, active = constraints_of(self.system), self.active if self.members else None
-        if self._is_routine():
-            group, own = self.param_groups[0], [*map(constraints.get, self._distinct)]
-            if self._compiled(self.inner, group, own, self.ratios, active):
-                self._previous = list(zip(group["params"], self._compiled.previous, strict=True))
+        group = self.param_groups[0]
+        settings = {**group, "params": len(self.param_groups), "lr": type(group["lr"])}
+        if settings != self._settings:
+            self._alike *= self._settings is None
+            self._settings, self._compiled = settings, CompiledStep()
+        self._alike += 1
+        if self._alike > _EAGER_STEPS and settings["params"] == 1 and settings["lr"] is float:
+            watched = self.inner is not None and is_observed(self.inner)
+            arguments = self.inner, group, self._distinct, constraints, self.ratios, active
+            if not watched and self._compiled(*arguments):
+                self._previous = self._compiled.previous
                 return loss
         moving, values, grads = [], [], []
         for name, w in self._distinct.items():
@@ -191,16 +198,3 @@ class ContrastiveOptimizer(Optimizer):
 
     def _rows(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.members or 1, -1) for tensor in tensors], dim=1)
-
-    def _is_routine(self) -> bool:
-        """Whether the same step, but for its learning rate, has been taken often and unobserved."""
-        group = self.param_groups[0]
-        settings = {**group, "params": len(self.param_groups), "lr": type(group["lr"])}
-        self._alike = self._alike + 1 if self._settings in (None, settings) else 0
-        self._settings = settings
-        if self._alike <= _EAGER_STEPS or settings["params"] > 1 or settings["lr"] is not float:
-            return False
-        if self.inner is None:
-            return True
-        ordered = [*map(id, group["params"])] == [*map(id, self._distinct.values())]
-        return ordered and not is_observed(self.inner)

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from dynlearn._cache import CACHE
 from dynlearn.solvers.fused.function import InPlace
 from dynlearn.solvers.trees import leaves, mapped
-from dynlearn.systems.constraints import Constraint, enforced
+from dynlearn.systems.constraints import Constraint, Constraints, enforced
 from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
 
 # torch's own `step` of these is traced. Any other optimizer steps as it is.
@@ -38,13 +38,14 @@ def spread(per_member: Tensor, like: Tensor) -> Tensor:
 class CompiledStep:
     """On a small network, torch's dozen calls take longer than both compiled runs.
 
-    `previous` has the parameters as they were before its last step.
+    It serves one set of an optimizer's settings. `previous` has each parameter, and its value
+    before the last step.
     """
 
     def __init__(self) -> None:
-        self.previous: list[Tensor] = []
+        self.previous: list[tuple[Tensor, Tensor]] = []
         self._lr = torch.zeros((), dtype=torch.float64)
-        self._rate = self._lr.numpy()
+        self._rate = memoryview(self._lr.numpy().reshape(1))
         self._marks: list[Any] = []
         self._inputs: list[Tensor] = []  # kept, so that no other tensor gets one of their addresses
         self._addresses: list[int] = []
@@ -54,45 +55,56 @@ class CompiledStep:
         self,
         inner: Optimizer | None,
         group: dict[str, Any],
-        constraints: Sequence[Constraint | None],
+        tunables: dict[str, Tensor],
+        constraints: Constraints,
         ratios: Tensor,
         active: Tensor | None,
     ) -> bool:
         """Take the step if it is an ordinary one; otherwise change nothing, and say so."""
-        parameters, limits = group["params"], [(each or _NONE).limits for each in constraints]
-        states = [inner.state.get(w, {}) for w in parameters] if inner else []
-        others = [ratios, active, *[v for state in states for v in state.values()]]
-        others += [value for each in limits for value in each]
-        marks = [v.data_ptr() if isinstance(v, Tensor) else v for v in others]
+        marks: list[Any] = [ratios.data_ptr(), id(active), *map(id, group["params"])]
         grads = []
-        for w in parameters:
+        for name, w in tunables.items():
             grad = w.grad
             if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
                 return False
             marks += w.data_ptr(), w.shape, w.dtype, grad.dtype
             grads.append(grad.data_ptr())
-        marks.append({**group, "params": None, "lr": None})
+            if (own := constraints.get(name)) is not None:
+                marks += own.lower, own.upper, *map(id, own._buffers.values())
+            if inner is not None:
+                marks += [v.data_ptr() if type(v) is Tensor else v for v in inner.state[w].values()]
         if marks != self._marks:
-            with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
-                self._prepare(inner, group, states, limits, ratios, active)
-            self._marks = marks
-        self._rate[()] = group["lr"]
+            limits = [(constraints.get(name) or _NONE).limits for name in tunables]
+            self._marks, self._function = marks, None
+            if [*map(id, group["params"])] == [*map(id, tunables.values())]:
+                with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
+                    self._prepare(inner, group, limits, ratios, active)
+        self._rate[0] = group["lr"]
         return self._function is not None and self._function(self._addresses + grads)
 
     def _prepare(
         self,
         inner: Optimizer | None,
         group: dict[str, Any],
-        states: list[dict[str, Any]],
         limits: list[tuple[Any, ...]],
         ratios: Tensor,
         active: Tensor | None,
     ) -> None:
         values = [w.detach() for w in group["params"]]
-        self.previous = [torch.empty_like(value) for value in values]
-        tree = [values, self.previous, states, self._lr, limits, ratios, active]
+        self.previous = [(w, torch.empty_like(w.detach())) for w in group["params"]]
+        states = [inner.state[w] for w in group["params"]] if inner else []
+        tree = [
+            values,
+            [before for _, before in self.previous],
+            states,
+            self._lr,
+            limits,
+            ratios,
+            active,
+        ]
         grads = [w.grad for w in group["params"]]
-        self._inputs = [leaf.detach() for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+        self._inputs = [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+        self._storages = [tensor.untyped_storage() for tensor in self._inputs]
         self._addresses, self._function = [t.data_ptr() for t in self._inputs], None
         plain = all(t.is_cpu and t.is_contiguous() for t in self._inputs)
         if not plain or (inner is not None and type(inner) not in _TRACED):

@@ -31,13 +31,6 @@ class Surroundings:
         self._names: list[str] | None = None
         self._require_current()
 
-    @staticmethod
-    def of(system: System, gridding: Gridding, costs: Sequence[Behaviour]) -> "Surroundings | None":
-        """None for a trial that plainly holds no tunable."""
-        if gridding.changing or gridding.learning or costs:
-            return Surroundings(system, gridding, costs)
-        return None
-
     def names(self) -> list[str]:
         """The tunables that the trial reads."""
         if self._names is None:

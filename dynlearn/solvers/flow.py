@@ -3,7 +3,7 @@
 import copy
 import types
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -109,9 +109,10 @@ class Solution(NamedTuple):
 
 
 Leaf = Tensor | float | Series | FunctionOfTime
+Record = TypeVar("Record", bound=Inputs)
 _LEAVES = (Tensor, float, Series, FunctionOfTime)
 _SETTINGS = {int, bool, str, type(None)}
-FLATTENED = "_flattened"  # an attribute in which a record that never changes keeps `flatten(self)`
+_FLATTENED = "_flattened"  # where a frozen record keeps what `flatten` gives
 
 
 def flatten(node: Any, found: list[Leaf]) -> Hashable:
@@ -123,7 +124,7 @@ def flatten(node: Any, found: list[Leaf]) -> Hashable:
         found.append(node)
         return ...
     if isinstance(node, Inputs):
-        if (kept := vars(node).get(FLATTENED)) is not None:
+        if (kept := vars(node).get(_FLATTENED)) is not None:
             found += kept[0]
             return kept[1]
         return kind, *vars(node), *[flatten(item, found) for item in vars(node).values()]
@@ -139,6 +140,18 @@ def flatten(node: Any, found: list[Leaf]) -> Hashable:
             "them, or a record derived from dynlearn.Inputs."
         )
     return node
+
+
+def is_frozen(node: Any) -> bool:
+    """Whether `flatten` gives the same for as long as this is the same object."""
+    return not isinstance(node, Inputs | tuple | list | dict) or hasattr(node, _FLATTENED)
+
+
+def frozen(inputs: Record) -> Record:
+    """A record that will not be changed, and so need not be looked into again."""
+    leaves: list[Leaf] = []
+    vars(inputs)[_FLATTENED] = leaves, flatten(inputs, leaves)
+    return inputs
 
 
 def on_grid(inputs: Inputs, times: Tensor) -> dict[int, Tensor]:
@@ -167,7 +180,7 @@ class Slots:
         if isinstance(node, Inputs):
             node = copy.copy(node)
             items: Any = vars(node)
-            items.pop(FLATTENED, None)
+            items.pop(_FLATTENED, None)
         elif isinstance(node, tuple) and hasattr(node, "_asdict"):
             items = vars(node := types.SimpleNamespace(**node._asdict()))
         elif isinstance(node, tuple | list | dict):

@@ -1,7 +1,7 @@
 """A plan: solving one flow on one grid, again and again, with the least work each time."""
 
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dynlearn.errors import InputError
 from dynlearn.solvers import fused, reference
-from dynlearn.solvers.flow import Flow, FunctionOfTime, Leaf, Opaque, Solution, flatten
+from dynlearn.solvers.flow import Flow, FunctionOfTime, Leaf, Opaque, Solution, flatten, is_frozen
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.solver import Solver
@@ -36,14 +36,15 @@ class Plan:
             if times.times.ndim != 1 or times.points < 2 or not (times.times.diff() >= 0).all():
                 raise InputError("A plan's times are two or more numbers that do not decrease.")
         self.grid, self.solver, self.backward = times, solver, backward
-        self._last: tuple[Hashable, list[Any], fused.Call] | None = None
+        self._last: tuple[list[Any], fused.Call] | None = None
 
     def solve(self, system: System | Ensemble, flow: Flow, start: Tree) -> Solution:
         """For an ensemble, `start` and the flow's tensors have the members' axis in front."""
         module, members = unstack(system)
         shape = *([members] if members else []), 1, Layout.of(module).width
         state = reference_tensor(module).new_zeros(shape)
-        known = examine(module, bool(members), state, float(self.grid.times[-1]))
+        with TRACE_LOCK:
+            known = examine(module, bool(members), state, float(self.grid.times[-1]))
         return self._solve(module, members, known, flow, start)
 
     def _solve(
@@ -61,20 +62,25 @@ class Plan:
             flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start, lead)
             solution = self._solve(system, members, known, flow, start, stopped)
             return solution._replace(final=packing.unpack(solution.final))
+        last, method = self._last, self.solver.method
+        # Where its attributes are the same objects, and those cannot change, it is the same flow.
+        objects = [known, start, type(flow), *vars(flow).values()]
+        if (
+            last is not None
+            and len(last[0]) == len(objects)
+            and all(map(operator.is_, last[0], objects))
+        ):
+            return last[1](stopped)
         leaves: list[Leaf] = []
-        key, method = flatten(flow, leaves), self.solver.method
-        key = key if type(method) is str else (key, repr(method))
-        objects = [known, start, *leaves]
-        last = self._last
-        if last is not None and last[0] == key and all(map(operator.is_, last[1], objects)):
-            return last[2](stopped)
+        key = flatten(flow, leaves)
         problem = Problem.of(system, known.tensors, flow, self.grid, start, members, self.backward)
         solver = self.solver
         if solver.fused and (
             call := fused.bind(problem, key, known, solver.scheme, solver.threads)
         ):
             steady = all(leaf.fixed for leaf in leaves if type(leaf) is FunctionOfTime)
-            self._last = (key, objects, call) if steady and call.reusable else None
+            steady &= isinstance(method, str) and all(map(is_frozen, vars(flow).values()))
+            self._last = (objects, call) if steady and call.reusable else None
             return call(stopped)
         with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
             return reference.solve(problem, solver.method, solver.rtol, solver.atol)

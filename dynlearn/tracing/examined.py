@@ -5,11 +5,11 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
-from dynlearn._functional import tensors_of
+from dynlearn._functional import parts_of, tensors_of
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
 from dynlearn.systems.state import Layout
@@ -18,32 +18,50 @@ from dynlearn.tracing.behaviour import Behaviour
 from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
 
 KEPT = 16  # entries of one system in the cache
+_HOOKS = "_forward_hooks", "_forward_pre_hooks"
+_MODULE = vars(nn.Module()).keys()
 
 
 class Examined:
-    """It stands for as long as the system's tensors lie where they did, and its field is the same.
+    """It holds for as long as the system's tensors lie where they did, and its field is the same.
 
     `own` are the tensors of one member of an ensemble, or else just `tensors`.
     """
 
-    def __init__(
-        self, system: System, stacked: bool, start: Tensor, duration: float, marks: list[Any]
-    ) -> None:
-        self.marks, self.tensors = marks, tensors_of(system)
-        self.own = {n: w.detach()[0] for n, w in self.tensors.items()} if stacked else self.tensors
+    def __init__(self, system: System, stacked: bool, start: Tensor, duration: float) -> None:
+        self.tensors = tensors = tensors_of(system)
+        self.own = {name: w.detach()[0] for name, w in tensors.items()} if stacked else tensors
         self.shapes = tuple(
-            (name, w.shape, w.dtype, w.device, w.requires_grad) for name, w in self.tensors.items()
+            (n, w.shape, w.dtype, w.device, w.requires_grad) for n, w in tensors.items()
         )
         self._others: dict[Hashable, Behaviour] = {}
         self._derivatives: Derivatives | None = None
         self.t = start.new_tensor(0.37 * duration)
         with torch.no_grad(), same_random_state():
             self.x = first_call(system, self.own, self.t, start)
-        field = functools.partial(physical_field, system)
-        self.field = Behaviour(
-            system, self.tensors, self.own, field, (self.t.clone(), self.x.clone())
-        )
+        field, args = functools.partial(physical_field, system), (self.t.clone(), self.x.clone())
+        self.field = Behaviour(system, tensors, self.own, field, args)
         self.audit = self._audited(system, audit_runs, self.x.shape) or Audit()
+        parts = [part for _, part in parts_of(system)]
+        self._groups = [group for part in parts for group in (part._parameters, part._buffers)]
+        self._marks = self._present_marks()
+        # The shipped modules read nothing but their attributes, which are quicker to compare.
+        self._kinds = [(type(part), type(part).forward) for part in parts]
+        self._shipped = all(map(_is_shipped, parts))
+        self._watched = [part._modules for part in parts]
+        for part in parts if self._shipped else ():
+            self._watched += [vars(part), *[vars(part)[name] for name in _HOOKS]]
+        self._watched_then = [dict(each) for each in self._watched]
+
+    def holds(self, system: System) -> bool:
+        try:
+            if self._marks != self._present_marks() or self._watched != self._watched_then:
+                return False
+        except (RuntimeError, ValueError):  # an attribute has become an array
+            return False
+        if self._shipped and type(system) is self._kinds[0][0]:
+            return all([kind.forward is forward for kind, forward in self._kinds])  # noqa: C419
+        return self.field.holds(system, functools.partial(physical_field, system))
 
     def derivatives(self, system: System) -> Derivatives:
         if self._derivatives is None:
@@ -65,6 +83,15 @@ class Examined:
             self._others = dict([*self._others.items(), (role, found)][-KEPT:])
         return found
 
+    def _present_marks(self) -> list[Any]:
+        return [
+            (id(w), w.is_contiguous() and w.data_ptr(), w.shape, w.dtype, w.requires_grad)
+            if w is not None and w.layout is torch.strided
+            else id(w)
+            for group in self._groups
+            for w in group.values()
+        ]
+
     def _audited(self, system: System, audit: Callable[..., Any], *key: Hashable) -> Any:
         """Once for each form of the field: another number in it does not call for another audit."""
 
@@ -83,21 +110,21 @@ class Examined:
 
 
 def examine(system: System, stacked: bool, start: Tensor, duration: float) -> Examined:
-    """`start` is a batch of states; with `stacked`, one for each member."""
-    with TRACE_LOCK:
-        marks: list[Any] = []
-        for name, w in tensors_of(system).items():
-            dense = w.layout is torch.strided and w.is_contiguous()
-            marks += name, id(w), dense and w.data_ptr(), w.shape, w.dtype, w.requires_grad
-        known = CACHE.get(system, key := (Examined, start.shape))
-        if (
-            known is not None
-            and known.marks == marks
-            and known.field.holds(system, functools.partial(physical_field, system))
-        ):
-            return known
-        with torch.inference_mode(False):
-            known = Examined(
-                system, stacked, (start[0] if stacked else start).detach(), duration, marks
-            )
-        return CACHE.put(system, key, known, KEPT)
+    """`start` is a batch of states; with `stacked`, one for each member. Hold `TRACE_LOCK`."""
+    known = CACHE.get(system, start.shape)
+    if known is not None and known.holds(system):
+        return known
+    with torch.inference_mode(False):
+        known = Examined(system, stacked, (start[0] if stacked else start).detach(), duration)
+    return CACHE.put(system, start.shape, known, KEPT)
+
+
+def _is_shipped(part: nn.Module) -> bool:
+    state = vars(part)
+    own = [state[name] for name in state.keys() - _MODULE]
+    return (
+        type(part).__module__.startswith("dynlearn.")
+        and type(part).forward.__module__.startswith(("dynlearn.", "torch."))
+        and all(isinstance(value, int | float | str | tuple) for value in own)
+        and not any(state[name] for name in _HOOKS)
+    )

@@ -1,8 +1,10 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -73,7 +75,7 @@ class ForwardSupervisor(Supervisor):
                 f"float64, or an eta of {_LEAST_ETA_IN_FLOAT32} or more.",
                 stacklevel=2,
             )
-        eta = gridded.per_member("eta", [[[[e * s]] for s in signs] for e in etas])
+        eta = gridded.per_member("eta", _pushes(etas, signs))
         outside = gridded.learns_outside_field
         drive = gridded.noisy_drive(len(signs))
         flow = _PairFlow(drive, eta, self.form == "clamp", self.keep_runs or outside)
@@ -89,7 +91,7 @@ class ForwardSupervisor(Supervisor):
         return positive_values("eta", self.eta)
 
     def _require_pushable(self, gridded: GriddedTrial) -> None:
-        if gridded.drive.impulsive and gridded.times[-1] == gridded.times[-2]:
+        if gridded.ends_at_instant:
             raise InputError(
                 "The target's last instant is the end of the run, so its nudge has no time to act "
                 "and the forward update is zero; make the run longer than the last instant."
@@ -171,6 +173,12 @@ class _PairFlow(Flow):
         held = drive.output(free) - self.eta * drive.error(free)
         clamped = self.eta != 0 if when is None else (self.eta != 0) & when
         return drive.put(x, drive.outputs, torch.where(clamped, held, drive.output(x)))
+
+
+@functools.lru_cache(maxsize=16)
+def _pushes(etas: tuple[float, ...], signs: tuple[float, ...]) -> tuple[Any, ...]:
+    """For each member, each run's eta, in the shape (runs, 1, 1)."""
+    return tuple(tuple(((eta * sign,),) for sign in signs) for eta in etas)
 
 
 def _response(runs: Tensor, eta: Tensor) -> Tensor:
