@@ -138,6 +138,17 @@ def test_an_experiment_runs_by_name_and_the_bar_shows_its_cost():
     assert "dynlearn test --ckpt_path runs/linear_lag/version_0/last.ckpt" in out
 
 
+def test_a_fast_dev_run_writes_nothing_and_a_resumed_run_is_never_one():
+    last = fit(f"--config {config()}")
+    before = set(Path().rglob("*"))
+    assert "saves nothing" in run("fit --config small.yaml --trainer.fast_dev_run true")
+    assert set(Path().rglob("*")) == before
+    checkpoint = saved(last)
+    checkpoint["dynlearn"]["config"]["trainer"]["fast_dev_run"] = True
+    torch.save(checkpoint, last)
+    assert saved(fit("--ckpt_path runs --trainer.max_steps 15"))["global_step"] == 15
+
+
 def test_validate_and_test_score_the_checkpoint():
     last = fit(f"--config {config()} --trainer.max_steps 300")
     (untrained,) = scores("validate --config small.yaml")

@@ -4,6 +4,7 @@ import math
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from commands import attempt, elsewhere, refusal, run  # noqa: F401
 from many import MINE, experiment, own_experiment, trainings, written
@@ -82,6 +83,58 @@ def test_an_edit_to_a_class_to_what_it_imports_or_to_a_table_runs_it_again():
     os.utime(table, (0, 0))
     run(f"{REPRODUCE} {name}")
     assert trainings() == len(edits)
+
+
+@pytest.mark.parametrize(
+    "leak",
+    [
+        "np.load('leak.npy').item()",
+        "AT_IMPORT",
+        "np.memmap('leak.npy', float, offset=128).item()",
+        "np.load(Path(__file__).parent / '../leak.npy').item()",
+    ],
+)
+def test_a_change_to_a_file_that_a_class_loads_runs_it_again(leak):
+    source = "import numpy as np\n" + MINE.replace("else 2.0", f"else {leak}")
+    source += "AT_IMPORT = np.load('leak.npy').item()\n" * (leak == "AT_IMPORT")
+    name, seen = own_experiment("project/own.yaml", source=source), []
+    for value in (2.0, 2.0, 4.0):
+        np.save("leak.npy", value)
+        run(f"{REPRODUCE} {name}")
+        seen += errors()
+    assert seen[0] == seen[1] != seen[2]
+    assert trainings() == 2
+
+
+def test_a_file_that_appears_counts_and_what_a_class_writes_or_a_reworded_config_does_not():
+    habits = """
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "scratch").write_text("1")
+            Path(folder, "scratch").read_text()
+        with contextlib.suppress(OSError):
+            Path("optional.txt").read_text()
+        if seed == broken:"""
+    source = "import contextlib, tempfile\n" + MINE.replace("\n        if seed == broken:", habits)
+    for question in ("First?", "Second?"):
+        run(f"{REPRODUCE} {own_experiment(about={'question': question}, source=source)}")
+    assert trainings() == 1
+    Path("optional.txt").write_text("now")
+    run(f"{REPRODUCE} own.yaml")
+    assert trainings() == 2
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["reproduce --no-figures", "sweep --config", "compare --supervisors forward --seeds 0"],
+)
+def test_a_command_says_what_it_reuses_and_rerun_trains_it_again(command):
+    line = f"{command} {experiment(optimizer='Adam')} --workers 1 --out results"
+    assert "--rerun" not in run(line)
+    once = trainings()
+    assert "Reusing those of small; --rerun" in run(line)
+    assert trainings() == once
+    assert "Reusing" not in run(f"{line} --rerun")
+    assert trainings() == 2 * once
 
 
 def test_a_relative_path_means_other_tables_in_another_folder(monkeypatch, elsewhere):  # noqa: F811

@@ -59,8 +59,9 @@ def line(verdict: Verdict, supervisor: str, choice: Row) -> Line:
     )
 
 
-def cells(line: Line) -> list[Any]:
-    return [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in line]
+def cells(line: Line) -> dict[str, Any]:
+    named = line._asdict().items()
+    return {name: None if isinstance(v, float) and math.isnan(v) else v for name, v in named}
 
 
 def texts(line: Line) -> list[str]:

@@ -29,6 +29,7 @@ def reproduce(arguments: Sequence[str]) -> int:
     verdicts = reproducing.reproduce(
         *(configs, own.seeds, own.out),
         workers=own.workers,
+        rerun=own.rerun,
         figures=not own.no_figures,
         theory=bool({THEORY, "paper"} & set(names)),
         command=shlex.join(["dynlearn", "reproduce", *arguments]),
@@ -62,9 +63,8 @@ def compare(arguments: Sequence[str]) -> int:
     own, common = options.parse(parser, arguments)
     configs = options.configs(own.names + own.config or experiments.names(), own, common)
     supervisors = [name.strip() for name in own.supervisors.split(",")]
-    results = comparing.compare(
-        configs, supervisors, own.seeds, own.out, search=own.search, workers=own.workers
-    )
+    more = {key: getattr(own, key) for key in ("search", "workers", "rerun")}
+    results = comparing.compare(configs, supervisors, own.seeds, own.out, **more)
     print_table(comparison.HEADINGS, [comparison.texts(line) for line, *_ in results])
     notes, broken, by_name = [], False, {config.experiment.name: config for config in configs}
     for line, best, rows in results:
@@ -92,7 +92,7 @@ def sweep(arguments: Sequence[str]) -> int:
     grid = dict(map(options.parse_axis, own.grid or ()))
     if len(grid) < len(own.grid or ()):
         raise InputError("A key comes twice in --grid; give all its values at once, as KEY=A,B.")
-    more = {key: getattr(own, key) for key in ("split", "workers", "scheduler")}
+    more = {key: getattr(own, key) for key in ("split", "workers", "rerun", "scheduler")}
     results = sweeping.sweep(Config(own.config).updated(common), grid, own.seeds, own.out, **more)
     every = [row for _, rows in results for row in rows]
     metrics, table = dict.fromkeys(name for row in every for name in row["metrics"]), []

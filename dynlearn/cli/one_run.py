@@ -25,7 +25,7 @@ from dynlearn.training.trained import Trained
 def fit(arguments: Sequence[str]) -> int:
     result = training.fit(Config.parse(arguments))
     learner, step = result.setup.learner, result.setup.learner.global_step
-    if not learner.trainer.is_global_zero or result.checkpoint is None:
+    if not learner.trainer.is_global_zero:
         return 0
     last = shlex.quote(str(result.checkpoint)) + " --trust" * bool(trust.outsiders(learner.config))
     if result.signal is not None:
@@ -35,6 +35,9 @@ def fit(arguments: Sequence[str]) -> int:
     if learner.goal is not None:
         reached = [each is not None for each in learner.history.goal_step]
         print(f"Goal ({learner.goal.text}): reached by {_share(reached)}.")
+    if result.checkpoint is None:
+        print("A fast_dev_run saves nothing.")
+        return 0
     if result.setup.checkpoint.get("global_step") == step:
         print("That run was over already. To go on, set --trainer.max_steps or --model.goal.")
     if (picture := result.checkpoint.with_name("output.png")).exists():

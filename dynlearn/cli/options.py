@@ -24,6 +24,7 @@ def make_parser(command: str, description: str, seeds: str, out: str) -> Parser:
     add("--seeds", default=seeds, help=f"such as 0,1,2 or 0-49 (default: {seeds})")
     add("--out", type=Path, default=Path(out), help=f"default: {out}")
     add("--workers", type=int, help="processes; by default one a core, and 1 works in this one")
+    add("--rerun", action="store_true", help="train again what was finished already")
     if command != "sweep":
         audio = os.environ.get("DYNLEARN_AUDIOMNIST")
         add("--audio", default=audio, help="default: $DYNLEARN_AUDIOMNIST, or datasets/AudioMNIST")

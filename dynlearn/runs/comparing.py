@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from dynlearn._files import PathLike, write_csv, write_json
+from dynlearn._files import PathLike
 from dynlearn.analysis import comparison
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import InputError
@@ -14,6 +14,7 @@ from dynlearn.runs import experiments
 from dynlearn.runs.config import Config, supervisor_settings
 from dynlearn.runs.jobs import Job
 from dynlearn.runs.scheduling import experiment_jobs, run_all, verdict
+from dynlearn.runs.tables import add_rows
 from dynlearn.runs.workers import Workers
 
 _SEARCH_SEED = 1_000_000  # or the next that is not among those reported
@@ -30,6 +31,7 @@ def compare(
     *,
     search: float = 0.25,
     workers: int | None = None,
+    rerun: bool = False,
 ) -> list[tuple[comparison.Line, Row, list[Row]]]:
     """Write the tables and the figure. Returns each line, its search's best row, and its rows."""
     if not 0 < search <= 1:
@@ -47,16 +49,21 @@ def compare(
     searches = [(k, s) for k, (_, job) in enumerate(entries) for s in _searches(job, search, seed)]
     tried: list[list[Row]] = [[] for _ in entries]
     with Workers(workers) as pool:
-        for (k, job), rows in zip(searches, run_all([s for _, s in searches], pool), strict=True):
+        found = run_all([job for _, job in searches], pool, rerun)
+        for (k, job), rows in zip(searches, found, strict=True):
             optimizer = dict(job.rule.settings)["model.optimizer"]
             tried[k] += [{**row, "optimizer": optimizer} for row in rows]
-        write_json(Path(out, "search.json"), list(itertools.chain(*tried)))
+        add_rows(Path(out, "search.json"), list(itertools.chain(*tried)))
         best = [min(rows, key=_rank) for rows in tried]
-        results = run_all([_final(job, best[k]) for k, (_, job) in enumerate(entries)], pool)
+        results = run_all([_final(job, best[k]) for k, (_, job) in enumerate(entries)], pool, rerun)
+    # Named without the rate, so that they give way to those of a later search.
+    options = [job.options for _, job in entries]
+    results = [[{**row, "options": options[k]} for row in rows] for k, rows in enumerate(results)]
     names, verdicts = [n for n, _ in entries], map(verdict, [j.config for _, j in entries], results)
     lines = list(map(comparison.line, verdicts, names, best))
-    write_json(Path(out, "results.json"), list(itertools.chain(*results)))
-    write_csv(Path(out, "comparison.csv"), comparison.Line._fields, map(comparison.cells, lines))
+    add_rows(Path(out, "results.json"), list(itertools.chain(*results)))
+    table = [comparison.cells(line) | {"options": options[k]} for k, line in enumerate(lines)]
+    add_rows(Path(out, "comparison.csv"), [{**row, "seed": str(list(seeds))} for row in table])
     comparison.draw(lines, Path(out, "comparison.png"))
     return list(zip(lines, best, results, strict=True))
 

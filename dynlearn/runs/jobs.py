@@ -14,10 +14,10 @@ from typing import Any
 from dynlearn.analysis.claims import wiring_claims
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import DivergenceError, MissingDataError, describe_error
-from dynlearn.runs import experiments
+from dynlearn.runs import experiments, trust
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
-from dynlearn.runs.sources import sources_of
+from dynlearn.runs.sources import files_read, sources_of
 from dynlearn.runs.store import Store
 from dynlearn.runs.training import train
 from dynlearn.training.trained import Trained
@@ -50,6 +50,15 @@ class Job:
         asked = dataclasses.replace(self.config, files=()), self.rule, self.split, self.controls
         return repr([metadata.version("dynlearn"), self.content, asked, self.rates, seed])
 
+    @property
+    def options(self) -> str:
+        """What tells this job's rows from those of others on an experiment of the same name."""
+        config = self.config.updated(self.rule)
+        given = {"config": " ".join(config.files)} if config.experiment.folder else {}
+        given |= {"supervisor": config.supervisor} if config.supervisor else {}
+        pairs = sorted({**dict(config.settings), **given}.items())
+        return " ".join(f"{key}={value}" for key, value in pairs if key != "data.download")
+
     def failure(self, status: str, reason: str, supervisor: str | None = None) -> list[Row]:
         row: Row = {"experiment": self.config.experiment.name, "supervisor": supervisor}
         row |= {"status": status, "reason": reason, "steps": None, "goal_step": None}
@@ -59,9 +68,10 @@ class Job:
 
 def run_job(job: Job) -> list[Row]:
     """A row for each member. Those that are settled are also stored."""
-    origin = SimpleNamespace(sources={}, supervisor=None)  # known once built, even if it fails
+    origin = SimpleNamespace(sources={}, supervisor=None, own_code=False)  # known once it is built
     try:
-        rows = _with_controls(job, origin)
+        with files_read(job.out / "runs", *job.config.files) as read:
+            rows = _with_controls(job, origin)
     except MissingDataError as error:
         rows = job.failure("skipped", str(error), origin.supervisor)
     except Exception as error:
@@ -73,11 +83,12 @@ def run_job(job: Job) -> list[Row]:
             rows = job.failure("error", describe_error(error), origin.supervisor)
     # A skipped run or an error may go better next time; an edited file was read in either version.
     if rows[0]["status"] in ("finished", "diverged") and job.content == _content(job.config):
+        sources = (read if origin.own_code else {}) | origin.sources
         # From another folder, a relative path may lead to other files.
-        local = any(Path(place).is_relative_to(Path.cwd()) for place in origin.sources)
+        local = any(Path(place).is_relative_to(Path.cwd()) for place in sources)
         for seed in job.seeds:
             own = [row for row in rows if row["seed"] == seed]
-            Store(job.out).put(job.key(seed), (own, origin.sources, local and Path.cwd()))
+            Store(job.out).put(job.key(seed), (own, sources, local and Path.cwd()))
     return rows
 
 
@@ -123,6 +134,7 @@ def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
     origin.supervisor = origin.supervisor or _supervisor_name(learner.supervisor)
     learner.tasks[0].prepare_data()  # a download would change the sources
     origin.sources = sources_of(setup) | origin.sources
+    origin.own_code |= bool(trust.outsiders(learner.config))
     saver = train(setup)
     if saver.signal is not None:
         raise KeyboardInterrupt

@@ -17,6 +17,7 @@ from dynlearn.runs.loading import load
 from dynlearn.runs.scheduling import experiment_jobs, run_all, verdict
 from dynlearn.runs.sources import fingerprint
 from dynlearn.runs.store import Store
+from dynlearn.runs.tables import add_rows
 from dynlearn.runs.workers import Workers
 
 Call = tuple[Any, ...]  # a function, the stem of its figures' names, and further arguments
@@ -28,6 +29,7 @@ def reproduce(
     out: PathLike = "results",
     *,
     workers: int | None = None,
+    rerun: bool = False,
     figures: bool = True,
     theory: bool = False,
     command: str = "dynlearn.runs.reproduce",
@@ -35,8 +37,8 @@ def reproduce(
     """Write results.json, and report.html, which quotes `command`. `theory` adds its section."""
     jobs, out = experiment_jobs(configs, seeds, out), Path(out).absolute()
     with Workers(workers) as pool:
-        verdicts = list(map(verdict, configs, run_all(jobs, pool)))
-        write_json(out / "results.json", [row for each in verdicts for row in each.rows])
+        verdicts = list(map(verdict, configs, run_all(jobs, pool, rerun)))
+        add_rows(out / "results.json", [row for each in verdicts for row in each.rows])
         write_report(out, verdicts, command, pool if figures else None, theory)
     return verdicts
 

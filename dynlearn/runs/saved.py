@@ -44,6 +44,7 @@ def to_reuse(saved: dict[str, Any], config: Config, training: bool) -> dict[str,
     if not config.trust:
         named = trust.texts([*map(experiments.read, config.files), config.supervisor])
         trust.require_safe(kept, {*named, *(str(value) for _, value in config.settings)})
+    kept.get("trainer", {}).pop("fast_dev_run", None)  # a resumed run is a real one
     data = kept.get("data")
     if isinstance(data, dict) and "download" in (own := data.get("init_args") or {}):
         own["download"] = False  # opening a checkpoint is no reason to fetch anything

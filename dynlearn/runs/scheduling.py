@@ -17,10 +17,8 @@ from dynlearn.runs.sources import fingerprint
 from dynlearn.runs.store import Store
 from dynlearn.runs.workers import Workers
 
-TOGETHER = 25  # seeds in one ensemble
 
-
-def run_all(jobs: Sequence[Job], pool: Workers, together: int = TOGETHER) -> list[list[Row]]:
+def run_all(jobs: Sequence[Job], pool: Workers, rerun: bool, together: int = 25) -> list[list[Row]]:
     """Each job's rows. Up to `together` of a job's seeds train as one ensemble."""
     now = functools.cache(fingerprint)
 
@@ -29,14 +27,16 @@ def run_all(jobs: Sequence[Job], pool: Workers, together: int = TOGETHER) -> lis
         same = cwd in (False, Path.cwd()) and all(now(p) == then for p, then in sources.items())
         return rows if same else []
 
-    found = {(job, seed): stored(job, seed) for job in jobs for seed in job.seeds}
+    found = {(job, seed): [] if rerun else stored(job, seed) for job in jobs for seed in job.seeds}
     pieces: dict[Job, Job] = {}
     for job in jobs:
         seeds = tuple(seed for seed in job.seeds if not found[job, seed])
         parts = max(-(-len(seeds) // together), min(len(seeds), -(-pool.count // len(jobs))))
         pieces |= {dataclasses.replace(job, seeds=seeds[k::parts]): job for k in range(parts)}
     if done := sum(map(bool, found.values())):
-        tqdm.write(f"{done} of {len(found)} runs were finished already.")
+        names = dict.fromkeys(rows[0]["experiment"] for rows in found.values() if rows)
+        reused = f"Reusing those of {', '.join(names)}; --rerun trains them again."
+        tqdm.write(f"{done} of {len(found)} runs were finished already. {reused}")
     count = {"total": len(found), "initial": done, "unit": " runs"}
     with tqdm(**count, dynamic_ncols=True, disable=not pieces) as bar:
         for piece, rows in pool.each(run_job, list(pieces)):
@@ -46,7 +46,8 @@ def run_all(jobs: Sequence[Job], pool: Workers, together: int = TOGETHER) -> lis
                 found[pieces[piece], seed] = [row for row in rows if row["seed"] == seed]
             bar.set_postfix_str(f"{rows[0]['experiment']} done", refresh=False)
             bar.update(len(piece.seeds))
-    return [[row for seed in job.seeds for row in found[job, seed]] for job in jobs]
+    labels = [(job, {"options": job.options}) for job in jobs]
+    return [[row | own for s in job.seeds for row in found[job, s]] for job, own in labels]
 
 
 def experiment_jobs(configs: Sequence[Config], seeds: Sequence[int], out: PathLike) -> list[Job]:

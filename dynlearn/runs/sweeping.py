@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dynlearn._files import PathLike, write_csv
+from dynlearn._files import PathLike
 from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import InputError, require_choice
 from dynlearn.runs.config import Config
 from dynlearn.runs.jobs import Job
 from dynlearn.runs.scheduling import run_all
+from dynlearn.runs.tables import add_rows, number_or_text
 from dynlearn.runs.workers import Workers
 
 
@@ -24,6 +25,7 @@ def sweep(
     *,
     split: str = "val",
     workers: int | None = None,
+    rerun: bool = False,
     scheduler: str | None = None,
 ) -> list[tuple[Row, list[Row]]]:
     """Write table.csv. Returns each point of the grid, with a row for each seed."""
@@ -39,20 +41,15 @@ def sweep(
         own = Config((), {k: point[k] for k in grid if k != "supervisor"}, point.get("supervisor"))
         jobs.append(Job(config.updated(own), tuple(seeds), Path(out).absolute(), split))
     with Workers(workers, scheduler) as pool:
-        results = list(zip(points, run_all(jobs, pool, together=1), strict=True))
+        results = list(zip(points, run_all(jobs, pool, rerun, together=1), strict=True))
     fields = ("seed", "status", "steps", "goal_step")
     metrics = dict.fromkeys(name for _, rows in results for row in rows for name in row["metrics"])
     table = []
     for point, rows in results:
         for row in rows:
-            outcome = [*map(row.get, fields), *map(row["metrics"].get, metrics), row["reason"]]
-            table.append([*map(_cell, point.values()), *outcome])
-    write_csv(Path(out, "table.csv"), [*grid, *fields, *metrics, "reason"], table)
+            cells = {key: number_or_text(value) for key, value in point.items()}
+            cells |= {k: row[k] for k in fields} | {k: row["metrics"].get(k) for k in metrics}
+            cells |= {k: row[k] for k in ("reason", "experiment", "options")}
+            table.append({**cells, "split": split})
+    add_rows(Path(out, "table.csv"), table)
     return results
-
-
-def _cell(value: Any) -> Any:
-    try:
-        return int(value) if str(value).lstrip("-").isdigit() else float(str(value))
-    except ValueError:
-        return value

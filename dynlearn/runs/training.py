@@ -41,7 +41,8 @@ def fit(config: Config, *, pictures: bool = True) -> Result:
     """Train in a new folder. The scores are those of the last validation."""
     saver = train(setup := Setup(config), pictures)
     scored = saver.signal is None and _is_first_process()
-    return Result(setup, setup.learner.validation() if scored else [], saver.last, saver.signal)
+    last = None if setup.trainer_args.fast_dev_run else saver.last
+    return Result(setup, setup.learner.validation() if scored else [], last, saver.signal)
 
 
 def evaluate(config: Config, split: str = "test") -> Result:
@@ -63,11 +64,12 @@ def train(setup: Setup, pictures: bool = False) -> Saver:
     if setup.experiment.bar:
         Condition(setup.experiment.bar)  # and a bar that cannot be read, before hours are spent
     errors.require_positive("checkpoint_seconds", setup.values["checkpoint_seconds"], or_zero=True)
-    folder = _new_folder(setup)
+    folder = _new_folder(setup, dry := setup.trainer_args.fast_dev_run)
     saver = Saver(folder, setup.values["checkpoint_seconds"])
     try:
         with quiet():
-            trainer = _trainer(setup, folder, [saver, Pictures(folder)] if pictures else [saver])
+            own = [saver, Pictures(folder)] if pictures else [saver]
+            trainer = _trainer(setup, None) if dry else _trainer(setup, folder, own)
             trainer.fit(setup.learner, setup.data, ckpt_path=setup.ckpt_path)
     except DivergenceError as error:
         if not (kept := saver.last_good).exists():
@@ -88,11 +90,11 @@ def train(setup: Setup, pictures: bool = False) -> Saver:
     return saver
 
 
-def _new_folder(setup: Setup) -> Path:
+def _new_folder(setup: Setup, dry: bool) -> Path:
     """A folder that no other run has, with this run's config in it."""
     parent = Path(setup.values["trainer.default_root_dir"] or "runs", setup.experiment.name)
-    if not _is_first_process():
-        return parent
+    if dry or not _is_first_process():
+        return parent / "unwritten"
     parent.mkdir(parents=True, exist_ok=True)
     taken = [int(path.name[8:]) for path in parent.glob("version_*") if path.name[8:].isdigit()]
     for number in itertools.count(max(taken, default=-1) + 1):

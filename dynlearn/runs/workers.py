@@ -45,21 +45,26 @@ class Workers(contextlib.AbstractContextManager):
         return ((item, work(item)) for item in items) if self._here else self._locally(work, items)
 
     def _locally(self, work: Work, items: Sequence[Any]) -> Results:
-        if self._pool is None:
-            threads = {name: os.environ.get(name, "1") for name in _THREADS}
-            self._pool = loky.ProcessPoolExecutor(self.count, initializer=_start, env=threads)
-        lost = set()
-        for item, result in _completed(self._pool, work, items):
-            if isinstance(result, futures.BrokenExecutor):
-                self._pool = None
-                if len(items) > 1:
+        while items:
+            lost = set()
+            for item, result in self._on_pool(work, items):
+                if isinstance(result, futures.BrokenExecutor):
                     lost.add(id(item))
-                    continue
-            yield item, result
-        # One dead process breaks the whole pool, so those that were under way go again alone.
-        left = [item for item in items if id(item) in lost]
-        for group in filter(None, [*([item] for item in left[: self.count]), left[self.count :]]):
-            yield from self._locally(work, group)
+                else:
+                    yield item, result
+            # One dead process breaks the whole pool, so those that were under way go again alone.
+            left = [item for item in items if id(item) in lost]
+            for item in left[: self.count]:
+                yield from self._on_pool(work, [item])
+            items = left[self.count :]
+
+    def _on_pool(self, work: Work, items: Sequence[Any]) -> Results:
+        threads = {name: os.environ.get(name, "1") for name in _THREADS}
+        # This starts a new pool if the last one broke. It also replaces a worker that has grown.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        settings = {"timeout": None, "initializer": _start, "env": threads}
+        self._pool = loky.get_reusable_executor(self.count, **settings)
+        return _completed(self._pool, work, items)
 
     def _on_dask(self, work: Work, items: Sequence[Any]) -> Results:
         try:
