@@ -96,7 +96,8 @@ def test_an_edit_to_a_class_to_what_it_imports_or_to_a_table_runs_it_again():
 )
 def test_a_change_to_a_file_that_a_class_loads_runs_it_again(leak):
     source = "import numpy as np\n" + MINE.replace("else 2.0", f"else {leak}")
-    source += "AT_IMPORT = np.load('leak.npy').item()\n" * (leak == "AT_IMPORT")
+    if leak == "AT_IMPORT":
+        source += "AT_IMPORT = np.load(Path(__file__).parents[1] / 'leak.npy').item()"
     name, seen = own_experiment("project/own.yaml", source=source), []
     for value in (2.0, 2.0, 4.0):
         np.save("leak.npy", value)

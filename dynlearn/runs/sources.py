@@ -22,7 +22,7 @@ _SOUND = (".wav", ".flac")
 _READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by its size and date
 _WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _LIBRARIES = [*site.getsitepackages(), site.getusersitepackages(), Path(os.__file__).parent]
-_NOT_THE_USERS = [*_LIBRARIES, Path(__file__).parents[1], "/proc", "/sys", "/dev"]
+_NOT_THE_USERS: list[PathLike] = [*_LIBRARIES, Path(__file__).parents[1], "/proc", "/sys", "/dev"]
 _recording: ContextVar[tuple[Sources, set[Path]] | None] = ContextVar("recording", default=None)
 
 
