@@ -110,14 +110,18 @@ def test_a_change_to_a_file_that_a_class_loads_runs_it_again(leak):
 def test_a_file_that_appears_counts_and_what_a_class_writes_or_a_reworded_config_does_not():
     habits = """
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "scratch").write_text("1")
+            subprocess.run([sys.executable, "-Sc", "open('scratch', 'w')"], cwd=folder)
             Path(folder, "scratch").read_text()
+        Path("log").write_text(str(time.time()))
+        Path("log").read_text()
         with contextlib.suppress(OSError):
             Path("optional.txt").read_text()
         if seed == broken:"""
-    source = "import contextlib, tempfile\n" + MINE.replace("\n        if seed == broken:", habits)
+    source = "import contextlib, subprocess, sys, tempfile, time\n"
+    source += MINE.replace("\n        if seed == broken:", habits)
     for question in ("First?", "Second?"):
         run(f"{REPRODUCE} {own_experiment(about={'question': question}, source=source)}")
+        Path("log").write_text("edited")
     assert trainings() == 1
     Path("optional.txt").write_text("now")
     run(f"{REPRODUCE} own.yaml")

@@ -119,6 +119,20 @@ def test_the_user_may_allow_a_class(leave):
     assert "marker" in sys.modules
 
 
+def test_a_scheme_of_the_users_needs_trust_and_a_methods_name_does_not():
+    Path("mine.py").write_text(
+        "import dynlearn\n"
+        "class Euler(dynlearn.Scheme):\n"
+        "    def step(self, field, y, h):\n"
+        "        return y + h * field(0.0, y)\n"
+    )
+    own = fit(f"--config {config(solver={'method': part('mine.Euler'), 'dt': 0.1})}")
+    named = fit(f"--config {config(solver={'method': 'euler', 'dt': 0.1})}")
+    assert "--trust" in refusal(f"validate --ckpt_path {own}")
+    score = dynlearn.load(own, trust=True).score("val")
+    assert score == pytest.approx(dynlearn.load(named).score("val"))
+
+
 def test_a_checkpoint_cannot_choose_where_a_run_is_written():
     last = fit(f"--ckpt_path {altered('name', '../../out')} --trainer.max_steps 11")
     assert last.resolve().is_relative_to(Path("runs").resolve())

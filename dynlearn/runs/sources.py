@@ -8,6 +8,7 @@ import importlib.util
 import os
 import site
 import sys
+import sysconfig
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -20,8 +21,9 @@ from dynlearn.runs.building import Setup
 Sources = dict[str, str]  # a file, a folder or a glob pattern, and its fingerprint
 _SOUND = (".wav", ".flac")
 _READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by its size and date
+_ABSENT = hashlib.sha256().hexdigest()[:20]
 _WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-_LIBRARIES = [*site.getsitepackages(), site.getusersitepackages(), Path(os.__file__).parent]
+_LIBRARIES = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
 _NOT_THE_USERS: list[PathLike] = [*_LIBRARIES, Path(__file__).parents[1], "/proc", "/sys", "/dev"]
 _recording: ContextVar[tuple[Sources, set[Path]] | None] = ContextVar("recording", default=None)
 
@@ -52,6 +54,8 @@ def files_read(*ignored: PathLike) -> Iterator[Sources]:
         yield found
     finally:
         _recording.reset(token)
+        for place in [p for p, then in found.items() if then != _ABSENT and not Path(p).exists()]:
+            del found[place]  # it was temporary, as a compiler's output is
 
 
 @functools.cache  # a hook cannot be removed

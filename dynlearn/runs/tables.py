@@ -12,16 +12,22 @@ from filelock import FileLock
 from dynlearn._files import write_csv, write_json
 from dynlearn.analysis.verdicts import Row
 
+_SEED = ("experiment", "seed")
+_RUN: tuple[str, ...] = (*_SEED, "options", "split")
+_OLD_RUN = (*_SEED, "supervisor")  # the first release's rows have no options
+
 
 def add_rows(path: Path, rows: list[Row]) -> None:
     """Put rows at the top of a JSON or CSV table, in place of earlier rows of the same runs."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_name(".tables.lock")):
-        runs = set(map(_run, rows))
-        # A run that was skipped comes back with further options, which say where its data is.
-        seeds = {run[:2] for run in runs}
-        old = [row for row in _read(path) if _run(row) not in runs]
-        rows = rows + [r for r in old if r.get("status") != "skipped" or _run(r)[:2] not in seeds]
+        new = {(keys, _cells(row, keys)) for row in rows for keys in (_RUN, _SEED, _OLD_RUN)}
+        rows = list(rows)
+        for old in _read(path):
+            keys = _RUN if "options" in old else _OLD_RUN
+            # A run that was skipped comes back with further options, which say where its data is.
+            keys = _SEED if old.get("status") == "skipped" else keys
+            rows += [] if (keys, _cells(old, keys)) in new else [old]
         if path.suffix == ".json":
             write_json(path, rows)
         else:
@@ -37,8 +43,7 @@ def number_or_text(value: Any) -> Any:
         return value
 
 
-def _run(row: Row) -> tuple[str, ...]:
-    keys = "experiment", "seed", "options", "split"
+def _cells(row: Row, keys: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(str(row.get(key, "")).lstrip("'") for key in keys)
 
 
