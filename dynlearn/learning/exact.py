@@ -12,6 +12,7 @@ from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.simulate import FreeFlow
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.adaptive import ADAPTIVE
+from dynlearn.solvers.flow import Leaf, flatten
 from dynlearn.solvers.problem import Problem
 from dynlearn.systems import Ensemble, System
 from dynlearn.tracing.private import TRACE_LOCK
@@ -48,7 +49,9 @@ def exact_gradient(
 
     def cost() -> Tensor:
         flow, start = _IdealFlow(gridded.drive), gridding.present_start()
-        problem = Problem.of(system, {}, flow, gridding.grid, start)
+        leaves: list[Leaf] = []
+        flatten(flow, leaves)
+        problem = Problem.of(system, {}, flow, leaves, gridding.grid, start)
         solution = reference.solve(problem, solver.method, solver.rtol, solver.atol)
         if max(solution.failed) >= 0:
             gridded._fail(solution, "free")

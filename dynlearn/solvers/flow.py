@@ -11,6 +11,7 @@ from torch import Tensor
 from dynlearn.errors import InputError
 from dynlearn.solvers.trees import Tree, mapped
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 
 
 class Inputs:
@@ -111,7 +112,7 @@ class Solution(NamedTuple):
 Leaf = Tensor | float | Series | FunctionOfTime
 Record = TypeVar("Record", bound=Inputs)
 _LEAVES = (Tensor, float, Series, FunctionOfTime)
-_SETTINGS = {int, bool, str, type(None)}
+_SETTINGS = {int, bool, str, type(None), Layout}
 _FLATTENED = "_flattened"  # where a frozen record keeps what `flatten` gives
 
 
@@ -127,7 +128,8 @@ def flatten(node: Any, found: list[Leaf]) -> Hashable:
         if (kept := vars(node).get(_FLATTENED)) is not None:
             found += kept[0]
             return kept[1]
-        return kind, *vars(node), *[flatten(item, found) for item in vars(node).values()]
+        items = vars(node).values()
+        return kind, *vars(node), *[v if type(v) in _SETTINGS else flatten(v, found) for v in items]
     if isinstance(node, tuple | list):
         return kind, *[flatten(item, found) for item in node]
     if isinstance(node, dict):

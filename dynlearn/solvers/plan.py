@@ -73,7 +73,9 @@ class Plan:
             return last[1](stopped)
         leaves: list[Leaf] = []
         key = flatten(flow, leaves)
-        problem = Problem.of(system, known.tensors, flow, self.grid, start, members, self.backward)
+        problem = Problem.of(
+            system, known.tensors, flow, leaves, self.grid, start, members, self.backward
+        )
         solver = self.solver
         if solver.fused and (
             call := fused.bind(problem, key, known, solver.scheme, solver.threads)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.solvers.flow import Flow, FunctionOfTime, Leaf, Series, flatten
+from dynlearn.solvers.flow import Flow, FunctionOfTime, Leaf, Series
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
 
@@ -36,14 +36,13 @@ class Problem:
         system: System,
         tensors: dict[str, Tensor],
         flow: Flow,
+        leaves: list[Leaf],
         grid: Grid,
         start: Tensor,
         members: int | None = None,
         backward: bool = False,
     ) -> "Problem":
-        leaves: list[Leaf] = []
-        flatten(flow, leaves)
-        if any(isinstance(leaf, Series) and len(leaf.values) != grid.points for leaf in leaves):
+        if any(type(leaf) is Series and leaf.values.shape[0] != grid.points for leaf in leaves):
             raise InputError(f"A series needs a value for each of the grid's {grid.points} points.")
         lead = [members] if members else []
         arguments = [start.new_full(lead, v) if isinstance(v, float) else v for v in leaves]

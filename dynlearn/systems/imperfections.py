@@ -140,20 +140,19 @@ class Imperfections(nn.ModuleList):
 
     def level(self, kind: str) -> float:
         """The SD of `measurement_noise` or `dynamics_noise`, all parts together."""
-        return float(sum(getattr(part, kind) ** 2 for part in self) ** 0.5)
+        return float(sum([getattr(part, kind) ** 2 for part in self._modules.values()]) ** 0.5)
 
     def noise(self, kind: str, points: int, shape: tuple[int, ...]) -> Tensor:
         """Fresh noise of shape (points, *shape), or (points, members, *shape)."""
+        seeds, clocks, level = self.seed, self.clock, self.level(kind)
         draws = [
-            np.random.default_rng([seed, clock, zlib.crc32(kind.encode())]).normal(
-                0, self.level(kind), (points, *shape)
+            np.random.default_rng([*pair, zlib.crc32(kind.encode())]).normal(
+                0, level, (points, *shape)
             )
-            for seed, clock in zip(
-                self.seed.view(-1).tolist(), self.clock.view(-1).tolist(), strict=True
-            )
+            for pair in zip(seeds.view(-1).tolist(), clocks.view(-1).tolist(), strict=True)
         ]
-        self.clock.add_(1)
-        return torch.from_numpy(np.stack(draws, 1) if self.seed.ndim else draws[0])
+        clocks.add_(1)
+        return torch.from_numpy(np.stack(draws, 1) if seeds.ndim else draws[0])
 
 
 def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = None) -> System:
