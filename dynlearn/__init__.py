@@ -15,13 +15,13 @@ from dynlearn.errors import (
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial, measure
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.exact import exact_gradient
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.rule import local_rule
-from dynlearn.learning.simulate import FreeFlow, Run, simulate
+from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.gradient import GradientSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor

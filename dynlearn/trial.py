@@ -113,6 +113,9 @@ class Target(_Port):
         if self.times is not None:
             if not self.times or list(self.times) != sorted({t for t in self.times if t >= 0}):
                 raise InputError(f"The target's times are {times}; give increasing ones from 0 on.")
+            flat = isinstance(signal, np.ndarray | Tensor) and signal.shape == (len(self.times),)
+            if flat and len(self.times) > 1 and np.shape(nodes)[-1:] != (len(self.times),):
+                signal = Sampled(self.times, signal)
             if isinstance(signal, list | tuple) and len(signal) == len(self.times) > 1:
                 if np.ndim(signal[0]) == 0 and np.shape(nodes)[-1:] == (len(signal),):
                     raise InputError(
@@ -182,6 +185,16 @@ class Trial:
         sizes = {*map(len, self.start.values() if isinstance(self.start, dict) else [self.start])}
         for port in self.ports:
             sizes.add(len(port.nodes))
+            if (
+                isinstance(port, Target)
+                and isinstance(port.signal, Tensor)
+                and max(sizes) == 1 < len(port.signal) == len(port.times or ())
+            ):
+                raise InputError(
+                    f"The target's {len(port.signal)} rows could be a batch or its instants; for "
+                    "a row at each instant give a list (.tolist()), and for a batch give the "
+                    "start a row for each item."
+                )
             for signal in port.signals():
                 rows, width = extent(signal)
                 sizes.add(rows)

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.simulate import FreeFlow
 from dynlearn.signals import SignalLike, sample
 from dynlearn.solvers import Solver
 from dynlearn.systems import System

@@ -15,6 +15,7 @@ from dynlearn._functional import call_with
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.learning.supervisors.supervisor import Supervisor
@@ -56,9 +57,13 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     if learner.regulariser is not None:
         trial = trial.replace(regulariser=learner.regulariser)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(record=True) as notices:
+            warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", FallbackWarning)  # it is one of the findings
             update = supervisor(system, trial, solver).update
+        yield from _audit(
+            system, trial, solver, [str(n.message) for n in notices if n.category is UserWarning]
+        )
         yield _engine(system, solver)
         yield _step(system, trial, supervisor, solver, update)
         if "eta" in supervisor.per_member:
@@ -82,6 +87,19 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
             yield _duration(learner, steps, descent is not None)
         except DivergenceError as error:
             yield Finding("FAIL", "run", str(error))
+
+
+def _audit(system: System, trial: Trial, solver: Solver, notices: list[str]) -> Iterator[Finding]:
+    """What this supervisor cannot work with has been refused by now; others may need more."""
+    known = GriddedTrial(system, trial, solver)._known
+    faults = [fault for fault in (*known.audit, *known.derivatives(system)) if fault]
+    for text in (*(f"For other supervisors: {fault}." for fault in faults), *notices):
+        yield Finding("warning", "audit", text)
+    if not faults and not notices:
+        text = "forward is real and repeatable, leaves x alone, keeps rows apart, reads its own "
+        yield Finding(
+            "ok", "audit", text + "parameters, and has the derivatives of finite differences."
+        )
 
 
 def _engine(system: System, solver: Solver) -> Finding:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.solvers.flow import Inputs, Opaque
+from dynlearn.solvers.flow import Flow, Inputs, Opaque
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
 from dynlearn.systems.state import Layout
@@ -158,3 +158,19 @@ class Drive(Inputs):
         """x with `values` added at some coordinates."""
         shape = (*x.shape[:-1], coordinates.shape[-1])
         return x.scatter_add(-1, coordinates.expand(shape), values.expand(shape))
+
+
+@dataclass
+class FreeFlow(Flow):
+    """The free run. It records the state as the drive measures it."""
+
+    drive: Drive
+
+    def field(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.rate(system, self.drive.hold(y))
+
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return self.drive.measured(self.drive.hold(y))
+
+    def cost(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.cost(self.drive.measured(self.drive.hold(y)))

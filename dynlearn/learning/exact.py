@@ -8,8 +8,8 @@ from torch import Tensor
 from dynlearn._functional import call_with
 from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.contrast import constrained
+from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.simulate import FreeFlow
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Leaf, flatten

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
+from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
 from dynlearn.costs import L2, Cost, PhaseError, Regulariser, SquaredError
 from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridding import Gridding
+from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.surroundings import Surroundings
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Opaque, Series, Solution, frozen
@@ -29,11 +31,13 @@ from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.tracing.behaviour import Behaviour
+from dynlearn.tracing.examined import KEPT as KEPT_OF_SYSTEM
 from dynlearn.tracing.examined import examine
 from dynlearn.tracing.private import TRACE_LOCK
 from dynlearn.trial import KEPT, Trial, Trials
 
 _PLANS = 8
+_CHECKS = 16
 _SHIPPED_COSTS = {kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError)}
 _UNIT_L2 = Opaque(L2(1.0), L2)
 
@@ -90,10 +94,16 @@ class GriddedTrial:
         with TRACE_LOCK:
             self._known = examine(module, members is not None, self.start, first.duration)
             self.drive = self._driven(first)
-        self._outside = None
+        self.duration, self._outside = first.duration, None
         if gridding.changing or gridding.learning or self._costs:
             self._outside = Surroundings(module, gridding, self._costs[:1])
         self._audited = False
+        if (
+            solver.dt == DEFAULT_DT
+            and solver.first_dt is None
+            and self.is_first((Solver, first.duration))
+        ):
+            check_default_step(list(trials), solver, self._bare_run)
         if needs is not None:
             if first.target is None:
                 raise InputError(
@@ -111,6 +121,14 @@ class GriddedTrial:
     def learns_outside_field(self) -> bool:
         """Whether a tunable acts through the start, a signal or the cost."""
         return self._outside is not None and bool(self._outside.names())
+
+    def is_first(self, key: Hashable) -> bool:
+        """True once for each system and `key`: for a check that need not be repeated."""
+        seen = CACHE.made(self.system, "seen", set[Hashable], KEPT_OF_SYSTEM)
+        if key in seen or len(seen) >= _CHECKS or self.start.is_meta:
+            return False
+        seen.add(key)
+        return True
 
     def noisy_drive(self, runs: int | None = None, measured: bool = True) -> Drive:
         """`drive` with a fresh draw of the system's noise, for one run or for stacked ones."""
@@ -198,6 +216,12 @@ class GriddedTrial:
                 update[name] = update[name] + extra
         update = (project_and_bias if biased else constrained)(self.system, update)
         return Contrast(update, cost, self.times, free, clamped, self.failed)
+
+    def _bare_run(self, trials: list[Trial], solver: Solver) -> Any:
+        with torch.inference_mode(False), torch.no_grad(), same_random_state():
+            own = Gridding(trials, self.layout, self.members, self._gridding.like, solver)
+            plan, flow = Plan(own.grid, solver), FreeFlow(own.drive)
+            return plan._solve(self.system, self.members, self._known, flow, own.start).records
 
     def _require(self, needs: Needs) -> None:
         self._audited = True

@@ -46,7 +46,7 @@ class LocalJacobian(Inputs):
         """
         system, known = gridded.system, gridded._known
         limits = [(c.lower, c.upper) for c in map(system.constraints.get, known.tensors) if c]
-        form = known.field.key, known.shapes, gridded.layout, limits
+        form = known.field.key, known.shapes, gridded.layout, limits, _numbers(gridded)
         with TRACE_LOCK, torch.inference_mode(False):
             before, wiring, local = CACHE.get(system, key := (feedback, incidence)) or [None] * 3
             # The traced decay takes the graph as an argument; all else was read off it.
@@ -134,7 +134,14 @@ def _found(
     drawn = [_random_couplings(member, *feedback) if feedback else {} for member in members]
     couplings = {name: joined([each[name] for each in drawn]) for name in drawn[0]}
     pairs = find_incidence(first) if incidence and not branches else None
-    return LocalJacobian(gridded.layout, branches, Opaque(field, None), colours, couplings, pairs)
+    return LocalJacobian(
+        gridded.layout, branches, Opaque(field, _numbers(gridded)), colours, couplings, pairs
+    )
+
+
+def _numbers(gridded: GriddedTrial) -> tuple[float, ...]:
+    """The decay is traced with these as they are, though a kernel takes them as arguments."""
+    return tuple(float(number.flatten()[0]) for number in gridded._known.numbers.values())
 
 
 def _equal(kept: list[Tensor], now: list[Tensor]) -> bool:

@@ -1,6 +1,7 @@
 """The optimizer that applies the contrastive update."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.step import CompiledStep, settled, spread
 from dynlearn.systems import Ensemble, System
-from dynlearn.systems.constraints import constraints_of
+from dynlearn.systems.constraints import constraints_of, enforce_through, parametrized
 from dynlearn.systems.ensemble import unstack
 from dynlearn.tracing.private import is_observed
 
@@ -61,6 +62,7 @@ class ContrastiveOptimizer(Optimizer):
         self.active = torch.ones(self.members or 1, dtype=torch.bool, device=parameters[0].device)
         self.failed: dict[int, str] = {}
         self._previous: list[tuple[Tensor, Tensor]] = []
+        self._parametrized = parametrized(self.system)
         self._compiled = CompiledStep()
         self._settings: dict[str, Any] | None = None
         self._alike = 0  # steps in a row with those settings
@@ -125,9 +127,9 @@ class ContrastiveOptimizer(Optimizer):
             self._settings, self._compiled = settings, CompiledStep()
         self._alike += 1
         if self._alike > _EAGER_STEPS and settings["params"] == 1 and settings["lr"] is float:
-            watched = self.inner is not None and is_observed(self.inner)
+            unusual = self._parametrized or (self.inner is not None and is_observed(self.inner))
             arguments = self.inner, group, self._distinct, constraints, self.ratios, active
-            if not watched and self._compiled(*arguments):
+            if not unusual and self._compiled(*arguments):
                 self._previous = self._compiled.previous
                 return loss
         moving, values, grads = [], [], []
@@ -142,13 +144,17 @@ class ContrastiveOptimizer(Optimizer):
             return loss
         if self.inner is not None:  # before it reaches the optimizer's running means
             self._require_finite(grads)
+            if self._alike == 1:
+                _warn_of_eps(group.get("eps"), grads)
         previous = [value.clone() for value in values]
+        with torch.no_grad():
+            effective = [function() for _, function, _ in self._parametrized]
         if self.inner is None:
             torch._foreach_add_(values, grads, alpha=-self.param_groups[0]["lr"])
         else:
             self.inner.step()
         try:
-            self._require_finite(values)
+            self._require_finite(values, previous)
         except DivergenceError:
             torch._foreach_copy_(values, previous)
             raise
@@ -156,6 +162,13 @@ class ContrastiveOptimizer(Optimizer):
             limits = constraint.limits if (constraint := constraints.get(name)) else ()
             value.copy_(settled(value, before, limits, self.ratios, active))
         self._previous = list(zip(values, previous, strict=True))
+        try:
+            with torch.no_grad():
+                for each, before in zip(self._parametrized, effective, strict=True):
+                    enforce_through(*each, before)
+        except InputError:
+            self.undo()
+            raise
         return loss
 
     def undo(self) -> None:
@@ -187,10 +200,11 @@ class ContrastiveOptimizer(Optimizer):
         state = {name: value for name, value in vars(self).items() if name != "step"}
         return {**state, "_compiled": CompiledStep()}
 
-    def _require_finite(self, tensors: Sequence[Tensor]) -> None:
+    def _require_finite(self, tensors: Sequence[Tensor], before: Sequence[Tensor] = ()) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):
             return
-        finite = self._rows(tensors).isfinite().all(1)
+        rows = self._rows(tensors)  # the logarithm of an absent edge is infinite, and stays so
+        finite = (rows.isfinite() | (rows == self._rows(before) if before else False)).all(1)
         if self.members is None and not finite:
             raise DivergenceError(f"The update is not finite, and was not applied; {REMEDY}.")
         for member in (~finite).nonzero().flatten().tolist():
@@ -198,3 +212,13 @@ class ContrastiveOptimizer(Optimizer):
 
     def _rows(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.members or 1, -1) for tensor in tensors], dim=1)
+
+
+def _warn_of_eps(eps: Any, grads: Sequence[Tensor]) -> None:
+    """Adam's and RMSprop's default eps assumes an update that is far larger."""
+    if eps == 1e-8 and 0 < (largest := max(float(grad.abs().max()) for grad in grads)) < 10 * eps:
+        warnings.warn(
+            f"The update is at most {largest:.1g} in this system's units, and the optimizer's "
+            f"eps = {eps:g} will damp it; set eps far below the update, or scale the cost.",
+            stacklevel=1,
+        )

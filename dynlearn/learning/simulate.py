@@ -7,10 +7,9 @@ from torch import Tensor
 
 from dynlearn.errors import InputError
 from dynlearn.learning.arguments import AnyTrial
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Flow
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.state import Layout
 
@@ -37,22 +36,6 @@ class Run:
         if self.layout is None:
             raise InputError("This run does not know its variables; make it with layout=...")
         return self.layout.variable(self.states, name)
-
-
-@dataclass
-class FreeFlow(Flow):
-    """The free run. It records the state as the drive measures it."""
-
-    drive: Drive
-
-    def field(self, system: System, y: Tensor) -> Tensor:
-        return self.drive.rate(system, self.drive.hold(y))
-
-    def record(self, system: System, y: Tensor) -> Tensor | None:
-        return self.drive.measured(self.drive.hold(y))
-
-    def cost(self, system: System, y: Tensor) -> Tensor:
-        return self.drive.cost(self.drive.measured(self.drive.hold(y)))
 
 
 def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None) -> Run:

@@ -33,7 +33,7 @@ class RCCircuit(System):
     ) -> None:
         super().__init__(nodes)
         self.populate(
-            topology or Dense(reciprocal=True),
+            Dense(reciprocal=True) if topology is None else topology,
             on_edges={"conductance": conductance},
             on_nodes={"leak": leak, "capacitance": capacitance},
             tunable=tunable,

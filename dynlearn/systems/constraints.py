@@ -1,12 +1,15 @@
 """Constraints on a parameter: which entries exist, which are shared, and their bounds."""
 
+import copy
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dynlearn._functional import Unread
+from dynlearn.errors import InputError
 
 
 class Constraint(nn.Module):
@@ -95,12 +98,60 @@ class Constraints(nn.Module, Unread):
     """A system's constraints, by parameter name."""
 
     def get(self, name: str) -> Constraint | None:
-        return self._modules.get(name.replace(".", "/"))  # type: ignore[return-value]
+        found: Any = self._modules.get(name.replace(".", "/"))
+        if (
+            found is None
+            and name != effective_name(name)
+            and (found := self.get(effective_name(name)))
+        ):
+            # What torch's `parametrize` stores has the same ties and mask, but not the same bounds.
+            found = copy.copy(found)
+            found.lower, found.upper = -math.inf, math.inf
+        return found
 
     def make(self, name: str) -> Constraint:
-        if (constraint := self.get(name)) is None:
+        if (constraint := self._modules.get(name.replace(".", "/"))) is None:
             constraint = self._modules[name.replace(".", "/")] = Constraint()
-        return constraint
+        return constraint  # type: ignore[return-value]
+
+
+def effective_name(name: str) -> str:
+    """`weight` for `parametrizations.weight.original`, where torch's `parametrize` moves it."""
+    if not name.endswith(".original"):
+        return name
+    return name.removesuffix(".original").replace("parametrizations.", "", 1)
+
+
+def parametrized(system: nn.Module) -> list[tuple[str, Any, Constraint]]:
+    """The name, the parametrization and the constraint of each tensor that has both."""
+    found = [
+        (f"{prefix}.{leaf}".lstrip("."), parametrization)
+        for prefix, part in system.named_modules()
+        for leaf, parametrization in getattr(part, "parametrizations", {}).items()
+    ]
+    return [(*each, c) for each in found if (c := constraints_of(system).get(each[0])) is not None]
+
+
+def enforce_through(
+    name: str, parametrization: Any, constraint: Constraint, before: Tensor
+) -> None:
+    """Bring a parametrized value back to what is allowed, through its `right_inverse`."""
+
+    def excess() -> Tensor:
+        value = parametrization()
+        return ~torch.isclose(value, enforced(value, before, *constraint.limits), 1e-6, 0)
+
+    if (wrong := excess()).any() and parametrization.is_tensor:
+        value = enforced(parametrization(), before, *constraint.limits)
+        for part in reversed(parametrization):
+            value = part.right_inverse(value) if hasattr(part, "right_inverse") else value
+        if value.shape == parametrization.original.shape:
+            parametrization.original.copy_(value.where(wrong, parametrization.original))
+    if excess().any():
+        raise InputError(
+            f"The parametrization of {name} does not keep its bounds, mask or reciprocity; give it "
+            "a right_inverse that works entry by entry."
+        )
 
 
 def constraints_of(system: nn.Module) -> Constraints:

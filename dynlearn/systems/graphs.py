@@ -9,6 +9,8 @@ from torch import Tensor, nn
 class Graph(nn.Module, abc.ABC):
     """Directed edges b -> a. A tensor with a value for each edge ends in the axes `shape`."""
 
+    names: tuple[str, ...] = ()
+
     def __init__(self, nodes: int, reciprocal: bool) -> None:
         super().__init__()
         self.nodes = nodes

@@ -36,7 +36,7 @@ class Springs(System):
         super().__init__(nodes)
         least: Bounds = dict.fromkeys(("stiffness", "anchor", "damping"), (0.0, None))
         self.populate(
-            topology or Dense(reciprocal=True),
+            Dense(reciprocal=True) if topology is None else topology,
             on_edges={"stiffness": stiffness},
             on_nodes={"anchor": anchor, "damping": damping},
             tunable=tunable,

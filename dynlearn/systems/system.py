@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from dynlearn._limits import MAX_NODES, require_at_most, require_memory
 from dynlearn.errors import InputError, require_choice
-from dynlearn.systems.constraints import Constraints, enforced
+from dynlearn.systems.constraints import Constraints, effective_name, enforced
 from dynlearn.systems.draws import Initial, draw, seeded
 from dynlearn.systems.graphs import DenseGraph, Graph
-from dynlearn.systems.topologies import Dense, Topology
+from dynlearn.systems.topologies import Topology, as_topology
 
 Bounds = dict[str, tuple[float | None, float | None]]
 
@@ -53,11 +53,14 @@ class System(nn.Module):
 
     def couplings(self) -> list[str]:
         """The names of the tensors that live on edges; unless declared, the tunable matrices."""
-        return self._couplings.split() or [n for n, w in self.tunables().items() if w.ndim > 1]
+        tunables = self.tunables()
+        stored = {effective_name(name): name for name in tunables if name.endswith(".original")}
+        declared = [stored.get(name, name) for name in self._couplings.split()]
+        return declared or [name for name, w in tunables.items() if w.ndim > 1]
 
     def share(self, name: str) -> Tensor | float:
         """How much of a parameter each entry of `name` is: a half where two entries are tied."""
-        share = self._buffers.get(_share_of(name))
+        share = self._buffers.get(_share_of(effective_name(name)))
         return 1.0 if share is None else share
 
     def constrain(
@@ -123,7 +126,7 @@ class System(nn.Module):
         for name in (*tunable, *bounds):
             require_choice(f"parameter of {type(self).__name__}", name, [*on_edges, *on_nodes])
         generator = seeded(seed)
-        self.graph = (topology or Dense()).build(self.nodes, generator)
+        self.graph = as_topology(topology).build(self.nodes, generator)
         self._couplings = " ".join(on_edges)
         edge_shape = (*self.graph.shape, *channels)
         size = 40 * len(on_edges) * math.prod(edge_shape)

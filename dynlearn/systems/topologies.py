@@ -1,6 +1,7 @@
 """Topologies: recipes for a graph, which a system builds with its own seed."""
 
 import abc
+from collections.abc import Collection, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,9 +50,15 @@ class Masked(Topology):
     reciprocal: bool = False
 
     def build(self, nodes: int, generator: torch.Generator) -> Graph:
-        mask = torch.as_tensor(self.mask).bool().clone()
+        try:
+            mask = torch.as_tensor(self.mask).bool().clone()
+        except (TypeError, ValueError, RuntimeError):
+            mask = torch.empty(0)
         if mask.shape != (nodes, nodes):
-            raise InputError(f"The mask has shape {tuple(mask.shape)}; give {(nodes, nodes)}.")
+            raise InputError(
+                f"The mask has shape {tuple(mask.shape)}; give numbers in the shape "
+                f"{(nodes, nodes)}, or for pairs of nodes an EdgeList."
+            )
         if self.reciprocal and not mask.equal(mask.T):
             raise InputError("A reciprocal network needs a symmetric mask; use mask | mask.T.")
         return DenseGraph(mask, self.reciprocal)
@@ -61,16 +68,21 @@ class Masked(Topology):
 class EdgeList(Topology):
     """The (source, target) pairs in `edges`. Weights are a vector in the same order.
 
-    If `reciprocal`, name each pair once: the opposite edges follow, in the same order.
+    If `reciprocal`, name each pair once: the opposite edges follow, in the same order. A set is
+    sorted. Nodes may be texts, which are numbered as they first appear, and kept in `graph.names`.
     """
 
     edges: Any
     reciprocal: bool = False
 
     def build(self, nodes: int, generator: torch.Generator) -> Graph:
-        edges = torch.as_tensor(self.edges)
+        edges, names = _numbered(self.edges)
+        if len(names) > nodes:
+            raise InputError(f"The edges name {len(names)} nodes, and the system has {nodes}.")
         if edges.ndim != 2 or edges.shape[1] != 2 or edges.is_floating_point() or not len(edges):
-            raise InputError("Give the edges as a list of (source, target) pairs of whole numbers.")
+            raise InputError(
+                "Give the edges as a list of (source, target) pairs of numbers or names."
+            )
         if edges.min() < 0 or edges.max() >= nodes:
             raise InputError(f"An edge names a node outside 0 to {nodes - 1}; check the list.")
         if self.reciprocal:
@@ -78,7 +90,9 @@ class EdgeList(Topology):
         source, target = edges.long().T.clone()
         if len((source * nodes + target).unique()) < len(edges):
             raise InputError("An edge is listed twice; name each (or each reciprocal pair) once.")
-        return SparseGraph(nodes, source, target, self.reciprocal)
+        graph = SparseGraph(nodes, source, target, self.reciprocal)
+        graph.names = names
+        return graph
 
 
 @dataclass(frozen=True)
@@ -120,6 +134,41 @@ class Planar(Topology):
         graph = SparseGraph(nodes, torch.cat([a, b]), torch.cat([b, a]), self.reciprocal)
         graph.register_buffer("positions", points)
         return graph
+
+
+def as_topology(given: Any) -> Topology:
+    """A topology as it is; a dict of each node's successors, a set of edges, or a mask."""
+    if given is None or isinstance(given, Topology):
+        return given or Dense()
+    if isinstance(given, Mapping) and all(isinstance(ends, Collection) for ends in given.values()):
+        successors = {
+            a: sorted(ends) if isinstance(ends, Set) else ends for a, ends in given.items()
+        }
+        return EdgeList([(a, b) for a, ends in successors.items() for b in ends])
+    if isinstance(given, Set):
+        return EdgeList(given)
+    if isinstance(given, list) and all(isinstance(pair, tuple) for pair in given):
+        return EdgeList(given)
+    if isinstance(given, np.ndarray | Tensor | list):
+        return Masked(given)
+    raise InputError(f"The topology is {given!r}; give one like Dense() or EdgeList(edges).")
+
+
+def _numbered(edges: Any) -> tuple[Tensor, tuple[str, ...]]:
+    """The edges as numbers, and the nodes' names if they had any."""
+    try:
+        if isinstance(edges, Tensor) or (
+            isinstance(edges, np.ndarray) and edges.dtype.kind in "iuf"
+        ):
+            return torch.as_tensor(edges), ()
+        pairs = sorted(edges) if isinstance(edges, Set) else list(edges)
+        ends = [end for pair in pairs for end in pair]
+        names = dict.fromkeys(ends) if all(isinstance(end, str) for end in ends) else {}
+        number = {name: k for k, name in enumerate(names)}
+        rows = [[number[end] if names else end for end in pair] for pair in pairs]
+        return torch.tensor([] if isinstance(pairs[0], str) else rows), tuple(map(str, names))
+    except (TypeError, ValueError, RuntimeError, IndexError):
+        return torch.empty(0), ()
 
 
 def _spread_points(nodes: int, generator: torch.Generator) -> Tensor:

@@ -1,6 +1,7 @@
 """The audit of a user's module: what solvers and rules take for granted, tried by running it."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
@@ -41,6 +42,12 @@ class Derivatives(NamedTuple):
 def first_call(system: System, tensors: Tensors, t: Tensor, start: Tensor) -> Tensor:
     """A state without special values at which the field can be called, or else `start`."""
     field, name = functools.partial(_field, system, t), type(system).__name__
+    try:
+        arguments = list(inspect.signature(system.forward).bind(t, start).arguments)
+    except TypeError as error:
+        raise InputError(f"{name}.forward must take (t, x), the time and the state.") from error
+    if arguments[1:] == ["t"]:
+        raise InputError(f"{name}.forward takes t second; write forward(self, t, x).")
     for x in (perturbed(start), start.clone()):
         try:
             call_with(system, tensors, Calls, system, (t.clone(), x.clone()))

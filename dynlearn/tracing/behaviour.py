@@ -35,7 +35,7 @@ class Behaviour:
             others = {name: perturbed(w).requires_grad_(w.requires_grad) for name, w in own.items()}
             with torch.no_grad():
                 calls = call_with(module, own, Calls, function, args, tensors, own)
-            self._calls, self.form = calls, calls.form
+            self._calls, self.form, self.calls = calls, calls.form, len(calls.functions)
             self.reads, self.foreign = calls.reads, calls.foreign
             self.key: Hashable = calls.key
             try:

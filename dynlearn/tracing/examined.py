@@ -1,6 +1,8 @@
 """What is known of a system at this moment: its tensors, its field's behaviour and its audit."""
 
+import contextlib
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -9,13 +11,14 @@ from torch import Tensor, nn
 
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
-from dynlearn._functional import parts_of, tensors_of
+from dynlearn._functional import call_with, parts_of, plain_attributes, tensors_of
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
 from dynlearn.systems.state import Layout
 from dynlearn.tracing.audit import Audit, Derivatives, audit_derivatives, audit_runs, first_call
 from dynlearn.tracing.behaviour import Behaviour
 from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
+from dynlearn.tracing.structure import traced_field
 
 KEPT = 16  # entries of one system in the cache
 _HOOKS = "_forward_hooks", "_forward_pre_hooks"
@@ -25,11 +28,22 @@ _MODULE = vars(nn.Module()).keys()
 class Examined:
     """It holds for as long as the system's tensors lie where they did, and its field is the same.
 
-    `own` are the tensors of one member of an ensemble, or else just `tensors`.
+    `own` are the tensors of one member of an ensemble, or else just `tensors`. Among both are
+    stand-ins for the float attributes named in `numbers`, which have been seen to change.
     """
 
-    def __init__(self, system: System, stacked: bool, start: Tensor, duration: float) -> None:
-        self.tensors = tensors = tensors_of(system)
+    def __init__(
+        self,
+        system: System,
+        stacked: bool,
+        start: Tensor,
+        duration: float,
+        numbers: Sequence[str] = (),
+    ) -> None:
+        self.attributes = plain_attributes(system)
+        lead, start = start.shape[: int(stacked)], start[0] if stacked else start
+        self.numbers = {name: start.new_full(lead, self.attributes[name]) for name in numbers}
+        self.tensors = tensors = tensors_of(system) | self.numbers
         self.own = {name: w.detach()[0] for name, w in tensors.items()} if stacked else tensors
         self.shapes = tuple(
             (n, w.shape, w.dtype, w.device, w.requires_grad) for n, w in tensors.items()
@@ -47,7 +61,7 @@ class Examined:
         self._marks = self._present_marks()
         # The shipped modules read nothing but their attributes, which are quicker to compare.
         self._kinds = [(type(part), type(part).forward) for part in parts]
-        self._shipped = all(map(_is_shipped, parts))
+        self._shipped = not numbers and all(map(_is_shipped, parts))
         self._watched = [part._modules for part in parts]
         for part in parts if self._shipped else ():
             self._watched += [vars(part), *[vars(part)[name] for name in _HOOKS]]
@@ -61,7 +75,12 @@ class Examined:
             return False
         if self._shipped and type(system) is self._kinds[0][0]:
             return all([kind.forward is forward for kind, forward in self._kinds])  # noqa: C419
-        return self.field.holds(system, functools.partial(physical_field, system))
+        for name, tensor in self.numbers.items():
+            if type(number := operator.attrgetter(name)(system)) is not float:
+                return False
+            tensor.fill_(number)
+        field = functools.partial(physical_field, system)
+        return call_with(system, self.numbers, self.field.holds, system, field)
 
     def derivatives(self, system: System) -> Derivatives:
         if self._derivatives is None:
@@ -77,7 +96,7 @@ class Examined:
     ) -> Behaviour:
         """Of another function that a run calls, such as a cost."""
         found = self._others.get(role)
-        if found is None or not found.holds(system, function):
+        if found is None or not call_with(system, self.numbers, found.holds, system, function):
             with torch.inference_mode(False):
                 found = Behaviour(system, self.tensors, self.own, function, args())
             self._others = dict([*self._others.items(), (role, found)][-KEPT:])
@@ -111,11 +130,27 @@ class Examined:
 
 def examine(system: System, stacked: bool, start: Tensor, duration: float) -> Examined:
     """`start` is a batch of states; with `stacked`, one for each member. Hold `TRACE_LOCK`."""
-    known = CACHE.get(system, start.shape)
-    if known is not None and known.holds(system):
-        return known
+    last = CACHE.get(system, start.shape)
+    if last is not None and last.holds(system):
+        return last
     with torch.inference_mode(False):
-        known = Examined(system, stacked, (start[0] if stacked else start).detach(), duration)
+        known = Examined(system, stacked, start.detach(), duration)
+        numbers = [
+            name
+            for name, value in (known.attributes.items() if last else ())
+            if type(value) is float
+            and not name.startswith(("constraints.", "imperfections."))
+            and (name in last.numbers or value != last.attributes.get(name))
+        ]
+        if numbers and known.field.key != last.field.key:
+            # As arguments they cost no new kernel, if the field takes tensors in their place.
+            with contextlib.suppress(Exception), torch.no_grad():
+                lifted = Examined(system, stacked, start.detach(), duration, numbers)
+                own = {name: w.detach() for name, w in lifted.own.items()}
+                result = traced_field(system, own, lifted.t, lifted.x).value
+                rest = {name: w for name, w in own.items() if name not in numbers}
+                wanted = call_with(system, rest, system, lifted.t, lifted.x)
+                known = lifted if torch.allclose(result, wanted, 1e-6, 0) else known
     return CACHE.put(system, start.shape, known, KEPT)
 
 

@@ -89,12 +89,17 @@ def trace(
     function: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
     originals: Sequence[Tensor] = (),
+    whole_pointwise: bool = False,
 ) -> list[Step]:
     """The steps that give `function`'s results. Constants are folded and repeats are shared.
 
     If the function reaches one of the `originals` by itself, that is the input in its position.
+    Steps that will be differentiated keep `whole_pointwise` operators, whose parts may have no
+    finite derivative where they themselves do.
     """
     make_fx, rules = tracer()
+    if whole_pointwise:
+        rules = {op: rule for op, rule in rules.items() if not _is_pointwise(op)}
 
     def guarded(values: list[Tensor]) -> list[Tensor]:
         with _NoEscape(values), nested_autograd():
@@ -176,7 +181,11 @@ def _mutates(function: Any) -> bool:
 
 
 def is_pointwise(step: Step) -> bool:
-    return torch.Tag.pointwise in getattr(step.function, "tags", ()) or step.name == "_to_copy"
+    return _is_pointwise(step.function) or step.name == "_to_copy"
+
+
+def _is_pointwise(function: Any) -> bool:
+    return torch.Tag.pointwise in getattr(function, "tags", ()) and not _mutates(function)
 
 
 def autograd_nodes(tensor: Tensor) -> set[Any]:

@@ -32,7 +32,7 @@ def traced_field(system: System, tensors: dict[str, Tensor], t: Tensor, x: Tenso
     def field(t: Tensor, x: Tensor, *values: Tensor) -> list[Tensor]:
         return [call_with(system, dict(zip(tensors, values, strict=True)), system, t, x)]
 
-    return trace(field, [t, x, *tensors.values()])[0]
+    return trace(field, [t, x, *tensors.values()], whole_pointwise=True)[0]
 
 
 def transparent(result: Step, inputs: Sequence[Tensor], changing: set[int]) -> Tensor:

@@ -1,15 +1,16 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
+import copy
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dynlearn.errors import InputError, require_choice
+from dynlearn.errors import DivergenceError, InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
@@ -22,6 +23,7 @@ from dynlearn.solvers.flow import Flow
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 
+_DEFAULT_ETA = 1e-3
 _LEAST_ETA_IN_FLOAT32 = 0.01
 _PUSH, _HOLD = Needs(push=True), Needs(hold=True)
 
@@ -44,7 +46,7 @@ class ForwardSupervisor(Supervisor):
 
     def __init__(
         self,
-        eta: float | Sequence[float] = 1e-3,
+        eta: float | Sequence[float] = _DEFAULT_ETA,
         form: str = "nudge",
         centred: bool = False,
         keep_runs: bool = True,
@@ -80,12 +82,42 @@ class ForwardSupervisor(Supervisor):
         drive = gridded.noisy_drive(len(signs))
         flow = _PairFlow(drive, eta, self.form == "clamp", self.keep_runs or outside)
         solution = gridded.solve(flow, gridded.stacked_start(len(signs)), name=_diverged)
-        if solution.records is None:
-            return gridded.contrast(solution.update, solution.cost)
-        free, clamped = solution.records.unbind(-3)[:2]
-        response = _response(solution.records.movedim(-3, 0), eta) if outside else None
+        free = clamped = response = None
+        if solution.records is not None:
+            free, clamped = solution.records.unbind(-3)[:2]
+            response = _response(solution.records.movedim(-3, 0), eta) if outside else None
         contrast = gridded.contrast(solution.update, solution.cost, free, clamped, response)
-        return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
+        quiet = drive is gridded.drive and eta.dtype == torch.float64
+        if etas == (_DEFAULT_ETA,) and quiet and gridded.is_first((self.form, gridded.duration)):
+            runs = solution.final if solution.records is None else solution.records
+            self._check_default(contrast, runs, lambda other: other.contrast(system, trial, solver))
+        if outside and not self.keep_runs:
+            contrast.free = contrast.clamped = None
+        return contrast
+
+    def _check_default(
+        self, contrast: Contrast, runs: Tensor, again: Callable[["ForwardSupervisor"], Contrast]
+    ) -> None:
+        """eta has units. If the push is very large or small for these, try another one."""
+        free, clamped = runs.unbind(-3)[:2]
+        share = float((clamped - free).abs().max() / free.abs().max())
+        if contrast.failed or not contrast.cost.any() or 1e-11 < share < 0.02:
+            return
+        update, other = _flat(contrast), copy.copy(self)
+        other.eta = _DEFAULT_ETA * (1e12 if not update.any() else 0.2 if share > 1e-11 else 5)
+        try:
+            wanted = _flat(again(other))
+        except DivergenceError:
+            return
+        if (update - wanted).norm() > 0.02 * wanted.norm():
+            cause = (
+                "is lost in rounding; raise" if other.eta > _DEFAULT_ETA else "is not small; lower"
+            )
+            warnings.warn(
+                f"In this system's units, the push of the default eta = {_DEFAULT_ETA:g} {cause} "
+                f"eta until the clamped run is about a thousandth off the free one (now {share:.1g}).",
+                stacklevel=1,
+            )
 
     def _etas(self) -> tuple[float, ...]:
         return positive_values("eta", self.eta)
@@ -184,6 +216,10 @@ def _pushes(etas: tuple[float, ...], signs: tuple[float, ...]) -> tuple[Any, ...
 def _response(runs: Tensor, eta: Tensor) -> Tensor:
     other = 2 if len(runs) == 3 else 0
     return (runs[1] - runs[other]) * (1 / (eta[1] - eta[other]))
+
+
+def _flat(contrast: Contrast) -> Tensor:
+    return torch.cat([contrast.cost.new_zeros(1), *map(torch.flatten, contrast.update.values())])
 
 
 def _diverged(runs: Tensor) -> str:

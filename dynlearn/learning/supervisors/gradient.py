@@ -8,9 +8,8 @@ from torch import Tensor
 
 from dynlearn.errors import require_positive
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.simulate import FreeFlow
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series

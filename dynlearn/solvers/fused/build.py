@@ -9,6 +9,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -72,6 +73,8 @@ def _intact(library: Path, digest: Path) -> bool:
 
 
 def _compiler() -> list[str]:
+    if sys.platform == "win32":
+        raise UnsupportedError("it does not build on Windows (use WSL for its speed)")
     named = shlex.split(os.environ.get("CC", ""))
     for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(command[0]):

@@ -24,6 +24,7 @@ from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
 
 _KERNELS = 256
 _RETRACES = 3
+_MANY_CALLS = 400
 
 
 def bind(
@@ -42,7 +43,7 @@ def bind(
         kernel = CACHE.get(Kernel, key)
         if kernel is None:
             with torch.inference_mode(False), torch.no_grad():
-                kernel = _unfit(problem, known) or _compile(problem, scheme)
+                kernel = _unfit(problem, known) or _compile(problem, scheme, known.field.calls)
             CACHE.put(Kernel, key, kernel, _KERNELS)
             if isinstance(kernel, Kernel):
                 _count(problem.system, (type(problem.flow), method, form))
@@ -86,7 +87,13 @@ def _unfit(problem: Problem, known: Examined) -> str | None:
     return known.audit.random and "it draws random numbers, or keeps a memory (use DynamicsNoise)"
 
 
-def _compile(problem: Problem, scheme: Scheme) -> Kernel | str:
+def _compile(problem: Problem, scheme: Scheme, calls: int) -> Kernel | str:
+    if calls > _MANY_CALLS:
+        warnings.warn(
+            f"{type(problem.system).__name__}.forward makes {calls:,} torch calls, which will take "
+            "long to compile; replace its Python loops by operations on whole tensors.",
+            stacklevel=1,
+        )
     problem = problem.member(0)
     sample = _sample(problem)
     method = next((name for name, shipped in SCHEMES.items() if shipped == scheme), scheme)

@@ -17,6 +17,22 @@
 #define MAX(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ > q_) | (p_ != p_) ? p_ : q_; })
 #define MIN(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ < q_) | (p_ != p_) ? p_ : q_; })
 
+/* Keeps a product from being fused with the sum that follows. */
+#define ROUNDED(x) ({ volatile __auto_type r_ = (x); r_; })
+
+/* Python's % and //, which are exact at multiples of the divisor, as a - b floor(a / b) is not. */
+#define DIVISION(type, f)                                                \
+  INLINE type remainder_##type(type a, type b) {                         \
+    type r = fmod##f(a, b);                                              \
+    return r != 0 && (r < 0) != (b < 0) ? r + b : r;                     \
+  }                                                                      \
+  INLINE type floor_divide_##type(type a, type b) {                      \
+    return b == 0 ? 1.0 * a / b : rint##f((a - remainder_##type(a, b)) / b); \
+  }
+DIVISION(double, )
+DIVISION(float, f)
+DIVISION(int64_t, )
+
 typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, void *, int *,
                     void *, void *, int *);
 #define GEMM(type, m, n, k, ta, a, lda, tb, b, ldb, c)                                       \
@@ -24,8 +40,8 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
                  &(int){lda}, b, &(int){ldb}, &(type){0}, c, &(int){m})
 
 /* tiles: `width` vectors of columns of c = a b, from vector `first` on, `height` rows at a time.
-   live: lists the columns of a that are not all zero, with their count in live[inner].
-   Given that list, tiles sums over those alone, so 0 times infinity counts as 0 there.
+   live: lists the columns of a that are not all zero, or meet a row of b that is not finite (whose
+   `zero` is NaN), with their count in live[inner]. Given that list, tiles sums over those alone.
    VECTOR, the bytes in a vector, is defined ahead of this file. */
 #define UNROLLED _Pragma("GCC unroll 12") FOR
 #define TILES(type)                                                                             \
@@ -50,9 +66,9 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
     }                                                                                           \
   }                                                                                             \
   INLINE void live_##type(const type *a, int64_t down, int64_t across, int64_t rows,            \
-                          int64_t inner, int64_t *live) {                                       \
+                          int64_t inner, const type *zero, int64_t *live) {                     \
     int64_t count = 0;                                                                          \
-    FOR(k, inner) live[k] = 0;                                                                  \
+    FOR(k, inner) live[k] = zero[k] != 0;                                                       \
     ROLLED FOR(i, rows) FOR(k, inner) live[k] |= a[i * down + k * across] != 0;                 \
     FOR(k, inner) if (live[k]) live[count++] = k;                                               \
     live[inner] = count;                                                                        \

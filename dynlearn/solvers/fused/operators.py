@@ -40,7 +40,7 @@ POINTWISE = {
     "sqrt": ("sqrt{f}({0})", 8),
     "rsqrt": ("1 / sqrt{f}({0})", 13),
     "round": ("rint{f}({0})", 1),
-    "remainder": ("{0} - {1} * floor(1.0 * {0} / {1})", 8),
+    "remainder": ("remainder_{t}({0}, {1})", 30),
     **{name: (name + "{f}({0})", 1) for name in ("floor", "ceil", "trunc")},
     **{name: (f"dl_{name}{{f}}({{0}})", 20) for name in ("exp", "sin", "cos", "tanh", "sigmoid")},
     **{name: (name + "{f}({0}, {1})", 60) for name in ("atan2", "fmod", "hypot")},
@@ -131,10 +131,17 @@ def _add(sign: str) -> Callable[..., Value]:
     return add
 
 
+def _mul(code: Code, out: Result, a: Any, b: Any) -> Value:
+    """A single product is rounded as torch rounds it: a switch in time may fall on a grid point."""
+    single = math.prod(out.shape) == 1 and out.ctype != "int64_t"
+    return pointwise(code, out, "ROUNDED({0} * {1})" if single else "{0} * {1}", 1, a, b)
+
+
 def _div(code: Code, out: Result, a: Any, b: Any, rounding_mode: str | None = None) -> Value:
     if rounding_mode is not None:
-        rounded = {"floor": "floor", "trunc": "trunc"}[rounding_mode]
-        return pointwise(code, out, rounded + "(1.0 * {0} / {1})", 6, a, b)
+        whole = "trunc(1.0 * {0} / {1})" if out.ctype == "int64_t" else "trunc{f}({0} / {1})"
+        template = "floor_divide_{t}({0}, {1})" if rounding_mode == "floor" else whole
+        return pointwise(code, out, template, 30, a, b)
     return pointwise(code, out, "{0} / {1}", 5, a, b)
 
 
@@ -345,6 +352,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "bitwise_not": lambda c, out, x: pointwise(c, out, "!{0}" if out.boolean else "~{0}", 1, x),
     "add": _add("+"),
     "sub": _add("-"),
+    "mul": _mul,
     "div": _div,
     "pow": _pow,
     "clamp": _clamp,

@@ -41,8 +41,12 @@ def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
     matrix, live = f"{left.name} + {left.offset}, {left.strides[0]}, {left.strides[1]}", "0"
     if b.fixed and _may_be_masked(a):
         live = code.outlive(code.allocate((inner + 1,), "int64_t", fixed)).name
+        zero = code.allocate((inner,), b.ctype, True)
+        row = f"{code.address(right)}[{right.offset} + k * {pitch} + j]"
+        sums = f"FOR(j, {columns}) {code.address(zero)}[k] += 0 * {row};"
+        code.write(True, f"FOR(k, {inner}) {{ {zero.name}[k] = 0; {sums} }}")
         code.address(left)
-        code.write(fixed, f"live_{out.ctype}({matrix}, {rows}, {inner}, {live});")
+        code.write(fixed, f"live_{out.ctype}({matrix}, {rows}, {inner}, {zero.name}, {live});")
     operands = (
         f"{matrix}, {right.name} + {right.offset}, {result.name}, "
         f"{rows}, {inner}, {columns}, {height}"
