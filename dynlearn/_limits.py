@@ -31,4 +31,8 @@ def _available() -> int:
     # Containers and batch jobs are capped below what the machine has.
     with contextlib.suppress(OSError, ValueError):
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    process = psutil.Process()
+    for name, field in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):  # ulimit -v and -d
+        if hasattr(psutil, name) and (cap := process.rlimit(getattr(psutil, name))[0]) > 0:
+            free = min(free, max(0, cap - getattr(process.memory_info(), field)))
     return free

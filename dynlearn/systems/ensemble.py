@@ -8,11 +8,13 @@ from torch import Tensor, nn
 
 from dynlearn._calls import Calls, same_random_state
 from dynlearn._functional import plain_attributes, tensors_of
-from dynlearn._limits import MAX_MEMBERS, require_at_most
+from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
 from dynlearn.errors import InputError
 from dynlearn.systems.imperfections import physical_field
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import System, reference_tensor
+
+_MODULE_BYTES = 13_000  # the Python objects of a small system
 
 
 class Ensemble(nn.Module):
@@ -27,6 +29,9 @@ class Ensemble(nn.Module):
         require_at_most("members", len(systems), MAX_MEMBERS, "split them over a sweep")
         if not systems or not all(isinstance(system, System) for system in systems):
             raise InputError("An ensemble is made from a list of one or more dynlearn.Systems.")
+        # Each member is copied, and then stacked.
+        size = 2 * sum(each.nbytes for each in _tensors(systems[0])) + _MODULE_BYTES
+        require_memory(f"An ensemble of {len(systems):,}", size * len(systems), "use fewer members")
         form = _form(systems[0])
         if any(_form(system) != form for system in systems[1:]):
             raise InputError(
