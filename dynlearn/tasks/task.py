@@ -1,7 +1,7 @@
 """What every task is: a LightningDataModule that yields trials and scores a trained system."""
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -116,13 +116,16 @@ class Task(LightningDataModule, abc.ABC):
         return _Steps(self)
 
     def val_dataloader(self) -> Any:
-        return _Batches(list(self.trials("val").values()))
+        return Batches(self.trials("val").values(), self, "val")
 
     def test_dataloader(self) -> Any:
-        return _Batches(list(self.trials("test").values()))
+        return Batches(self.trials("test").values(), self, "test")
 
     def predict_dataloader(self) -> Any:
         return self.test_dataloader()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "trainer": None}
 
 
 class TaskEnsemble(LightningDataModule):
@@ -158,11 +161,14 @@ class TaskEnsemble(LightningDataModule):
                 task.load_state_dict(state)
 
 
-class _Batches:
-    """Lightning would take a plain list for a list of loaders."""
+class Batches:
+    """A loader of these trials, which may be a `split` of the task `source`.
 
-    def __init__(self, trials: list[Trial]) -> None:
-        self.trials = trials
+    Lightning would take a plain list for a list of loaders.
+    """
+
+    def __init__(self, trials: Iterable[Trial], source: Any = None, split: str = "") -> None:
+        self.trials, self.source, self.split = list(trials), source, split
 
     def __len__(self) -> int:
         return len(self.trials)
@@ -174,6 +180,8 @@ class _Batches:
 class _Steps:
     """An epoch of training trials. Under a Learner, the trainer's step says which comes next."""
 
+    split = "train"
+
     def __init__(self, source: Task | TaskEnsemble) -> None:
         self.source, self.count = source, 0
         self.first = source if isinstance(source, Task) else source.tasks[0]
@@ -183,8 +191,9 @@ class _Steps:
 
     def __iter__(self) -> Iterator[Trial | Trials]:
         for _ in range(len(self)):
-            trainer = self.source.trainer
-            step = trainer.global_step if trainer and self.first.nodes else self.count
+            trainer = self.source.trainer  # it may be left from an earlier fit
+            fitting = trainer and trainer.training and self.first.nodes
+            step = trainer.global_step if trainer and fitting else self.count
             self.count += 1
             yield self.source.trial(step)
 
