@@ -76,7 +76,8 @@ class Fixation(Task):
         late = result.states[result.times >= 0.8 * self.duration, 0, self.output]
         scores = {"error": float((late - self.target).abs().max()), "cost": float(result.cost)}
         if split == "test":
-            scores["basin_before"] = call_with(system, self.untrained, self._basin, run)
+            untrained = {name: w.to(result.states) for name, w in self.untrained.items()}
+            scores["basin_before"] = call_with(system, untrained, self._basin, run)
             scores["basin_after"] = self._basin(run)
         return scores
 

@@ -1,7 +1,8 @@
 """Making every oscillator of a network turn together, at a frequency of our choosing."""
 
 import math
-from functools import cached_property
+import operator
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -84,7 +85,7 @@ class Synchronisation(Task):
     def _training(self) -> Trial:
         nodes, frequency = self.last_node() + 1, self.frequency
         cost = PhaseError() if self.wrapped else SquaredError()
-        target = Target(torch.arange(nodes), lambda t: frequency * t, cost=cost)
+        target = Target(torch.arange(nodes), partial(operator.mul, frequency), cost=cost)
         start = self.random(0).uniform(0, 2 * math.pi, nodes)
         return Trial(self.periods * self.period, target=target, start=start)
 

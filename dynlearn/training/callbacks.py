@@ -21,7 +21,8 @@ class Saver(Callback):
 
     It saves at the start, every `seconds`, and at the end. Ctrl-C and SIGTERM end the run after the
     update that is under way; `signal` then says which it was. After a divergence, `last_good.ckpt`
-    holds the last parameters that ran, if any did.
+    holds the last parameters that ran, if any did. After any other exception, `last.ckpt` holds
+    the last whole update. A `fast_dev_run` saves nothing.
     """
 
     def __init__(self, folder: str | os.PathLike[str], seconds: float = 30.0) -> None:
@@ -34,6 +35,7 @@ class Saver(Callback):
         self._due = 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.signal = None
         if threading.current_thread() is threading.main_thread():
             self._handlers = {
                 s: signal.signal(s, self._on_signal) for s in (signal.SIGINT, signal.SIGTERM)
@@ -58,16 +60,32 @@ class Saver(Callback):
         self._save(trainer)
         self._restore_handlers()
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._due = 0.0
+
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._due:  # a run with no steps left never starts
             self._save(trainer)
 
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
         self._restore_handlers()
-        if isinstance(exception, DivergenceError) and learner.failures.last_good:
-            trainer.save_checkpoint(self.last_good, weights_only=False)
+        diverged = isinstance(exception, DivergenceError)
+        if trainer.state.fn != "fit" or not self._due or isinstance(exception, KeyboardInterrupt):
+            return
+        try:
+            if not diverged:
+                self._save(trainer, wait=False)
+                exception.add_note(f"The run up to step {trainer.global_step} is in {self.last}.")
+            elif learner.failures.last_good:
+                trainer.save_checkpoint(self.last_good, weights_only=False)
+        except Exception as error:  # it must not hide the first one
+            exception.add_note(f"No checkpoint could be saved after it: {error}")
 
-    def _save(self, trainer: Trainer) -> None:
+    def _save(self, trainer: Trainer, wait: bool = True) -> None:
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
+            return
+        # As `trainer.save_checkpoint`, which always waits, and so can hang after an exception.
+        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
         if trainer.is_global_zero:
             # A second name, so that last.ckpt is never absent. Not every file system has links.
             with contextlib.suppress(OSError):
@@ -75,7 +93,10 @@ class Saver(Callback):
                 spare.unlink(missing_ok=True)
                 spare.hardlink_to(self.last)
                 spare.replace(self.folder / "previous.ckpt")
-        trainer.save_checkpoint(self.last, weights_only=False)
+                spare.unlink(missing_ok=True)  # it stays if the two were one file already
+        trainer.strategy.save_checkpoint(checkpoint, self.last)
+        if wait:
+            trainer.strategy.barrier()
         self._due = time.monotonic() + self.seconds
 
     def _on_signal(self, number: int, frame: Any) -> None:
@@ -116,7 +137,7 @@ class Progress(ProgressBar):
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update()
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
             self._bar.close()
 

@@ -6,11 +6,12 @@ import os
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
+from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from torch import Tensor, nn
+from torch import Tensor
 
 from dynlearn._files import atomic_write
 from dynlearn.errors import DynlearnError, InputError, MissingDataError
@@ -18,15 +19,17 @@ from dynlearn.errors import DynlearnError, InputError, MissingDataError
 FORMAT = 1
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
     """Load a checkpoint without running anything in it."""
-    if not Path(path).is_file():
+    if isinstance(path, str | os.PathLike) and not Path(path).is_file():
         raise MissingDataError(f"There is no checkpoint at {path}; fit prints where it saves them.")
     try:
         # torch.load does not look at the archive's checksums.
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
+        if not isinstance(path, str | os.PathLike):
+            path.seek(0)
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version = int(dict(checkpoint)["dynlearn"]["format"])
         if version <= FORMAT:
@@ -58,8 +61,21 @@ def _require_whole(checkpoint: dict[str, Any]) -> None:
         raise ValueError("A part is missing.")
 
 
+def require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a state that would keep the whole checkpoint from opening."""
+    try:
+        torch.save(state, content := io.BytesIO())
+        torch.load(io.BytesIO(content.getvalue()), map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{owner}.state_dict() holds more than tensors and plain values, so no checkpoint "
+            "with it could be opened; turn arrays into tensors, and objects into dicts."
+        ) from error
+    return state
+
+
 def restored_state(
-    module: nn.Module, saved: dict[str, Tensor], overridden: Sequence[str]
+    module: LightningModule, saved: dict[str, Tensor], overridden: Sequence[str]
 ) -> dict[str, Tensor]:
     """A checkpoint's tensors, but for the buffers whose path has a part in `overridden`."""
     state = dict(module.state_dict())
@@ -70,7 +86,10 @@ def restored_state(
             continue
         if key in saved and saved[key].shape == value.shape:
             state[key] = saved[key]
-        elif not parts & {"constraints", "imperfections"}:
+        elif (module.strict_loading or key in saved) and not parts & {
+            "constraints",
+            "imperfections",
+        }:
             raise InputError(
                 f"The checkpoint has no {key} of shape {tuple(value.shape)}; it was made with "
                 "another system or ensemble. Drop the options that change it."

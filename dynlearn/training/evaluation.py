@@ -1,6 +1,7 @@
 """The half of the Learner that changes no parameter: it validates, tests and predicts."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,9 +17,9 @@ from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
 from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.training.history import by_name, summarise
+from dynlearn.training.loaders import Minibatch, attach, trials_in
 from dynlearn.training.members import AnySystem, Failures, Members
 from dynlearn.training.preparation import require_usable
-from dynlearn.trial import Trial
 
 _SCORING_CLOCK = 2**60
 
@@ -38,6 +39,7 @@ class Evaluator(LightningModule):
         self.tasks: list[Task] = []
         self.scores: list[Scores] = []
         self.failures = Failures()
+        self._from_task: set[str] = set()  # the splits of this call that `tasks` supply
 
     @property
     def members(self) -> Members:
@@ -80,23 +82,30 @@ class Evaluator(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_usable(self.trainer)
-        self.bind(self.trainer.datamodule)  # type: ignore[attr-defined]
+        self._from_task = set()
+        for split, data in attach(self.trainer).items():
+            self.bind(data)
+            if getattr(data, "split", None) == split:  # a task's own loader stands for the task
+                data = getattr(data, "source", None)
+            if self.tasks and self.members.tasks(data) == self.tasks:
+                self._from_task.add(split)
 
-    def validation_step(self, batch: Trial, *_: Any) -> None:
-        self._log_trial("val", batch)
+    def validation_step(self, batch: Any, *_: Any) -> None:
+        self._log_costs("val", batch)
 
-    def test_step(self, batch: Trial, *_: Any) -> None:
-        self._log_trial("test", batch)
+    def test_step(self, batch: Any, *_: Any) -> None:
+        self._log_costs("test", batch)
 
-    def predict_step(self, batch: Trial, *_: Any) -> Run:
-        return self._runner(0, "test")[1](batch)
+    def predict_step(self, batch: Any, *_: Any) -> Run | list[Run]:
+        run = self._runner(0, "test")[1]
+        return [run(each) for each in batch.trials] if isinstance(batch, Minibatch) else run(batch)
 
     def on_validation_epoch_end(self) -> None:
-        if self.tasks:
+        if "val" in self._from_task:
             self._log_scores("val", self.score("val", self._surviving()))
 
     def on_test_epoch_end(self) -> None:
-        if self.tasks:
+        if "test" in self._from_task:
             self._log_scores("test", self.score("test", self._surviving()))
 
     def _runner(self, index: int, split: str) -> tuple[System, Runner]:
@@ -105,10 +114,18 @@ class Evaluator(LightningModule):
     def _surviving(self) -> list[int]:
         return [k for k in range(self.members.count) if k not in self.failed]
 
-    def _log_trial(self, split: str, trial: Trial) -> None:
-        if not self.tasks:  # a task is scored as a whole, at the epoch's end
-            costs = [float(self._runner(k, split)[1](trial).cost) for k in self._surviving()]
-            self.log_dict(summarise({f"{split}/cost": costs}), batch_size=trial.batch)
+    def _log_costs(self, split: str, batch: Any) -> None:
+        if split in self._from_task:  # a task is scored as a whole, at the epoch's end
+            return
+        for trial in trials_in(batch):
+            costs = [math.nan] * self.members.count
+            for k in self._surviving():
+                try:
+                    costs[k] = float(self._runner(k, split)[1](Members.trial(trial, k)).cost)
+                except DivergenceError as error:
+                    self.failed.setdefault(k, self.members.reason(error))
+            size = Members.trial(trial, 0).batch
+            self.log_dict(summarise({f"{split}/cost": costs}), batch_size=size, sync_dist=True)
 
     def _log_scores(self, split: str, scores: list[Scores]) -> None:
         self.scores, summary = scores, summarise(by_name(scores, f"{split}/"))

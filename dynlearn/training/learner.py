@@ -4,25 +4,29 @@ import contextlib
 import copy
 import functools
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
+from lightning_utilities import apply_to_collection
 
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
+from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect
 from dynlearn.tasks.task import Scores
-from dynlearn.training.checkpoints import FORMAT, read_checkpoint, restored_state
+from dynlearn.training.checkpoints import FORMAT, read_checkpoint, require_loadable, restored_state
 from dynlearn.training.conditions import Condition
 from dynlearn.training.distributed import shared_contrast
 from dynlearn.training.evaluation import Evaluator, set_noise_clock
 from dynlearn.training.history import History, by_name
 from dynlearn.training.journal import Journal
+from dynlearn.training.loaders import attach, mean_contrast, trials_in
 from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor
 from dynlearn.training.optimisation import Arguments, Optimisation
@@ -30,6 +34,7 @@ from dynlearn.training.preparation import finer, prepare
 from dynlearn.trial import Trial, Trials
 
 _DRAWS = 1024  # of noise that one update may make
+_WHEN_ASKED = sys.maxsize  # as an interval: the validation loop runs when `training_step` says
 
 
 class Learner(Evaluator):
@@ -122,13 +127,25 @@ class Learner(Evaluator):
         return first
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, **arguments: Any) -> "Learner":  # type: ignore[override]
-        """A Learner made from `arguments`, with a checkpoint's state. Nothing is imported."""
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        *,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> "Learner":
+        """A Learner made from `arguments`, with a checkpoint's state.
+
+        Nothing in the file is run, whatever `weights_only` says.
+        """
         if "system" not in arguments:
             raise InputError("Pass system=..., or open the checkpoint with dynlearn.load.")
         learner = cls(**arguments)
+        learner.strict_loading = strict is not False
         learner.restore(read_checkpoint(checkpoint_path))
-        return learner
+        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Take on a checkpoint's parameters and history, without a trainer."""
@@ -144,16 +161,32 @@ class Learner(Evaluator):
         known |= {k: (steps[k], scores[k]) for k in stale}
         return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
 
+    def configure_callbacks(self) -> Any:
+        """Have Lightning's validation loop follow `validate_every`, unless it has its own interval.
+
+        That loop is where callbacks look at metrics. They read these settings before our `setup`.
+        """
+        trainer = self.trainer
+        interval = trainer.val_check_interval
+        default = type(interval) is float and interval == trainer.check_val_every_n_epoch == 1
+        on_task = trainer.state.fn == "fit" and self.members.tasks(attach(trainer)["val"])
+        if default and on_task and trainer.enable_validation:
+            trainer.val_check_interval, trainer.check_val_every_n_epoch = _WHEN_ASKED, None
+        return []
+
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if stage == "fit":
-            if self.goal is not None and not self.tasks:
+            tasks = self.tasks if "train" in self._from_task else []
+            if self.goal is not None and not tasks:
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
-            prepare(self.system, self.tasks, self.supervisor, self.freeze_hidden)
-            self.monitor = AlignmentMonitor(self.members, self.solver, self.history)
-            self.journal = Journal(self.history, self.trainer.loggers, self.config)
+            prepare(self.system, tasks, self.supervisor, self.freeze_hidden)
             self.history.goal_step, self._validated = [None] * len(self.rates), {}
             self.failed.clear()
+
+    def teardown(self, stage: str) -> None:
+        if self.trainer.val_check_interval == _WHEN_ASKED:
+            self.trainer.val_check_interval, self.trainer.check_val_every_n_epoch = 1.0, 1
 
     def configure_optimizers(self) -> Any:
         self.contrastive, self.schedule = self.optimisation.build(self.system, self.rates)
@@ -164,78 +197,110 @@ class Learner(Evaluator):
             self.optimizers()
         )  # only a step through this advances global_step
         self._skip_stopped()
-        if self.global_step == 0:
+        if self.global_step == 0:  # not a resumed run, though it may be a second one
+            self.history, self.failures.last_good = History(len(self.rates)), {}
             self.history.snapshot(0, self.system.tunables())
+        self._monitor = AlignmentMonitor(self.members, self.solver, self.history)
+        self._journal = Journal(self.history, self.trainer.loggers, self.config)
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        step = self.global_step
-        with self._recovering(step):
-            self._update(self._with_regulariser(batch), step)
-            if step & (step + 1) == 0:
-                self.history.snapshot(step + 1, self.system.tunables())
-            # Also at the end, lest a run finish on parameters that have never been tried.
-            due = (step + 1) % self.validate_every == 0 or step + 1 == self.trainer.max_steps
-            if self.tasks and due:
-                self._validate(step + 1)
+        step, trainer = self.global_step, self.trainer
+        with self._recovering(step), self._all_or_nothing(step):
+            self._update([self._with_regulariser(each) for each in trials_in(batch)], step)
+        if step & (step + 1) == 0:
+            self.history.snapshot(step + 1, self.system.tunables())
+        # Also at the end, lest a run finish on parameters that have never been tried.
+        due = (step + 1) % self.validate_every == 0 or step + 1 == trainer.max_steps
+        if due and "train" in self._from_task:
+            self._validate(step + 1)
+        if trainer.val_check_interval == _WHEN_ASKED:
+            trainer.val_check_batch = 1 if due or trainer.is_last_batch else _WHEN_ASKED
 
     @contextlib.contextmanager
     def _recovering(self, step: int) -> Iterator[None]:
         try:
             yield
-        except DivergenceError as error:
+        except BaseException as error:
+            self.members.skip(())
+            if not isinstance(error, DivergenceError):
+                raise
             self.failures.go_back(self.members)
             raise DivergenceError(f"At step {step}: {error}") from error
 
-    def _update(self, trial: Trial | Trials, step: int) -> None:
+    @contextlib.contextmanager
+    def _all_or_nothing(self, step: int) -> Iterator[None]:
+        """Leave no trace of an update that raises, so that a checkpoint can be made after it."""
+        tunables = self.contrastive.tunables
+        before = {name: w.detach().clone() for name, w in tunables.items()}
+        random, state = torch.get_rng_state(), copy.deepcopy(self.supervisor.state_dict())
+        try:
+            yield
+        except BaseException:
+            if self.global_step == step:
+                torch.set_rng_state(random)
+                self.supervisor.load_state_dict(state)
+                for name, w in tunables.items():
+                    w.data.copy_(before[name])
+            raise
+        self.failures.last_good = before
+
+    def _contrast(self, trial: Trial | Trials) -> Contrast:
+        if self.trainer.world_size == 1:
+            return self.supervisor(self.system, trial, self.solver)
+        loader = self.trainer.train_dataloader
+        return shared_contrast(self.supervisor, self.members, trial, self.solver, loader)
+
+    def _update(self, trials: list[Trial | Trials], step: int) -> None:
         trainer, optimizer = self.trainer, self.contrastive
-        world = trainer.world_size
-        set_noise_clock(optimizer.system, (step * world + trainer.global_rank) * _DRAWS)
-        if world == 1:
-            contrast = self.supervisor(self.system, trial, self.solver)
-        else:
-            loader = trainer.train_dataloader
-            contrast = shared_contrast(self.supervisor, self.members, trial, self.solver, loader)
+        clock = (step * trainer.world_size + trainer.global_rank) * _DRAWS
+        set_noise_clock(optimizer.system, clock)
+        contrast = mean_contrast(self._contrast, trials)
         if self.align_every and step % self.align_every == 0:
-            self.journal.record(step, self.monitor.measure(trial, contrast, self._active()))
+            self._journal.record(step, self._monitor.measure(trials, contrast, self._active()))
         optimizer.zero_grad()
         optimizer.accumulate(contrast)
         if self.clip is not None:
-            self.journal.note_clipping(optimizer.clip(self.clip).tolist())
+            self._journal.note_clipping(optimizer.clip(self.clip).tolist())
         if self.schedule is None:
             factor = self.optimisation.factor(step, trainer.max_steps)
             optimizer.param_groups[0]["lr"] = max(self.rates) * factor
-        if step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+        if (every := trainer.log_every_n_steps) and step % every == 0:  # type: ignore[attr-defined]
             self._log_cost(step, contrast.cost.reshape(-1).tolist())
-        before = {name: w.detach().clone() for name, w in optimizer.tunables.items()}
         self._lightning_optimizer.step()
         self._stop_failed(step, optimizer.failed)
-        self.failures.last_good = before
         if self.schedule is not None:
             self.optimisation.advance(self.schedule, contrast.cost)
 
     def _log_cost(self, step: int, costs: list[float]) -> None:
         active = set(self._active())
         costs = [cost if k in active else math.nan for k, cost in enumerate(costs)]
-        summary = self.journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
+        summary = self._journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
         if "train/cost" in summary:
             self.log("train/cost", summary["train/cost"], prog_bar=True, logger=False, batch_size=1)
 
     def _validate(self, step: int) -> None:
-        scores = self._validation_or_failure(step)
-        self.journal.record(step, by_name(scores, "val/"))
+        with self._validating():
+            scores = self.validation()
+        self._journal.record(step, by_name(scores, "val/"))
         if self.goal is not None:
             for index in self._active():
                 if scores[index] and self.goal.holds(scores[index]):
                     self.history.goal_step[index] = step
                     self.contrastive.stop(index)
             reached = sum(each is not None for each in self.history.goal_step)
-            self.journal.log(step, {"val/success": reached / len(self.rates)})
+            self._journal.log(step, {"val/success": reached / len(self.rates)})
             self._skip_stopped()
 
-    def _validation_or_failure(self, step: int) -> list[Scores]:
-        known, scores = set(self.failed), self.validation()
-        self._stop_failed(step - 1, {k: self.failed.pop(k) for k in self.failed.keys() - known})
-        return scores
+    @contextlib.contextmanager
+    def _validating(self) -> Iterator[None]:
+        """Count a divergence during validation against the update before it."""
+        step, known = self.global_step - 1, set(self.failed)
+        with self._recovering(step):
+            yield
+            self._stop_failed(step, {k: self.failed.pop(k) for k in self.failed.keys() - known})
+
+    def _between_updates(self) -> bool:
+        return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
 
     def _stop_failed(self, step: int, reasons: dict[int, str]) -> None:
         if reasons.keys() - self.failed.keys():
@@ -258,17 +323,26 @@ class Learner(Evaluator):
             self._regularised = batch, own
         return self._regularised[1]
 
+    def validation_step(self, batch: Any, *_: Any) -> None:
+        with self._validating() if self._between_updates() else contextlib.nullcontext():
+            super().validation_step(batch)
+
     def on_validation_epoch_end(self) -> None:
-        if self.tasks and self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            with self._recovering(self.global_step - 1):
-                self._log_scores("val", self._validation_or_failure(self.global_step))
+        if self._between_updates() and "val" in self._from_task:
+            with self._validating():
+                self._log_scores("val", self.validation())
         else:
             super().on_validation_epoch_end()
+
+    def __getstate__(self) -> dict[str, Any]:
+        of_trainer = "_lightning_optimizer", "_journal", "_monitor"
+        return {k: v for k, v in super().__getstate__().items() if k not in of_trainer}
 
     def on_train_end(self) -> None:
         self.members.skip(())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        kind, state = type(self.supervisor).__qualname__, self.supervisor.state_dict()
         checkpoint["dynlearn"] = {
             "format": FORMAT,
             "config": self.config,
@@ -277,10 +351,14 @@ class Learner(Evaluator):
             "goal": self.goal and self.goal.text,
             "failed": self.failed,
             "last_good": self.failures.last_good,
-            "supervisor": self.supervisor.state_dict(),
-            "supervisor_class": type(self.supervisor).__qualname__,
+            "supervisor": state and require_loadable(kind, state),
+            "supervisor_class": kind,
             "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
         }
+        # So that it opens on a machine without the accelerator.
+        checkpoint |= apply_to_collection(
+            checkpoint, torch.Tensor, lambda tensor: tensor.cpu(), allow_frozen=True
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Edit the checkpoint before Lightning loads it, so that today's settings win."""

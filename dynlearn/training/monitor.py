@@ -1,5 +1,6 @@
 """Measuring alignment during training. It only watches: nothing here reaches the update."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.solvers import Solver
 from dynlearn.training.history import History, by_name
+from dynlearn.training.loaders import mean_contrast
 from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
@@ -20,19 +22,19 @@ class AlignmentMonitor:
         self.groups: dict[int, Groups] = {}
 
     def measure(
-        self, trial: Trial | Trials, contrast: Contrast, active: Sequence[int]
+        self, trials: Sequence[Trial | Trials], contrast: Contrast, active: Sequence[int]
     ) -> dict[str, list[float]]:
         """Cosines and ratios of norms by group, the inner product, and its running mean."""
         members = self.members
         rows: list[dict[str, float]] = [{} for _ in range(members.count)]
+        gradient = functools.partial(self.gradient, members.system, solver=self.solver)
         try:
-            descent = self.gradient(members.system, trial, self.solver).update
+            descent = mean_contrast(gradient, trials).update
         except DivergenceError:  # on a chaotic run the gradient can overflow
             active = []
         for index in active:
             if index not in self.groups:
-                own = trial if isinstance(trial, Trial) else trial[index]
-                self.groups[index] = edge_groups(members[index], own)
+                self.groups[index] = edge_groups(members[index], members.trial(trials[0], index))
             update, wanted = (members.select(each, index) for each in (contrast.update, descent))
             found = alignment(members[index], update, wanted, self.groups[index])
             rows[index] = {f"alignment/{group}": each.cosine for group, each in found.items()}

@@ -49,11 +49,13 @@ class Pictures(Callback):
         for writer in _writers(trainer):
             for name, w in learner.system.tunables().items():
                 with contextlib.suppress(ValueError):  # values too close, or too far apart, to bin
-                    writer.add_histogram(f"parameters/{name}", w.detach(), trainer.global_step, 40)
+                    writer.add_histogram(
+                        f"parameters/{name}", w.detach().cpu(), trainer.global_step, 40
+                    )
 
     def _picture(self, trainer: Trainer, learner: Any) -> None:
         self._due = time.monotonic() + _PICTURE_EVERY
-        if not trainer.is_global_zero or not learner.tasks:
+        if not trainer.is_global_zero or not learner.tasks or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         from matplotlib.image import imsave
 
@@ -96,10 +98,12 @@ def draw_against_target(axes: "Axes", trial: Trial, run: Run, item: int = 0) -> 
     instants = trial.target is not None and trial.target.times is not None
     for k in range(output.shape[1]):
         first = k == 0
-        axes.plot(run.times, output[:, k], f"C{k}", label="output" if first else None)
+        axes.plot(run.times.cpu(), output[:, k], f"C{k}", label="output" if first else None)
         colour = f"C{k}" if output.shape[1] > 1 else "black"
         style = "o" if instants else "--"
-        axes.plot(run.times, wanted[:, k], style, color=colour, label="target" if first else None)
+        axes.plot(
+            run.times.cpu(), wanted[:, k], style, color=colour, label="target" if first else None
+        )
     axes.set_ylabel("x")
 
 

@@ -33,7 +33,8 @@ def halved(solver: Solver) -> Solver:
 
 def require_usable(trainer: Trainer) -> None:
     """Refuse the trainer's options that assume a backward pass."""
-    require_positive("trainer.log_every_n_steps", trainer.log_every_n_steps)  # type: ignore[attr-defined]
+    every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+    require_positive("trainer.log_every_n_steps", every, or_zero=trainer.barebones)
     if trainer.gradient_clip_val:
         raise InputError("gradient_clip_val does not reach a local rule; set the model's clip.")
     if trainer.accumulate_grad_batches != 1:

@@ -1,0 +1,78 @@
+"""What a Trainer may be given: a task, any loader of trials, or a plain list of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.trainer.connectors.data_connector import _DataLoaderSource
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from dynlearn.learning.contrast import Contrast
+from dynlearn.tasks.task import Batches
+from dynlearn.trial import Trial
+
+
+class Minibatch:
+    """Trials that a DataLoader drew together. They need not be alike, so they run one by one."""
+
+    def __init__(self, trials: Sequence[Trial]) -> None:
+        self.trials = trials
+
+
+def trials_in(batch: Any) -> Sequence[Any]:
+    return batch.trials if isinstance(batch, Minibatch) else [batch]
+
+
+def mean_contrast(contrast: Callable[[Any], Contrast], trials: Sequence[Any]) -> Contrast:
+    """The mean over every item of every trial's batch."""
+    if len(trials) == 1:
+        return contrast(trials[0])
+    items, costs = sum(trial.batch for trial in trials), []
+    update: dict[str, Any] = {}
+    failed: dict[int, str] = {}
+    for trial in trials:
+        part, share = contrast(trial), trial.batch / items
+        update = {name: update.get(name, 0) + share * w for name, w in part.update.items()}
+        costs.append(share * part.cost)
+        failed |= part.failed
+    return Contrast(update, torch.stack(costs).sum(0), failed=failed)
+
+
+def _collate(trials: Sequence[Trial], **_: Any) -> Trial | Minibatch:
+    return trials[0] if len(trials) == 1 else Minibatch(trials)
+
+
+default_collate_fn_map[Trial] = _collate  # torch's documented way to add a type
+
+
+class _Source(_DataLoaderSource):
+    def dataloader(self) -> Any:
+        return _wrapped(super().dataloader())
+
+
+def _wrapped(loader: Any) -> Any:
+    if isinstance(loader, Trial):
+        return Batches([loader])
+    if isinstance(loader, list | tuple):
+        plain = all(isinstance(each, Trial) for each in loader)
+        return Batches(loader) if plain else [_wrapped(each) for each in loader]
+    return loader
+
+
+def attach(trainer: Trainer) -> dict[str, Any]:
+    """Let the trainer take lists of trials, and return what this call was given, by split.
+
+    Lightning has no public way to either. `trainer.datamodule` may be left from an earlier call.
+    """
+    loops: dict[str, Any] = {
+        "fit": {"train": trainer.fit_loop, "val": trainer.fit_loop.epoch_loop.val_loop},
+        "validate": {"val": trainer.validate_loop},
+        "test": {"test": trainer.test_loop},
+        "predict": {"test": trainer.predict_loop},
+    }
+    given = {}
+    for split, loop in loops[trainer.state.fn.value].items():  # type: ignore[union-attr]
+        given[split] = loop._data_source.instance
+        loop._data_source = _Source(given[split], loop._data_source.name)
+    return given
