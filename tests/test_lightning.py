@@ -93,6 +93,11 @@ def test_the_default_checkpoint_is_the_last_step_and_resumes(settings):
     assert [step for step in seen.steps if step > 5] == [6, 8, 9]
 
 
+def test_the_trainer_has_the_latest_metrics_without_any_callback():
+    (own := trainer(9)).fit(learner(validate_every=2), scripted())
+    assert own.callback_metrics["val/error"] == 3
+
+
 def test_early_stopping_counts_validations():
     own = trainer(100, callbacks=[callbacks.EarlyStopping("val/error", patience=2)])
     own.fit(learner(validate_every=2), scripted())

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning_utilities import apply_to_collection
 
 from dynlearn.costs import Regulariser
@@ -170,7 +171,13 @@ class Learner(Evaluator):
         interval = trainer.val_check_interval
         default = type(interval) is float and interval == trainer.check_val_every_n_epoch == 1
         on_task = trainer.state.fn == "fit" and self.members.tasks(attach(trainer)["val"])
-        if default and on_task and trainer.enable_validation:
+        # The loop costs as much as several small updates, so it runs only for a listener.
+        listening = any(
+            is_overridden(hook, callback)
+            for hook in ("on_validation_end", "on_validation_epoch_end")
+            for callback in trainer.callbacks  # type: ignore[attr-defined]
+        )
+        if default and on_task and listening and trainer.enable_validation:
             trainer.val_check_interval, trainer.check_val_every_n_epoch = _WHEN_ASKED, None
         return []
 
@@ -232,7 +239,8 @@ class Learner(Evaluator):
         """Leave no trace of an update that raises, so that a checkpoint can be made after it."""
         tunables = self.contrastive.tunables
         before = {name: w.detach().clone() for name, w in tunables.items()}
-        random, state = torch.get_rng_state(), copy.deepcopy(self.supervisor.state_dict())
+        random, state = torch.get_rng_state(), self.supervisor.state_dict()
+        state = state and copy.deepcopy(state)
         try:
             yield
         except BaseException:
@@ -281,7 +289,8 @@ class Learner(Evaluator):
     def _validate(self, step: int) -> None:
         with self._validating():
             scores = self.validation()
-        self._journal.record(step, by_name(scores, "val/"))
+        summary = self._journal.record(step, by_name(scores, "val/"))
+        self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in summary.items()})
         if self.goal is not None:
             for index in self._active():
                 if scores[index] and self.goal.holds(scores[index]):
