@@ -4,12 +4,10 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import torch
-from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
@@ -59,42 +57,6 @@ def _require_whole(checkpoint: dict[str, Any]) -> None:
         and all(isinstance(value, Tensor) for value in checkpoint["state_dict"].values())
     ):
         raise ValueError("A part is missing.")
-
-
-def require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
-    """Refuse a state that would keep the whole checkpoint from opening."""
-    try:
-        torch.save(state, content := io.BytesIO())
-        torch.load(io.BytesIO(content.getvalue()), map_location="cpu", weights_only=True)
-    except Exception as error:
-        raise InputError(
-            f"{owner}.state_dict() holds more than tensors and plain values, so no checkpoint "
-            "with it could be opened; turn arrays into tensors, and objects into dicts."
-        ) from error
-    return state
-
-
-def restored_state(
-    module: LightningModule, saved: dict[str, Tensor], overridden: Sequence[str]
-) -> dict[str, Tensor]:
-    """A checkpoint's tensors, but for the buffers whose path has a part in `overridden`."""
-    state = dict(module.state_dict())
-    parameters = dict(module.named_parameters())
-    for key, value in state.items():
-        parts = set(key.split("."))
-        if key not in parameters and parts & set(overridden):
-            continue
-        if key in saved and saved[key].shape == value.shape:
-            state[key] = saved[key]
-        elif (module.strict_loading or key in saved) and not parts & {
-            "constraints",
-            "imperfections",
-        }:
-            raise InputError(
-                f"The checkpoint has no {key} of shape {tuple(value.shape)}; it was made with "
-                "another system or ensemble. Drop the options that change it."
-            )
-    return state
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -4,13 +4,10 @@ import contextlib
 import copy
 import functools
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch.utilities.model_helpers import is_overridden
-from lightning_utilities import apply_to_collection
 
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
@@ -21,10 +18,9 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect
 from dynlearn.tasks.task import Scores
-from dynlearn.training.checkpoints import FORMAT, read_checkpoint, require_loadable, restored_state
 from dynlearn.training.conditions import Condition
 from dynlearn.training.distributed import shared_contrast
-from dynlearn.training.evaluation import Evaluator, set_noise_clock
+from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.history import History, by_name
 from dynlearn.training.journal import Journal
 from dynlearn.training.loaders import attach, mean_contrast, trials_in
@@ -32,13 +28,18 @@ from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor
 from dynlearn.training.optimisation import Arguments, Optimisation
 from dynlearn.training.preparation import finer, prepare
+from dynlearn.training.resuming import Resumable
+from dynlearn.training.validation_loop import (
+    release_validation,
+    request_validation,
+    take_over_validation,
+)
 from dynlearn.trial import Trial, Trials
 
 _DRAWS = 1024  # of noise that one update may make
-_WHEN_ASKED = sys.maxsize  # as an interval: the validation loop runs when `training_step` says
 
 
-class Learner(Evaluator):
+class Learner(Resumable):
     """Trains a system on a task with a local rule.
 
     Args:
@@ -108,8 +109,7 @@ class Learner(Evaluator):
         self.goal = None if goal is None else Condition(goal)
         self.validate_every, self.align_every = validate_every, align_every
         self.history = History(count)
-        self.config: dict[str, Any] = {}
-        self.overridden: tuple[str, ...] = ()
+        self.config, self.overridden = {}, ()
         self._regularised: tuple[Any, Any] = None, None
         self._validated: dict[int, tuple[int, Scores]] = {}
 
@@ -127,32 +127,6 @@ class Learner(Evaluator):
             setattr(first.supervisor, name, values if len(set(values)) > 1 else values[0])
         return first
 
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls,
-        checkpoint_path: Any,
-        map_location: Any = None,
-        *,
-        strict: bool | None = None,
-        weights_only: bool | None = None,
-        **arguments: Any,
-    ) -> "Learner":
-        """A Learner made from `arguments`, with a checkpoint's state.
-
-        Nothing in the file is run, whatever `weights_only` says.
-        """
-        if "system" not in arguments:
-            raise InputError("Pass system=..., or open the checkpoint with dynlearn.load.")
-        learner = cls(**arguments)
-        learner.strict_loading = strict is not False
-        learner.restore(read_checkpoint(checkpoint_path))
-        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
-
-    def restore(self, checkpoint: dict[str, Any]) -> None:
-        """Take on a checkpoint's parameters and history, without a trainer."""
-        self._load_own_state(checkpoint := dict(checkpoint))
-        self.load_state_dict(checkpoint["state_dict"])
-
     def validation(self) -> list[Scores]:
         """The validation scores of the run under way, without scoring a member twice."""
         steps = [reached or self.global_step for reached in self.history.goal_step]
@@ -163,22 +137,9 @@ class Learner(Evaluator):
         return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
 
     def configure_callbacks(self) -> Any:
-        """Have Lightning's validation loop follow `validate_every`, unless it has its own interval.
-
-        That loop is where callbacks look at metrics. They read these settings before our `setup`.
-        """
-        trainer = self.trainer
-        interval = trainer.val_check_interval
-        default = type(interval) is float and interval == trainer.check_val_every_n_epoch == 1
-        on_task = trainer.state.fn == "fit" and self.members.tasks(attach(trainer)["val"])
-        # The loop costs as much as several small updates, so it runs only for a listener.
-        listening = any(
-            is_overridden(hook, callback)
-            for hook in ("on_validation_end", "on_validation_epoch_end")
-            for callback in trainer.callbacks  # type: ignore[attr-defined]
-        )
-        if default and on_task and listening and trainer.enable_validation:
-            trainer.val_check_interval, trainer.check_val_every_n_epoch = _WHEN_ASKED, None
+        # Callbacks read the trainer's validation settings before our `setup` is called.
+        if self.trainer.state.fn == "fit" and self.members.tasks(attach(self.trainer)["val"]):
+            take_over_validation(self.trainer)
         return []
 
     def setup(self, stage: str) -> None:
@@ -192,17 +153,14 @@ class Learner(Evaluator):
             self.failed.clear()
 
     def teardown(self, stage: str) -> None:
-        if self.trainer.val_check_interval == _WHEN_ASKED:
-            self.trainer.val_check_interval, self.trainer.check_val_every_n_epoch = 1.0, 1
+        release_validation(self.trainer)
 
     def configure_optimizers(self) -> Any:
         self.contrastive, self.schedule = self.optimisation.build(self.system, self.rates)
         return self.contrastive if self.schedule is None else ([self.contrastive], [self.schedule])
 
     def on_train_start(self) -> None:
-        self._lightning_optimizer: Any = (
-            self.optimizers()
-        )  # only a step through this advances global_step
+        self._lightning_optimizer: Any = self.optimizers()  # only its steps advance global_step
         self._skip_stopped()
         if self.global_step == 0:  # not a resumed run, though it may be a second one
             self.history, self.failures.last_good = History(len(self.rates)), {}
@@ -220,8 +178,7 @@ class Learner(Evaluator):
         due = (step + 1) % self.validate_every == 0 or step + 1 == trainer.max_steps
         if due and "train" in self._from_task:
             self._validate(step + 1)
-        if trainer.val_check_interval == _WHEN_ASKED:
-            trainer.val_check_batch = 1 if due or trainer.is_last_batch else _WHEN_ASKED
+        request_validation(trainer, due)
 
     @contextlib.contextmanager
     def _recovering(self, step: int) -> Iterator[None]:
@@ -349,47 +306,3 @@ class Learner(Evaluator):
 
     def on_train_end(self) -> None:
         self.members.skip(())
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        kind, state = type(self.supervisor).__qualname__, self.supervisor.state_dict()
-        checkpoint["dynlearn"] = {
-            "format": FORMAT,
-            "config": self.config,
-            "history": self.history.state_dict(),
-            "optimisation": self.optimisation.describe(self.system, self.rates),
-            "goal": self.goal and self.goal.text,
-            "failed": self.failed,
-            "last_good": self.failures.last_good,
-            "supervisor": state and require_loadable(kind, state),
-            "supervisor_class": kind,
-            "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
-        }
-        # So that it opens on a machine without the accelerator.
-        checkpoint |= apply_to_collection(
-            checkpoint, torch.Tensor, lambda tensor: tensor.cpu(), allow_frozen=True
-        )
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Edit the checkpoint before Lightning loads it, so that today's settings win."""
-        self._load_own_state(checkpoint)
-        if self._trainer and self.trainer.state.fn == "fit" and checkpoint.get("optimizer_states"):
-            self.optimisation.update_checkpoint(checkpoint, self.system, self.rates)
-            goals = enumerate(self.history.goal_step)
-            active = torch.tensor([step is None and k not in self.failed for k, step in goals])
-            checkpoint["optimizer_states"][0] |= {"active": active, "failed": {}}
-            torch.set_rng_state(checkpoint["dynlearn"].get("random", torch.get_rng_state()))
-
-    def _load_own_state(self, checkpoint: dict[str, Any]) -> None:
-        if (saved := checkpoint.get("dynlearn")) is None:
-            raise InputError("This is not a dynlearn checkpoint; use one that a Learner saved.")
-        checkpoint["state_dict"] = restored_state(self, checkpoint["state_dict"], self.overridden)
-        self.history.load_state_dict(saved["history"])
-        # When all had diverged, this is last_good.ckpt, and they all get another chance.
-        survivors = len(saved["failed"]) < len(self.rates)
-        self.failures.reasons = dict(saved["failed"]) if survivors else {}
-        self.failures.last_good = saved.get("last_good", {})
-        if saved["goal"] != (self.goal and self.goal.text):  # the old goal stops nobody now
-            self.history.goal_step = [None] * len(self.rates)
-        same = saved.get("supervisor_class") == type(self.supervisor).__qualname__
-        if same and saved["supervisor"]:  # another kind of supervisor starts afresh
-            self.supervisor.load_state_dict(saved["supervisor"])
