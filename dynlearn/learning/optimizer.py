@@ -184,8 +184,7 @@ class ContrastiveOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied.
-        state = {name: value for name, value in vars(self).items() if name != "step"}
-        return {**state, "_compiled": CompiledStep()}
+        return {name: value for name, value in vars(self).items() if name != "step"}
 
     def _require_finite(self, tensors: Sequence[Tensor]) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):

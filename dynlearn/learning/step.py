@@ -51,6 +51,9 @@ class CompiledStep:
         self._addresses: list[int] = []
         self._function: InPlace | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompiledStep, ()  # it holds addresses, so a copy starts afresh
+
     def __call__(
         self,
         inner: Optimizer | None,
