@@ -4,13 +4,12 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from torch import Tensor, nn
+from torch import Tensor
 
 from dynlearn._files import atomic_write
 from dynlearn.errors import DynlearnError, InputError, MissingDataError
@@ -18,15 +17,17 @@ from dynlearn.errors import DynlearnError, InputError, MissingDataError
 FORMAT = 1
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
     """Load a checkpoint without running anything in it."""
-    if not Path(path).is_file():
+    if isinstance(path, str | os.PathLike) and not Path(path).is_file():
         raise MissingDataError(f"There is no checkpoint at {path}; fit prints where it saves them.")
     try:
         # torch.load does not look at the archive's checksums.
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
+        if not isinstance(path, str | os.PathLike):
+            path.seek(0)
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version = int(dict(checkpoint)["dynlearn"]["format"])
         if version <= FORMAT:
@@ -56,26 +57,6 @@ def _require_whole(checkpoint: dict[str, Any]) -> None:
         and all(isinstance(value, Tensor) for value in checkpoint["state_dict"].values())
     ):
         raise ValueError("A part is missing.")
-
-
-def restored_state(
-    module: nn.Module, saved: dict[str, Tensor], overridden: Sequence[str]
-) -> dict[str, Tensor]:
-    """A checkpoint's tensors, but for the buffers whose path has a part in `overridden`."""
-    state = dict(module.state_dict())
-    parameters = dict(module.named_parameters())
-    for key, value in state.items():
-        parts = set(key.split("."))
-        if key not in parameters and parts & set(overridden):
-            continue
-        if key in saved and saved[key].shape == value.shape:
-            state[key] = saved[key]
-        elif not parts & {"constraints", "imperfections"}:
-            raise InputError(
-                f"The checkpoint has no {key} of shape {tuple(value.shape)}; it was made with "
-                "another system or ensemble. Drop the options that change it."
-            )
-    return state
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
