@@ -83,6 +83,15 @@ def test_a_file_cut_short_is_refused(path, encoding):
     assert "truncated" in refusal(path)
 
 
+@pytest.mark.parametrize("kind", ["RF64", "W64", "AIFF", "CAF", "AU", "NIST", "SVX"])
+@pytest.mark.parametrize("lost", [2, 25000])
+def test_other_containers_are_read_whole_and_refused_when_cut(path, kind, lost):
+    soundfile.write(path, TONE, 8000, "PCM_16", format=kind)
+    np.testing.assert_allclose(read_sound(path)[0][0], TONE, atol=2**-15)
+    path.write_bytes(path.read_bytes()[:-lost])
+    assert "truncated" in refusal(path)
+
+
 def test_truncation_is_seen_behind_a_chunk_of_odd_size(path):
     content = wav(range(100), before_data=b"note\x03\0\0\0abc\0")
     path.write_bytes(content)

@@ -3,22 +3,22 @@
 import io
 import os
 from pathlib import Path
-from typing import IO, Literal
 
 import numpy as np
 import soundfile
 import torch
 from torch import Tensor
 
+from dynlearn.datasets.sound_sizes import sound_sizes
 from dynlearn.errors import InputError, MissingDataError, TooLargeError
 
 MAX_SECONDS = 600
 # A header can claim any rate and any number of channels, so seconds alone do not bound memory.
 MAX_SAMPLES = MAX_SECONDS * 192_000 * 2
 
-# A program that writes a WAV to a pipe cannot go back to fill in the size. It leaves
+# A program that writes sound to a pipe cannot go back to fill in the size. It leaves
 # 0xFFFFFFFF or a number near 2 GiB, and no file within the limits above is that large.
-_PLACEHOLDER_SIZE = 0x7FFF_0000
+_PLACEHOLDER_SIZE = 0x7F00_0000
 _UNKNOWN_FRAMES = 2**63 - 1
 _REPLACE = "Replace it with a good copy, or delete it and download it again."
 
@@ -52,8 +52,8 @@ def read_sample_rate(path: str | os.PathLike[str]) -> int:
 
 def is_whole_wav(content: bytes | bytearray) -> bool:
     """Tell whether `content` is a WAV with some sound and every byte that it promises."""
-    sizes = _wav_data_sizes(io.BytesIO(content))
-    if sizes is None or not 0 < sizes[0] <= sizes[1]:
+    promised, present = sound_sizes(io.BytesIO(content))
+    if content[8:12] != b"WAVE" or not 0 < promised <= present:
         return False
     try:
         return soundfile.info(io.BytesIO(content)).frames > 0
@@ -70,10 +70,9 @@ def _open(path: Path) -> soundfile.SoundFile:
         if path.stat().st_size == 0:
             raise InputError(f"{path} is empty. {_REPLACE}")
         with path.open("rb") as file:
-            promised, present = _wav_data_sizes(file) or (0, 0)
+            promised, present = sound_sizes(file)
     except PermissionError as error:
         raise InputError(f"{path} may not be read. Check its permissions.") from error
-    # libsndfile would return what is left of a truncated WAV without a word.
     if present < promised < _PLACEHOLDER_SIZE:
         raise InputError(
             f"{path} is truncated: its header promises {promised} bytes of sound "
@@ -102,19 +101,3 @@ def _require_usable_length(sound: soundfile.SoundFile, path: str | os.PathLike[s
             f"{path} holds {sound.frames * sound.channels:,} samples and the limit is "
             f"{MAX_SAMPLES:,}. Cut it, resample it or mix it down."
         )
-
-
-def _wav_data_sizes(file: IO[bytes]) -> tuple[int, int] | None:
-    """Return the bytes of sound that a WAV promises and that follow, or None if it is no WAV."""
-    header = file.read(12)
-    if header[:4] not in (b"RIFF", b"RIFX") or header[8:] != b"WAVE":
-        return None
-    order: Literal["little", "big"] = "little" if header[:4] == b"RIFF" else "big"
-    # A chunk's name is text. Stopping at anything else avoids crawling through a damaged file.
-    while len(chunk := file.read(8)) == 8 and chunk[0] >= ord(" "):
-        size = int.from_bytes(chunk[4:], order)
-        if chunk[:4] == b"data":
-            start = file.tell()
-            return size, file.seek(0, os.SEEK_END) - start
-        file.seek(size + size % 2, os.SEEK_CUR)
-    return None
