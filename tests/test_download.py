@@ -84,8 +84,8 @@ def direct_and_without_pauses(monkeypatch):
 
 @pytest.fixture
 def pauses(monkeypatch):
-    """The seconds that urllib3 would have slept between attempts."""
-    clock = SimpleNamespace(time=time.time, sleep=(slept := []).append)
+    """The seconds that urllib3 would have slept between attempts, at the start of 1970."""
+    clock = SimpleNamespace(time=lambda: 0, sleep=(slept := []).append)
     monkeypatch.setattr("urllib3.util.retry.time", clock)
     return slept
 
@@ -157,11 +157,35 @@ def test_a_slow_server_times_out(server, tmp_path, fault):
         download_wavs(server.url, [NAME], tmp_path, timeout=0.1, attempts=1)
 
 
-def test_a_request_to_wait_is_obeyed_up_to_a_limit(server, tmp_path, monkeypatch, pauses):
-    monkeypatch.setattr(download, "LONGEST_PAUSE", 0.2)
-    server.faults[NAME] = [lambda handler, _: handler.reply(b"", 429, {"Retry-After": 20})]
+def wait(value, status=429):
+    return lambda handler, _: handler.reply(b"", status, {"Retry-After": value})
+
+
+@pytest.mark.parametrize("status", [403, 429, 503])
+def test_a_request_to_wait_is_obeyed_in_full(server, tmp_path, pauses, status, capsys):
+    server.faults[NAME] = [wait(120, status), wait(7, status)]
     download_wavs(server.url, [NAME], tmp_path)
-    assert pauses == [0.2]
+    assert (pauses, files(tmp_path)) == ([120, 7], [NAME])
+    assert "Waiting 120 s" in capsys.readouterr().err
+
+
+def test_a_wait_may_be_given_as_a_date_and_a_garbled_one_is_ignored(server, tmp_path, pauses):
+    server.faults[NAME] = [wait("Thu, 01 Jan 1970 00:01:30 GMT"), wait("soon")]
+    download_wavs(server.url, [NAME], tmp_path)
+    assert (pauses, files(tmp_path)) == ([90], [NAME])
+
+
+def test_a_wait_past_the_limit_is_named_and_not_cut_short(server, tmp_path, pauses):
+    server.faults[NAME] = [wait(3600)]
+    with pytest.raises(MissingDataError, match=r"rate limit .* 3600 s.*Wait.*clone"):
+        download_wavs(server.url, [NAME], tmp_path)
+    assert (pauses, server.requests) == ([], [NAME])
+
+
+def test_a_lasting_rate_limit_is_not_blamed_on_the_connection(server, tmp_path):
+    server.faults[NAME] = [lambda handler, _: handler.reply(b"", 429)] * 4
+    with pytest.raises(MissingDataError, match=r"rate limit is reached \(HTTP 429\). Wait.*clone"):
+        download_wavs(server.url, [NAME], tmp_path)
 
 
 def test_redirects_are_followed_and_are_no_failures(server, tmp_path):

@@ -1,6 +1,7 @@
 """Fetching WAV files over HTTP, so that each is either whole on disk or absent."""
 
 import os
+import sys
 import time
 import urllib.request
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ from urllib.parse import quote, unquote
 import urllib3
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
-from urllib3.exceptions import HTTPError, ProtocolError
+from urllib3.exceptions import HTTPError, InvalidHeader, ProtocolError
 
 from dynlearn._files import atomic_write
 from dynlearn.datasets.sound import is_whole_wav
@@ -21,7 +22,28 @@ from dynlearn.errors import InputError, MissingDataError, TooLargeError
 MAX_BYTES = 4 * 2**20
 CONNECTIONS = 4
 BACKOFF = 1.0
-LONGEST_PAUSE = 60
+LONGEST_PAUSE = 300
+_RATE_LIMIT = "the files that arrived are kept. Or clone the corpus, and give that as the root."
+
+
+class _Retry(urllib3.Retry):
+    """Waits as long as a server asks, or not at all: asking again too soon can prolong a ban."""
+
+    RETRY_AFTER_STATUS_CODES = frozenset([403, 429, 503])
+
+    def get_retry_after(self, response: urllib3.BaseHTTPResponse) -> float | None:
+        try:
+            seconds = super().get_retry_after(response)
+        except InvalidHeader:
+            return None
+        if seconds and seconds > LONGEST_PAUSE:
+            raise MissingDataError(
+                f"The server's rate limit asks for a pause of at least {seconds:.0f} s "
+                f"(HTTP {response.status}). Wait, and run again: {_RATE_LIMIT}"
+            )
+        if seconds:
+            print(f"Waiting {seconds:.0f} s, as the server asks.", file=sys.stderr)
+        return seconds
 
 
 def download_wavs(
@@ -35,14 +57,13 @@ def download_wavs(
     http, folder = _connect(url, timeout), Path(os.path.realpath(root))
     missing = [name for name in dict.fromkeys(names) if not _target(folder, name).is_file()]
     # No total, which would count redirects as failures.
-    retry = urllib3.Retry(
+    retry = _Retry(
         total=None,
         **dict.fromkeys(["connect", "read", "status", "other"], attempts - 1),  # type: ignore[arg-type]
         redirect=10,
         status_forcelist=[408, 429, *range(500, 600)],
         backoff_factor=BACKOFF,
         raise_on_status=False,
-        retry_after_max=LONGEST_PAUSE,
     )
 
     def fetch(name: str) -> tuple[Path, bytes]:
@@ -103,6 +124,11 @@ def _target(folder: Path, name: str) -> Path:
 def _get(http: urllib3.PoolManager, address: str, retry: urllib3.Retry, timeout: float) -> bytes:
     """urllib3 retries until a reply starts. A bad body then counts as one more failed read."""
     with http.request("GET", address, retries=retry, preload_content=False) as reply:
+        if reply.status == 429 or (reply.status >= 400 and "Retry-After" in reply.headers):
+            raise MissingDataError(
+                f"Cannot download {address}: the server's rate limit is reached "
+                f"(HTTP {reply.status}). Wait, and run again: {_RATE_LIMIT}"
+            )
         if reply.status in retry.status_forcelist:
             raise ProtocolError(f"HTTP {reply.status}")
         if reply.status >= 400:
