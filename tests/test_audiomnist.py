@@ -11,8 +11,9 @@ import torch
 from recordings import real_root, utterance, write_corpus
 from torch.utils.data import DataLoader
 
-from dynlearn.datasets import AudioMNIST, fold_speakers
+from dynlearn.datasets import AudioMNIST, collate_clips, fold_speakers
 from dynlearn.errors import InputError, MissingDataError
+from dynlearn.tasks import Bands, LogMel
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +50,50 @@ def test_a_transform_lets_a_loader_batch_the_items(root):
     assert digits.tolist() == [0, 0, 1, 1]
 
 
+def test_clips_of_unequal_length_are_padded_and_their_lengths_kept(root):
+    loader = DataLoader(AudioMNIST(root, speakers=2), batch_size=4, collate_fn=collate_clips)
+    waveforms, rates, digits, speakers, repetitions, lengths = next(iter(loader))
+    sounds = [utterance(2, d, r, 8000).tolist() for d in (0, 1) for r in (2, 10)]
+    longest = max(map(len, sounds))
+    assert lengths.tolist() == [len(sound) for sound in sounds] != [longest] * 4
+    assert (waveforms * 32768).tolist() == [[s + [0] * (longest - len(s))] for s in sounds]
+    labels = torch.stack([rates, digits, speakers, repetitions])
+    assert labels.tolist() == [[8000] * 4, [0, 0, 1, 1], [2] * 4, [2, 10, 2, 10]]
+
+
+def test_clips_with_time_first_are_refused_with_the_remedy(root):
+    data = AudioMNIST(root, transform=lambda waveform: waveform.T)
+    with pytest.raises(InputError, match="put time last"):
+        collate_clips([data[0], data[1]])
+
+
+@pytest.mark.parametrize("rate", [16000, 48000])
+def test_features_as_the_transform_see_the_files_own_rate(tmp_path, rate):
+    tone = 0.1 * np.sin(2 * np.pi * 750 * np.arange(rate // 2) / rate)
+    soundfile.write(tmp_path / "3_12_0.wav", tone, rate)
+    features, *rest = AudioMNIST(tmp_path, transform=Bands([375, 750, 2250]))[0]
+    assert rest == [rate, 3, 12, 0]
+    assert features[10].argmax() == 1
+    mel = AudioMNIST(tmp_path, transform=LogMel())[0][0]
+    assert (mel.shape, mel.dtype) == ((51, 16), torch.float32)
+    centres = 700 * (np.geomspace(1 + 100 / 700, 1 + 8000 / 700, 18)[1:-1] - 1)
+    assert mel[10].argmax() == np.abs(centres - 750).argmin()
+
+
+@pytest.mark.parametrize("features", [Bands(), LogMel()])
+def test_features_inside_another_transform_say_why_they_cannot_work(root, features):
+    with pytest.raises(InputError, match=r"does not tell its rate.*whole transform"):
+        AudioMNIST(root, transform=lambda waveform: features(waveform))[0]
+
+
+def test_torchaudios_subset_names_work_with_or_without_a_fold(root):
+    assert fold_speakers(3, "training") == fold_speakers(3, "train")
+    assert fold_speakers(3, "testing") == fold_speakers(3, "test")
+    assert len(AudioMNIST(root, speakers=[2, 6, 36], subset="training")) == 12
+    data = AudioMNIST(root, speakers=[2, 6, 36], fold=1, subset="testing")
+    assert {recording.speaker for recording in data.recordings} == {6}
+
+
 @pytest.mark.parametrize("speakers", [36, "36", ["36"], np.int64(36), torch.tensor([36])])
 def test_a_speaker_may_be_a_number_or_text(root, speakers):
     assert keys(AudioMNIST(root, speakers=speakers, digits=0, repetitions=[2])) == [(36, 0, 2)]
@@ -66,7 +111,8 @@ def test_a_speaker_may_be_a_number_or_text(root, speakers):
         ({"repetitions": 10}, r"range\(10\) or \[10\]"),
         ({"download": ""}, "True or False"),
         ({"fold": 0}, "together"),
-        ({"subset": "test"}, "together"),
+        ({"fold": 1}, "together"),
+        ({"transform": LogMel}, r"such as LogMel\(\)"),
         ({"fold": 5, "subset": "test"}, "0 to 4"),
         ({"fold": 0, "subset": "valid"}, "Did you mean 'validation'"),
         ({"fold": 0, "subset": "test", "speakers": 2}, "Choose from: 5, 13"),

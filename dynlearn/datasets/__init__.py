@@ -1,6 +1,12 @@
 """Data sets, as plain torch Datasets."""
 
-from dynlearn.datasets.audiomnist import AudioMNIST, Recording, SpeakerInfo, fold_speakers
+from dynlearn.datasets.audiomnist import (
+    AudioMNIST,
+    Recording,
+    SpeakerInfo,
+    collate_clips,
+    fold_speakers,
+)
 from dynlearn.datasets.sound import read_sound
 from dynlearn.datasets.tables import Table, TimeSeriesTables, read_table
 
@@ -10,6 +16,7 @@ __all__ = [
     "SpeakerInfo",
     "Table",
     "TimeSeriesTables",
+    "collate_clips",
     "fold_speakers",
     "read_sound",
     "read_table",

@@ -6,11 +6,13 @@ import operator
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from dynlearn.datasets.download import download_wavs
@@ -32,6 +34,7 @@ _GROUPS = (
     (5, 13, 18, 22, 26, 32, 33, 42, 45, 51, 52, 60),
 )
 _GROUPS_OF_FOLD_0 = {"train": (0, 1, 2), "validation": (3,), "test": (4,)}
+_GROUPS_OF_FOLD_0 |= {"training": (0, 1, 2), "testing": (4,)}  # as torchaudio names them
 
 _RECORDING_NAME = re.compile(r"([0-9])_([0-9]{1,2})_([0-9]{1,2})\.(?:wav|flac)", re.IGNORECASE)
 _METADATA_NAME = "audiomnist_meta.txt"
@@ -72,10 +75,12 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
         download: Fetch the chosen recordings that are missing into `root/data/NN/`.
         speakers: One or several of 1 to 60, as in 12, "12" or "02".
         digits: One or several of 0 to 9.
-        transform: Applied to each waveform, which is float32 of shape (1, samples).
+        transform: Applied to each waveform, which is float32 of shape (1, samples). `LogMel()`
+            and other `Features` give their (frames, bands) in its place.
         repetitions: Several of 0 to 49.
-        fold: One of the authors' splits by speaker, 0 to 4. `speakers` narrows it.
-        subset: The part of the fold: "train", "validation" or "test".
+        fold: One of the authors' splits by speaker, 0 to 4; 0 if only `subset` is given.
+        subset: The part of the fold: "train" or "training", "validation", "test" or "testing".
+            `speakers` narrows it.
         url: The address under which `data/NN/D_NN_R.wav` is served.
     """
 
@@ -94,6 +99,10 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
     ) -> None:
         self.root = Path(root).expanduser().absolute()
         self.transform = transform
+        if isinstance(transform, type) or not (transform is None or callable(transform)):
+            raise InputError(
+                f"transform is {transform!r}; give a function or an instance, such as LogMel()."
+            )
         if not isinstance(download, bool):
             raise InputError(f"download is {download!r}; give True or False.")
         if isinstance(repetitions, int):
@@ -122,6 +131,8 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
 
     def __getitem__(self, n: int) -> tuple[Tensor, int, int, int, int]:
         path, digit, speaker, repetition = self.recordings[n]
+        if of_file := getattr(self.transform, "of_file", None):  # Features need the rate too.
+            return of_file(path), read_sample_rate(path), digit, speaker, repetition
         waveform, rate = read_sound(path)
         if self.transform is not None:
             waveform = self.transform(waveform)
@@ -145,6 +156,23 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
                 f"{path} cannot be read as JSON with an entry for each speaker. "
                 "Replace it or delete it: the recordings do not need it."
             ) from error
+
+
+def collate_clips(items: Sequence[tuple[Tensor, int, int, int, int]]) -> tuple[Tensor, ...]:
+    """Batch clips of unequal length, as a DataLoader's `collate_fn`.
+
+    Returns `(waveforms, sample_rates, digits, speakers, repetitions, lengths)`. The last axis of
+    each waveform is padded with zeros at its end, and `lengths` has its size before that.
+    """
+    clips, *labels = zip(*items, strict=True)
+    if len(shapes := {tuple(clip.shape[:-1]) for clip in clips}) > 1:
+        raise InputError(
+            f"Clips differ before their last axis ({min(shapes)} and {max(shapes)}), and only "
+            "that one is padded; have the transform put time last."
+        )
+    lengths = [clip.shape[-1] for clip in clips]
+    padded = [pad(clip, (0, max(lengths) - clip.shape[-1])) for clip in clips]
+    return torch.stack(padded), *map(torch.tensor, labels), torch.tensor(lengths)
 
 
 def fold_speakers(fold: int, subset: str) -> list[int]:
@@ -200,8 +228,9 @@ def _within_fold(
 ) -> list[int] | None:
     if fold is None and subset is None:
         return speakers
-    if fold is None or subset is None:
+    if subset is None:
         raise InputError("Give fold (0 to 4) and subset (train, validation or test) together.")
+    fold = 0 if fold is None else fold
     members = fold_speakers(fold, subset)
     kept = [speaker for speaker in members if speakers is None or speaker in speakers]
     if not kept:

@@ -98,6 +98,7 @@ class Bands(Features):
         return max(self.frequencies)
 
     def __call__(self, second: Tensor) -> Tensor:
+        _require_one_axis(second)
         bins = [round(frequency * 256 / RATE) for frequency in self.frequencies]
         magnitudes = _transform("Spectrogram", n_fft=256, hop_length=120, power=1)(second)[bins].T
         times = torch.arange(len(magnitudes), dtype=torch.float64) * 120 / RATE
@@ -131,6 +132,7 @@ class LogMel(Features):
         return self.high
 
     def __call__(self, second: Tensor) -> Tensor:
+        _require_one_axis(second)
         mel = {"n_mels": self.bands, "f_min": self.low, "f_max": self.high}
         power = _transform("MelSpectrogram", sample_rate=RATE, n_fft=1024, hop_length=960, **mel)(
             second
@@ -160,6 +162,15 @@ def cached_features(features: Features, paths: Sequence[Path]) -> Tensor:
             torch.save((stored, doubts, _digest(stored)), file)
     _warn(doubts)
     return stored
+
+
+def _require_one_axis(second: Tensor) -> None:
+    if second.ndim != 1:
+        raise InputError(
+            f"Features take ({RATE},) samples at {RATE} Hz, not shape {tuple(second.shape)}, and "
+            "a waveform does not tell its rate. Give them to AudioMNIST as the whole transform, "
+            "or call .of_file(path)."
+        )
 
 
 def _warn(doubts: Sequence[str]) -> None:
