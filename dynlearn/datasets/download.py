@@ -56,9 +56,8 @@ def download_wavs(
     """
     http, folder = _connect(url, timeout), Path(os.path.realpath(root))
     missing = [name for name in dict.fromkeys(names) if not _target(folder, name).is_file()]
-    # No total, which would count redirects as failures.
     retry = _Retry(
-        total=None,
+        total=attempts + 10,  # Redirects count too.
         **dict.fromkeys(["connect", "read", "status", "other"], attempts - 1),  # type: ignore[arg-type]
         redirect=10,
         status_forcelist=[408, 429, *range(500, 600)],
