@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from dynlearn.datasets import delimited, tables
+from dynlearn.datasets import delimited, tables, text
 from dynlearn.datasets.tables import TimeSeriesTables, read_table
 from dynlearn.errors import InputError, MissingDataError, TooLargeError
 
@@ -229,7 +229,7 @@ def test_a_workbook_is_told_apart_from_text(tmp_path):
 
 def test_the_size_limits_cover_files_unpacked_arrays_and_lines(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "MAX_BYTES", 2000)
-    monkeypatch.setattr(delimited, "MAX_LINE_LENGTH", 100)
+    monkeypatch.setattr(text, "MAX_LINE_LENGTH", 100)
     np.savez_compressed(tmp_path / "packed.npz", time=np.zeros(1000))
     for path in [
         tmp_path / "packed.npz",

@@ -3,10 +3,23 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dynlearn.errors import InputError, require_choice
 
-_UNIT = re.compile(r"\s*(?:\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\]| / \S+)$")
+UNIT = re.compile(r"\s*(?:\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\]| / \S+)$")
+
+
+class Request(NamedTuple):
+    """What to read from a table. `wanted` starts with the time; see `read_table` for the rest."""
+
+    wanted: list[str]
+    optional: list[str]
+    decimal: str | None
+    delimiter: str | None
+    encoding: str | None
+    names: Sequence[str] | None
+    time_format: str | None
 
 
 def normalise(name: str) -> str:
@@ -17,7 +30,7 @@ def normalise(name: str) -> str:
 def match_columns(names: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
     """Match the closest spellings first, so that `V` and `v` can be different columns."""
     matches: dict[str, list[int]] = {name: [] for name in wanted}
-    for spell, unit in ((str.strip, "$"), (normalise, "$"), (normalise, _UNIT)):
+    for spell, unit in ((str.strip, "$"), (normalise, "$"), (normalise, UNIT)):
         free: dict[str, list[int]] = {}
         for i in sorted(set(range(len(names))).difference(*matches.values())):
             free.setdefault(re.sub(unit, "", spell(names[i])), []).append(i)

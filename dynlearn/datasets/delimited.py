@@ -5,100 +5,104 @@ import io
 import re
 from array import array
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from charset_normalizer import from_bytes
 
 from dynlearn.datasets.cells import MISSING, decimal_mark, to_numbers
-from dynlearn.datasets.columns import locate, normalise
-from dynlearn.datasets.header import (
-    COMMENT,
-    NUMERIC,
-    Header,
-    find_header,
-    is_open,
-    record_end,
-    split,
-)
-from dynlearn.errors import InputError, TooLargeError
-
-MAX_LINE_LENGTH = 1_000_000
-ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+from dynlearn.datasets.columns import UNIT, Request, locate, match_columns, normalise
+from dynlearn.datasets.header import Header, find_header
+from dynlearn.datasets.records import COMMENT, NUMERIC, is_open, record_end, split
+from dynlearn.datasets.timestamps import to_seconds
+from dynlearn.errors import InputError
 
 _BLOCK = 50_000
+_JOIN = "\x1f"  # for the delimiters that pandas cannot split at
 _PROSE = re.compile(r"[\W_]*(?:\d+ +)?[^\W\d_]")
 _TIME_UNIT = re.compile(r"\W*(?:[mu\u03bcnpf]?s|(?:milli|micro)?sec(?:ond)?s?|min|h)\W*")
 _TOTAL = re.compile(r"\W*(?:(?:grand )?totals?|sum)\W*", re.IGNORECASE)
 _SUMMARY = re.compile(r"\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|std|min|max|count)\b")
 
 
-def guess_encoding(data: bytes) -> str:
-    # A table is no prose: the high threshold drops no reading for looking unlike a language.
-    return from_bytes(
-        data, chunk_size=32, threshold=99, cp_isolation=ENCODINGS, preemptive_behaviour=False
-    )[0].encoding
+class _Rows(NamedTuple):
+    text: bytes
+    delimiter: str
+    lines: np.ndarray
+    units: list[str]
 
 
-def read_lines(data: bytes, encoding: str) -> list[str]:
+def read_columns(lines: list[str], request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The wanted columns, indexed by the number of the line, and the units that they state."""
+    header, time = find_header(lines, request), request.wanted[0]
     try:
-        stream = io.TextIOWrapper(io.BytesIO(data), encoding)
-        lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in stream]
-    except (UnicodeError, LookupError):
-        raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
-    if not any(map(str.strip, lines)):
-        raise InputError("the file is empty; save the recording again.")
-    if max(map(len, lines)) > MAX_LINE_LENGTH:
-        raise TooLargeError(
-            f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
-        )
-    return lines
-
-
-def read_columns(
-    lines: list[str], wanted: list[str], optional: list[str], decimal: str | None, given: str | None
-) -> pd.DataFrame:
-    """The wanted columns, of which the first is the time, indexed by the number of the line."""
-    header = find_header(lines, wanted, optional, given)
-    try:
-        places = locate(header.names, wanted, optional)
+        places = locate(header.names, request.wanted, request.optional)
     except InputError as error:
         raise InputError(f"line {header.start + 1}: {error}") from None
-    used, delimiter = list(places.values()), header.delimiter
-    # pandas pads a short row and counts no lines, so it is given only the lines that are rows.
-    rows, numbers, others, labels = io.BytesIO(), array("q"), {}, ("", "")
-    native = delimiter != " " and delimiter.isascii()
+    rows = _select_rows(lines, header, list(places.values()))
+    units = {name: _unit(header, rows.units, place) for name, place in places.items()}
+    plain = {name: place for name, place in places.items() if name != time or not header.is_stamp}
+    decimal = request.decimal or decimal_mark(_cells(rows, plain), header.delimiter)
+    table = pd.concat(to_numbers(block, decimal) for block in _cells(rows, plain))
+    if header.is_stamp:
+        dates = [i for i in match_columns(header.names, ["date"])["date"] if i != places[time]]
+        stamps = pd.concat(
+            _cells(rows, dict(zip(["time", "date"], [places[time], *dates], strict=False)))
+        )
+        table[time] = to_seconds(stamps["time"], stamps.get("date"), request.time_format)
+    elif header.axis:
+        axis = pd.DataFrame([header.axis], [header.stop + 1], ["Start", "Increment"], dtype=object)
+        start, step = to_numbers(axis, decimal).iloc[0]
+        table[time] = start + step * table[time]
+    if header.is_stamp or header.axis:
+        units[time] = "s"
+    return table, units
+
+
+def _select_rows(lines: list[str], header: Header, used: list[int]) -> _Rows:
+    """pandas pads a short row and counts no lines, so it is given only the lines that are rows."""
+    text, numbers, others, labels = io.BytesIO(), array("q"), {}, ("", "")
+    delimiter = (
+        header.delimiter if "!" <= header.delimiter <= "~" or header.delimiter == "\t" else _JOIN
+    )
     for number, line, cells in _records(lines, header, used):
-        if not (header.fits(cells) and NUMERIC.fullmatch(cells[used[0]])):
+        if not (header.fits(cells) and header.is_time(cells[used[0]])):
             others[number] = cells
             continue
-        line = (line if native else "\x1f".join(cells)).replace("\0", "\ufffd")  # NUL ends a cell
-        rows.write(f"{line}\n".encode())
+        line = _JOIN.join(cells) if delimiter == _JOIN else line
+        text.write(line.replace("\0", "\ufffd").encode() + b"\n")  # A NUL would end its cell.
         numbers.append(number)
         labels = labels[1], cells[0]
-    _require_notes(others, numbers, header, used)
+    units = _require_notes(others, numbers, header, used)
     if 0 not in used and _TOTAL.fullmatch(labels[1]) and labels[0] != labels[1]:
         numbers.pop()  # Its summed times would pass for one more sample.
     if not numbers:
         raise InputError(f"line {header.start + 1}: no numbers follow the header; add the rows.")
+    return _Rows(text.getvalue(), delimiter, np.asarray(numbers), units)
 
-    def blocks() -> Iterator[pd.DataFrame]:
-        rows.seek(0)
-        form: dict[str, Any] = (
-            {"sep": delimiter} if native else {"sep": "\x1f", "quoting": csv.QUOTE_NONE}
-        )
-        form |= {"skipinitialspace": True, "header": None, "dtype": object, "na_filter": False}
-        form["skip_blank_lines"] = False
-        for block in pd.read_csv(rows, usecols=used, nrows=len(numbers), chunksize=_BLOCK, **form):
-            yield (
-                block[used]
-                .set_axis(list(places), axis=1)
-                .set_axis(np.asarray(numbers)[block.index])
-            )
 
-    decimal = decimal or decimal_mark(blocks(), delimiter)
-    return pd.concat(to_numbers(block, decimal) for block in blocks())
+def _cells(rows: _Rows, places: dict[str, int]) -> Iterator[pd.DataFrame]:
+    """Yield the named columns as text, in blocks: a string takes far more memory than a number."""
+    for block in pd.read_csv(
+        io.BytesIO(rows.text),
+        sep=rows.delimiter,
+        header=None,
+        usecols=[0, *places.values()],
+        dtype=object,
+        na_filter=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        quoting=csv.QUOTE_NONE if rows.delimiter == _JOIN else csv.QUOTE_MINIMAL,
+        nrows=len(rows.lines),
+        chunksize=_BLOCK,
+    ):
+        block.index = rows.lines[block.index]
+        yield block[list(places.values())].set_axis(list(places), axis=1)
+
+
+def _unit(header: Header, row: list[str], place: int) -> str:
+    in_name = UNIT.search(header.names[place].strip())
+    return in_name[0] if in_name else "".join(row[place : place + 1])
 
 
 def _records(
@@ -111,7 +115,7 @@ def _records(
         if mark := COMMENT.match(line):
             cells = line.split(None if delimiter == " " else delimiter)
             labelled = 0 not in used and cells[0][mark.end() : mark.end() + 1].strip()
-            if labelled and header.fits(cells) and NUMERIC.fullmatch(cells[used[0]]):
+            if labelled and header.fits(cells) and header.is_time(cells[used[0]]):
                 raise InputError(
                     f"line {stop}: {cells[0][:40]!r} could start a comment or a row; "
                     f"put a space after {mark[0].strip()} for a comment, or remove it for a row."
@@ -134,8 +138,9 @@ def _records(
 
 def _require_notes(
     others: dict[int, list[str]], rows: Sequence[int], header: Header, used: list[int]
-) -> None:
-    """Pass the lines that are plainly no data, and refuse one that may be a damaged row."""
+) -> list[str]:
+    """Refuse a line that may be a damaged row, and return the row of units if there is one."""
+    units: list[str] = []
     first, last, blank = (rows[0], rows[-1], 0) if rows else (float("inf"), 0, 0)
     preamble, time = {tuple(filter(None, map(normalise, header.names)))}, used[0]
     for number, cells in others.items():
@@ -144,9 +149,13 @@ def _require_notes(
             blank = number
             continue
         stamp, fits = "".join(cells[time : time + 1]).strip(), header.fits(cells)
-        timed, prose = NUMERIC.fullmatch(stamp), _PROSE.match(words[0]) and words[0] not in MISSING
+        timed, prose = header.is_time(stamp), _PROSE.match(words[0]) and words[0] not in MISSING
         values = any(NUMERIC.fullmatch(cells[i]) for i in used if i < len(cells))
-        if number < first and (_TIME_UNIT.fullmatch(normalise(stamp)) or (prose and not values)):
+        if number < first and (
+            _TIME_UNIT.fullmatch(normalise(stamp)) or (header.axis and stamp.lower() == "sequence")
+        ):
+            units = cells
+        if units is cells or (number < first and prose and not values):
             preamble.add(words)
         text = prose and (len(words) == 1 or not (fits or values)) and (time == 0 or not timed)
         footer = not timed and (
@@ -162,8 +171,10 @@ def _require_notes(
                 f"line {number}: {len(cells)} cells under a header of {len(header.names)}; name "
                 "every column, quote decimal commas, write NaN in gaps, and start notes with #."
             )
-        cause = f"{stamp[:40]!r} is not a number" if stamp else "no time"
+        kind = "a time in the form expected" if header.is_stamp else "a number"
+        cause = f"{stamp[:40]!r} is not {kind}" if stamp else "no time"
         raise InputError(
-            f"line {number}: {cause} in column {header.names[time].strip()!r}; give the "
-            "elapsed time as a plain number, or start the line with # if it is a note."
+            f"line {number}: {cause} in column {header.names[time].strip()!r}; give the elapsed "
+            "time, set time_format to the form of a date, or start a note with #."
         )
+    return units

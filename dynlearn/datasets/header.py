@@ -1,16 +1,18 @@
 """Finding the line of a text table that names its columns, and the delimiter between them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
-from dynlearn.datasets.columns import match_columns, normalise
+from dynlearn.datasets.columns import Request, locate, match_columns, normalise
+from dynlearn.datasets.records import COMMENT, NUMERIC, record_end, split
+from dynlearn.datasets.timestamps import STAMP, has_format
 from dynlearn.errors import InputError
 
 MAX_HEADER_LINE = 1000
-COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*|"#\s')
-NUMERIC = re.compile(r"""[\s'="]*[-+\u2212\u2013]?[.,]?\d[-+\u2212\u2013\d\s.,'\u2019"eEdD]*""")
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: (?:\([^()]*\)|\[[^][]*\]))?)')
+_ROWS_SAMPLED = 100
 
 
 class Header(NamedTuple):
@@ -20,45 +22,35 @@ class Header(NamedTuple):
     stop: int
     delimiter: str
     names: list[str]
+    # What tells a row's time from a note, if that is a date or a clock time.
+    is_stamp: Callable[[str], object] | None = None
+    # How many of the last names a row may leave without a cell.
+    omitted: int = 0
+    # The first time and the step, if the time column only counts samples.
+    axis: tuple[str, str] | None = None
+
+    @property
+    def width(self) -> int:
+        return max((i + 1 for i, name in enumerate(self.names) if name.strip()), default=0)
+
+    def is_time(self, cell: str) -> bool:
+        return bool((self.is_stamp or NUMERIC.fullmatch)(cell))
 
     def fits(self, cells: list[str]) -> bool:
         """Whether a row lines up, give or take empty cells at the end of it or of the header."""
         if len(cells) == len(self.names):
             return True
-        width = max((i + 1 for i, name in enumerate(self.names) if name.strip()), default=0)
-        return len(cells) >= width and not "".join(cells[width:]).strip()
+        width = self.width
+        return len(cells) >= width - self.omitted and not "".join(cells[width:]).strip()
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    """The cells of one line. The last ends in a newline if its quote is left open."""
-    if delimiter == " " and ('"' in line or "(" in line or "[" in line):
-        return [quoted or bare for quoted, bare in _WORD.findall(line)]
-    if '"' not in line:
-        return line.split(None if delimiter == " " else delimiter)
-    cell = r'{0}(?: *"([^"]*(?:""[^"]*)*)"?)?([^{0}\n]*)'.format(re.escape(delimiter))
-    return [a.replace('""', '"') + b for a, b in re.findall(cell, f"{delimiter}{line}\n")]
-
-
-def is_open(cells: list[str]) -> bool:
-    return bool(cells) and cells[-1].endswith("\n")
-
-
-def record_end(lines: list[str], start: int, delimiter: str) -> int:
-    """The index after the line that closes the quotes opened at `start`, or 0 if none does."""
-    if '"' not in lines[start]:
-        return start + 1
-    ends = (i + 1 for i in range(start, len(lines)) if '"' in lines[i])
-    return next((i for i in ends if not is_open(split(" ".join(lines[start:i]), delimiter))), 0)
-
-
-def find_header(
-    lines: list[str], wanted: Sequence[str], optional: Sequence[str], delimiter: str | None
-) -> Header:
+def find_header(lines: list[str], request: Request) -> Header:
     """Take the last line above the data that names the time and lines up with the rows."""
-    top, end = lines[: MAX_HEADER_LINE + 100], MAX_HEADER_LINE
+    top, end = lines[: MAX_HEADER_LINE + _ROWS_SAMPLED], MAX_HEADER_LINE
+    wanted, optional = request.wanted, request.optional
     declared = re.match(r'"?sep=(.)', top[0], re.IGNORECASE)
     # Whitespace comes last, as it also splits names and notes.
-    delimiters = delimiter or (declared[1] if declared else ",;\t| ")
+    delimiters = request.delimiter or (declared[1] if declared else ",;\t| ")
     fitting: list[Header] = []
     complete: list[tuple[Header, dict[str, list[int]]]] = []
     others: list[Header] = []
@@ -67,14 +59,19 @@ def find_header(
         if not named or not (fitting[-1].stop if fitting else 0) <= start < end:
             continue
         for header in _candidates(top, start, delimiters):
+            if not match_columns(header.names, wanted)[wanted[0]]:
+                continue
+            header = _adapt(top, header, request)
             matches = match_columns(header.names, wanted)
-            if (time := matches[wanted[0]]) and (first := _first_row(top, header, time[0])):
+            if first := _first_row(top, header, matches[wanted[0]][0]):
                 fitting.append(header)
                 if all(places or name in optional for name, places in matches.items()):
                     complete.append((header, matches))
                     end = min(end, first)
                 break
-            others += [header] if time else []
+            others.append(header)
+    if request.names and not complete:
+        return _named_by_user(top, request, delimiters)
     if complete and COMMENT.match(top[fitting[-1].start]):
         # A comment such as `# x against time` can pass for a header.
         (header, matches), last = complete[0], fitting[-1]
@@ -92,13 +89,13 @@ def find_header(
 def _closest(top: list[str], wanted: Sequence[str], delimiters: str, timed: list[Header]) -> Header:
     """No line passes for the header. The closest lets a later message say what is wrong."""
     if not timed and "\0" in "".join(top):
-        raise InputError("binary data, not text; save the table as CSV or NPZ.")
+        raise InputError("binary data, not text; save the table as CSV, XLSX or NPZ.")
     end = next((i for i, line in enumerate(top) if re.match(r'[\s"|]*[-+]?\.?\d', line)), 1)
     above = [h for i in range(max(end - 5, 0), end) for h in _candidates(top, i, delimiters)]
     if not timed and (end >= MAX_HEADER_LINE or not above):
         raise InputError(
             f"line {end + 1}: no header above the numbers in the first {MAX_HEADER_LINE} lines; "
-            f"add a line that names the columns ({', '.join(wanted)})."
+            f"name the columns ({', '.join(wanted)}) in a line above them, or in order in `names`."
         )
 
     def rank(header: Header) -> tuple[int, int]:
@@ -122,10 +119,65 @@ def _candidates(top: list[str], start: int, delimiters: str) -> Iterator[Header]
             yield Header(start, start + 1, " ", re.split(r"\s{2,}", text.strip()))
 
 
+def _named_by_user(top: list[str], request: Request, delimiters: str) -> Header:
+    """Take the delimiter that gives the most rows. A comma comes late, as it may be a decimal's."""
+    names = list(request.names or ())
+    time = locate(names, request.wanted, request.optional)[request.wanted[0]]
+
+    def rows(header: Header) -> tuple[int, int]:
+        timed = [cells for _, cells in _rows(top, header, time) if len(cells) > (len(names) > 1)]
+        return sum(map(header.fits, timed)), len(timed)
+
+    order = sorted(delimiters, key=lambda delimiter: delimiter in ", ")
+    return max((_with_stamps(top, Header(0, 0, d, names), time, request) for d in order), key=rows)
+
+
+def _adapt(top: list[str], header: Header, request: Request) -> Header:
+    """Allow for the programs whose rows do not line up with their header."""
+    matches = match_columns(header.names, request.wanted)
+    time, last = matches[request.wanted[0]][0], max(chain(*matches.values()))
+    names = [normalise(name) for name in header.names[: header.width]]
+    below = [split(line, header.delimiter) for line in top[header.stop :][:1]]
+    # Rigol oscilloscopes count samples, and give the time axis in the line under the header.
+    if names[-2:] == ["start", "increment"] and last < len(names) - 2 and below:
+        units, axis = below[0], below[0][len(names) - 2 : len(names)]
+        if len(axis) == 2 and normalise(units[time]) == "sequence":
+            return header._replace(omitted=2, axis=(axis[0], axis[1]))
+    # R starts each row with its name in quotes, and gives that column no name.
+    shifted = _with_stamps(top, header._replace(names=["", *header.names]), time + 1, request)
+    rows = list(islice(_rows(top, shifted, time + 1), _ROWS_SAMPLED))
+    if (
+        top[header.start].startswith('"')
+        and all(top[i].startswith('"') and len(row) == len(names) + 1 for i, row in rows)
+        and any(row[-1].strip() and top[i].count('"') < 2 * len(row) for i, row in rows)
+    ):
+        return shifted
+    # LabVIEW ends its header with a column of comments, which most rows lack.
+    header = _with_stamps(top, header, time, request)
+    if names[-1] in ("comment", "comments", "note", "notes") and last < len(names) - 1:
+        lengths = {len(row) for _, row in islice(_rows(top, header, time), _ROWS_SAMPLED)}
+        if "x value" in names or lengths == {len(names) - 1}:
+            return header._replace(omitted=1)
+    return header
+
+
+def _with_stamps(top: list[str], header: Header, time: int, request: Request) -> Header:
+    """Look for dates or clock times, unless a row has a plain number as its time."""
+    if request.time_format:
+        return header._replace(is_stamp=partial(has_format, time_format=request.time_format))
+    stamped = header._replace(is_stamp=STAMP.match)
+    plain = any(not STAMP.match(row[time]) for _, row in _rows(top, header, time))
+    return stamped if not plain and any(_rows(top, stamped, time)) else header
+
+
 def _first_row(top: list[str], header: Header, time: int) -> int | None:
     """Find the first line under a would-be header that has a time, if its cells line up."""
+    return next((i if header.fits(row) else None for i, row in _rows(top, header, time)), None)
+
+
+def _rows(top: list[str], header: Header, time: int) -> Iterator[tuple[int, list[str]]]:
+    """Yield the index and the cells of each line under a header that has a time."""
     for i in range(header.stop, len(top)):
         cells = split(" ".join(top[i : record_end(top, i, header.delimiter)]), header.delimiter)
-        if not COMMENT.match(top[i]) and NUMERIC.fullmatch("".join(cells[time : time + 1])):
-            return i if header.fits(cells) else None
-    return None
+        if not COMMENT.match(top[i]) and time < len(cells) and header.is_time(cells[time]):
+            yield i, cells

@@ -19,7 +19,9 @@ def read_npz(
         with zipfile.ZipFile(file) as archive:
             members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
             if not members:
-                raise InputError("a workbook or archive with no arrays; save it as CSV or NPZ.")
+                raise InputError(
+                    "a workbook or archive of another kind; save it as CSV, XLSX or NPZ."
+                )
             places = locate([info.filename[:-4] for info in members], wanted, optional)
             check_size(sum(members[place].file_size for place in places.values()))
             for name, place in places.items():

@@ -1,20 +1,24 @@
-"""Recorded time series, one CSV, TSV or NPZ file per trial, as checked arrays of numbers."""
+"""Recorded time series, one text, XLSX or NPZ file per trial, as checked arrays of numbers."""
 
 import glob
 import os
 import re
-from collections.abc import Sequence
+import zipfile
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch.utils.data import Dataset
 
+from dynlearn.datasets.columns import Request
 from dynlearn.datasets.npz import read_npz
+from dynlearn.datasets.units import Seen, require_same_units
 from dynlearn.errors import InputError, MissingDataError, TooLargeError, require_choice
 
 MAX_BYTES = 10**9
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz")
+_WORKBOOKS = (".xlsx", ".xlsm")
 PathLike = str | os.PathLike[str]
 _NO_VALUE = "has no value; fill it in or remove the row. Only a target or `gaps` may have gaps"
 
@@ -36,56 +40,67 @@ def read_table(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    names: Sequence[str] | None = None,
+    time_format: str | None = None,
 ) -> Table:
     """Read the named columns of one trial, and ignore the rest of the file.
 
     Columns in `gaps` may have missing values, which come back as NaN. Columns in `optional` may
     be absent. `decimal`, `delimiter` and `encoding` are worked out from the file unless given.
+    `names` are those of all columns, in order, for a file with no header. Dates and clock times
+    become seconds from the earliest; `time_format` is for those of an unusual or ambiguous form.
     """
-    _check_options(columns, gaps, optional, decimal, delimiter)
-    file = Path(path).expanduser()
+    request = _request(
+        columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format
+    )
+    return _read(Path(path).expanduser(), columns, gaps, request)[0]
+
+
+def _read(
+    file: Path, columns: Sequence[str], gaps: Sequence[str], request: Request
+) -> tuple[Table, dict[str, str]]:
+    """The table, and the units that its columns state."""
     if not file.is_file():
-        raise MissingDataError(f"{file}: no such file; give the path of a CSV, TSV or NPZ file.")
-    wanted = list(dict.fromkeys([time, *columns]))
-    optional = [name for name in optional if name != time]
-    hint = ""
+        raise MissingDataError(f"{file}: no such file; give the path of a CSV, XLSX or NPZ file.")
+    time, units = request.wanted[0], dict[str, str]()
     try:
         _check_size(file.stat().st_size)
         with file.open("rb") as stream:
             zipped = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-        if zipped or file.suffix.lower() == ".npz":
-            values = read_npz(file, wanted, optional, _check_size)
-            unit, rows = "index", np.arange(len(values[time]))
+        if (zipped or file.suffix.lower() == ".npz") and not _is_workbook(file):
+            values = read_npz(file, request.wanted, request.optional, _check_size)
+            where, rows = "index", np.arange(len(values[time]))
         else:
-            import dynlearn.datasets.delimited as text  # Only now, as pandas is slow to import.
+            # Imported only now, since pandas and openpyxl are slow to load.
+            if zipped:
+                from dynlearn.datasets.workbook import read_workbook
 
-            data = file.read_bytes()
-            codec = encoding or text.guess_encoding(data)
-            if codec not in (encoding, "ascii", "utf_8"):
-                hint = f" The file was read as {codec}; set encoding if that is wrong."
-            lines = text.read_lines(data, codec)
-            frame = text.read_columns(lines, wanted, optional, decimal, delimiter)
-            values, unit, rows = {n: frame[n].to_numpy() for n in frame}, "line", frame.index
+                frame, units = read_workbook(file.read_bytes(), request, _check_size)
+            else:
+                from dynlearn.datasets.text import read_text
+
+                frame, units = read_text(file.read_bytes(), request)
+            values, where, rows = {n: frame[n].to_numpy() for n in frame}, "line", frame.index
         for name, column in values.items():
             bad = np.isinf(column) if name in gaps and name != time else ~np.isfinite(column)
             for i in np.flatnonzero(bad)[:1]:
                 fault = "is infinite; give a finite number" if np.isinf(column[i]) else _NO_VALUE
-                raise InputError(f"{unit} {rows[i]}: column {name!r} {fault}.")
-        order = _time_order(values[time], unit, rows)
+                raise InputError(f"{where} {rows[i]}: column {name!r} {fault}.")
+        order = _time_order(values[time], where, rows)
     except (InputError, TooLargeError) as error:
-        raise type(error)(f"{file}: {error}{hint}") from None
+        raise type(error)(f"{file}: {error}") from None
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}; check that you can open it.") from None
     # Copies, because torch.from_numpy refuses a reversed view.
     found = {name: values[name][order].copy() for name in columns if name in values}
-    return Table(values[time][order].copy(), found)
+    return Table(values[time][order].copy(), found), units
 
 
 class TimeSeriesTables(Dataset[Table]):
     """One `Table` for each file in `paths`, read anew whenever it is indexed.
 
     `files` is a path, a folder, a glob pattern or a list of those. The other arguments are those
-    of `read_table`.
+    of `read_table`. A table whose units differ from those of one read before is refused.
     """
 
     def __init__(
@@ -99,9 +114,19 @@ class TimeSeriesTables(Dataset[Table]):
         decimal: str | None = None,
         delimiter: str | None = None,
         encoding: str | None = None,
+        names: Sequence[str] | None = None,
+        time_format: str | None = None,
     ) -> None:
-        _check_options(columns, gaps, optional, decimal, delimiter)
-        entries = [files] if isinstance(files, str | os.PathLike) else list(files)
+        self.columns, self.gaps = columns, gaps
+        self._request = _request(
+            columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format
+        )
+        self.units: Seen = {}
+        entries = (
+            list(files) if isinstance(files, Iterable) and not isinstance(files, str) else [files]
+        )
+        if not all(isinstance(entry, str | os.PathLike) for entry in entries):
+            raise InputError(f"files is {files!r:.60}; give a path or a list of paths.")
         if not entries:
             raise MissingDataError("files is empty; give a file, a folder or a glob pattern.")
         unique: dict[Path, Path] = {}
@@ -109,37 +134,54 @@ class TimeSeriesTables(Dataset[Table]):
             for path in _find_files(Path(entry).expanduser()):
                 unique.setdefault(path.resolve(), path)
         self.paths = list(unique.values())
-        self.options: dict[str, Any] = {"time": time, "gaps": gaps, "optional": optional}
-        self.options |= {"decimal": decimal, "delimiter": delimiter, "encoding": encoding}
-        self.columns = columns
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def __getitem__(self, index: int) -> Table:
-        return read_table(self.paths[index], self.columns, **self.options)
+        table, units = _read(self.paths[index], self.columns, self.gaps, self._request)
+        require_same_units(self.paths[index], units, self.units)
+        return table
+
+
+def _is_workbook(file: Path) -> bool:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except zipfile.BadZipFile:
+        return file.suffix.lower() in _WORKBOOKS
 
 
 def _find_files(entry: Path) -> list[Path]:
     if entry.is_file():
         return [entry]
     if entry.is_dir():
-        tables = (path for path in entry.iterdir() if path.suffix.lower() in SUFFIXES)
-        paths = [path for path in tables if path.stem.lower() != "readme"]
+        inside = [
+            path
+            for path in entry.iterdir()
+            if _is_visible_file(path) and path.stem.lower() != "readme"
+        ]
+        paths = [path for path in inside if path.suffix.lower() in SUFFIXES]
+        # Beside other tables, a workbook is more often their copy or summary than a trial.
+        paths = paths or [path for path in inside if path.suffix.lower() in (*_WORKBOOKS, ".lvm")]
     else:
         pattern = str(entry)
-        if entry.suffix.lower() in SUFFIXES:
+        if entry.suffix.lower() in SUFFIXES + _WORKBOOKS:
             any_case = "".join(f"[{c.lower()}{c.upper()}]" for c in entry.suffix[1:])
             pattern = f"{pattern.removesuffix(entry.suffix)}.{any_case}"
         # Path.glob takes no absolute pattern.
         paths = [Path(match) for match in glob.glob(pattern, recursive=True)]  # noqa: PTH207
-    paths = [path for path in paths if path.is_file() and not path.name.startswith((".", "~$"))]
+        paths = list(filter(_is_visible_file, paths))
     if not paths:
         raise MissingDataError(
             f"No table matches {entry.absolute()}; give a file, a glob pattern, or a folder that "
-            f"holds {', '.join(SUFFIXES)} files."
+            f"holds {', '.join(SUFFIXES + _WORKBOOKS)} files."
         )
     return sorted(paths, key=_natural_key)
+
+
+def _is_visible_file(path: Path) -> bool:
+    return path.is_file() and not path.name.startswith((".", "~$"))
 
 
 def _natural_key(path: Path) -> tuple[list[str | int], str]:
@@ -147,22 +189,35 @@ def _natural_key(path: Path) -> tuple[list[str | int], str]:
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.as_posix()
 
 
-def _check_options(
+def _request(
     columns: Sequence[str],
+    time: str,
     gaps: Sequence[str],
     optional: Sequence[str],
     decimal: str | None,
     delimiter: str | None,
-) -> None:
-    for label, names in (("columns", columns), ("gaps", gaps), ("optional", optional)):
-        if isinstance(names, str) or not all(isinstance(name, str) for name in names):
-            raise InputError(f'{label} is {names!r}; give a list of names, such as ["x"].')
-        for name in set(names).difference(columns):
+    encoding: str | None,
+    names: Sequence[str] | None,
+    time_format: str | None,
+) -> Request:
+    lists = {"columns": columns, "gaps": gaps, "optional": optional}
+    for label, given in (lists if names is None else lists | {"names": names}).items():
+        listed = isinstance(given, Iterable) and not isinstance(given, str)
+        if not listed or not all(isinstance(name, str) for name in given):
+            raise InputError(f'{label} is {given!r}; give a list of names, such as ["x"].')
+        for name in set(given).difference(columns) if label != "names" else ():
             require_choice(f"name in {label}", name, columns)
+    texts = {"time": time, "delimiter": delimiter, "encoding": encoding, "time_format": time_format}
+    for label, text in texts.items():
+        if not isinstance(text, str) and (text is not None or label == "time"):
+            raise InputError(f"{label} is {text!r}; give it as text.")
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {decimal!r}; give "." or ",".')
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f'delimiter is {delimiter!r}; give one character, such as ";" or "\\t".')
+    wanted, optional = list(dict.fromkeys([time, *columns])), [n for n in optional if n != time]
+    names = None if names is None else list(names)
+    return Request(wanted, optional, decimal, delimiter, encoding, names, time_format)
 
 
 def _check_size(size: int) -> None:
@@ -173,7 +228,7 @@ def _check_size(size: int) -> None:
         )
 
 
-def _time_order(times: np.ndarray, unit: str, rows: np.ndarray) -> slice:
+def _time_order(times: np.ndarray, where: str, rows: np.ndarray) -> slice:
     """Reverse a file that runs backwards. Sorting would interleave two trials in one file."""
     steps = np.diff(times)
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
@@ -181,7 +236,7 @@ def _time_order(times: np.ndarray, unit: str, rows: np.ndarray) -> slice:
         fault = (
             f"is out of order after {times[i]}; sort the rows, and give each trial its own file"
             if steps[i]
-            else f"repeats {unit} {rows[i]}; remove one row, or save the times with more digits"
+            else f"repeats {where} {rows[i]}; remove one row, or save the times with more digits"
         )
-        raise InputError(f"{unit} {rows[i + 1]}: time {times[i + 1]} {fault}.")
+        raise InputError(f"{where} {rows[i + 1]}: time {times[i + 1]} {fault}.")
     return slice(None, None, direction)

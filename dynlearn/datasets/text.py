@@ -1,0 +1,46 @@
+"""A text file as lines, in whatever encoding it was saved."""
+
+import io
+
+import pandas as pd
+from charset_normalizer import from_bytes
+
+from dynlearn.datasets.columns import Request
+from dynlearn.datasets.delimited import read_columns
+from dynlearn.errors import InputError, TooLargeError
+
+MAX_LINE_LENGTH = 1_000_000
+ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+
+
+def read_text(data: bytes, request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
+    encoding = request.encoding or _guess_encoding(data)
+    try:
+        return read_columns(_read_lines(data, encoding), request)
+    except InputError as error:
+        if encoding in (request.encoding, "ascii", "utf_8"):
+            raise
+        hint = f"The file was read as {encoding}; set encoding if that is wrong."
+        raise InputError(f"{error} {hint}") from None
+
+
+def _guess_encoding(data: bytes) -> str:
+    # A table is no prose: the high threshold drops no reading for looking unlike a language.
+    return from_bytes(
+        data, chunk_size=32, threshold=99, cp_isolation=ENCODINGS, preemptive_behaviour=False
+    )[0].encoding
+
+
+def _read_lines(data: bytes, encoding: str) -> list[str]:
+    try:
+        stream = io.TextIOWrapper(io.BytesIO(data), encoding)
+        lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in stream]
+    except (UnicodeError, LookupError):
+        raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
+    if not any(map(str.strip, lines)):
+        raise InputError("the file is empty; save the recording again.")
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise TooLargeError(
+            f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
+        )
+    return lines

@@ -1,0 +1,99 @@
+"""Dates and clock times, as seconds from the earliest of them."""
+
+import re
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from dynlearn.errors import InputError
+
+STAMP = re.compile(
+    r"""^[\s'="]*(?=\w)
+    (?P<date>\d{4}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}
+        | (?:\d\d?[- ][a-z]{3} | [a-z]{3}\ \d\d?,?)[- ](?:\d\d){1,2})?
+    (?:(?(date)(?:T|,?\s+)) (?P<hours>\d{1,5}):(?P<minutes>[0-5]\d) (?::(?P<seconds>[0-5]\d))?
+        (?:[.,](?P<fraction>\d+))? \s*(?P<half>[ap]m)? \s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?
+    [\s"]*$""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_DATES = ["%Y-%m-%d", "%d-%m-%Y", "%d-%m-%y", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%d-%y"]
+_UNDOTTED_DATES = ["%m-%d-%Y", "%m-%d-%y", "%y-%m-%d"]
+# Times are summed as whole nanoseconds, so that 12:00:00.1 is exactly 0.1 after noon.
+_SECOND = 10**9
+
+
+def has_format(cell: str, time_format: str) -> bool:
+    try:
+        return bool(datetime.strptime(cell.strip(), time_format))
+    except (ValueError, re.error):
+        return False
+
+
+def to_seconds(cells: pd.Series, dates: pd.Series | None, time_format: str | None) -> np.ndarray:
+    """Read a time column, indexed by line. `dates` is a column of its own beside clock times."""
+    if time_format:
+        ticks = _ticks(pd.to_datetime(cells.str.strip(), format=time_format, utc=True))
+        period = 86400 if re.search("%[HIX]", time_format) else 3600
+        dated = bool(re.search("%[Yybmdjcx]", time_format))
+    else:
+        parts = cells.str.extract(STAMP)
+        ticks, period = _clock(parts, cells)
+        if dated := parts["date"].notna().any():
+            ticks = ticks + _days(cells, 'set time_format, such as "%d/%m/%Y %H:%M:%S"')
+    if not dated and dates is not None:
+        ticks = ticks + _days(dates, "write the dates as in 2024-03-01")
+    elif not dated and not (np.diff(ticks) > 0).all():
+        # The clock may have passed midnight. A long pause alone would leave the times rising.
+        unwrapped = np.unwrap(ticks, period=period * _SECOND)
+        ticks = unwrapped if abs(np.sign(np.diff(unwrapped)).sum()) == len(ticks) - 1 else ticks
+    return (ticks - ticks.min()) / _SECOND
+
+
+def _clock(parts: pd.DataFrame, cells: pd.Series) -> tuple[np.ndarray, int]:
+    """The time of day at Greenwich, and the seconds after which the clock starts again."""
+    given = parts.notna()
+    mixed = (given != given.iloc[0])[["date", "half", "zone"]].any(axis=1)
+    _refuse(cells[mixed], "is not written like the first time; use one form throughout")
+    unsure = ~given[["date", "seconds", "fraction", "half"]].any(axis=1)
+    _refuse(cells[unsure], 'could start with hours or minutes; set time_format: "%H:%M" or "%M:%S"')
+    text = parts.where(given, "0")
+    hours, minutes, seconds = (text[n].astype("int64") for n in ("hours", "minutes", "seconds"))
+    if given["half"].any():
+        hours = hours % 12 + 12 * (text["half"].str.lower() == "pm")
+    stopwatch = given["fraction"] & ~given["seconds"]  # 59:58.5
+    whole = (3600 * hours + 60 * minutes + seconds).where(~stopwatch, 60 * hours + minutes)
+    whole -= text["zone"].map({zone: _offset(zone) for zone in text["zone"].unique()})
+    fraction = text["fraction"].str[:9].str.ljust(9, "0").astype("int64")
+    return (whole * _SECOND + fraction).to_numpy("int64"), 3600 if stopwatch.all() else 86400
+
+
+def _offset(zone: str) -> int:
+    digits = re.sub(r"\D", "", zone).ljust(4, "0")
+    return (-60 if zone[0] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
+
+
+def _days(cells: pd.Series, remedy: str) -> np.ndarray:
+    """The order of day and month need only be known where it changes the elapsed time."""
+    dates = cells.str.extract(STAMP)["date"]
+    _refuse(cells[dates.isna()], "is not a date; write it as in 2024-03-01")
+    forms = _DATES if "." in dates.iloc[0] else _DATES + _UNDOTTED_DATES
+    dates = dates.str.replace(r"\W+", "-", regex=True)
+    readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in forms]
+    _refuse(cells[max(readings, key=pd.Series.count).isna()], "is no date in the calendar; mend it")
+    days = np.array([_ticks(reading) for reading in readings if reading.notna().all()])
+    days -= days[:, :1]
+    unsure = (days != days[0]).any(axis=0)
+    _refuse(cells[unsure], f"could have the day or the month first; {remedy}")
+    return days[0]
+
+
+def _ticks(instants: pd.Series) -> np.ndarray:
+    elapsed = instants - instants.min()
+    _refuse(instants[elapsed.dt.days > 50_000].astype(str), "is ages after another time; mend it")
+    return elapsed.to_numpy("timedelta64[ns]").astype("int64")
+
+
+def _refuse(cells: pd.Series, fault: str) -> None:
+    if len(cells):
+        raise InputError(f"line {cells.index[0]}: {cells.iloc[0].strip()[:40]!r} {fault}.")
