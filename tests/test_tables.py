@@ -128,12 +128,12 @@ def test_a_file_as_people_save_it_gives_the_clean_values(tmp_path, variant):
         ("time,x\n0,1\nl.5,2\n", r"line 3: 'l.5' is not a number"),
         ("time,x\n0,1\nERR,ERR\n2,1\n", r"line 3: 'ERR' is not a number"),
         ("time,x\n0,1\nx,time\n2,1\n", r"line 3: 'x' is not a number"),
-        ("time,x\n12:00:01,1\n", r"line 2: .* elapsed time"),
+        ("time,x\n0,1\n12:00:01,1\n", r"line 3: .* elapsed time"),
         ('time,x,note\n0,1,"\n1,2,"\n2,3,\n', r"line 2: a quote is left open"),
         ("id,time,x\n1,0,1\n#2,1,2\n", r"line 3: '#2' could start a comment or a row"),
         ("Run 3\ntime,xx\n0,1\n", r"line 2: Unknown column 'x'. Did you mean 'xx'"),
         ("Run 3\ntimes;x\ns;V\n0;1\n", r"line 2: Unknown column 'time'. Did you mean 'times'"),
-        ("0,1\n1,2\n", r"line 1: no header"),
+        ("0,1\n1,2\n", r"line 1: no header.*`names`"),
         ("time,x\n", r"line 1: no numbers"),
         ("", r"is empty"),
         (b"\xd0\xcf\x11\xe0\x00\x00\x01", r"binary data"),
@@ -170,7 +170,17 @@ def test_a_refusal_names_an_encoding_that_was_only_a_guess(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"gaps": "x"}, {"gaps": ["y"]}, {"decimal": ";"}, {"delimiter": "tab"}]
+    "options",
+    [
+        {"gaps": "x"},
+        {"gaps": ["y"]},
+        {"decimal": ";"},
+        {"delimiter": "tab"},
+        {"time": 0},
+        {"names": "tx"},
+        {"encoding": 8},
+        {"optional": None},
+    ],
 )
 def test_a_wrong_option_is_named(tmp_path, options):
     with pytest.raises(InputError, match=next(iter(options))):
@@ -220,10 +230,11 @@ def test_an_npz_array_that_is_not_a_column_of_numbers_is_refused(tmp_path, x, me
         read_table(tmp_path / "trial.npz", ["x"])
 
 
-def test_a_workbook_is_told_apart_from_text(tmp_path):
+@pytest.mark.parametrize("member", ["xl/workbook.xml", "content.xml"])
+def test_a_damaged_or_foreign_workbook_is_told_apart_from_text(tmp_path, member):
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
-    with pytest.raises(InputError, match=r"workbook .* save it as CSV"):
+        archive.writestr(member, "")
+    with pytest.raises(InputError, match=r"workbook .* save it .*as CSV"):
         read_table(save(tmp_path, content.getvalue()), ["x"])
 
 
