@@ -134,7 +134,7 @@ def test_a_rigol_export_gets_its_times_from_the_start_and_the_increment(read, en
 
 
 @pytest.mark.parametrize(
-    "text", ["time v\n1 0 5\n2 1 6\n", '"time","v"\n"1","0","5"\n', "time,v,note\n0,1,a\n1,2"]
+    "text", ["time v\n1 0 5\n2 1 6\n", '"time"\t"v"\n"1"\t"0"\t"5"\n', "time,v,note\n0,1,a\n1,2"]
 )
 def test_a_spare_or_missing_cell_that_no_program_explains_is_refused(read, text):
     with pytest.raises(InputError, match="cells under a header"):
@@ -190,7 +190,7 @@ LATER = NOON + dt.timedelta(seconds=0.5)
 )
 def test_the_sheet_that_has_the_columns_is_read(tmp_path, times):
     rows = [["Run 3"], [], ["note", "Time\n(s)", "v"], ['a, "b', times[0], 1 / 3]]
-    rows += [[None, times[1], -2e-7], ["Total", 0.5, 0.3]]
+    rows += [[None, times[1], -2e-7], ["Total", 0.5 if times[0] == 0 else None, 0.3]]
     path = workbook(
         tmp_path / "a.xlsx", notes=[["time", "12 May"]], data=[[None, *r] for r in rows]
     )

@@ -13,6 +13,7 @@ from dynlearn.errors import InputError
 
 MAX_HEADER_LINE = 1000
 _ROWS_SAMPLED = 100
+_REMARKS = ("comment", "comments", "note", "notes")
 
 
 class Header(NamedTuple):
@@ -148,13 +149,14 @@ def _adapt(top: list[str], header: Header, request: Request) -> Header:
     rows = list(islice(_rows(top, shifted, time + 1), _ROWS_SAMPLED))
     if (
         top[header.start].startswith('"')
+        and header.names[-1].strip()
         and all(top[i].startswith('"') and len(row) == len(names) + 1 for i, row in rows)
         and any(row[-1].strip() and top[i].count('"') < 2 * len(row) for i, row in rows)
     ):
         return shifted
     # LabVIEW ends its header with a column of comments, which most rows lack.
     header = _with_stamps(top, header, time, request)
-    if names[-1] in ("comment", "comments", "note", "notes") and last < len(names) - 1:
+    if names[-1] in _REMARKS and last < len(names) - 1 and header.delimiter != " ":
         lengths = {len(row) for _, row in islice(_rows(top, header, time), _ROWS_SAMPLED)}
         if "x value" in names or lengths == {len(names) - 1}:
             return header._replace(omitted=1)
