@@ -183,3 +183,20 @@ def test_a_coupling_is_recovered_from_uneven_recordings_with_gaps():
         optimizer.step()
     assert system.weight.item() == pytest.approx(1.7, rel=0.01)
     assert scores(task, "test", system)["error"] < 0.02
+
+
+def test_a_log_with_no_header_and_clock_times_scores_like_the_clean_table():
+    Path("clean.csv").write_text("time,u,y\n0,1,2\n1,3,4\n")
+    Path("log.csv").write_text("59:59,1,2\n00:00,3,4\n")
+    task = series("log.csv", names=["time", "u", "y"], time_format="%M:%S")
+    assert scores(task) == scores(series("clean.csv"))
+
+
+def test_test_tables_and_inputs_must_have_the_training_tables_units():
+    Path("a.csv").write_text(CLEAN.replace("time", "time (s)"))
+    Path("b.csv").write_text(CLEAN.replace("time", "time (ms)"))
+    task = series("a.csv", test_files="b.csv")
+    task.trial(0)
+    for use in (lambda: task.trials("test"), lambda: task.read(Path("b.csv"))):
+        with pytest.raises(InputError, match=r"b\.csv gives 'time' in 'ms', but a\.csv in 's'"):
+            use()

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from dynlearn.costs import Cost
-from dynlearn.datasets import TimeSeriesTables, read_table
+from dynlearn.datasets import TimeSeriesTables
 from dynlearn.datasets.tables import Table
+from dynlearn.datasets.units import Seen
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.signals import Sampled, fixed
 from dynlearn.systems import System
@@ -44,6 +45,8 @@ class TimeSeries(Task):
         delimiter: Likewise for the mark between columns.
         encoding: Likewise for the text's encoding.
         seed: Orders the batches.
+        names: The names of all columns, in order, for tables with no header.
+        time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
     """
 
     path_arguments = ("files", "validation_files", "test_files")
@@ -65,6 +68,8 @@ class TimeSeries(Task):
         delimiter: str | None = None,
         encoding: str | None = None,
         seed: int | None = None,
+        names: list[str] | None = None,
+        time_format: str | None = None,
     ) -> None:
         super().__init__(seed)
         if not targets:
@@ -77,6 +82,8 @@ class TimeSeries(Task):
         self.held_out = bool(test_files)
         self.format: dict[str, Any] = {"time": time, "decimal": decimal}
         self.format |= {"delimiter": delimiter, "encoding": encoding}
+        self.format |= {"names": names, "time_format": time_format}
+        self._units: Seen = {}  # shared, so that all splits must agree
         self._tables: dict[str, list[Table]] = {}
         self._kept: list[Table] = []
         self._whole: dict[str, Trial] = {}
@@ -97,7 +104,11 @@ class TimeSeries(Task):
         return scores
 
     def read(self, path: Path) -> Trial:
-        table = read_table(path, self._input_columns(), **self.format)
+        if not Path(path).expanduser().is_file():
+            raise MissingDataError(f"{path}: no such file; give the path of one table.")
+        tables = TimeSeriesTables(path, self._input_columns(), **self.format)
+        tables.units = self._units
+        table = tables[0]
         require_span(path, table)
         return self._trial([table], scored=False)
 
@@ -137,6 +148,7 @@ class TimeSeries(Task):
                 if split == "test" and self._kept and columns <= self._kept[0].columns.keys():
                     return self._kept
                 raise
+            dataset.units = self._units
             tables = [dataset[k] for k in range(len(dataset))]
             for path, table in zip(dataset.paths, tables, strict=True):
                 self._require_scored(path, table)
