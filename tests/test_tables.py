@@ -167,6 +167,8 @@ def test_a_refusal_names_an_encoding_that_was_only_a_guess(tmp_path):
     path = save(tmp_path, "time,ток\n0,2\n".encode("cp1251"))
     with pytest.raises(InputError, match=r"Unknown column .* read as \w+; set encoding"):
         read_table(path, ["ток"])
+    with pytest.warns(UserWarning, match=r"no column 'ток'.* set encoding"):
+        read_table(path, ["ток"], optional=["ток"])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A text file as lines, in whatever encoding it was saved."""
 
 import io
+import warnings
 
 import pandas as pd
 from charset_normalizer import from_bytes
@@ -15,13 +16,16 @@ ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp
 
 def read_text(data: bytes, request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
     encoding = request.encoding or _guess_encoding(data)
+    doubtful = encoding not in (request.encoding, "ascii", "utf_8")
+    hint = f" The file was read as {encoding}; set encoding if that is wrong." if doubtful else ""
     try:
-        return read_columns(_read_lines(data, encoding), request)
+        table, units = read_columns(_read_lines(data, encoding), request)
     except InputError as error:
-        if encoding in (request.encoding, "ascii", "utf_8"):
-            raise
-        hint = f"The file was read as {encoding}; set encoding if that is wrong."
-        raise InputError(f"{error} {hint}") from None
+        raise InputError(f"{error}{hint}") from None
+    for name in request.optional:
+        if doubtful and name not in table and not name.isascii():
+            warnings.warn(f"A table has no column {name!r}.{hint}", stacklevel=4)
+    return table, units
 
 
 def _guess_encoding(data: bytes) -> str:

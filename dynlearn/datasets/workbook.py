@@ -55,7 +55,9 @@ def _read_sheets(
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Some programs state them wrongly.
                 rows = [[_text(cell, decimal or ".") for cell in row] for row in sheet.values]
-                check_size(8 * len(rows) * max(map(len, rows), default=0))
+                width = max(map(len, rows), default=0)
+                check_size(8 * len(rows) * width)
+                rows = [row + [None] * (width - len(row)) for row in rows]
                 if not (cells := pd.DataFrame(rows, dtype=object).dropna(axis=1, how="all")).empty:
                     sheets[sheet.title] = cells.to_csv(header=False, index=False).splitlines()
     except DynlearnError:
