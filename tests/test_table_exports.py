@@ -120,6 +120,7 @@ X_Value\tv\tComment
         ('"time" "v"\n"1" 0 5\n"2" 0.5 6\n', "time"),
         ('"v";"time";"w"\n"a";5;0;NA\n"b";6;0,5;1\n', "time"),
         ('"time"\t"v"\n"1"\t2024-03-01 12:00:00\t5\n"2"\t2024-03-01 12:00:00.5\t6\n', "time"),
+        ('"time","v"\n"0","5", # not a row name\n"0.5",6,\n', "time"),
         ('"","time","v"\n"1",0,5\n"2",0.5,6\n', "time"),
     ],
 )

@@ -146,7 +146,8 @@ def _adapt(top: list[str], header: Header, request: Request) -> Header:
             return header._replace(omitted=2, axis=(axis[0], axis[1]))
     # R starts each row with its name in quotes, and gives that column no name.
     shifted = _with_stamps(top, header._replace(names=["", *header.names]), time + 1, request)
-    rows = list(islice(_rows(top, shifted, time + 1), _ROWS_SAMPLED))
+    sample = islice(_rows(top, shifted, time + 1), _ROWS_SAMPLED)
+    rows = [(i, row) for i, row in sample if " # " not in top[i]]
     if (
         top[header.start].startswith('"')
         and header.names[-1].strip()
