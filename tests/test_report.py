@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import dynlearn
 from dynlearn.analysis import figures, pictures, report
 from dynlearn.analysis.figures import general, progress, tracking
+from dynlearn.analysis.figures.drawing import Canvas, Course, render
 from dynlearn.analysis.theory import Theory
 from dynlearn.analysis.verdicts import Verdict
 from dynlearn.runs import Config, reproducing
@@ -97,9 +98,9 @@ def test_every_family_of_tasks_has_a_figure_of_its_own(name, train):
     network = dynlearn.load(train(name)["checkpoint"])
     for painter in figures.painters(network.task).values():
         assert painter is not general.draw
-        drawing = painter(figures.Course(network, 4))
-        assert sum(len(axes.lines) for axes in drawing.figure.axes) >= 3
-        for _, _, *kinds, _ in drawing.table[1:]:  # the census accounts for every start
+        painter(figure := Canvas(), Course(network, 4), network.task)
+        assert sum(len(axes.lines) for axes in figure.axes) >= 3
+        for _, _, *kinds, _ in figure.table[1:]:  # the census accounts for every start
             assert sum(float(share[:-1]) for share in kinds) == pytest.approx(100, abs=0.3)
 
 
@@ -117,9 +118,9 @@ def test_a_users_task_is_drawn_like_its_parent_or_against_its_target(train):
     assert figures.painters(type("MyLag", (Lag,), {})()) == {"": tracking.draw}
     network.task = Mine()
     (painter,) = figures.painters(network.task).values()
-    drawing, png = figures.render(lambda: painter(figures.Course(network, 4)))
-    assert png.startswith(b"\x89PNG")
-    before, after = (axes.lines[0].get_ydata() for axes in drawing.figure.axes)
+    assert render("mine", painter, Course(network, 4), network.task).png.startswith(b"\x89PNG")
+    painter(figure := Canvas(), Course(network, 4), network.task)
+    before, after = (axes.lines[0].get_ydata() for axes in figure.axes)
     assert after == pytest.approx(network.run(trial).states[:, 0, -1].numpy())
     assert before == pytest.approx(network.run(trial, network.snapshot(0)).states[:, 0, -1].numpy())
 
@@ -206,7 +207,7 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_
 
 
 def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_path, monkeypatch):
-    monkeypatch.setattr(figures, "painters", lambda task: {"": lambda course: 1 / 0})
+    monkeypatch.setattr(figures, "painters", lambda task: {"": lambda *_: 1 / 0})
     lost = Verdict("lost", [train("lif_target") | {"checkpoint": "gone.ckpt"}])
     page = written(tmp_path, lost, Verdict("net", [train("lif_target")]), pool=Here())
     assert "lost could not be drawn" in page.text and "gone.ckpt" in page.text
@@ -215,8 +216,8 @@ def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_pat
 
 
 def test_curves_that_were_never_measured_are_said_to_be_so():
-    drawing, _ = figures.render(lambda: progress.draw({"train/cost": ([0], [0.0])}))
-    assert [text.get_text() for text in drawing.figure.axes[1].texts] == ["not measured"]
+    progress.draw(figure := Canvas(), {"train/cost": ([0], [0.0])})
+    assert [text.get_text() for text in figure.axes[1].texts] == ["not measured"]
 
 
 def test_the_theory_has_its_figure_and_its_metrics(tmp_path, monkeypatch):

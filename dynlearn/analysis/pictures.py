@@ -1,9 +1,8 @@
 """The report's figures as PNGs: drawn, written to files, and handed to TensorBoard."""
 
 import contextlib
-import functools
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from dynlearn._files import atomic_write
 from dynlearn.analysis import figures
 from dynlearn.analysis.figures import progress
 from dynlearn.analysis.figures import theory as theory_figure
+from dynlearn.analysis.figures.drawing import Course, render
 from dynlearn.analysis.report import Picture
 from dynlearn.analysis.theory import alignment_theory
 from dynlearn.errors import describe_error
@@ -23,32 +23,22 @@ Drawn = tuple[list[Picture], dict[str, Any]]  # and the numbers behind them that
 
 
 def draw_network(stem: str, network: Trained, steps: int) -> Drawn:
-    course, curves = figures.Course(network, steps), progress.curves_of(network)
-    own = [
-        _picture(stem + end, draw, course) for end, draw in figures.painters(network.task).items()
-    ]
-    return [*own, _picture(f"{stem}.training", progress.draw, curves)], dict(curves)
+    course, curves, task = Course(network, steps), progress.curves_of(network), network.task
+    own = [render(stem + end, draw, course, task) for end, draw in figures.painters(task).items()]
+    return [*own, render(f"{stem}.training", progress.draw, curves)], dict(curves)
 
 
 def draw_overview(stem: str, curves: dict[str, progress.Curves]) -> Drawn:
-    return [_picture(stem, progress.draw_overview, curves)], {}
+    return [render(stem, progress.draw_overview, curves)], {}
 
 
 def draw_theory(stem: str) -> Drawn:
     theory = alignment_theory()
-    return [_picture(stem, theory_figure.draw, theory)], theory.metrics
+    return [render(stem, theory_figure.draw, theory)], theory.metrics
 
 
 def failure(stem: str, error: BaseException) -> Drawn:
     return [Picture(stem, describe_error(error))], {}
-
-
-def _picture(name: str, painter: Callable[[Any], figures.Drawing], subject: Any) -> Picture:
-    try:
-        drawing, png = figures.render(functools.partial(painter, subject))
-    except Exception as error:
-        return Picture(name, describe_error(error))
-    return Picture(name, drawing.caption, png, drawing.table)
 
 
 def save(folder: Path, stem: str, pictures: Sequence[Picture]) -> None:

@@ -1,5 +1,8 @@
 """Figures of a trained network. The class of its task chooses them, so any config has some."""
 
+from collections.abc import Callable
+
+from dynlearn import tasks
 from dynlearn.analysis.figures import (
     allostery,
     audio,
@@ -10,33 +13,22 @@ from dynlearn.analysis.figures import (
     tracking,
     waypoints,
 )
-from dynlearn.analysis.figures.drawing import Course, Drawing, Painter, render
-from dynlearn.tasks import (
-    Allostery,
-    AudioMNISTDataModule,
-    Fixation,
-    Synchronisation,
-    Task,
-    Tracking,
-    TruthTable,
-    Waypoints,
-)
 
-__all__ = ["Course", "Drawing", "Painter", "painters", "render"]
+Painter = Callable[..., str]  # takes a Canvas, a Course and its task, and returns the caption
 
 # Each figure by the suffix of its file's name; the main one has none.
 _FAMILIES: dict[type, dict[str, Painter]] = {
-    Task: {"": general.draw},
-    Tracking: {"": tracking.draw},
-    Allostery: {"": allostery.draw},
-    Synchronisation: {"": synchronisation.draw},
-    Waypoints: {"": waypoints.draw},
-    AudioMNISTDataModule: {"": audio.draw},
-    TruthTable: {"": gates.draw},
-    Fixation: {"": ecology.draw, ".census": ecology.draw_census},
+    tasks.Task: {"": general.draw},
+    tasks.Tracking: {"": tracking.draw},
+    tasks.Allostery: {"": allostery.draw},
+    tasks.Synchronisation: {"": synchronisation.draw},
+    tasks.Waypoints: {"": waypoints.draw},
+    tasks.AudioMNISTDataModule: {"": audio.draw},
+    tasks.TruthTable: {"": gates.draw},
+    tasks.Fixation: {"": ecology.draw, ".census": ecology.draw_census},
 }
 
 
-def painters(task: Task) -> dict[str, Painter]:
+def painters(task: tasks.Task) -> dict[str, Painter]:
     """The figures of the nearest class of `task` that has any."""
     return next(_FAMILIES[kind] for kind in type(task).__mro__ if kind in _FAMILIES)

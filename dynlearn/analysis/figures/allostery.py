@@ -1,17 +1,16 @@
 """A response from far away: the couplings and the motion, before and after."""
 
-from dynlearn.analysis.figures.drawing import BLUE, ORANGE, Course, Drawing, canvas, legend_above
+from dynlearn.analysis.figures.drawing import BLUE, ORANGE, Canvas, Course
 from dynlearn.analysis.figures.tracking import draw_response
 from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
 from dynlearn.tasks import Allostery
 
 
-def draw(course: Course) -> Drawing:
-    network, task, ends = course.network, course.network.task, course.ends()
-    assert isinstance(task, Allostery)
+def draw(figure: Canvas, course: Course, task: Allostery) -> str:
+    network, ends = course.network, course.ends()
     trial, scale = task.trial(0), coupling_scale(ends.values())
     marks = dict(zip(task.ends(), [("input", BLUE), ("output", ORANGE)], strict=True))
-    figure = canvas(5.8)
+    figure.set_figheight(5.8)
     graphs, responses = figure.subplots(2, len(ends), height_ratios=[3, 2], squeeze=False)
     for above, below, (title, system) in zip(graphs, responses, ends.items(), strict=True):
         draw_wiring(above, system, scale, marks)
@@ -20,9 +19,8 @@ def draw(course: Course) -> Drawing:
         below.set_xlabel("time")
     responses[0].set_ylabel("x")
     figure.colorbar(scale, ax=graphs, label="coupling", shrink=0.8)
-    legend_above(figure, responses)
-    return Drawing(
-        figure,
+    figure.legend_above(responses)
+    return (
         "Above, the couplings; on a directed graph each edge has its own arrow. Below, every "
-        "node's response. An error is the RMS error over the target's RMS.",
+        "node's response. An error is the RMS error over the target's RMS."
     )

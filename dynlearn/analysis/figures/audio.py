@@ -16,11 +16,9 @@ from dynlearn.analysis.figures.drawing import (
     INK,
     ORANGE,
     PURPLE,
+    Canvas,
     Course,
-    Drawing,
-    canvas,
     faint,
-    legend_above,
 )
 from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
 from dynlearn.errors import MissingDataError
@@ -43,9 +41,7 @@ class _Heard:
     chosen: Tensor
 
 
-def draw(course: Course) -> Drawing:
-    task = course.network.task
-    assert isinstance(task, AudioMNISTDataModule)
+def draw(figure: Canvas, course: Course, task: AudioMNISTDataModule) -> str:
     nodes, outputs, labels = list(task.outputs().values()), [], []
     chosen: list[int] = []
     for trial in task.trials("test").values():
@@ -55,11 +51,12 @@ def draw(course: Course) -> Drawing:
         labels.append(trial.labels)
         chosen += map(task.digits.index, task.decisions(run)["digit"])
     heard = _Heard(run.times, torch.cat(outputs, 1), torch.cat(labels), torch.tensor(chosen))
-    return (_two_digits if len(task.digits) == 2 else _many_digits)(course, task, heard)
+    return (_two_digits if len(task.digits) == 2 else _many_digits)(figure, course, task, heard)
 
 
-def _two_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> Drawing:
-    figure, system = canvas(5.8), course.network.system
+def _two_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, heard: _Heard) -> str:
+    figure.set_figheight(5.8)
+    system = course.network.system
     (*inputs, progress), (*outputs, graph) = figure.subplots(2, 3, width_ratios=[1, 1, 1.35])
     words, colours = [f"“{_WORDS[digit]}”" for digit in task.digits], (BLUE, ORANGE)
     for first, second in (inputs, outputs):
@@ -79,7 +76,7 @@ def _two_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> Dr
         right = int((heard.chosen[heard.labels == k] == k).sum())
         below.set(title=f"Test {words[k]}: {right} of {own.shape[1]} right", xlabel="time (s)")
     outputs[0].set_ylabel("output")
-    legend_above(figure, [*inputs, *outputs])
+    figure.legend_above([*inputs, *outputs])
     _draw_accuracy(progress, course, task)
     marks = {n: (w, c) for n, w, c in zip(task.outputs().values(), words, colours, strict=True)}
     marks |= {node: (name, colour) for node, (name, colour) in enumerate(_bands(task))}
@@ -87,19 +84,18 @@ def _two_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> Dr
     bar = graph.inset_axes((0.05, -0.08, 0.9, 0.035))
     figure.colorbar(scale, bar, location="bottom", format="{x:g}")
     graph.set_title("Learned weights", loc="center")
-    return Drawing(
-        figure,
+    return (
         "Above, the first test utterance of each digit, and accuracy on the test set through "
         "training. Below, both output nodes on the test utterances (means in bold, targets as "
         f"dots): the higher one at t = {task.read_at:g} is the answer. In the wiring, red edges "
-        "excite, blue ones inhibit, and width is strength.",
+        "excite, blue ones inhibit, and width is strength."
     )
 
 
-def _many_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> Drawing:
+def _many_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, heard: _Heard) -> str:
     count = len(task.digits)
     rows = math.ceil(count / 5)
-    figure = canvas(4.4 + 1.6 * rows)
+    figure.set_figheight(4.4 + 1.6 * rows)
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=[0.5 + 1.6 * rows, 3.6]).flat
     grid = top.subplots(rows, min(count, 5), sharex=True, sharey=True, squeeze=False)
     for k, axes in enumerate(grid.flat):
@@ -114,7 +110,7 @@ def _many_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> D
         axes.set_title(f"“{_WORDS[task.digits[k]]}”")
         axes.set(xlabel="time (s)", ylabel="output")
         axes.label_outer()
-    legend_above(figure, grid.flat)
+    figure.legend_above(grid.flat)
     progress, matrix = bottom.subplots(1, 2, width_ratios=[1.3, 1])
     _draw_accuracy(progress, course, task)
     confusion = (heard.labels * count + heard.chosen).bincount(minlength=count**2).view(count, -1)
@@ -127,11 +123,10 @@ def _many_digits(course: Course, task: AudioMNISTDataModule, heard: _Heard) -> D
     matrix.set_xticks(range(count), map(str, task.digits))
     matrix.set_yticks(range(count), map(str, task.digits))
     matrix.set(title=f"{len(heard.labels):,} test utterances", xlabel="answer", ylabel="spoken")
-    return Drawing(
-        figure,
+    return (
         f"Above, the output nodes on the first {_SHOWN} test utterances of each digit: the highest "
         f"at t = {task.read_at:g} is the answer. Below, accuracy on the test set through training, "
-        "and the trained network's confusion matrix.",
+        "and the trained network's confusion matrix."
     )
 
 

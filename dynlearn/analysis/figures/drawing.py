@@ -1,8 +1,11 @@
-"""What all figures share: their subject, their look, and how they become a PNG."""
+"""What all figures share: their subject, their look, and how they become a PNG.
+
+A painter draws on the `Canvas` that it is given, sets its height, and returns its caption.
+"""
 
 import io
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.style
@@ -12,6 +15,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from torch import Tensor, stack
 
+from dynlearn.analysis.report import Picture
+from dynlearn.errors import describe_error
 from dynlearn.systems import System
 from dynlearn.training.trained import Trained
 
@@ -35,13 +40,20 @@ _STYLE: dict[str, Any] = {
 }
 
 
-@dataclass
-class Drawing:
-    """A figure and its caption. The first row of `table`, if there is one, is its header."""
+class Canvas(Figure):
+    """All figures have one width, so that their lettering has one size on the page."""
 
-    figure: Figure
-    caption: str
-    table: list[list[str]] = field(default_factory=list)
+    def __init__(self) -> None:
+        super().__init__(figsize=(_WIDTH, 1), layout="constrained")
+        self.table: list[list[str]] = []  # shown under the caption; its first row is its header
+
+    def legend_above(self, panels: Iterable[Axes]) -> None:
+        """One legend for the panels, outside them, where it can hide no data."""
+        found: dict[str, Artist] = {}
+        for axes in panels:
+            handles, labels = axes.get_legend_handles_labels()
+            found |= zip(labels, handles, strict=True)
+        self.legend(found.values(), found, loc="outside upper center", ncols=min(len(found), 6))
 
 
 @dataclass(frozen=True)
@@ -62,20 +74,15 @@ class Course:
         return {after(step): self.at(step) for step in self.kept() if step in (0, self.steps)}
 
 
-Painter = Callable[[Course], Drawing]
-
-
-def render(paint: Callable[[], Drawing]) -> tuple[Drawing, bytes]:
-    """Draw in our style, whatever the user's matplotlibrc says."""
-    with matplotlib.style.context(["default", _STYLE]):
-        drawing, file = paint(), io.BytesIO()
-        drawing.figure.savefig(file, format="png", dpi=_DPI)
-    return drawing, file.getvalue()
-
-
-def canvas(height: float) -> Figure:
-    """All figures have one width, so that their lettering has one size on the page."""
-    return Figure(figsize=(_WIDTH, height), layout="constrained")
+def render(name: str, painter: Callable[..., str], *subject: Any) -> Picture:
+    """Draw in our style, whatever the user's matplotlibrc says. A failure becomes the caption."""
+    try:
+        with matplotlib.style.context(["default", _STYLE]):
+            caption = painter(figure := Canvas(), *subject)
+            figure.savefig(file := io.BytesIO(), format="png", dpi=_DPI)
+    except Exception as error:
+        return Picture(name, describe_error(error))
+    return Picture(name, caption, file.getvalue(), figure.table)
 
 
 def after(step: int) -> str:
@@ -95,12 +102,3 @@ def faint(axes: Axes, times: Tensor, states: Tensor, label: str, colour: Any = G
         LineCollection(list(lines), colors=colour, linewidths=0.6, alpha=0.6, label=label, zorder=1)
     )
     axes.autoscale_view()
-
-
-def legend_above(figure: Figure, panels: Iterable[Axes]) -> None:
-    """One legend for the panels, outside them, where it can hide no data."""
-    entries: dict[str, Artist] = {}
-    for axes in panels:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= zip(labels, handles, strict=True)
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 6))

@@ -7,15 +7,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from dynlearn.analysis.attractors import KINDS, Attractor, Census, attractor_census
-from dynlearn.analysis.figures.drawing import (
-    BLUE,
-    RED,
-    Course,
-    Drawing,
-    canvas,
-    faint,
-    legend_above,
-)
+from dynlearn.analysis.figures.drawing import BLUE, RED, Canvas, Course, faint
 from dynlearn.tasks import Fixation
 from dynlearn.trial import Trial
 
@@ -23,13 +15,12 @@ _EXAMPLES, _ATTRACTORS, _STARTS = 2, 4, 200
 _LONGER = 12  # than a training run: a cycle must fit several times into the census
 
 
-def draw(course: Course) -> Drawing:
-    network, task, ends = course.network, course.network.task, course.ends()
-    assert isinstance(task, Fixation)
+def draw(figure: Canvas, course: Course, task: Fixation) -> str:
+    network, ends = course.network, course.ends()
     random = task.random_starts()[:_EXAMPLES]
     starts = torch.cat([torch.full_like(random[:1], task.start), random])
     names = ["training start", *(f"random start {k + 1}" for k in range(len(random)))]
-    figure = canvas(0.9 + 2.1 * len(ends))
+    figure.set_figheight(0.9 + 2.1 * len(ends))
     grid = figure.subplots(len(ends), len(names), sharex=True, sharey=True, squeeze=False)
     for row, (title, system) in zip(grid, ends.items(), strict=True):
         for axes, name, start in zip(row, names, starts, strict=True):
@@ -39,24 +30,22 @@ def draw(course: Course) -> Drawing:
         row[0].set_ylabel("population")
     for axes in grid[-1]:
         axes.set_xlabel("time")
-    legend_above(figure, grid.flat)
-    return Drawing(
-        figure,
+    figure.legend_above(grid.flat)
+    return (
         f"Every population, with species {task.output} as the output: from the start that "
-        "training used, and from the first of the test's random starts.",
+        "training used, and from the first of the test's random starts."
     )
 
 
-def draw_census(course: Course) -> Drawing:
-    network, task, ends = course.network, course.network.task, course.ends()
-    assert isinstance(task, Fixation)
+def draw_census(figure: Canvas, course: Course, task: Fixation) -> str:
+    network, ends = course.network, course.ends()
     starts, duration = task.random_starts()[:_STARTS], _LONGER * task.duration
     found = {
         title: attractor_census(system, starts, duration, network.learner.solver)
         for title, system in ends.items()
     }
     columns = min(_ATTRACTORS, max(len(census.attractors) for census in found.values()))
-    figure = canvas(0.7 + 2.3 * len(ends))
+    figure.set_figheight(0.7 + 2.3 * len(ends))
     grid = figure.subplots(len(ends), columns, sharey=True, squeeze=False)
     for row, (title, census) in zip(grid, found.items(), strict=True):
         for axes, attractor in zip(row, census.attractors, strict=False):
@@ -68,16 +57,13 @@ def draw_census(course: Course) -> Drawing:
         for axes in row[len(census.attractors) :]:
             axes.set_axis_off()
         row[0].set_ylabel(f"{title}\npopulation")
-    legend_above(figure, grid.flat)
-    return Drawing(
-        figure,
+    figure.legend_above(grid.flat)
+    figure.table = [["", "attractors", *KINDS, "output on target"]]
+    figure.table += [[title, *_shares(task, census)] for title, census in found.items()]
+    return (
         f"Where {len(starts)} random starts have gone by t = {duration:,g}: the attractors with "
         f"the largest basins (at most {_ATTRACTORS}), each with its share of the starts. The table "
-        'counts them all. "Other" is chaos, or a transient that outlasts the run.',
-        [
-            ["", "attractors", *KINDS, "output on target"],
-            *([title, *_shares(task, census)] for title, census in found.items()),
-        ],
+        'counts them all. "Other" is chaos, or a transient that outlasts the run.'
     )
 
 

@@ -2,26 +2,16 @@
 
 import torch
 
-from dynlearn.analysis.figures.drawing import (
-    BLUE,
-    INK,
-    RED,
-    SHADE,
-    Course,
-    Drawing,
-    canvas,
-    legend_above,
-)
+from dynlearn.analysis.figures.drawing import BLUE, INK, RED, SHADE, Canvas, Course
 from dynlearn.tasks import TruthTable
 
 _DASHES = ("-", "--", "-.", ":")
 
 
-def draw(course: Course) -> Drawing:
-    network, task, ends = course.network, course.network.task, course.ends()
-    assert isinstance(task, TruthTable)
+def draw(figure: Canvas, course: Course, task: TruthTable) -> str:
+    network, ends = course.network, course.ends()
     names = [" ".join(map(str, row)) for row in task.rows()]
-    figure = canvas(max(3.1, 1.2 + 0.22 * len(names)))
+    figure.set_figheight(max(3.1, 1.2 + 0.22 * len(names)))
     *panels, table = figure.subplots(1, len(ends) + 1)
     columns = []
     for axes, (title, system) in zip(panels, ends.items(), strict=True):
@@ -51,9 +41,8 @@ def draw(course: Course) -> Drawing:
     table.set(title=f"Output at t = {task.duration:g}", ylabel="inputs")
     table.spines[:].set_visible(False)
     table.tick_params(length=0)
-    legend_above(figure, panels)
-    return Drawing(
-        figure,
+    figure.legend_above(panels)
+    return (
         "The output for each row of the truth table: red where it should be true "
-        f"({task.levels[1]:g}), blue where false ({task.levels[0]:g}).",
+        f"({task.levels[1]:g}), blue where false ({task.levels[0]:g})."
     )

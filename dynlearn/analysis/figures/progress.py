@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from dynlearn.analysis.figures.drawing import BLUE, GREY, INK, Drawing, canvas, plain
+from dynlearn.analysis.figures.drawing import BLUE, GREY, INK, Canvas, plain
 from dynlearn.training.trained import Trained
 
 Curves = Mapping[str, tuple[Sequence[int], Sequence[float]]]
@@ -32,8 +32,8 @@ def curves_of(network: Trained) -> Curves:
     return {n: network.curve(n) for n in names if n == _COST or n.startswith("alignment/")}
 
 
-def draw(curves: Curves) -> Drawing:
-    figure = canvas(2.6)
+def draw(figure: Canvas, curves: Curves) -> str:
+    figure.set_figheight(2.6)
     cost, cosine = figure.subplots(1, 2, sharex=True)
     _draw_cost(cost, curves)
     cost.set(xlabel="updates", ylabel="cost")
@@ -45,13 +45,13 @@ def draw(curves: Curves) -> Drawing:
             cosine.plot(*curves[name], f"C{1 + k % 9}", linewidth=0.8, alpha=0.8, label=label)
         cosine.legend(loc="center left", bbox_to_anchor=(1, 0.5), ncols=math.ceil(len(groups) / 9))
     cosine.set(xlabel="updates", ylabel="alignment")
-    return Drawing(figure, f"The training cost, and the alignment: {_COSINE}.")
+    return f"The training cost, and the alignment: {_COSINE}."
 
 
-def draw_overview(experiments: Mapping[str, Curves]) -> Drawing:
+def draw_overview(figure: Canvas, experiments: Mapping[str, Curves]) -> str:
     columns = min(len(experiments), 4)
     rows = math.ceil(len(experiments) / columns)
-    figure = canvas(0.3 + 2.3 * rows)
+    figure.set_figheight(0.3 + 2.3 * rows)
     for k, (name, curves) in enumerate(experiments.items()):
         cost = figure.add_subplot(rows, columns, k + 1)
         cosine = cost.twinx()
@@ -64,10 +64,9 @@ def draw_overview(experiments: Mapping[str, Curves]) -> Drawing:
         cosine.spines["right"].set(visible=True, color=BLUE)
         cosine.tick_params(colors=BLUE, labelright=last)
         cosine.set_ylabel("alignment" * last, color=BLUE)
-    return Drawing(
-        figure,
+    return (
         f"The paper's tasks, each on the seed that is drawn below. Black: the cost. Blue: {_COSINE}"
-        ", which is zero on the dashed line.",
+        ", which is zero on the dashed line."
     )
 
 

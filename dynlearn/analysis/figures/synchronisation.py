@@ -14,25 +14,23 @@ from dynlearn.analysis.figures.drawing import (
     INK,
     MANY,
     ORANGE,
+    Canvas,
     Course,
-    Drawing,
     after,
-    canvas,
     faint,
-    legend_above,
 )
 from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
 from dynlearn.tasks import Synchronisation
 from dynlearn.tasks.synchronisation import order_parameter
 
 
-def draw(course: Course) -> Drawing:
-    network, task, kept = course.network, course.network.task, course.kept()
-    assert isinstance(task, Synchronisation)
+def draw(figure: Canvas, course: Course, task: Synchronisation) -> str:
+    network, kept = course.network, course.kept()
     wanted = (share * course.steps for share in (0, 1 / 16, 1 / 4, 1))
     steps = sorted({kept[int(np.abs(np.array(kept) - step).argmin())] for step in wanted})
     systems = [course.at(step) for step in steps]
-    scale, trial, figure = coupling_scale(systems), task.trial(0), canvas(7.6)
+    scale, trial = coupling_scale(systems), task.trial(0)
+    figure.set_figheight(7.6)
     grid = figure.subplots(4, len(steps), squeeze=False, height_ratios=[1.1, 0.85, 1.4, 1.05])
     for (top, middle, graph, circle), step, system in zip(grid.T, steps, systems, strict=True):
         run = network.run(trial, system)
@@ -59,13 +57,12 @@ def draw(course: Course) -> Drawing:
     for axes, label in zip(grid[2:, 0], ("couplings", "phases at the end"), strict=True):
         axes.text(-0.1, 0.5, label, rotation=90, ha="right", va="center", transform=axes.transAxes)
     figure.colorbar(scale, ax=grid[2], label="K", shrink=0.85, pad=0.01)
-    legend_above(figure, grid[:2, 0])
-    return Drawing(
-        figure,
+    figure.legend_above(grid[:2, 0])
+    return (
         "Each column is a stage of training. From the top: the phases (a whole turn apart is in "
         "step), with that of the order parameter r exp(iψ); r, and the frequency dψ/dt in units of "
         "the target, which swings widely while r is small; the couplings; and the phases at the "
-        "end of the run, with the order parameter as a hand and the target as a cross.",
+        "end of the run, with the order parameter as a hand and the target as a cross."
     )
 
 

@@ -1,11 +1,11 @@
 """The short-time theory of alignment against simulation."""
 
-from dynlearn.analysis.figures.drawing import BLUE, GREEN, INK, ORANGE, RED, Drawing, canvas
+from dynlearn.analysis.figures.drawing import BLUE, GREEN, INK, ORANGE, RED, Canvas
 from dynlearn.analysis.theory import Theory
 
 
-def draw(theory: Theory) -> Drawing:
-    figure = canvas(3.5)
+def draw(figure: Canvas, theory: Theory) -> str:
+    figure.set_figheight(3.5)
     neurons, linear, errors = figure.subplots(1, 3)
     neurons.loglog(theory.windows, theory.lif_predicted, color=INK, label="formula")
     neurons.loglog(theory.windows, theory.lif_simulated, "o", color=BLUE, ms=4, label="simulation")
@@ -25,10 +25,9 @@ def draw(theory: Theory) -> Drawing:
     for axes in figure.axes:
         axes.margins(x=0.04)
         axes.legend()
-    return Drawing(
-        figure,
+    return (
         "Misalignment when an error strikes at one instant t* and the run goes on for δt. In the "
         "first two panels lines are the formulas and dots are simulations; an asymmetry of 0 is a "
         "symmetric matrix and 1 an antisymmetric one. In the third, a formula that is right to "
-        "leading order has an error that vanishes with t*.",
+        "leading order has an error that vanishes with t*."
     )

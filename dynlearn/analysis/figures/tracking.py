@@ -2,18 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from dynlearn.analysis.figures.drawing import (
-    BLUE,
-    INK,
-    ORANGE,
-    SHADE,
-    Course,
-    Drawing,
-    canvas,
-    faint,
-    legend_above,
-    plain,
-)
+from dynlearn.analysis.figures.drawing import BLUE, INK, ORANGE, SHADE, Canvas, Course, faint, plain
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import sample
 from dynlearn.systems import System
@@ -28,10 +17,8 @@ _TITLES = {
 }
 
 
-def draw(course: Course) -> Drawing:
-    network, task = course.network, course.network.task
-    assert isinstance(task, Tracking)
-    others = dict(task.trials("test"))
+def draw(figure: Canvas, course: Course, task: Tracking) -> str:
+    network, others = course.network, dict(task.trials("test"))
     training = others.pop("training", None) or task.trial(0)
     panels = [(title, training, system) for title, system in course.ends().items()]
     stages = len(panels)
@@ -47,7 +34,7 @@ def draw(course: Course) -> Drawing:
     if len(cells) % 2:
         wide = 2 if len(cells) > 2 else 0
         cells.insert(wide, wide)
-    figure = canvas(0.7 + 0.95 * len(cells))
+    figure.set_figheight(0.7 + 0.95 * len(cells))
     grid = figure.add_gridspec(len(cells) // 2, 2)
     for k, (title, trial, system) in enumerate(panels):
         first = cells.index(k)
@@ -55,14 +42,13 @@ def draw(course: Course) -> Drawing:
         axes = figure.add_subplot(grid[first : first + cells.count(k)], sharey=share)
         draw_response(axes, title, task, trial, network.run(trial, system), system)
         axes.set(ylabel="" if first % 2 else "x", xlabel="time" * (first >= len(cells) - 2))
-    legend_above(figure, figure.axes)
+    figure.legend_above(figure.axes)
     drive = "The input node is held at the input signal."
     if task.force is not None:
         drive = f"The input node is pushed with {task.force:g} times the input signal."
-    return Drawing(
-        figure,
+    return (
         f"The response to the training signal{', then to others' * (len(panels) > stages)}. "
-        f"{drive} An error is the RMS error over the target's RMS.",
+        f"{drive} An error is the RMS error over the target's RMS."
     )
 
 

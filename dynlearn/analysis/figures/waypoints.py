@@ -1,26 +1,16 @@
 """An output that passes through given points, and the wiring that makes it."""
 
-from dynlearn.analysis.figures.drawing import (
-    BLUE,
-    GREY,
-    INK,
-    ORANGE,
-    Course,
-    Drawing,
-    canvas,
-    legend_above,
-)
+from dynlearn.analysis.figures.drawing import BLUE, GREY, INK, ORANGE, Canvas, Course
 from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
 from dynlearn.signals import sample
 from dynlearn.tasks import Waypoints
 
 
-def draw(course: Course) -> Drawing:
-    network, task, ends = course.network, course.network.task, course.ends()
-    assert isinstance(task, Waypoints)
+def draw(figure: Canvas, course: Course, task: Waypoints) -> str:
+    network, ends = course.network, course.ends()
     trial, (output,) = task.trial(0), task.outputs().values()
-    figure, scale = canvas(6.2), coupling_scale(ends.values())
-    grid = figure.add_gridspec(2, len(ends))
+    figure.set_figheight(6.2)
+    grid, scale = figure.add_gridspec(2, len(ends)), coupling_scale(ends.values())
     axes, graphs = figure.add_subplot(grid[0, :]), []
     for k, (title, system) in enumerate(ends.items()):
         run = network.run(trial, system)
@@ -36,9 +26,8 @@ def draw(course: Course) -> Drawing:
     axes.plot(task.times, task.values, "o", color=INK, label="targets", clip_on=False)
     axes.set(xlabel="time", ylabel="x")
     figure.colorbar(scale, ax=graphs, label="weight", shrink=0.8, format="{x:g}")
-    legend_above(figure, [axes])
-    return Drawing(
-        figure,
+    figure.legend_above([axes])
+    return (
         "Above, the output against the points that it should pass through. Below, the wiring: red "
-        "edges excite, blue ones inhibit, and width is strength.",
+        "edges excite, blue ones inhibit, and width is strength."
     )
