@@ -4,7 +4,6 @@ import contextlib
 import csv
 import io
 import json
-import math
 import os
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,7 +21,7 @@ def cache_folder() -> Path:
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """Yield a binary file that takes the place of `path` only once it is whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -37,19 +36,21 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
+def write_text(path: PathLike, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())
 
 
-def write_json(path: str | os.PathLike[str], value: Any) -> None:
-    """Write strict JSON, in which a number that is not finite is null."""
-    write_text(path, json.dumps(_finite_or_null(value), indent=1, ensure_ascii=False) + "\n")
+def as_json(value: Any) -> Any:
+    """What strict JSON holds of `value`: a number that is not finite is None."""
+    return json.loads(json.dumps(value), parse_constant=lambda _: None)
 
 
-def write_csv(
-    path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]
-) -> None:
+def write_json(path: PathLike, value: Any) -> None:
+    write_text(path, json.dumps(as_json(value), indent=1, ensure_ascii=False) + "\n")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a table whose text cells a spreadsheet will not run as formulas."""
     text = io.StringIO()
     writer = csv.writer(text)
@@ -62,11 +63,3 @@ def _inert(cell: Any) -> Any:
     if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
         return "'" + cell
     return cell
-
-
-def _finite_or_null(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite_or_null(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite_or_null(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,7 +1,6 @@
 """One training with its scores, as a job for any process. Whatever goes wrong becomes a row."""
 
 import dataclasses
-import json
 import shlex
 import time
 import warnings
@@ -11,6 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from dynlearn._files import as_json
 from dynlearn.analysis.claims import wiring_claims
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import DivergenceError, MissingDataError, describe_error
@@ -120,8 +120,7 @@ def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
             names = {f"{prefix}_{name}": name for name in shown or row["metrics"]}
             row["metrics"] |= {new: other["metrics"].get(name) for new, name in names.items()}
             row["worst"] |= {new: row["worst"][n] for new, n in names.items() if n in row["worst"]}
-    # As other programs will read them, with null for what is not finite.
-    return json.loads(json.dumps(rows), parse_constant=lambda _: None)
+    return as_json(rows)  # as other programs will read them
 
 
 def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
