@@ -15,6 +15,7 @@ from dynlearn.datasets import TimeSeriesTables, read_table
 from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.signals import Sampled, fixed
+from dynlearn.solvers.trees import mapped
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_span
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
@@ -109,21 +110,10 @@ class TimeSeries(Task):
         tables = self._read("test")
         if sum(t.times.nbytes * (1 + len(t.columns)) for t in tables) > KEPT_BYTES:
             return {}
-        return {
-            "test": [
-                (
-                    torch.tensor(t.times.copy()),
-                    {n: torch.tensor(c.copy()) for n, c in t.columns.items()},
-                )
-                for t in tables
-            ]
-        }
+        return {"test": mapped(lambda array: torch.tensor(array.copy()), list(map(tuple, tables)))}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._kept = [
-            Table(times.numpy(), {name: column.numpy() for name, column in columns.items()})
-            for times, columns in state_dict.get("test", [])
-        ]
+        self._kept = [Table(*each) for each in mapped(Tensor.numpy, state_dict.get("test", []))]
 
     def _input_columns(self) -> list[str]:
         return [name for _, columns in self.inputs for name in columns]
