@@ -109,7 +109,8 @@ def attractor_census(
     solver = solver or Solver()
     steps = max(math.ceil(duration / solver.dt), 64)
     watched = min(steps // 2, _WATCHED)
-    solver = replace(solver, dt=duration / steps, first_dt=_first_dt(solver, duration / steps))
+    dt = duration / steps
+    solver = replace(solver, dt=dt, first_dt=solver.first_dt and min(solver.first_dt, dt))
     runner = _Runner(system, solver, Trial(duration, inputs), _ELEMENTS // (watched * width))
     register = _Register(system.nodes, width, phases, relative, tolerance, len(x))
 
@@ -374,7 +375,3 @@ def _noise(*shape: int) -> Tensor:
 
 def _later(signal: SignalLike, origin: float, t: Tensor) -> Tensor:
     return sample(signal, t + origin)
-
-
-def _first_dt(solver: Solver, dt: float) -> float | None:
-    return solver.first_dt and min(solver.first_dt, dt)
