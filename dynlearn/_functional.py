@@ -1,11 +1,13 @@
 """A module's tensors, and running any function while they are swapped for others."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 Result = TypeVar("Result")
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class Unread:
@@ -21,6 +23,18 @@ def tensors_of(module: nn.Module) -> dict[str, Tensor]:
         for name, tensor in group.items()
         if tensor is not None
     }
+
+
+def copied(module: Module) -> Module:
+    """A deep copy. It shares the attributes that torch cannot copy, such as its last result."""
+    memo: dict[int, Any] = {}
+    for value in (value for part in module.modules() for value in vars(part).values()):
+        if isinstance(value, Tensor):
+            try:
+                copy.deepcopy(value, memo)
+            except RuntimeError:
+                memo[id(value)] = value
+    return copy.deepcopy(module, memo)
 
 
 def plain_attributes(module: nn.Module) -> dict[str, Any]:

@@ -35,6 +35,11 @@ def describe_error(error: BaseException) -> str:
     return str(error) if isinstance(error, DynlearnError) else f"{type(error).__name__}: {error}"
 
 
+def first_line(error: BaseException) -> str:
+    """The gist of a library's error, for a message of ours."""
+    return describe_error(error).strip().splitlines()[0].split(". ")[0]
+
+
 def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
     """Refuse anything but a finite number above zero (or at zero, if allowed)."""
     if isinstance(value, str):

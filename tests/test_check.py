@@ -89,7 +89,7 @@ def test_a_sound_set_up_gets_no_warning():
     report = Report("", system=RECIPROCAL)
     assert report.code == 0
     levels = {(topic, level) for level, topic, _ in report.findings}
-    fine = {(topic, "ok") for topic in ("solver", "step", "eta", "alignment", "update")}
+    fine = {(topic, "ok") for topic in ("audit", "solver", "step", "eta", "alignment", "update")}
     assert levels == fine | {("time", "note")}
     groups = [text.split(":")[0] for _, text in report.on("alignment")]
     assert groups == ["all", "weight", "weight/output", "weight/hidden"]

@@ -90,3 +90,26 @@ def test_a_devices_bad_measurements_are_named():
     lost = Stub(lambda times: np.where(times > 0.5, np.nan, 0)[:, None] * np.ones(4))
     with pytest.raises(dl.DivergenceError, match=r"free run diverged at t = 0\.6"):
         dl.measure(lost, build("lif"), trial("lif"), COARSE)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda states: np.ma.masked_greater(states, 1.0), "readings are masked"),
+        (lambda states: states.astype(str), "values of type"),
+        (lambda states: states * 1j, "values of type"),
+        (lambda states: [[None] * 4] * len(states), "values of type"),
+        (lambda states: [*states[:-1].tolist(), [1.0]], "unequal length"),
+    ],
+)
+def test_readings_that_are_no_numbers_are_refused(spoil, message):
+    device = Stub(lambda times: spoil(np.outer(times, np.ones(4))))
+    with pytest.raises(dl.InputError, match=message):
+        dl.measure(device, build("lif"), trial("lif"), COARSE)
+
+
+@pytest.mark.parametrize("save", [lambda a: a.astype(">f8"), np.ndarray.tolist, np.asfortranarray])
+def test_readings_in_any_layout_are_read(save):
+    device = Stub(lambda times: save(np.outer(times, np.arange(4))))
+    run = dl.measure(device, build("lif"), trial("lif"), COARSE)
+    assert run.states[-1, 0].tolist() == [0, 2, 4, 6]

@@ -10,6 +10,7 @@ import warnings
 import cases
 import pytest
 import torch
+from scipy.linalg import cython_blas
 from torch import nn
 
 import dynlearn as dl
@@ -108,6 +109,74 @@ def test_a_product_that_skips_columns_of_zeros_equals_torchs(dtype, tolerance):
         system, trial = Gated(gate).to(dtype), batched(19, 30)
         found, wanted = (dl.simulate(system, trial, s).states for s in (FUSED, REFERENCE))
         torch.testing.assert_close(found, wanted, rtol=0, atol=tolerance)
+
+
+def test_a_column_of_zeros_times_infinity_is_not_skipped():
+    gate = torch.ones(30, 19).index_fill(1, torch.tensor(3), 0.0)
+    system = Gated(gate)
+    dl.simulate(system, trial := batched(19, 30), FUSED)
+    system.w.data[3, 5] = torch.inf
+    for solver in (REFERENCE, FUSED):
+        with pytest.raises(dl.DivergenceError):
+            dl.simulate(system, trial, solver)
+
+
+@pytest.mark.parametrize(
+    "drive",
+    [
+        lambda t: 10 * (t % 0.1),
+        lambda t: torch.where(t % 0.2 < 0.1, 1.0, -1.0),
+        lambda t: t // 0.1 + (-t) // 0.3,
+        lambda t: torch.fmod(3 * t, 0.3) + torch.floor(t * 10),
+    ],
+)
+def test_an_edge_in_time_that_falls_on_the_grid_falls_on_the_same_side(drive):
+    system = cases.Written(lambda s, t, x: cases.rate_network(s, t, x) + drive(t), nodes=2)
+    assert_agree(dl.GradientSupervisor(), system, TRIAL, dt=0.02)
+
+
+def test_anomaly_mode_does_not_cost_the_kernel(sources):
+    with torch.autograd.set_detect_anomaly(True):
+        assert_agree(dl.ForwardSupervisor(), dl.Linear(2, seed=0), TRIAL)
+    assert len(sources) == 1
+
+
+def test_numbers_on_a_schedule_are_arguments_of_one_kernel(sources):
+    system = cases.Written(lambda s, t, x: s.gain * cases.rate_network(s, t, x), nodes=2)
+    for k in range(8):
+        system.gain = 1 + 0.1 * k
+        assert_agree(dl.ForwardSupervisor(), system, TRIAL.replace(regulariser=dl.L2(0.9**k)))
+    assert len(sources) == 2  # the first takes the gain for a constant
+
+
+def test_each_call_gets_its_own_series():
+    noisy = [dl.imperfect(dl.Linear(2, seed=0), [dl.DynamicsNoise(0.1)], seed=0) for _ in "ab"]
+    for supervisor in (dl.ForwardSupervisor(0.1), dl.GradientSupervisor()) * 3:
+        found, wanted = map(supervisor, noisy, [TRIAL] * 2, (FUSED, REFERENCE))
+        assert_same(found, wanted, 1e-10)
+
+
+def test_a_missing_private_name_of_torchs_is_a_fallback(sources, monkeypatch):
+    monkeypatch.delattr("torch._decomp._core_aten_decompositions_post_autograd")
+    system = type("Own", (dl.Linear,), {})(2, seed=0)
+    with pytest.warns(dl.FallbackWarning, match="lacks a name that tracing needs"):
+        assert_agree(dl.ForwardSupervisor(), system, TRIAL)
+    assert_agree(dl.TraceSupervisor(), system, TRIAL)
+
+
+def test_windows_falls_back_and_says_so(sources, monkeypatch):
+    monkeypatch.setattr(build, "sys", types.SimpleNamespace(platform="win32"))
+    with pytest.warns(dl.FallbackWarning, match="does not build on Windows"):
+        assert_agree(dl.ForwardSupervisor(), type("Own", (dl.Linear,), {})(2, seed=0), TRIAL)
+
+
+def test_a_blas_with_another_signature_is_not_called(sources, monkeypatch):
+    routines = cython_blas.__pyx_capi__
+    monkeypatch.setitem(routines, "dgemm", routines["dasum"])
+    monkeypatch.setattr(kernel, "_blas", kernel._blas.__wrapped__)
+    system = type("Own", (dl.Linear,), {})(256, weight=dl.Normal(0, 0.01), seed=0)
+    with pytest.warns(dl.FallbackWarning, match="32-bit integers"):
+        assert_agree(dl.ForwardSupervisor(1.0), system, batched(256, 5))
 
 
 def test_the_trace_supervisor_equals_torchdiffeqs_on_a_batch():

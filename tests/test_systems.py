@@ -205,3 +205,28 @@ def test_a_layer_with_two_names_is_regularised_and_aligned_as_with_one(solver):
 def test_a_system_that_cannot_be_built_says_why(make, message):
     with pytest.raises(dl.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "topology",
+    [
+        dl.EdgeList([("pump", "tank"), ("tank", "drain")]),
+        dl.EdgeList({(1, 2), (0, 1)}),
+        {(1, 2), (0, 1)},
+        [(0, 1), (1, 2)],
+        {0: [1], 1: {2}, 2: []},
+        np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0]]),
+        [[0, 0, 0], [1, 0, 0], [0, 1, 0]],
+    ],
+)
+def test_a_chain_may_be_given_in_any_usual_form(topology):
+    system = dl.Linear(3, topology, weight=2.0, leak=0.0)
+    rate = system(0.0, torch.tensor([[1.0, 10.0, 100.0]], dtype=torch.float64))
+    assert rate.tolist() == [[0, 2, 20]]
+
+
+def test_named_nodes_are_kept_and_counted():
+    edges = dl.EdgeList([("pump", "tank"), ("tank", "drain")])
+    assert dl.Linear(3, edges).graph.names == ("pump", "tank", "drain")
+    with pytest.raises(dl.InputError, match="name 3 nodes, and the system has 2"):
+        dl.Linear(2, edges)

@@ -144,3 +144,14 @@ def summed(output, target):
 def test_bad_input_is_refused_with_its_cause(make, message):
     with pytest.raises(dl.InputError, match=message):
         make()
+
+
+def test_an_array_at_instants_is_read_as_its_list_or_refused():
+    def cost(nodes, values):
+        own = dl.Trial(2.0, target=dl.Target(nodes, values, times=[0.4, 1.0, 1.6]))
+        return float(dl.simulate(dl.Linear(2, seed=0), own, COARSE).cost)
+
+    assert cost(1, np.array([1.0, 2.0, 3.0])) == cost(1, [1.0, 2.0, 3.0]) == 7
+    assert cost([0, 1], [[1.0, 1.0]] * 3) == 3
+    with pytest.raises(dl.InputError, match="could be a batch or its instants"):
+        cost([0, 1], np.ones((3, 2)))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dynlearn._functional import call_with
+from dynlearn._functional import call_with, copied
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
@@ -25,6 +25,7 @@ from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.private import nested_autograd
 from dynlearn.tracing.wiring import Probe
 from dynlearn.training import Learner
 from dynlearn.training.preparation import halved, prepare
@@ -69,7 +70,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         if "eta" in supervisor.per_member:
             yield _eta(system, trial, supervisor, solver, update)
         if imperfections_of(learner.member(0)) is not None:
-            flawed = copy.deepcopy(learner.member(0))
+            flawed = copied(learner.member(0))
             prepare(flawed, learner.tasks[:1], supervisor, learner.freeze_hidden)
             yield _flaws(system, update, supervisor(flawed, trial, solver).update)
     except DivergenceError as error:
@@ -233,7 +234,8 @@ def _acting(system: System) -> dict[str, Tensor]:
     generator, width = torch.Generator().manual_seed(0), Layout.of(system).width
     x, push = (0.25 + torch.rand(2, 4, width, generator=generator)).to(reference_tensor(system))
     tunables = {name: w.detach() for name, w in system.tunables().items()}
-    pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]
+    with nested_autograd():
+        pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]
     return {name: dw != 0 for name, dw in pull(push)[0].items()}
 
 

@@ -15,7 +15,7 @@ from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Leaf, flatten
 from dynlearn.solvers.problem import Problem
 from dynlearn.systems import Ensemble, System
-from dynlearn.tracing.private import TRACE_LOCK
+from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
 
 
 class _IdealFlow(FreeFlow):
@@ -57,10 +57,10 @@ def exact_gradient(
             gridded._fail(solution, "free")
         return solution.cost
 
-    with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad():
-        if (
-            gridded.learns_outside_field
-        ):  # a trial holds the parameter itself, which no swap reaches
+    nested = nested_autograd(gridded._known.field.differentiates)
+    with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested:
+        # A trial may hold the parameter itself, which no swap reaches.
+        if gridded.learns_outside_field:
             found = torch.autograd.grad(
                 cost(), [*tunables.values()], None, True, materialize_grads=True
             )

@@ -38,7 +38,9 @@ from dynlearn.trial import KEPT, Trial, Trials
 
 _PLANS = 8
 _CHECKS = 16
-_SHIPPED_COSTS = {kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError)}
+_SHIPPED_COSTS: dict[type, Opaque] = {
+    kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError)
+}
 _UNIT_L2 = Opaque(L2(1.0), L2)
 
 
@@ -121,6 +123,11 @@ class GriddedTrial:
     def learns_outside_field(self) -> bool:
         """Whether a tunable acts through the start, a signal or the cost."""
         return self._outside is not None and bool(self._outside.names())
+
+    @property
+    def zeros(self) -> Tensor:
+        """A state of zeros, in the shape of the start. It is shared, so do not write into it."""
+        return self._gridding.zeros
 
     def is_first(self, key: Hashable) -> bool:
         """True once for each system and `key`: for a check that need not be repeated."""

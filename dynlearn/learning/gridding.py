@@ -55,6 +55,7 @@ class Gridding:
         self.learned_start = [value for value in given if value.requires_grad]
         self.learning += self.learned_start
         self.start = self.present_start()
+        self.zeros = torch.zeros_like(self.start)
         target = first.target
         window, impulsive = (target.window, bool(target.times)) if target else (None, False)
         key = window, impulsive, members, like.dtype, like.device
@@ -83,7 +84,7 @@ class Gridding:
     def nbytes(self) -> int:
         """Roughly, with a table of each signal at four stages of each step."""
         width = sum(function.form[1].numel() for function in self.functions.values())
-        return self.start.nbytes + 32 * self.grid.points * (width + 1)
+        return 2 * self.start.nbytes + 32 * self.grid.points * (width + 1)
 
     def present_start(self) -> Tensor:
         starts = [self.layout.start(start).expand(self.batch, -1) for start in self._starts]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._functional import call_with, tensors_of
-from dynlearn.errors import InputError
+from dynlearn.errors import InputError, first_line
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers.flow import Inputs, Opaque, frozen
 from dynlearn.systems import System
@@ -17,7 +17,7 @@ from dynlearn.systems.state import Layout
 from dynlearn.tracing.diagonal import OwnField
 from dynlearn.tracing.examined import KEPT
 from dynlearn.tracing.graph import ValueBranchError
-from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
+from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
 from dynlearn.tracing.wiring import Incidence, find_incidence, node_colours
 
 
@@ -134,9 +134,19 @@ def _found(
     drawn = [_random_couplings(member, *feedback) if feedback else {} for member in members]
     couplings = {name: joined([each[name] for each in drawn]) for name in drawn[0]}
     pairs = find_incidence(first) if incidence and not branches else None
-    return LocalJacobian(
+    local = LocalJacobian(
         gridded.layout, branches, Opaque(field, _numbers(gridded)), colours, couplings, pairs
     )
+    try:
+        with nested_autograd():
+            if pairs is not None:
+                local.sources(first, known.t, known.x)
+    except RuntimeError as error:
+        raise InputError(
+            f"Online traces need torch.vmap, under which forward fails ({first_line(error)}); "
+            "make the tensors that it writes into with x.new_zeros, or set online=False."
+        ) from error
+    return local
 
 
 def _numbers(gridded: GriddedTrial) -> tuple[float, ...]:

@@ -6,7 +6,6 @@ dw / alpha = integral (xC - xF) / eta . dF/dw (xF, t) dt  -  integral dc/dw dt
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
@@ -59,5 +58,5 @@ def local_rule(
     free, clamped = free.detach().to(gridded.start), clamped.detach().to(gridded.start)
     response = (clamped - free) / eta
     flow = _RuleFlow(gridded.drive, Series(free), Series(response), mechanical)
-    solution = gridded.solve(flow, torch.zeros_like(gridded.start))
+    solution = gridded.solve(flow, gridded.zeros)
     return gridded.contrast(solution.update, solution.cost, free, clamped, response, mechanical)

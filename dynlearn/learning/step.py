@@ -45,7 +45,7 @@ class CompiledStep:
     def __init__(self) -> None:
         self.previous: list[tuple[Tensor, Tensor]] = []
         self._lr = torch.zeros((), dtype=torch.float64)
-        self._rate = memoryview(self._lr.numpy().reshape(1))
+        self._rate: Any = self._lr.numpy().reshape(1).data
         self._marks: list[Any] = []
         self._inputs: list[Tensor] = []  # kept, so that no other tensor gets one of their addresses
         self._addresses: list[int] = []

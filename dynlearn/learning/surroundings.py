@@ -55,7 +55,8 @@ class Surroundings:
             where = "the start" if starting else "a signal or the cost"
             raise InputError(
                 f"{', '.join(starting or names)} acts through {where}, and this supervisor has no "
-                "update for it; train one system with GradientSupervisor, or freeze the parameter."
+                "update for it; freeze it, or train one system with the gradient supervisor or "
+                "with traces that are not online."
             )
         with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
             tunables = self.system.tunables()

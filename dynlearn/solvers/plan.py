@@ -3,14 +3,23 @@
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
 from dynlearn.solvers import fused, reference
-from dynlearn.solvers.flow import Flow, FunctionOfTime, Leaf, Opaque, Solution, flatten, is_frozen
+from dynlearn.solvers.flow import (
+    Flow,
+    FunctionOfTime,
+    Leaf,
+    Opaque,
+    Series,
+    Solution,
+    flatten,
+    is_frozen,
+)
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.solver import Solver
@@ -20,7 +29,21 @@ from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.tracing.examined import Examined, examine
-from dynlearn.tracing.private import TRACE_LOCK
+from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
+
+
+class _Bound(NamedTuple):
+    """A call, and what it was made for. Only a flow that may come again is kept whole."""
+
+    call: fused.Call
+    others: list[Any]  # all that it reads but the series
+    form: object
+    objects: list[Any]
+    series: list[Series]
+
+
+def _same(kept: list[Any], now: list[Any]) -> bool:
+    return len(kept) == len(now) and all(map(operator.is_, kept, now))
 
 
 class Plan:
@@ -36,7 +59,7 @@ class Plan:
             if times.times.ndim != 1 or times.points < 2 or not (times.times.diff() >= 0).all():
                 raise InputError("A plan's times are two or more numbers that do not decrease.")
         self.grid, self.solver, self.backward = times, solver, backward
-        self._last: tuple[list[Any], fused.Call] | None = None
+        self._last: _Bound | None = None
 
     def solve(self, system: System | Ensemble, flow: Flow, start: Tree) -> Solution:
         """For an ensemble, `start` and the flow's tensors have the members' axis in front."""
@@ -62,29 +85,33 @@ class Plan:
             flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start, lead)
             solution = self._solve(system, members, known, flow, start, stopped)
             return solution._replace(final=packing.unpack(solution.final))
-        last, method = self._last, self.solver.method
+        last, solver = self._last, self.solver
         # Where its attributes are the same objects, and those cannot change, it is the same flow.
         objects = [known, start, type(flow), *vars(flow).values()]
-        if (
-            last is not None
-            and len(last[0]) == len(objects)
-            and all(map(operator.is_, last[0], objects))
-        ):
-            return last[1](stopped)
+        if last is not None and _same(last.objects, objects):
+            return last.call(stopped, last.series)
         leaves: list[Leaf] = []
         key = flatten(flow, leaves)
+        series = [leaf for leaf in leaves if type(leaf) is Series]
+        others = [known, start, *[leaf for leaf in leaves if type(leaf) is not Series]]
+        form = key, [(each.form, each.values.shape[0]) for each in series], [*map(type, leaves)]
+        if last is not None and _same(last.others, others) and last.form == form:
+            return last.call(stopped, series)  # as with fresh noise, or another free run
         problem = Problem.of(
             system, known.tensors, flow, leaves, self.grid, start, members, self.backward
         )
-        solver = self.solver
         if solver.fused and (
             call := fused.bind(problem, key, known, solver.scheme, solver.threads)
         ):
-            steady = all(leaf.fixed for leaf in leaves if type(leaf) is FunctionOfTime)
-            steady &= isinstance(method, str) and all(map(is_frozen, vars(flow).values()))
-            self._last = (objects, call) if steady and call.reusable else None
-            return call(stopped)
-        with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
+            self._last = None
+            fixed = all(leaf.fixed for leaf in leaves if type(leaf) is FunctionOfTime)
+            if fixed and call.reusable and isinstance(solver.method, str):
+                steady = all(type(v) is not Series and is_frozen(v) for v in vars(flow).values())
+                kept = (objects, series) if steady else ([], [])
+                self._last = _Bound(call, others, form, *kept)
+            return call(stopped, series)
+        nested = nested_autograd(known.field.differentiates)
+        with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested:
             return reference.solve(problem, solver.method, solver.rtol, solver.atol)
 
 

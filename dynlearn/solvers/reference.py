@@ -17,7 +17,6 @@ from dynlearn.solvers.flow import FunctionOfTime, Series, Slots, Solution
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
 from dynlearn.solvers.schemes.scheme import nodes_of, stage_times
-from dynlearn.tracing.private import nested_autograd
 
 FIXED = (*SCHEMES, "midpoint", "heun3")
 TOO_LONG = "pass keep_runs=False to the forward supervisor, or shorten the run or the batch"
@@ -29,8 +28,7 @@ Values = dict[int, Tensor]  # a flow's arguments, by position
 def solve(problem: Problem, method: str | Scheme, rtol: float, atol: float) -> Solution:
     def alone(problem: Problem) -> Solution:
         run = _Integration(problem, method, rtol, atol)
-        with nested_autograd():
-            return call_with(problem.system, problem.tensors if problem.swapped else {}, run.solve)
+        return call_with(problem.system, problem.tensors if problem.swapped else {}, run.solve)
 
     if problem.members is None:
         return alone(problem)

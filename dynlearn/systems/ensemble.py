@@ -1,13 +1,13 @@
 """Many systems of one form, trained at once."""
 
-import copy
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from dynlearn._calls import Calls, same_random_state
-from dynlearn._functional import plain_attributes, tensors_of
+from dynlearn._functional import copied, plain_attributes, tensors_of
 from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
 from dynlearn.errors import InputError
 from dynlearn.systems.imperfections import physical_field
@@ -38,10 +38,10 @@ class Ensemble(nn.Module):
                 "An ensemble needs systems that differ only in the values of their "
                 "parameters and buffers; train systems of different forms apart, or in a sweep."
             )
-        self._members = [copy.deepcopy(system) for system in systems]
+        self._members = [copied(system) for system in systems]
         # Members whose results nobody will read, and which a solver may therefore skip.
         self.stopped_members: tuple[int, ...] = ()
-        self.stacked = copy.deepcopy(systems[0])
+        self.stacked = copied(systems[0])
         for stacked, *parts in zip(*map(_tensors, (self.stacked, *systems)), strict=True):
             stacked.data = torch.stack(parts).detach()
 
@@ -85,8 +85,10 @@ def _form(system: System) -> object:
     shapes = tuple((t.shape, t.dtype, t.requires_grad) for t in _tensors(system))
     x = reference_tensor(system).new_ones(1, Layout.of(system).width)
     try:
-        with torch.no_grad(), same_random_state():
+        # With autograd on, so that what a field caches here is known as the original's.
+        with torch.enable_grad(), same_random_state():
             calls = Calls(physical_field, (system, x.new_ones(()), x), tensors_of(system)).key
     except Exception:  # it is reported when the ensemble is first run, at a state of the trial's
         calls = None
-    return [type(part) for part in system.modules()], plain_attributes(system), shapes, calls
+    kinds = [type_before_parametrizations(part) for part in system.modules()]
+    return kinds, plain_attributes(system), shapes, calls

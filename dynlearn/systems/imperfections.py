@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dynlearn._functional import call_with
+from dynlearn._functional import call_with, copied
 from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.systems.draws import draw_seed
 from dynlearn.systems.system import System, reference_tensor
@@ -177,7 +177,7 @@ def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = 
 
 def ideal(system: System) -> System:
     """A copy of `system` without its imperfections."""
-    model = copy.deepcopy(system)
+    model = copied(system)
     model._modules.pop("imperfections", None)
     return model
 

@@ -1,17 +1,18 @@
 """The audit of a user's module: what solvers and rules take for granted, tried by running it."""
 
+import contextlib
 import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from dynlearn._calls import Calls
 from dynlearn._functional import call_with
-from dynlearn.errors import DynlearnError, InputError
+from dynlearn.errors import DynlearnError, InputError, first_line
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import living
@@ -48,8 +49,12 @@ def first_call(system: System, tensors: Tensors, t: Tensor, start: Tensor) -> Te
         raise InputError(f"{name}.forward must take (t, x), the time and the state.") from error
     if arguments[1:] == ["t"]:
         raise InputError(f"{name}.forward takes t second; write forward(self, t, x).")
+    # With autograd on, whatever the field caches now shows which parameters it was made from.
+    followed = {name: tensors[name].detach().requires_grad_() for name in system.tunables()}
     for x in (perturbed(start), start.clone()):
         try:
+            with contextlib.suppress(Exception), torch.enable_grad():
+                call_with(system, {**tensors, **followed}, system, t.clone(), x.clone())
             call_with(system, tensors, Calls, system, (t.clone(), x.clone()))
             return x
         except Exception as error:
@@ -59,7 +64,7 @@ def first_call(system: System, tensors: Tensors, t: Tensor, start: Tensor) -> Te
         advice += ", so write x[:, k] for x[k], and stack along dim=-1"
     elif isinstance(failure, DynlearnError) or not hasattr(failure, "in_torch"):
         raise failure
-    raise InputError(f"{name}.forward fails ({_line(failure)}); {advice}.") from failure
+    raise InputError(f"{name}.forward fails ({first_line(failure)}); {advice}.") from failure
 
 
 def audit_runs(system: System, tensors: Tensors, t: Tensor, x: Tensor) -> Audit:
@@ -119,13 +124,14 @@ def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) ->
     push = perturbed(torch.ones_like(rate), 2) / rate.abs().where(rate != 0, 1.0)
 
     def fault_in(label: str, values: Tensors, function: Callable[[Tensors], Tensor]) -> str | None:
+        gradient = torch.func.grad(lambda v: (function(v) * push).sum())
         try:
-            slopes = torch.func.grad(lambda v: (function(v) * push).sum())(dict(values))
+            slopes = gradient(dict(values))
         except RuntimeError as error:
             return (
-                f"{name} cannot be differentiated by torch.func ({_line(error)}); keep to torch's "
-                "functions, and give an autograd.Function a setup_context and "
-                "generate_vmap_rule = True"
+                f"{name} cannot be differentiated by torch.func ({first_line(error)}); use "
+                "torch's functions in place of NumPy's, and give any autograd.Function a "
+                "setup_context and generate_vmap_rule = True"
             )
         for key, value in values.items():
             along = perturbed(value.abs(), 3)
@@ -133,11 +139,18 @@ def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) ->
             wanted = _slope(lambda h: function({**values, key: value + h * along}) * push, value)  # noqa: B023
             if wanted is not None and abs(found - wanted) > 0.05 * abs(wanted):
                 text = f"{name} depends on {label or key}, but autograd finds "
-                remedy = "; remove any detach(), .data, .item() or NumPy on the way"
+                remedy = "; remove any detach(), .data, .item() or NumPy on the way, and write "
+                remedy += "torch.stack for torch.tensor([...])"
                 if not slopes[key].any():
                     return text + "no derivative" + remedy
                 text += "another derivative than finite differences do. Unless that is meant"
                 warnings.warn(text + remedy.replace(";", ",") + ".", stacklevel=1)
+            if not label and not slopes[key].any() and _stepwise(function, gradient, values, key):
+                warnings.warn(
+                    f"{name} depends on {key} only in jumps, as through a comparison or rounding, "
+                    "so it will not learn; smooth the jump, as with a sigmoid, or freeze it.",
+                    stacklevel=1,
+                )
         return None
 
     return Derivatives(
@@ -149,7 +162,8 @@ def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) ->
 
 def require_own(system: System, foreign: Iterable[Tensor], reader: str) -> None:
     """Refuse a copy of a system that still reads its original, as a closure over `self` does."""
-    read = {id(tensor) for tensor in foreign if isinstance(tensor, nn.Parameter)}
+    sources = [source for tensor in foreign for source in (tensor, *leaves_of(tensor))]
+    read = {id(tensor) for tensor in sources if isinstance(tensor, nn.Parameter)}
     for other in living(type(system)) if read else ():
         for name, w in other.named_parameters() if other is not system else ():
             if id(w) in read and not any(w is own for own in system.parameters()):
@@ -167,14 +181,14 @@ def _bypassed(system: System, foreign: list[Tensor], name: str) -> str | None:
         for source in (tensor, *leaves_of(tensor)):
             if own := places.get(source.untyped_storage().data_ptr()):
                 return (
-                    f"{name} uses a tensor that was made from {own} outside it, and so passes no "
-                    f"update on; compute it inside forward, from self.{own}"
+                    f"{name} uses a tensor that was made from {own} outside it, or cached, and so "
+                    f"passes no update on; compute it in each call of forward, from self.{own}"
                 )
-        if isinstance(tensor, nn.Parameter) and tensor.requires_grad:
+        if any(isinstance(leaf, nn.Parameter) for leaf in leaves_of(tensor)):
             warnings.warn(
                 f"{name} reads a parameter of shape {tuple(tensor.shape)} that is not the "
-                "system's, and will not learn; hold layers in nn.ModuleList, and parameters in "
-                "nn.ParameterList.",
+                "system's, and will not learn; assign the nn.Parameter itself to self, and hold "
+                "several in nn.ParameterList or nn.ModuleList.",
                 stacklevel=1,
             )
     return None
@@ -200,6 +214,18 @@ def leaves_of(tensor: Tensor) -> list[Tensor]:
     """The tensors that autograd would differentiate this one by."""
     found = [node.variable for node in autograd_nodes(tensor) if hasattr(node, "variable")]
     return [tensor] if tensor.is_leaf and tensor.requires_grad else found
+
+
+def _stepwise(
+    function: Callable[[Tensors], Tensor], gradient: Callable[..., Any], values: Tensors, key: str
+) -> bool:
+    """Whether far values of one tensor change the result, though none of them has a slope."""
+    moved = [{**values, key: factor * values[key]} for factor in (-1, 1e-3, 0.3, 3, 1e3)]
+    try:
+        changes = any(_differ(function(each), function(values)) for each in moved)
+        return changes and not any(gradient(each)[key].any() for each in moved)
+    except Exception:  # it need not take such values
+        return False
 
 
 def _slope(function: Callable[[float], Tensor], like: Tensor) -> float | None:
@@ -239,7 +265,7 @@ def _fails(field: Field, tensors: Tensors, x: Tensor) -> str | None:
     try:
         field(tensors, x)
     except Exception as error:
-        return _line(error)
+        return first_line(error)
     return None
 
 
@@ -249,7 +275,3 @@ def _differ(a: Tensor, b: Tensor, ulps: float = 0) -> bool:
     size = torch.maximum(a.abs(), b.abs()).nan_to_num(0, 0, 0)
     allowed = ulps * eps * size if ulps else eps**0.5 * size + 1e3 * eps * size.max()
     return bool(((a - b).abs() > allowed).any())
-
-
-def _line(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"

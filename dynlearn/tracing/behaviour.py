@@ -38,6 +38,7 @@ class Behaviour:
             self._calls, self.form, self.calls = calls, calls.form, len(calls.functions)
             self.reads, self.foreign = calls.reads, calls.foreign
             self.key: Hashable = calls.key
+            self.differentiates = torch.autograd.grad in calls.functions
             try:
                 with torch.enable_grad():
                     moved = [perturbed(arg, 1).requires_grad_(arg.ndim > 1) for arg in args]
@@ -46,7 +47,7 @@ class Behaviour:
                 plain = again.key == calls.key and not custom
             except Exception:  # it cannot take other values, or be differentiated
                 plain = False
-            if not plain or torch.autograd.grad in calls.functions:
+            if not plain or self.differentiates:
                 self._fixed = {name: w.detach().clone() for name, w in own.items()}
                 self.key = self._measured(module, function)
 

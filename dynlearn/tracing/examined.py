@@ -84,7 +84,8 @@ class Examined:
 
     def derivatives(self, system: System) -> Derivatives:
         if self._derivatives is None:
-            self._derivatives = self._audited(system, audit_derivatives) or Derivatives()
+            found = None if self.audit.random else self._audited(system, audit_derivatives)
+            self._derivatives = found or Derivatives()
         return self._derivatives
 
     def behaviour(

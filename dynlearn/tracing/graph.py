@@ -71,7 +71,8 @@ class _NoEscape(TorchFunctionMode):
         except RuntimeError as error:
             if name in _TO_NUMBER:
                 raise ValueBranchError(
-                    "it branches on a tensor's value (use torch.where)"
+                    "it branches on a tensor's value (use torch.where, and give a distribution "
+                    "validate_args=False)"
                 ) from error
             raise
         if varies:

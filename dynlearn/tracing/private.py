@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 # Tracing and torch.func swap a system's tensors, so only compiled code runs side by side.
 TRACE_LOCK = threading.RLock()
@@ -39,21 +41,19 @@ def _rules(core: Callable[[], Any], some: Callable[[Any], Any]) -> dict[Any, Any
     return table
 
 
-@contextlib.contextmanager
-def nested_autograd() -> Iterator[None]:
+class _RequiresGrad(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not torch.Tensor.requires_grad_:
+            return func(*args, **(kwargs or {}))
+        # For each call, because every backward pass forgets the permission.
+        transforms = sys.modules.get("torch._functorch.eager_transforms")
+        with getattr(transforms, "enable_inplace_requires_grad", contextlib.nullcontext)(True):
+            return func(*args, **(kwargs or {}))
+
+
+def nested_autograd(needed: bool = True) -> contextlib.AbstractContextManager[Any]:
     """Let a field call `requires_grad_` inside torch.func, as a force from an energy does."""
-    functorch = getattr(torch._C, "_functorch", None)
-    allow = getattr(functorch, "set_inplace_requires_grad_allowed", None)
-    allowed = getattr(functorch, "get_inplace_requires_grad_allowed", None)
-    if allow is None or allowed is None:
-        yield
-        return
-    before = allowed()
-    allow(True)
-    try:
-        yield
-    finally:
-        allow(before)
+    return _RequiresGrad() if needed else contextlib.nullcontext()
 
 
 def is_observed(optimizer: torch.optim.Optimizer) -> bool:

@@ -1,7 +1,6 @@
 """One trained network, with what is needed to look at it."""
 
-import copy
-
+from dynlearn._functional import copied
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
 from dynlearn.tasks.task import Scores
@@ -37,7 +36,7 @@ class Trained:
 
     def snapshot(self, step: int) -> System:
         """The system as it was after `step` updates."""
-        system, values = copy.deepcopy(self.system), self.learner.history.snapshots[step]
+        system, values = copied(self.system), self.learner.history.snapshots[step]
         for name, value in self.learner.members.select(values, self.member).items():
             system.get_parameter(name).data.copy_(value)
         return system

@@ -98,13 +98,13 @@ class ForwardSupervisor(Supervisor):
     def _check_default(
         self, contrast: Contrast, runs: Tensor, again: Callable[["ForwardSupervisor"], Contrast]
     ) -> None:
-        """eta has units. If the push is very large or small for these, try another one."""
+        """eta has units. If the push is very large or small for these, try one of a usual size."""
         free, clamped = runs.unbind(-3)[:2]
         share = float((clamped - free).abs().max() / free.abs().max())
         if contrast.failed or not contrast.cost.any() or 1e-11 < share < 0.02:
             return
         update, other = _flat(contrast), copy.copy(self)
-        other.eta = _DEFAULT_ETA * (1e12 if not update.any() else 0.2 if share > 1e-11 else 5)
+        other.eta = _DEFAULT_ETA * (max(1e-3 / share, 1e-9) if share > 0 else 1e12)
         try:
             wanted = _flat(again(other))
         except DivergenceError:
@@ -115,7 +115,8 @@ class ForwardSupervisor(Supervisor):
             )
             warnings.warn(
                 f"In this system's units, the push of the default eta = {_DEFAULT_ETA:g} {cause} "
-                f"eta until the clamped run is about a thousandth off the free one (now {share:.1g}).",
+                "eta until the clamped run is about a thousandth off the free one "
+                f"(now {share:.1g}).",
                 stacklevel=1,
             )
 

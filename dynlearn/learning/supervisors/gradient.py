@@ -70,8 +70,7 @@ class GradientSupervisor(Supervisor):
         outside = gridded.learns_outside_field
         assert run.records is not None
         flow = self._adjoint(gridded, Series(run.records), self.keep_runs or outside)
-        start = torch.zeros_like(gridded.start)
-        adjoint = gridded.solve(flow, start, backward=True, name="clamped (adjoint)")
+        adjoint = gridded.solve(flow, gridded.zeros, backward=True, name="clamped (adjoint)")
         r, free = adjoint.records, run.records
         clamped = torch.sub(free, r, alpha=self.eta) if self.keep_runs and r is not None else None
         response = -r if outside and r is not None else None

@@ -63,7 +63,7 @@ class TraceSupervisor(GradientSupervisor):
         if local.branches:
             raise InputError(
                 "Online traces cannot follow a field that branches on a tensor's value; "
-                "use torch.where, or online=False."
+                "use torch.where, give a distribution validate_args=False, or set online=False."
             )
         flow = EligibilityFlow(gridded.noisy_drive(), local, tuple(system.tunables()))
         solution = gridded.solve(flow, flow.start(system, gridded.start))

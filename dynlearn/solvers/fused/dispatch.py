@@ -20,7 +20,7 @@ from dynlearn.solvers.schemes import SCHEMES, Scheme
 from dynlearn.systems import System
 from dynlearn.tracing.examined import KEPT, Examined
 from dynlearn.tracing.graph import perturbed
-from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
+from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
 
 _KERNELS = 256
 _RETRACES = 3
@@ -98,12 +98,13 @@ def _compile(problem: Problem, scheme: Scheme, calls: int) -> Kernel | str:
     sample = _sample(problem)
     method = next((name for name, shipped in SCHEMES.items() if shipped == scheme), scheme)
     # A mistake in the field itself comes up here, as it would on torchdiffeq.
-    expected = reference.solve(sample, method, 0.0, 0.0)
+    with nested_autograd():
+        expected = reference.solve(sample, method, 0.0, 0.0)
     try:
         kernel = Kernel(problem, scheme)
     except UnsupportedError as error:
         return str(error)
-    if not _agree(Call(kernel, sample)(), expected):
+    if not _agree(Call(kernel, sample)((), [*sample.positions(Series).values()]), expected):
         return "the compiled field does not give the module's numbers"
     return kernel
 

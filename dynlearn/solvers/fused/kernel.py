@@ -91,7 +91,8 @@ class Kernel:
 class Call:
     """A kernel with one problem's arguments, ready to run for as long as those stay where they are.
 
-    The caller has matched shapes, dtypes and devices; strides are settled here.
+    The series are given at each call. The caller has matched shapes, dtypes and devices; strides
+    are settled here.
     """
 
     def __init__(self, kernel: Kernel, problem: Problem, threads: int = 1) -> None:
@@ -102,12 +103,16 @@ class Call:
         self.what = f"A run of {grid.points:,} points"
         require_memory(self.what, self.size, TOO_LONG)
         inputs = [*problem.tensors.values(), *problem.arguments, start]
-        tensors = [_whole(inputs[k], problem, kernel) for k in kernel.source.arguments]
+        used = [inputs[k] for k in kernel.source.arguments]
+        tensors = [start if type(a) is Series else _whole(a, problem, kernel) for a in used]
         arguments = [tensor.contiguous() for tensor in tensors]
         self.reusable = all(map(operator.is_, tensors, arguments))  # a copy would go out of date
         self.kernel, self.members, self.backward = kernel, members, problem.backward
         self.grid, self.times, self._alive = grid, grid.times.data_ptr(), arguments
-        self.pointers = _pointers([*map(Tensor.data_ptr, arguments), *kernel.baked])
+        self.pointers = array.array(ADDRESS, [*map(Tensor.data_ptr, arguments), *kernel.baked])
+        order = [k for k, each in enumerate(inputs) if type(each) is Series]
+        places = enumerate(kernel.source.arguments)
+        self.places = [(place, order.index(k)) for place, k in places if k in order]
         # In the kernel's order. No tunable's name starts with a dot.
         self.results = [(".final", tuple(start.shape), _NUMPY[start.dtype])]
         if kernel.record is not None:
@@ -118,7 +123,7 @@ class Call:
         parts = min(threads, members)
         self.cuts = [members * part // parts for part in range(parts + 1)]
 
-    def __call__(self, stopped: Sequence[int] = ()) -> Solution:
+    def __call__(self, stopped: Sequence[int], series: Sequence[Series]) -> Solution:
         kernel, grid, cuts = self.kernel, self.grid, self.cuts
         require_memory(self.what, self.size, TOO_LONG)
         results, outputs = {}, array.array(ADDRESS, [0] if kernel.record is None else [])
@@ -128,7 +133,11 @@ class Call:
         failed = (ctypes.c_int64 * self.members)()
         for member in stopped:
             failed[member] = 1
-        head = self.pointers, outputs.tobytes(), self.times, failed, grid.points, self.members
+        pointers, alive = self.pointers[:], []
+        for place, k in self.places:
+            alive.append(series[k].values.contiguous())
+            pointers[place] = alive[-1].data_ptr()
+        head = pointers.tobytes(), outputs.tobytes(), self.times, failed, grid.points, self.members
         tail = self.backward, kernel.blas
         if len(cuts) == 2:
             status = kernel.run(*head, *cuts, *tail)
@@ -149,10 +158,10 @@ def _first(argument: Argument, problem: Problem) -> Tensor:
     return argument.values[0] if isinstance(argument, Series) else argument
 
 
-def _whole(argument: Argument, problem: Problem, kernel: Kernel) -> Tensor:
+def _whole(argument: Any, problem: Problem, kernel: Kernel) -> Tensor:
     """An argument as one tensor; a function, at every stage of every step."""
     if not isinstance(argument, FunctionOfTime):
-        return argument.values if isinstance(argument, Series) else argument
+        return argument
     grid, (nodes, exact) = problem.grid, kernel.timing
     key = nodes, problem.backward, exact
     table = argument.tables.get((grid, key))
@@ -178,10 +187,6 @@ if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but n
     os.register_at_fork(after_in_child=pool.cache_clear)
 
 
-def _pointers(addresses: list[int]) -> bytes:
-    return array.array(ADDRESS, addresses).tobytes()
-
-
 @functools.cache
 def _blas() -> bytes:
     """dgemm and sgemm, from the function table that SciPy publishes for compiled code."""
@@ -194,4 +199,4 @@ def _blas() -> bytes:
     capsules = [cython_blas.__pyx_capi__[routine] for routine in ("dgemm", "sgemm")]
     if not all(get_name(c).startswith(b"void (char *, char *, int *, int *") for c in capsules):
         raise UnsupportedError("SciPy's BLAS does not take 32-bit integers (install SciPy's wheel)")
-    return _pointers([get_pointer(capsule, get_name(capsule)) for capsule in capsules])
+    return array.array(ADDRESS, [get_pointer(c, get_name(c)) for c in capsules]).tobytes()
