@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from dynlearn.costs import L2, Cost, PhaseError, Regulariser, SquaredError
+from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, SquaredError
 from dynlearn.errors import (
     DivergenceError,
     DynlearnError,
@@ -15,15 +15,19 @@ from dynlearn.errors import (
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial, measure
-from dynlearn.learning.drive import Drive, FreeFlow
+from dynlearn.learning.drive import Drive, FreeFlow, ScoredFlow
 from dynlearn.learning.exact import exact_gradient
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
+from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.rule import local_rule
 from dynlearn.learning.simulate import Run, simulate
+from dynlearn.learning.supervisors.echo import EchoSupervisor
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.gradient import GradientSupervisor
+from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.learning.supervisors.relay import RelaySupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.learning.supervisors.trace import TraceSupervisor
 from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
@@ -35,10 +39,12 @@ from dynlearn.systems import (
     LIF,
     Ensemble,
     Kuramoto,
+    Layered,
     Linear,
     LotkaVolterra,
     MichaelisMenten,
     RCCircuit,
+    SpringNetwork,
     Springs,
     System,
 )
@@ -54,7 +60,7 @@ from dynlearn.systems.imperfections import (
     imperfect,
 )
 from dynlearn.systems.state import Layout, Variables
-from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology
+from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology, Triangular
 from dynlearn.trial import Force, Hold, Target, Trial
 
 __all__ = [
@@ -64,6 +70,7 @@ __all__ = [
     "Contrast",
     "ContrastiveOptimizer",
     "Cost",
+    "CrossEntropy",
     "Dense",
     "Device",
     "DeviceTrial",
@@ -71,6 +78,7 @@ __all__ = [
     "Drive",
     "DynamicsNoise",
     "DynlearnError",
+    "EchoSupervisor",
     "EdgeList",
     "Ensemble",
     "FallbackWarning",
@@ -86,8 +94,10 @@ __all__ = [
     "InputError",
     "Inputs",
     "Kuramoto",
+    "Layered",
     "Layout",
     "Linear",
+    "Linearisation",
     "LocalJacobian",
     "LotkaVolterra",
     "Masked",
@@ -97,6 +107,7 @@ __all__ = [
     "MissingDataError",
     "Needs",
     "Normal",
+    "PerturbationSupervisor",
     "PhaseError",
     "Plan",
     "Planar",
@@ -104,14 +115,17 @@ __all__ = [
     "Quantised",
     "RCCircuit",
     "Regulariser",
+    "RelaySupervisor",
     "Run",
     "Sampled",
     "Scheme",
+    "ScoredFlow",
     "Series",
     "Signal",
     "Sine",
     "Solution",
     "Solver",
+    "SpringNetwork",
     "Springs",
     "SquaredError",
     "Supervisor",
@@ -122,6 +136,7 @@ __all__ = [
     "TraceSupervisor",
     "Trial",
     "Triangle",
+    "Triangular",
     "Uniform",
     "UpdateBias",
     "Variables",

@@ -47,6 +47,16 @@ class PhaseError(Cost):
         return torch.sin(output - target)
 
 
+class CrossEntropy(Cost):
+    """c = -sum_k target_k log softmax(x)_k: the outputs are logits, the target probabilities."""
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return -(target * output.log_softmax(-1)).sum(-1)
+
+    def slope(self, output: Tensor, target: Tensor) -> Tensor:
+        return output.softmax(-1) * target.sum(-1, keepdim=True) - target
+
+
 class FunctionCost(Cost):
     """Any differentiable function of (output, target)."""
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import numbers
 from collections.abc import Iterable
 
 REMEDY = "try a smaller learning rate or dt, bounds on the parameters, or clipping"
@@ -47,6 +48,11 @@ def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
     if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
         least = "of at least zero" if or_zero else "above zero"
         raise InputError(f"{name} is {value}; give a finite number {least}.")
+
+
+def require_count(name: str, value: int, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} is {value!r}; give a whole number, {least} or more.")
 
 
 def nearest(word: str, words: Iterable[str]) -> str | None:

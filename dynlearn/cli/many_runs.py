@@ -19,12 +19,16 @@ _CHOICES = f"{', '.join(SUPERVISORS)}, or a class path"
 def reproduce(arguments: Sequence[str]) -> int:
     about = "Train and score experiments, and write results.json and report.html."
     add = (parser := options.make_parser("reproduce", about, "0", "results")).add_argument
-    add("names", nargs="*", help=f'experiments, configs, "paper" or {THEORY}; default: all')
+    add(
+        "names",
+        nargs="*",
+        help=f'experiments, configs, "paper" or {THEORY}; default: all but the long',
+    )
     add("--supervisor", help=_CHOICES)
     add("--no-figures", action="store_true", help="write the report without them")
     add("--strict", action="store_true", help="exit with 1 if a bar is missed")
     (own, common), began = options.parse(parser, arguments), time.perf_counter()
-    names = own.names or [*experiments.names(), THEORY]
+    names = own.names or [*experiments.quick(), THEORY]
     configs = options.configs([name for name in names if name != THEORY], own, common)
     verdicts = reproducing.reproduce(
         *(configs, own.seeds, own.out),
@@ -42,6 +46,8 @@ def reproduce(arguments: Sequence[str]) -> int:
         notes += [_note(config, f"{each.name}, seed {row['seed']}", row) for row in failed]
     if table:
         print_table(["experiment", "result", "seeds", "median", "bar"], table, whole=3)
+    for name in () if own.names else sorted({*experiments.names()} - {*names}):
+        notes.append(f"{name} takes minutes, and was left out; run: dynlearn reproduce {name}")
     notes += [f"Report:   {own.out / 'report.html'}  (took {time.perf_counter() - began:.0f} s)"]
     notes += [] if own.no_figures else [f"Pictures: {own.out / 'figures'}"]
     notes += [f"Curves:   tensorboard --logdir {shlex.quote(str(own.out / 'runs'))}"]
@@ -61,7 +67,7 @@ def compare(arguments: Sequence[str]) -> int:
     add("--supervisors", default="forward,trace,gradient", help=f"{_CHOICES} (%(default)s)")
     add("--search", type=float, default=0.25, help="the share of the updates that the search runs")
     own, common = options.parse(parser, arguments)
-    configs = options.configs(own.names + own.config or experiments.names(), own, common)
+    configs = options.configs(own.names + own.config or experiments.quick(), own, common)
     supervisors = [name.strip() for name in own.supervisors.split(",")]
     more = {key: getattr(own, key) for key in ("search", "workers", "rerun")}
     results = comparing.compare(configs, supervisors, own.seeds, own.out, **more)
@@ -112,10 +118,12 @@ def _note(config: Config, who: str, row: Row) -> str:
         return f"{who}: {row['reason']}"
     remedy = "\n  Here: --audio DIR with --speaker N, or --download for one speaker's files."
     remedy *= experiments.needs_recordings(config.files[0])
+    remedy += "\n  Here: --data-root DIR, or --download." * experiments.needs_data(config.files[0])
     return f"{row['experiment']} was skipped. {row['reason']}{remedy}"
 
 
 def _broken(config: Config, rows: list[Row]) -> bool:
-    """Whether the user has something to mend. Only recordings may be missing without fault."""
-    faults = {"error"} if experiments.needs_recordings(config.files[0]) else {"error", "skipped"}
+    """Whether the user has something to mend. Only public data may be missing without fault."""
+    public = experiments.needs_recordings(file := config.files[0]) or experiments.needs_data(file)
+    faults = {"error"} if public else {"error", "skipped"}
     return any(row["status"] in faults for row in rows)

@@ -28,8 +28,13 @@ def make_parser(command: str, description: str, seeds: str, out: str) -> Parser:
     if command != "sweep":
         audio = os.environ.get("DYNLEARN_AUDIOMNIST")
         add("--audio", default=audio, help="default: $DYNLEARN_AUDIOMNIST, or datasets/AudioMNIST")
+        add("--data-root", type=Path, help="the folder with mnist1d.npz (default: datasets)")
         add("--speaker", type=int, help="for tasks on one speaker (default: 12)")
-        add("--download", action="store_true", help="fetch one speaker's recordings")
+        add(
+            "--download",
+            action="store_true",
+            help="get data that is missing; of the recordings, one speaker's",
+        )
     return parser
 
 
@@ -78,12 +83,15 @@ def parse_axis(text: str) -> tuple[str, list[str]]:
 
 
 def configs(names: list[str], own: argparse.Namespace, common: Config) -> list[Config]:
-    """Each experiment once, with its recordings; "paper" stands for the paper's."""
+    """Each experiment once, with its data; "paper" stands for the paper's."""
     chosen = [n for name in names for n in (experiments.PAPER if name == "paper" else [name])]
-    return [Config(f, _audio(f, own)).updated(common) for f in dict.fromkeys(Config(chosen).files)]
+    return [Config(f, _data(f, own)).updated(common) for f in dict.fromkeys(Config(chosen).files)]
 
 
-def _audio(file: str, own: argparse.Namespace) -> dict[str, object]:
+def _data(file: str, own: argparse.Namespace) -> dict[str, object]:
+    if experiments.needs_data(file):
+        found = {"data.root": own.data_root.expanduser().absolute()} if own.data_root else {}
+        return {**found, "data.download": True} if own.download else {**found}
     if not experiments.needs_recordings(file):
         return {}
     settings = {"data.root": Path(own.audio).expanduser().absolute() if own.audio else None}

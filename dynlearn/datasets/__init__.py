@@ -7,10 +7,12 @@ from dynlearn.datasets.audiomnist import (
     collate_clips,
     fold_speakers,
 )
+from dynlearn.datasets.mnist1d import MNIST1D
 from dynlearn.datasets.sound import read_sound
 from dynlearn.datasets.tables import Table, TimeSeriesTables, read_table
 
 __all__ = [
+    "MNIST1D",
     "AudioMNIST",
     "Recording",
     "SpeakerInfo",

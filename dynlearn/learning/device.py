@@ -93,20 +93,50 @@ class DeviceTrial:
 
     def play(self, force: Tensor | None = None, hold: Tensor | None = None) -> Tensor:
         """A run, with a `force` or a `hold` on the outputs: (times, batch, outputs)."""
-        outputs, runs = self.gridded.drive.outputs, []
-        forces = self._ports["force"] + ([] if force is None else [(outputs, force)])
-        holds = self._ports["hold"] + ([] if hold is None else [(outputs, hold)])
-        for item, start in enumerate(self.gridded.start.numpy(force=True)):
-            played = self._by_place(forces, item), self._by_place(holds, item)
-            reading = self.device.run(self._times.numpy().copy(), start.copy(), *played)
+        name = "free" if force is None and hold is None else "clamped"
+        return self._run(name, self.gridded.start, self._ports, force, hold)
+
+    def play_backward(self, start: Tensor, weights: Tensor, force: Tensor | None = None) -> Tensor:
+        """A run in which `force` is played from its end, and whose result is reversed again.
+
+        Each input stays at its mean, by the `weights` of the grid's points.
+        """
+
+        def mean(values: Tensor) -> Tensor:
+            return torch.tensordot(weights.to(values), values, 1) if values.ndim > 2 else values
+
+        steady = {k: [(p, mean(values)) for p, values in own] for k, own in self._ports.items()}
+        return self._run("echo", start, steady, force, backward=True)
+
+    def _run(
+        self,
+        name: str,
+        starts: Tensor,
+        ports: dict[str, list[tuple[Tensor, Tensor]]],
+        force: Tensor | None,
+        hold: Tensor | None = None,
+        backward: bool = False,
+    ) -> Tensor:
+        outputs, runs, order = self.gridded.drive.outputs, [], -1 if backward else 1
+        forces = ports["force"] + ([] if force is None else [(outputs, force)])
+        holds = ports["hold"] + ([] if hold is None else [(outputs, hold)])
+        times = (self._times[-1] - self._times.flip(0) if backward else self._times).numpy()
+        for item, start in enumerate(starts.numpy(force=True)):
+            played = [
+                {
+                    place: series[::order].copy()
+                    for place, series in self._by_place(own, item).items()
+                }
+                for own in (forces, holds)
+            ]
+            reading = self.device.run(times.copy(), start.copy(), *played)
             states = _states(reading, (len(self._times), len(start)))
             if (lost := ~np.isfinite(states).all(1)).any():
-                run = "free" if force is None and hold is None else "clamped"
-                time = float(self._times[int(lost.argmax())])
+                time = times[int(lost.argmax())]
                 raise DivergenceError(
-                    f"The device's {run} run diverged at t = {time:.4g}; {REMEDY}."
+                    f"The device's {name} run diverged at t = {time:.4g}; {REMEDY}."
                 )
-            runs.append(torch.from_numpy(states)[self._copies])
+            runs.append(torch.from_numpy(states[::order].copy())[self._copies])
         return torch.stack(runs, dim=1).to(self.gridded.start)
 
     def _by_place(self, ports: list[tuple[Tensor, Tensor]], item: int) -> dict[int, np.ndarray]:

@@ -1,6 +1,7 @@
 """How a trial acts on a state at one time: its holds, its forces, its cost and the local rule."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,6 +58,10 @@ class Drive(Inputs):
     _strength: float = 1.0
     _stacking: str | None = None
     _level_from: int = 0
+
+    @property
+    def regularised(self) -> bool:
+        return self._regulariser is not None
 
     def hold(self, x: Tensor) -> Tensor:
         """x with the held coordinates at their prescribed values."""
@@ -174,3 +179,17 @@ class FreeFlow(Flow):
 
     def cost(self, system: System, y: Tensor) -> Tensor:
         return self.drive.cost(self.drive.measured(self.drive.hold(y)))
+
+
+class ScoredFlow(FreeFlow):
+    """The free run without records. Its update is the regulariser's, if there is one."""
+
+    @property
+    def learns(self) -> bool:
+        return self.drive.regularised
+
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return None
+
+    def rule_potential(self, system: System, y: Tensor) -> Any:
+        return -self.drive.penalty(system, self.drive.measured(self.drive.hold(y)))

@@ -54,7 +54,7 @@ def exact_gradient(
         problem = Problem.of(system, {}, flow, leaves, gridding.grid, start)
         solution = reference.solve(problem, solver.method, solver.rtol, solver.atol)
         if max(solution.failed) >= 0:
-            gridded._fail(solution, "free")
+            gridded._fail(solution, "free", gridded.times)
         return solution.cost
 
     nested = nested_autograd(gridded._known.field.differentiates)

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
-from dynlearn.costs import L2, Cost, PhaseError, Regulariser, SquaredError
+from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, SquaredError
 from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
@@ -37,9 +37,9 @@ from dynlearn.tracing.private import TRACE_LOCK
 from dynlearn.trial import KEPT, Trial, Trials
 
 _PLANS = 8
-_CHECKS = 16
+_CHECKS = 64
 _SHIPPED_COSTS: dict[type, Opaque] = {
-    kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError)
+    kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError, CrossEntropy)
 }
 _UNIT_L2 = Opaque(L2(1.0), L2)
 
@@ -187,22 +187,35 @@ class GriddedTrial:
         start: Tree,
         backward: bool = False,
         name: str | Callable[[Tree], str] = "free",
+        plan: Plan | None = None,
     ) -> Solution:
-        """Integrate a flow over the grid. If it diverges, a single system raises an error.
+        """Integrate a flow over the grid, or by `plan`. If it diverges, one system raises an error.
 
         `name` is what the run is called then, or gives that from the state at which it diverged.
         """
         if not self._audited and flow.learns:
             self._require(Needs())
-        gridding, solver = self._gridding, self.solver
-        plan = gridding.plans.get(key := (type(flow), backward))
-        if plan is None or (plan.solver is not solver and plan.solver != solver):
-            plan = Plan(gridding.grid, solver, backward)
-            gridding.plans = dict([*gridding.plans.items(), (key, plan)][-_PLANS:])
+        plan = plan or self._plan((type(flow), backward), backward)
         solution = plan._solve(self.system, self.members, self._known, flow, start, self._stopped)
         if max(solution.failed) >= 0:
-            self._fail(solution, name)
+            self._fail(solution, name, plan.times)
         return solution
+
+    def stretches(self, drive: Drive, points: int) -> Iterator[tuple[Plan, Drive]]:
+        """The run in parts of at most `points`, each as a plan and its part of a drive.
+
+        A part begins with the last point of the one before, which has no weight the second time.
+        """
+        if len(self.times) <= points:
+            yield self._plan(Iterator, False), drive
+            return
+        series = {name: value for name, value in vars(drive).items() if isinstance(value, Series)}
+        for first in range(0, len(self.times) - 1, points - 1):
+            part = slice(first, first + points)
+            own = {n: Series(s.values[part].clone(), s.at_points) for n, s in series.items()}
+            for name in ("quadrature_weight", "cost_weight") if first else ():
+                own[name].values[0] = 0
+            yield Plan(self.times[part], self.solver), replace(drive, **own)  # type: ignore[arg-type]
 
     def contrast(
         self,
@@ -213,16 +226,26 @@ class GriddedTrial:
         response: Tensor | None = None,
         mechanical: bool = True,
         biased: bool = True,
+        whole: bool = False,
     ) -> Contrast:
         """A solution's update as the system's constraints and imperfections make it.
 
-        If the trial `learns_outside_field`, give the free run and its `response`, (xC - xF) / eta.
+        If the trial `learns_outside_field`, give the free run and its `response`, (xC - xF) / eta,
+        unless the update is `whole` already.
         """
-        if self._outside is not None:
+        if self._outside is not None and not whole:
             for name, extra in self._outside.update(self.drive, free, response, mechanical).items():
                 update[name] = update[name] + extra
         update = (project_and_bias if biased else constrained)(self.system, update)
         return Contrast(update, cost, self.times, free, clamped, self.failed)
+
+    def _plan(self, key: Hashable, backward: bool) -> Plan:
+        gridding, solver = self._gridding, self.solver
+        plan = gridding.plans.get(key)
+        if plan is None or (plan.solver is not solver and plan.solver != solver):
+            plan = Plan(gridding.grid, solver, backward)
+            gridding.plans = dict([*gridding.plans.items(), (key, plan)][-_PLANS:])
+        return plan
 
     def _bare_run(self, trials: list[Trial], solver: Solver) -> Any:
         with torch.inference_mode(False), torch.no_grad(), same_random_state():
@@ -276,7 +299,7 @@ class GriddedTrial:
         found = self._known.behaviour(self.system, Regulariser, function, lambda: [self._known.x])
         return Opaque(regulariser, found.key)
 
-    def _fail(self, solution: Solution, name: str | Callable[[Tree], str]) -> None:
+    def _fail(self, solution: Solution, name: str | Callable[[Tree], str], grid: Tensor) -> None:
         for label, function in self._gridding.functions.items():
             for times in self.times.split(1024):  # a smaller step does not mend a bad signal
                 finite = function.at(times).reshape(len(times), -1).isfinite().all(1)
@@ -293,7 +316,7 @@ class GriddedTrial:
                     if isinstance(name, str)
                     else name(final[member] if self.members else final)
                 )
-                reason = f"The {run} run diverged at t = {float(self.times[point]):.4g}"
+                reason = f"The {run} run diverged at t = {float(grid[point]):.4g}"
                 if self.members is None:
                     raise DivergenceError(f"{reason}; {REMEDY}.")
                 self.failed.setdefault(member, reason)

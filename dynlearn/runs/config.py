@@ -13,12 +13,15 @@ from dynlearn.runs import experiments
 from dynlearn.runs.messages import Parser
 
 Setting = tuple[str, str | None]  # a dotted key and its value as text; a flag has none
-SUPERVISORS = {
-    "forward": "ForwardSupervisor --model.supervisor.centred false",
-    "centred": "ForwardSupervisor --model.supervisor.centred true",
-    "trace": "TraceSupervisor --model.supervisor.random_feedback false",
-    "random": "TraceSupervisor --model.supervisor.random_feedback true",
-    "gradient": "GradientSupervisor",
+SUPERVISORS = {  # a class, and its settings
+    "forward": "ForwardSupervisor centred=false keep_runs=false",
+    "centred": "ForwardSupervisor centred=true keep_runs=false",
+    "echo": "EchoSupervisor keep_runs=false",
+    "trace": "TraceSupervisor random_feedback=false keep_runs=false",
+    "random": "TraceSupervisor random_feedback=true keep_runs=false",
+    "relay": "RelaySupervisor",
+    "perturbation": "PerturbationSupervisor",
+    "gradient": "GradientSupervisor keep_runs=false",
 }
 
 
@@ -89,7 +92,7 @@ def supervisor_settings(name: str, described: Sequence[experiments.Experiment] =
     """What a supervisor's name stands for in these experiments. With a dot it is a class path."""
     if "." not in (choice := name):
         require_choice("supervisor", name, SUPERVISORS)
-        choice = f"dynlearn.{SUPERVISORS[name]} --model.supervisor.keep_runs false"
+        choice = "dynlearn." + SUPERVISORS[name].replace(" ", " --model.supervisor.")
     own = next((each.supervisors for each in reversed(described) if each.supervisors), {})
     kin = {"centred": "forward", "random": "trace"}.get(name, name)
     try:

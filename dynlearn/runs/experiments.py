@@ -32,6 +32,7 @@ class Experiment:
         share: The share of seeds that must pass. Without it, the median must meet the bar.
         supervisors: Options that go with `--supervisor NAME`, such as its learning rate.
         controls: Options for further runs, whose metrics join with this name as a prefix.
+        long: It takes many minutes, so `reproduce` and `compare` run it only when it is named.
         folder: Where its own classes and data lie; by default beside the config file.
     """
 
@@ -43,6 +44,7 @@ class Experiment:
     supervisors: dict[str, str] = field(default_factory=dict)
     controls: dict[str, str] = field(default_factory=dict)
     folder: str | None = None
+    long: bool = False
 
 
 def names() -> list[str]:
@@ -102,3 +104,13 @@ def describe(file: str) -> Experiment:
 def needs_recordings(file: str) -> bool:
     data = read(file).get("data")
     return isinstance(data, dict) and str(data.get("class_path")).endswith("AudioMNISTDataModule")
+
+
+def needs_data(file: str) -> bool:
+    """Whether its task reads a public data set from a folder, other than recordings."""
+    data = read(file).get("data")
+    return isinstance(data, dict) and str(data.get("class_path")).endswith("MNIST1DDataModule")
+
+
+def quick() -> list[str]:
+    return [name for name in names() if not describe(str(resolve(name))).long]

@@ -59,6 +59,7 @@ class Plan:
             if times.times.ndim != 1 or times.points < 2 or not (times.times.diff() >= 0).all():
                 raise InputError("A plan's times are two or more numbers that do not decrease.")
         self.grid, self.solver, self.backward = times, solver, backward
+        self.times, self.points = times.times, times.points
         self._last: _Bound | None = None
 
     def solve(self, system: System | Ensemble, flow: Flow, start: Tree) -> Solution:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dynlearn._limits import MAX_NODES, require_at_most, require_memory
-from dynlearn.errors import InputError, require_choice
+from dynlearn.errors import InputError, require_choice, require_count
 from dynlearn.systems.constraints import Constraints, effective_name, enforced
 from dynlearn.systems.draws import Initial, draw, seeded
 from dynlearn.systems.graphs import DenseGraph, Graph
@@ -34,10 +34,9 @@ class System(nn.Module):
 
     def __init__(self, nodes: int) -> None:
         super().__init__()
-        if isinstance(nodes, bool) or not isinstance(nodes, int) or nodes < 1:
-            raise InputError(f"nodes is {nodes!r}; give a whole number, 1 or more.")
+        require_count("nodes", nodes)
         require_at_most("nodes", nodes, MAX_NODES, "use a smaller network")
-        self.nodes = nodes
+        self.nodes = int(nodes)
         self.constraints = Constraints()
         self._couplings = ""
         _LIVING[id(self)] = self

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dynlearn._limits import require_memory
-from dynlearn.errors import InputError, require_positive
+from dynlearn.errors import InputError, require_count, require_positive
 from dynlearn.systems.graphs import DenseGraph, Graph, SparseGraph
 
 
@@ -136,6 +136,28 @@ class Planar(Topology):
         return graph
 
 
+@dataclass(frozen=True)
+class Triangular(Topology):
+    """A triangular lattice of unit spacing, numbered row by row, with odd rows shifted by a half.
+
+    The graph keeps its points as `positions`.
+    """
+
+    columns: int
+    reciprocal: bool = True
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        require_count("columns", self.columns, least=2)
+        points, pairs = _lattice(nodes, self.columns), []
+        for shift in sorted({1, self.columns - 1, self.columns, self.columns + 1}):
+            a = ((points[shift:] - points[:-shift]).norm(dim=1) < 1.1).nonzero()
+            pairs.append(torch.cat([a, a + shift], 1))
+        a, b = torch.cat(pairs).T
+        graph = SparseGraph(nodes, torch.cat([a, b]), torch.cat([b, a]), self.reciprocal)
+        graph.register_buffer("positions", points)
+        return graph
+
+
 def as_topology(given: Any) -> Topology:
     """A topology as it is; a dict of each node's successors, a set of edges, or a mask."""
     if given is None or isinstance(given, Topology):
@@ -173,8 +195,11 @@ def _numbered(edges: Any) -> tuple[Tensor, tuple[str, ...]]:
 
 def _spread_points(nodes: int, generator: torch.Generator) -> Tensor:
     """A jittered triangular lattice, row by row, so that neighbours are close in memory too."""
-    columns = int(np.ceil(np.sqrt(nodes)))
+    lattice = _lattice(nodes, int(np.ceil(np.sqrt(nodes))))
+    return lattice + 0.6 * (torch.rand(nodes, 2, generator=generator, dtype=torch.float64) - 0.5)
+
+
+def _lattice(nodes: int, columns: int) -> Tensor:
     index = torch.arange(nodes, dtype=torch.float64)
     row, column = index // columns, index % columns
-    lattice = torch.stack([column + 0.5 * (row % 2), row * 3**0.5 / 2], dim=1)
-    return lattice + 0.6 * (torch.rand(nodes, 2, generator=generator, dtype=torch.float64) - 0.5)
+    return torch.stack([column + 0.5 * (row % 2), row * 3**0.5 / 2], dim=1)

@@ -1,5 +1,7 @@
 """Tasks: each yields training trials, and scores a trained system."""
 
+from dynlearn.tasks.circle import Circle
+from dynlearn.tasks.classification import Classification, MNIST1DDataModule
 from dynlearn.tasks.features import Bands, Features, LogMel
 from dynlearn.tasks.fixation import Fixation
 from dynlearn.tasks.jitter import Jitter
@@ -16,11 +18,14 @@ __all__ = [
     "Amplitude",
     "AudioMNISTDataModule",
     "Bands",
+    "Circle",
+    "Classification",
     "Features",
     "Fixation",
     "Jitter",
     "Lag",
     "LogMel",
+    "MNIST1DDataModule",
     "Synchronisation",
     "Task",
     "TaskEnsemble",

@@ -14,7 +14,7 @@ from dynlearn._calls import same_random_state
 from dynlearn._functional import call_with, parts_of, plain_attributes, tensors_of
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
-from dynlearn.systems.state import Layout
+from dynlearn.systems.state import Layout, Variables
 from dynlearn.tracing.audit import Audit, Derivatives, audit_derivatives, audit_runs, first_call
 from dynlearn.tracing.behaviour import Behaviour
 from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
@@ -161,6 +161,6 @@ def _is_shipped(part: nn.Module) -> bool:
     return (
         type(part).__module__.startswith("dynlearn.")
         and type(part).forward.__module__.startswith(("dynlearn.", "torch."))
-        and all(isinstance(value, int | float | str | tuple) for value in own)
+        and all(isinstance(value, int | float | str | tuple | Variables) for value in own)
         and not any(state[name] for name in _HOOKS)
     )

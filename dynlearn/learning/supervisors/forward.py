@@ -1,21 +1,20 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
-import copy
 import functools
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dynlearn.errors import DivergenceError, InputError, require_choice
+from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.rule import local_rule
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -23,8 +22,6 @@ from dynlearn.solvers.flow import Flow
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 
-_DEFAULT_ETA = 1e-3
-_LEAST_ETA_IN_FLOAT32 = 0.01
 _PUSH, _HOLD = Needs(push=True), Needs(hold=True)
 
 
@@ -46,7 +43,7 @@ class ForwardSupervisor(Supervisor):
 
     def __init__(
         self,
-        eta: float | Sequence[float] = _DEFAULT_ETA,
+        eta: float | Sequence[float] = DEFAULT_ETA,
         form: str = "nudge",
         centred: bool = False,
         keep_runs: bool = True,
@@ -64,6 +61,10 @@ class ForwardSupervisor(Supervisor):
     def needs(self) -> Needs:  # type: ignore[override]
         return _HOLD if self.form == "clamp" else _PUSH
 
+    @property
+    def runs(self) -> int:  # type: ignore[override]
+        return 2 + (self.centred or (self.form == "clamp" and self.device is not None))
+
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded, etas = GriddedTrial(system, trial, solver, self.needs), self._etas()
         self._require_pushable(gridded)
@@ -71,12 +72,6 @@ class ForwardSupervisor(Supervisor):
         if self.device is not None:
             contrast = self._measured(system, trial, solver, [etas[0] * s for s in signs[1:]])
             return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
-        if gridded.start.dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
-            warnings.warn(
-                f"eta = {min(etas):g} magnifies the rounding of {gridded.start.dtype}; use "
-                f"float64, or an eta of {_LEAST_ETA_IN_FLOAT32} or more.",
-                stacklevel=2,
-            )
         eta = gridded.per_member("eta", _pushes(etas, signs))
         outside = gridded.learns_outside_field
         drive = gridded.noisy_drive(len(signs))
@@ -87,38 +82,11 @@ class ForwardSupervisor(Supervisor):
             free, clamped = solution.records.unbind(-3)[:2]
             response = _response(solution.records.movedim(-3, 0), eta) if outside else None
         contrast = gridded.contrast(solution.update, solution.cost, free, clamped, response)
-        quiet = drive is gridded.drive and eta.dtype == torch.float64
-        if etas == (_DEFAULT_ETA,) and quiet and gridded.is_first((self.form, gridded.duration)):
-            runs = solution.final if solution.records is None else solution.records
-            self._check_default(contrast, runs, lambda other: other.contrast(system, trial, solver))
+        runs = solution.final if solution.records is None else solution.records
+        check_eta(self, gridded, contrast, lambda s: s.contrast(system, trial, solver), runs)
         if outside and not self.keep_runs:
             contrast.free = contrast.clamped = None
         return contrast
-
-    def _check_default(
-        self, contrast: Contrast, runs: Tensor, again: Callable[["ForwardSupervisor"], Contrast]
-    ) -> None:
-        """eta has units. If the push is very large or small for these, try one of a usual size."""
-        free, clamped = runs.unbind(-3)[:2]
-        share = float((clamped - free).abs().max() / free.abs().max())
-        if contrast.failed or not contrast.cost.any() or 1e-11 < share < 0.02:
-            return
-        update, other = _flat(contrast), copy.copy(self)
-        other.eta = _DEFAULT_ETA * (max(1e-3 / share, 1e-9) if share > 0 else 1e12)
-        try:
-            wanted = _flat(again(other))
-        except DivergenceError:
-            return
-        if (update - wanted).norm() > 0.02 * wanted.norm():
-            cause = (
-                "is lost in rounding; raise" if other.eta > _DEFAULT_ETA else "is not small; lower"
-            )
-            warnings.warn(
-                f"In this system's units, the push of the default eta = {_DEFAULT_ETA:g} {cause} "
-                "eta until the clamped run is about a thousandth off the free one "
-                f"(now {share:.1g}).",
-                stacklevel=1,
-            )
 
     def _etas(self) -> tuple[float, ...]:
         return positive_values("eta", self.eta)
@@ -217,10 +185,6 @@ def _pushes(etas: tuple[float, ...], signs: tuple[float, ...]) -> tuple[Any, ...
 def _response(runs: Tensor, eta: Tensor) -> Tensor:
     other = 2 if len(runs) == 3 else 0
     return (runs[1] - runs[other]) * (1 / (eta[1] - eta[other]))
-
-
-def _flat(contrast: Contrast) -> Tensor:
-    return torch.cat([contrast.cost.new_zeros(1), *map(torch.flatten, contrast.update.values())])
 
 
 def _diverged(runs: Tensor) -> str:

@@ -25,12 +25,13 @@ class Supervisor(abc.ABC):
 
     Unless the subclass sets `takes_ensembles`, an ensemble's members come to it one at a time.
     `needs` is what it asks of a system, and `per_member` names the settings that may be a list with
-    a value for each member.
+    a value for each member. `runs` is how often hardware plays each item for an update, if known.
     """
 
     takes_ensembles = False
     needs = Needs()
     per_member: tuple[str, ...] = ()
+    runs: int | None = None
 
     @abc.abstractmethod
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast: ...

@@ -38,6 +38,8 @@ class TraceSupervisor(GradientSupervisor):
         keep_runs: Return the two trajectories. The online form has none.
     """
 
+    runs = 1
+
     def __init__(
         self,
         random_feedback: bool = False,

@@ -1,0 +1,71 @@
+"""Arrays of signals with their labels, from memory or from an NPZ file. Nothing is unpickled."""
+
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynlearn._files import PathLike
+from dynlearn._limits import require_memory
+from dynlearn.errors import InputError, MissingDataError
+
+Labelled = tuple[np.ndarray, np.ndarray]  # (examples, samples, channels), and a label for each
+_PAIRS = {"train": ("x", "y"), "test": ("x_test", "y_test")}
+
+
+def read_labelled(path: PathLike) -> dict[str, Labelled]:
+    """The "train" and "test" parts of a file with the arrays x, y, x_test and y_test."""
+    if not Path(path).is_file():
+        raise MissingDataError(f"There is no file at {path}; give an NPZ file with x and y.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        require_memory(f"Reading {path}", 4 * size, "save fewer or shorter examples")
+        with np.load(path, allow_pickle=False) as arrays:
+            names = {name.strip().lower(): name for name in arrays}
+            for short in ("x", "y"):
+                names.setdefault(short, names.get(f"{short}_train", ""))
+            return labelled({key: arrays[name] for key, name in names.items() if name})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
+        raise InputError(
+            f"{path} is not an NPZ file of plain arrays ({error}); save them with numpy.savez."
+        ) from None
+
+
+def labelled(arrays: Mapping[str, Any]) -> dict[str, Labelled]:
+    """The same from arrays by those names. Without x_test and y_test there is no "test" part."""
+    parts = {}
+    for split, names in _PAIRS.items():
+        given = [arrays.get(name) for name in names]
+        if split == "test" and all(each is None for each in given):
+            continue
+        if any(each is None for each in given):
+            raise InputError(f"Give both {names[0]}, the signals, and {names[1]}, their labels.")
+        parts[split] = _checked(given[0], given[1], *names)
+    if len({x.shape[1:] for x, _ in parts.values()}) > 1:
+        raise InputError("x and x_test differ in samples or channels; give them the same.")
+    return parts
+
+
+def _checked(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:
+    wanted = "real numbers of shape (examples, samples) or (examples, samples, channels)"
+    try:
+        x, y = np.asarray(signals), np.asarray(labels)
+    except ValueError as error:
+        raise InputError(f"The examples in {x_name} differ in length; give {wanted}.") from error
+    if x.dtype.kind not in "biuf" or x.ndim not in (2, 3) or not x.size or x.shape[1] < 2:
+        raise InputError(f"{x_name} has {x.dtype} in the shape {x.shape}; give {wanted}.")
+    if not np.isfinite(x).all():
+        raise InputError(f"{x_name} holds NaN or infinity; fill those in, or drop the examples.")
+    y = y.astype(str) if y.dtype.kind in "OS" else y
+    if y.shape not in ((len(x),), (len(x), 1)) or (y.dtype.kind == "f" and (y % 1 != 0).any()):
+        raise InputError(
+            f"{y_name} has {y.dtype} in the shape {y.shape}; give one whole number or text for "
+            f"each of the {len(x)} examples."
+        )
+    return x.reshape(*x.shape[:2], -1), (y if y.dtype.kind == "U" else y.astype(int)).ravel()

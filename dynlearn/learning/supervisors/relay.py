@@ -1,0 +1,162 @@
+"""The relay supervisor: the present error travels back along the edges, through a short memory.
+
+Each node keeps K taps z_k of its own past, h apart. For the error e(t) of each moment,
+
+    m_0 = e(t)      m_(k+1) = m_k + h J(z_(k+1))' m_k      dw/dt = -alpha sum_k h m_k . dF/dw (z_(k+1))
+
+Sampled taps make this backpropagation through time, cut off at K h and laid out in space. They
+take the solver's own step in place of Euler's, which a lightly damped system would not survive.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError, require_choice, require_count, require_positive
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.supervisors.memories import Ladder, Samples, Taps
+from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.solvers.flow import Flow, Series
+from dynlearn.solvers.plan import Plan
+from dynlearn.systems import System
+from dynlearn.trial import Trial
+
+_STRETCH = 2**22  # elements of the free run that are held at once
+_BLOCK = 2**20  # and of the taps
+
+
+class RelaySupervisor(Supervisor):
+    """Causal and local, for directed and deep networks. It needs a reverse channel on each edge.
+
+    Args:
+        horizon: How far back each node remembers; by default a quarter of the run.
+        taps: How many values it keeps of that time; by default one for each step of the solver.
+        memory: "sampled" keeps past values. "rc" is a ladder of low-pass stages, with no clock.
+        every: Relay the error at one in so many points of the grid, from a random first one.
+        seed: Draws that point.
+    """
+
+    takes_ensembles = True
+    needs = Needs(jacobian=True)
+    runs = 1
+
+    def __init__(
+        self,
+        horizon: float | None = None,
+        taps: int | None = None,
+        memory: str = "sampled",
+        every: int = 1,
+        seed: int = 0,
+    ) -> None:
+        require_positive("horizon", 1.0 if horizon is None else horizon)
+        require_count("taps", 1 if taps is None else taps)
+        require_count("every", every)
+        require_count("seed", seed, least=0)
+        require_choice("memory", memory, ("sampled", "rc"))
+        self.horizon, self.taps, self.memory = horizon, taps, memory
+        self.every, self.seed, self.updates = every, seed, 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"updates": self.updates} if self.every > 1 else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.updates = state.get("updates", self.updates)
+
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        gridded = GriddedTrial(system, trial, solver, self.needs)
+        horizon = self.horizon or gridded.duration / 4
+        taps = self.taps or max(1, math.floor(horizon / solver.dt + 1e-9))
+        memory = (Ladder if self.memory == "rc" else Samples)(gridded, horizon, taps)
+        relay = replace(solver, method=memory.method)
+        every = 1 if gridded.drive.impulsive else self.every
+        offset = (
+            np.random.default_rng([self.seed, self.updates]).integers(every) if every > 1 else 0
+        )
+        update = {
+            name: torch.zeros_like(w.detach()) for name, w in gridded.system.tunables().items()
+        }
+        cost, y, first = gridded.start.new_zeros(()), memory.start, 0
+        points = max(16, _STRETCH // memory.elements)
+        for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
+            run = gridded.solve(memory.flow(drive), y, plan=plan)
+            weights = drive.cost_weight.values.reshape(plan.points, -1)[:, 0]  # type: ignore[attr-defined]
+            weights = every * weights.double().numpy(force=True)
+            chosen = np.flatnonzero(weights * ((first + np.arange(plan.points)) % every == offset))
+            memory.take(plan.times.numpy(), run.records)
+            if plan.times[-1] == gridded.times[-1]:
+                self._require_stable(gridded, memory, relay)
+            parts, size = [run.update], max(1, _BLOCK // (taps * gridded.start.numel()))
+            for block in (chosen[k : k + size] for k in range(0, len(chosen), size)):
+                parts.append(_relayed(gridded, memory.taps(block, weights[block]), relay))
+            for name, value in (item for part in parts for item in part.items()):
+                update[name] += value
+            cost, y, first = cost + run.cost, run.final, first + plan.points - 1
+        self.updates += 1
+        return gridded.contrast(update, cost)
+
+    def _require_stable(
+        self, gridded: GriddedTrial, memory: Samples | Ladder, relay: Solver
+    ) -> None:
+        """At first use and at updates 1, 2, 4, ...: does a mode grow that should decay?"""
+        h, key = memory.horizon / memory.count, (RelaySupervisor, memory.horizon, memory.count)
+        due = gridded.is_first(key) or not self.updates & (self.updates - 1)
+        if not due or gridded.layout.width > Linearisation.MAX_WIDTH:
+            return
+        model = Linearisation(gridded, memory.present)
+        for member in set(range(gridded.members or 1)) - gridded.failed.keys():
+            rates = torch.from_numpy(model.eigenvalues(member))
+            step = relay.scheme.step(lambda _, m: rates * m, torch.ones_like(rates), h)  # type: ignore[arg-type]  # noqa: B023
+            exact = (rates * memory.horizon).exp().abs()
+            if (step.abs() ** memory.count - exact > 0.5 * exact.clamp(min=1)).any():
+                self.updates = 0  # so that the next call is refused too
+                raise InputError(
+                    f"The relay is unstable with taps {h:.3g} apart, since the system has rates of "
+                    f"up to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, and "
+                    'for a lightly damped system memory="sampled" with rk4.'
+                )
+
+
+def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Tensor]:
+    """The update from some errors. They are relayed one after another, along one grid."""
+    like, drive = gridded.start, gridded.drive
+
+    def series(values: np.ndarray) -> Series:
+        column = torch.from_numpy(values).to(like)
+        return Series(column[:, None].expand(-1, gridded.members) if gridded.members else column)
+
+    t = series(taps.t) if isinstance(taps.t, np.ndarray) else Series(taps.t)
+    weight = series(taps.weight / drive.batch).values
+    weight = Series(weight if taps.presence is None else weight * taps.presence, at_points=True)
+    unheld = drive.unheld(torch.ones_like(like))
+    flow = _RelayFlow(unheld, drive.outputs, Series(taps.z), t, Series(taps.error, True), weight)
+    plan = Plan(torch.from_numpy(np.cumsum(taps.step)), solver)
+    return gridded.solve(flow, gridded.zeros, name="relay's", plan=plan).update
+
+
+@dataclass
+class _RelayFlow(Flow):
+    """dm/ds = J(z)' m, where s runs into the past. At each jump, m becomes the next error."""
+
+    unheld: Tensor
+    outputs: Tensor
+    z: Any
+    t: Any
+    error: Any
+    weight: Any
+
+    def field(self, system: System, y: Tensor) -> Tensor:
+        return self.unheld * torch.func.vjp(lambda x: system(self.t, x), self.z)[1](y)[0]
+
+    def jump(self, system: System, y: Tensor) -> Tensor:
+        return Drive.put(torch.zeros_like(y), self.outputs, self.error)
+
+    def rule_potential(self, system: System, y: Tensor) -> Tensor:
+        return -(self.weight * y * system(self.t, self.z)).sum()

@@ -1,0 +1,79 @@
+"""Layers of leaky units, each of which hears only the layer below."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dynlearn._limits import require_memory
+from dynlearn.errors import InputError, require_choice, require_count, require_positive
+from dynlearn.systems.draws import Initial, Normal, draw, seeded
+from dynlearn.systems.system import System
+
+
+class Layered(System):
+    """dx_l/dt = rate (W_l tanh(x_(l-1)) + bias - x_l), with the nodes numbered layer by layer.
+
+    The first layer is the inputs, which enter without the tanh. Hold them, or push them: they decay
+    at rate 1. Only the edges between neighbouring layers exist, and only they cost time.
+
+    Args:
+        sizes: The nodes in each layer, from the inputs to the outputs.
+        gain: The SD of a weight, times the root of the size of the layer below; or one for each W.
+        bias: The biases of all layers but the first.
+        rate: The hidden units' rates.
+        output_rate: The last layer's.
+        tunable: Which of weight, bias and rate learn. A rate stays at or above zero.
+        seed: Draws the values.
+    """
+
+    bias: Tensor
+    rate: Tensor
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        gain: float | Sequence[float] = 1.0,
+        bias: Initial = Normal(0.0, 0.5),
+        rate: Initial = 1.0,
+        output_rate: Initial = 1.0,
+        tunable: Sequence[str] = ("weight", "bias"),
+        seed: int | None = None,
+    ) -> None:
+        if not isinstance(sizes, Sequence) or len(sizes) < 2:
+            raise InputError(f"sizes is {sizes!r}; give the inputs' and each further layer's.")
+        for size in sizes:
+            require_count("A layer's size", size)
+        super().__init__(sum(sizes))
+        self.sizes, generator = tuple(map(int, sizes)), seeded(seed)
+        shapes = [(above, below) for below, above in itertools.pairwise(self.sizes)]
+        require_memory("The weights", 40 * sum(a * b for a, b in shapes), "use smaller layers")
+        gains = list(gain) if isinstance(gain, Sequence) else [gain] * len(shapes)
+        if len(gains) != len(shapes):
+            raise InputError(f"There are {len(gains)} gains for {len(shapes)} weights; match them.")
+        for name in tunable:
+            require_choice("parameter of Layered", name, ("weight", "bias", "rate"))
+        self.weight = nn.ParameterList()
+        for each, shape in zip(gains, shapes, strict=True):
+            require_positive("gain", each, or_zero=True)
+            w = draw("weight", Normal(0.0, each / shape[1] ** 0.5), shape, generator)
+            self.weight.append(nn.Parameter(w, "weight" in tunable))
+        units, outputs = self.nodes - self.sizes[0], self.sizes[-1]
+        rates = [
+            draw("rate", rate, (units - outputs,), generator),
+            draw("output_rate", output_rate, (outputs,), generator),
+        ]
+        values = {"rate": torch.cat(rates), "bias": draw("bias", bias, (units,), generator)}
+        for name, value in values.items():
+            if name in tunable:
+                self.register_parameter(name, nn.Parameter(value))
+            else:
+                self.register_buffer(name, value)
+        self.constrain("rate", lower=0.0)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        inputs, *hidden, _ = x.split(self.sizes, -1)
+        below = [inputs, *map(torch.tanh, hidden)]
+        drive = torch.cat([a @ w.T for a, w in zip(below, self.weight, strict=True)], -1)
+        return torch.cat([-inputs, self.rate * (drive + self.bias - x[..., self.sizes[0] :])], -1)
