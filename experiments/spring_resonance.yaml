@@ -1,4 +1,5 @@
 # The masses move together at sqrt(anchor) = 2, whatever the springs, with a quality factor of 6.7.
+# At resonance a passive network lags by a quarter period or more, so the target differs from spring_lag's.
 experiment:
   question: >-
     Can six lightly damped masses on springs, driven at a resonance, turn a force on one into a
@@ -27,8 +28,8 @@ data:
   class_path: dynlearn.tasks.Tracking
   init_args:
     signal: {class_path: dynlearn.Sine, init_args: {omega: 2.0}}
-    gain: 0.4
-    lag: 0.6
+    gain: 0.8
+    lag: 1.4
     force: 5.0
     duration: 43.982297150257104  # fourteen periods, of which the first ten are not scored
     settle: 31.41592653589793

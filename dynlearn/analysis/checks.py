@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with, copied
+from dynlearn.analysis.advice import Finding, advice
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
@@ -37,12 +38,6 @@ _DOWNHILL = 0.1  # a cosine below this is hardly better than chance
 _LIGHTNING = 4e-4  # seconds that the trainer adds to an update, roughly
 
 
-class Finding(NamedTuple):
-    level: str
-    topic: str
-    text: str
-
-
 def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     """Findings on the first member's ideal model, at its present parameters."""
     system, solver = ideal(learner.member(0)), learner.solver
@@ -61,7 +56,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         with warnings.catch_warnings(record=True) as notices:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", FallbackWarning)  # it is one of the findings
-            update = supervisor(system, trial, solver).update
+            update = _update(supervisor, system, trial, solver)
         yield from _audit(
             system, trial, solver, [str(n.message) for n in notices if n.category is UserWarning]
         )
@@ -72,7 +67,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         if imperfections_of(learner.member(0)) is not None:
             flawed = copied(learner.member(0))
             prepare(flawed, learner.tasks[:1], supervisor, learner.freeze_hidden)
-            yield _flaws(system, update, supervisor(flawed, trial, solver).update)
+            yield _flaws(system, update, _update(supervisor, flawed, trial, solver))
     except DivergenceError as error:
         yield Finding("FAIL", "run", str(error))
         return
@@ -83,11 +78,22 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     except DivergenceError:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
     yield from _idle(system, trial, update, descent)
+    if descent is not None:
+        yield from advice(system, trial, solver, descent, supervisor)
     if not on_device:  # whose own pace would decide
         try:
             yield _duration(learner, steps, descent is not None)
         except DivergenceError as error:
             yield Finding("FAIL", "run", str(error))
+
+
+def _update(supervisor: Supervisor, system: System, trial: Trial, solver: Solver) -> Update:
+    """With the supervisor's state as it was, so that updates are compared at the same draws."""
+    state = copy.deepcopy(supervisor.state_dict())
+    try:
+        return supervisor(system, trial, solver).update
+    finally:
+        supervisor.load_state_dict(state)
 
 
 def _audit(system: System, trial: Trial, solver: Solver, notices: list[str]) -> Iterator[Finding]:
@@ -122,7 +128,7 @@ def _step(
 ) -> Finding:
     coarse, fine = (float(simulate(system, trial, each).cost) for each in (solver, halved(solver)))
     cost = abs(coarse - fine) / (abs(fine) or 1)
-    change = _distance(update, supervisor(system, trial, halved(solver)).update)
+    change = _distance(update, _update(supervisor, system, trial, halved(solver)))
     text = f"Halving dt = {solver.dt:.3g} changes the cost by {cost:.2%}"
     text += f" and the update by {change:.2%}."
     if max(cost, change) <= _CLOSE:
@@ -138,7 +144,7 @@ def _eta(system: System, trial: Trial, supervisor: Any, solver: Solver, update: 
         return Finding("warning", "eta", f"At eta = {eta:g} the update is zero{remedy}.")
     gentler = copy.copy(supervisor)
     gentler.eta = eta / 2
-    change = _distance(update, gentler(system, trial, solver).update)
+    change = _distance(update, _update(gentler, system, trial, solver))
     text = f"Halving eta = {eta:g} changes the update by {change:.2%}"
     if change <= _CLOSE:
         return Finding("ok", "eta", text + ": it is in the linear range.")

@@ -1,11 +1,12 @@
-"""The report's figures as PNGs: drawn, written to files, and handed to TensorBoard."""
+"""The report's figures as images: drawn, written to files, and handed to TensorBoard."""
 
 import contextlib
-import struct
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter
 
@@ -43,19 +44,20 @@ def failure(stem: str, error: BaseException) -> Drawn:
 
 def save(folder: Path, stem: str, pictures: Sequence[Picture]) -> None:
     # What an earlier run left under this name must not pass for a figure of this one.
-    for suffix in ("", ".census", ".training"):
-        (folder / f"{stem}{suffix}.png").unlink(missing_ok=True)
-    for name, png in ((each.name, each.png) for each in pictures if each.png):
-        with atomic_write(folder / f"{name}.png") as file:
-            file.write(png)
+    for end in (".png", ".census.png", ".training.png", ".motion.png", ".motion.gif"):
+        (folder / f"{stem}{end}").unlink(missing_ok=True)
+    for each in pictures:
+        if each.png:
+            with atomic_write(folder / f"{each.name}.{each.kind}") as file:
+                file.write(each.png)
 
 
 def log(folder: Path, pictures: Sequence[Picture]) -> None:
-    """Hand TensorBoard the PNGs as they are; `add_image` would decode and encode each again."""
+    """Hand TensorBoard the images as they are; `add_image` would decode and encode each again."""
     if not (images := {each.name: each.png for each in pictures if each.png}):
         return
     with contextlib.closing(FileWriter(str(folder))) as writer:
         for name, png in images.items():
-            width, height = struct.unpack(">II", png[16:24])
+            width, height = Image.open(io.BytesIO(png)).size
             image = Summary.Image(height=height, width=width, encoded_image_string=png)
             writer.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]))

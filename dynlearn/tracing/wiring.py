@@ -88,6 +88,24 @@ def into_outputs(system: System, outputs: Tensor) -> dict[str, Tensor]:
     return {name: touched[name] for name in system.couplings() if name in touched}
 
 
+def hops_to_parameters(system: System, outputs: Tensor) -> int:
+    """The most edges between an output and a tunable entry that reaches it; 0 if all act on one."""
+    probe, hops, count = Probe(system), 0, 0
+    reached = probe.coordinates(outputs)
+    for distance in range(probe.layout.nodes):
+        touched, felt = probe.reaching(reached)
+        for name, marks in touched.items():
+            if (constraint := system.constraints.get(name)) and constraint.mask is not None:
+                marks &= constraint.mask
+        if (now := sum(int(marks.sum()) for marks in touched.values())) > count:
+            hops, count = distance, now
+        wider = probe.coordinates(torch.cat([reached, felt.nonzero().flatten()]) % system.nodes)
+        if len(wider) == len(reached):
+            break
+        reached = wider
+    return hops
+
+
 def leaves_outputs(system: System, outputs: Tensor) -> bool:
     """Whether any other node feels the outputs."""
     probe = Probe(system)

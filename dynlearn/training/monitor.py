@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 
 from dynlearn.errors import DivergenceError
@@ -14,12 +15,15 @@ from dynlearn.training.loaders import mean_contrast
 from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
+_LONG = 8  # measurements in a row
+
 
 class AlignmentMonitor:
     def __init__(self, members: Members, solver: Solver, history: History) -> None:
         self.members, self.solver, self.history = members, solver, history
         self.gradient = UnbiasedGradient(keep_runs=False)
         self.groups: dict[int, Groups] = {}
+        self._uphill, self._warned = [0] * members.count, False
 
     def measure(
         self, trials: Sequence[Trial | Trials], contrast: Contrast, active: Sequence[int]
@@ -40,6 +44,14 @@ class AlignmentMonitor:
             rows[index] = {f"alignment/{group}": each.cosine for group, each in found.items()}
             rows[index] |= {f"norm_ratio/{group}": each.ratio for group, each in found.items()}
             rows[index]["par/inner"] = found["all"].inner
+            self._uphill[index] = (self._uphill[index] + 1) * (found["all"].cosine < 0)
+        if max(self._uphill) >= _LONG and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The update has opposed the gradient in {_LONG} measurements in a row, so this rule "
+                "may not train this system; `dynlearn check` compares the rules.",
+                stacklevel=1,
+            )
         values = {"par/inner": [math.nan] * len(rows), **by_name(rows)}
         means = {name: self.history.running_mean(name, row) for name, row in values.items()}
         return {**values, "par/mean_inner": means["par/inner"]}

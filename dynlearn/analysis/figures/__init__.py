@@ -6,7 +6,9 @@ from dynlearn import tasks
 from dynlearn.analysis.figures import (
     allostery,
     audio,
+    classification,
     ecology,
+    sheet,
     gates,
     general,
     synchronisation,
@@ -25,6 +27,8 @@ _FAMILIES: dict[type, dict[str, Painter]] = {
     tasks.Waypoints: {"": waypoints.draw},
     tasks.AudioMNISTDataModule: {"": audio.draw},
     tasks.TruthTable: {"": gates.draw},
+    tasks.Circle: {"": sheet.draw_paths, ".motion": sheet.draw},
+    tasks.Classification: {"": classification.draw},
     tasks.Fixation: {"": ecology.draw, ".census": ecology.draw_census},
 }
 

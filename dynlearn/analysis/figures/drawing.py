@@ -1,4 +1,4 @@
-"""What all figures share: their subject, their look, and how they become a PNG.
+"""What all figures share: their subject, their look, and how they become an image.
 
 A painter draws on the `Canvas` that it is given, sets its height, and returns its caption.
 """
@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from PIL import Image
 from torch import Tensor, stack
 
 from dynlearn.analysis.report import Picture
@@ -46,6 +49,7 @@ class Canvas(Figure):
     def __init__(self) -> None:
         super().__init__(figsize=(_WIDTH, 1), layout="constrained")
         self.table: list[list[str]] = []  # shown under the caption; its first row is its header
+        self.frames: list[Callable[[], object]] = []  # of an animation; each sets up its picture
 
     def legend_above(self, panels: Iterable[Axes]) -> None:
         """One legend for the panels, outside them, where it can hide no data."""
@@ -79,10 +83,26 @@ def render(name: str, painter: Callable[..., str], *subject: Any) -> Picture:
     try:
         with matplotlib.style.context(["default", _STYLE]):
             caption = painter(figure := Canvas(), *subject)
-            figure.savefig(file := io.BytesIO(), format="png", dpi=_DPI)
+            file = io.BytesIO()
+            if figure.frames:
+                _animate(figure, file)
+            else:
+                figure.savefig(file, format="png", dpi=_DPI)
     except Exception as error:
         return Picture(name, describe_error(error))
     return Picture(name, caption, file.getvalue(), figure.table)
+
+
+def _animate(figure: Canvas, file: io.BytesIO) -> None:
+    canvas, images = FigureCanvasAgg(figure), []
+    for frame in figure.frames:
+        frame()
+        canvas.draw()
+        figure.set_layout_engine("none")  # so that the panels stay where they are
+        images.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
+    first = images[0].quantize(64)
+    rest = [image.quantize(palette=first, dither=Image.Dither.NONE) for image in images[1:]]
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=80, loop=0)
 
 
 def after(step: int) -> str:

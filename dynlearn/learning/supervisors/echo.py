@@ -56,7 +56,8 @@ class EchoSupervisor(Supervisor):
     ) -> None:
         if len(positive_values("eta", eta)) > 1 and device is not None:
             raise InputError("A device is one system; give it one eta.")
-        if masses is not None and not (np.isfinite(masses).all() and np.all(masses)):
+        masses = None if masses is None else np.asarray(masses, float).ravel().tolist()
+        if masses is not None and not (np.isfinite(masses).all() and all(masses)):
             raise InputError("A mass is zero or not finite; give one number, or one for each node.")
         self.eta, self.masses, self.keep_runs = eta, masses, keep_runs
         self.device, self.takes_ensembles = device, device is None
