@@ -19,6 +19,7 @@ from pathlib import Path
 import machine
 from machine import figure
 
+_NO_PEER = {"sheet_circle", "spring_resonance", "mnist1d"}  # the JAX side has no echo or relay
 _RIVALS = ("torchdiffeq", "diffrax")
 _HAND_TUNED, _UNDER_LIGHTNING = "gate_xor", "linear_lag"
 
@@ -46,8 +47,8 @@ def main() -> None:
     from dynlearn.runs import experiments
 
     warnings.simplefilter("error", dynlearn.FallbackWarning)  # or "fused" might time torchdiffeq
-    names, results = options.names or experiments.names(), {}
-    with_jax = all(map(importlib.util.find_spec, ("jax", "diffrax")))
+    names, results = options.names or [n for n in experiments.names() if n not in _NO_PEER], {}
+    with_jax = all(map(importlib.util.find_spec, ("jax", "diffrax"))) and _NO_PEER.isdisjoint(names)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["DYNLEARN_CACHE"] = cache  # empty, so that the first update compiles
         try:
@@ -129,7 +130,7 @@ def _show(results: dict[str, Result], paper: Sequence[str], rivals: Sequence[str
     print(f"Costs and steps agree to {worst:.0e} of their size (a chaotic run: over its start).")
     print("A first update includes compiling, unless an earlier row had the same fused kernel.")
     if "diffrax" not in rivals:
-        print("diffrax is left out: it needs JAX, from the extra dynlearn[benchmarks].")
+        print("diffrax is left out: it needs the extra dynlearn[benchmarks], and no echo or relay.")
     if invented := [name for name, result in results.items() if result.random_features]:
         print(f"Random features of the right shape stand in for sound in {', '.join(invented)}.")
     if _HAND_TUNED in results:
@@ -157,7 +158,9 @@ def _one_thread() -> bool:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help="by default, all experiments")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="default: all that have a JAX peer"
+    )
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the seconds per update")
     parser.add_argument("--audio", metavar="DIR", help="AudioMNIST; by default, random features")
     parser.add_argument("--speaker", type=int, metavar="N", help="whose recordings to use")

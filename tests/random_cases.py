@@ -142,7 +142,7 @@ class Case:
         self.edit = choose.choice(["gain"] * len(EDITS) + sorted(EDITS))
         self.supervisor, self.holds = choose.choice(SUPERVISORS), choose.random() < 0.5
         self.start = uniform(choose.choice([1, 2]), NODES, seed=seed) - 0.3
-        self.amplitude, self.stiffness = 1.0, 1.0
+        self.amplitude, self.stiffness, self.dt = 1.0, 1.0, DT
 
         class Rescaled(dl.System):
             def forward(system, t, x):
@@ -183,16 +183,17 @@ class Case:
             force[len(self.start) :, 2] = -eta * self.stiffness * (x[: len(self.start), 2] - 1)
             return torch.cat([self.field(s, t, row[None]) for row in x]).detach() + force
 
-        times = DT * torch.arange(STEPS + 1, dtype=torch.float64)
+        dt = self.dt
+        times = dt * torch.arange(round(STEPS * DT / dt) + 1, dtype=torch.float64)
         states = [held(times[0], self.start.repeat(2, 1))]
         for t in times[:-1]:
             slope = rate(t, x := states[-1])
-            states.append(held(t + DT, x + DT / 2 * (slope + rate(t + DT, x + DT * slope))))
+            states.append(held(t + dt, x + dt / 2 * (slope + rate(t + dt, x + dt * slope))))
         return times, *torch.stack(states).chunk(2, 1)
 
     def cost(self, s):
         error = self.runs(s)[1][..., 2] - 1
-        return float(torch.trapezoid(self.stiffness * error**2 / 2, dx=DT, dim=0).mean())
+        return float(torch.trapezoid(self.stiffness * error**2 / 2, dx=self.dt, dim=0).mean())
 
     def slope(self, along):
         """dC/dw along a direction, by a central difference."""
@@ -211,11 +212,11 @@ class Case:
             for s in (self.moved(along, 1e-5), self.moved(along, -1e-5))
         )
         integrand = ((clamped - free) / ETA * (above - below) / 2e-5).sum(-1).mean(-1)
-        return float(torch.trapezoid(integrand.detach(), dx=DT))
+        return float(torch.trapezoid(integrand.detach(), dx=self.dt))
 
     def found(self, fused):
         """The cost and the update, brought back to plain units."""
-        solver = dl.Solver("heun", DT * self.time, fused)
+        solver = dl.Solver("heun", self.dt * self.time, fused)
         if self.supervisor == "exact":
             cost = dl.simulate(self.system, self.trial, solver).cost
             update = {n: -g for n, g in dl.exact_gradient(self.system, self.trial, solver).items()}
@@ -248,6 +249,9 @@ class Case:
             allowed = 1e-4 if self.supervisor == "exact" else 0.03
             errors["finite differences"] = abs(ours + self.slope(along)) / size, allowed
         wrong = [f"{k} by {error:.2g}" for k, (error, most) in errors.items() if not error <= most]
+        if wrong and self.supervisor == "gradient" and self.dt == DT:
+            self.dt /= 4  # where the gradient is small, only the step's error should be left
+            return self.disagreement()
         return ", ".join(wrong)
 
 

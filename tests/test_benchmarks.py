@@ -1,5 +1,6 @@
 """The benchmarks run, and their rivals make dynlearn's update. No test here asserts a time."""
 
+import dataclasses
 import importlib
 import json
 import sys
@@ -62,3 +63,19 @@ def test_a_small_copy_of_the_large_network_halves_its_cost(module):
     pytest.importorskip("resource")
     costs = module("probes").halving(nodes=400)["costs"]
     assert costs[-1] <= costs[0] / 2
+
+
+def test_the_map_of_rules_tunes_each_rate_and_goes_on_from_its_file(module, monkeypatch, tmp_path):
+    rules = module("rules")
+    short = lambda depth: dataclasses.replace(rules.layers(depth), updates=60)  # noqa: E731
+    monkeypatch.setitem(rules.AXES, "depth", ([3], short))
+    monkeypatch.setattr(rules, "RULES", ("trace", "relay"))
+    monkeypatch.setattr(rules, "_COLOURS", "kr")
+    monkeypatch.setattr(sys, "argv", ["", "depth", "--out", str(tmp_path)])
+    rules.main()
+    trace, relay = json.loads((tmp_path / "rules.json").read_text())
+    assert relay["lr"] > min(rules.RATES) and sum(relay["errors"]) < sum(trace["errors"]) / 3
+    monkeypatch.setattr(rules, "measure", None)
+    (tmp_path / "rules.png").unlink()
+    rules.main()
+    assert (tmp_path / "rules.png").exists()

@@ -90,7 +90,8 @@ def test_a_sound_set_up_gets_no_warning():
     assert report.code == 0
     levels = {(topic, level) for level, topic, _ in report.findings}
     fine = {(topic, "ok") for topic in ("audit", "solver", "step", "eta", "alignment", "update")}
-    assert levels == fine | {("time", "note")}
+    notes = "reciprocity", "damping", "depth", "rules", "try", "time"
+    assert levels == fine | {(topic, "note") for topic in notes}
     groups = [text.split(":")[0] for _, text in report.on("alignment")]
     assert groups == ["all", "weight", "weight/output", "weight/hidden"]
     assert not Path("runs").exists()
@@ -196,3 +197,42 @@ def test_a_checkpoint_is_checked_at_its_trained_parameters():
     before, after = Report(""), Report(f"--ckpt_path {checkpoint}")
     assert after.code == 0
     assert after.on("alignment") != before.on("alignment")
+
+
+def test_fit_says_once_that_a_rule_keeps_opposing_the_gradient():
+    Path("mine.py").write_text(MINE + ODD)
+    line = "fit --config {} --trainer.max_steps 30"
+    said = [
+        attempt(line.format(config(supervisor=part(kind), align_every=1, lr=1e-3))).err
+        for kind in ("mine.Reversed", "dynlearn.ForwardSupervisor")
+    ]
+    assert [text.count("has opposed the gradient") for text in said] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("system", "signs", "rule"),
+    [
+        (RECIPROCAL, ("Reciprocal", "Well damped", "1 hop "), "forward"),
+        (
+            part("dynlearn.Springs", nodes=4, anchor=4.0, damping=0.2),
+            ("Reciprocal", "rings", "1 hop "),
+            "echo",
+        ),
+        (part("dynlearn.Layered", sizes=[1, 3, 1]), ("Directed", "Well damped", "1 hop "), "trace"),
+        (
+            part("dynlearn.Layered", sizes=[1, 3, 3, 3, 1]),
+            ("Directed", "Well damped", "3 hops"),
+            "relay",
+        ),
+    ],
+)
+def test_the_simplest_rule_that_suits_the_system_is_recommended(system, signs, rule):
+    layered = "Layered" in system["class_path"]
+    report = Report(SLOW + " --supervisor gradient" * layered, system=system)
+    for topic, sign in zip(("reciprocity", "damping", "depth"), signs, strict=True):
+        assert sign in report.only(topic)[1]
+    listed = [text.split(" run")[0] for _, text in report.on("rules")]
+    assert listed == ["forward, 2", "echo, 3", "trace, 1", "relay, 1", "perturbation, 2"]
+    options = report.only("try")[1].split(". ")[0]
+    assert options.split()[:2] == ["--supervisor", rule]
+    assert attempt(f"fit --config small.yaml {SLOW} {options} --trainer.max_steps 1").code == 0

@@ -18,7 +18,7 @@ MASSES = torch.tensor([1.0, 0.4, 2.5, 1.7], dtype=torch.float64)
 
 
 class Masses(dl.System):
-    """Unequal masses, with springs and dashpots between them, about an equilibrium that is not 0."""
+    """Unequal masses, joined by springs and dashpots, about an equilibrium that is not 0."""
 
     order = 2
 

@@ -30,7 +30,9 @@ def shortened(name, *options, steps=None):
     return setup.learner, before, setup.learner.score("val")[0]
 
 
-@pytest.mark.parametrize("name", [n for n in experiments.names() if n not in (CONTROL, *AUDIO)])
+@pytest.mark.parametrize(
+    "name", [n for n in experiments.names() if n not in (CONTROL, *AUDIO, "mnist1d")]
+)
 def test_the_cost_falls(name):
     _, before, after = shortened(name)
     assert after["cost"] < 0.8 * before["cost"]

@@ -45,10 +45,13 @@ def test_each_example_is_short_and_public(name):
     assert len(path.read_bytes().splitlines()) <= 60
 
 
-@pytest.mark.parametrize("name", ["forward", "gradient", "trace", "eligibility"])
+@pytest.mark.parametrize(
+    "name", [p.stem for p in sorted((ROOT / "dynlearn/learning/supervisors").glob("[!_s]*.py"))]
+)
 def test_a_shipped_supervisor_uses_public_parts_and_argument_checks_only(name):
     names, private = used(ROOT / f"dynlearn/learning/supervisors/{name}.py")
     checks = {"require_choice", "require_positive", "require_memory", "positive_values"}
+    checks |= {"require_count", "check_eta", "DEFAULT_ETA"}
     assert names and names - checks <= set(dl.__all__) and not private
 
 

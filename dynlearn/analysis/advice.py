@@ -26,6 +26,7 @@ from dynlearn.tracing.wiring import hops_to_parameters
 from dynlearn.trial import Trial
 
 _GOOD = 0.7  # the cosine, in its worst group, from which a rule with simpler hardware is preferred
+_RINGS = 2.0  # a quality factor
 _DRAWS = 4  # of perturbations
 _NEEDS = {
     "forward": "only reads and pushes the outputs",
@@ -46,7 +47,7 @@ class Character(NamedTuple):
 
     hops: int
     nonreciprocity: float = math.nan
-    quality: float = math.nan  # the largest of any mode; 0.5 is critical damping
+    quality: float = math.nan  # the largest of any mode that swings within the run, or else 0.5
     memory: float = math.nan  # the time in which the slowest mode decays
     fastest: float = math.nan  # rate
 
@@ -54,7 +55,10 @@ class Character(NamedTuple):
 def character(system: System, trial: Trial, solver: Solver) -> Character:
     """About the mean state of the second half of a run."""
     assert trial.target is not None
-    hops, gridded = hops_to_parameters(system, trial.target.nodes), GriddedTrial(system, trial, solver)
+    hops, gridded = (
+        hops_to_parameters(system, trial.target.nodes),
+        GriddedTrial(system, trial, solver),
+    )
     if gridded.layout.width > Linearisation.MAX_WIDTH:
         return Character(hops)
     run = simulate(system, trial, solver)
@@ -62,9 +66,10 @@ def character(system: System, trial: Trial, solver: Solver) -> Character:
     rates = model.eigenvalues()
     if not (fastest := float(np.abs(rates).max(initial=0))):
         return Character(hops)
-    rates = rates[np.abs(rates) > 1e-9 * fastest]
     decays = np.maximum(np.abs(rates.real), 1e-9 * fastest)
-    quality, memory = float((np.abs(rates) / decays).max() / 2), float(1 / decays.min())
+    swings = np.abs(rates.imag) * trial.duration > math.pi  # a slower one has no time to ring
+    quality = float((np.abs(rates) / decays)[swings].max(initial=1) / 2)
+    memory = float(1 / decays[np.abs(rates) > 1e-9 * fastest].min())
     return Character(hops, model.nonreciprocity(model.masses()), quality, memory, fastest)
 
 
@@ -80,7 +85,10 @@ def advice(
         try:
             with warnings.catch_warnings():  # what they would warn of shows in the cosines
                 warnings.simplefilter("ignore")
-                updates = [rule(system, trial, solver).update for _ in range(_DRAWS if name == "perturbation" else 1)]
+                updates = [
+                    rule(system, trial, solver).update
+                    for _ in range(_DRAWS if name == "perturbation" else 1)
+                ]
         except DynlearnError as error:
             yield Finding("note", "rules", f"{name} cannot be used: {error}")
             continue
@@ -105,7 +113,7 @@ def _described(found: Character) -> Iterator[Finding]:
         kind = "Reciprocal" if share < 0.02 else "Nearly reciprocal" if share < 0.25 else "Directed"
         text = f"{kind}: the non-reciprocity is {share:.2f}, where unrelated directions give 1."
         yield Finding("note", "reciprocity", text)
-        kind = "It rings" if found.quality > 1 else "Well damped"
+        kind = "It rings" if found.quality > _RINGS else "Well damped"
         text = f"{kind}: the largest quality factor is {found.quality:.3g}, and the slowest mode"
         yield Finding("note", "damping", f"{text} has the time constant {found.memory:.3g}.")
     text = f"The farthest parameter is {found.hops} hop{'s' * (found.hops != 1)} from an output."
@@ -135,7 +143,10 @@ def _candidates(
 
 def _recommended(worst: dict[str, float], found: Character, relay: Supervisor) -> str:
     """The first rule, in the order of `_NEEDS`, that is good in every group; or else the best."""
-    name = next((n for n in worst if worst[n] >= _GOOD), max(worst, key=worst.__getitem__))
+    rings = found.quality > _RINGS
+    # Near a resonance these two can be right at the start, and go wrong once the phases move.
+    good = [n for n in worst if worst[n] >= _GOOD and not (rings and n in ("forward", "trace"))]
+    name = good[0] if good else max(worst, key=worst.__getitem__)
     if worst[name] < 0.1:
         return (
             "--supervisor perturbation. No local rule points downhill in every group here, and it "
@@ -145,8 +156,9 @@ def _recommended(worst: dict[str, float], found: Character, relay: Supervisor) -
     for key in ("horizon", "taps", "every") if name == "relay" else ():
         options += f" --model.supervisor.{key} {value:g}" if (value := getattr(relay, key)) else ""
     reasons = {
-        "forward": "a push does not come back as the adjoint would"
-        + (", since the system rings" if found.quality > 1 else ""),
+        "forward": "with inertia, the response to a push lags"
+        if rings
+        else "a push does not travel as the adjoint does",
         "echo": "the system is not reciprocal"
         if found.nonreciprocity > 0.02
         else "the run is too far from linear for an echo",
@@ -154,5 +166,5 @@ def _recommended(worst: dict[str, float], found: Character, relay: Supervisor) -
     }
     simpler = [reasons[other] for other in [*worst][: [*worst].index(name)]]
     text = f"{options}. Its worst group has cosine {worst[name]:+.2f}, and it {_NEEDS[name]}."
-    text += f" Simpler rules do worse: {'; '.join(simpler)}." if simpler else ""
+    text += f" Simpler rules are less sure: {'; '.join(simpler)}." if simpler else ""
     return text + " This is one update before training; compare settles it."

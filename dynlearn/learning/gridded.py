@@ -239,7 +239,7 @@ class GriddedTrial:
         update = (project_and_bias if biased else constrained)(self.system, update)
         return Contrast(update, cost, self.times, free, clamped, self.failed)
 
-    def _plan(self, key: Hashable, backward: bool) -> Plan:
+    def _plan(self, key: Any, backward: bool) -> Plan:
         gridding, solver = self._gridding, self.solver
         plan = gridding.plans.get(key)
         if plan is None or (plan.solver is not solver and plan.solver != solver):

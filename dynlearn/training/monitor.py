@@ -48,8 +48,8 @@ class AlignmentMonitor:
         if max(self._uphill) >= _LONG and not self._warned:
             self._warned = True
             warnings.warn(
-                f"The update has opposed the gradient in {_LONG} measurements in a row, so this rule "
-                "may not train this system; `dynlearn check` compares the rules.",
+                f"The update has opposed the gradient in {_LONG} measurements in a row, so this "
+                "rule may not train this system; `dynlearn check` compares the rules.",
                 stacklevel=1,
             )
         values = {"par/inner": [math.nan] * len(rows), **by_name(rows)}

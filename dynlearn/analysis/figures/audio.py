@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 from torch import Tensor
 
+from dynlearn.analysis.figures.classification import confusion
 from dynlearn.analysis.figures.drawing import (
     BLUE,
     GREEN,
@@ -113,15 +114,7 @@ def _many_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, hea
     figure.legend_above(grid.flat)
     progress, matrix = bottom.subplots(1, 2, width_ratios=[1.3, 1])
     _draw_accuracy(progress, course, task)
-    confusion = (heard.labels * count + heard.chosen).bincount(minlength=count**2).view(count, -1)
-    # The root, or the few mistakes would be as pale as the zeros.
-    matrix.imshow(confusion.sqrt().numpy(), "Blues", vmin=0)
-    for said, taken in confusion.nonzero().tolist():
-        n = int(confusion[said, taken])
-        colour = "white" if n > 0.35 * confusion.max() else INK
-        matrix.text(taken, said, str(n), ha="center", va="center", color=colour, fontsize=8)
-    matrix.set_xticks(range(count), map(str, task.digits))
-    matrix.set_yticks(range(count), map(str, task.digits))
+    confusion(matrix, heard.labels, heard.chosen, [*map(str, task.digits)])
     matrix.set(title=f"{len(heard.labels):,} test utterances", xlabel="answer", ylabel="spoken")
     return (
         f"Above, the output nodes on the first {_SHOWN} test utterances of each digit: the highest "

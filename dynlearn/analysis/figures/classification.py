@@ -37,12 +37,13 @@ def draw(figure: Canvas, course: Course, task: Classification) -> str:
 def confusion(axes: Axes, labels: Tensor, chosen: Tensor, names: list[str]) -> None:
     count = len(names)
     counts = (labels * count + chosen).bincount(minlength=count**2).view(count, -1)
+    # The root, or the few mistakes would be as pale as the zeros.
     axes.imshow(counts.sqrt().numpy(), "Blues", vmin=0)
     if count > 20:  # the lettering would not fit
         return
     for true, taken in counts.nonzero().tolist():
         n = int(counts[true, taken])
         colour = "white" if n > 0.35 * counts.max() else INK
-        axes.text(taken, true, str(n), ha="center", va="center", color=colour, fontsize=7)
+        axes.text(taken, true, str(n), ha="center", va="center", color=colour, fontsize=8)
     axes.set_xticks(range(count), names)
     axes.set_yticks(range(count), names)

@@ -20,12 +20,14 @@ _LARGEST = 0.45  # of a spring's length: how far the drive is shown to move
 
 def draw(figure: Canvas, course: Course, task: Circle) -> str:
     """The last period as an animation, if the system has a shape to show."""
-    if not isinstance(course.network.system, SpringNetwork):
+    if not isinstance(trained := course.network.system, SpringNetwork):
         return general.draw(figure, course, task)
     trial, ends = task.trial(0), course.ends()
     figure.set_figheight(4.0)
     movers = []
-    for axes, (title, system) in zip(figure.subplots(1, len(ends), squeeze=False)[0], ends.items(), strict=True):
+    for axes, (title, system) in zip(
+        figure.subplots(1, len(ends), squeeze=False)[0], ends.items(), strict=True
+    ):
         assert isinstance(system, SpringNetwork)
         run = course.network.run(trial, system)
         axes.set_title(f"{title}: error {relative_error([(trial, run)]):.2g}")
@@ -33,7 +35,7 @@ def draw(figure: Canvas, course: Course, task: Circle) -> str:
     figure.legend_above(figure.axes)
     figure.frames = [lambda k=k: [move(k) for move in movers] for k in range(_FRAMES)]  # type: ignore[misc]
     return (
-        f"The last period of the run, with displacements magnified {_magnified(system, task):.2g} "
+        f"The last period of the run, with displacements magnified {_magnified(trained, task):.2g} "
         "times. A spring's width shows its stiffness."
     )
 
@@ -79,7 +81,9 @@ def _sheet(axes: Axes, system: SpringNetwork, task: Circle, run: Run) -> Callabl
     (driven,) = axes.plot([], [], "o", color=BLUE, markersize=10, label="driven")
     (circling,) = axes.plot([], [], "o", color=ORANGE, markersize=7, label="output", zorder=5)
     low, high, margin = rest.amin(0), rest.amax(0), 1.3 * scale * task.amplitude
-    axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin / 2, high[1] + margin / 2))
+    axes.set(
+        xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin / 2, high[1] + margin / 2)
+    )
     axes.set_aspect("equal")
     axes.set_axis_off()
 

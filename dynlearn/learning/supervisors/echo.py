@@ -1,4 +1,4 @@
-"""The echo supervisor: a reciprocal system computes its own adjoint, from the error played backward.
+"""The echo supervisor: played the error backward, a reciprocal system computes its own adjoint.
 
 With masses m, such that m_a J_ab = m_b J_ba, the adjoint is m_a q_a(T - t), where q is the response
 from rest to the force e(T - s) / m on the outputs. Berneman and Hexner (arXiv:2506.20402) derive

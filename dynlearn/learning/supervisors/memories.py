@@ -46,7 +46,7 @@ class Samples:
         method = gridded.solver.method
         shared = isinstance(method, Scheme) or method in ("euler", "heun", "rk4")
         self.method = method if shared else "rk4"
-        self.times, self.first = np.empty(0), 0
+        self.times, self.records, self.first = np.empty(0), torch.empty(0), 0
 
     def flow(self, drive: Drive) -> Flow:
         return _Sensing(drive)

@@ -1,6 +1,8 @@
 """The perturbation supervisor: Spall's simultaneous perturbation, which needs no model at all.
 
-With a random sign s_i for each parameter,  dw_i = -alpha (C(w + size s) - C(w - size s)) / (2 size s_i).
+With a random sign s_i for each parameter,
+
+    dw_i = -alpha (C(w + size s) - C(w - size s)) / (2 size s_i).
 """
 
 import warnings

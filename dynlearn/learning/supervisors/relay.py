@@ -2,7 +2,8 @@
 
 Each node keeps K taps z_k of its own past, h apart. For the error e(t) of each moment,
 
-    m_0 = e(t)      m_(k+1) = m_k + h J(z_(k+1))' m_k      dw/dt = -alpha sum_k h m_k . dF/dw (z_(k+1))
+    m_0 = e(t)      m_(k+1) = m_k + h J(z_(k+1))' m_k
+    dw/dt = -alpha sum_k h m_k . dF/dw (z_(k+1))
 
 Sampled taps make this backpropagation through time, cut off at K h and laid out in space. They
 take the solver's own step in place of Euler's, which a lightly damped system would not survive.
@@ -119,8 +120,8 @@ class RelaySupervisor(Supervisor):
                 self.updates = 0  # so that the next call is refused too
                 raise InputError(
                     f"The relay is unstable with taps {h:.3g} apart, since the system has rates of "
-                    f"up to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, and "
-                    'for a lightly damped system memory="sampled" with rk4.'
+                    f"up to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, "
+                    'and for a lightly damped system memory="sampled" with rk4.'
                 )
 
 
@@ -133,8 +134,8 @@ def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Ten
         return Series(column[:, None].expand(-1, gridded.members) if gridded.members else column)
 
     t = series(taps.t) if isinstance(taps.t, np.ndarray) else Series(taps.t)
-    weight = series(taps.weight / drive.batch).values
-    weight = Series(weight if taps.presence is None else weight * taps.presence, at_points=True)
+    shares = series(taps.weight / drive.batch).values
+    weight = Series(shares if taps.presence is None else shares * taps.presence, at_points=True)
     unheld = drive.unheld(torch.ones_like(like))
     flow = _RelayFlow(unheld, drive.outputs, Series(taps.z), t, Series(taps.error, True), weight)
     plan = Plan(torch.from_numpy(np.cumsum(taps.step)), solver)

@@ -1,0 +1,136 @@
+"""Arrays of signals as a task, and MNIST-1D as a data set."""
+
+import json
+import sys
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from commands import attempt, config, elsewhere, fit, part, rows, run  # noqa: F401
+from PIL import Image
+
+import dynlearn as dl
+from dynlearn.datasets import MNIST1D
+from dynlearn.runs import experiments
+from dynlearn.tasks import Classification
+
+SMALL = "--model.system.sizes [1,6,6,3] --model.system.gain 1.5 --data.shift 0 --data.batch_size 20"
+
+
+def arrays(count=90, samples=8, names=(0, 1, 2)):
+    """Signals whose class is their level."""
+    random = np.random.default_rng(0)
+    y = np.arange(count) % 3
+    x, y = y[:, None] - 1 + 0.3 * random.normal(size=(count, samples)), np.array(names)[y]
+    return {"x": x[30:], "y": y[30:], "x_test": x[:30], "y_test": y[:30]}
+
+
+def bound(**arguments):
+    task = Classification(**arguments)
+    task.bind(dl.Layered([1, 3]), None)
+    return task
+
+
+def test_a_file_trains_scores_and_predicts_even_after_it_has_gone():
+    np.savez("own.npz", **arrays(names=("low", "=mid", "high")))
+    file = config(
+        system=part("dynlearn.Layered", sizes=[1, 4, 3]),
+        supervisor=part("dynlearn.RelaySupervisor", horizon=3.0, taps=6),
+        solver={"method": "heun", "dt": 0.5, "fused": True},
+        optimizer="Adam",
+        lr=0.1,
+        data=part("dynlearn.tasks.Classification", file="own.npz", batch_size=20),
+    )
+    checkpoint = fit(f"--config {file} --trainer.max_steps 60")
+    Path("own.npz").unlink()
+    scores = dl.load(checkpoint).score()
+    assert scores["accuracy"] > 0.95 and 0.6 < scores["linear_accuracy"] < 0.95
+    Path("one.csv").write_text("time,input\n0,1\n8,1\n")
+    assert "class high" in run(f"predict --ckpt_path {checkpoint} --input one.csv --output p.csv")
+    assert rows("p.csv")[0]["class"] == "high"
+
+
+def test_validation_examples_never_train_and_shifts_only_roll():
+    given = arrays()
+    task = bound(**given, validation=0.25, batch_size=15, shift=2, seed=0)
+    times = torch.arange(8.0).double().view(-1, 1, 1) + 0.5
+    played = torch.cat([task.trial(k).inputs[0].signal(times)[..., 0].T for k in range(3)])
+    kept = {split: task.split(split)[0][..., 0] for split in ("train", "val", "test")}
+    assert [len(each) for each in kept.values()] == [45, 15, 30]
+    assert sorted(torch.cat([kept["train"], kept["val"]]).tolist()) == sorted(given["x"].tolist())
+    rolled = torch.stack([kept["train"].roll(k, 1) for k in range(-2, 3)])
+    matches = torch.cdist(played[None], rolled) < 1e-6
+    assert matches.sum((0, 1)).tolist() == [1] * 45 and matches.any(2).any(1).all()
+
+
+def test_without_test_examples_the_scores_say_so():
+    task, system = bound(x=arrays()["x"], y=arrays()["y"]), dl.Layered([1, 3])
+    scores = task.score(system, lambda trial: dl.simulate(system, trial, dl.Solver(dt=1.0)), "test")
+    assert set(scores) == {"validation_accuracy", "validation_cost"}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": None}, "Give both x"),
+        ({"y": np.eye(3)[arrays()["y"]]}, "one whole number or text"),
+        ({"y": arrays()["y"] + 0.5}, "one whole number or text"),
+        ({"y": np.zeros(60), "y_test": np.zeros(30)}, "two classes or more"),
+        ({"y_test": arrays()["y_test"] + 1}, "label 3 is not among"),
+        ({"x": [[1.0, 2.0], [1.0]], "y": [0, 1]}, "differ in length"),
+        ({"x": arrays()["x"] * np.nan}, "holds NaN"),
+        ({"x_test": np.zeros((30, 9))}, "differ in samples"),
+        ({"x": np.zeros((60, 8, 2)), "x_test": np.zeros((30, 8, 2))}, "need 5 nodes"),
+    ],
+)
+def test_arrays_that_cannot_be_used_are_named(change, message):
+    with pytest.raises(dl.InputError, match=message):
+        bound(**{**arrays(), **change}).trial(0)
+
+
+def test_usual_names_are_read_and_pickles_are_not():
+    given = arrays()
+    np.savez("a.npz", X_train=given["x"], Y_train=given["y"][:, None] * 1.0)
+    assert bound(file="a.npz").classes == [0, 1, 2]
+    np.savez("b.npz", x=given["x"].astype(object), y=given["y"])
+    with pytest.raises(dl.InputError, match="not an NPZ file of plain arrays"):
+        bound(file="b.npz").trial(0)
+
+
+def test_mnist1d_is_made_once_by_its_authors_generator_or_says_how(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mnist1d.data", None)
+    for download in (False, True):
+        with pytest.raises(dl.MissingDataError, match="pip install mnist1d"):
+            MNIST1D("data", download=download)
+    generator = types.SimpleNamespace(get_dataset_args=dict, make_dataset=lambda _: arrays())
+    monkeypatch.setitem(sys.modules, "mnist1d.data", generator)
+    assert len(MNIST1D("data", download=True)) == 60
+    signal, label = MNIST1D("data", train=False, transform=torch.neg)[2]
+    assert label == 2 and signal.tolist() == pytest.approx(-arrays()["x_test"][2])
+
+
+def test_reproduce_finds_its_data_under_the_data_root_or_skips_it():
+    line = f"reproduce mnist1d --workers 1 --trainer.max_steps 60 --model.lr 0.05 {SMALL}"
+    code, said, _ = attempt(f"{line} --no-figures")
+    assert code == 0 and "mnist1d was skipped" in said and "--data-root DIR" in said
+    Path("data").mkdir()
+    np.savez("data/mnist1d.npz", **arrays())
+    run(f"{line} --data-root data --out found")
+    (row,) = json.loads(Path("found/results.json").read_text())
+    assert row["supervisor"] == "relay" and row["metrics"]["accuracy"] > 0.9
+    assert Path("found/figures/mnist1d.png").exists()
+
+
+def test_a_long_experiment_is_left_out_unless_it_is_named(monkeypatch):
+    monkeypatch.setattr(experiments, "names", lambda: ["mnist1d"])
+    assert "mnist1d takes minutes, and was left out" in run("reproduce --no-figures --workers 1")
+
+
+def test_the_sheets_figure_is_an_animation():
+    short = "--trainer.max_steps 2 --data.periods 1 --data.settle 0 --model.scorer.dt 0.2"
+    run(f"reproduce sheet_circle --workers 1 --model.align_every 0 {short}")
+    with Image.open("results/figures/sheet_circle.motion.gif") as animation:
+        assert animation.n_frames == 24
+    assert "data:image/gif" in Path("results/report.html").read_text()
