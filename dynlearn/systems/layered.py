@@ -22,7 +22,7 @@ class Layered(System):
         sizes: The nodes in each layer, from the inputs to the outputs.
         gain: The SD of a weight, times the root of the size of the layer below; or one for each W.
         bias: The biases of all layers but the first.
-        rate: The hidden units' rates.
+        rate: The hidden units' rates. A list whose length divides their number is repeated.
         output_rate: The last layer's.
         tunable: Which of weight, bias and rate learn. A rate stays at or above zero.
         seed: Draws the values.
@@ -60,6 +60,8 @@ class Layered(System):
             w = draw("weight", Normal(0.0, each / shape[1] ** 0.5), shape, generator)
             self.weight.append(nn.Parameter(w, "weight" in tunable))
         units, outputs = self.nodes - self.sizes[0], self.sizes[-1]
+        if isinstance(rate, list) and rate and not (units - outputs) % len(rate):
+            rate = rate * ((units - outputs) // len(rate))
         rates = [
             draw("rate", rate, (units - outputs,), generator),
             draw("output_rate", output_rate, (outputs,), generator),
