@@ -47,7 +47,7 @@ class Members:
         size: That many seeds, from seed_everything on.
         seeds: Or these seeds.
         lr: Learning rates.
-        eta: Values of the forward supervisor's eta.
+        eta: Values of the forward or the echo supervisor's eta.
     """
 
     size: int | None = None
