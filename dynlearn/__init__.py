@@ -59,6 +59,7 @@ from dynlearn.systems.imperfections import (
     ideal,
     imperfect,
 )
+from dynlearn.systems.robertson import Robertson
 from dynlearn.systems.state import Layout, Variables
 from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology, Triangular
 from dynlearn.trial import Force, Hold, Target, Trial
@@ -116,6 +117,7 @@ __all__ = [
     "RCCircuit",
     "Regulariser",
     "RelaySupervisor",
+    "Robertson",
     "Run",
     "Sampled",
     "Scheme",

@@ -35,7 +35,8 @@ def exact_gradient(
     """dC/dw of the ideal model, by `torch.func.grad` through torchdiffeq's steps.
 
     It shares no mathematics with `GradientSupervisor`, which is the fast way to the same vector
-    (negated). torch.func cannot follow an adaptive method, so rk4 at the same dt stands in for one.
+    (negated). torch.func cannot follow an adaptive method, so rk4 at the same dt stands in for
+    one, and ros2 for radau.
     """
     solver = solver_or_default(solver)
     if isinstance(system, Ensemble):
@@ -43,7 +44,7 @@ def exact_gradient(
         parts = [exact_gradient(member, own, solver) for member, own in pairs]
         return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
     if solver.method in ADAPTIVE:
-        solver = dataclasses.replace(solver, method="rk4")
+        solver = dataclasses.replace(solver, method="ros2" if solver.implicit else "rk4")
     gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True))
     gridding, tunables = gridded._gridding, system.tunables()
 

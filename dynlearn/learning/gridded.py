@@ -20,8 +20,10 @@ from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridding import Gridding
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
+from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
 from dynlearn.learning.surroundings import Surroundings
 from dynlearn.solvers import Solver
+from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Flow, Opaque, Series, Solution, frozen
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.trees import Tree
@@ -81,7 +83,7 @@ class GriddedTrial:
         trial = trial if isinstance(trial, (Trial, Trials)) else Trials(trial)
         trials = [trial] if isinstance(trial, Trial) else trial
         like, self.layout = reference_tensor(module), Layout.of(module)
-        steps = solver.dt, solver.first_dt, solver.growth, solver.fused
+        steps = solver.dt, solver.first_dt, solver.growth, solver.fused, solver.implicit
         key = steps, self.layout, members, like.dtype, like.device
         if (gridding := CACHE.get(trial, key)) is None:
             require_alike(trials, members)
@@ -299,6 +301,20 @@ class GriddedTrial:
         found = self._known.behaviour(self.system, Regulariser, function, lambda: [self._known.x])
         return Opaque(regulariser, found.key)
 
+    def _stiffness(self, point: int) -> str:
+        """Runs again up to where the free run diverged, to see why."""
+        solver, size = self.solver, point * self.start.numel()
+        explicit = not solver.implicit and solver.method not in ADAPTIVE
+        if not explicit or not point or self.layout.width > MAX_WIDTH or size > 1e7:
+            return ""
+        plan, drive = next(self.stretches(self.drive, point + 1))
+        with same_random_state():
+            run = plan._solve(self.system, None, self._known, FreeFlow(drive), self.start)
+        if run.records is None or max(run.failed) < 0:
+            return ""
+        unheld = self.drive.unheld(torch.ones_like(self.start))
+        return stiffness_advice(self.system, plan.times, run.records, unheld)
+
     def _fail(self, solution: Solution, name: str | Callable[[Tree], str], grid: Tensor) -> None:
         for label, function in self._gridding.functions.items():
             for times in self.times.split(1024):  # a smaller step does not mend a bad signal
@@ -318,5 +334,6 @@ class GriddedTrial:
                 )
                 reason = f"The {run} run diverged at t = {float(grid[point]):.4g}"
                 if self.members is None:
-                    raise DivergenceError(f"{reason}; {REMEDY}.")
+                    stiff = self._stiffness(point) if run == "free" and grid is self.times else ""
+                    raise DivergenceError(f"{reason}; {stiff}{REMEDY}.")
                 self.failed.setdefault(member, reason)

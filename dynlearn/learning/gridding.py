@@ -41,7 +41,8 @@ class Gridding:
     ) -> None:
         first, self.layout, self.members, self.like = trials[0], layout, members, like
         duration, breaks = timing(first)
-        steps = duration, solver.dt, breaks, solver.first_dt, solver.growth
+        layers = solver.implicit and bool(first.target and first.target.times)
+        steps = duration, solver.dt, breaks, solver.first_dt, solver.growth, layers
         self.grid = CACHE.made(Grid, steps, lambda: Grid.build(*steps), _GRIDS)
         self.batch, self._step = first.batch, 1e-3 * min(solver.first_dt or solver.dt, duration)
         self.functions: dict[str, FunctionOfTime] = {}

@@ -41,6 +41,8 @@ def check_default_step(
     span = min(duration, _STEPS * DEFAULT_DT)
     count = max(1, round(span / DEFAULT_DT))
     short = [trial.replace(duration=span, target=None, regulariser=None) for trial in trials]
+    if solver.implicit:  # it is meant to step over what is fast
+        return
     method: Any = "rk4" if solver.method in ADAPTIVE else solver.method
     coarse, fine = (
         run(short, dataclasses.replace(solver, method=method, dt=span / steps, fused=False))

@@ -104,7 +104,9 @@ class Setup:
             raise building_error(error) from None
         if "eta" in member:
             if "eta" not in built.model.supervisor.per_member:
-                raise InputError("ensemble.eta is for the forward supervisor and the echo; drop it.")
+                raise InputError(
+                    "ensemble.eta is for the forward supervisor and the echo; drop it."
+                )
             require_positive("eta", member["eta"])
             built.model.supervisor.eta = member["eta"]
         return built

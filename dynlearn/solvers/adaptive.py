@@ -1,15 +1,16 @@
-"""torchdiffeq's adaptive methods, kept to the grid and to the state's own scale."""
+"""torchdiffeq's adaptive methods and SciPy's Radau, kept to the grid and the state's scale."""
 
 import bisect
 import itertools
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun", "radau")
 _MAX_STEPS = 100_000  # between two points of the grid
 
 
@@ -45,6 +46,8 @@ class Adaptive:
         if not self.scale:  # at rest so far: the scale is what this step will make of it
             self.scale = h * max(float(field(t, y).nan_to_num(0, 0, 0).abs().max()) for t in span)
         atol = max(self.atol * min(1.0, self.scale or 1.0), torch.finfo(y.dtype).tiny)
+        if self.method == "radau":
+            return self._radau(field, y, span.tolist(), atol)
         options = {"first_step": 1.01 * h, "step_t": span[1:], "max_num_steps": _MAX_STEPS}
         raised: list[AssertionError] = []
 
@@ -62,3 +65,24 @@ class Adaptive:
             if raised:
                 raise
             return torch.full_like(y, math.nan)
+
+    def _radau(
+        self, field: Callable[[Tensor, Tensor], Tensor], y: Tensor, span: list[float], atol: float
+    ) -> Tensor:
+        from scipy.integrate import solve_ivp
+
+        def rate(t: float, flat: np.ndarray) -> np.ndarray:
+            state = torch.from_numpy(flat.copy()).to(y).view(y.shape)
+            return field(torch.tensor(t, dtype=torch.float64), state).flatten().numpy(force=True)
+
+        rtol = max(self.rtol, 100 * torch.finfo(y.dtype).eps)
+        settings = {"rtol": rtol, "atol": atol, "first_step": abs(span[1] - span[0])}
+        try:
+            done = solve_ivp(
+                rate, span, y.flatten().double().numpy(force=True), "Radau", **settings
+            )
+        except ValueError as error:
+            if "infs or NaNs" not in str(error):  # and so not from its Jacobian's factorisation
+                raise
+            return torch.full_like(y, math.nan)
+        return y.new_tensor(done.y[:, -1]).view(y.shape) * (1 if done.success else math.nan)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from dynlearn._limits import MAX_IMPLICIT, require_at_most
 from dynlearn.errors import InputError
 from dynlearn.solvers.trees import Tree, mapped
 from dynlearn.systems import System
@@ -41,6 +42,10 @@ class Flow(Inputs):
         """dy/dt."""
         return mapped(torch.zeros_like, y)
 
+    def jacobian(self, system: System, y: Tensor) -> Tensor:
+        """For an implicit scheme: the field's derivative along the last axis of y, in each row."""
+        return row_jacobian(lambda y: self.field(system, y), y)
+
     def jump(self, system: System, y: Tree) -> Tree:
         """The state after a break in the grid."""
         return y
@@ -56,6 +61,16 @@ class Flow(Inputs):
     def rule_potential(self, system: System, y: Tree) -> Tensor:
         """A number whose gradient in the tunables, with y held fixed, is summed to the update."""
         raise NotImplementedError
+
+
+def row_jacobian(function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """d function_a / d y_b, of shape (*y.shape, b), for a function whose rows are independent."""
+    width = y.shape[-1]
+    require_at_most(
+        "coordinates in an implicit step", width, MAX_IMPLICIT, "use an explicit method"
+    )
+    units, pull = torch.eye(width, dtype=y.dtype, device=y.device), torch.func.vjp(function, y)[1]
+    return torch.vmap(lambda unit: pull(unit.expand_as(y))[0], out_dims=-2)(units)
 
 
 class Series:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from dynlearn._limits import MAX_STEPS, require_at_most, require_memory
 
+_FINEST = 1e-5  # of dt: the step beside a break, where there are layers and no first_dt
+
 
 class Grid:
     """Increasing times, in which each break (an impulse, a window's edge) stands twice.
@@ -30,10 +32,18 @@ class Grid:
         breaks: Sequence[float] = (),
         first_dt: float | None = None,
         growth: float = 1.1,
+        layers: bool = False,
     ) -> "Grid":
-        """Steps of at most `dt`; with `first_dt`, they start at that and grow by `growth`."""
+        """Steps of at most `dt`; with `first_dt`, they start at that and grow by `growth`.
+
+        With `layers` they also shrink towards each break, from both sides: after an impulse, a
+        stiff system or its adjoint relaxes much faster than one step.
+        """
         ramp = 0 if first_dt is None else math.ceil(math.log(dt / first_dt, growth))
-        steps = duration / dt + ramp
+        finest = first_dt or _FINEST * dt
+        # Up to where they are a whole step apart.
+        rungs = math.ceil(math.log(dt / finest / (growth - 1), growth)) if layers else 0
+        steps = duration / dt + ramp + 2 * rungs * len(breaks)
         require_at_most("time steps", steps, MAX_STEPS, "raise dt or shorten the run")
         require_memory(f"A grid of {steps:.3g} steps", 100 * steps, "raise dt or shorten the run")
         graded = ((first_dt or dt) * growth ** torch.arange(ramp, dtype=torch.float64)).cumsum(0)
@@ -45,7 +55,12 @@ class Grid:
             # The allowance keeps 0.7 / 0.02 from rounding up to one step more.
             count = math.ceil((end - float(head[-1])) / dt * (1 - 1e-12))
             even = torch.linspace(float(head[-1]), end, count + 1, dtype=torch.float64)
-            pieces += [head, even[1:]]
+            piece = torch.cat([head, even[1:]])
+            if rungs and end > start:
+                near = finest * growth ** torch.arange(rungs, dtype=torch.float64)
+                sides = [start + near] * (start in breaks) + [end - near] * (end in breaks)
+                piece = torch.cat([piece, *sides]).clamp(start, end).unique()
+            pieces.append(piece)
         return cls(torch.cat(pieces))
 
     @cached_property

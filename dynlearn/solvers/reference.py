@@ -1,6 +1,7 @@
 """The reference solver: torchdiffeq, piece by piece between the grid's breaks."""
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -49,6 +50,7 @@ def solve(problem: Problem, method: str | Scheme, rtol: float, atol: float) -> S
 
 class _Integration:
     def __init__(self, problem: Problem, method: str | Scheme, rtol: float, atol: float) -> None:
+        method = SCHEMES["ros2"] if method == "ros2" else method  # torchdiffeq does not have it
         self.problem, self.method, self.slots = problem, method, Slots(problem.flow)
         self.system, self.tensors, self.tunable = problem.system, problem.tensors, problem.tunable()
         self.constants: Values = problem.positions(Tensor)
@@ -124,7 +126,7 @@ class _Integration:
         still = self._at_point(ascending[0])
         moving = {k: series.values for k, series in self.series.items() if not series.at_points}
 
-        def field(t: Tensor | float, state: Tensor) -> Tensor:
+        def field(t: Tensor | float, state: Tensor, method: str = "field") -> Tensor:
             time = float(t)
             now = {**still, **(sampled.get(time) or self._functions_at(time))}
             if moving:
@@ -136,7 +138,7 @@ class _Integration:
                         now[position] = torch.lerp(*ends, share)
                     else:
                         now[position] = values[ascending[k + (share > 0)]]
-            return self._apply("field", state, now)
+            return self._apply(method, state, now)
 
         # Some devices have no float64, and then the state has none either.
         times = self.times[points] if y.is_cpu else self.times[points].to(y)
@@ -147,6 +149,7 @@ class _Integration:
         states = [y]
         for a, b in itertools.pairwise(self.times[points].tolist()):
             stage = lambda c, y: field(a + (b - a) * c, y)  # noqa: B023, E731
+            vars(stage)["jacobian"] = functools.partial(field, a, method="jacobian")
             states.append(self.method.step(stage, states[-1], y.new_tensor(b - a)))
         return torch.stack(states)
 

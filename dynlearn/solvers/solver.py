@@ -13,8 +13,9 @@ class Solver:
     """How runs are integrated.
 
     Args:
-        method: euler, heun, rk4 or a `Scheme` of your own; on torchdiffeq also midpoint and heun3,
-            and the adaptive dopri5, dopri8, bosh3, fehlberg2 and adaptive_heun.
+        method: euler, heun, rk4, ros2 for a stiff system, or a `Scheme` of your own. Unless fused,
+            also midpoint and heun3, the adaptive dopri5, dopri8, bosh3, fehlberg2 and
+            adaptive_heun, and SciPy's radau, which is adaptive and stiff.
         dt: The largest step. An adaptive method is sampled this often, for costs and the rule.
         fused: Compile the run to C instead of calling torchdiffeq. The answer is the same.
         first_dt: For a stiff start: the first step, from which the steps grow to `dt`.
@@ -40,6 +41,8 @@ class Solver:
             require_positive(name, getattr(self, name))
         if not isinstance(self.threads, int):
             raise InputError(f"threads is {self.threads}; give a whole number.")
+        if self.implicit and self.growth <= 1:
+            raise InputError("An implicit method grades its grid, and needs growth above 1.")
         if self.first_dt is not None:
             require_positive("first_dt", self.first_dt)
             if self.first_dt > self.dt or self.growth <= 1:
@@ -48,6 +51,11 @@ class Solver:
             raise InputError(
                 f"The fused solver has no {self.method}; use {', '.join(SCHEMES)}, or fused=False."
             )
+
+    @property
+    def implicit(self) -> bool:
+        """Whether the method is one for stiff systems."""
+        return self.method in ("ros2", "radau") or getattr(self.method, "implicit", False)
 
     @property
     def scheme(self) -> Scheme:

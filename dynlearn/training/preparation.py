@@ -19,6 +19,8 @@ def finer(solver: Solver) -> Solver:
     """Learning exploits a coarse step, so a trained system is scored on a finer one."""
     if solver.method in reference.ADAPTIVE:
         solver = dataclasses.replace(solver, rtol=solver.rtol / 10, atol=solver.atol / 10)
+    elif solver.implicit:
+        solver = dataclasses.replace(solver, method="radau", fused=False)
     else:
         solver = dataclasses.replace(solver, method="rk4", fused=False)
     return halved(solver)

@@ -12,7 +12,7 @@ from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.rule import local_rule
@@ -97,6 +97,8 @@ class ForwardSupervisor(Supervisor):
                 "The target's last instant is the end of the run, so its nudge has no time to act "
                 "and the forward update is zero; make the run longer than the last instant."
             )
+        if self.form == "clamp" and gridded.solver.implicit:
+            raise InputError('An implicit step cannot follow a clamp; use form="nudge".')
         if self.form == "clamp" and gridded.layout.velocities:
             raise InputError('A second-order system is pushed by forces; use form="nudge".')
 
@@ -143,6 +145,10 @@ class _PairFlow(Flow):
         x = self._state(y)
         dx = self.drive.rate(system, x)
         return dx if self.clamps or self.drive.impulsive else self._nudged(dx, x)
+
+    def jacobian(self, system: System, y: Tensor) -> Tensor:
+        """Each run's own, without the push, which would tie the free run to the others."""
+        return FreeFlow(self.drive).jacobian(system, self._state(y))
 
     def jump(self, system: System, y: Tensor) -> Tensor:
         if not self.drive.impulsive:

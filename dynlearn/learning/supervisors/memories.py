@@ -45,7 +45,7 @@ class Samples:
         require_memory("The relay's memory", 32 * points * self.elements, "lower taps or horizon")
         method = gridded.solver.method
         shared = isinstance(method, Scheme) or method in ("euler", "heun", "rk4")
-        self.method = method if shared else "rk4"
+        self.method = method if shared else "ros2" if gridded.solver.implicit else "rk4"
         self.times, self.records, self.first = np.empty(0), torch.empty(0), 0
 
     def flow(self, drive: Drive) -> Flow:

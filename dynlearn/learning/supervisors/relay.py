@@ -109,7 +109,7 @@ class RelaySupervisor(Supervisor):
         """At first use and at updates 1, 2, 4, ...: does a mode grow that should decay?"""
         h, key = memory.horizon / memory.count, (RelaySupervisor, memory.horizon, memory.count)
         due = gridded.is_first(key) or not self.updates & (self.updates - 1)
-        if not due or gridded.layout.width > Linearisation.MAX_WIDTH:
+        if not due or relay.implicit or gridded.layout.width > Linearisation.MAX_WIDTH:
             return
         model = Linearisation(gridded, memory.present)
         for member in set(range(gridded.members or 1)) - gridded.failed.keys():

@@ -104,16 +104,17 @@ def emit(
     inputs: Sequence[Tensor],
     variability: Sequence[int],
     stages: Stages,
-    results: tuple[Step | None, Step | None, Step | None],
+    results: tuple[Step | None, ...],
     totals: Sequence[Step],
 ) -> Source:
-    """`results` are the field, the jump and the record of `inputs`, the last of which is the state.
+    """`results` are the field, its Jacobian, the jump and the record, as functions of `inputs`.
 
+    The last input is the state.
     `run` fills in the records, the final state, and then each of `totals` summed over time.
     """
     steps = iter(simplify([*filter(None, results), *totals], variability.__getitem__))
-    field, jump, record = (step and next(steps) for step in results)
-    return _Emitter(inputs, variability, stages).emit(field, jump, record, list(steps))
+    field, jacobian, jump, record = (step and next(steps) for step in results)
+    return _Emitter(inputs, variability, stages).emit(field, jacobian, jump, record, list(steps))
 
 
 class _Emitter:
@@ -128,7 +129,12 @@ class _Emitter:
         self.lowering.used[self.last] = self.code.outlive(self.state)
 
     def emit(
-        self, field: Step | None, jump: Step | None, record: Step | None, totals: Sequence[Step]
+        self,
+        field: Step | None,
+        jacobian: Step | None,
+        jump: Step | None,
+        record: Step | None,
+        totals: Sequence[Step],
     ) -> Source:
         code = self.code
         self.lowering.foresee([*filter(None, (field, record)), *totals])
@@ -144,9 +150,11 @@ class _Emitter:
             code.assign(pointer(out, total.shape, total.ctype), total)
             code.write(False, f"if (diverged) FOR(i, {total.size}) {out}[i] = NAN;")
             code.write(True, f"memset({code.address(total)}, 0, sizeof {total.name});")
-        moves = self.stages.lowered(self.lowering, self.state, self.last + 1) if field else []
+        moves = (
+            self.stages.lowered(self.lowering, self.state, self.last + 1, jacobian) if field else []
+        )
         self.arguments = sorted(k for k in self.lowering.used if k <= self.last)
-        at_points = [step for step in (field, record, *totals) if step is not None]
+        at_points = [step for step in (field, jacobian, record, *totals) if step is not None]
         arrays, workspace = declarations(code)
         slopes = max(1, len(self.stages.nodes))
         text = _RUN.format(

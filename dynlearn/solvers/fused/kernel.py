@@ -66,6 +66,8 @@ class Kernel:
             return [record, y.new_zeros(()) if cost is None else cost.sum(), *update]
 
         field = traced(lambda f, y, _: [f.field(system, y)])[0] if problem.flow.moves else None
+        implicit = field and scheme.implicit
+        jacobian = traced(lambda f, y, _: [f.jacobian(system, y)])[0] if implicit else None
         jump = traced(lambda f, y, _: [f.jump(system, y)])[0] if problem.grid.jumps else None
         record, *totals = traced(at_point)
         for step in filter(None, (field, jump)):
@@ -76,7 +78,8 @@ class Kernel:
         kinds = {Series: SERIES, FunctionOfTime: STAGE}
         variability = [kinds.get(type(a), FIXED) for a in (*tensors.values(), *problem.arguments)]
         stages, kept = Stages(scheme, inputs[-1]), record if record.value.numel() else None
-        self.source = emit(inputs, [*variability, STAGE], stages, (field, jump, kept), totals)
+        results = field, jacobian, jump, kept
+        self.source = emit(inputs, [*variability, STAGE], stages, results, totals)
         self.timing = stages.sampled, scheme == SCHEMES["rk4"]
         self.record = record.value.shape if kept else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]

@@ -76,6 +76,31 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
 TILES(double)
 TILES(float)
 
+/* Gauss and Jordan's elimination with row pivoting, in place. */
+#define SWAP(a, b) ({ __auto_type s_ = (a); (a) = (b); (b) = s_; })
+#define INVERT(type)                                                                     \
+  INLINE void invert_##type(type *a, int64_t n) {                                        \
+    int64_t pivots[n];                                                                   \
+    FOR(k, n) {                                                                          \
+      int64_t best = k;                                                                  \
+      for (int64_t i = k + 1; i < n; i++)                                                \
+        if (fabs(a[i * n + k]) > fabs(a[best * n + k])) best = i;                        \
+      pivots[k] = best;                                                                  \
+      FOR(j, n) SWAP(a[k * n + j], a[best * n + j]);                                     \
+      type scale = 1 / a[k * n + k];                                                     \
+      a[k * n + k] = 1;                                                                  \
+      FOR(j, n) a[k * n + j] *= scale;                                                   \
+      FOR(i, n) if (i != k) {                                                            \
+        type factor = a[i * n + k];                                                      \
+        a[i * n + k] = 0;                                                                \
+        FOR(j, n) a[i * n + j] -= factor * a[k * n + j];                                 \
+      }                                                                                  \
+    }                                                                                    \
+    FOR(k, n) FOR(i, n) SWAP(a[i * n + n - 1 - k], a[i * n + pivots[n - 1 - k]]);        \
+  }
+INVERT(double)
+INVERT(float)
+
 /* A large graph's run sweeps more small pages than the processor keeps addresses for. */
 INLINE void *workspace(size_t bytes) {
   void *memory = malloc(bytes);

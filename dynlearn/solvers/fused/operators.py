@@ -340,6 +340,14 @@ def _pad(code: Code, out: Result, x: Value, pad: Sequence[int], value: float = 0
     return x
 
 
+def _inverse(code: Code, out: None, x: Value, **_: Any) -> list[Value]:
+    """Of each matrix in a stack. A singular one gives values that are not finite."""
+    n, stack = x.shape[-1], code.copy(x, x.fixed)
+    place = f"{code.address(stack)} + i * {n * n}"
+    code.write(x.fixed, f"FOR(i, {x.size // n**2}) invert_{x.ctype}({place}, {n});")
+    return [stack, literal(0, "int64_t", x.shape[:-2])]
+
+
 def _table(template: str, cost: int, uncast: int = 0) -> Callable[..., Value]:
     return lambda code, out, *args: pointwise(code, out, template, cost, *args, uncast=uncast)
 
@@ -364,6 +372,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "amin": _reduce("min"),
     "mm": _matmul,
     "bmm": _matmul,
+    "linalg_inv_ex": _inverse,
     "gather": _gather,
     "index": _index,
     "index_select": _index_select,

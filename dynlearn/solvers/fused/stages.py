@@ -14,15 +14,15 @@ from dynlearn.tracing.private import UnsupportedError
 class Stages:
     """`nodes` has the share of the step at which each stage is, and `sampled` each share once.
 
-    `states` are functions of y, h and the stages' slopes.
+    `states` are functions of y, h, the stages' slopes and, if `implicit`, the field's Jacobian.
     """
 
     def __init__(self, scheme: Scheme, y: Tensor) -> None:
-        self.nodes = nodes_of(scheme, y)
+        self.nodes, self.implicit = nodes_of(scheme, y), scheme.implicit
         self.sampled = tuple(sorted({0.0, *self.nodes}))
         self.states = self._traced(scheme, y)
         steps = [step for step in in_order(self.states) if step.name != "input"]
-        self.elementwise = all(
+        self.elementwise = not self.implicit and all(
             step.value.ndim == 0 if step.name == "constant" else is_pointwise(step)
             for step in steps
         )
@@ -31,7 +31,9 @@ class Stages:
         if any((s.value.shape, s.value.dtype) != (self.shape, y.dtype) for s in self.states):
             raise UnsupportedError("its scheme changes the state's shape or dtype")
 
-    def lowered(self, lowering: Lowering, state: Buffer, first: int) -> list[list[str]]:
+    def lowered(
+        self, lowering: Lowering, state: Buffer, first: int, jacobian: Step | None
+    ) -> list[list[str]]:
         """The statements before each stage and after the last; `first` is a free input position."""
         code, shape, real = lowering.code, tuple(self.shape), state.ctype
         y, staged = pointer("w->y", shape, real), pointer(state.name, shape, real)
@@ -42,6 +44,10 @@ class Stages:
         bodies = []
         for k, step in enumerate(self.states):
             bodies.append(code.begin_function())
+            if jacobian is not None and not k:  # once for all the stages
+                (value,) = lowering.lower([jacobian])
+                lowering.used[first + 2 + len(slopes)] = code.copy(value, False)  # type: ignore[assignment]
+                lowering.keep([s for s in in_order(self.states) if s.name == "linalg_inv_ex"])
             (value,), last = lowering.lower([step]), k == len(self.nodes)
             if k or value is not y:  # the first stage finds y there already
                 code.assign(y if last and self.elementwise else staged, value)
@@ -57,8 +63,10 @@ class Stages:
                 states.append(state)
                 return slopes[len(states) - 1]
 
+            vars(field)["jacobian"] = lambda _: slopes[-1]
             end = scheme.step(field, y, h)
             return [*states, end]
 
         self.shape = y.shape
-        return trace(step, [y, y.new_tensor(0.1), *[y.clone() for _ in self.nodes]])
+        jacobian = [y.new_zeros(*y.shape, y.shape[-1])] if self.implicit else []
+        return trace(step, [y, y.new_tensor(0.1), *[y.clone() for _ in self.nodes], *jacobian])

@@ -10,7 +10,12 @@ Field = Callable[[float, Tensor], Tensor]
 
 
 class Scheme(abc.ABC):
-    """One step of an explicit method. Its attributes, if it has any, are plain numbers."""
+    """One step of a method. Its attributes, if it has any, are plain numbers.
+
+    One that is linearly `implicit` may also call `field.jacobian(y)`, at the start of the step.
+    """
+
+    implicit = False
 
     @abc.abstractmethod
     def step(self, field: Field, y: Tensor, h: Tensor) -> Tensor:
@@ -37,6 +42,7 @@ def nodes_of(scheme: Scheme, y: Tensor) -> list[float]:
         nodes.append(float(c))
         return torch.zeros_like(y)
 
+    vars(field)["jacobian"] = lambda y: y.new_zeros(y.shape[-1], y.shape[-1])
     scheme.step(field, y, y.new_ones(()))
     return nodes
 
