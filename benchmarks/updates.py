@@ -19,7 +19,15 @@ from pathlib import Path
 import machine
 from machine import figure
 
-_NO_PEER = {"sheet_circle", "spring_resonance", "mnist1d"}  # the JAX side has no echo or relay
+# The JAX side has no echo, relay, implicit step, or cost on a function of the state.
+_NO_PEER = {
+    "sheet_circle",
+    "spring_resonance",
+    "mnist1d",
+    "cascaded_tanks",
+    "gait",
+    "stiff_kinetics",
+}
 _RIVALS = ("torchdiffeq", "diffrax")
 _HAND_TUNED, _UNDER_LIGHTNING = "gate_xor", "linear_lag"
 
@@ -130,7 +138,7 @@ def _show(results: dict[str, Result], paper: Sequence[str], rivals: Sequence[str
     print(f"Costs and steps agree to {worst:.0e} of their size (a chaotic run: over its start).")
     print("A first update includes compiling, unless an earlier row had the same fused kernel.")
     if "diffrax" not in rivals:
-        print("diffrax is left out: it needs the extra dynlearn[benchmarks], and no echo or relay.")
+        print("diffrax is left out: it needs dynlearn[benchmarks], and a peer for each name.")
     if invented := [name for name, result in results.items() if result.random_features]:
         print(f"Random features of the right shape stand in for sound in {', '.join(invented)}.")
     if _HAND_TUNED in results:

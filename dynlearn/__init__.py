@@ -30,6 +30,7 @@ from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
 from dynlearn.learning.supervisors.relay import RelaySupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.learning.supervisors.trace import TraceSupervisor
+from dynlearn.readouts import FrequencyError, Reading, Readout, RelativePhaseError
 from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Inputs, Series, Solution
@@ -48,7 +49,9 @@ from dynlearn.systems import (
     Springs,
     System,
 )
+from dynlearn.systems.delays import DelayedNetwork, DelayLine
 from dynlearn.systems.draws import Normal, Uniform
+from dynlearn.systems.exchange import edge_values, to_networkx
 from dynlearn.systems.imperfections import (
     DynamicsNoise,
     Imperfection,
@@ -59,19 +62,25 @@ from dynlearn.systems.imperfections import (
     ideal,
     imperfect,
 )
+from dynlearn.systems.oscillators import FitzHughNagumo, StuartLandau
 from dynlearn.systems.robertson import Robertson
 from dynlearn.systems.state import Layout, Variables
+from dynlearn.systems.tanks import CascadedTanks
 from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology, Triangular
+from dynlearn.systems.wrapped import Wrapped
 from dynlearn.trial import Force, Hold, Target, Trial
 
 __all__ = [
     "L2",
     "LIF",
     "Alignment",
+    "CascadedTanks",
     "Contrast",
     "ContrastiveOptimizer",
     "Cost",
     "CrossEntropy",
+    "DelayLine",
+    "DelayedNetwork",
     "Dense",
     "Device",
     "DeviceTrial",
@@ -83,10 +92,12 @@ __all__ = [
     "EdgeList",
     "Ensemble",
     "FallbackWarning",
+    "FitzHughNagumo",
     "Flow",
     "Force",
     "ForwardSupervisor",
     "FreeFlow",
+    "FrequencyError",
     "FunctionOfTime",
     "GradientSupervisor",
     "GriddedTrial",
@@ -115,7 +126,10 @@ __all__ = [
     "Pulse",
     "Quantised",
     "RCCircuit",
+    "Reading",
+    "Readout",
     "Regulariser",
+    "RelativePhaseError",
     "RelaySupervisor",
     "Robertson",
     "Run",
@@ -130,6 +144,7 @@ __all__ = [
     "SpringNetwork",
     "Springs",
     "SquaredError",
+    "StuartLandau",
     "Supervisor",
     "System",
     "Target",
@@ -142,14 +157,17 @@ __all__ = [
     "Uniform",
     "UpdateBias",
     "Variables",
+    "Wrapped",
     "alignment",
     "edge_groups",
+    "edge_values",
     "exact_gradient",
     "ideal",
     "imperfect",
     "local_rule",
     "measure",
     "simulate",
+    "to_networkx",
 ]
 
 

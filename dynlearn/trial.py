@@ -13,10 +13,11 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
+from dynlearn.readouts import Reading
 from dynlearn.signals import Sampled, SignalLike, extent, fixed, sample
 
 KEPT = 4  # griddings and splits of one trial
-Nodes = int | Sequence[int] | Sequence[Sequence[int]] | Tensor
+Nodes = int | str | Sequence[Any] | Tensor
 
 
 class _Port:
@@ -26,17 +27,21 @@ class _Port:
     """
 
     variable: str | tuple[str, ...] | None = None
+    names: list[list[Any]] | None = None  # if any node has one; `nodes` then only has their shape
 
     def __init__(
         self, nodes: Nodes, signal: SignalLike, variable: str | Sequence[str] | None = None
     ) -> None:
+        if names := _names(nodes):
+            self.names, numbers = names, dict[Any, int]()
+            nodes = [[numbers.setdefault(name, len(numbers)) for name in row] for row in names]
         try:
             index = torch.atleast_2d(torch.as_tensor(nodes)).cpu().clone()
         except (TypeError, ValueError, RuntimeError):
             index = torch.empty(0)
         whole = not index.is_floating_point() and index.dtype != torch.bool
         if not whole or index.ndim != 2 or not index.numel():
-            raise InputError(f"Nodes are one or more whole numbers, not {nodes!r}.")
+            raise InputError(f"Nodes are one or more whole numbers or names, not {nodes!r}.")
         places = index
         if isinstance(variable, str | None):
             self.variable = variable
@@ -46,7 +51,7 @@ class _Port:
         else:
             raise InputError(f"The variable is {variable!r}; give a name, or one for each node.")
         if index.shape[1] > 1 and (places.sort().values.diff() == 0).any():
-            raise InputError(f"A node is named twice in {nodes!r}; name each once.")
+            raise InputError(f"A node is named twice in {self.names or nodes!r}; name each once.")
         self.nodes = index.long()
         self.signal = _own(signal)
 
@@ -55,13 +60,15 @@ class _Port:
 
     def labels(self) -> list[str]:
         """A column's name for each of the first item's nodes: node3, or node3_w for a variable."""
-        nodes = self.nodes[0].tolist()
+        nodes = self.names[0] if self.names else self.nodes[0].tolist()
         names = self.variable if isinstance(self.variable, tuple) else [self.variable] * len(nodes)
-        return [f"node{k}" + (f"_{v}" if v else "") for k, v in zip(nodes, names, strict=True)]
+        nodes = [f"node{k}" if isinstance(k, int) else str(k) for k in nodes]
+        return [k + (f"_{v}" if v else "") for k, v in zip(nodes, names, strict=True)]
 
     def _rows(self, rows: slice) -> Any:
         part = object.__new__(type(self))
         vars(part).update(vars(self), nodes=_rows(self.nodes, rows))
+        part.names = self.names and _rows(self.names, rows)
         for name in vars(self).keys() & {"signal", "weight"}:
             setattr(part, name, _signal_rows(getattr(self, name), rows))
         return part
@@ -173,7 +180,8 @@ class Trial:
                 "lengthen the run or move the target."
             )
         for port in inputs:  # other pairs of variables are compared once the system is known
-            if isinstance(port, Hold) and port.variable is self.target.variable is None:
+            plain = port.variable is self.target.variable is port.names is self.target.names is None
+            if isinstance(port, Hold) and plain and not isinstance(self.target.cost, Reading):
                 require_unheld(self.target.nodes, port.nodes)
 
     @cached_property
@@ -198,7 +206,8 @@ class Trial:
             for signal in port.signals():
                 rows, width = extent(signal)
                 sizes.add(rows)
-                if width not in (1, port.nodes.shape[1]):
+                reads = isinstance(getattr(port, "cost", None), Reading)
+                if width not in (1, port.nodes.shape[1]) and not reads:
                     raise InputError(
                         f"A signal with {width} channels is put on {port.nodes.shape[1]} nodes; "
                         "its last axis is the nodes, and the one before it the batch."
@@ -260,6 +269,16 @@ class _SomeRows:
         return value if value.shape[1] == 1 else value[:, self.rows]
 
 
+def _names(nodes: Any) -> list[list[Any]] | None:
+    """Rows of nodes, if any of them is a text."""
+    rows = [nodes] if isinstance(nodes, str) else nodes
+    if not isinstance(rows, list | tuple):
+        return None
+    rows = rows if all(isinstance(row, list | tuple) for row in rows) else [rows]
+    named = any(isinstance(name, str) for row in rows for name in row)
+    return [list(row) for row in rows] if named else None
+
+
 def _own(value: Any) -> Any:
     """A formula as it is; constants as a private copy of shape (batch or 1, nodes or 1).
 
@@ -290,7 +309,7 @@ def _each(function: Callable[[Any], Any], start: Any) -> Any:
     return function(start)
 
 
-def _rows(tensor: Tensor, rows: slice) -> Tensor:
+def _rows(tensor: Any, rows: slice) -> Any:
     return tensor if len(tensor) == 1 else tensor[rows]
 
 

@@ -103,7 +103,9 @@ def test_the_adjoint_is_stable_and_agrees_with_finite_differences(name):
     system, solver = kind(), dl.Solver(**settings, fused=True)
     ((key, w),) = cases.values(system).items()
     found = -w * dl.GradientSupervisor()(system, trial, solver).update[key]
-    torch.testing.assert_close(found, slopes(system, trial, solver), rtol=0.03 if "instants" in name else 0.02, atol=0)
+    torch.testing.assert_close(
+        found, slopes(system, trial, solver), rtol=0.03 if "instants" in name else 0.02, atol=0
+    )
 
 
 @pytest.mark.parametrize("name", ["robertson", "van der pol"])

@@ -22,6 +22,7 @@ from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.learning.supervisors.trace import TraceSupervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.tracing.wiring import hops_to_parameters
 from dynlearn.trial import Trial
 
@@ -56,7 +57,7 @@ def character(system: System, trial: Trial, solver: Solver) -> Character:
     """About the mean state of the second half of a run."""
     assert trial.target is not None
     hops, gridded = (
-        hops_to_parameters(system, trial.target.nodes),
+        hops_to_parameters(system, Layout.of(system).nodes_of(trial.target)),
         GriddedTrial(system, trial, solver),
     )
     if gridded.layout.width > Linearisation.MAX_WIDTH:

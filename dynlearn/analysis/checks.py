@@ -188,7 +188,7 @@ def _idle(
 ) -> Iterator[Finding]:
     probe = Probe(system)
     nodes = torch.arange(system.nodes)
-    held = [port.nodes[0] for port in trial.inputs if isinstance(port, Hold)]
+    held = [Layout.of(system).nodes_of(port)[0] for port in trial.inputs if isinstance(port, Hold)]
     loose = nodes[~torch.isin(nodes, torch.cat(held))] if held else nodes
     acts, acts_on_loose = (probe.reaching(probe.coordinates(each))[0] for each in (nodes, loose))
     acts_now, moving = _acting(system), False
@@ -205,6 +205,7 @@ def _idle(
             ("note", "are frozen, or belong to no edge", fixed & (w != 0)),
             (None, "are no edges", fixed),
             ("note", "press against a bound", pinned),
+            (None, "are on no input", everything & (name == "interface.gain")),
             ("warning", "do not enter the field", ~acts[name]),
             ("note", "act only on held nodes", ~acts_on_loose[name]),
             (

@@ -1,5 +1,6 @@
 """A trained network's answers and parameters, as files for other programs."""
 
+import operator
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from dynlearn._files import PathLike, atomic_write, write_csv
 from dynlearn.errors import InputError
 from dynlearn.systems import System
+from dynlearn.systems.constraints import effective_name
 from dynlearn.training.trained import Trained
 
 
@@ -25,7 +27,7 @@ def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ())
         run = network.learner.runner(network.member, network.learner.scorer)[1](trial)
         decisions[name] = task.decisions(run)
         once = torch.cat([run.times.diff() > 0, torch.tensor([True])])
-        times, states = run.times[once].tolist(), run.states[once][..., list(outputs.values())]
+        times, states = run.times[once].tolist(), task.predictions(run)[once]
         for item in range(trial.batch):
             said = [column[item] for column in decisions[name].values()]
             values = states[:, item].tolist()
@@ -40,6 +42,8 @@ def export(network: Trained, output: PathLike) -> None:
     if path.suffix.lower() == ".npz":
         hidden = ("constraints.", "imperfections.", "share/")
         state = {n: w for n, w in system.state_dict().items() if not n.startswith(hidden)}
+        for name in {*map(effective_name, state)} - state.keys():  # learned as a logarithm, say
+            state[name] = operator.attrgetter(name)(system).detach()
         with atomic_write(path) as file:
             np.savez(file, **{name: value.cpu().numpy() for name, value in state.items()})
     elif path.suffix.lower() == ".csv":
@@ -53,7 +57,8 @@ def _edges(system: System) -> Iterator[list[Any]]:
     if not system.couplings():
         raise InputError("This system has no couplings on edges; export it to .npz.")
     for name in system.couplings():
-        values = system._tensor(name).detach()
+        name = effective_name(name)
+        values = operator.attrgetter(name)(system).detach()
         if hasattr(system, "graph"):
             source, target, place = system.graph.edges()
             values = values.reshape(torch.Size(system.graph.shape).numel(), -1)[place]

@@ -28,7 +28,7 @@ def make_parser(command: str, description: str, seeds: str, out: str) -> Parser:
     if command != "sweep":
         audio = os.environ.get("DYNLEARN_AUDIOMNIST")
         add("--audio", default=audio, help="default: $DYNLEARN_AUDIOMNIST, or datasets/AudioMNIST")
-        add("--data-root", type=Path, help="the folder with mnist1d.npz (default: datasets)")
+        add("--data-root", type=Path, help="the folder of other data sets (default: datasets)")
         add("--speaker", type=int, help="for tasks on one speaker (default: 12)")
         add(
             "--download",

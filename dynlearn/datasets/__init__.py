@@ -10,6 +10,7 @@ from dynlearn.datasets.audiomnist import (
 from dynlearn.datasets.mnist1d import MNIST1D
 from dynlearn.datasets.sound import read_sound
 from dynlearn.datasets.tables import Table, TimeSeriesTables, read_table
+from dynlearn.datasets.tanks import cascaded_tanks
 
 __all__ = [
     "MNIST1D",
@@ -18,6 +19,7 @@ __all__ = [
     "SpeakerInfo",
     "Table",
     "TimeSeriesTables",
+    "cascaded_tanks",
     "collate_clips",
     "fold_speakers",
     "read_sound",

@@ -11,7 +11,10 @@ UNIT = re.compile(r"\s*(?:\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\]| / \S+)$")
 
 
 class Request(NamedTuple):
-    """What to read from a table. `wanted` starts with the time; see `read_table` for the rest."""
+    """What to read from a table. `wanted` starts with the time; see `read_table` for the rest.
+
+    With a `period` there is no time, and `wanted` starts with a column that has no gaps if any has.
+    """
 
     wanted: list[str]
     optional: list[str]
@@ -20,6 +23,7 @@ class Request(NamedTuple):
     encoding: str | None
     names: Sequence[str] | None
     time_format: str | None
+    period: float | str | None = None
 
 
 def normalise(name: str) -> str:

@@ -39,7 +39,9 @@ def read_columns(lines: list[str], request: Request) -> tuple[pd.DataFrame, dict
         places = locate(header.names, request.wanted, request.optional)
     except InputError as error:
         raise InputError(f"line {header.start + 1}: {error}") from None
-    rows = _select_rows(lines, header, list(places.values()))
+    if request.period is not None and header.is_stamp:
+        raise InputError(f"column {time!r} holds dates or clock times; give numbers.")
+    rows = _select_rows(lines, header, list(places.values()), request.period is None)
     units = {name: _unit(header, rows.units, place) for name, place in places.items()}
     plain = {name: place for name, place in places.items() if name != time or not header.is_stamp}
     decimal = request.decimal or decimal_mark(_cells(rows, plain), header.delimiter)
@@ -59,14 +61,17 @@ def read_columns(lines: list[str], request: Request) -> tuple[pd.DataFrame, dict
     return table, units
 
 
-def _select_rows(lines: list[str], header: Header, used: list[int]) -> _Rows:
+def _select_rows(lines: list[str], header: Header, used: list[int], timed: bool) -> _Rows:
     """pandas pads a short row and counts no lines, so it is given only the lines that are rows."""
     text, numbers, others, labels = io.BytesIO(), array("q"), {}, ("", "")
     delimiter = (
         header.delimiter if "!" <= header.delimiter <= "~" or header.delimiter == "\t" else _JOIN
     )
     for number, line, cells in _records(lines, header, used):
-        if not (header.fits(cells) and header.is_time(cells[used[0]])):
+        if not (
+            header.fits(cells)
+            and (header.is_time(cells[used[0]]) or (not timed and _is_sample(cells, used)))
+        ):
             others[number] = cells
             continue
         line = _JOIN.join(cells) if delimiter == _JOIN else line
@@ -74,11 +79,24 @@ def _select_rows(lines: list[str], header: Header, used: list[int]) -> _Rows:
         numbers.append(number)
         labels = labels[1], cells[0]
     units = _require_notes(others, numbers, header, used)
+    for number, cells in others.items() if numbers and not timed else ():
+        blank = not "".join(cells).strip() and (len(cells) > 1 or header.width == 1)
+        if blank and numbers[0] < number < numbers[-1]:
+            raise InputError(
+                f"line {number}: without times, an empty row could be a lost sample or nothing; "
+                "delete it, or write NaN in it."
+            )
     if 0 not in used and _TOTAL.fullmatch(labels[1]) and labels[0] != labels[1]:
         numbers.pop()  # Its summed times would pass for one more sample.
     if not numbers:
         raise InputError(f"line {header.start + 1}: no numbers follow the header; add the rows.")
     return _Rows(text.getvalue(), delimiter, np.asarray(numbers), units)
+
+
+def _is_sample(cells: list[str], used: list[int]) -> bool:
+    """Whether a row whose first column has a gap still stands for one period."""
+    gap = normalise(cells[used[0]])
+    return gap in MISSING and bool(gap or any(map(NUMERIC.fullmatch, cells)))
 
 
 def _cells(rows: _Rows, places: dict[str, int]) -> Iterator[pd.DataFrame]:

@@ -1,12 +1,13 @@
-"""Fetching WAV files over HTTP, so that each is either whole on disk or absent."""
+"""Fetching small files over HTTP, so that each is either whole on disk or absent."""
 
 import os
 import sys
 import time
 import urllib.request
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote, unquote
 
 import urllib3
@@ -24,6 +25,8 @@ CONNECTIONS = 4
 BACKOFF = 1.0
 LONGEST_PAUSE = 300
 _RATE_LIMIT = "the files that arrived are kept. Or clone the corpus, and give that as the root."
+Check = tuple[Callable[[Any], bool], str]  # of a reply's content, and what to say if it fails
+_WAV: Check = is_whole_wav, "the reply is not a whole WAV file"
 
 
 class _Retry(urllib3.Retry):
@@ -56,6 +59,29 @@ def download_wavs(
     """
     http, folder = _connect(url, timeout), Path(os.path.realpath(root))
     missing = [name for name in dict.fromkeys(names) if not _target(folder, name).is_file()]
+
+    def fetch(name: str) -> tuple[Path, bytes]:
+        address = f"{url.rstrip('/')}/{quote(name)}"
+        return _target(folder, name), _fetch(http, address, _WAV, timeout, attempts)
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    # Unlike an executor, this pool drops its queue at once after a failure or Ctrl-C.
+    with ThreadPool(CONNECTIONS) as pool, Progress(*columns, console=Console(stderr=True)) as bar:
+        task = bar.add_task("Downloading recordings", total=len(missing))
+        for target, content in pool.imap_unordered(fetch, missing):
+            _save(target, content)
+            bar.advance(task)
+
+
+def download_file(url: str, target: Path, is_right: Callable[[bytes], bool]) -> None:
+    """Save one file, once a reply passes the check."""
+    check = is_right, "the reply does not have the file's checksum"
+    _save(target, _fetch(_connect(url, 30.0), url, check, 30.0, 4))
+
+
+def _fetch(
+    http: urllib3.PoolManager, address: str, check: Check, timeout: float, attempts: int
+) -> bytes:
     retry = _Retry(
         total=attempts + 10,  # Redirects count too.
         **dict.fromkeys(["connect", "read", "status", "other"], attempts - 1),  # type: ignore[arg-type]
@@ -64,30 +90,23 @@ def download_wavs(
         backoff_factor=BACKOFF,
         raise_on_status=False,
     )
+    try:
+        return _get(http, address, check, retry, timeout)
+    except HTTPError as error:
+        cause = " ".join(str(getattr(error, "reason", error)).split())[:200]
+        raise MissingDataError(
+            f"Cannot download {address} in {attempts} attempts ({cause}). Check the "
+            "connection and run again: the files that arrived are kept."
+        ) from None
 
-    def fetch(name: str) -> tuple[Path, bytes]:
-        address = f"{url.rstrip('/')}/{quote(name)}"
-        try:
-            return _target(folder, name), _get(http, address, retry, timeout)
-        except HTTPError as error:
-            cause = " ".join(str(getattr(error, "reason", error)).split())[:200]
-            raise MissingDataError(
-                f"Cannot download {address} in {attempts} attempts ({cause}). Check the "
-                "connection and run again: the files that arrived are kept."
-            ) from None
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    # Unlike an executor, this pool drops its queue at once after a failure or Ctrl-C.
-    with ThreadPool(CONNECTIONS) as pool, Progress(*columns, console=Console(stderr=True)) as bar:
-        task = bar.add_task("Downloading recordings", total=len(missing))
-        for target, content in pool.imap_unordered(fetch, missing):
-            try:
-                with atomic_write(target) as file:
-                    file.write(content)
-            except OSError as error:
-                remedy = "Choose a writable folder with free space."
-                raise InputError(f"Cannot write {target} ({error.strerror}). {remedy}") from error
-            bar.advance(task)
+def _save(target: Path, content: bytes) -> None:
+    try:
+        with atomic_write(target) as file:
+            file.write(content)
+    except OSError as error:
+        remedy = "Choose a writable folder with free space."
+        raise InputError(f"Cannot write {target} ({error.strerror}). {remedy}") from error
 
 
 def _connect(url: str, timeout: float) -> urllib3.PoolManager:
@@ -120,7 +139,9 @@ def _target(folder: Path, name: str) -> Path:
     return target
 
 
-def _get(http: urllib3.PoolManager, address: str, retry: urllib3.Retry, timeout: float) -> bytes:
+def _get(
+    http: urllib3.PoolManager, address: str, check: Check, retry: urllib3.Retry, timeout: float
+) -> bytes:
     """urllib3 retries until a reply starts. A bad body then counts as one more failed read."""
     with http.request("GET", address, retries=retry, preload_content=False) as reply:
         if reply.status == 429 or (reply.status >= 400 and "Retry-After" in reply.headers):
@@ -133,7 +154,7 @@ def _get(http: urllib3.PoolManager, address: str, retry: urllib3.Retry, timeout:
         if reply.status >= 400:
             raise MissingDataError(
                 f"Cannot download {address} (HTTP {reply.status}). Check the url, or get the "
-                "recordings another way and give their folder as the root."
+                "data another way and give its folder as the root."
             )
         # The socket's time-out alone would let a trickle of bytes go on for ever.
         content, deadline = bytearray(), time.monotonic() + timeout
@@ -144,10 +165,10 @@ def _get(http: urllib3.PoolManager, address: str, retry: urllib3.Retry, timeout:
                     raise TooLargeError(f"{address} is over {MAX_BYTES:,} bytes. Check the url.")
                 if time.monotonic() > deadline:
                     raise ProtocolError("timed out")
-            if is_whole_wav(content):
+            if check[0](content):
                 return bytes(content)
-            raise ProtocolError("the reply is not a whole WAV file")
+            raise ProtocolError(check[1])
         except HTTPError as error:
             retry = (reply.retries or retry).increment("GET", address, error=error)
     retry.sleep()
-    return _get(http, address, retry, timeout)
+    return _get(http, address, check, retry, timeout)

@@ -6,15 +6,22 @@ import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch.utils.data import Dataset
 
+from dynlearn.datasets.arrays import is_in_memory, read_arrays
 from dynlearn.datasets.columns import Request
 from dynlearn.datasets.npz import read_npz
 from dynlearn.datasets.units import Seen, require_same_units
-from dynlearn.errors import InputError, MissingDataError, TooLargeError, require_choice
+from dynlearn.errors import (
+    InputError,
+    MissingDataError,
+    TooLargeError,
+    require_choice,
+    require_positive,
+)
 
 MAX_BYTES = 10**9
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz")
@@ -31,7 +38,7 @@ class Table(NamedTuple):
 
 
 def read_table(
-    path: PathLike,
+    path: Any,
     columns: Sequence[str],
     *,
     time: str = "time",
@@ -42,6 +49,7 @@ def read_table(
     encoding: str | None = None,
     names: Sequence[str] | None = None,
     time_format: str | None = None,
+    period: float | str | None = None,
 ) -> Table:
     """Read the named columns of one trial, and ignore the rest of the file.
 
@@ -49,51 +57,72 @@ def read_table(
     be absent. `decimal`, `delimiter` and `encoding` are worked out from the file unless given.
     `names` are those of all columns, in order, for a file with no header. Dates and clock times
     become seconds from the earliest; `time_format` is for those of an unusual or ambiguous form.
+    A `period`, or the name of a column whose first row has it, takes the place of the times.
+    In place of a path, give a DataFrame, a dict of arrays, or an array with `names`.
     """
     request = _request(
-        columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format
+        columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
     )
-    return _read(Path(path).expanduser(), columns, gaps, request)[0]
+    return _read(path if is_in_memory(path) else Path(path).expanduser(), columns, gaps, request)[0]
 
 
 def _read(
-    file: Path, columns: Sequence[str], gaps: Sequence[str], request: Request
+    source: Any, columns: Sequence[str], gaps: Sequence[str], request: Request
 ) -> tuple[Table, dict[str, str]]:
     """The table, and the units that its columns state."""
-    if not file.is_file():
-        raise MissingDataError(f"{file}: no such file; give the path of a CSV, XLSX or NPZ file.")
-    time, units = request.wanted[0], dict[str, str]()
+    is_file, period = isinstance(source, Path), request.period
+    if is_file and not source.is_file():
+        raise MissingDataError(f"{source}: no such file; give the path of a CSV, XLSX or NPZ file.")
+    time = request.wanted[0] if period is None else None
     try:
-        _check_size(file.stat().st_size)
-        with file.open("rb") as stream:
-            zipped = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-        if (zipped or file.suffix.lower() == ".npz") and not _is_workbook(file):
-            values = read_npz(file, request.wanted, request.optional, _check_size)
-            where, rows = "index", np.arange(len(values[time]))
+        if is_file:
+            values, units, where, rows = _read_file(source, request)
         else:
-            # Imported only now, since pandas and openpyxl are slow to load.
-            if zipped:
-                from dynlearn.datasets.workbook import read_workbook
-
-                frame, units = read_workbook(file.read_bytes(), request, _check_size)
-            else:
-                from dynlearn.datasets.text import read_text
-
-                frame, units = read_text(file.read_bytes(), request)
-            values, where, rows = {n: frame[n].to_numpy() for n in frame}, "line", frame.index
+            values, units, where = read_arrays(source, request), {}, "row"
+            rows = np.arange(len(values[request.wanted[0]]))
         for name, column in values.items():
-            bad = np.isinf(column) if name in gaps and name != time else ~np.isfinite(column)
-            for i in np.flatnonzero(bad)[:1]:
+            sparse = name != time and (name in gaps or name == period)
+            for i in np.flatnonzero(np.isinf(column) if sparse else ~np.isfinite(column))[:1]:
                 fault = "is infinite; give a finite number" if np.isinf(column[i]) else _NO_VALUE
                 raise InputError(f"{where} {rows[i]}: column {name!r} {fault}.")
-        order = _time_order(values[time], where, rows)
+        times = values[time] if time else _period(values, period) * np.arange(len(rows))
+        order = _time_order(times, where, rows)
     except (InputError, TooLargeError) as error:
-        raise type(error)(f"{file}: {error}") from None
+        raise type(error)(f"{source if is_file else 'The table'}: {error}") from None
     except OSError as error:
-        raise InputError(f"{file}: {error.strerror}; check that you can open it.") from None
+        raise InputError(f"{source}: {error.strerror}; check that you can open it.") from None
     # Copies, because torch.from_numpy refuses a reversed view.
     found = {name: values[name][order].copy() for name in columns if name in values}
-    return Table(values[time][order].copy(), found), units
+    return Table(times[order].copy(), found), units
+
+
+def _read_file(file: Path, request: Request) -> tuple[dict[str, Any], dict[str, str], str, Any]:
+    """The columns, their units, and what the rows are called in a message."""
+    _check_size(file.stat().st_size)
+    with file.open("rb") as stream:
+        zipped = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+    if (zipped or file.suffix.lower() == ".npz") and not _is_workbook(file):
+        values = read_npz(file, request.wanted, request.optional, _check_size)
+        return values, {}, "index", np.arange(len(values[request.wanted[0]]))
+    # Imported only now, since pandas and openpyxl are slow to load.
+    if zipped:
+        from dynlearn.datasets.workbook import read_workbook
+
+        frame, units = read_workbook(file.read_bytes(), request, _check_size)
+    else:
+        from dynlearn.datasets.text import read_text
+
+        frame, units = read_text(file.read_bytes(), request)
+    return {name: frame[name].to_numpy() for name in frame}, units, "line", frame.index
+
+
+def _period(values: dict[str, np.ndarray], period: Any) -> float:
+    if not isinstance(period, str):
+        return float(period)
+    stated = np.unique(values[period][np.isfinite(values[period])])
+    if len(stated) != 1 or stated[0] <= 0:
+        raise InputError(f"column {period!r} should hold one period above zero; or give a number.")
+    return float(stated[0])
 
 
 class TimeSeriesTables(Dataset[Table]):
@@ -105,7 +134,7 @@ class TimeSeriesTables(Dataset[Table]):
 
     def __init__(
         self,
-        files: PathLike | Sequence[PathLike],
+        files: Any,
         columns: Sequence[str],
         *,
         time: str = "time",
@@ -116,17 +145,23 @@ class TimeSeriesTables(Dataset[Table]):
         encoding: str | None = None,
         names: Sequence[str] | None = None,
         time_format: str | None = None,
+        period: float | str | None = None,
     ) -> None:
         self.columns, self.gaps = columns, gaps
         self._request = _request(
-            columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format
+            columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
         )
         self.units: Seen = {}
-        entries = (
-            list(files) if isinstance(files, Iterable) and not isinstance(files, str) else [files]
-        )
+        several = isinstance(files, Iterable) and not isinstance(files, str)
+        entries: list[Any] = list(files) if several and not is_in_memory(files) else [files]
+        self._data = entries if entries and all(map(is_in_memory, entries)) else []
+        if self._data:
+            self.paths = [Path(f"table {k}") for k in range(len(entries))]
+            return
         if not all(isinstance(entry, str | os.PathLike) for entry in entries):
-            raise InputError(f"files is {files!r:.60}; give a path or a list of paths.")
+            raise InputError(
+                f"files is {files!r:.60}; give a path or a list of paths, or a DataFrame."
+            )
         if not entries:
             raise MissingDataError("files is empty; give a file, a folder or a glob pattern.")
         unique: dict[Path, Path] = {}
@@ -139,7 +174,8 @@ class TimeSeriesTables(Dataset[Table]):
         return len(self.paths)
 
     def __getitem__(self, index: int) -> Table:
-        table, units = _read(self.paths[index], self.columns, self.gaps, self._request)
+        source = (self._data or self.paths)[index]
+        table, units = _read(source, self.columns, self.gaps, self._request)
         require_same_units(self.paths[index], units, self.units)
         return table
 
@@ -199,6 +235,7 @@ def _request(
     encoding: str | None,
     names: Sequence[str] | None,
     time_format: str | None,
+    period: float | str | None,
 ) -> Request:
     lists = {"columns": columns, "gaps": gaps, "optional": optional}
     for label, given in (lists if names is None else lists | {"names": names}).items():
@@ -216,8 +253,13 @@ def _request(
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f'delimiter is {delimiter!r}; give one character, such as ";" or "\\t".')
     wanted, optional = list(dict.fromkeys([time, *columns])), [n for n in optional if n != time]
+    if period is not None:
+        if not isinstance(period, str):
+            require_positive("period", period)
+        dense = sorted(columns, key=lambda name: (name in optional, name in gaps))
+        wanted = list(dict.fromkeys([*dense, *[period] * isinstance(period, str)]))  # type: ignore[list-item]
     names = None if names is None else list(names)
-    return Request(wanted, optional, decimal, delimiter, encoding, names, time_format)
+    return Request(wanted, optional, decimal, delimiter, encoding, names, time_format, period)
 
 
 def _check_size(size: int) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.tracing.wiring import into_outputs
 from dynlearn.trial import Trial
 
@@ -29,7 +30,7 @@ def edge_groups(system: System, trial: Trial) -> Groups:
     """Each coupling split into the edges into the trial's outputs and the hidden ones."""
     groups = {}
     if trial.target is not None:
-        for name, direct in into_outputs(system, trial.target.nodes).items():
+        for name, direct in into_outputs(system, Layout.of(system).nodes_of(trial.target)).items():
             if direct.any() and not direct.all():
                 groups[f"{name}/output"], groups[f"{name}/hidden"] = (name, direct), (name, ~direct)
     return groups

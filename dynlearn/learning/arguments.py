@@ -8,6 +8,7 @@ import torch
 
 from dynlearn._calls import Calls
 from dynlearn.errors import InputError, require_positive
+from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
 from dynlearn.trial import Target, Trial, Trials
 
@@ -70,6 +71,9 @@ def require_alike(trials: Sequence[Trial], members: int | None) -> None:
 def _cost_key(target: Target) -> object:
     if not vars(target.cost):
         return type(target.cost)
+    if isinstance(target.cost, Reading):
+        own = {**vars(target.cost), "cost": _settings(target.cost.cost)}
+        return type(target.cost), repr(own)
     args = torch.full((2, 1, target.nodes.shape[1]), 0.5, dtype=torch.float64).unbind()
     return Calls(target.cost, args).key
 

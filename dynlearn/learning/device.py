@@ -10,7 +10,7 @@ from torch import Tensor
 from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.simulate import Run
+from dynlearn.learning.simulate import Run, readings
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.reference import over_time
@@ -46,7 +46,9 @@ def measure(device: Device, system: System, trial: Trial, solver: Solver | None 
     bench = DeviceTrial(device, system, trial, solver)
     states, gridded = bench.play(), bench.gridded
     cost = bench.at_points(Drive.cost, states).sum()
-    return Run(gridded.times, states, cost, layout=gridded.layout)
+    return Run(
+        gridded.times, states, cost, layout=gridded.layout, readings=readings(gridded, states)
+    )
 
 
 class DeviceTrial:
@@ -71,8 +73,8 @@ class DeviceTrial:
         forces = iter(whole.forces)
         for port in trial.inputs:
             kind, values = ("hold", holds) if isinstance(port, Hold) else ("force", forces)
-            places = layout.coordinates(port.nodes, port.variable)
-            self._ports[kind].append((places, next(values).value))
+            places = layout.places(port)
+            self._ports[kind].append((places, next(values).played))
         tunables = system.tunables()
         device.set_parameters({n: w.numpy(force=True).copy() for n, w in tunables.items()})
 

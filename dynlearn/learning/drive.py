@@ -20,6 +20,11 @@ class Port(Inputs):
     coordinates: Tensor
     value: Tensor
     implied: bool = False
+    gain: Tensor | None = None
+
+    @property
+    def played(self) -> Tensor:
+        return self.value if self.gain is None else self.gain * self.value
 
 
 @dataclass
@@ -54,6 +59,7 @@ class Drive(Inputs):
     dynamics_noise: Tensor | None = None
     measurement_noise: Tensor | None = None
     _cost: Opaque | None = None
+    _reads: bool = False
     _regulariser: Opaque | None = None
     _strength: float = 1.0
     _stacking: str | None = None
@@ -66,7 +72,7 @@ class Drive(Inputs):
     def hold(self, x: Tensor) -> Tensor:
         """x with the held coordinates at their prescribed values."""
         for port in self.holds:
-            x = self.put(x, port.coordinates, port.value)
+            x = self.put(x, port.coordinates, port.played)
         return x
 
     def unheld(self, x: Tensor) -> Tensor:
@@ -90,7 +96,7 @@ class Drive(Inputs):
     def forced(self, dx: Tensor) -> Tensor:
         """dx/dt with the inputs' forces added."""
         for port in self.forces:
-            dx = self.add(dx, port.coordinates, port.value)
+            dx = self.add(dx, port.coordinates, port.played)
         return dx
 
     def measured(self, x: Tensor) -> Tensor:
@@ -99,6 +105,21 @@ class Drive(Inputs):
 
     def output(self, x: Tensor) -> Tensor:
         return x.gather(-1, self.outputs.expand(*x.shape[:-1], -1))
+
+    def reading(self, x: Tensor) -> Tensor:
+        """What is compared with the target: the outputs, or what the cost reads from them."""
+        return self._read(self.output(x))
+
+    def _read(self, output: Tensor) -> Tensor:
+        if self._cost is None or self.target is None or not self._reads:
+            return output
+        reading = self._cost.value.read(self.t, output)
+        if self.target.shape[-1] not in (1, reading.shape[-1]):
+            raise InputError(
+                f"The cost reads {reading.shape[-1]} values, and the target has "
+                f"{self.target.shape[-1]} channels; make them agree."
+            )
+        return reading
 
     def on_output_nodes(self, x: Tensor) -> Tensor:
         """One on every coordinate of a node that has an output, and zero elsewhere."""
@@ -110,7 +131,7 @@ class Drive(Inputs):
         """This point's share of C."""
         if self._cost is None or self.target is None:
             return x.new_zeros(())
-        output = self.output(x)
+        output = self.reading(x)
         cost = self._cost.value(output, self.target.expand_as(output))
         if self.weight is not None:
             if cost.shape != output.shape and (len(cost.shape) != 1 or self.weight.shape[-1] > 1):
@@ -124,10 +145,13 @@ class Drive(Inputs):
     def error(self, x: Tensor) -> Tensor:
         """dc/dx on the outputs; zero outside the target's window."""
         assert self._cost is not None and self.target is not None
-        output = self.output(x)
+        output, pull = self.output(x), None
+        if self._reads:
+            output, pull, *_ = torch.func.vjp(self._read, output)
         error = self._cost.value.slope(output, self.target.expand_as(output))
         if self.weight is not None:
             error = error * self.weight
+        error = error if pull is None else pull(error)[0]
         return error if self.in_window is None else error * self.in_window
 
     def rule_potential(

@@ -10,6 +10,7 @@ from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.contrast import constrained
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.surroundings import learned_start, with_gains
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Leaf, flatten
@@ -49,7 +50,7 @@ def exact_gradient(
     gridding, tunables = gridded._gridding, system.tunables()
 
     def cost() -> Tensor:
-        flow, start = _IdealFlow(gridded.drive), gridding.present_start()
+        flow, start = _IdealFlow(with_gains(system, gridded.drive)), learned_start(system, gridding)
         leaves: list[Leaf] = []
         flatten(flow, leaves)
         problem = Problem.of(system, {}, flow, leaves, gridding.grid, start)

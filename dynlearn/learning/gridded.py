@@ -14,14 +14,15 @@ from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
 from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, SquaredError
-from dynlearn.errors import REMEDY, DivergenceError, InputError
+from dynlearn.errors import REMEDY, DivergenceError, InputError, first_line
 from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridding import Gridding
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
-from dynlearn.learning.surroundings import Surroundings
+from dynlearn.learning.surroundings import Surroundings, learned_start, with_gains
+from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
 from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Flow, Opaque, Series, Solution, frozen
@@ -30,13 +31,14 @@ from dynlearn.solvers.trees import Tree
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.interface import interface_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.tracing.behaviour import Behaviour
 from dynlearn.tracing.examined import KEPT as KEPT_OF_SYSTEM
 from dynlearn.tracing.examined import examine
 from dynlearn.tracing.private import TRACE_LOCK
-from dynlearn.trial import KEPT, Trial, Trials
+from dynlearn.trial import KEPT, Target, Trial, Trials
 
 _PLANS = 8
 _CHECKS = 64
@@ -91,16 +93,20 @@ class GriddedTrial:
                 gridding = Gridding(trials, self.layout, members, like.new_zeros(()), solver)
             CACHE.put(trial, key, gridding, KEPT, gridding.nbytes)
         self._gridding, self.times, self.start = gridding, gridding.grid.times, gridding.start
-        if gridding.learned_start:
+        interface = interface_of(module)
+        if gridding.learned_start or (interface and interface.start is not None):
             with torch.inference_mode(False), torch.no_grad():
-                self.start = gridding.present_start()
+                self.start = learned_start(module, gridding)
         first, self._costs = trials[0], list[Behaviour]()
         with TRACE_LOCK:
             self._known = examine(module, members is not None, self.start, first.duration)
             self.drive = self._driven(first)
         self.duration, self._outside = first.duration, None
-        if gridding.changing or gridding.learning or self._costs:
-            self._outside = Surroundings(module, gridding, self._costs[:1])
+        if gridding.changing or gridding.learning or self._costs or interface:
+            self._outside = Surroundings(module, gridding, self._costs)
+        if interface and interface.gain is not None:
+            with torch.inference_mode(False), torch.no_grad():
+                self.drive = with_gains(module, self.drive)
         self._audited = False
         if (
             solver.dt == DEFAULT_DT
@@ -153,8 +159,9 @@ class GriddedTrial:
             if kind == "dynamics_noise":
                 # A force whose integral over any stretch has the variance of a Wiener process.
                 noise *= grid.weights.rsqrt().nan_to_num(posinf=0).view(-1, *[1] * (noise.ndim - 1))
-                for position in self.layout.velocities:
-                    self.layout.variable(noise, position).zero_()
+                quiet: list[Any] = [*self.layout.velocities, *self.layout.variables.histories]
+                for variable in quiet:
+                    self.layout.variable(noise, variable).zero_()
             noises[kind] = Series(noise.to(self.start))
         return replace(self.drive, **noises) if noises else self.drive  # type: ignore[arg-type]
 
@@ -269,7 +276,7 @@ class GriddedTrial:
 
     def _driven(self, trial: Trial) -> Drive:
         """The gridding's drive with the cost, the regulariser and the audit as they are now."""
-        cost = trial.target and self._cost(trial.target.cost)
+        cost = trial.target and self._cost(trial.target)
         regulariser, strength = trial.regulariser and _UNIT_L2, 1.0
         if type(trial.regulariser) is L2:  # whose strength may follow a schedule
             strength = float(trial.regulariser.strength)
@@ -277,19 +284,27 @@ class GriddedTrial:
             regulariser = self._regulariser(trial.regulariser)
         settings = cost and cost.key, regulariser and regulariser.key, strength, self._known.audit
         before, drive = self._gridding.kept.get(Drive, (None, None))
-        if before != settings:  # the same object otherwise, which is what a plan goes by
+        if cost and isinstance(cost.value, Reading):  # it holds the system, so it is not kept
+            drive = replace(self._gridding.drive, _cost=cost, _regulariser=regulariser, _reads=True)
+            drive._strength, drive._stacking = strength, self._known.audit.stacking
+        elif before != settings:  # the same object otherwise, which is what a plan goes by
             drive = replace(self._gridding.drive, _cost=cost, _regulariser=regulariser)
             drive._strength, drive._stacking = strength, self._known.audit.stacking
             self._gridding.kept[Drive] = settings, frozen(drive)
         return drive
 
-    def _cost(self, cost: Cost) -> Opaque:
-        if type(cost) in _SHIPPED_COSTS and not vars(cost):
+    def _cost(self, target: Target) -> Opaque:
+        if type(cost := target.cost) in _SHIPPED_COSTS and not vars(cost):
             return _SHIPPED_COSTS[type(cost)]
         shape = self._gridding.batch, self._gridding.drive.outputs.shape[-1]
         args = lambda: [self._known.x.new_full(shape, value) for value in (0.6, 0.4)]  # noqa: E731
         own_slope = type(cost).slope is not Cost.slope
         functions: list[Any] = [cost, cost.slope][: 1 + own_slope]
+        if isinstance(cost, Reading):
+            cost = cost.bound(self.system, self.layout.nodes_of(target))
+            functions = [
+                functools.partial(_after_reading, cost, f, self._known.t) for f in functions
+            ]
         found = [
             self._known.behaviour(self.system, (k, shape), f, args) for k, f in enumerate(functions)
         ]
@@ -337,3 +352,14 @@ class GriddedTrial:
                     stiff = self._stiffness(point) if run == "free" and grid is self.times else ""
                     raise DivergenceError(f"{reason}; {stiff}{REMEDY}.")
                 self.failed.setdefault(member, reason)
+
+
+def _after_reading(cost: Reading, function: Any, t: Tensor, output: Tensor, other: Tensor) -> Any:
+    try:
+        reading = cost.read(t, output)
+    except RuntimeError as error:
+        raise InputError(
+            f"The cost cannot read the target's {output.shape[-1]} outputs ({first_line(error)}); "
+            "give the target as many nodes as the readout takes."
+        ) from error
+    return function(reading, other[:, :1].expand_as(reading))

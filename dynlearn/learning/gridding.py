@@ -10,6 +10,7 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn.learning.arguments import timing
 from dynlearn.learning.drive import Drive, Port
+from dynlearn.readouts import Reading
 from dynlearn.signals import SignalLike, extent, is_fixed, landmarks, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import FunctionOfTime, Series
@@ -128,7 +129,8 @@ class Gridding:
         if self.layout.velocities:
             variables = (drive.outputs // self.layout.nodes).flatten().tolist()
             self.aims_at_velocity = not {*variables}.isdisjoint(self.layout.velocities.values())
-        if any(port.variable is not None for port in (targets[0], *inputs)):
+        named = any(port.variable or port.names for port in (targets[0], *inputs))
+        if named and not isinstance(targets[0].cost, Reading):  # which may read an input as well
             for port in drive.holds:
                 require_unheld(drive.outputs.flatten(0, -2), port.coordinates.flatten(0, -2))
         drive.target = self._signal("target", [target.signal for target in targets])
@@ -159,7 +161,7 @@ class Gridding:
         return self.functions[name]
 
     def _coordinates(self, ports: Sequence[Force | Hold | Target]) -> Tensor:
-        places = [self.layout.coordinates(port.nodes, port.variable) for port in ports]
+        places = [self.layout.places(port) for port in ports]
         return self._stack(places, 0).to(self.like.device, copy=True).contiguous()
 
     def _stack(self, parts: Sequence[Tensor], axis: int) -> Tensor:

@@ -1,15 +1,17 @@
 """The free run: inputs only, no supervisor."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
 from dynlearn.learning.arguments import AnyTrial
-from dynlearn.learning.drive import FreeFlow
+from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers import Solver
+from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.state import Layout
 
@@ -19,6 +21,7 @@ class Run:
     """`states` has shape (times, batch, nodes); an ensemble's has the members after the times.
 
     A time at which the state may jump stands twice. `failed` says why any members diverged.
+    `readings` are what the target is compared with, if its cost reads a function of the outputs.
     """
 
     times: Tensor
@@ -26,6 +29,7 @@ class Run:
     cost: Tensor
     failed: dict[int, str] = field(default_factory=dict)
     layout: Layout | None = field(default=None, repr=False, kw_only=True)
+    readings: Tensor | None = field(default=None, repr=False, kw_only=True)
 
     def at(self, time: float) -> Tensor:
         """The state at the point of the grid nearest to `time`."""
@@ -43,6 +47,21 @@ def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None =
     gridded = GriddedTrial(system, trial, solver)
     solution = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
     assert solution.records is not None
-    return Run(
-        gridded.times, solution.records, solution.cost, gridded.failed, layout=gridded.layout
-    )
+    states = solution.records
+    extra: dict[str, Any] = {"layout": gridded.layout, "readings": readings(gridded, states)}
+    return Run(gridded.times, states, solution.cost, gridded.failed, **extra)
+
+
+@dataclass
+class _Reading(Flow):
+    drive: Drive
+    states: Any
+
+    def record(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.reading(self.states)
+
+
+def readings(gridded: GriddedTrial, states: Tensor) -> Tensor | None:
+    if not gridded.drive._reads:
+        return None
+    return gridded.solve(_Reading(gridded.drive, Series(states)), gridded.zeros).records

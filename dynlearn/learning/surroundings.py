@@ -8,27 +8,60 @@ where u are the forces and the holds.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with
 from dynlearn.errors import InputError
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import Drive, Port
 from dynlearn.learning.gridding import Gridding
 from dynlearn.signals import sample
 from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.reference import over_time
 from dynlearn.systems import System
+from dynlearn.systems.interface import interface_of
 from dynlearn.tracing.audit import leaves_of, require_own
 from dynlearn.tracing.behaviour import Behaviour
 from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
+from dynlearn.trial import Trial
+
+
+def learned_start(system: System, gridding: Gridding) -> Tensor:
+    """The trial's start as it is now, with the system's own offset. Its history moves with it."""
+    start, layout = gridding.present_start(), gridding.layout
+    if (offset := getattr(interface_of(system), "start", None)) is None:
+        return start
+    histories = layout.variables.histories
+    parts = [layout.variable(offset, histories.get(name, name)) for name in layout.names]
+    return start + torch.cat(parts, -1).unsqueeze(-2)
+
+
+def with_gains(system: System, drive: Drive) -> Drive:
+    if (gain := getattr(interface_of(system), "gain", None)) is None:
+        return drive
+
+    def gained(port: Port) -> Port:
+        nodes = port.coordinates % drive.layout.nodes
+        return replace(
+            port, gain=gain.unsqueeze(-2).expand(*nodes.shape[:-1], -1).gather(-1, nodes)
+        )
+
+    return replace(drive, forces=[*map(gained, drive.forces)], holds=[*map(gained, drive.holds)])
+
+
+def acts_outside(system: System, trial: Trial) -> bool:
+    """Whether it is known, without running it, that a tunable may act through the trial."""
+    reads = trial.target is not None and getattr(trial.target.cost, "reads_system", False)
+    return reads or interface_of(system) is not None
 
 
 class Surroundings:
     def __init__(self, system: System, gridding: Gridding, costs: Sequence[Behaviour]) -> None:
         self.system, self.gridding, self.costs = system, gridding, costs
         self._names: list[str] | None = None
+        self._inputs: list[str] = []  # those that act through a signal
         self._require_current()
 
     def names(self) -> list[str]:
@@ -37,11 +70,22 @@ class Surroundings:
             with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad():
                 times = self.gridding.grid.times[:: max(1, self.gridding.grid.points // 4)]
                 values = [sample(signal, times) for signal in self.gridding.changing]
+            constants = [
+                v
+                for v in self.gridding.learning
+                if all(v is not s for s in self.gridding.learned_start)
+            ]
+            signals = [w for value in (*values, *constants) for w in leaves_of(value)]
             values += [tensor for cost in self.costs for tensor in cost.foreign]
             leaves = [w for value in (*values, *self.gridding.learning) for w in leaves_of(value)]
             require_own(self.system, leaves, "The trial")
             read = {name for cost in self.costs for name in cost.reads}
-            read |= {*self._among(leaves)}
+            read |= {
+                *self._among(leaves),
+                *self._of_interface("start"),
+                *self._of_interface("gain"),
+            }
+            self._inputs = [*self._among(signals), *self._of_interface("gain")]
             self._names = [name for name in self.system.tunables() if name in read]
         return self._names
 
@@ -51,16 +95,23 @@ class Surroundings:
         if not (names := self.names()):
             return {}
         starting = self._among([w for x in self.gridding.learned_start for w in leaves_of(x)])
-        if self.gridding.members or free is None or response is None or (starting and mechanical):
+        starting += self._of_interface("start")
+        # The cost's own part needs only the free run.
+        lacking = (starting or self._inputs) if response is None else starting * mechanical
+        if self.gridding.members or free is None or lacking:
             where = "the start" if starting else "a signal or the cost"
             raise InputError(
-                f"{', '.join(starting or names)} acts through {where}, and this supervisor has no "
-                "update for it; freeze it, or train one system with the gradient supervisor or "
-                "with traces that are not online."
+                f"{', '.join(starting or lacking or names)} acts through {where}, and this "
+                "supervisor has no update for it; freeze it, or train one system with the gradient "
+                "supervisor or with traces that are not online."
             )
         with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
-            tunables = self.system.tunables()
-            total = self._potential(drive, free.clone(), response.clone(), mechanical)
+            tunables, drive = self.system.tunables(), with_gains(self.system, drive)
+            response = torch.zeros_like(free) if response is None else response.clone()
+            total = (drive.unheld(response[0]) * learned_start(self.system, self.gridding)).sum()
+            total = total / drive.batch
+            if self._inputs or self.costs:
+                total = total + self._potential(drive, free.clone(), response, mechanical)
             if not total.requires_grad:
                 return {}
             wanted = [tunables[name] for name in names]
@@ -74,13 +125,17 @@ class Surroundings:
         def at_point(pair: Tensor, now: dict[int, Tensor]) -> tuple[Tensor]:
             drive = slots.fill(now.items())
             x, p = drive.hold(pair[0]), drive.unheld(pair[1])
+            if not self._inputs:
+                return (-drive.cost(x),)
             rate = drive.forced(call_with(system, fixed, system, drive.t, x))
             p, rate = drive.layout.paired(p, rate) if mechanical else (p, rate)
             return ((p * rate).sum() * drive.quadrature_weight / drive.batch - drive.cost(x),)
 
-        total = over_time(at_point, torch.stack([free, response], 1), varying)[0].sum()
-        first = slots.fill((k, values[0]) for k, values in varying.items()).unheld(response[0])
-        return total + (first * self.gridding.present_start()).sum() / drive.batch
+        return over_time(at_point, torch.stack([free, response], 1), varying)[0].sum()
+
+    def _of_interface(self, name: str) -> list[str]:
+        value = getattr(interface_of(self.system), name, None)
+        return [] if value is None else self._among(leaves_of(value))
 
     def _among(self, leaves: Sequence[Tensor]) -> list[str]:
         found = {id(leaf) for leaf in leaves}

@@ -12,6 +12,7 @@ from dynlearn.errors import InputError, MissingDataError, require_choice
 
 _PACKAGE = Path(__file__).parents[1]
 _FOLDER = next(filter(Path.is_dir, (_PACKAGE / "experiments", _PACKAGE.parent / "experiments")))
+_WITH_DATA = ("MNIST1DDataModule", "CascadedTanksDataModule")
 # The paper's order; any other file follows.
 PAPER = (
     *("linear_amplitude", "linear_lag", "linear_lag_reciprocal", "linear_lag_two_way"),
@@ -109,7 +110,7 @@ def needs_recordings(file: str) -> bool:
 def needs_data(file: str) -> bool:
     """Whether its task reads a public data set from a folder, other than recordings."""
     data = read(file).get("data")
-    return isinstance(data, dict) and str(data.get("class_path")).endswith("MNIST1DDataModule")
+    return isinstance(data, dict) and str(data.get("class_path")).endswith(_WITH_DATA)
 
 
 def quick() -> list[str]:

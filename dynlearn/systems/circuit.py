@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dynlearn.systems.draws import Initial, Uniform
 from dynlearn.systems.system import Bounds, System
-from dynlearn.systems.topologies import Dense, Topology
+from dynlearn.systems.topologies import Topology, as_topology
 
 
 class RCCircuit(System):
@@ -33,7 +33,7 @@ class RCCircuit(System):
     ) -> None:
         super().__init__(nodes)
         self.populate(
-            Dense(reciprocal=True) if topology is None else topology,
+            as_topology(topology, tied=True),
             on_edges={"conductance": conductance},
             on_nodes={"leak": leak, "capacitance": capacitance},
             tunable=tunable,

@@ -1,6 +1,7 @@
 """Graphs: the sums over edges that an equation needs, for a matrix or for an edge list."""
 
 import abc
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 class Graph(nn.Module, abc.ABC):
     """Directed edges b -> a. A tensor with a value for each edge ends in the axes `shape`."""
 
-    names: tuple[str, ...] = ()
+    names: tuple[Any, ...] = ()
 
     def __init__(self, nodes: int, reciprocal: bool) -> None:
         super().__init__()

@@ -10,7 +10,7 @@ from dynlearn.errors import InputError
 from dynlearn.systems.draws import Initial, Uniform
 from dynlearn.systems.state import Variables
 from dynlearn.systems.system import Bounds, System
-from dynlearn.systems.topologies import Planar, Topology
+from dynlearn.systems.topologies import Planar, Topology, as_topology
 
 
 class SpringNetwork(System):
@@ -56,7 +56,7 @@ class SpringNetwork(System):
     ) -> None:
         super().__init__(nodes)
         self.populate(
-            Planar(reciprocal=True) if topology is None else topology,
+            Planar(reciprocal=True) if topology is None else as_topology(topology, tied=True),
             on_edges={"stiffness": stiffness},
             on_nodes={"mass": mass, "drag": drag},
             tunable=tunable,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dynlearn.systems.draws import Initial, Uniform
 from dynlearn.systems.system import Bounds, System
-from dynlearn.systems.topologies import Dense, Topology
+from dynlearn.systems.topologies import Topology, as_topology
 
 
 class Springs(System):
@@ -36,7 +36,7 @@ class Springs(System):
         super().__init__(nodes)
         least: Bounds = dict.fromkeys(("stiffness", "anchor", "damping"), (0.0, None))
         self.populate(
-            Dense(reciprocal=True) if topology is None else topology,
+            as_topology(topology, tied=True),
             on_edges={"stiffness": stiffness},
             on_nodes={"anchor": anchor, "damping": damping},
             tunable=tunable,

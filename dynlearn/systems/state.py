@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice
+from dynlearn.systems.graphs import Graph
 
 Variable = str | Sequence[str] | None
 
@@ -17,14 +18,21 @@ class Variables:
     """What each node has, as in `Variables("v", "w")`. x holds all of the first, then the next.
 
     `velocities` pairs positions with their velocities, as in `{"x": "vx", "y": "vy"}`. A force on a
-    position then pushes its velocity, and a hold on a position fixes both.
+    position then pushes its velocity, and a hold on a position fixes both. `histories` maps a
+    variable that is a past value of another to that one: it starts equal to it, and has no noise.
     """
 
-    def __init__(self, *names: str, velocities: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        *names: str,
+        velocities: Mapping[str, str] | None = None,
+        histories: Mapping[str, str] | None = None,
+    ) -> None:
         if not all(isinstance(name, str) for name in names) or not 0 < len({*names}) == len(names):
             raise InputError(f'The variables are {names}; name each once: Variables("v", "w").')
         paired = [name for pair in (velocities or {}).items() for name in pair]
-        for name in paired:
+        self.histories = dict(histories or {})
+        for name in (*paired, *self.histories, *self.histories.values()):
             require_choice("variable", name, names)
         if len(set(paired)) < len(paired):
             raise InputError(f"velocities is {velocities}; give each position one of its own.")
@@ -40,8 +48,9 @@ class Layout:
     `count` is the number of variables of a node, and `width` the length of x.
     """
 
-    def __init__(self, variables: Variables, nodes: int) -> None:
-        self.names, self.nodes = variables.names, nodes
+    def __init__(self, variables: Variables, nodes: int, node_names: tuple[Any, ...] = ()) -> None:
+        self.variables, self.names, self.nodes = variables, variables.names, nodes
+        self.node_names, self._numbers = node_names, {name: k for k, name in enumerate(node_names)}
         self.count, self.width = len(self.names), len(self.names) * nodes
         index = self.names.index
         self.velocities = {index(x): index(v) for x, v in variables.velocities.items()}
@@ -51,13 +60,17 @@ class Layout:
     @staticmethod
     def of(system: Any) -> "Layout":
         """From the system's `variables`, or else from its `order`."""
-        declared = vars(system).get("variables") or getattr(type(system), "variables", None)
+        state = vars(system)
+        declared = state.get("variables") or getattr(type(system), "variables", None)
+        graph = state["_modules"].get("graph")
+        named = state.get("_node_names") or (graph.names if isinstance(graph, Graph) else ())
         if isinstance(declared, Variables):
-            return _layout(declared.names, tuple(declared.velocities.items()), system.nodes)
+            pairs = tuple(declared.velocities.items()), tuple(declared.histories.items())
+            return _layout(system.nodes, named, declared.names, *pairs)
         if system.order == 1:
-            return _layout(("x",), (), system.nodes)
+            return _layout(system.nodes, named, ("x",))
         if system.order == 2:
-            return _layout(("x", "v"), (("x", "v"),), system.nodes)
+            return _layout(system.nodes, named, ("x", "v"), (("x", "v"),))
         if not isinstance(system.order, int) or system.order < 1:
             raise InputError(f"order is {system.order!r}; give 1 or 2, or declare `variables`.")
         warnings.warn(
@@ -65,7 +78,30 @@ class Layout:
             "variables on each node; declare `variables = dynlearn.Variables(...)` instead.",
             stacklevel=1,
         )
-        return _layout(tuple(f"x{k}" for k in range(system.order)), (), system.nodes)
+        return _layout(system.nodes, named, tuple(f"x{k}" for k in range(system.order)))
+
+    def node(self, name: Any) -> int:
+        """A node's number, from its name or from its number."""
+        if isinstance(name, int):
+            return name
+        if not self._numbers:
+            raise InputError(f"The system's nodes have no names, so {name!r} is none; use numbers.")
+        if name not in self._numbers:
+            require_choice("node", str(name), map(str, self.node_names[:1000]))
+            return [*map(str, self.node_names)].index(str(name))
+        return self._numbers[name]
+
+    def nodes_of(self, port: Any) -> Tensor:
+        """The numbers of the nodes of a force, a hold or a target: (batch or 1, nodes)."""
+        if port.names is None:
+            return port.nodes
+        return torch.tensor([[*map(self.node, row)] for row in port.names])
+
+    def places(self, port: Any) -> Tensor:
+        """The coordinates on which a force, a hold or a target lies."""
+        found = self.coordinates(self.nodes_of(port), port.variable)
+        whole = port.variable is None and getattr(getattr(port, "cost", None), "whole_nodes", False)
+        return self.of_nodes(found) if whole else found
 
     def coordinates(self, nodes: Tensor, variable: Variable = None) -> Tensor:
         """Where some nodes' variable is in x: the first, the named one, or one for each node."""
@@ -120,6 +156,7 @@ class Layout:
                     + (f", or {self.nodes} for one variable." if self.count > 1 else ".")
                 )
         rows, zero = max(map(len, given.values())), next(iter(given.values())).new_zeros(1, 1)
+        given = {h: given.get(of, zero) for h, of in self.variables.histories.items()} | {**given}
         return torch.cat([given.get(name, zero).expand(rows, self.nodes) for name in self.names], 1)
 
     def _index(self, name: str) -> int:
@@ -128,7 +165,14 @@ class Layout:
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(names: tuple[str, ...], velocities: tuple[tuple[str, str], ...], nodes: int) -> Layout:
+def _layout(
+    nodes: int,
+    node_names: tuple[Any, ...],
+    names: tuple[str, ...],
+    velocities: tuple[tuple[str, str], ...] = (),
+    histories: tuple[tuple[str, str], ...] = (),
+) -> Layout:
     """Equal layouts are one object, so that they compare quickly."""
+    variables = Variables(*names, velocities=dict(velocities), histories=dict(histories))
     with torch.inference_mode(False):
-        return Layout(Variables(*names, velocities=dict(velocities)), nodes)
+        return Layout(variables, nodes, node_names)

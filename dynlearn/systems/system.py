@@ -7,12 +7,15 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import register_parametrization
 
 from dynlearn._limits import MAX_NODES, require_at_most, require_memory
 from dynlearn.errors import InputError, require_choice, require_count
 from dynlearn.systems.constraints import Constraints, effective_name, enforced
-from dynlearn.systems.draws import Initial, draw, seeded
+from dynlearn.systems.draws import Initial, Normal, draw, seeded
 from dynlearn.systems.graphs import DenseGraph, Graph
+from dynlearn.systems.interface import Logarithm, made_interface
+from dynlearn.systems.state import Layout
 from dynlearn.systems.topologies import Topology, as_topology
 
 Bounds = dict[str, tuple[float | None, float | None]]
@@ -55,7 +58,9 @@ class System(nn.Module):
         tunables = self.tunables()
         stored = {effective_name(name): name for name in tunables if name.endswith(".original")}
         declared = [stored.get(name, name) for name in self._couplings.split()]
-        return declared or [name for name, w in tunables.items() if w.ndim > 1]
+        return declared or [
+            n for n, w in tunables.items() if w.ndim > 1 and not n.startswith("interface.")
+        ]
 
     def share(self, name: str) -> Tensor | float:
         """How much of a parameter each entry of `name` is: a half where two entries are tied."""
@@ -104,6 +109,48 @@ class System(nn.Module):
             value.requires_grad_(False)
         else:
             self.constraints.make(name).restrict(~_marks(name, where, value))
+
+    def name_nodes(self, names: Sequence[str]) -> None:
+        """Let trials and tasks call the nodes by these names, as well as by their numbers."""
+        if not len({*names}) == len(names) == self.nodes or not all(type(n) is str for n in names):
+            raise InputError(f"Give {self.nodes} different texts as the names of the nodes.")
+        self._node_names = tuple(names)
+
+    def learn_start(
+        self, nodes: Sequence[int | str] | None = None, variable: str | None = None
+    ) -> None:
+        """Learn an offset to each trial's start: on some nodes and one variable, or else on all."""
+        layout, name = Layout.of(self), "interface.start"
+        made_interface(self).start = nn.Parameter(reference_tensor(self).new_zeros(layout.width))
+        chosen = torch.tensor([*map(layout.node, range(self.nodes) if nodes is None else nodes)])
+        own = [n for n in layout.names if n not in layout.variables.histories]
+        places = [layout.coordinates(chosen, each) for each in ([variable] if variable else own)]
+        self.freeze(name, ~torch.isin(torch.arange(layout.width), torch.cat(places)))
+
+    def learn_gains(self) -> None:
+        """Learn, for each node, a factor on the forces and the holds that trials put on it."""
+        made_interface(self).gain = nn.Parameter(reference_tensor(self).new_ones(self.nodes))
+
+    def learn_readout(self, outputs: int, channels: int = 1, seed: int | None = None) -> None:
+        """Learn a linear map from a target's nodes to its channels, for the cost `Readout()`."""
+        require_count("The readout's outputs", outputs)
+        require_count("The readout's channels", channels)
+        layer = nn.utils.skip_init(nn.Linear, outputs, channels)
+        layer.weight.data = draw(
+            "readout", Normal(0, outputs**-0.5), (channels, outputs), seeded(seed)
+        )
+        layer.bias.data = torch.zeros(channels)
+        made_interface(self).readout = layer.to(reference_tensor(self))
+
+    def learn_logarithm(self, name: str) -> None:
+        """Learn a parameter's logarithm, so that each entry moves by factors and keeps its sign."""
+        require_choice("tunable parameter", name, self.tunables())
+        value, constraint = self._tensor(name), self.constraints.get(name)
+        movable = True if constraint is None or constraint.mask is None else constraint.mask
+        if ((value == 0) & movable).any():
+            raise InputError(f"{name} has a zero, which has no logarithm; change it, or freeze it.")
+        owner, _, leaf = name.rpartition(".")
+        register_parametrization(self.get_submodule(owner), leaf, Logarithm(value))
 
     def populate(
         self,
@@ -174,6 +221,8 @@ class System(nn.Module):
         if isinstance(value, nn.Module):
             value.to(reference_tensor(self).dtype)
         super().__setattr__(name, value)
+        if isinstance(value, nn.Module) and hasattr(type(value), "placed_in"):
+            type(value).placed_in(value, self, name)  # type: ignore[attr-defined]
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
         super().add_module(

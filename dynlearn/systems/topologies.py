@@ -1,8 +1,10 @@
 """Topologies: recipes for a graph, which a system builds with its own seed."""
 
 import abc
+import contextlib
+import sys
 from collections.abc import Collection, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -158,10 +160,79 @@ class Triangular(Topology):
         return graph
 
 
-def as_topology(given: Any) -> Topology:
-    """A topology as it is; a dict of each node's successors, a set of edges, or a mask."""
+@dataclass(frozen=True)
+class _Known(Topology):
+    """Edges among a known number of nodes, which may have names. Opposite edges are listed too."""
+
+    edges: Tensor
+    count: int
+    names: tuple[Any, ...] = ()
+    reciprocal: bool = False
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        if nodes != self.count:
+            raise InputError(
+                f"The graph has {self.count} nodes and the system {nodes}; match them."
+            )
+        graph = EdgeList(self.edges).build(nodes, generator)
+        graph.names, graph.reciprocal = self.names, self.reciprocal
+        return graph
+
+
+def is_networkx(given: Any) -> bool:
+    return "networkx" in sys.modules and isinstance(given, sys.modules["networkx"].Graph)
+
+
+def is_sparse(given: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given)
+
+
+def as_topology(given: Any, tied: bool = False) -> Topology:
+    """A topology from a graph in any usual form. With `tied`, reciprocal wherever it can be."""
     if given is None or isinstance(given, Topology):
-        return given or Dense()
+        return given or Dense(reciprocal=tied)
+    found: Any = (
+        _from_library(given) if is_networkx(given) or is_sparse(given) else _from_plain(given)
+    )
+    if not tied or found.reciprocal:
+        return found
+    if isinstance(found, Masked):
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):  # `build` names the fault
+            mask = torch.as_tensor(found.mask).bool()
+            return Masked(mask, mask.equal(mask.T))
+        return found
+    pairs = {*map(tuple, _numbered(found.edges)[0].tolist())}
+    opposites = sum(pair[::-1] in pairs for pair in pairs)
+    if isinstance(found, _Known):
+        return replace(found, reciprocal=opposites == len(pairs))
+    if opposites != len(pairs):
+        return replace(found, reciprocal=not any(p[0] != p[-1] and p[::-1] in pairs for p in pairs))
+    edges = sorted(found.edges) if isinstance(found.edges, Set) else found.edges
+    return EdgeList([*{frozenset(pair): pair for pair in edges}.values()], reciprocal=True)
+
+
+def _from_library(given: Any) -> Topology:
+    if is_sparse(given):
+        if given.shape != (given.shape[0],) * 2:
+            raise InputError(f"The sparse matrix has shape {given.shape}; give a square one.")
+        (matrix := given.tocsr(copy=True)).sum_duplicates()
+        return _Known(torch.tensor(np.stack(matrix.nonzero()[::-1], 1)).long(), given.shape[0])
+    if given.is_multigraph():
+        raise InputError("A multigraph has parallel edges; merge them into a Graph or a DiGraph.")
+    labels, reciprocal = tuple(given), not given.is_directed()
+    numbered = {*labels} == {*range(len(labels))}
+    if not numbered and any(isinstance(label, int | np.integer) for label in labels):
+        raise InputError(
+            f"The graph's nodes are numbers, but not 0 to {len(labels) - 1}, so they could be "
+            "taken for places; use networkx.relabel_nodes(graph, str), and name them as texts."
+        )
+    number = {label: int(label) if numbered else k for k, label in enumerate(labels)}
+    edges = [(number[a], number[b]) for a, b in given.edges]
+    edges += [(b, a) for a, b in edges if a != b and reciprocal]
+    return _Known(torch.tensor(edges), len(labels), () if numbered else labels, reciprocal)
+
+
+def _from_plain(given: Any) -> Topology:
     if isinstance(given, Mapping) and all(isinstance(ends, Collection) for ends in given.values()):
         successors = {
             a: sorted(ends) if isinstance(ends, Set) else ends for a, ends in given.items()

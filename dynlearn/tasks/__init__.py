@@ -4,10 +4,13 @@ from dynlearn.tasks.circle import Circle
 from dynlearn.tasks.classification import Classification, MNIST1DDataModule
 from dynlearn.tasks.features import Bands, Features, LogMel
 from dynlearn.tasks.fixation import Fixation
+from dynlearn.tasks.gait import Gait
 from dynlearn.tasks.jitter import Jitter
+from dynlearn.tasks.kinetics import Kinetics
 from dynlearn.tasks.recorded import TimeSeries
 from dynlearn.tasks.spoken_digits import AudioMNISTDataModule
 from dynlearn.tasks.synchronisation import Synchronisation
+from dynlearn.tasks.tanks import CascadedTanksDataModule
 from dynlearn.tasks.task import Task, TaskEnsemble
 from dynlearn.tasks.tracking import Allostery, Amplitude, Lag, Tracking
 from dynlearn.tasks.truth_table import TruthTable
@@ -18,11 +21,14 @@ __all__ = [
     "Amplitude",
     "AudioMNISTDataModule",
     "Bands",
+    "CascadedTanksDataModule",
     "Circle",
     "Classification",
     "Features",
     "Fixation",
+    "Gait",
     "Jitter",
+    "Kinetics",
     "Lag",
     "LogMel",
     "MNIST1DDataModule",

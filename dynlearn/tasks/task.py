@@ -80,7 +80,7 @@ class Task(LightningDataModule, abc.ABC):
         times = table.times - table.times[0]
         inputs = [
             type(port)(
-                port.nodes[0],
+                port.names[0] if port.names else port.nodes[0],
                 Sampled(times, np.stack([table.columns[n] for n in names], 1)),
                 variable=port.variable,
             )
@@ -91,10 +91,14 @@ class Task(LightningDataModule, abc.ABC):
     def outputs(self) -> dict[str, int]:
         """The outputs' places in the state, by the name of their column in a prediction."""
         target = self.trial(0).target
-        if target and target.variable and self._layout:
-            places = self._layout.coordinates(target.nodes, target.variable)[0].tolist()
+        if target and (target.variable or target.names) and self._layout:
+            places = self._layout.places(target)[0, : target.nodes.shape[1]].tolist()
             return dict(zip(target.labels(), places, strict=True))
         return {f"node{node}": node for node in target.nodes.unique().tolist()} if target else {}
+
+    def predictions(self, run: Run) -> Tensor:
+        """The columns of `outputs` over a run: (times, batch, columns)."""
+        return run.states[..., list(self.outputs().values())]
 
     def decisions(self, run: Run) -> dict[str, list[Any]]:
         """What a run says of each item of its batch, such as a class; columns of a prediction."""
@@ -103,6 +107,11 @@ class Task(LightningDataModule, abc.ABC):
     def random(self, *purpose: int) -> np.random.Generator:
         """A generator that depends on the task's seed and on `purpose` alone."""
         return np.random.default_rng([self.seed, *purpose])
+
+    def node(self, name: int | str) -> int:
+        """A node's number, from its name or from its number."""
+        self.last_node()
+        return self._layout.node(name) if self._layout else int(name)
 
     def last_node(self) -> int:
         if self.nodes is None:
@@ -209,8 +218,9 @@ def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
     target, grid, states = trial.target, Grid(run.times), run.states.cpu().double()
     if target is None:
         raise InputError("The trial has no target to compare with; give it one.")
-    places = run.layout.coordinates(target.nodes, target.variable) if run.layout else target.nodes
+    places = run.layout.places(target) if run.layout else target.nodes
     output = states.gather(-1, places.expand(*states.shape[:-1], -1))
+    output = output if run.readings is None else run.readings.cpu().double()
     weight = grid.cost_weights(target.window, bool(target.times))
     weight = weight[:, None, None] * (
         1 if target.weight is None else sample(target.weight, run.times)

@@ -46,8 +46,8 @@ class Tracking(Task):
         force: float | None = None,
         duration: float = 4 * math.pi,
         settle: float = 0.0,
-        input: int | None = None,
-        output: int | None = None,
+        input: int | str | None = None,
+        output: int | str | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(seed)
@@ -56,7 +56,9 @@ class Tracking(Task):
         self.duration, self.settle, self.input, self.output = duration, settle, input, output
 
     def ends(self) -> tuple[int, int]:
-        return self.input or 0, self.last_node() if self.output is None else self.output
+        ends = self.input or 0, self.last_node() if self.output is None else self.output
+        first, last = (self.node(end) if isinstance(end, str) else end for end in ends)
+        return first, last
 
     def trial(self, step: int) -> Trial:
         return self._training
@@ -161,7 +163,10 @@ class Allostery(Tracking):
     def bind(self, system: System, run: Runner) -> None:
         super().bind(system, run)
         if self.input is None or self.output is None:
-            self.input, self.output = _far_apart(system, self.input, self.output)
+            self.input, self.output = _far_apart(
+                system,
+                *(end if end is None else self.node(end) for end in (self.input, self.output)),
+            )
 
 
 def _far_apart(system: System, first: int | None, last: int | None) -> tuple[int, int]:

@@ -27,7 +27,7 @@ from dynlearn.training.loaders import attach, mean_contrast, trials_in
 from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor
 from dynlearn.training.optimisation import Arguments, Optimisation
-from dynlearn.training.preparation import finer, prepare
+from dynlearn.training.preparation import equip, finer, prepare
 from dynlearn.training.resuming import Resumable
 from dynlearn.training.validation_loop import (
     release_validation,
@@ -62,6 +62,10 @@ class Learner(Resumable):
         align_every: Updates between two measurements of alignment; 0 for none.
         scorer: Integrates the test runs. By default torchdiffeq's rk4 at half the step.
         dtype: float32 is faster for large networks, and safe unless eta is small.
+        learn_start: Learn an offset to the start: on all nodes, or on those listed.
+        learn_gains: Learn a factor on each node's inputs.
+        readout: Learn a linear readout, from this many nodes to this many channels, as [3, 1].
+        logarithms: Parameters that are learned as their logarithms.
     """
 
     def __init__(
@@ -85,6 +89,10 @@ class Learner(Resumable):
         align_every: int = 50,
         scorer: Solver | None = None,
         dtype: Literal["float64", "float32"] = "float64",
+        learn_start: bool | list[int | str] = False,
+        learn_gains: bool = False,
+        readout: tuple[int, int] | None = None,
+        logarithms: list[str] | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -92,6 +100,7 @@ class Learner(Resumable):
         require_positive("clip", 1.0 if clip is None else clip)
         require_positive("validate_every", validate_every)
         require_positive("align_every", align_every, or_zero=True)
+        equip(system, learn_start, learn_gains, readout, logarithms or [])
         members = Members(system)  # in Python, it may be an ensemble
         members.module.to(getattr(torch, dtype))
         count = members.count

@@ -10,6 +10,7 @@ from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.tasks import Task
 from dynlearn.tracing.wiring import into_outputs, leaves_outputs
 from dynlearn.training.members import AnySystem, Members
@@ -45,6 +46,28 @@ def require_usable(trainer: Trainer) -> None:
         raise InputError("The trainer's precision does not reach a solver; set the model's dtype.")
 
 
+def equip(
+    system: AnySystem,
+    start: bool | list[int | str],
+    gains: bool,
+    readout: tuple[int, int] | None,
+    logarithms: Sequence[str],
+) -> None:
+    """Make learnable what surrounds the ODE."""
+    if (members := Members(system)).shape and (start or gains or readout or logarithms):
+        raise InputError(
+            "An ensemble's form is fixed; call learn_start and the like on its members."
+        )
+    if start:
+        members.module.learn_start(None if start is True else start)
+    if gains:
+        members.module.learn_gains()
+    if readout:
+        members.module.learn_readout(*readout)
+    for name in logarithms:
+        members.module.learn_logarithm(name)
+
+
 def prepare(
     system: AnySystem, tasks: Sequence[Task], supervisor: Supervisor, freeze_hidden: bool
 ) -> None:
@@ -56,15 +79,16 @@ def prepare(
     members, hidden = Members(system), []
     for index, task in enumerate(tasks):
         member, target = members[index], task.trial(0).target
-        if target is None or not 0 <= target.nodes.min() <= target.nodes.max() < member.nodes:
+        nodes = None if target is None else Layout.of(member).nodes_of(target)
+        if nodes is None or not 0 <= nodes.min() <= nodes.max() < member.nodes:
             return  # the first update names the fault
-        hidden.append({name: ~own for name, own in into_outputs(member, target.nodes).items()})
+        hidden.append({name: ~own for name, own in into_outputs(member, nodes).items()})
         hidden_learns = any(
             _any_trainable(member, name, where) for name, where in hidden[-1].items()
         )
         pushes = (supervisor.needs.push or supervisor.needs.hold) and not freeze_hidden
-        if pushes and hidden_learns and target.nodes.unique().numel() < member.nodes:
-            _require_outgoing_edge(member, target.nodes)
+        if pushes and hidden_learns and nodes.unique().numel() < member.nodes:
+            _require_outgoing_edge(member, nodes)
     for name in hidden[0] if freeze_hidden else ():
         members.freeze(name, [own[name] for own in hidden])
 

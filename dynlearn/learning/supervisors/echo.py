@@ -82,8 +82,11 @@ class EchoSupervisor(Supervisor):
         flow = _EchoFlow(drive, Series(free), force, self._masses(gridded, rest), eta)
         echo = gridded.solve(flow, torch.stack([rest, rest], -3), backward=True, name="echo")
         assert echo.records is not None
-        clamped = torch.addcmul(free, eta, echo.records)
-        return gridded.contrast(echo.update, run.cost, free, clamped, echo.records)
+        clamped, mechanical = (
+            torch.addcmul(free, eta, echo.records),
+            bool(gridded.layout.velocities),
+        )
+        return gridded.contrast(echo.update, run.cost, free, clamped, echo.records, mechanical)
 
     def _measured(self, bench: DeviceTrial, trial: Trial) -> Contrast:
         gridded, (eta,) = bench.gridded, positive_values("eta", self.eta)
@@ -96,7 +99,10 @@ class EchoSupervisor(Supervisor):
         weights = _second_half(gridded)
         still, pushed = (bench.play_backward(rest, weights, force) for force in (None, push))
         clamped = free + masses * (pushed - still)
-        return local_rule(gridded.system, trial, free, clamped, eta, gridded.solver)
+        mechanical = bool(gridded.layout.velocities)
+        return local_rule(
+            gridded.system, trial, free, clamped, eta, gridded.solver, mechanical=mechanical
+        )
 
     def _masses(self, gridded: GriddedTrial, rest: Tensor) -> Tensor:
         """In the shape of a state, and one at the first output. It warns if they do not help."""

@@ -31,6 +31,7 @@ class EligibilityFlow(Flow):
     drive: Drive
     local: LocalJacobian
     names: tuple[str, ...]  # of the tunables
+    records: bool = False
 
     def start(self, system: System, x: Tensor) -> Traces:
         count, parameters = (
@@ -56,6 +57,9 @@ class EligibilityFlow(Flow):
         dz = (at_outputs.movedim(-1, 1)[..., None] * y.z[:, :, None]).sum(3)
         passed = (self._hops(system, x)[..., node] * y.e[:, None, None]).sum(3)
         return Traces(dx, de, dz.scatter_add(-1, entry.expand_as(passed), passed))
+
+    def record(self, system: System, y: Traces) -> Tensor | None:
+        return self.drive.measured(self.drive.hold(y.x)) if self.records else None
 
     def cost(self, system: System, y: Traces) -> Tensor:
         return self.drive.cost(self.drive.measured(self.drive.hold(y.x)))

@@ -85,13 +85,15 @@ class RelaySupervisor(Supervisor):
             name: torch.zeros_like(w.detach()) for name, w in gridded.system.tunables().items()
         }
         cost, y, first = gridded.start.new_zeros(()), memory.start, 0
-        points = max(16, _STRETCH // memory.elements)
+        points, free = max(16, _STRETCH // memory.elements), list[Tensor]()
         for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
             run = gridded.solve(memory.flow(drive), y, plan=plan)
             weights = drive.cost_weight.values.reshape(plan.points, -1)[:, 0]  # type: ignore[attr-defined]
             weights = every * weights.double().numpy(force=True)
             chosen = np.flatnonzero(weights * ((first + np.arange(plan.points)) % every == offset))
             memory.take(plan.times.numpy(), run.records)
+            if gridded.learns_outside_field and run.records is not None:  # for a readout's update
+                free.append(run.records[bool(first) :, ..., : gridded.layout.width])
             if plan.times[-1] == gridded.times[-1]:
                 self._require_stable(gridded, memory, relay)
             parts, size = [run.update], max(1, _BLOCK // (taps * gridded.start.numel()))
@@ -101,7 +103,7 @@ class RelaySupervisor(Supervisor):
                 update[name] += value
             cost, y, first = cost + run.cost, run.final, first + plan.points - 1
         self.updates += 1
-        return gridded.contrast(update, cost)
+        return replace(gridded.contrast(update, cost, torch.cat(free) if free else None), free=None)
 
     def _require_stable(
         self, gridded: GriddedTrial, memory: Samples | Ladder, relay: Solver

@@ -1,9 +1,11 @@
 """What every supervisor is."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from dynlearn.errors import DivergenceError
 from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.gridded import Needs
+from dynlearn.learning.surroundings import acts_outside
 from dynlearn.solvers import Solver
 from dynlearn.solvers.fused.kernel import pool
 from dynlearn.systems import Ensemble, System
@@ -48,7 +51,8 @@ class Supervisor(abc.ABC):
     ) -> Contrast:
         solver = solver_or_default(solver)
         if isinstance(system, Ensemble):
-            if not self._stacks_members():
+            first = trial if isinstance(trial, Trial) else one_each(trial, len(system))[0]
+            if not self._stacks_members() or acts_outside(system.stacked, first):
                 return self._one_by_one(system, trial, solver)
         elif (
             solver.threads > 1 and isinstance(trial, Trial) and self._divides(system, trial, solver)
@@ -73,20 +77,33 @@ class Supervisor(abc.ABC):
 
     def _one_by_one(self, ensemble: Ensemble, trial: AnyTrial, solver: Solver) -> Contrast:
         trials, parts, failed = one_each(trial, len(ensemble)), [], {}
+        state = self.state_dict() if self.takes_ensembles else None
         for index, (member, own) in enumerate(zip(ensemble, trials, strict=True)):
             if index not in ensemble.stopped_members:
                 try:
-                    parts.append(self.contrast(member, own, solver))
+                    supervisor = self._for_member(index)
+                    parts.append(supervisor.contrast(member, own, solver))
+                    state = state and supervisor.state_dict()
                     continue
                 except DivergenceError as error:
                     failed[index] = str(error).split(";")[0]
             lost = {name: w.detach() * torch.nan for name, w in member.tunables().items()}
             parts.append(Contrast(lost, reference_tensor(member).new_full((), torch.nan)))
+        if state:
+            self.load_state_dict(state)
         update = {name: torch.stack([p.update[name] for p in parts]) for name in parts[0].update}
         times = next((part.times for part in parts if part.times is not None), None)
         free = _joined([part.free for part in parts], torch.stack)
         clamped = _joined([part.clamped for part in parts], torch.stack)
         return Contrast(update, torch.stack([p.cost for p in parts]), times, free, clamped, failed)
+
+    def _for_member(self, index: int) -> "Supervisor":
+        """One that would take them together has a setting for each, and one state for all."""
+        own = copy.copy(self) if self.takes_ensembles else self
+        for name in self.per_member if self.takes_ensembles else ():
+            if np.size(values := getattr(self, name)) > 1:
+                setattr(own, name, float(values[index]))
+        return own
 
     def _in_threads(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         shares = trial.split(solver.threads)

@@ -7,7 +7,7 @@ With J = dF/dx, outputs o and other nodes a:
 It extends RFLO (Murray 2019) and e-prop (Bellec et al. 2020) from neurons to any field.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -67,9 +67,13 @@ class TraceSupervisor(GradientSupervisor):
                 "Online traces cannot follow a field that branches on a tensor's value; "
                 "use torch.where, give a distribution validate_args=False, or set online=False."
             )
-        flow = EligibilityFlow(gridded.noisy_drive(), local, tuple(system.tunables()))
+        flow = EligibilityFlow(
+            gridded.noisy_drive(), local, tuple(system.tunables()), gridded.learns_outside_field
+        )
         solution = gridded.solve(flow, flow.start(system, gridded.start))
-        return gridded.contrast(solution.update, solution.cost)
+        return replace(
+            gridded.contrast(solution.update, solution.cost, solution.records), free=None
+        )
 
     def _adjoint(self, gridded: GriddedTrial, free: Series, records: bool) -> AdjointFlow:
         return _TruncatedFlow(gridded.drive, free, records, self._local(gridded))

@@ -1,0 +1,119 @@
+"""Costs on a function of the state: a readout of your own, relative phases, and frequencies."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.costs import Cost, FunctionCost, PhaseError, SquaredError
+from dynlearn.errors import InputError
+
+
+class Reading(Cost):
+    """A cost that compares its target with `read(t, output)`, and not with the outputs themselves.
+
+    Attributes:
+        whole_nodes: Unless the target names a variable, `output` has every variable of its nodes.
+        reads_system: `read` may depend on the system's parameters.
+    """
+
+    whole_nodes = False
+    reads_system = False
+    cost: Cost = SquaredError()
+    system: Any = None
+    nodes = 0
+
+    def read(self, t: Tensor, output: Tensor) -> Tensor:
+        """From the outputs, of shape (batch, outputs), to (batch, the target's channels)."""
+        raise NotImplementedError(f"{type(self).__name__} needs read(t, output).")
+
+    def bound(self, system: Any, nodes: Tensor) -> "Reading":
+        """A copy that knows the `system` that is run, and how many `nodes` the target has."""
+        twin = copy.copy(self)
+        twin.system, twin.nodes = system, nodes.shape[-1]
+        return twin
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return self.cost(output, target)
+
+    def slope(self, output: Tensor, target: Tensor) -> Tensor:
+        return self.cost.slope(output, target)
+
+
+class Readout(Reading):
+    """The target is for a function of the outputs, whose parameters learn with the system's.
+
+    Args:
+        name: A method or a part of the system, from (batch, outputs) to (batch, channels). By
+            default it is the one that `learn_readout` made.
+        cost: Compares the result with the target; by default the squared error.
+    """
+
+    reads_system = True
+
+    def __init__(self, name: str = "interface.readout", cost: Cost | None = None) -> None:
+        if not isinstance(name, str):
+            raise InputError("Give the readout's name; assign the function or layer to the system.")
+        cost = cost or SquaredError()
+        self.name, self.cost = name, cost if isinstance(cost, Cost) else FunctionCost(cost)
+
+    def read(self, t: Tensor, output: Tensor) -> Tensor:
+        function: Callable[[Tensor], Tensor] | Any = self.system
+        for part in self.name.split("."):
+            function = None if part.startswith("_") else getattr(function, part, None)
+        if not callable(function):
+            raise InputError(
+                f"The system has no readout named {self.name}; call its learn_readout, or set "
+                "model.readout, or name one of its methods."
+            )
+        return function(output).reshape(len(output), -1)
+
+
+class RelativePhaseError(Reading):
+    """c = 1 - cos(phase_a - phase_first - target_a), which needs no clock.
+
+    The first of the target's nodes is the reference. A node with one variable is its own phase.
+    For more, the phase is the angle of the first two about `centre`.
+    """
+
+    whole_nodes = True
+    cost = PhaseError()
+
+    def __init__(self, centre: tuple[float, float] = (0.0, 0.0)) -> None:
+        self.centre = tuple(centre)
+
+    def read(self, t: Tensor, output: Tensor) -> Tensor:
+        x, *others = output.split(self.nodes, -1)
+        phase = torch.atan2(others[0] - self.centre[1], x - self.centre[0]) if others else x
+        return phase - phase[:, :1]
+
+
+class FrequencyError(Reading):
+    """c = (omega_a - target_a)^2 / 2, with omega the rate of a node's phase at each moment.
+
+    It comes from the system's `forward`, without the trial's forces, so the target is on all nodes.
+    A `weight` of zero leaves a node out. The phase is that of `RelativePhaseError`.
+    """
+
+    whole_nodes = reads_system = True
+
+    def __init__(self, centre: tuple[float, float] = (0.0, 0.0)) -> None:
+        self.centre = tuple(centre)
+
+    def bound(self, system: Any, nodes: Tensor) -> Reading:
+        if nodes.shape[-1] != system.nodes or (nodes.diff() != 1).any():
+            raise InputError(
+                "A frequency depends on the whole state, so give the target every node, in order; "
+                "a weight of zero leaves one out."
+            )
+        return super().bound(system, nodes)
+
+    def read(self, t: Tensor, output: Tensor) -> Tensor:
+        rate = self.system(t, output)
+        if output.shape[-1] == self.nodes:
+            return rate
+        (x, y, *_), (dx, dy, *_) = (each.split(self.nodes, -1) for each in (output, rate))
+        x, y = x - self.centre[0], y - self.centre[1]
+        return (x * dy - y * dx) / (x**2 + y**2)

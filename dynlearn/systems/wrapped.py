@@ -1,0 +1,74 @@
+"""A plain nn.Module, as written for torchdiffeq, made a system."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dynlearn._calls import same_random_state
+from dynlearn.errors import InputError, first_line
+from dynlearn.systems.state import Layout, Variables
+from dynlearn.systems.system import System
+
+
+class Wrapped(System):
+    """`module(t, y)` gives dy/dt, for one state or for a batch. The module itself is trained.
+
+    Args:
+        module: It is converted to float64, with the tensors that it holds as plain attributes.
+        nodes: The length of y, unless the nodes have several variables.
+        variables: Their names, if so. y then has every node's first, and then every node's next.
+    """
+
+    def __init__(
+        self, module: nn.Module, nodes: int, variables: Sequence[str] | None = None
+    ) -> None:
+        super().__init__(nodes)
+        if not isinstance(module, nn.Module):
+            raise InputError(
+                f"{module!r} is not an nn.Module; only those have parameters to train."
+            )
+        for part in module.modules():
+            for name, value in [*vars(part).items()]:
+                if type(value) is Tensor and value.is_floating_point() and not value.requires_grad:
+                    delattr(part, name)
+                    part.register_buffer(name, value, persistent=False)
+        self.module = module
+        if variables is not None:
+            self.variables = (
+                variables if isinstance(variables, Variables) else Variables(*variables)
+            )
+        with torch.no_grad(), same_random_state():
+            self.rows = self._way()
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._call(self.rows, t, x)
+
+    def _call(self, rows: str, t: Tensor, x: Tensor) -> Tensor:
+        if rows == "together":
+            return self.module(t, x)
+        each = x if rows.startswith("flat") else x.unsqueeze(1)
+        if rows.endswith("mapped"):
+            return torch.vmap(lambda y: self.module(t, y))(each).reshape(x.shape)
+        return torch.stack([self.module(t, y) for y in each]).reshape(x.shape)
+
+    def _way(self) -> str:
+        """The quickest way to call it on a batch that gives each row what it would get alone."""
+        width = Layout.of(self).width
+        draws = torch.rand(2 + (width == 2), width, generator=torch.Generator().manual_seed(0))
+        t, x, failures = torch.tensor(0.3, dtype=torch.float64), 0.2 + draws.double(), {}
+        results = {}
+        for way in ("flat", "row", "together", "flat mapped", "row mapped"):
+            try:
+                if (result := self._call(way, t, x.clone())).shape == x.shape:
+                    results[way] = result
+            except Exception as error:
+                failures[way] = error
+        alone = next((way for way in ("flat", "row") if way in results), None)
+        if alone is None:
+            raise InputError(
+                f"{type(self.module).__name__}.forward(t, y) fails on a state of {width} values "
+                f"({first_line(failures['flat'])}); give the length of y as nodes."
+            ) from failures["flat"]
+        ways = (way for way in ("together", f"{alone} mapped") if way in results)
+        return next((w for w in ways if results[w].allclose(results[alone], equal_nan=True)), alone)

@@ -1,0 +1,71 @@
+"""Oscillators that learn to keep given offsets in phase, as legs do."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from dynlearn.errors import InputError, require_count, require_positive
+from dynlearn.readouts import RelativePhaseError
+from dynlearn.systems import System
+from dynlearn.tasks.task import Runner, Scores, Task, against_target
+from dynlearn.trial import Target, Trial
+
+_VALIDATION_STARTS, _TEST_STARTS, _TEST_PERIODS = 20, 50, 20
+
+
+class Gait(Task):
+    """From random phases, and with no input, the first nodes should settle at `offsets`.
+
+    Metric: `phase_error`, in radians, for the worst node and start over the last period. On the
+    test split that is after 20 periods, from 50 new starts.
+
+    Args:
+        offsets: Each node's phase, in turns. Only the differences count. The default is a walk.
+        period: Roughly that of the oscillators.
+        periods: The length of a training run, whose second half is scored.
+        batch_size: Random starts in each update.
+        seed: Draws the starts.
+    """
+
+    def __init__(
+        self,
+        offsets: Sequence[float] = (0.0, 0.5, 0.25, 0.75),
+        period: float = 2 * math.pi,
+        periods: float = 3.0,
+        batch_size: int = 8,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        require_positive("period", period)
+        require_positive("periods", periods)
+        require_count("batch_size", batch_size)
+        if len(offsets) < 2:
+            raise InputError("A gait needs the offsets of two or more nodes; give them in turns.")
+        self.phases = [2 * math.pi * (offset - offsets[0]) for offset in offsets]
+        self.period, self.periods, self.batch_size = period, periods, batch_size
+
+    def trial(self, step: int) -> Trial:
+        return self._trial(self.periods, self.periods / 2, self.batch_size, 0, step)
+
+    def trials(self, split: str) -> dict[str, Trial]:
+        if split == "test":
+            return {"new starts": self._trial(_TEST_PERIODS, 1, _TEST_STARTS, 2)}
+        return {"starts": self._trial(self.periods + 1, 1, _VALIDATION_STARTS, 1)}
+
+    def score(self, system: System, run: Runner, split: str) -> Scores:
+        (trial,) = self.trials(split).values()
+        found, wanted, weight = against_target(trial, result := run(trial))
+        errors = (found - wanted + math.pi) % (2 * math.pi) - math.pi
+        return {"phase_error": float(errors[weight > 0].abs().max()), "cost": float(result.cost)}
+
+    def _trial(self, periods: float, scored: float, batch: int, *purpose: int) -> Trial:
+        shape = batch, self.last_node() + 1
+        assert self._layout is not None
+        phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, shape))
+        first, *others = self._layout.names
+        start = {first: phases.cos(), others[0]: phases.sin()} if others else phases
+        window = (periods - scored) * self.period, periods * self.period
+        legs = [*range(len(self.phases))]
+        target = Target(legs, self.phases, window=window, cost=RelativePhaseError())
+        return Trial(window[1], target=target, start=start)

@@ -1,0 +1,57 @@
+"""Tables as the signals of one batch, and long ones cut into windows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.datasets.tables import Table
+from dynlearn.signals import Sampled, fixed
+
+
+def windows(table: Table, length: float, warm_up: float) -> Iterator[Table]:
+    """Pieces that each span `length` after a `warm_up`, which overlaps the piece before."""
+    times, first = table.times - table.times[0], 0
+    slack = 1e-9 * times[-1]
+    while True:
+        last = max(first + 1, times.searchsorted(times[first] + warm_up + length - slack))
+        rows = slice(first, last + 1)
+        yield Table(table.times[rows], {name: c[rows] for name, c in table.columns.items()})
+        if last >= len(times) - 1:
+            return
+        first = max(first + 1, int(times.searchsorted(times[last] - warm_up + slack, "right")) - 1)
+
+
+def first_value(table: Table, column: str) -> float:
+    values = table.columns[column]
+    return float(values[np.isfinite(values).argmax()])
+
+
+@fixed
+@dataclass(frozen=True)
+class SideBySide:
+    """Series with times of their own, side by side."""
+
+    series: tuple[Sampled, ...]
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return torch.cat([each(t) for each in self.series], dim=1)
+
+
+@fixed
+@dataclass(frozen=True)
+class Recorded:
+    """One where a target was recorded: not in its gaps, nor after its table's end."""
+
+    series: tuple[Sampled, ...]
+    ends: tuple[float, ...]
+    width: int
+
+    def __call__(self, t: Tensor) -> Tensor:
+        rows = [
+            (t <= end * (1 + 1e-12)) * (each.known(t) if each.known else t.new_ones(self.width))
+            for each, end in zip(self.series, self.ends, strict=True)
+        ]
+        return torch.cat(rows, dim=1)
