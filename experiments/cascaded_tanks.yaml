@@ -10,10 +10,11 @@ model:
   supervisor:
     class_path: dynlearn.TraceSupervisor
     init_args: {keep_runs: false}
-  solver: {method: heun, dt: 2.0, fused: true}
+  solver: {method: heun, dt: 1.0, fused: true}
   learn_start: [upper]
   optimizer: Adam
-  lr: 0.02
+  optimizer_args: {betas: [0.95, 0.99]}
+  lr: 0.04
   anneal: 0.8
   validate_every: 250
   align_every: 100

@@ -16,7 +16,8 @@ from dynlearn.datasets import MNIST1D
 from dynlearn.runs import experiments
 from dynlearn.tasks import Classification
 
-SMALL = "--model.system.sizes [1,6,6,3] --model.system.gain 1.5 --model.solver.dt 0.5 --model.system.rate 1.0 --data.shift 0 --data.batch_size 20"
+SMALL = "--model.system.sizes [1,6,6,3] --model.system.gain 1.5 --model.system.rate 1.0"
+SMALL += " --data.shift 0 --data.batch_size 20"
 
 
 def arrays(count=90, samples=8, names=(0, 1, 2)):

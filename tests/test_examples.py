@@ -194,3 +194,12 @@ def test_training_on_a_mismatched_device_beats_copying():
     study = runpy.run_path(str(EXAMPLES / "imperfections.py"))["study"]
     here, copied = study({dl.Mismatch: [0.2]}, seeds=2, steps=2000)[dl.Mismatch].values()
     assert np.median(here) < np.median(copied) / 3
+
+
+@pytest.mark.parametrize("name", ["phases", "graph", "readout", "stiff", "delay", "measured"])
+def test_each_way_to_state_a_system_has_a_short_example_that_learns(name, capsys):
+    path = EXAMPLES / f"yours/{name}.py"
+    assert len(path.read_text().splitlines()) <= 30
+    made = runpy.run_path(str(path))
+    last = float(capsys.readouterr().out.split()[-1])
+    assert last < (0.1 if name == "measured" else made["before"] / 5)

@@ -17,6 +17,7 @@ STEPS = {
 }
 CONTROL = "kuramoto_sync_reciprocal"
 AUDIO = ("lif_audio", "lif_digits")
+ELSEWHERE = ("mnist1d", "cascaded_tanks")  # tested beside their data sets
 
 
 def shortened(name, *options, steps=None):
@@ -31,7 +32,7 @@ def shortened(name, *options, steps=None):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in experiments.names() if n not in (CONTROL, *AUDIO, "mnist1d")]
+    "name", [n for n in experiments.names() if n not in (CONTROL, *AUDIO, *ELSEWHERE)]
 )
 def test_the_cost_falls(name):
     _, before, after = shortened(name)

@@ -20,7 +20,7 @@ def edge_values(graph: Any, name: str = "weight") -> Tensor:
     They are in the order in which a system on that graph keeps its edges.
     """
     if is_sparse(graph):
-        edges: Any = vars(as_topology(graph))["edges"]
+        edges: Any = vars(as_topology(graph))["edges"].numpy()
         return torch.tensor(np.asarray(graph.tocsr()[edges[:, 1], edges[:, 0]], float).ravel())
     if not is_networkx(graph):
         raise InputError("Give a NetworkX graph or a sparse matrix; a dense one is its own values.")

@@ -33,12 +33,12 @@ class CascadedTanks(System):
             return nn.Parameter(draw("rate", Normal(math.log(start), spread), (count,), generator))
 
         self.log_pump, self.log_root = logarithms(rate, 1), logarithms(rate, 2)
-        self.log_linear, self.log_overflow = logarithms(rate / 20, 2), logarithms(2 * rate, 2)
+        self.log_linear, self.log_overflow = logarithms(rate / 20, 2), logarithms(10 * rate, 2)
         self.log_transfer, self.log_share = logarithms(1.0, 1), logarithms(0.3, 1)
         self.threshold, self.floor = nn.Parameter(torch.zeros(1)), nn.Parameter(torch.zeros(2))
         self.brim = nn.Parameter(torch.full((2,), 10.0))
-        # Faster than this, and a step of 2 s could not follow a spill.
-        self.constrain("log_overflow", upper=-0.3)
+        # Faster than this, and a step of 1 s could not follow a spill.
+        self.constrain("log_overflow", upper=0.5)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         u, level = x[..., :1], x[..., 1:]

@@ -3,7 +3,7 @@
 import abc
 import contextlib
 import sys
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,7 +74,7 @@ class EdgeList(Topology):
     sorted. Nodes may be texts, which are numbered as they first appear, and kept in `graph.names`.
     """
 
-    edges: Any
+    edges: Sequence[Sequence[int | str]]
     reciprocal: bool = False
 
     def build(self, nodes: int, generator: torch.Generator) -> Graph:
@@ -164,7 +164,7 @@ class Triangular(Topology):
 class _Known(Topology):
     """Edges among a known number of nodes, which may have names. Opposite edges are listed too."""
 
-    edges: Tensor
+    edges: Any
     count: int
     names: tuple[Any, ...] = ()
     reciprocal: bool = False
@@ -239,7 +239,7 @@ def _from_plain(given: Any) -> Topology:
         }
         return EdgeList([(a, b) for a, ends in successors.items() for b in ends])
     if isinstance(given, Set):
-        return EdgeList(given)
+        return EdgeList(given)  # type: ignore[arg-type]
     if isinstance(given, list) and all(isinstance(pair, tuple) for pair in given):
         return EdgeList(given)
     if isinstance(given, np.ndarray | Tensor | list):

@@ -1,0 +1,185 @@
+"""A learned start, gains, readouts and logarithms; and costs on phases and frequencies."""
+
+import copy
+import math
+
+import cases
+import numpy as np
+import pytest
+import torch
+from commands import config, elsewhere, fit, part, rows, run, saved, tables  # noqa: F401
+from scipy.integrate import solve_ivp
+
+import dynlearn as dl
+
+PLAIN, FINE = dl.Solver("rk4", 0.05), dl.Solver("rk4", 0.005, fused=True)
+TRIAL = dl.Trial(
+    1.0,
+    [dl.Hold(0, dl.Sine(1.0, 2.0)), dl.Force(1, 0.7)],
+    dl.Target([2, 3], [0.5, -0.2, 0.1], cost=dl.Readout(), weight=[1.0, 2.0, 0.0]),
+    start=cases.uniform(2, 4),
+)
+
+
+def equipped(seed=0, start=True, gains=True):
+    system = dl.RCCircuit(
+        4, conductance=dl.Uniform(0.2, 0.6), capacitance=dl.Uniform(1, 2), seed=seed
+    )
+    if start:
+        system.learn_start()
+    if gains:
+        system.learn_gains()
+    system.learn_readout(2, 3, seed)
+    system.learn_logarithm("conductance")
+    return system
+
+
+def along(system, trial, solver, name):
+    """A direction of one parameter, and the cost's slope along it by central differences."""
+    direction = cases.uniform(*system.tunables()[name].shape, seed=3)
+    costs = []
+    for step in (1e-5, -1e-5):
+        (moved := copy.deepcopy(system)).tunables()[name].data += step * direction
+        costs.append(float(dl.simulate(moved, trial, solver).cost))
+    return direction, (costs[0] - costs[1]) / 2e-5
+
+
+def test_a_start_a_gain_and_a_readout_each_agree_with_finite_differences():
+    system = equipped()
+    found = [
+        cases.negated(dl.exact_gradient(system, TRIAL, PLAIN)),
+        *(s(system, TRIAL, FINE).update for s in (dl.GradientSupervisor(), dl.EchoSupervisor())),
+    ]
+    for name in ("start", "gain", "readout.weight", "readout.bias"):
+        direction, slope = along(system, TRIAL, FINE, name := f"interface.{name}")
+        assert abs(slope) > 1e-3
+        for update in found:
+            assert -(update[name] * direction).sum().item() == pytest.approx(
+                slope, rel=2e-3, abs=2e-5
+            ), name
+    assert cases.distance(found[1], found[0]) < 2e-3 > cases.distance(found[2], found[0])
+
+
+@pytest.mark.parametrize(
+    "supervisor",
+    [dl.ForwardSupervisor(), dl.TraceSupervisor(online=True), dl.RelaySupervisor()],
+    ids=["forward", "online", "relay"],
+)
+def test_every_rule_trains_a_readout_and_names_what_it_cannot_train(supervisor):
+    system = equipped(start=False, gains=False)
+    found, wanted = supervisor(system, TRIAL, PLAIN).update, dl.exact_gradient(system, TRIAL, PLAIN)
+    torch.testing.assert_close(
+        found["interface.readout.weight"], -wanted["interface.readout.weight"]
+    )
+    with pytest.raises(dl.InputError, match=r"interface\.start acts through the start"):
+        supervisor(equipped(), TRIAL, PLAIN)
+
+
+@pytest.mark.parametrize("make", [dl.TraceSupervisor, dl.PerturbationSupervisor, dl.EchoSupervisor])
+def test_an_ensembles_members_get_what_they_get_alone(make):
+    systems, fused = [equipped(seed) for seed in range(2)], dl.Solver("rk4", 0.05, True)
+    systems[1].interface.gain.data *= 2
+    systems[1].interface.start.data += 0.3
+    ensemble, together, alone = dl.Ensemble(systems), make(), make()
+    for _ in range(2):
+        found, wanted = together(ensemble, TRIAL, fused), alone(systems[1], TRIAL, PLAIN)
+        assert cases.distance(cases.member(found.update, 1), wanted.update) < 1e-8
+    stacked, single = dl.simulate(ensemble, TRIAL, fused), dl.simulate(systems[1], TRIAL, PLAIN)
+    torch.testing.assert_close(stacked.readings[:, 1], single.readings)
+    torch.testing.assert_close(
+        single.readings, systems[1].interface.readout(single.states[..., 2:])
+    )
+
+
+def test_a_logarithm_moves_by_factors_within_its_bounds_mask_and_ties():
+    edges = dl.Dense(0.7, reciprocal=True)
+    system = dl.RCCircuit(4, edges, bounds={"conductance": (0.4, 1.6)}, seed=0)
+    present = system.conductance != 0
+    system.learn_logarithm("conductance")
+    trial = dl.Trial(2.0, [dl.Hold(0, 1.0)], dl.Target([2, 3], [1.0, 0.0]))
+    optimizer = dl.ContrastiveOptimizer(system, 0.2, torch.optim.AdamW)
+    for _ in range(20):
+        cases.learn(optimizer, dl.EchoSupervisor()(system, trial, dl.Solver("heun", 0.1, True)))
+    value = system.conductance.detach()
+    assert value.equal(value.T) and (value != 0).equal(present)
+    assert [value[present].min().item(), value.max().item()] == pytest.approx([0.4, 1.6])
+    with pytest.raises(dl.InputError, match="has a zero"):
+        dl.Linear(2, weight=0.0).learn_logarithm("weight")
+
+
+def test_all_of_them_train_resume_predict_and_export_from_a_config():
+    data = tables()
+    data["init_args"] |= {"targets": {"y": 0}, "reads": [2, 3]}
+    more = {"learn_start": [1], "learn_gains": True, "readout": [2, 1], "logarithms": ["weight"]}
+    file = config(data=data, supervisor=part("dynlearn.TraceSupervisor"), **more)
+    whole, half = (fit(f"--config {file} --trainer.max_steps {steps}") for steps in (6, 3))
+    resumed = fit(f"--ckpt_path {half} --trainer.max_steps 6")
+    torch.testing.assert_close(*(saved(p)["state_dict"] for p in (resumed, whole)), rtol=0, atol=0)
+    trained = dl.load(whole)
+    assert (trained.system.interface.start != 0).tolist() == [False, True, False, False]
+    assert (trained.system.interface.gain != 1).sum() == 1
+    run(f"predict --ckpt_path {whole} --input tables/0.csv --output p.csv")
+    bias = trained.system.interface.readout.bias.item()
+    assert float(rows("p.csv")[0]["y"]) == pytest.approx(bias) and bias != 0
+    run(f"export --ckpt_path {whole} --output w.npz")
+    assert np.load("w.npz")["weight"] == pytest.approx(trained.system.weight.detach().numpy())
+    assert "FAIL" not in run(f"check --config {file} --model.solver.fused false")
+
+
+def test_the_oscillators_follow_their_equations():
+    start, trial = cases.uniform(6), dl.Trial(3.0, start=cases.uniform(6))
+    landau = dl.StuartLandau(3, quadrature=dl.Normal(0, 0.2), omega=[1.0, 2.0, 3.0], seed=0)
+    coupling = (landau.weight + 1j * landau.quadrature).detach().numpy()
+    field = lambda t, z: (1 + 1j * np.arange(1, 4) - abs(z) ** 2) * z + coupling @ z  # noqa: E731
+    z = solve_ivp(field, (0, 3), (start[:3] + 1j * start[3:]).numpy(), rtol=1e-9, atol=1e-12).y[
+        :, -1
+    ]
+    assert dl.simulate(landau, trial, FINE).states[-1, 0].tolist() == pytest.approx(
+        [*z.real, *z.imag]
+    )
+    neurons = dl.FitzHughNagumo(3, seed=0)
+    k = neurons.weight.detach().numpy()
+
+    def firing(t, y):
+        v, w = y[:3], y[3:]
+        return [*(v - v**3 / 3 - w + 0.8 + k @ v - k.sum(1) * v), *(0.08 * (v + 0.7 - 0.8 * w))]
+
+    wanted = solve_ivp(firing, (0, 3), start, rtol=1e-9, atol=1e-12).y[:, -1]
+    assert dl.simulate(neurons, trial, FINE).states[-1, 0].tolist() == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_phases_and_frequencies_are_read_and_differentiated(planar):
+    omega, phases = [1.0, 1.5, 3.0], torch.tensor([0.3, 1.0, 2.0], dtype=torch.float64)
+    kind = dl.StuartLandau if planar else dl.Kuramoto
+    system = kind(3, weight=0.0, omega=omega, tunable=("weight", "omega"))
+    start = torch.cat([phases.cos(), phases.sin()]) if planar else phases
+    costs = {
+        dl.RelativePhaseError(): 3
+        - 1
+        - (math.sin(1.2) - math.sin(0.7)) / 0.5
+        - (math.sin(3.7) - math.sin(1.7)) / 2,
+        dl.FrequencyError(): sum(w**2 for w in omega) / 2,
+    }
+    for cost, wanted in costs.items():
+        trial = dl.Trial(1.0, target=dl.Target([0, 1, 2], 0.0, cost=cost), start=start)
+        contrast = dl.GradientSupervisor()(system, trial, FINE)
+        assert contrast.cost.item() == pytest.approx(wanted, rel=1e-4)
+        direction, slope = along(system, trial, FINE, "omega")
+        assert -(contrast.update["omega"] * direction).sum().item() == pytest.approx(
+            slope, rel=1e-3
+        )
+
+
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [
+        (dl.Target([1, 2], 1.0, cost=dl.FrequencyError()), "give the target every node"),
+        (dl.Target([1, 2, 3], 1.0, cost=dl.Readout()), "as many nodes as the readout takes"),
+        (dl.Target([1, 2], [1.0, 2.0], cost=dl.Readout()), "reads 3 values"),
+        (dl.Target([1, 2], 1.0, cost=dl.Readout("sensor")), "no readout named sensor"),
+    ],
+)
+def test_a_reading_that_does_not_fit_is_named(target, message):
+    with pytest.raises(dl.InputError, match=message):
+        dl.simulate(equipped(), dl.Trial(1.0, target=target), PLAIN)
