@@ -87,7 +87,7 @@ class RelativePhaseError(Reading):
     def read(self, t: Tensor, output: Tensor) -> Tensor:
         x, *others = output.split(self.nodes, -1)
         phase = torch.atan2(others[0] - self.centre[1], x - self.centre[0]) if others else x
-        return phase - phase[:, :1]
+        return (phase - phase[:, :1]) % (2 * torch.pi)
 
 
 class FrequencyError(Reading):

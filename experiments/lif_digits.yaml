@@ -5,6 +5,8 @@ experiment:
     Can 64 neurons learn all ten spoken digits with a causal, local rule?
   bar: accuracy >= 0.95
   share: null
+  supervisors:
+    relay: --model.supervisor.horizon 0.7 --model.supervisor.taps 35
   controls:
     frozen: --model.freeze_hidden true
 model:

@@ -19,4 +19,4 @@ model:
 data:
   class_path: dynlearn.tasks.Kinetics
 trainer:
-  max_steps: 600
+  max_steps: 1500

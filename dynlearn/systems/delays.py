@@ -35,7 +35,7 @@ class DelayLine(nn.Module):
     Args:
         delay: One number, one for each node, or one for each edge in the shape of a coupling.
         span: The longest delay that it can give; by default the largest, and twice that if tunable.
-        order: The states for each node. It follows frequencies up to about order / span.
+        order: The states for each node. It follows frequencies up to about (order - 2) / span.
         variable: Which variable it remembers; by default the first.
         tunable: Whether the delays learn. They stay between zero and the span.
     """

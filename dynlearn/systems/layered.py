@@ -16,7 +16,7 @@ class Layered(System):
     """dx_l/dt = rate (W_l tanh(x_(l-1)) + bias - x_l), with the nodes numbered layer by layer.
 
     The first layer is the inputs, which enter without the tanh. Hold them, or push them: they decay
-    at rate 1. Only the edges between neighbouring layers exist, and only they cost time.
+    at `input_rate`. Only the edges between neighbouring layers exist, and only they cost time.
 
     Args:
         sizes: The nodes in each layer, from the inputs to the outputs.
@@ -24,6 +24,7 @@ class Layered(System):
         bias: The biases of all layers but the first.
         rate: The hidden units' rates. A list whose length divides their number is repeated.
         output_rate: The last layer's.
+        input_rate: The first layer's, which does not learn.
         tunable: Which of weight, bias and rate learn. A rate stays at or above zero.
         seed: Draws the values.
     """
@@ -38,6 +39,7 @@ class Layered(System):
         bias: Initial = Normal(0.0, 0.5),
         rate: Initial = 1.0,
         output_rate: Initial = 1.0,
+        input_rate: float = 1.0,
         tunable: Sequence[str] = ("weight", "bias"),
         seed: int | None = None,
     ) -> None:
@@ -54,7 +56,7 @@ class Layered(System):
             raise InputError(f"There are {len(gains)} gains for {len(shapes)} weights; match them.")
         for name in tunable:
             require_choice("parameter of Layered", name, ("weight", "bias", "rate"))
-        self.weight = nn.ParameterList()
+        self.input_rate, self.weight = float(input_rate), nn.ParameterList()
         for each, shape in zip(gains, shapes, strict=True):
             require_positive("gain", each, or_zero=True)
             w = draw("weight", Normal(0.0, each / shape[1] ** 0.5), shape, generator)
@@ -78,4 +80,7 @@ class Layered(System):
         inputs, *hidden, _ = x.split(self.sizes, -1)
         below = [inputs, *map(torch.tanh, hidden)]
         drive = torch.cat([a @ w.T for a, w in zip(below, self.weight, strict=True)], -1)
-        return torch.cat([-inputs, self.rate * (drive + self.bias - x[..., self.sizes[0] :])], -1)
+        return torch.cat(
+            [-self.input_rate * inputs, self.rate * (drive + self.bias - x[..., self.sizes[0] :])],
+            -1,
+        )

@@ -8,8 +8,10 @@ from dynlearn.analysis.figures import (
     audio,
     classification,
     ecology,
+    gait,
     gates,
     general,
+    kinetics,
     sheet,
     synchronisation,
     tracking,
@@ -29,6 +31,8 @@ _FAMILIES: dict[type, dict[str, Painter]] = {
     tasks.TruthTable: {"": gates.draw},
     tasks.Circle: {"": sheet.draw_paths, ".motion": sheet.draw},
     tasks.Classification: {"": classification.draw},
+    tasks.Gait: {"": gait.draw},
+    tasks.Kinetics: {"": kinetics.draw},
     tasks.Fixation: {"": ecology.draw, ".census": ecology.draw_census},
 }
 

@@ -1,0 +1,21 @@
+"""A stiff reaction against its true trajectory, over the decades of time."""
+
+from dynlearn.analysis.figures.drawing import INK, Canvas, Course
+from dynlearn.tasks import Kinetics
+from dynlearn.tasks.task import against_target
+
+
+def draw(figure: Canvas, course: Course, task: Kinetics) -> str:
+    trial, ends = task.trial(0), course.ends()
+    figure.set_figheight(3.2)
+    panels = figure.subplots(1, len(ends), sharey=True, squeeze=False)[0]
+    for axes, (title, system) in zip(panels, ends.items(), strict=True):
+        run = course.network.run(trial, system)
+        found, wanted, _ = (each[1:, 0] for each in against_target(trial, run))
+        peaks = wanted.amax(0)
+        axes.plot(run.times[1:], found / peaks, linewidth=2.4, label=["A", "B", "C"])
+        axes.plot(run.times[1:], wanted / peaks, "--", color=INK, linewidth=1, label=["true"] * 3)
+        axes.set(title=title, xscale="log", xlabel="time")
+    panels[0].set_ylabel("share of the true peak")
+    figure.legend_above(panels)
+    return "The three species, each relative to its own true peak."
