@@ -21,6 +21,7 @@ from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.optimizer import ContrastiveOptimizer
+from dynlearn.learning.phases import FrequencyError, RelativePhaseError
 from dynlearn.learning.rule import local_rule
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.supervisors.echo import EchoSupervisor
@@ -30,7 +31,7 @@ from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
 from dynlearn.learning.supervisors.relay import RelaySupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.learning.supervisors.trace import TraceSupervisor
-from dynlearn.readouts import FrequencyError, Reading, Readout, RelativePhaseError
+from dynlearn.readouts import Reading, Readout
 from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Inputs, Series, Solution

@@ -87,6 +87,6 @@ class L2(Regulariser):
 
     def __call__(self, system: "System", x: Tensor) -> Tensor:
         total = x.new_zeros(())
-        for name, w in system.tunables().items():
+        for name, w in system._plain_tunables().items():
             total = total + (system.share(name) * w**2).sum()
         return 0.5 * self.strength * total

@@ -1,13 +1,12 @@
-"""Costs on a function of the state: a readout of your own, relative phases, and frequencies."""
+"""Costs on a function of the state, such as a readout of your own."""
 
 import copy
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from dynlearn.costs import Cost, FunctionCost, PhaseError, SquaredError
+from dynlearn.costs import Cost, FunctionCost, SquaredError
 from dynlearn.errors import InputError
 
 
@@ -69,51 +68,3 @@ class Readout(Reading):
                 "model.readout, or name one of its methods."
             )
         return function(output).reshape(len(output), -1)
-
-
-class RelativePhaseError(Reading):
-    """c = 1 - cos(phase_a - phase_first - target_a), which needs no clock.
-
-    The first of the target's nodes is the reference. A node with one variable is its own phase.
-    For more, the phase is the angle of the first two about `centre`.
-    """
-
-    whole_nodes = True
-    cost = PhaseError()
-
-    def __init__(self, centre: tuple[float, float] = (0.0, 0.0)) -> None:
-        self.centre = tuple(centre)
-
-    def read(self, t: Tensor, output: Tensor) -> Tensor:
-        x, *others = output.split(self.nodes, -1)
-        phase = torch.atan2(others[0] - self.centre[1], x - self.centre[0]) if others else x
-        return (phase - phase[:, :1]) % (2 * torch.pi)
-
-
-class FrequencyError(Reading):
-    """c = (omega_a - target_a)^2 / 2, with omega the rate of a node's phase at each moment.
-
-    It comes from the system's `forward`, without the trial's forces, so the target is on all nodes.
-    A `weight` of zero leaves a node out. The phase is that of `RelativePhaseError`.
-    """
-
-    whole_nodes = reads_system = True
-
-    def __init__(self, centre: tuple[float, float] = (0.0, 0.0)) -> None:
-        self.centre = tuple(centre)
-
-    def bound(self, system: Any, nodes: Tensor) -> Reading:
-        if nodes.shape[-1] != system.nodes or (nodes.diff() != 1).any():
-            raise InputError(
-                "A frequency depends on the whole state, so give the target every node, in order; "
-                "a weight of zero leaves one out."
-            )
-        return super().bound(system, nodes)
-
-    def read(self, t: Tensor, output: Tensor) -> Tensor:
-        rate = self.system(t, output)
-        if output.shape[-1] == self.nodes:
-            return rate
-        (x, y, *_), (dx, dy, *_) = (each.split(self.nodes, -1) for each in (output, rate))
-        x, y = x - self.centre[0], y - self.centre[1]
-        return (x * dy - y * dx) / (x**2 + y**2)

@@ -93,3 +93,21 @@ def test_an_ensemble_of_delayed_networks_trains_from_a_config():
     file = config(system=part("dynlearn.DelayedNetwork", nodes=3, **delays), lr=0.003)
     trained = dl.load(fit(f"--config {file} --ensemble.size 2"), 1)
     assert trained.system.line.delay.ne(trained.snapshot(0).line.delay).sum() == 6
+
+
+class Turning(dl.System):
+    def __init__(self):
+        super().__init__(2)
+        self.line = dl.DelayLine(1.0, order=4)
+
+    def forward(self, t, x):
+        return torch.cat([2 + 0 * self.line(x), self.line.rate(x)], -1)
+
+
+@pytest.mark.parametrize(
+    ("cost", "wanted"), [(dl.RelativePhaseError(), [0, 1]), (dl.FrequencyError(), [2, 2])]
+)
+def test_a_history_is_no_second_variable_of_a_phase(cost, wanted):
+    trial = dl.Trial(1.0, target=dl.Target([0, 1], 0.0, cost=cost), start=[0.5, 1.5])
+    run = dl.simulate(Turning(), trial, dl.Solver("rk4", 0.1))
+    assert run.readings[-1, 0].tolist() == pytest.approx(wanted)

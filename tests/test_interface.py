@@ -183,3 +183,98 @@ def test_phases_and_frequencies_are_read_and_differentiated(planar):
 def test_a_reading_that_does_not_fit_is_named(target, message):
     with pytest.raises(dl.InputError, match=message):
         dl.simulate(equipped(), dl.Trial(1.0, target=target), PLAIN)
+
+
+def test_the_relay_gives_nothing_to_the_edges_into_a_held_node_that_is_read():
+    system = dl.Linear(3, weight=dl.Normal(0, 1.0), leak=1.0, seed=0)
+    system.learn_readout(3, 1, seed=0)
+    target = dl.Target([0, 1, 2], 0.5, cost=dl.Readout())
+    trial = dl.Trial(1.0, [dl.Hold(0, dl.Sine())], target, start=0.5)
+    found = dl.RelaySupervisor(1.0)(system, trial, PLAIN).update["weight"]
+    wanted = -dl.exact_gradient(system, trial, PLAIN)["weight"]
+    assert not found[0].any() and (found - wanted).norm() < 0.05 * wanted.norm()
+
+
+def circuit(logarithm, conductance=0.4):
+    system = dl.RCCircuit(3, conductance=conductance, bounds={"conductance": (0.1, 2.0)}, seed=0)
+    if logarithm:
+        system.learn_logarithm("conductance")
+    return system
+
+
+DRIVEN = dl.Trial(0.5, [dl.Force(0, 1.0)], dl.Target(2, 0.3))
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_a_logarithm_leaves_a_flawed_device_as_it_was(fused):
+    parts = [dl.Quantised(0.3, ["conductance"]), dl.Mismatch(1.5)]
+    plain, before, after = (dl.imperfect(circuit(k == 1), parts, 0) for k in range(3))
+    after.learn_logarithm("conductance")
+    solver = dl.Solver("rk4", 0.05, fused)
+    wanted = dl.simulate(plain, DRIVEN, solver).states
+    assert not wanted.allclose(dl.simulate(circuit(False), DRIVEN, solver).states)
+    for system in (before, after):
+        torch.testing.assert_close(dl.simulate(system, DRIVEN, solver).states, wanted)
+
+
+def test_a_bias_goes_on_after_a_logarithm_is_set():
+    biased = dl.imperfect(circuit(False), [dl.UpdateBias(0.1)], 0)
+    biased.learn_logarithm("conductance")
+    (found,), (plain,) = (
+        dl.EchoSupervisor()(system, DRIVEN, PLAIN).update.values()
+        for system in (biased, circuit(True))
+    )
+    torch.testing.assert_close(found - plain, biased.imperfections[0].bias()["conductance"])
+
+
+def test_the_regulariser_is_on_the_value_and_not_on_its_logarithm():
+    plain, logarithm = (dl.L2(1.0)(circuit(k), torch.zeros(1, 3)) for k in (False, True))
+    assert float(plain.detach()) == pytest.approx(3 * 0.4**2 / 2) == float(logarithm.detach())
+
+
+def test_a_device_gets_plain_values_within_their_bounds():
+    seen = []
+
+    class Bench:
+        can_hold = True
+
+        def set_parameters(self, parameters):
+            seen.append(parameters["conductance"][0, 1])
+
+        def run(self, times, start, forces, holds):
+            return np.zeros((len(times), 3))
+
+    supervisor = dl.PerturbationSupervisor({"conductance": 0.1}, device=Bench())
+    supervisor(circuit(True, 2.0), DRIVEN, PLAIN)
+    assert sorted(seen) == pytest.approx([2 * math.exp(-0.1), 2.0])
+
+
+def test_a_logarithm_is_frozen_by_its_plain_name_and_bounded_beforehand():
+    (system := circuit(True)).freeze("conductance", torch.eye(3).roll(1, 0) * torch.eye(3)[0])
+    (update,) = dl.EchoSupervisor()(system, DRIVEN, PLAIN).update.values()
+    assert update[1, 0] == update[0, 1] == 0 and update[0, 2] != 0
+    with pytest.raises(dl.InputError, match="constrain it before"):
+        system.constrain("conductance", upper=1.0)
+
+
+def test_the_interface_is_not_distorted():
+    assert dl.imperfect(equipped(), [dl.Mismatch(0.1)]).imperfections[0].names == ("conductance",)
+    with pytest.raises(dl.InputError, match="outside the ODE"):
+        dl.imperfect(equipped(), [dl.Quantised(0.1, ["interface.gain"])])
+
+
+def test_a_frequency_is_read_from_the_flawed_device():
+    system = dl.imperfect(dl.StuartLandau(2, weight=0.0, tunable=["omega"]), [dl.Mismatch(0.2)], 0)
+    target = dl.Target([0, 1], 1.0, cost=dl.FrequencyError())
+    run = dl.simulate(system, dl.Trial(1.0, target=target, start={"x": 1.0, "y": 0.0}), PLAIN)
+    turned = torch.atan2(run.variable("y")[-1], run.variable("x")[-1])
+    assert (turned - 1).abs().min() > 0.05
+    torch.testing.assert_close(run.readings[-1], turned, atol=1e-5, rtol=0)
+
+
+def test_a_gait_turns_about_its_centre():
+    task = dl.tasks.Gait(centre=(0.5, 2.0), seed=0)
+    task.last_node, task._layout = lambda: 3, dl.Layout.of(dl.FitzHughNagumo(4))
+    trial = task.trial(0)
+    assert trial.target.cost.centre == (0.5, 2.0)
+    assert torch.hypot(trial.start["v"] - 0.5, trial.start["w"] - 2).sub(1).abs().max() < 1e-12

@@ -10,11 +10,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from commands import elsewhere, run  # noqa: F401
 
 import dynlearn as dl
 from dynlearn.datasets import cascaded_tanks, download, read_table, tanks
+from dynlearn.datasets.tables import Table
 from dynlearn.tasks import TimeSeries
+from dynlearn.tasks.task import relative_error
+from dynlearn.tasks.windows import windows
 
 U, Y = [1.0, 2.0, 3.0, 4.0], [5.0, math.nan, 7.0, 8.0]
 SOLVER = dl.Solver("rk4", 0.25)
@@ -149,3 +153,40 @@ def test_the_tanks_are_kept_only_with_the_right_checksum_and_then_train(server):
     assert costs[-1] < costs[0] / 2 and Path("data/cascaded_tanks.csv").exists()
     test = trained.task.trials("test")["tables"]
     assert test.target.window == (200, 316) and test.start["x"].tolist() == [[0, 5, 5]]
+
+
+def test_a_window_starts_at_a_row_that_has_its_start():
+    times = np.arange(21) / 10
+    y = np.where(np.arange(21) % 4 == 0, times, math.nan)
+    pieces = [*windows(Table(times, {"y": y}), 0.5, 0.0, ["y"])]
+    assert [p.columns["y"][0] for p in pieces] == [p.times[0] for p in pieces]
+    assert [p.times[0] for p in pieces] == [0, 0.4, 0.8, 1.2, 1.6] and pieces[-1].times[-1] == 2
+    with pytest.raises(dl.InputError, match="No row has all of y, z"):
+        next(windows(Table(times, {"y": y, "z": np.roll(y, 2)}), 0.5, 0.0, ["y", "z"]))
+
+
+def test_a_cost_of_ones_own_still_goes_through_the_readout():
+    data = {"u": U, "y": Y}
+    task = TimeSeries(data, {"y": 0}, {"u": 0}, period=0.5, reads=[0, 1], cost=dl.PhaseError())
+    cost = task.trial(0).target.cost
+    assert isinstance(cost, dl.Readout) and isinstance(cost.cost, dl.PhaseError)
+
+
+def test_a_test_column_may_be_one_that_also_trains():
+    data = {"u": U, "z": U[::-1], "y": Y}
+    task = TimeSeries(data, {"y": 1}, {"u": 0, "z": 2}, period=0.5, test_columns={"u": "z"})
+    (force,) = task.trials("test")["tables"].inputs
+    assert force.signal(torch.tensor(0.0).double()).flatten().tolist() == [4, 4]
+
+
+def test_only_the_time_is_counted_from_the_earliest():
+    waits, step = pd.to_timedelta(U, "s"), pd.Timedelta("500ms")
+    assert_read(pd.DataFrame({"u": waits, "y": Y, "Ts": step}), period="Ts")
+
+
+def test_relative_phases_are_scored_on_the_nearest_turn():
+    trial = dl.Trial(
+        1.0, target=dl.Target([0, 1], 0.0, cost=dl.RelativePhaseError()), start=[0.1, 0]
+    )
+    run = dl.simulate(dl.Kuramoto(2, weight=0.0, omega=1.0), trial, SOLVER)
+    assert relative_error([(trial, run)]) == pytest.approx(0.1 / 2**0.5)

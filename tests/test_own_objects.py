@@ -145,3 +145,13 @@ def test_a_wrapped_module_runs_as_in_torchdiffeq_and_is_itself_trained(kind):
     slope, before = torch.autograd.grad(wanted, module.k)[0], module.k.detach().clone()
     cases.learn(dl.ContrastiveOptimizer(system, 1.0), contrast)
     assert (before - module.k - slope).norm() < 0.03 * slope.norm()
+
+
+def test_a_module_for_one_state_never_sees_a_batch():
+    class Saturating(nn.Module):
+        def forward(self, t, y):
+            return y / (y.norm() / 5).clamp(min=1)
+
+    system, starts = dl.Wrapped(Saturating(), 2), [[1.0, 1.0], [3.0, 3.0]]
+    both, alone = (dl.simulate(system, dl.Trial(2.0, start=s), SOLVER) for s in (starts, starts[0]))
+    torch.testing.assert_close(both.states[:, :1], alone.states)

@@ -14,7 +14,7 @@ def is_in_memory(data: Any) -> bool:
 
 
 def read_arrays(data: Any, request: Request) -> dict[str, np.ndarray]:
-    """Dates and durations become seconds from the earliest. A DataFrame's index may be the time."""
+    """Durations become seconds, as do dates, from the earliest. The index may be the time."""
     import pandas as pd
 
     try:
@@ -31,7 +31,10 @@ def read_arrays(data: Any, request: Request) -> dict[str, np.ndarray]:
     for name, place in places.items():
         column = frame.iloc[:, place]
         if column.dtype.kind in "mM":
-            column = (column - column.min()).dt.total_seconds()
+            is_time = request.period is None and name == request.wanted[0]
+            if is_time or column.dtype.kind == "M":
+                column = column - column.min()
+            column = column.dt.total_seconds()
         if column.dtype.kind not in "biuf" or not len(column):
             raise InputError(
                 f"column {name!r} holds {len(column)} of {column.dtype}; give numbers."

@@ -7,6 +7,7 @@ from torch import Tensor
 from dynlearn.systems import System
 from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.logarithms import stored_name
 
 
 @dataclass
@@ -42,6 +43,6 @@ def project_and_bias(system: System, update: dict[str, Tensor]) -> dict[str, Ten
     update = constrained(system, update, in_place=True)
     for part in imperfections_of(system) or ():
         for name, bias in part.bias().items():
-            if name in update:
+            if name in update or (name := stored_name(system, name)) in update:
                 update[name] = update[name] + bias
     return update

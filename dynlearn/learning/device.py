@@ -75,7 +75,7 @@ class DeviceTrial:
             kind, values = ("hold", holds) if isinstance(port, Hold) else ("force", forces)
             places = layout.places(port)
             self._ports[kind].append((places, next(values).played))
-        tunables = system.tunables()
+        tunables = system._plain_tunables()
         device.set_parameters({n: w.numpy(force=True).copy() for n, w in tunables.items()})
 
     def at_points(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Tensor:

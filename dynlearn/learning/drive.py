@@ -90,7 +90,9 @@ class Drive(Inputs):
             return dx + self.dynamics_noise
         if x.ndim > 2 and x.numel() * x.shape[-1] >= self._level_from:
             # Equal runs get equal rates, or a difference in rounding would be divided by eta.
-            dx = torch.where((x - x[0]).abs().sum(-1, keepdim=True) == 0, dx[0], dx)
+            level = torch.where((x - x[0]).abs().sum(-1, keepdim=True) == 0, dx[0], dx)
+            # An implicit scheme differentiates this, and each run must keep its own Jacobian.
+            return level.detach() + (dx - dx.detach()) if dx.requires_grad else level
         return dx
 
     def forced(self, dx: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from dynlearn._functional import call_with, copied
 from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.systems.draws import draw_seed
+from dynlearn.systems.interface import interface_of
+from dynlearn.systems.logarithms import as_stored, plain_name, stored_name
 from dynlearn.systems.system import System, reference_tensor
 
 
@@ -43,7 +45,7 @@ class _PerEntry(Imperfection):
         self.names = (parameters,) if isinstance(parameters, str) else tuple(parameters or ())
 
     def attach(self, system: System, generator: torch.Generator) -> None:
-        self.names = self.names or tuple(system.tunables())
+        self.names = tuple(plain_name(system, name) for name in self.names or system.tunables())
         for index, name in enumerate(self.names):
             value = system._tensor(name)
             draws = torch.randn(value.shape, generator=generator, dtype=torch.float64).to(value)
@@ -64,6 +66,10 @@ class Mismatch(_PerEntry):
     It affects the named `parameters`, fixed ones too; by default, all the tunable ones.
     """
 
+    def attach(self, system: System, generator: torch.Generator) -> None:
+        self.names = _in_field(system, self.names)
+        super().attach(system, generator)
+
     def distort(self, system: System) -> dict[str, Tensor]:
         return {name: _value(system, name) * (1 + off) for name, off in self._scaled().items()}
 
@@ -73,7 +79,7 @@ class UpdateBias(_PerEntry):
 
     def attach(self, system: System, generator: torch.Generator) -> None:
         for name in self.names:
-            require_choice("tunable parameter", name, system.tunables())
+            require_choice("tunable parameter", stored_name(system, name), system.tunables())
         super().attach(system, generator)
         for name, draws in zip(self.names, self.buffers(), strict=True):
             constraint = system.constraints.get(name)
@@ -94,9 +100,7 @@ class Quantised(Imperfection):
         self.names = (parameters,) if isinstance(parameters, str) else tuple(parameters or ())
 
     def attach(self, system: System, generator: torch.Generator) -> None:
-        self.names = self.names or tuple(system.tunables())
-        for name in self.names:
-            system._tensor(name)
+        self.names = _in_field(system, self.names)
 
     def distort(self, system: System) -> dict[str, Tensor]:
         return {n: torch.round(_value(system, n) / self.step) * self.step for n in self.names}
@@ -190,10 +194,21 @@ def physical_field(system: System, t: Tensor, x: Tensor) -> Tensor:
     """dx/dt as the device has it."""
     actual: dict[str, Tensor] = {}
     for part in imperfections_of(system) or ():
-        actual |= (
-            call_with(system, actual, part.distort, system) if actual else part.distort(system)
-        )
+        actual |= as_stored(system, call_with(system, actual, part.distort, system))
     return call_with(system, actual, system, t, x) if actual else system(t, x)
+
+
+def _in_field(system: System, names: Sequence[str]) -> tuple[str, ...]:
+    """The parameters to distort, which must be the ODE's own; by default all that are tunable."""
+    outside = ("interface.",) if interface_of(system) else ()
+    for name in names:
+        system._tensor(name)
+        if name.startswith(outside):
+            raise InputError(f"{name} lies outside the ODE, where nothing is distorted; omit it.")
+    own = names or [name for name in system.tunables() if not name.startswith(outside)]
+    if outside and not own:
+        raise InputError("The ODE has no tunable parameter to distort; name some fixed ones.")
+    return tuple(plain_name(system, name) for name in own)
 
 
 def _value(system: System, name: str) -> Tensor:

@@ -30,19 +30,3 @@ def made_interface(system: nn.Module) -> Interface:
             raise InputError("The system has an attribute named interface already; rename it.")
         system.add_module("interface", found := Interface())
     return found
-
-
-class Logarithm(nn.Module):
-    """A parametrization: value = sign exp(stored). An absent edge has the sign 0."""
-
-    sign: Tensor
-
-    def __init__(self, value: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("sign", value.detach().sign())
-
-    def forward(self, stored: Tensor) -> Tensor:
-        return self.sign * stored.exp()
-
-    def right_inverse(self, value: Tensor) -> Tensor:
-        return value.abs().where(self.sign != 0, 1.0).log()

@@ -45,13 +45,15 @@ class Variables:
 class Layout:
     """Which coordinates of x a cost reads, a force pushes, a hold fixes and the rule pairs.
 
-    `count` is the number of variables of a node, and `width` the length of x.
+    `count` is the number of variables of a node, and `width` the length of x. `present` names the
+    variables that are no history of another.
     """
 
     def __init__(self, variables: Variables, nodes: int, node_names: tuple[Any, ...] = ()) -> None:
         self.variables, self.names, self.nodes = variables, variables.names, nodes
         self.node_names, self._numbers = node_names, {name: k for k, name in enumerate(node_names)}
         self.count, self.width = len(self.names), len(self.names) * nodes
+        self.present = [name for name in self.names if name not in variables.histories]
         index = self.names.index
         self.velocities = {index(x): index(v) for x, v in variables.velocities.items()}
         shifts = [self.velocities.get(k, k) - k for k in range(self.count)]

@@ -14,7 +14,8 @@ from dynlearn.errors import InputError, require_choice, require_count
 from dynlearn.systems.constraints import Constraints, effective_name, enforced
 from dynlearn.systems.draws import Initial, Normal, draw, seeded
 from dynlearn.systems.graphs import DenseGraph, Graph
-from dynlearn.systems.interface import Logarithm, made_interface
+from dynlearn.systems.interface import made_interface
+from dynlearn.systems.logarithms import Logarithm, as_plain, logarithm_of, plain_name, stored_name
 from dynlearn.systems.state import Layout
 from dynlearn.systems.topologies import Topology, as_topology
 
@@ -77,6 +78,8 @@ class System(nn.Module):
         reciprocal: bool = False,
     ) -> None:
         """Keep a parameter within bounds, zero outside `mask`, or symmetric, from now on."""
+        if logarithm_of(self, name):
+            raise InputError(f"{name} is learned as a logarithm; constrain it before that is set.")
         value = self._tensor(name).data
         constraint = self.constraints.make(name)
         lower = constraint.lower if lower is None else float(lower)
@@ -108,7 +111,7 @@ class System(nn.Module):
         if where is None:
             value.requires_grad_(False)
         else:
-            self.constraints.make(name).restrict(~_marks(name, where, value))
+            self.constraints.make(plain_name(self, name)).restrict(~_marks(name, where, value))
 
     def name_nodes(self, names: Sequence[str]) -> None:
         """Let trials and tasks call the nodes by these names, as well as by their numbers."""
@@ -123,8 +126,9 @@ class System(nn.Module):
         layout, name = Layout.of(self), "interface.start"
         made_interface(self).start = nn.Parameter(reference_tensor(self).new_zeros(layout.width))
         chosen = torch.tensor([*map(layout.node, range(self.nodes) if nodes is None else nodes)])
-        own = [n for n in layout.names if n not in layout.variables.histories]
-        places = [layout.coordinates(chosen, each) for each in ([variable] if variable else own)]
+        places = [
+            layout.coordinates(chosen, v) for v in ([variable] if variable else layout.present)
+        ]
         self.freeze(name, ~torch.isin(torch.arange(layout.width), torch.cat(places)))
 
     def learn_gains(self) -> None:
@@ -144,6 +148,8 @@ class System(nn.Module):
 
     def learn_logarithm(self, name: str) -> None:
         """Learn a parameter's logarithm, so that each entry moves by factors and keeps its sign."""
+        if logarithm_of(self, name):
+            return
         require_choice("tunable parameter", name, self.tunables())
         value, constraint = self._tensor(name), self.constraints.get(name)
         movable = True if constraint is None or constraint.mask is None else constraint.mask
@@ -212,7 +218,12 @@ class System(nn.Module):
         # A regulariser reads it during a run, so solvers must see it as one of the system's own.
         self.register_buffer(_share_of(name), constraint.share.clone())
 
+    def _plain_tunables(self) -> dict[str, Tensor]:
+        """`tunables`, with each logarithm as the value that it stands for."""
+        return as_plain(self, self.tunables())
+
     def _tensor(self, name: str) -> Tensor:
+        name = stored_name(self, name)
         tensors: dict[str, Tensor] = {**dict(self.named_buffers()), **dict(self.named_parameters())}
         require_choice("parameter", name, (n for n in tensors if not n.startswith(_INTERNAL)))
         return tensors[name]

@@ -45,20 +45,18 @@ class Wrapped(System):
         return self._call(self.rows, t, x)
 
     def _call(self, rows: str, t: Tensor, x: Tensor) -> Tensor:
-        if rows == "together":
-            return self.module(t, x)
         each = x if rows.startswith("flat") else x.unsqueeze(1)
         if rows.endswith("mapped"):
             return torch.vmap(lambda y: self.module(t, y))(each).reshape(x.shape)
         return torch.stack([self.module(t, y) for y in each]).reshape(x.shape)
 
     def _way(self) -> str:
-        """The quickest way to call it on a batch that gives each row what it would get alone."""
+        """How to call it on each row alone: no probe could show that a whole batch is safe."""
         width = Layout.of(self).width
         draws = torch.rand(2 + (width == 2), width, generator=torch.Generator().manual_seed(0))
         t, x, failures = torch.tensor(0.3, dtype=torch.float64), 0.2 + draws.double(), {}
         results = {}
-        for way in ("flat", "row", "together", "flat mapped", "row mapped"):
+        for way in ("flat", "row", "flat mapped", "row mapped"):
             try:
                 if (result := self._call(way, t, x.clone())).shape == x.shape:
                     results[way] = result
@@ -68,7 +66,9 @@ class Wrapped(System):
         if alone is None:
             raise InputError(
                 f"{type(self.module).__name__}.forward(t, y) fails on a state of {width} values "
-                f"({first_line(failures['flat'])}); give the length of y as nodes."
+                f"({first_line(failures['flat'])}); give the length of y as nodes, and make any "
+                "constant in forward with dtype=y.dtype."
             ) from failures["flat"]
-        ways = (way for way in ("together", f"{alone} mapped") if way in results)
-        return next((w for w in ways if results[w].allclose(results[alone], equal_nan=True)), alone)
+        mapped = results.get(f"{alone} mapped")
+        agrees = mapped is not None and mapped.allclose(results[alone], equal_nan=True)
+        return f"{alone} mapped" if agrees else alone

@@ -169,7 +169,8 @@ class Classification(Task):
                 raise InputError(
                     f"The label {unknown[0]!r} is not among those that train; drop it."
                 )
-            splits[name] = torch.tensor(x).double(), torch.tensor([places[k] for k in y.tolist()])
+            signals = torch.from_numpy(np.array(x, np.float64, order="C"))
+            splits[name] = signals, torch.tensor([places[k] for k in y.tolist()])
         signals, labels = splits["train"]
         if len(places) < 2:
             raise InputError("All examples have one label; give two classes or more.")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from dynlearn.errors import InputError, require_count, require_positive
-from dynlearn.readouts import RelativePhaseError
+from dynlearn.learning.phases import RelativePhaseError
 from dynlearn.systems import System
 from dynlearn.tasks.task import Runner, Scores, Task, against_target
 from dynlearn.trial import Target, Trial
@@ -26,6 +26,7 @@ class Gait(Task):
         periods: The length of a training run, whose second half is scored.
         batch_size: Random starts in each update.
         seed: Draws the starts.
+        centre: For nodes with several variables, a point inside their cycle. Starts lie 1 from it.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Gait(Task):
         periods: float = 3.0,
         batch_size: int = 8,
         seed: int | None = None,
+        centre: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         super().__init__(seed)
         require_positive("period", period)
@@ -44,6 +46,7 @@ class Gait(Task):
             raise InputError("A gait needs the offsets of two or more nodes; give them in turns.")
         self.phases = [2 * math.pi * (offset - offsets[0]) for offset in offsets]
         self.period, self.periods, self.batch_size = period, periods, batch_size
+        self.centre = centre
 
     def trial(self, step: int) -> Trial:
         return self._trial(self.periods, self.periods / 2, self.batch_size, 0, step)
@@ -56,16 +59,17 @@ class Gait(Task):
     def score(self, system: System, run: Runner, split: str) -> Scores:
         (trial,) = self.trials(split).values()
         found, wanted, weight = against_target(trial, result := run(trial))
-        errors = (found - wanted + math.pi) % (2 * math.pi) - math.pi
+        errors = found - wanted
         return {"phase_error": float(errors[weight > 0].abs().max()), "cost": float(result.cost)}
 
     def _trial(self, periods: float, scored: float, batch: int, *purpose: int) -> Trial:
         shape = batch, self.last_node() + 1
         assert self._layout is not None
         phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, shape))
-        first, *others = self._layout.names
-        start = {first: phases.cos(), others[0]: phases.sin()} if others else phases
+        first, *others = self._layout.present
+        x, y = self.centre[0] + phases.cos(), self.centre[1] + phases.sin()
+        start = {first: x, others[0]: y} if others else phases
         window = (periods - scored) * self.period, periods * self.period
         legs = [*range(len(self.phases))]
-        target = Target(legs, self.phases, window=window, cost=RelativePhaseError())
+        target = Target(legs, self.phases, window=window, cost=RelativePhaseError(self.centre))
         return Trial(window[1], target=target, start=start)

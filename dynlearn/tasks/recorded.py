@@ -112,7 +112,8 @@ class TimeSeries(Task):
         self.targets, self.inputs = targets, ((Force, forces or {}), (Hold, holds or {}))
         self.batch_size, self.start, self.window = batch_size, start, window
         self.settles, self.settle = dict.fromkeys(given, settle), settle
-        self.cost, self.reads = cost or (Readout() if reads else None), reads
+        self.cost = Readout(cost=cost) if reads and not isinstance(cost, Reading) else cost
+        self.reads = reads
         self.renamed = {"val": validation_columns or {}, "test": test_columns or {}}
         self.start_from, self.variables = start_from or {}, variables or {}
         for name in (*self.renamed["val"], *self.renamed["test"], *self.variables):
@@ -191,9 +192,10 @@ class TimeSeries(Task):
                     return self._kept
                 raise
             dataset.units = self._units
-            ours = {new: old for old, new in self.renamed.get(split, {}).items()}
+            renamed = self.renamed.get(split, {})
+            used = [*self._input_columns(), *self.targets, *self.start_from]
             tables = [
-                Table(times, {ours.get(name, name): values for name, values in columns.items()})
+                Table(times, {name: columns[renamed.get(name, name)] for name in used})
                 for times, columns in (dataset[k] for k in range(len(dataset)))
             ]
             for path, table in zip(dataset.paths, tables, strict=True):
@@ -201,7 +203,8 @@ class TimeSeries(Task):
             if split == "test" and self.held_out and not self.renamed["test"]:
                 self._warn_if_trained_on([path for path in dataset.paths if path.is_file()])
             if split == "train" and self.window:
-                pieces = (p for table in tables for p in windows(table, self.window, self.settle))
+                cut = self.window, self.settle, [*self.start_from]
+                pieces = (piece for table in tables for piece in windows(table, *cut))
                 tables = [piece for piece in pieces if self._has_targets(piece, self.settle)]
             self._tables[split] = tables
         return self._tables[split]
@@ -289,8 +292,7 @@ class TimeSeries(Task):
             places = layout.places(Force(nodes, 0.0, variable=self.variables.get(name)))[0]
             values = whole.new_tensor([first_value(table, name) for table in tables])[:, None]
             whole[:, places] = values.where(values.isfinite(), whole[:, places])
-        own = [name for name in layout.names if name not in layout.variables.histories]
-        return {name: layout.variable(whole, name) for name in own}
+        return {name: layout.variable(whole, name) for name in layout.present}
 
     def _rms_errors(self, trial: Trial, run: Run, split: str) -> Scores:
         output, times, scores = against_target(trial, run)[0].numpy(), run.times.numpy(), {}

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dynlearn.datasets import read_table
 from dynlearn.errors import InputError, require_positive
+from dynlearn.learning.phases import RelativePhaseError
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled, sample
 from dynlearn.solvers.grid import Grid
@@ -225,7 +226,10 @@ def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
     weight = weight[:, None, None] * (
         1 if target.weight is None else sample(target.weight, run.times)
     )
-    return output, sample(target.signal, run.times).expand_as(output), weight.expand_as(output)
+    wanted = sample(target.signal, run.times).expand_as(output)
+    if isinstance(target.cost, RelativePhaseError):  # the turn that is nearest to the target
+        output = wanted + (output - wanted + torch.pi) % (2 * torch.pi) - torch.pi
+    return output, wanted, weight.expand_as(output)
 
 
 def relative_error(runs: Sequence[tuple[Trial, Run]]) -> float:

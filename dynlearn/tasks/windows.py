@@ -1,6 +1,6 @@
 """Tables as the signals of one batch, and long ones cut into windows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,20 +8,35 @@ import torch
 from torch import Tensor
 
 from dynlearn.datasets.tables import Table
+from dynlearn.errors import InputError
 from dynlearn.signals import Sampled, fixed
 
 
-def windows(table: Table, length: float, warm_up: float) -> Iterator[Table]:
-    """Pieces that each span `length` after a `warm_up`, which overlaps the piece before."""
-    times, first = table.times - table.times[0], 0
-    slack = 1e-9 * times[-1]
-    while True:
+def windows(
+    table: Table, length: float, warm_up: float, starting: Sequence[str] = ()
+) -> Iterator[Table]:
+    """Pieces that each span `length` after a `warm_up`, which overlaps the piece before.
+
+    Each begins at a row that has the `starting` columns, so gaps in those make it begin earlier.
+    """
+    times, known = table.times - table.times[0], np.ones(len(table.times), bool)
+    for present in (np.isfinite(table.columns[name]) for name in starting):
+        known &= present | ~present.any()
+    if not len(firsts := np.flatnonzero(known[:-1])):
+        raise InputError(
+            f"No row has all of {', '.join(starting)}, so no window can start from them; "
+            "fill their gaps, or take some out of start_from."
+        )
+    slack, k = 1e-9 * times[-1], 0
+    while k < len(firsts):
+        first = firsts[k]
         last = max(first + 1, times.searchsorted(times[first] + warm_up + length - slack))
         rows = slice(first, last + 1)
         yield Table(table.times[rows], {name: c[rows] for name, c in table.columns.items()})
         if last >= len(times) - 1:
             return
-        first = max(first + 1, int(times.searchsorted(times[last] - warm_up + slack, "right")) - 1)
+        latest = times.searchsorted(times[last] - warm_up + slack, "right")
+        k = max(k + 1, int(firsts.searchsorted(latest)) - 1)
 
 
 def first_value(table: Table, column: str) -> float:

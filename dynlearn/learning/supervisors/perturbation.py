@@ -22,6 +22,7 @@ from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal
+from dynlearn.systems.logarithms import logarithm_of, plain_name
 from dynlearn.trial import Trial
 
 _DEFAULT_SIZE = 0.01
@@ -93,11 +94,16 @@ class PerturbationSupervisor(Supervisor):
         self, gridded: GriddedTrial, name: str, w: Tensor, random: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
         """A parameter moved both ways, as far as its constraints allow."""
-        size = self.size
+        size, system = self.size, gridded.system
+        logarithm, name = logarithm_of(system, name), plain_name(system, name)
         if isinstance(size, dict):
             require_choice("parameter of size", name, size)
             size = size[name]
-        elif size == _DEFAULT_SIZE and gridded.is_first((PerturbationSupervisor, name)):
+        elif (
+            size == _DEFAULT_SIZE
+            and not logarithm
+            and gridded.is_first((PerturbationSupervisor, name))
+        ):
             largest = float(w.nan_to_num(0, 0, 0).abs().max()) if w.numel() else 0
             if largest and not size < largest < 1e8 * size:
                 warnings.warn(
@@ -107,10 +113,16 @@ class PerturbationSupervisor(Supervisor):
                 )
         draws = torch.from_numpy(random.uniform(-1, 1, w.shape[bool(gridded.members) :]))
         draws = draws.to(w).expand_as(w)
-        if (limits := gridded.system.constraints.get(name)) is None:
+        if (limits := system.constraints.get(name)) is None:
             return w + size * draws.sign(), w - size * draws.sign()
         shift = size * (draws if limits.partner is None else draws + limits.opposite(draws)).sign()
-        above, below = ((w + each).clamp(limits.lower, limits.upper) for each in (shift, -shift))
+
+        def bounded(moved: Tensor) -> Tensor:
+            if logarithm is None:
+                return moved.clamp(limits.lower, limits.upper)
+            return logarithm.right_inverse(logarithm(moved).clamp(limits.lower, limits.upper))
+
+        above, below = bounded(w + shift), bounded(w - shift)
         if limits.mask is None:
             return above, below
         return above.where(limits.mask, w), below.where(limits.mask, w)

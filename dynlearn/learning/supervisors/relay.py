@@ -159,7 +159,7 @@ class _RelayFlow(Flow):
         return self.unheld * torch.func.vjp(lambda x: system(self.t, x), self.z)[1](y)[0]
 
     def jump(self, system: System, y: Tensor) -> Tensor:
-        return Drive.put(torch.zeros_like(y), self.outputs, self.error)
+        return self.unheld * Drive.put(torch.zeros_like(y), self.outputs, self.error)
 
     def rule_potential(self, system: System, y: Tensor) -> Tensor:
         return -(self.weight * y * system(self.t, self.z)).sum()
