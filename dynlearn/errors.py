@@ -60,7 +60,7 @@ def nearest(word: str, words: Iterable[str]) -> str | None:
 
     def likeness(other: str) -> float:
         matcher = difflib.SequenceMatcher(None, word.lower(), other.lower())
-        return matcher.ratio() + matcher.quick_ratio()
+        return matcher.ratio() + 2 * matcher.quick_ratio()
 
     return max(difflib.get_close_matches(word, sorted(words), n=8), key=likeness, default=None)
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -6,6 +7,8 @@ import torch
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Autograd counts the devices at its first use. If it then starts threads, no test can fork.
+torch.ones(1, requires_grad=True).sum().backward()
 
 
 def pytest_configure(config):
@@ -14,3 +17,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):  # parallel workers share the one cache
         cache = os.environ["DYNLEARN_CACHE"] = tempfile.mkdtemp(prefix="dynlearn-tests-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all of torch and Lightning

@@ -324,11 +324,22 @@ def shipped_systems():
     return [kind for kind in kinds if kind is not dl.System]
 
 
+ARGUMENTS = {
+    dl.Layered: [[1, 2, 1]],
+    dl.SpringNetwork: [6, dl.Triangular(3)],
+    dl.Robertson: [],
+    dl.CascadedTanks: [],
+    dl.Wrapped: [dl.Linear(4, seed=0), 4],
+}
+
+
 @pytest.mark.parametrize("kind", shipped_systems(), ids=lambda kind: kind.__name__)
 def test_no_shipped_system_is_faulted(kind):
+    solver = dl.Solver("ros2", 0.1) if kind is dl.Robertson else SOLVER
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         for start in (0.0, 0.3):
-            system, trial = kind(4), TRIAL.replace(start=start)
-            dl.GriddedTrial(system, trial, SOLVER, dl.Needs(jacobian=True))
-            assert dl.ForwardSupervisor()(system, trial, SOLVER).cost > 0
+            system = kind(*ARGUMENTS.get(kind, [4]))
+            trial = TRIAL.replace(start=start, target=dl.Target(2, 0.7))
+            dl.GriddedTrial(system, trial, solver, dl.Needs(jacobian=True))
+            assert dl.ForwardSupervisor()(system, trial, solver).cost > 0

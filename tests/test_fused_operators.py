@@ -62,6 +62,7 @@ TERMS = {
         into_empty,
         lorenz,
     ],
+    "inverse": [lambda s, x: x @ torch.linalg.inv_ex(9 * torch.eye(N) + s.w)[0]],
     "graphs": [
         lambda s, x: x[..., s.index] * s.v + x[:, s.index - N] + x[:, [1, 0, 3, 2, 5, 5]],
         lambda s, x: torch.zeros_like(x).index_add(1, s.index, x.index_select(1, s.index) ** 2),

@@ -121,7 +121,7 @@ def test_each_split_is_scored_on_its_own_files():
     assert [scores(task, split)["cost"] for split in ("val", "test")] == pytest.approx([8, 18])
     for nothing in (None, []):
         found = scores(series(train, test_files=nothing), "test")
-        assert found == pytest.approx({"train_error": 1, "train_cost": 2})
+        assert found == pytest.approx({"train_error": 1, "train_cost": 2, "train_rmse": 2})
 
 
 def test_a_test_table_that_also_trains_gets_a_warning():

@@ -158,6 +158,10 @@ class System(nn.Module):
         owner, _, leaf = name.rpartition(".")
         register_parametrization(self.get_submodule(owner), leaf, Logarithm(value))
 
+    def stored_as(self, name: str) -> tuple[str, Logarithm | None]:
+        """A tunable's plain name, and for a logarithm the map from what is stored to its value."""
+        return plain_name(self, name), logarithm_of(self, name)
+
     def populate(
         self,
         topology: Topology | None,

@@ -22,7 +22,6 @@ from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal
-from dynlearn.systems.logarithms import logarithm_of, plain_name
 from dynlearn.trial import Trial
 
 _DEFAULT_SIZE = 0.01
@@ -95,7 +94,7 @@ class PerturbationSupervisor(Supervisor):
     ) -> tuple[Tensor, Tensor]:
         """A parameter moved both ways, as far as its constraints allow."""
         size, system = self.size, gridded.system
-        logarithm, name = logarithm_of(system, name), plain_name(system, name)
+        name, logarithm = system.stored_as(name)
         if isinstance(size, dict):
             require_choice("parameter of size", name, size)
             size = size[name]
