@@ -101,7 +101,7 @@ class Constraints(nn.Module, Unread):
         found: Any = self._modules.get(name.replace(".", "/"))
         if (
             found is None
-            and name != effective_name(name)
+            and name.endswith(".original")
             and (found := self.get(effective_name(name)))
         ):
             # What torch's `parametrize` stores has the same ties and mask, but not the same bounds.
