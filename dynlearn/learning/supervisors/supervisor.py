@@ -15,7 +15,7 @@ from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.gridded import Needs
 from dynlearn.learning.surroundings import acts_outside
 from dynlearn.solvers import Solver
-from dynlearn.solvers.fused.kernel import pool
+from dynlearn.solvers.fused.call import pool
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of

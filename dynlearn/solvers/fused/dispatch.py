@@ -13,7 +13,8 @@ from dynlearn._functional import plain_attributes
 from dynlearn.errors import FallbackWarning
 from dynlearn.solvers import reference
 from dynlearn.solvers.flow import FunctionOfTime, Series, Solution
-from dynlearn.solvers.fused.kernel import Call, Kernel
+from dynlearn.solvers.fused.call import Call
+from dynlearn.solvers.fused.kernel import Kernel
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
