@@ -18,7 +18,7 @@ LAYERS += ["tracing", "systems"]
 
 def depth(module):
     """The package itself re-exports `learning` and all below it, so it stands just above that."""
-    if module == "dynlearn":
+    if module in ("dynlearn", "dynlearn._public"):
         return LAYERS.index("learning") - 0.5
     layer = module.split(".")[1].replace("__main__", "cli")
     return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
@@ -74,10 +74,17 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_importing_dynlearn_leaves_the_heavy_libraries_alone():
-    code = "import sys, dynlearn; print(*sys.modules)"
+    code = "import sys; from dynlearn import *; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "dynlearn.systems" in loaded
     assert not {"lightning", "pytorch_lightning", "torchaudio", "matplotlib"} & loaded
+
+
+def test_help_imports_no_torch():
+    code = "import sys; from dynlearn.cli import main; main(['--help']); print(*sys.modules)"
+    words = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert {"reproduce", "linear_lag", "dynlearn.cli"} <= words
+    assert not {"torch", "numpy"} & words
 
 
 def test_the_datasets_folder_is_no_package():
