@@ -145,8 +145,15 @@ def test_a_misused_optimizer_says_why(make, message):
 @pytest.fixture
 def compiled_steps(monkeypatch):
     """Whether each call of a compiled step stored its result."""
-    stored, call = [], InPlace.__call__
-    monkeypatch.setattr(InPlace, "__call__", lambda *a: stored.append(call(*a)) or stored[-1])
+    stored, on = [], InPlace.on
+
+    def watched(*arguments):
+        instruction = on(*arguments)
+        run = instruction.run
+        instruction.run = lambda: stored.append(not run()) or not stored[-1]
+        return instruction
+
+    monkeypatch.setattr(InPlace, "on", watched)
     return stored
 
 

@@ -77,7 +77,8 @@ def test_a_clamp_holds_the_output_only_within_its_window():
     assert clamped[t == 1.0].diff() == 0 and 0 < abs(clamped - free)[-1] < abs(push[-1]) / 2
 
 
-def test_a_batch_gives_the_mean_of_its_items_also_in_threads():
+def test_a_batch_gives_the_mean_of_its_items_also_in_threads(monkeypatch):
+    monkeypatch.setattr("dynlearn.learning.supervisors.supervisor._WORTH_DIVIDING", 0)
     starts, goals, outputs = uniform(3, 4), uniform(3, 1, seed=1), torch.tensor([[1], [2], [3]])
 
     def update(rows, solver):

@@ -19,6 +19,7 @@ from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_defau
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridding import Gridding
+from dynlearn.learning.recording import RECORDING
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
 from dynlearn.learning.surroundings import Surroundings, learned_start, with_gains
@@ -80,7 +81,7 @@ class GriddedTrial:
         self.solver = solver = solver_or_default(solver)
         self.system, self.members = module, members = unstack(system)
         self._stopped = system.stopped_members if isinstance(system, Ensemble) else ()
-        self._given = system
+        self._given, self._recording = system, RECORDING.get()
         self.failed: dict[int, str] = {}
         trial = trial if isinstance(trial, (Trial, Trials)) else Trials(trial)
         trials = [trial] if isinstance(trial, Trial) else trial
@@ -205,7 +206,9 @@ class GriddedTrial:
         if not self._audited and flow.learns:
             self._require(Needs())
         plan = plan or self._plan((type(flow), backward), backward)
-        solution = plan._solve(self.system, self.members, self._known, flow, start, self._stopped)
+        made = self._recording.solving(self) if self._recording else None
+        arguments = self._known, flow, start, self._stopped, made
+        solution = plan._solve(self.system, self.members, *arguments)
         if max(solution.failed) >= 0:
             self._fail(solution, name, plan.times)
         return solution
@@ -242,6 +245,8 @@ class GriddedTrial:
         If the trial `learns_outside_field`, give the free run and its `response`, (xC - xF) / eta,
         unless the update is `whole` already.
         """
+        if self._recording:
+            self._recording.updates.append(dict(update))
         if self._outside is not None and not whole:
             for name, extra in self._outside.update(self.drive, free, response, mechanical).items():
                 update[name] = update[name] + extra

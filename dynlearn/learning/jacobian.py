@@ -49,6 +49,8 @@ class LocalJacobian(Inputs):
         form = known.field.key, known.shapes, gridded.layout, limits, _numbers(gridded)
         with TRACE_LOCK, torch.inference_mode(False):
             before, wiring, local = CACHE.get(system, key := (feedback, incidence)) or [None] * 3
+            if gridded._recording and (wiring is not None or before != form):
+                gridded._recording.reads_values = True
             # The traced decay takes the graph as an argument; all else was read off it.
             if before == form and (wiring is None or _equal(wiring, _wiring(system))):
                 return local

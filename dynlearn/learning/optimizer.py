@@ -13,9 +13,11 @@ from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.step import CompiledStep, settled, spread
+from dynlearn.solvers.fused import Instruction
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.constraints import constraints_of, enforce_through, parametrized
 from dynlearn.systems.ensemble import unstack
+from dynlearn.systems.logarithms import keeps_limits
 from dynlearn.tracing.private import is_observed
 
 _EAGER_STEPS = 16  # with unchanged settings, before a step is worth compiling
@@ -120,18 +122,11 @@ class ContrastiveOptimizer(Optimizer):
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         constraints, active = constraints_of(self.system), self.active if self.members else None
-        group = self.param_groups[0]
-        settings = {**group, "params": len(self.param_groups), "lr": type(group["lr"])}
-        if settings != self._settings:
-            self._alike *= self._settings is None
-            self._settings, self._compiled = settings, CompiledStep()
+        group, compiled = self.param_groups[0], self._compiled_step()
         self._alike += 1
-        if self._alike > _EAGER_STEPS and settings["params"] == 1 and settings["lr"] is float:
-            unusual = self._parametrized or (self.inner is not None and is_observed(self.inner))
-            arguments = self.inner, group, self._distinct, constraints, self.ratios, active
-            if not unusual and self._compiled(*arguments):
-                self._previous = self._compiled.previous
-                return loss
+        if compiled is not None and not compiled.run():
+            self._previous = self._compiled.previous
+            return loss
         moving, values, grads = [], [], []
         for name, w in self._distinct.items():
             if not w.requires_grad:  # frozen since, and a stale .grad would still decay it
@@ -170,6 +165,29 @@ class ContrastiveOptimizer(Optimizer):
             self.undo()
             raise
         return loss
+
+    def _compiled_step(self) -> Instruction | None:
+        """The next step as compiled code, if it is an ordinary one and has come often enough."""
+        group, constraints = self.param_groups[0], constraints_of(self.system)
+        settings = {**group, "params": len(self.param_groups), "lr": type(group["lr"])}
+        if settings != self._settings:
+            self._alike *= self._settings is None
+            self._settings, self._compiled = settings, CompiledStep()
+        if self._alike < _EAGER_STEPS or settings["params"] != 1 or settings["lr"] is not float:
+            return None
+        if self.inner is not None and is_observed(self.inner):
+            return None
+        if self._parametrized and not all(keeps_limits(*each[1:]) for each in self._parametrized):
+            return None
+        active = self.active if self.members else None
+        return self._compiled.bound(
+            self.inner, group, self._distinct, constraints, self.ratios, active
+        )
+
+    def _count_compiled(self, steps: int, lr: float) -> None:
+        """Take note of steps that were made in compiled code, the last of them at this rate."""
+        self._alike += steps
+        self.param_groups[0]["lr"], self._previous = lr, self._compiled.previous
 
     def undo(self) -> None:
         """Put the parameters, but not an inner optimizer's means, back as before the last step."""

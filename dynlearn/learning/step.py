@@ -1,5 +1,6 @@
 """One step of an optimizer under a system's constraints, in torch, and the same step compiled."""
 
+import array
 import copy
 import inspect
 from collections.abc import Sequence
@@ -11,7 +12,9 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 from dynlearn._cache import CACHE
+from dynlearn.solvers.fused import Instruction
 from dynlearn.solvers.fused.function import InPlace
+from dynlearn.solvers.fused.kernel import ADDRESS
 from dynlearn.solvers.trees import leaves, mapped
 from dynlearn.systems.constraints import Constraint, Constraints, enforced
 from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
@@ -44,17 +47,16 @@ class CompiledStep:
 
     def __init__(self) -> None:
         self.previous: list[tuple[Tensor, Tensor]] = []
-        self._lr = torch.zeros((), dtype=torch.float64)
-        self._rate: Any = self._lr.numpy().reshape(1).data
+        self.lr = torch.zeros((), dtype=torch.float64)
+        self._rate: Any = self.lr.numpy().reshape(1).data
         self._marks: list[Any] = []
         self._inputs: list[Tensor] = []  # kept, so that no other tensor gets one of their addresses
-        self._addresses: list[int] = []
-        self._function: InPlace | None = None
+        self._instruction: Instruction | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledStep, ()  # it holds addresses, so a copy starts afresh
 
-    def __call__(
+    def bound(
         self,
         inner: Optimizer | None,
         group: dict[str, Any],
@@ -62,14 +64,14 @@ class CompiledStep:
         constraints: Constraints,
         ratios: Tensor,
         active: Tensor | None,
-    ) -> bool:
-        """Take the step if it is an ordinary one; otherwise change nothing, and say so."""
+    ) -> Instruction | None:
+        """The step from each `.grad` as it lies now, if it is an ordinary one."""
         marks: list[Any] = [ratios.data_ptr(), id(active), *map(id, group["params"])]
         grads = []
         for name, w in tunables.items():
             grad = w.grad
             if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
-                return False
+                return None
             marks += w.data_ptr(), w.shape, w.dtype, grad.dtype
             grads.append(grad.data_ptr())
             if (own := constraints.get(name)) is not None:
@@ -78,12 +80,14 @@ class CompiledStep:
                 marks += [v.data_ptr() if type(v) is Tensor else v for v in inner.state[w].values()]
         if marks != self._marks:
             limits = [(constraints.get(name) or _NONE).limits for name in tunables]
-            self._marks, self._function = marks, None
+            self._marks, self._instruction = marks, None
             if [*map(id, group["params"])] == [*map(id, tunables.values())]:
                 with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
                     self._prepare(inner, group, limits, ratios, active)
         self._rate[0] = group["lr"]
-        return self._function is not None and self._function(self._addresses + grads)
+        if (instruction := self._instruction) is not None:
+            instruction.record[-len(grads) :] = array.array(ADDRESS, grads)
+        return instruction
 
     def _prepare(
         self,
@@ -100,7 +104,7 @@ class CompiledStep:
             values,
             [before for _, before in self.previous],
             states,
-            self._lr,
+            self.lr,
             limits,
             ratios,
             active,
@@ -108,7 +112,6 @@ class CompiledStep:
         grads = [w.grad for w in group["params"]]
         self._inputs = [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
         self._storages = [tensor.untyped_storage() for tensor in self._inputs]
-        self._addresses, self._function = [t.data_ptr() for t in self._inputs], None
         plain = all(t.is_cpu and t.is_contiguous() for t in self._inputs)
         if not plain or (inner is not None and type(inner) not in _TRACED):
             return
@@ -127,7 +130,8 @@ class CompiledStep:
                 return False
 
         key: Any = type(inner), repr((settings, forms))
-        self._function = CACHE.made(CompiledStep, key, make, 64) or None  # type: ignore[assignment]
+        if isinstance(function := CACHE.made(CompiledStep, key, make, 64), InPlace):
+            self._instruction = function.on([*self._inputs, *grads])
 
 
 class _TensorFactors(TorchFunctionMode):

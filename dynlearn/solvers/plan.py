@@ -42,7 +42,15 @@ class _Bound(NamedTuple):
     series: list[Series]
 
 
-def _same(kept: list[Any], now: list[Any]) -> bool:
+class Made(NamedTuple):
+    """A compiled call that was made as the last time, but perhaps for its series."""
+
+    call: fused.Call
+    series: list[Series]
+    solution: Solution
+
+
+def same_objects(kept: list[Any], now: list[Any]) -> bool:
     return len(kept) == len(now) and all(map(operator.is_, kept, now))
 
 
@@ -79,8 +87,9 @@ class Plan:
         flow: Flow,
         start: Tree,
         stopped: Sequence[int] = (),
+        made: list[Made] | None = None,
     ) -> Solution:
-        """The results of `stopped` members will not be read."""
+        """The results of `stopped` members will not be read. A call used again goes into `made`."""
         if not isinstance(start, Tensor):
             packing = Packing(start, lead := int(members is not None))
             flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start, lead)
@@ -89,15 +98,15 @@ class Plan:
         last, solver = self._last, self.solver
         # Where its attributes are the same objects, and those cannot change, it is the same flow.
         objects = [known, start, type(flow), *vars(flow).values()]
-        if last is not None and _same(last.objects, objects):
-            return last.call(stopped, last.series)
+        if last is not None and same_objects(last.objects, objects):
+            return _again(last.call, stopped, last.series, made)
         leaves: list[Leaf] = []
         key = flatten(flow, leaves)
         series = [leaf for leaf in leaves if type(leaf) is Series]
         others = [known, start, *[leaf for leaf in leaves if type(leaf) is not Series]]
         form = key, [(each.form, each.values.shape[0]) for each in series], [*map(type, leaves)]
-        if last is not None and _same(last.others, others) and last.form == form:
-            return last.call(stopped, series)  # as with fresh noise, or another free run
+        if last is not None and same_objects(last.others, others) and last.form == form:
+            return _again(last.call, stopped, series, made)  # with fresh noise, say
         problem = Problem.of(
             system, known.tensors, flow, leaves, self.grid, start, members, self.backward
         )
@@ -114,6 +123,15 @@ class Plan:
         nested = nested_autograd(known.field.differentiates)
         with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested:
             return reference.solve(problem, solver.method, solver.rtol, solver.atol)
+
+
+def _again(
+    call: fused.Call, stopped: Sequence[int], series: list[Series], made: list[Made] | None
+) -> Solution:
+    solution = call(stopped, series)
+    if made is not None:
+        made.append(Made(call, series, solution._replace(update=dict(solution.update))))
+    return solution
 
 
 @dataclass

@@ -4,11 +4,12 @@ Such a parameter has two names: its plain one, such as `weight`, and that of the
 torch's `parametrize` stores the logarithm. Whatever is physical goes by the plain name and value.
 """
 
+import math
 from typing import Any
 
 from torch import Tensor, nn
 
-from dynlearn.systems.constraints import effective_name
+from dynlearn.systems.constraints import Constraint, effective_name
 
 
 class Logarithm(nn.Module):
@@ -34,6 +35,12 @@ def logarithm_of(system: nn.Module, name: str) -> Logarithm | None:
         if (part := part._modules.get(step)) is None:
             return None
     return part[0] if len(part) == 1 and type(part[0]) is Logarithm else None
+
+
+def keeps_limits(parametrization: Any, constraint: Constraint) -> bool:
+    """Whether a step of the stored tensor cannot cross a bound: a logarithm keeps its sign."""
+    at_zero = constraint.lower in (0, -math.inf) and constraint.upper in (0, math.inf)
+    return at_zero and len(parametrization) == 1 and type(parametrization[0]) is Logarithm
 
 
 def plain_name(system: nn.Module, name: str) -> str:

@@ -1,8 +1,8 @@
 """Making every oscillator of a network turn together, at a frequency of our choosing."""
 
 import math
-import operator
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from dynlearn.costs import PhaseError, SquaredError
 from dynlearn.errors import require_positive
 from dynlearn.learning.simulate import Run
+from dynlearn.signals import fixed
 from dynlearn.systems import System
 from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Target, Trial
@@ -85,9 +86,18 @@ class Synchronisation(Task):
     def _training(self) -> Trial:
         nodes, frequency = self.last_node() + 1, self.frequency
         cost = PhaseError() if self.wrapped else SquaredError()
-        target = Target(torch.arange(nodes), partial(operator.mul, frequency), cost=cost)
+        target = Target(torch.arange(nodes), _Turning(frequency), cost=cost)
         start = self.random(0).uniform(0, 2 * math.pi, nodes)
         return Trial(self.periods * self.period, target=target, start=start)
+
+
+@fixed
+@dataclass(frozen=True)
+class _Turning:
+    frequency: float
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.frequency * t
 
 
 def order_parameter(phases: Tensor) -> tuple[Tensor, Tensor]:

@@ -123,7 +123,7 @@ class Task(LightningDataModule, abc.ABC):
         return _EPOCH
 
     def train_dataloader(self) -> Any:
-        return _Steps(self)
+        return Steps(self)
 
     def val_dataloader(self) -> Any:
         return Batches(self.trials("val").values(), self, "val")
@@ -154,7 +154,7 @@ class TaskEnsemble(LightningDataModule):
         return self._kept[slot]
 
     def train_dataloader(self) -> Any:
-        return _Steps(self)
+        return Steps(self)
 
     def val_dataloader(self) -> Any:
         return self.tasks[0].val_dataloader()
@@ -187,7 +187,7 @@ class Batches:
         return iter(self.trials)
 
 
-class _Steps:
+class Steps:
     """An epoch of training trials. Under a Learner, the trainer's step says which comes next."""
 
     split = "train"

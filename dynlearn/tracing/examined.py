@@ -61,9 +61,9 @@ class Examined:
         self._marks = self._present_marks()
         # The shipped modules read nothing but their attributes, which are quicker to compare.
         self._kinds = [(type(part), type(part).forward) for part in parts]
-        self._shipped = not numbers and all(map(_is_shipped, parts))
+        self.shipped = not numbers and all(map(_is_shipped, parts))
         self._watched = [part._modules for part in parts]
-        for part in parts if self._shipped else ():
+        for part in parts if self.shipped else ():
             self._watched += [vars(part), *[vars(part)[name] for name in _HOOKS]]
         self._watched_then = [dict(each) for each in self._watched]
 
@@ -73,7 +73,7 @@ class Examined:
                 return False
         except (RuntimeError, ValueError):  # an attribute has become an array
             return False
-        if self._shipped and type(system) is self._kinds[0][0]:
+        if self.shipped and type(system) is self._kinds[0][0]:
             return all([kind.forward is forward for kind, forward in self._kinds])  # noqa: C419
         for name, tensor in self.numbers.items():
             if type(number := operator.attrgetter(name)(system)) is not float:

@@ -8,11 +8,13 @@ import os
 import time
 import uuid
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
+from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
@@ -30,6 +32,17 @@ class Board(TensorBoardLogger):
         if self._experiment is None:
             self._experiment = _Summaries(self.log_dir)
         return self._experiment
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        """As one event, since each costs as much as several small updates."""
+        if not all(type(value) is float for value in metrics.values()):
+            super().log_metrics(metrics, step)
+        elif metrics:
+            event = Event()
+            for name, value in metrics.items():
+                event.summary.value.add(tag=name, simple_value=value)
+            self.experiment._get_file_writer().add_event(event, step)
 
     def save(self) -> None:
         """The run's config.yaml already has what hparams.yaml would."""

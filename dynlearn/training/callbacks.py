@@ -114,7 +114,7 @@ class Progress(ProgressBar):
     def __init__(self) -> None:
         super().__init__()
         self._bar: Any = None
-        self._enabled = True
+        self._enabled, self._step = True, 0
 
     def disable(self) -> None:
         self._enabled = False
@@ -123,6 +123,7 @@ class Progress(ProgressBar):
         self._enabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._step = trainer.global_step
         self._bar = tqdm(
             total=trainer.max_steps if trainer.max_steps >= 0 else None,
             initial=trainer.global_step,
@@ -133,9 +134,10 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if (trainer.global_step - 1) % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+        made, self._step = trainer.global_step - self._step, trainer.global_step
+        if (self._step - 1) % trainer.log_every_n_steps < made:  # type: ignore[attr-defined]
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
-        self._bar.update()
+        self._bar.update(made)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:

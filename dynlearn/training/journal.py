@@ -15,6 +15,8 @@ class Journal:
         self.history, self.loggers = history, loggers
         self._settings = {key: value for key, value in config.items() if key in _SHOWN}
         self._clipped: list[float] = []
+        self._cost: float | None = None
+        self.clipped_last = False
 
     def record(self, step: int, values: Mapping[str, Sequence[float]]) -> dict[str, float]:
         """Take one value for each member under each name; the loggers get their summary."""
@@ -28,19 +30,25 @@ class Journal:
             logger.log_metrics(values, step)
 
     def note_clipping(self, clipped: Sequence[bool]) -> None:
+        self.clipped_last = any(clipped)
         self._clipped.append(sum(clipped) / len(clipped))
 
-    def progress(self, step: int, costs: Sequence[float], lr: float) -> dict[str, float]:
+    def progress(self, step: int, costs: Sequence[float], lr: float) -> None:
         """The cost, the learning rate, and the share of updates clipped since the last time."""
-        summary = self.record(step, {"train/cost": costs})
-        self.log(step, {"train/lr": lr})
+        self.history.add(step, values := {"train/cost": costs})
+        summary, others = summarise(values), {"train/lr": lr}
         if self._clipped:
-            self.log(step, {"train/clipped": sum(self._clipped) / len(self._clipped)})
-            self._clipped = []
+            others["train/clipped"] = sum(self._clipped) / len(self._clipped)
+        self.log(step, summary | others)
+        self._clipped, self._cost = [], summary.get("train/cost", self._cost)
         for logger in self.loggers if self._settings else ():
             if isinstance(logger, TensorBoardLogger):  # which shows no settings without a metric
                 logger.log_hyperparams(self._settings, summary, step)
             else:
                 logger.log_hyperparams(self._settings)
         self._settings = {}
-        return summary
+
+    def take_cost(self) -> float | None:
+        """The cost that was last logged, if there is a new one."""
+        cost, self._cost = self._cost, None
+        return cost

@@ -4,7 +4,8 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import torch
@@ -12,6 +13,7 @@ import torch
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
 from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.repeats import MOST, Repeats
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -23,13 +25,16 @@ from dynlearn.training.distributed import shared_contrast
 from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.history import History, by_name
 from dynlearn.training.journal import Journal
+from dynlearn.training.lightning_steps import LightningSteps
 from dynlearn.training.loaders import attach, mean_contrast, trials_in
 from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor
 from dynlearn.training.optimisation import Arguments, Optimisation
 from dynlearn.training.preparation import equip, finer, prepare
 from dynlearn.training.resuming import Resumable
+from dynlearn.training.upcoming import Upcoming
 from dynlearn.training.validation_loop import (
+    is_on_request,
     release_validation,
     request_validation,
     take_over_validation,
@@ -176,18 +181,77 @@ class Learner(Resumable):
             self.history.snapshot(0, self.system.tunables())
         self._monitor = AlignmentMonitor(self.members, self.solver, self.history)
         self._journal = Journal(self.history, self.trainer.loggers, self.config)
+        self._steps = LightningSteps(self.trainer, self, Learner)
+        self._repeats = Repeats(self.contrastive)
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        step, trainer = self.global_step, self.trainer
+        """One update, and then as many more as Lightning and its callbacks need not see."""
+        steps, step = self._steps, self.global_step
+        steps.begin()
+        self._one_update(batch, step, self._lightning_optimizer.step)
+        step, upcoming = step + 1, Upcoming(getattr(steps.loader, "source", None), batch)
+        while not self._after_update(step) and (room := steps.room(step, len(upcoming))):
+            count = upcoming.alike(step, min(room, self._uneventful(step)))
+            if not (made := count and self._repeated(upcoming[0], step, count)):
+                steps.count_batches(made := 1)
+                self._one_update(upcoming[0], step, self._step_unseen)
+            upcoming.drop(made)
+            step += made
+        if (cost := self._journal.take_cost()) is not None:
+            self.log("train/cost", cost, prog_bar=True, logger=False, batch_size=1)
+
+    def _one_update(self, batch: Any, step: int, take_step: Callable[[], Any]) -> None:
+        began = time.perf_counter()
         with self._recovering(step), self._all_or_nothing(step):
-            self._update([self._with_regulariser(each) for each in trials_in(batch)], step)
-        if step & (step + 1) == 0:
-            self.history.snapshot(step + 1, self.system.tunables())
+            trials = [self._with_regulariser(each) for each in trials_in(batch)]
+            self._update(trials, step, take_step)
+        self._steps.note_time(time.perf_counter() - began, 1)
+
+    def _step_unseen(self) -> None:
+        self.contrastive.step()
+        self._steps.count_steps(1)
+
+    def _uneventful(self, step: int) -> int:
+        """How many updates, from `step` on, have nothing to measure or to decide between them."""
+        if self.schedule is not None or self._journal.clipped_last:
+            return 0
+        before = self.align_every, self._steps.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        counts = [-step % every for every in before if every]
+        counts += (
+            -step % self.validate_every or self.validate_every,
+            (1 << step.bit_length()) - step,
+        )
+        return min(*counts, self._steps.affordable, MOST)
+
+    def _repeated(self, trial: Trial | Trials, step: int, count: int) -> int:
+        """Some of `count` uneventful updates, in compiled code. Returns how many it made."""
+        steps, repeats, began = self._steps, self._repeats, time.perf_counter()
+        rate, last, factor = max(self.rates), steps.trainer.max_steps, self.optimisation.factor
+        rates = [rate * factor(each, last) for each in range(step, step + count)]
+        arguments = self.system, self._with_regulariser(trial), self.solver, rates, self.clip
+        try:
+            return repeats.run(self.supervisor, *arguments)
+        finally:
+            if made := repeats.take_count():
+                steps.count_batches(made)
+                steps.count_steps(made)
+                steps.note_time(time.perf_counter() - began, made)
+                self.failures.last_good = repeats.before_last()
+                set_noise_clock(repeats.optimizer.system, (step + made - 1) * _DRAWS)
+                for _ in range(made if self.clip is not None else 0):
+                    self._journal.note_clipping([False])
+
+    def _after_update(self, steps: int) -> bool:
+        """Do what is due after so many updates. Returns whether Lightning has its part to do."""
+        trainer = self._steps.trainer
+        if steps & (steps - 1) == 0:
+            self.history.snapshot(steps, self.system.tunables())
         # Also at the end, lest a run finish on parameters that have never been tried.
-        due = (step + 1) % self.validate_every == 0 or step + 1 == trainer.max_steps
+        due = steps % self.validate_every == 0 or steps == trainer.max_steps
         if due and "train" in self._from_task:
-            self._validate(step + 1)
+            self._validate(steps)
         request_validation(trainer, due)
+        return due and is_on_request(trainer)
 
     @contextlib.contextmanager
     def _recovering(self, step: int) -> Iterator[None]:
@@ -224,7 +288,9 @@ class Learner(Resumable):
         loader = self.trainer.train_dataloader
         return shared_contrast(self.supervisor, self.members, trial, self.solver, loader)
 
-    def _update(self, trials: list[Trial | Trials], step: int) -> None:
+    def _update(
+        self, trials: list[Trial | Trials], step: int, take_step: Callable[[], Any]
+    ) -> None:
         trainer, optimizer = self.trainer, self.contrastive
         clock = (step * trainer.world_size + trainer.global_rank) * _DRAWS
         set_noise_clock(optimizer.system, clock)
@@ -240,7 +306,7 @@ class Learner(Resumable):
             optimizer.param_groups[0]["lr"] = max(self.rates) * factor
         if (every := trainer.log_every_n_steps) and step % every == 0:  # type: ignore[attr-defined]
             self._log_cost(step, contrast.cost.reshape(-1).tolist())
-        self._lightning_optimizer.step()
+        take_step()
         self._stop_failed(step, optimizer.failed)
         if self.schedule is not None:
             self.optimisation.advance(self.schedule, contrast.cost)
@@ -248,9 +314,7 @@ class Learner(Resumable):
     def _log_cost(self, step: int, costs: list[float]) -> None:
         active = set(self._active())
         costs = [cost if k in active else math.nan for k, cost in enumerate(costs)]
-        summary = self._journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
-        if "train/cost" in summary:
-            self.log("train/cost", summary["train/cost"], prog_bar=True, logger=False, batch_size=1)
+        self._journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
 
     def _validate(self, step: int) -> None:
         with self._validating():
@@ -310,7 +374,7 @@ class Learner(Resumable):
             super().on_validation_epoch_end()
 
     def __getstate__(self) -> dict[str, Any]:
-        of_trainer = "_lightning_optimizer", "_journal", "_monitor"
+        of_trainer = "_lightning_optimizer", "_journal", "_monitor", "_steps", "_repeats"
         return {k: v for k, v in super().__getstate__().items() if k not in of_trainer}
 
     def on_train_end(self) -> None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ITEMS, _OUTPUTS = 4, 10  # drawn at most
-_HISTOGRAM_EVERY = 1000  # updates
+HISTOGRAM_EVERY = 1000  # updates
 _PICTURE_EVERY = 60.0  # seconds
 
 
@@ -35,13 +35,13 @@ class Pictures(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         learner = trainer.lightning_module
-        if trainer.global_step % _HISTOGRAM_EVERY == 0:
+        if trainer.global_step % HISTOGRAM_EVERY == 0:
             self._histograms(trainer, learner)
         if time.monotonic() >= self._due:
             self._picture(trainer, learner)
 
     def on_train_end(self, trainer: Trainer, learner: Any) -> None:
-        if trainer.global_step % _HISTOGRAM_EVERY:
+        if trainer.global_step % HISTOGRAM_EVERY:
             self._histograms(trainer, learner)
         self._picture(trainer, learner)
 

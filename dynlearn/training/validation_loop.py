@@ -22,12 +22,16 @@ def take_over_validation(trainer: Trainer) -> None:
         trainer.val_check_interval, trainer.check_val_every_n_epoch = _ON_REQUEST, None
 
 
+def is_on_request(trainer: Trainer) -> bool:
+    return trainer.val_check_interval == _ON_REQUEST
+
+
 def request_validation(trainer: Trainer, due: bool) -> None:
     """Say whether the loop follows this update. It does at an epoch's end, as ever."""
-    if trainer.val_check_interval == _ON_REQUEST:
+    if is_on_request(trainer):
         trainer.val_check_batch = 1 if due or trainer.is_last_batch else _ON_REQUEST
 
 
 def release_validation(trainer: Trainer) -> None:
-    if trainer.val_check_interval == _ON_REQUEST:
+    if is_on_request(trainer):
         trainer.val_check_interval, trainer.check_val_every_n_epoch = 1.0, 1

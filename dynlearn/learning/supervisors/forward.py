@@ -40,6 +40,7 @@ class ForwardSupervisor(Supervisor):
     """
 
     per_member = ("eta",)
+    replayable = True
 
     def __init__(
         self,

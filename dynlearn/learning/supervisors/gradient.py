@@ -58,6 +58,7 @@ class GradientSupervisor(Supervisor):
 
     takes_ensembles = True
     needs = Needs(jacobian=True)
+    replayable = True
     _biased = True
 
     def __init__(self, eta: float = 1e-3, keep_runs: bool = True) -> None:
@@ -87,4 +88,5 @@ class GradientSupervisor(Supervisor):
 class UnbiasedGradient(GradientSupervisor):
     """-dC/dw to measure alignment against: without the bias that a device adds to its updates."""
 
+    replayable = True
     _biased = False

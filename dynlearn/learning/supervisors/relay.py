@@ -71,6 +71,9 @@ class RelaySupervisor(Supervisor):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.updates = state.get("updates", self.updates)
 
+    def _splits_batch(self) -> bool:
+        return type(self).state_dict is RelaySupervisor.state_dict  # which only counts
+
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
         horizon = self.horizon or gridded.duration / 4

@@ -2,7 +2,10 @@
 
 import abc
 import copy
+import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -13,14 +16,19 @@ from dynlearn.errors import DivergenceError
 from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.gridded import Needs
+from dynlearn.learning.replay import replays_of
 from dynlearn.learning.surroundings import acts_outside
 from dynlearn.solvers import Solver
-from dynlearn.solvers.fused.call import pool
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import Trial
+from dynlearn.trial import Trial, Trials
+
+# Each thread lays out its own share of a batch, which pays from about ten milliseconds of runs.
+_WORTH_DIVIDING = 3e7  # multiplications
+_PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the parameters
 
 
 class Supervisor(abc.ABC):
@@ -29,12 +37,21 @@ class Supervisor(abc.ABC):
     Unless the subclass sets `takes_ensembles`, an ensemble's members come to it one at a time.
     `needs` is what it asks of a system, and `per_member` names the settings that may be a list with
     a value for each member. `runs` is how often hardware plays each item for an update, if known.
+
+    A class sets `replayable` if its `contrast` only solves flows on a `GriddedTrial`, depends on
+    nothing but its arguments and the supervisor's attributes, and changes none of them. The fused
+    solver then repeats its calls without Python. A subclass does not inherit that promise.
     """
 
     takes_ensembles = False
     needs = Needs()
     per_member: tuple[str, ...] = ()
     runs: int | None = None
+    replayable = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls.replayable = vars(cls).get("replayable", False)
 
     @abc.abstractmethod
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast: ...
@@ -50,6 +67,14 @@ class Supervisor(abc.ABC):
         self, system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
     ) -> Contrast:
         solver = solver_or_default(solver)
+        replayed = self.replayable and solver.fused and isinstance(trial, (Trial, Trials))
+        if replayed and (replays := replays_of(self, system, trial)):  # type: ignore[arg-type]
+            return replays.contrast(self, system, trial, solver)
+        return self._without_replay(system, trial, solver)
+
+    def _without_replay(
+        self, system: System | Ensemble, trial: AnyTrial, solver: Solver
+    ) -> Contrast:
         if isinstance(system, Ensemble):
             first = trial if isinstance(trial, Trial) else one_each(trial, len(system))[0]
             if not self._stacks_members() or acts_outside(system.stacked, first):
@@ -65,15 +90,18 @@ class Supervisor(abc.ABC):
         return self.takes_ensembles
 
     def _divides(self, system: System, trial: Trial, solver: Solver) -> bool:
-        """Whether threads may share the batch. They would draw noise in no fixed order."""
-        quiet = imperfections_of(unstack(system)[0]) is None
-        return (
-            solver.fused
-            and self._stacks_members()
-            and quiet
-            and trial.batch > 1
-            and not self.state_dict()
+        """Whether threads share the batch. That changes the rounding, so no timing decides it."""
+        noisy = imperfections_of(unstack(system)[0])  # threads would draw in no fixed order
+        if not solver.fused or trial.batch == 1 or noisy is not None or not self._splits_batch():
+            return False
+        each = _PER_COORDINATE * Layout.of(system).width + sum(
+            map(Tensor.numel, system.parameters())
         )
+        return trial.duration / solver.dt * trial.batch * each >= _WORTH_DIVIDING
+
+    def _splits_batch(self) -> bool:
+        """Whether the mean of its parts' contrasts will do for a batch's."""
+        return self._stacks_members() and not self.state_dict()
 
     def _one_by_one(self, ensemble: Ensemble, trial: AnyTrial, solver: Solver) -> Contrast:
         trials, parts, failed = one_each(trial, len(ensemble)), [], {}
@@ -106,8 +134,17 @@ class Supervisor(abc.ABC):
         return own
 
     def _in_threads(self, system: System, trial: Trial, solver: Solver) -> Contrast:
-        shares = trial.split(solver.threads)
-        parts = list(pool(len(shares)).map(lambda own: self.contrast(system, own, solver), shares))
+        first, *others = shares = trial.split(solver.threads)
+        twins = [copy.copy(self) if self.state_dict() else self for _ in others]
+        waiting = [
+            _pool(len(others)).submit(twin.contrast, system, own, solver)
+            for twin, own in zip(twins, others, strict=True)
+        ]
+        try:
+            parts = [self.contrast(system, first, solver)]
+        finally:
+            wait(waiting)
+        parts += [future.result() for future in waiting]
 
         def mean(values: list[Tensor]) -> Tensor:
             weighted = (v * (s.batch / trial.batch) for v, s in zip(values, shares, strict=True))
@@ -117,6 +154,15 @@ class Supervisor(abc.ABC):
         free = _joined([part.free for part in parts], torch.cat)
         clamped = _joined([part.clamped for part in parts], torch.cat)
         return Contrast(update, mean([part.cost for part in parts]), parts[0].times, free, clamped)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
+if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but none of its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def _joined(

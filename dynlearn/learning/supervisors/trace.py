@@ -39,6 +39,7 @@ class TraceSupervisor(GradientSupervisor):
     """
 
     runs = 1
+    replayable = True
 
     def __init__(
         self,

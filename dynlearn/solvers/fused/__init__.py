@@ -2,5 +2,6 @@
 
 from dynlearn.solvers.fused.call import Call
 from dynlearn.solvers.fused.dispatch import bind, fallback_reason
+from dynlearn.solvers.fused.program import Instruction, program
 
-__all__ = ["Call", "bind", "fallback_reason"]
+__all__ = ["Call", "Instruction", "bind", "fallback_reason", "program"]

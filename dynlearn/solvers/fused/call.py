@@ -2,12 +2,10 @@
 
 import array
 import ctypes
-import functools
-import itertools
 import operator
 import os
+import sys
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, TooLargeError
 from dynlearn.solvers.flow import FunctionOfTime, Series, Solution
 from dynlearn.solvers.fused.kernel import ADDRESS, NUMPY, Kernel
+from dynlearn.solvers.fused.program import Instruction
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.reference import TOO_LONG
 from dynlearn.solvers.schemes.scheme import stage_times
@@ -56,36 +55,63 @@ class Call:
             self.results.insert(0, (".records", kept, NUMPY[start.dtype]))
         for name, (shape, dtype) in zip((".cost", *kernel.tunable), kernel.totals, strict=True):
             self.results.append((name, (*lead, *shape), NUMPY[dtype]))
-        parts = min(threads, members)
-        self.cuts = [members * part // parts for part in range(parts + 1)]
+        self.threads = 1 if threads == 1 else min(threads, members, _cores())
+        self._work = array.array("q", [sys.maxsize])  # shared out, until it is seen to be short
 
     def __call__(self, stopped: Sequence[int], series: Sequence[Series]) -> Solution:
-        kernel, grid, cuts = self.kernel, self.grid, self.cuts
+        kernel, members = self.kernel, self.members
         require_memory(self.what, self.size, TOO_LONG)
         results, outputs = {}, array.array(ADDRESS, [0] if kernel.record is None else [])
         for name, shape, dtype in self.results:
             results[name] = result = torch.from_numpy(np.empty(shape, dtype))  # the quickest way
             outputs.append(result.data_ptr())
-        failed = (ctypes.c_int64 * self.members)()
+        failed = (ctypes.c_int64 * members)()
         for member in stopped:
             failed[member] = 1
-        pointers, alive = self.pointers[:], []
-        for place, k in self.places:
-            alive.append(series[k].values.contiguous())
-            pointers[place] = alive[-1].data_ptr()
-        head = pointers.tobytes(), outputs.tobytes(), self.times, failed, grid.points, self.members
-        tail = self.backward, kernel.blas
-        if len(cuts) == 2:
-            status = kernel.run(*head, *cuts, *tail)
+        pointers, alive = self._pointers(series)
+        if self.threads == 1:
+            head = pointers.tobytes(), outputs.tobytes(), self.times, failed, self.grid.points
+            status = kernel.run(*head, members, 0, members, self.backward, kernel.blas)
         else:
-            shares = [(*head, *share, *tail) for share in itertools.pairwise(cuts)]
-            status = max(pool(len(shares)).map(kernel.run, *zip(*shares, strict=True)))
+            status = self._instruction(pointers, outputs, failed, failed, alive).run()
         if status == 1:
             raise TooLargeError(f"The run did not get its memory; {TOO_LONG}.")
         if status == 2:
             raise InputError("An index is out of range; check the edge list and the nodes.")
         records, final = results.pop(".records", None), results.pop(".final")
         return Solution(records, results.pop(".cost"), results, final, failed[:])
+
+    def again(
+        self, stopped: Sequence[int], series: Sequence[Series], into: Solution
+    ) -> Instruction:
+        """The same call, which overwrites an earlier result. It stops a program if it fails."""
+        results = [into.records, into.final, into.cost, *into.update.values()]
+        outputs = array.array(ADDRESS, [0 if r is None else r.data_ptr() for r in results])
+        failed, skipped = np.zeros((2, self.members), np.int64)
+        skipped[list(stopped)] = 1
+        pointers, alive = self._pointers(series)
+        return self._instruction(pointers, outputs, failed, skipped, [self, results, alive])
+
+    def _pointers(self, series: Sequence[Series]) -> tuple[Any, list[Tensor]]:
+        """The kernel's arguments, and the tensors that must outlive their use."""
+        pointers, alive = self.pointers[:], []
+        for place, k in self.places:
+            alive.append(series[k].values.contiguous())
+            pointers[place] = alive[-1].data_ptr()
+        return pointers, alive
+
+    def _instruction(
+        self, pointers: Any, outputs: Any, failed: Any, skipped: Any, alive: Any
+    ) -> Instruction:
+        kernel, sizes = self.kernel, (self.grid.points, self.members, self.backward)
+        head = kernel.run, pointers, outputs, self.times, failed, *sizes
+        tail = kernel.blas, skipped, self.threads, self._work
+        return Instruction("solve", *head, *tail, alive=alive)
+
+
+def _cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _whole(argument: Any, problem: Problem, kernel: Kernel) -> Tensor:
@@ -106,12 +132,3 @@ def _whole(argument: Any, problem: Problem, kernel: Kernel) -> Tensor:
         if argument.fixed:  # at most one for each direction of time
             argument.tables = dict([*argument.tables.items(), ((grid, key), table)][-2:])
     return table
-
-
-@functools.cache
-def pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads)
-
-
-if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but none of its threads
-    os.register_at_fork(after_in_child=pool.cache_clear)

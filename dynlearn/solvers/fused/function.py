@@ -1,7 +1,5 @@
 """Compiling a plain function of tensors whose results replace some of them."""
 
-import array
-import ctypes
 from collections.abc import Callable, Sequence
 
 from torch import Tensor
@@ -9,8 +7,8 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.emit import preamble
-from dynlearn.solvers.fused.kernel import ADDRESS
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of
+from dynlearn.solvers.fused.program import Instruction
 from dynlearn.solvers.fused.scratch import declarations
 from dynlearn.solvers.fused.values import pointer
 from dynlearn.tracing.graph import trace
@@ -45,7 +43,7 @@ int run(void *const *arg) {{
 class InPlace:
     """`function(*inputs)` gives whether to go on, and then new values for its first inputs.
 
-    A call takes the addresses of contiguous tensors like `inputs`, and changes all or nothing.
+    It is called on contiguous tensors like `inputs`, and changes all or nothing.
     """
 
     def __init__(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> None:
@@ -69,8 +67,7 @@ class InPlace:
             **{name: "\n".join(body) for name, body in bodies.items()},
         )
         self._run = CACHE.made(InPlace, source, lambda: build.load(source).run, 64)
-        self._run.argtypes = [ctypes.c_char_p]
 
-    def __call__(self, addresses: list[int]) -> bool:
-        """Whether the new values were stored."""
-        return not self._run(array.array(ADDRESS, addresses).tobytes())
+    def on(self, tensors: Sequence[Tensor]) -> Instruction:
+        """It goes through if the new values were stored."""
+        return Instruction(self._run, *tensors)

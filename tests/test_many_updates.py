@@ -1,0 +1,185 @@
+"""`fit` makes many updates in one call, and nobody can tell but by the clock."""
+
+import os
+import signal
+
+import pytest
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger
+
+import dynlearn as dl
+from dynlearn.learning.repeats import Repeats
+from dynlearn.tasks import Task, TaskEnsemble
+from dynlearn.training import Learner, Saver
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|oppos|manual opt)")
+]
+SOLVER = dl.Solver("heun", 0.1, fused=True)
+STEPS = 173
+
+
+class Levels(Task):
+    """Its target changes at step 77, and its epochs fit none of the other intervals."""
+
+    def __init__(self, asked=None):
+        super().__init__(seed=0)
+        self.asked = asked or (lambda step: None)
+        drive = [dl.Force(0, dl.Sine(5.0))]
+        self.both = [dl.Trial(1.0, drive, dl.Target(3, level), 0.1) for level in (0.3, -0.2)]
+
+    def trial(self, step):
+        self.asked(step)
+        return self.both[step >= 77]
+
+    def trials(self, split):
+        return {"first": self.both[0]}
+
+    def steps_per_epoch(self):
+        return 61
+
+
+class EveryStep(Callback):
+    def __init__(self):
+        self.steps = []
+
+    def on_train_batch_end(self, trainer, *_):
+        self.steps.append(trainer.global_step)
+
+
+class Validations(Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_validation_end(self, trainer, learner):
+        self.seen.append((trainer.global_step, learner.system.tunables()["weight"].sum().item()))
+
+
+class Notes(Logger):
+    name, version, log_hyperparams = "notes", 0, lambda *_: None
+
+    def __init__(self):
+        super().__init__()
+        self.rows = []
+
+    def log_metrics(self, metrics, step=None):
+        self.rows.append((step, dict(metrics)))
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The number of updates in each compiled call."""
+    counts, run = [], Repeats.run
+    monkeypatch.setattr(Repeats, "run", lambda *given: counts.append(run(*given)) or counts[-1])
+    return counts
+
+
+def learner(seed=0, lr=1.0, **settings):
+    system = dl.Linear(4, dl.Dense(reciprocal=True), seed=seed)
+    settings.setdefault("supervisor", dl.ForwardSupervisor(keep_runs=False))
+    return Learner(system, solver=SOLVER, lr=lr, validate_every=70, **settings)
+
+
+def fit(own, task, callbacks=(), ckpt_path=None, **settings):
+    off = "enable_checkpointing", "enable_progress_bar", "enable_model_summary"
+    settings = dict.fromkeys(off, False) | {"max_steps": STEPS, "logger": Notes()} | settings
+    trainer = Trainer(accelerator="cpu", callbacks=list(callbacks), **settings)
+    try:
+        trainer.fit(own, task, ckpt_path=ckpt_path)
+    except dl.DivergenceError as error:
+        return trainer, str(error)
+    return trainer, None
+
+
+def outcome(own, task, callbacks, **settings):
+    trainer, error = fit(own, task, [validations := Validations(), *callbacks], **settings)
+    saved = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+    kept = {key: saved[key] for key in ("state_dict", "optimizer_states", "lr_schedulers", "loops")}
+    kept |= {key: saved["dynlearn"][key] for key in ("history", "last_good", "failed")}
+    kept |= {"logged": trainer.logger.rows, "validations": validations.seen, "error": error}
+    torch.set_printoptions(precision=17, threshold=10**6)
+    try:
+        return {key: repr(value) for key, value in kept.items()} | {"steps": saved["global_step"]}
+    finally:
+        torch.set_printoptions(profile="default")
+
+
+def alone(**settings):
+    return lambda: (learner(**settings), Levels())
+
+
+def together():
+    members = [learner(k, lr, goal="error < 0.9") for k, lr in enumerate((0.01, 3.0, 300.0))]
+    return Learner.ensemble(members), TaskEnsemble([Levels() for _ in members])
+
+
+def diverging():
+    """From step 77 on, the target pulls the weights up by more at each update."""
+    task = Levels()
+    task.both[1] = task.both[1].replace(regulariser=Growth())
+    return learner(align_every=0), task
+
+
+class Growth(dl.Regulariser):
+    def __call__(self, system, x):
+        return -(system.weight**2).sum().expand(len(x))
+
+
+CASES = {
+    "sgd": (alone(), {}),
+    "annealed adam": (alone(optimizer="Adam", lr=0.01, anneal=0.5), {"log_every_n_steps": 7}),
+    "clipped at times": (alone(clip=0.05), {}),
+    "trace": (alone(supervisor=dl.TraceSupervisor(keep_runs=False)), {"val_check_interval": 40}),
+    "mismatch": (alone(imperfections=[dl.Mismatch(0.1)]), {"max_steps": -1, "max_epochs": 3}),
+    "ensemble": (together, {"limit_train_batches": 45}),
+    "diverging": (diverging, {}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_run_is_the_same_as_one_in_which_a_callback_sees_every_step(case, compiled):
+    make, settings = CASES[case]
+    torch.manual_seed(0)
+    wanted = outcome(*make(), [watcher := EveryStep()], **settings)
+    assert watcher.steps == [*range(1, wanted["steps"] + 1)] and not compiled
+    assert (wanted["error"] != "None") == (case == "diverging")
+    torch.manual_seed(0)
+    assert outcome(*make(), [], **settings) == wanted
+    assert max(compiled) > 4
+
+
+def test_a_scheduler_steps_after_each_update():
+    make = alone(scheduler="StepLR", scheduler_args={"step_size": 9, "gamma": 0.9})
+    assert outcome(*make(), []) == outcome(*make(), [EveryStep()])
+
+
+def test_each_trial_is_drawn_once_and_in_order(compiled):
+    asked = []
+    fit(learner(), Levels(asked.append))
+    assert [step for step in asked if step] == [*range(1, STEPS)] and max(compiled) > 4
+
+
+def test_a_task_that_holds_the_system_is_asked_between_any_two_updates():
+    own, sums = learner(), []
+    task = Levels(lambda step: sums.append(own.system.weight.sum().item()) if step else None)
+    task.system = own.system
+    fit(own, task)
+    assert len(set(sums)) == STEPS - 1
+
+
+def test_a_checkpoint_by_steps_is_made_at_each_of_them(tmp_path):
+    saving = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=43, save_top_k=-1)
+    fit(learner(), Levels(), [saving], enable_checkpointing=True)
+    assert {path.stem for path in tmp_path.iterdir()} == {f"step={43 * k}" for k in (1, 2, 3, 4)}
+
+
+def test_ctrl_c_ends_at_a_whole_update_from_which_the_run_resumes_to_the_same_bits(tmp_path):
+    whole, first, second = (learner(optimizer="Adam", lr=0.01) for _ in range(3))
+    fit(whole, Levels())
+    interrupt = lambda step: step == 110 and os.kill(os.getpid(), signal.SIGINT)  # noqa: E731
+    trainer, _ = fit(first, Levels(interrupt), [saver := Saver(tmp_path)])
+    assert saver.signal == signal.SIGINT and 110 < trainer.global_step <= 121
+    fit(second, Levels(), ckpt_path=saver.last)
+    assert second.system.weight.equal(whole.system.weight)
