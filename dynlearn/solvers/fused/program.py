@@ -28,8 +28,11 @@ class Instruction:
         self.function = _named(function) if isinstance(function, str) else _address(function)
         self.record = array.array(ADDRESS, [*map(_address, fields)])
         self.argument = self.record.buffer_info()[0]
-        # It returns 0 if it went through.
-        self.run = functools.partial(_Function(self.function), self.argument)
+        self._call = _Function(self.function)
+
+    def run(self) -> int:
+        """Returns 0 if it went through."""
+        return self._call(self.argument)
 
 
 def program(instructions: Sequence[Instruction]) -> Instruction:
