@@ -15,7 +15,8 @@ from torch import nn
 
 import dynlearn as dl
 from dynlearn._cache import Cache
-from dynlearn.solvers.fused import build, dispatch, kernel, scratch
+from dynlearn.solvers import fused
+from dynlearn.solvers.fused import build, call, dispatch, kernel, scratch
 
 FUSED, REFERENCE = dl.Solver("heun", 0.1, fused=True), dl.Solver("heun", 0.1)
 TRIAL = dl.Trial(1.0, target=dl.Target(1, 0.2), start=[1.0, 0.5])
@@ -42,6 +43,7 @@ def batched(nodes, batch, **target):
 def sources(monkeypatch):
     """The C source of every kernel made during the test."""
     monkeypatch.setattr(dispatch, "CACHE", Cache())
+    fused.program([])  # whose library is no kernel
     seen, load = [], build.load
     monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
     return seen
@@ -65,7 +67,7 @@ def scaled(factor):
 
 def test_a_large_graphs_temporaries_share_their_memory(monkeypatch):
     needed = []
-    monkeypatch.setattr(kernel, "require_memory", lambda what, size, _: needed.append(size))
+    monkeypatch.setattr(call, "require_memory", lambda what, size, _: needed.append(size))
     system = dl.Kuramoto(10_000, dl.Planar(4.0), seed=0)
     sizes = []
     for large in (scratch._LARGE, 2**62):

@@ -10,11 +10,14 @@ from importlib import resources
 from torch import Tensor
 
 from dynlearn.solvers.fused import build
+from dynlearn.solvers.fused.copies import drop_copies
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of, is_costly
 from dynlearn.solvers.fused.scratch import declarations
+from dynlearn.solvers.fused.sharing import share
 from dynlearn.solvers.fused.simplify import simplify, variabilities
 from dynlearn.solvers.fused.stages import Stages
-from dynlearn.solvers.fused.values import Buffer, pointer
+from dynlearn.solvers.fused.totals import Totals
+from dynlearn.solvers.fused.values import BYTES, RESULT, Value, pointer
 from dynlearn.tracing.graph import Step, in_order
 
 # How often an input changes. A step's last stage has the series of the next point.
@@ -25,6 +28,7 @@ typedef struct {{
   int bad_index;
   gemm_t *gemm_double, *gemm_float;
   real h;
+  int64_t held; /* points on the stacks */
   _Alignas(64) real y[{size}];
   _Alignas(64) real slope[{stages}][{size}];
   {arrays}
@@ -33,8 +37,10 @@ typedef struct {{
 #define APART static __attribute__((noinline)) void
 APART prepare(Work *restrict w) {{ {prepare} }}
 APART from_series(Work *restrict w) {{ {from_series} }}
+APART from_state(Work *restrict w) {{ {from_state} }}
 APART field(Work *restrict w, real *restrict out) {{ {field} }}
 APART jump(Work *restrict w, real *restrict out) {{ {jump} }}
+APART add_held(Work *restrict w) {{ {add_held} }}
 APART at_point(Work *restrict w, real *restrict out) {{ {at_point} }}
 APART finish(Work *restrict w, void **result, int64_t m, int diverged) {{ {finish} }}
 
@@ -54,20 +60,21 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
     failed[m] = -1;
     FOR(n, points) {{
       int64_t k = backward ? points - 1 - n : n, next = backward ? k - 1 : k + 1;
-      real *record = (real *)result[0] + (k * members + m) * {record}, zero = 0;
-      #pragma omp simd reduction(+:zero)
-      FOR(i, {size}) zero += 0 * w->y[i];
-      if (zero != 0 && failed[m] < 0) failed[m] = k;
+      real *record = (real *)result[0] + (k * members + m) * {record};
+      {flag} wild = 0;
+      #pragma omp simd reduction(|:wild)
+      FOR(i, {size}) wild |= -!(fabs{f}({state}[i] = w->y[i]) < INFINITY);
+      if (wild && failed[m] < 0) failed[m] = k;
       if (stopped || failed[m] >= 0) {{
         FOR(i, {record}) record[i] = NAN;
         continue;
       }}
-      FOR(i, {size}) {state}[i] = w->y[i];
       {functions}
       if (!current) {{
         {series}
         from_series(w);
       }}
+      from_state(w);
       at_point(w, record);
       if (n == points - 1 || w->bad_index) break;
       if (times[next] == times[k]) {{
@@ -137,29 +144,44 @@ class _Emitter:
         totals: Sequence[Step],
     ) -> Source:
         code = self.code
+        early: list[Step] = []
+        if field:
+            early, rest = share(
+                field, [*totals, *filter(None, [record])], self.variability.__getitem__, STAGE
+            )
+            record, totals = record and rest.pop(), rest
         self.lowering.foresee([*filter(None, (field, record)), *totals])
         bodies = {"from_series": code.begin_function()}
         # What the field makes of the series alone, as the adjoint does of the free run.
         slow = variabilities([field] if field else [], self.variability.__getitem__)
         self.lowering.keep([s for s, each in slow.items() if each == SERIES and is_costly(s)])
-        bodies |= {"field": self._function(field)[0], "jump": self._function(jump)[0]}
-        bodies["at_point"], sums = self._function(record, totals)
+        bodies["from_state"] = code.begin_function()
+        self.lowering.keep(early, settled=False)
+        bodies |= {"field": self._function(field), "jump": self._function(jump)}
+        sums = Totals(self.lowering, totals, record, self.variability.__getitem__)
+        bodies["at_point"] = code.begin_function()
+        if (recorded := sums.add_point()) is not None:
+            self._return(recorded)
+        bodies["add_held"] = code.begin_function()
+        sums.add_held()
         bodies["finish"] = code.begin_function()
-        for k, total in enumerate(sums):
+        for k, total in enumerate(sums.finish()):
             out = f"(({total.ctype} *)result[{k + 2}] + m * {total.size})"
             code.assign(pointer(out, total.shape, total.ctype), total)
             code.write(False, f"if (diverged) FOR(i, {total.size}) {out}[i] = NAN;")
-            code.write(True, f"memset({code.address(total)}, 0, sizeof {total.name});")
         moves = (
             self.stages.lowered(self.lowering, self.state, self.last + 1, jacobian) if field else []
         )
         self.arguments = sorted(k for k in self.lowering.used if k <= self.last)
         at_points = [step for step in (field, jacobian, record, *totals) if step is not None]
+        drop_copies(code)
         arrays, workspace = declarations(code)
         slopes = max(1, len(self.stages.nodes))
         text = _RUN.format(
             real=self.real,
             size=self.size,
+            f="f" * (self.real == "float"),
+            flag=f"int{8 * BYTES[self.real]}_t",
             stages=slopes,
             record=record.value.numel() if record else 0,
             arrays=arrays,
@@ -176,14 +198,14 @@ class _Emitter:
         baked = [tensor for tensor, _ in self.lowering.baked]
         return Source(preamble() + text, self.arguments, baked, workspace, code.uses_blas)
 
-    def _function(
-        self, result: Step | None, totals: Sequence[Step] = ()
-    ) -> tuple[list[str], list[Buffer]]:
+    def _function(self, result: Step | None) -> list[str]:
         body = self.code.begin_function()
-        values = self.lowering.lower([*totals, result] if result else totals)
         if result:
-            self.code.assign(pointer("out", values[-1].shape, values[-1].ctype), values.pop())
-        return body, [self.code.store(value, accumulate=True) for value in values]
+            self._return(*self.lowering.lower([result]))
+        return body
+
+    def _return(self, value: Value) -> None:
+        self.code.assign(pointer(RESULT, value.shape, value.ctype), value)
 
     def _argument(self, position: int, row: str) -> str:
         tensor = self.inputs[position]
@@ -230,11 +252,14 @@ class _Emitter:
                     self._drives(at_points if node == 1 else [field], node, SERIES),
                     "from_series(w);",
                 ]
+            if stage or not self.stages.starts_at_y:
+                lines.append("from_state(w);")
             lines.append(f"field(w, w->slope[{stage}]);")
             before = node
         return "\n      ".join([*lines, f"current = {int(before == 1)};", *moves[-1]])
 
 
 def preamble() -> str:
-    text = resources.files(__package__).joinpath("maths.h").read_text()
+    folder = resources.files(__package__)
+    text = "".join(folder.joinpath(name).read_text() for name in ("maths.h", "elementary.h"))
     return f"#define VECTOR {build.vector_registers()[0]}\n{text}"

@@ -1,7 +1,7 @@
 """From traced steps to values, whose loops are written as they are needed."""
 
 from collections import Counter, defaultdict
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ _CTYPES = {
     torch.int32: ("int32_t", "int64_t"),
     torch.bool: ("uint8_t", "int64_t"),
 }
-_ARITHMETIC = {*POINTWISE, "add", "sub", "div", "where"}
+ARITHMETIC = {*POINTWISE, "add", "sub", "div", "where"}
 _LONGEST = 150  # an inlined expression is cut here, for the compiler's sake
 
 
@@ -59,28 +59,39 @@ class Lowering:
             for operand in step.operands():
                 if step.name == "sum" and step.args[1:] and step.args[1] and operand.value.ndim:
                     sums[operand] |= {(step, axis % operand.value.ndim) for axis in step.args[1]}
-                elif step.name in _ARITHMETIC and operand.value.shape == step.value.shape:
+                elif step.name in ARITHMETIC and operand.value.shape == step.value.shape:
                     sums[operand] |= sums[step]
         self.summed = {step: [axis for _, axis in found] for step, found in sums.items()}
 
-    def keep(self, steps: Sequence[Step]) -> None:
-        """Compute `steps` in this function, for the later ones to read."""
-        self._kept = dict(zip(steps, map(self.code.settle, self.lower(steps)), strict=True))
+    def keep(self, steps: Sequence[Step], settled: bool = True) -> None:
+        """Compute `steps` in this function, for the later ones to read.
 
-    def lower(self, results: Sequence[Step]) -> list[Value]:
+        Unless they are to be `settled`, the cheapest are written out where they are read.
+        """
+        values = self.lower([*steps, *steps])[: len(steps)]
+        self._kept |= zip(steps, map(self.code.settle, values) if settled else values, strict=True)
+
+    def lower(
+        self,
+        results: Sequence[Step],
+        known: Mapping[Step, Value] | None = None,
+        inlined: Container[Step] = (),
+    ) -> list[Value]:
+        """`known` steps have their values already; `inlined` ones serve a single loop nest."""
+        values: dict[Step, Any] = {**self._kept, **(known or {})}
         needed, steps = set(results), []
         for step in reversed(in_order(results)):
-            if step in needed and step not in self._kept:
+            if step in needed and step not in values:
                 needed.update(step.operands())
                 steps.append(step)
         steps.reverse()
         uses = Counter([*results, *(operand for step in steps for operand in step.operands())])
-        values: dict[Step, Any] = dict(self._kept)
         for step in steps:
             value = values[step] = self._value(step, values)
             if isinstance(value, Expression):
                 value.summed = self.summed.get(step, ())
-            if isinstance(value, Value) and value.cost > (2 if uses[step] > 1 else _LONGEST):
+            repeated = uses[step] > 1 and step not in inlined
+            if isinstance(value, Value) and value.cost > (2 if repeated else _LONGEST):
                 self.code.settle(value)
         return [values[step] for step in results]
 

@@ -12,6 +12,7 @@ from typing import Any
 from dynlearn.solvers.fused import views
 from dynlearn.solvers.fused.loops import Code
 from dynlearn.solvers.fused.products import product
+from dynlearn.solvers.fused.quotients import sum_of_quotients
 from dynlearn.solvers.fused.values import (
     Expression,
     Index,
@@ -21,13 +22,14 @@ from dynlearn.solvers.fused.values import (
     Shape,
     Value,
     View,
-    gathers,
+    is_scalar,
 )
 from dynlearn.tracing.private import UnsupportedError
 
 _COSTLY = 15
+_CALLED = 30  # from this cost on, a function is the C library's, and takes one element at a time
 
-# name: (C template, cost). {f} is "f" in float32. Capitals and dl_ names are in maths.h.
+# name: (C template, cost). {f} is "f" in float32. Capitals and dl_ names are in the headers.
 POINTWISE = {
     "mul": ("{0} * {1}", 1),
     "neg": ("-{0}", 1),
@@ -42,12 +44,16 @@ POINTWISE = {
     "round": ("rint{f}({0})", 1),
     "remainder": ("remainder_{t}({0}, {1})", 30),
     **{name: (name + "{f}({0})", 1) for name in ("floor", "ceil", "trunc")},
-    **{name: (f"dl_{name}{{f}}({{0}})", 20) for name in ("exp", "sin", "cos", "tanh", "sigmoid")},
-    **{name: (name + "{f}({0}, {1})", 60) for name in ("atan2", "fmod", "hypot")},
+    **{
+        name: (f"dl_{name}{{f}}({{0}})", 20)
+        for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "sigmoid")
+    },
+    "atan2": ("dl_atan2{f}({0}, {1})", 25),
+    **{name: (name + "{f}({0}, {1})", 60) for name in ("fmod", "hypot")},
     **{
         name: (name + "{f}({0})", 60)
         for name in (
-            *("log", "log2", "log10", "log1p", "expm1", "exp2", "erf", "erfc", "tan", "sinh"),
+            *("log2", "log10", "exp2", "erf", "erfc", "tan", "sinh"),
             *("cosh", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
         )
     },
@@ -93,11 +99,11 @@ def pointwise(
         for k, arg in enumerate(args)
     ]
     fixed = all(value.fixed for value in operands)
-    # A gather would slow the vectorised loop of a costly function.
+    # A gather or a call would slow the vectorised loop of a costly function.
     costly = max(cost, *(value.cost for value in operands)) >= _COSTLY
     for value in operands:
         repeated = value.size < math.prod(out.shape) or value.fixed != fixed
-        if repeated or (costly and gathers(value)):
+        if repeated or (costly and is_scalar(value)):
             code.settle(value)
 
     def expression(index: Index, reads: Reads) -> str:
@@ -109,7 +115,9 @@ def pointwise(
         text = template.format(*texts, f="f" if out.ctype == "float" else "", t=out.ctype)
         return f"(({out.ctype})(({text}){' != 0' if out.boolean else ''}))"
 
-    return Expression(out.shape, out.ctype, fixed, expression, cost, operands)
+    return Expression(
+        out.shape, out.ctype, fixed, expression, cost, operands, cost >= _CALLED, template
+    )
 
 
 def _is_real(arg: Any) -> bool:
@@ -191,7 +199,9 @@ def _reduce(how: str, mean: bool = False) -> Callable[..., Value]:
 
 
 def _summed(code: Code, x: Value, axes: Sequence[int], how: str = "sum") -> Value:
-    return x if all(x.shape[axis] == 1 for axis in axes) else code.store(x, axes, how)
+    if all(x.shape[axis] == 1 for axis in axes):
+        return x
+    return (how == "sum" and sum_of_quotients(code, x, axes)) or code.store(x, axes, how)
 
 
 def _matmul(code: Code, out: Result, a: Value, b: Value) -> Value:
@@ -222,7 +232,7 @@ def _indexed(code: Code, x: Value, shape: Shape, indices: Sequence[Value], locat
     def expression(index: Index, reads: Reads) -> str:
         return x.load(locate(index, reads), reads)
 
-    return Expression(shape, x.ctype, fixed, expression, 2, [], gathers=True)
+    return Expression(shape, x.ctype, fixed, expression, 2, [], scalar=True)
 
 
 def _along(index: Value, dim: int) -> Callable[[Index, Reads], Index]:

@@ -8,10 +8,12 @@ from dynlearn.solvers.fused.loops import Code
 from dynlearn.solvers.fused.values import BYTES, Expression, Result, Value
 
 ROWS_ALIKE = 32**3  # multiplications in a dense field; below this, every row is rounded alike
-_TILES_FROM = 16  # columns
+TILES_FROM = 16  # columns
+_TALL = 512  # elements of a left operand for which a single vector of columns is enough
 _BLAS_FROM = 256**2  # elements of the right operand; beyond the cache, BLAS's blocking pays
 _MASKS_FROM = 512  # elements of the left operand
-_WIDEST = 12  # vectors in a tile's row, as in maths.h
+_HIGHEST, _WIDEST = 6, 12  # a tile's rows, and the vectors in each, as in maths.h
+_IN_FLIGHT = 10  # independent sums that it takes to keep the multipliers busy
 
 
 def product(code: Code, out: Result, a: Value, b: Value) -> Value | None:
@@ -20,17 +22,18 @@ def product(code: Code, out: Result, a: Value, b: Value) -> Value | None:
         return None
     if b.size >= _BLAS_FROM and min(*a.shape, *b.shape) >= 4:
         return _gemm(code, out, a, b)
-    return _tiled(code, out, a, b) if b.shape[1] >= _TILES_FROM and b.shape[0] > 1 else None
+    wide = b.shape[1] >= max(_lanes(out), 0 if a.size >= _TALL else TILES_FROM)
+    return tiled(code, out, a, b) if wide and b.shape[0] > 1 else None
 
 
-def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
-    """Tiles of nearly equal width. The last ones overlap their neighbours, to stay whole."""
+def tiled(code: Code, out: Result, a: Value, b: Value, depth: str = "") -> Value:
+    """Tiles of nearly equal width. The last ones overlap their neighbours, to stay whole.
+
+    With a `depth`, only that many of the inner axis's terms are summed at run time.
+    """
     (rows, inner), columns = a.shape, b.shape[1]
-    vector, registers = build.vector_registers()
-    lanes, fixed = vector // BYTES[out.ctype], a.fixed and b.fixed
-    vectors, height = math.ceil(columns / lanes), math.ceil(rows / math.ceil(rows / 4))
-    tiles = math.ceil(vectors / min(_WIDEST, 3 * registers // 4 // height))
-    width, wider = divmod(vectors, tiles)
+    lanes, fixed = _lanes(out), a.fixed and b.fixed
+    vectors = math.ceil(columns / lanes)
     if b.fixed and columns % lanes:  # padded, so that no vector straddles two cache lines
         right = replace(code.allocate((inner, vectors * lanes), b.ctype, True), shape=b.shape)
         code.assign(right, b)
@@ -49,15 +52,43 @@ def _tiled(code: Code, out: Result, a: Value, b: Value) -> Value:
         code.write(fixed, f"live_{out.ctype}({matrix}, {rows}, {inner}, {zero.name}, {live});")
     operands = (
         f"{matrix}, {right.name} + {right.offset}, {result.name}, "
-        f"{rows}, {inner}, {columns}, {height}"
+        f"{rows}, {depth or inner}, {columns}"
     )
-    for count, size, first in ((wider, width + 1, 0), (tiles - wider, width, wider * (width + 1))):
-        if count:
-            for buffer in (left, right, result):
-                code.address(buffer)
-            place = f"{size}, {first} + {size} * tile, {pitch}, {live}"
-            code.write(fixed, f"FOR(tile, {count}) tiles_{out.ctype}({operands}, {place});")
+    first = 0
+    for count, height, width in _tiling(rows, vectors):
+        for buffer in (left, right, result):
+            code.address(buffer)
+        place = f"{height}, {width}, {first} + {width} * tile, {pitch}, {live}"
+        code.write(fixed, f"FOR(tile, {count}) tiles_{out.ctype}({operands}, {place});")
+        first += count * width
     return result
+
+
+def _lanes(out: Result) -> int:
+    return build.vector_registers()[0] // BYTES[out.ctype]
+
+
+def _tiling(rows: int, vectors: int) -> list[tuple[int, int, int]]:
+    """How many tiles of which height and width make a row of tiles, in the fewest cycles."""
+    registers = build.vector_registers()[1]
+
+    def cycles(count: int, height: int, width: int) -> float:
+        if height * width + min(height, width) >= registers:
+            return math.inf
+        loads = width + height / 2
+        return count * math.ceil(rows / height) * (max(height * width, _IN_FLIGHT) + loads)
+
+    def split(tiles: int) -> list[tuple[int, int, int]]:
+        narrow, wider = divmod(vectors, tiles)
+        heights = range(1, min(rows, _HIGHEST) + 1)
+        return [
+            min(((count, height, width) for height in heights), key=lambda each: cycles(*each))
+            for count, width in ((wider, narrow + 1), (tiles - wider, narrow))
+            if count
+        ]
+
+    counts = {math.ceil(vectors / width) for width in range(1, _WIDEST + 1)}
+    return min(map(split, sorted(counts)), key=lambda row: sum(cycles(*each) for each in row))
 
 
 def _may_be_masked(a: Value) -> bool:

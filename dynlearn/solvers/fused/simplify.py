@@ -50,6 +50,7 @@ class _Graph:
         self.steps: dict[Hashable, Step] = {}
         self.variability: dict[Step, int] = {}
         self.rank: dict[Step, int] = {}
+        self.terms: dict[Step, Counter[Step]] = {}
 
     def rewrite(
         self, results: Sequence[Step], rule: Callable[[Step, Any], Step | None]
@@ -90,23 +91,34 @@ class _Graph:
         shape = args[0].value.shape
         axes = sorted(axis % len(shape) - len(shape) for axis in args[1])
         axes = [axis for axis in axes if shape[axis] > 1]
-        negative, factors = _factors(args[0])
-        whole = torch.broadcast_shapes(*(factor.value.shape for factor in factors))
+        top, *divisors = args[0].args if _is_division(args[0]) else args[:1]
+        negative, factors = _factors(top)
+        whole = torch.broadcast_shapes(*(factor.value.shape for factor in (*factors, *divisors)))
         if whole != shape or not _alike(args[0], step, shaped=False) or not axes:
             return None
 
         def lacking(axis: int) -> list[Step]:
             return [f for f in factors if f.value.ndim < -axis or f.value.shape[axis] == 1]
 
-        if not any(map(lacking, axes)):
+        if not any(map(lacking, axes)) and (divisors or len(factors) < 3):
             return None
+        if divisors:  # it divides the factors that no sum leaves outside
+            staying = [f for f in factors if not any(f in lacking(axis) for axis in axes)]
+            quotient = (
+                self.make(aten.div.Tensor, self._product(staying), *divisors)
+                if staying
+                else self.make(aten.reciprocal.default, *divisors)
+            )
+            if any(quotient.value.ndim < -axis or quotient.value.shape[axis] == 1 for axis in axes):
+                return None
+            factors = [*(factor for factor in factors if factor not in staying), quotient]
         while axes:
             # First the sum that leaves the fastest factors outside: it can be done least often.
             outside = max(
                 map(lacking, axes), key=lambda fs: sum(4 ** self.variability[f] for f in fs)
             )
             together = [axis for axis in axes if lacking(axis) == outside]
-            inside = self._product([factor for factor in factors if factor not in outside])
+            inside = self._term([factor for factor in factors if factor not in outside])
             factors = [*outside, self.make(aten.sum.dim_IntList, inside, together, True)]
             axes = [axis for axis in axes if axis not in together]
         total = self._product(factors)
@@ -119,6 +131,15 @@ class _Graph:
             factors, key=lambda f: (f.value.numel(), self.variability[f], self.rank[f])
         )
         return functools.reduce(functools.partial(self.make, aten.mul.Tensor), ordered)
+
+    def _term(self, factors: Sequence[Step]) -> Step:
+        """The product under a sum. It extends an earlier one if it can, as derivatives do."""
+        wanted = Counter(factors)
+        known = [term for term, parts in self.terms.items() if parts <= wanted]
+        if start := max(known, key=lambda term: self.terms[term].total(), default=None):
+            factors = [start, *(wanted - self.terms[start]).elements()]
+        self.terms[term := self._product(factors)] = wanted
+        return term
 
     def _shared(self, step: Step) -> Step:
         key: Hashable

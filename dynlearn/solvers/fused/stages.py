@@ -21,6 +21,8 @@ class Stages:
         self.nodes, self.implicit = nodes_of(scheme, y), scheme.implicit
         self.sampled = tuple(sorted({0.0, *self.nodes}))
         self.states = self._traced(scheme, y)
+        first = self.states[0]
+        self.starts_at_y = (first.name, first.args, self.nodes[:1]) == ("input", (0,), [0.0])
         steps = [step for step in in_order(self.states) if step.name != "input"]
         self.elementwise = not self.implicit and all(
             step.value.ndim == 0 if step.name == "constant" else is_pointwise(step)

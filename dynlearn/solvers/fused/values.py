@@ -1,11 +1,12 @@
 """Tensors as the emitter sees them: a shape, and a C expression for the element at an index."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 BYTES = {"double": 8, "float": 4, "int64_t": 8, "int": 4}
+RESULT = "out"  # what a function calls the memory for its result
 
 # An integer as a sum of multiples of loop variables, of loaded indices, and of "" for one.
 Affine = dict[str, int]
@@ -33,6 +34,8 @@ class Use(NamedTuple):
     function: int
     touched: list[tuple[str, Affine | None]]
     written: str | None  # if each pass of its loops sets one element of this, and does no more
+    line: int = 0  # in its function
+    copied: str | None = None  # if that is the same element of this array, and all of it is copied
 
 
 class Result(NamedTuple):
@@ -101,6 +104,11 @@ class Buffer(Value):
         reads.append((self, index))
         return f"@{len(reads) - 1}@"
 
+    @property
+    def place(self) -> Hashable:
+        """Equal for buffers that are the same elements in the same arrangement."""
+        return self.name, self.shape, self.strides, self.offset
+
     def position(self, index: Index) -> Affine:
         return combine((self.offset, {"": 1}), *zip(self.strides, index, strict=True))
 
@@ -127,7 +135,8 @@ class Expression(Value):
     expression: Callable[[Index, Reads], str]
     own_cost: int
     operands: Sequence[Value]
-    gathers: bool = False
+    scalar: bool = False
+    template: str = ""  # of a pointwise operator
     stored: Buffer | None = None
     summed: Sequence[int] = ()  # an axis for each sum over it that is still to come
 
@@ -144,10 +153,10 @@ def pointer(name: str, shape: Shape, ctype: str) -> Buffer:
     return Buffer(shape, ctype, False, name, row_major(shape))
 
 
-def gathers(value: Value) -> bool:
-    """Whether a load of `value` goes through an index tensor."""
+def is_scalar(value: Value) -> bool:
+    """Whether a load of `value` goes through an index tensor or calls the C library."""
     if isinstance(value, View):
-        return gathers(value.base)
+        return is_scalar(value.base)
     if isinstance(value, Expression) and not value.stored:
-        return value.gathers or any(map(gathers, value.operands))
+        return value.scalar or any(map(is_scalar, value.operands))
     return False
