@@ -10,6 +10,11 @@ from importlib import metadata
 from pathlib import Path
 
 _POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_XLA_FLAGS = (
+    # By default only a loop that touches under a kilobyte is compiled as one kernel.
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000000 "
+    "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+)
 
 
 def limit_threads() -> None:
@@ -23,6 +28,14 @@ def pin() -> bool:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
         return True
     return False
+
+
+def one_thread() -> bool:
+    """Before torch or JAX is imported: one thread for both, on one core. Says if it is pinned."""
+    limit_threads()
+    os.environ["XLA_FLAGS"] = _XLA_FLAGS
+    os.environ["EQX_ON_ERROR"] = "nan"  # diffrax's run-time checks would call back into Python
+    return pin()
 
 
 def count(text: str) -> int:

@@ -12,6 +12,7 @@ from workloads import Arrays, Contender, Workload
 TOLERANCE = 1e-6
 # Adam divides each entry by its own size, rounding and all. Its mean is still held to the above.
 ADAM_STEP_TOLERANCE = 1e-4
+_IN_ONE_CALL = 5
 
 
 class DisagreementError(RuntimeError):
@@ -37,8 +38,71 @@ def require_agreement(workload: Workload, contenders: Mapping[str, Contender]) -
     outcomes, first = {}, {}
     for name, contender in contenders.items():
         outcomes[name], first[name] = _outcome(workload, contender)
+    return Agreement(_difference(workload, outcomes), first)
+
+
+def require_same_in_one_call(workload: Workload, contender: Contender, single: Contender) -> float:
+    """Compare several updates in one call with as many calls of `single`, from the same state."""
+    trials, outcomes = [*map(workload.trial, range(2, 2 + _IN_ONE_CALL))], {}
+    for name, each in {"a call for each update": single, "one call for all": contender}.items():
+        before = each.state()
+        outcomes[name] = _changes(workload, each, before, [float(each.updates(trials))])
+    return _difference(workload, outcomes)
+
+
+def medians(
+    workload: Workload, contenders: Mapping[str, Contender], rounds: int, turn: float = 0.06
+) -> dict[str, float]:
+    """Seconds per update. In each round, each contender has a `turn` of that many seconds.
+
+    Every call starts from the untrained parameters. Its trials are drawn before the clock starts;
+    laying a new batch out and sampling its signals is on the clock.
+    """
+    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    # A long run has met every trial of a cycle before.
+    for step in range(workload.learner.tasks[0].cycle or 0):
+        for name in contenders.keys() - {"torchdiffeq"}:
+            contenders[name].update(workload.trial(step))
+    for _ in range(rounds):
+        for name, contender in contenders.items():
+            end = time.perf_counter() + turn
+            while True:
+                contender.reset()
+                count = contender.per_call
+                trials = [workload.trial(count * len(samples[name]) + k) for k in range(count)]
+                call, given = (
+                    (contender.update, trials[0]) if count == 1 else (contender.updates, trials)
+                )
+                start = time.perf_counter()
+                call(given)
+                now = time.perf_counter()
+                samples[name].append((now - start) / count)
+                if now > end:
+                    break
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def _outcome(workload: Workload, contender: Contender) -> tuple[Arrays, float]:
+    before, trial, start = contender.state(), workload.trial(0), time.perf_counter()
+    cost = float(contender.update(trial))
+    seconds = time.perf_counter() - start
+    costs = [cost, float(contender.update(workload.trial(1)))]
+    return _changes(workload, contender, before, costs), seconds
+
+
+def _changes(
+    workload: Workload, contender: Contender, before: Arrays, costs: list[float]
+) -> Arrays:
+    outcome = {"cost": np.array(costs), **contender.state()}
+    # The change, since the parameters themselves would hide a small step's error.
+    for name in workload.learner.system.tunables():
+        outcome[f"change of {name}"] = outcome.pop(name) - before[name]
+    return outcome
+
+
+def _difference(workload: Workload, outcomes: Mapping[str, Arrays]) -> float:
     (reference, wanted), *others = outcomes.items()
-    worst, adam = 0.0, workload.learner.optimisation.optimizer == "Adam"
+    worst, adam = 0.0, workload.learner.optimisation.optimizer in ("Adam", "AdamW")
     for name, found in others:
         for key, value in wanted.items():
             if not (scale := np.abs(value).max()) > 0:
@@ -53,43 +117,4 @@ def require_agreement(workload: Workload, contenders: Mapping[str, Contender]) -
                     f"{difference:.2g} of its size, so it is not the same update."
                 )
             worst = max(worst, difference)
-    return Agreement(worst, first)
-
-
-def medians(
-    workload: Workload, contenders: Mapping[str, Contender], rounds: int, turn: float = 0.06
-) -> dict[str, float]:
-    """Seconds per update. In each round, each contender has a `turn` of that many seconds.
-
-    Every update starts from the untrained parameters. Its trial is drawn before the clock starts;
-    laying a new batch out and sampling its signals is on the clock.
-    """
-    samples: dict[str, list[float]] = {name: [] for name in contenders}
-    # A long run has met every trial of a cycle before.
-    for step in range(workload.learner.tasks[0].cycle or 0):
-        for name in contenders.keys() - {"torchdiffeq"}:
-            contenders[name].update(workload.trial(step))
-    for _ in range(rounds):
-        for name, contender in contenders.items():
-            end = time.perf_counter() + turn
-            while True:
-                contender.reset()
-                trial, start = workload.trial(len(samples[name])), time.perf_counter()
-                contender.update(trial)
-                now = time.perf_counter()
-                samples[name].append(now - start)
-                if now > end:
-                    break
-    return {name: statistics.median(times) for name, times in samples.items()}
-
-
-def _outcome(workload: Workload, contender: Contender) -> tuple[Arrays, float]:
-    before, trial, start = contender.state(), workload.trial(0), time.perf_counter()
-    cost = float(contender.update(trial))
-    seconds = time.perf_counter() - start
-    outcome = {"cost": np.array([cost, float(contender.update(workload.trial(1)))])}
-    outcome |= contender.state()
-    # The change, since the parameters themselves would hide a small step's error.
-    for name in workload.learner.system.tunables():
-        outcome[f"change of {name}"] = outcome.pop(name) - before[name]
-    return outcome, seconds
+    return worst

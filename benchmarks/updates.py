@@ -1,7 +1,9 @@
-"""Times one whole learning update of each shipped experiment: fused, torchdiffeq and diffrax.
+"""Times one whole learning update of each workload: in dynlearn, and in JAX.
 
 An update is the free run, the clamped run, the rule, and the optimizer's step with its constraints.
 All use the experiment's grid and scheme, float64 and one thread, and must give the same numbers.
+The ways are dynlearn's solvers, `fused` and `torchdiffeq`; JAX with `diffrax`; and JAX tuned by
+hand, with an update at each call (`jax`) or a hundred (`jax_many`).
 """
 
 import argparse
@@ -15,20 +17,35 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import machine
 from machine import figure
 
-# The JAX side has no echo, relay, implicit step, or cost on a function of the state.
-_NO_PEER = {
+if TYPE_CHECKING:
+    from workloads import Contender, Workload
+
+# The diffrax peer has no echo, relay, implicit step, or cost on a function of the state, and only
+# shipped systems.
+_NO_DIFFRAX = {
     "sheet_circle",
     "spring_resonance",
     "mnist1d",
     "cascaded_tanks",
     "gait",
     "stiff_kinetics",
+    "own_module",
 }
-_RIVALS = ("torchdiffeq", "diffrax")
+# Each way, and the packages that it needs.
+_WAYS = {
+    "fused": (),
+    "torchdiffeq": (),
+    "diffrax": ("jax", "diffrax"),
+    "jax": ("jax",),
+    "jax_many": ("jax",),
+}
+_RATIOS = (("torchdiffeq", "fused"), ("diffrax", "fused"), ("jax", "fused"))
+_COMPILED = ("fused", "diffrax", "jax")
 _HAND_TUNED, _UNDER_LIGHTNING = "gate_xor", "linear_lag"
 
 
@@ -37,16 +54,18 @@ class Result:
     seconds: dict[str, float]
     first: dict[str, float]
     difference: float
-    random_features: bool
+    random_data: bool
 
-    def ratio(self, rival: str) -> float:
-        return self.seconds[rival] / self.seconds["fused"]
+    def ratio(self, rival: str, ours: str) -> float | None:
+        timed = {rival, ours} <= self.seconds.keys()
+        return self.seconds[rival] / self.seconds[ours] if timed else None
 
 
 def main() -> None:
     options = _parser().parse_args()
-    pinned = _one_thread()
+    pinned = machine.one_thread()
     # Only now: torch, BLAS and XLA size their thread pools when they are imported.
+    import workloads
     from measuring import DisagreementError
     from overhead import seconds_per_step
 
@@ -55,92 +74,110 @@ def main() -> None:
     from dynlearn.runs import experiments
 
     warnings.simplefilter("error", dynlearn.FallbackWarning)  # or "fused" might time torchdiffeq
-    names, results = options.names or [n for n in experiments.names() if n not in _NO_PEER], {}
-    with_jax = all(map(importlib.util.find_spec, ("jax", "diffrax"))) and _NO_PEER.isdisjoint(names)
+    asked = [way for way in _WAYS if way == "fused" or way in (options.ways or _WAYS)]
+    ways, results = [way for way in asked if all(map(importlib.util.find_spec, _WAYS[way]))], {}
     with tempfile.TemporaryDirectory() as cache:
         os.environ["DYNLEARN_CACHE"] = cache  # empty, so that the first update compiles
         try:
-            for name in names:
+            for name in options.names or workloads.names():
                 print(f"Timing {name}", file=sys.stderr)
-                results[name] = measure(name, options, with_jax)
+                results[name] = measure(name, options, ways)
         except (DisagreementError, InputError, MissingDataError) as error:
             sys.exit(str(error))
         if options.json:
             kept = {
-                name: {way: s for way, s in result.seconds.items() if way in ("fused", *_RIVALS)}
+                name: {way: s for way, s in result.seconds.items() if way in _WAYS}
                 for name, result in results.items()
             }
             options.json.parent.mkdir(parents=True, exist_ok=True)
             options.json.write_text(json.dumps(kept, indent=2) + "\n")
-        _show(results, experiments.PAPER, _RIVALS[: 1 + with_jax])
-        if _UNDER_LIGHTNING in results:
+        for way in (way for way in asked if way not in ways):
+            print(f"{way} is left out: it needs dynlearn[benchmarks].")
+        _show(results, experiments.PAPER, ways)
+        if _UNDER_LIGHTNING in results and not options.ways:
             _show_lightning(seconds_per_step(_UNDER_LIGHTNING, 1000, min(options.rounds, 3)))
     print(machine.describe(("dynlearn", "torch", "torchdiffeq", "lightning", "jax", "diffrax")))
     print("One thread, pinned to one core." if pinned else "One thread asked for; not pinned.")
 
 
-def measure(name: str, options: argparse.Namespace, with_jax: bool) -> Result:
-    from gate_kernel import HandTuned
-    from measuring import first_update, medians, require_agreement
-    from workloads import Contender, Dynlearn, Workload
+def measure(name: str, options: argparse.Namespace, ways: Sequence[str]) -> Result:
+    from measuring import first_update, medians, require_agreement, require_same_in_one_call
+    from workloads import Workload
 
-    def contenders(workload: Workload) -> dict[str, Contender]:
-        found: dict[str, Contender] = {
-            "fused": Dynlearn(workload, fused=True, threads=1),
-            "torchdiffeq": Dynlearn(workload, fused=False),
-        }
-        if with_jax:
-            from jax_update import Diffrax
-
-            found["diffrax"] = Diffrax(workload)
-        if name == _HAND_TUNED:
-            found["C"] = HandTuned(workload)
-        return found
-
-    workload = Workload.load(name, options.audio, options.speaker, ("--model.dtype", "float64"))
+    ways = [way for way in ways if way != "diffrax" or name not in _NO_DIFFRAX]
+    ways += ["C"] * (name == _HAND_TUNED)
+    settings = "--model.dtype", "float64"
+    workload = Workload.load(name, options.audio, options.speaker, settings, options.data)
     checked = workload.comparable()
-    timed = contenders(checked)
+    timed = {way: _contender(way, checked) for way in ways}
     difference, first = require_agreement(checked, timed)
+    if "jax_many" in timed:
+        single = timed.get("jax", timed["fused"])
+        difference = max(difference, require_same_in_one_call(checked, timed["jax_many"], single))
     if checked is not workload:
-        timed = contenders(workload)
+        timed = {way: _contender(way, workload) for way in ways}
         for way in timed.keys() - {"torchdiffeq"}:
             first_update(workload, timed[way])
     seconds = medians(workload, timed, options.rounds)
-    return Result(seconds, first, difference, workload.random_features)
+    return Result(seconds, first, difference, workload.random_data)
 
 
-def _show(results: dict[str, Result], paper: Sequence[str], rivals: Sequence[str]) -> None:
-    ways, compiled = ("fused", *rivals), ("fused", *rivals[1:])
+def _contender(way: str, workload: "Workload") -> "Contender":
+    from gate_kernel import HandTuned
+    from workloads import Dynlearn
+
+    if way == "fused":
+        return Dynlearn(workload, fused=True, threads=1)
+    if way == "torchdiffeq":
+        return Dynlearn(workload, fused=False)
+    if way == "C":
+        return HandTuned(workload)
+    if way == "diffrax":
+        from jax_update import Diffrax
+
+        return Diffrax(workload)
+    from tuned_jax.update import Jax, JaxMany
+
+    return {"jax": Jax, "jax_many": JaxMany}[way](workload)
+
+
+def _show(results: dict[str, Result], paper: Sequence[str], ways: Sequence[str]) -> None:
+    def cell(value: float | None, factor: float = 1.0) -> str:
+        return "" if value is None else figure(factor * value)
+
+    pairs = [pair for pair in _RATIOS if {*pair} <= {*ways}]
+    compiled = [way for way in _COMPILED if way in ways]
     header = [
         "experiment",
         *(f"{way} (ms)" for way in ways),
-        *(f"{rival} / fused" for rival in rivals),
+        *(f"{rival} / {ours}" for rival, ours in pairs),
         *(f"first update, {way} (s)" for way in compiled),
     ]
     rows = [
         [
             name,
-            *(figure(1e3 * result.seconds[way]) for way in ways),
-            *(figure(result.ratio(rival)) for rival in rivals),
-            *(f"{result.first[way]:.2f}" for way in compiled),
+            *(cell(result.seconds.get(way), 1e3) for way in ways),
+            *(cell(result.ratio(*pair)) for pair in pairs),
+            *(f"{result.first[way]:.2f}" if way in result.first else "" for way in compiled),
         ]
         for name, result in results.items()
     ]
     groups = {"the paper's": [name for name in results if name in paper], "all": list(results)}
     for label, names in groups.items():
+        ratios = [[r for name in names if (r := results[name].ratio(*pair))] for pair in pairs]
         for kind, summary in (("geometric mean", statistics.geometric_mean), ("least", min)):
             if names:
-                ratios = [figure(summary([results[n].ratio(r) for n in names])) for r in rivals]
+                cells = [figure(summary(each)) if each else "" for each in ratios]
                 title = f"**{kind}, {label} ({len(names)})**"
-                rows.append([title, *[""] * len(ways), *ratios, *[""] * len(compiled)])
+                rows.append([title, *[""] * len(ways), *cells, *[""] * len(compiled)])
     print(machine.table(header, rows))
     worst = max(result.difference for result in results.values())
     print(f"Costs and steps agree to {worst:.0e} of their size (a chaotic run: over its start).")
     print("A first update includes compiling, unless an earlier row had the same fused kernel.")
-    if "diffrax" not in rivals:
-        print("diffrax is left out: it needs dynlearn[benchmarks], and a peer for each name.")
-    if invented := [name for name, result in results.items() if result.random_features]:
-        print(f"Random features of the right shape stand in for sound in {', '.join(invented)}.")
+    if "diffrax" in ways and (lacking := [name for name in results if name in _NO_DIFFRAX]):
+        print(f"The diffrax peer, and so its mean, leaves out {', '.join(lacking)}.")
+    if invented := [name for name, result in results.items() if result.random_data]:
+        print(f"Random features of the right shape stand in for data in {', '.join(invented)}.")
     if _HAND_TUNED in results:
         seconds = results[_HAND_TUNED].seconds
         print(
@@ -157,21 +194,18 @@ def _show_lightning(seconds: dict[str, float]) -> None:
     print(machine.table([f"{_UNDER_LIGHTNING} under Lightning", "step (ms)", "added (ms)"], rows))
 
 
-def _one_thread() -> bool:
-    machine.limit_threads()
-    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-    os.environ["EQX_ON_ERROR"] = "nan"  # diffrax's run-time checks would call back into Python
-    return machine.pin()
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help="default: all that have a JAX peer"
+        "names", nargs="*", metavar="NAME", help="default: all experiments, and own_module"
+    )
+    parser.add_argument(
+        "--ways", nargs="+", choices=_WAYS, help="default: all; fused is always timed"
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the seconds per update")
     parser.add_argument("--audio", metavar="DIR", help="AudioMNIST; by default, random features")
     parser.add_argument("--speaker", type=int, metavar="N", help="whose recordings to use")
+    parser.add_argument("--data", metavar="DIR", help="MNIST-1D and the tanks; by default, noise")
     parser.add_argument("--rounds", type=machine.count, default=5, help="turns that each one gets")
     return parser
 

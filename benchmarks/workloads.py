@@ -3,21 +3,37 @@
 import abc
 import copy
 import dataclasses
+import functools
+import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 import dynlearn
-from dynlearn.runs import Config
+from dynlearn.runs import Config, experiments
 from dynlearn.runs.building import Setup
 from dynlearn.tasks import AudioMNISTDataModule
 from dynlearn.tasks.features import RATE
 from dynlearn.training import Learner
 
 Arrays = dict[str, np.ndarray]
+OWN_MODULE = "own_module"
 _BEFORE_CHAOS = 20.0  # a duration over which rounding has not yet grown
+
+
+def names() -> list[str]:
+    return [*experiments.names(), OWN_MODULE]
+
+
+def arguments(name: str, data: str | None = None) -> list[str]:
+    """What `dynlearn fit` needs for a workload. `data` is the folder of the public data sets."""
+    config = str(Path(__file__).with_name(f"{name}.yaml")) if name == OWN_MODULE else name
+    if not experiments.needs_data(str(experiments.resolve(config))):
+        return ["--config", config]
+    return ["--config", config, "--data.root", data or _invented_data().name]
 
 
 @dataclasses.dataclass
@@ -27,7 +43,7 @@ class Workload:
     name: str
     learner: Learner
     trial: Callable[[int], dynlearn.Trial]
-    random_features: bool = False
+    random_data: bool = False
 
     @classmethod
     def load(
@@ -36,16 +52,18 @@ class Workload:
         audio: str | None = None,
         speaker: int | None = None,
         options: Sequence[str] = (),
+        data: str | None = None,
     ) -> "Workload":
-        learner = Setup(Config.parse(["--config", name, *options])).learner
+        given = arguments(name, data)
+        learner = Setup(Config.parse([*given, *options])).learner
         task = learner.tasks[0]
         if not isinstance(task, AudioMNISTDataModule):
-            return cls(name, learner, task.trial)
+            return cls(name, learner, task.trial, data is None and "--data.root" in given)
         if audio is None:
             _invent_features(task)
         else:
             task.root, task.speaker = audio, speaker or task.speaker
-        return cls(name, learner, task.trial, random_features=audio is None)
+        return cls(name, learner, task.trial, random_data=audio is None)
 
     def comparable(self) -> "Workload":
         """Itself; or, if it is chaotic, a run so short that two right answers still agree."""
@@ -56,11 +74,22 @@ class Workload:
 
 
 class Contender(abc.ABC):
-    """One way to make a workload's learning update. It owns its copy of the parameters."""
+    """One way to make a workload's learning update. It owns its copy of the parameters.
+
+    It is timed on `per_call` updates at once.
+    """
+
+    per_call = 1
 
     @abc.abstractmethod
     def update(self, trial: dynlearn.Trial) -> Any:
         """Both runs, the rule, the step and the constraints, all finished. Returns the cost."""
+
+    def updates(self, trials: Sequence[dynlearn.Trial]) -> Any:
+        """An update for each trial, in a row. Returns the last cost."""
+        for trial in trials:
+            cost = self.update(trial)
+        return cost
 
     @abc.abstractmethod
     def reset(self) -> None:
@@ -75,7 +104,7 @@ class Dynlearn(Contender):
     def __init__(self, workload: Workload, **solver: Any) -> None:
         learner = workload.learner
         self.system = copy.deepcopy(learner.system)
-        self.supervisor, self.clip = learner.supervisor, learner.clip
+        self.supervisor, self.clip = copy.copy(learner.supervisor), learner.clip  # a relay counts
         self.solver = dataclasses.replace(learner.solver, **solver)
         self.optimizer = learner.optimisation.build(self.system, learner.rates)[0]
         self.untrained = {n: w.detach().clone() for n, w in self.system.tunables().items()}
@@ -109,3 +138,16 @@ def _invent_features(task: AudioMNISTDataModule) -> None:
     labels = torch.arange(len(task.digits)).repeat(task.train_repetitions)
     split = torch.randn(len(labels), *shape, generator=generator), labels
     task.splits = dict.fromkeys(("train", "val", "test"), split)
+
+
+@functools.cache
+def _invented_data() -> tempfile.TemporaryDirectory[str]:
+    """A folder with noise in the shapes of MNIST-1D and of the cascaded tanks' record."""
+    folder, random = tempfile.TemporaryDirectory(), np.random.default_rng(0)
+    x, y = random.normal(size=(5000, 40)).astype(np.float32), np.arange(5000) % 10
+    arrays = {"x": x[:4000], "y": y[:4000], "x_test": x[4000:], "y_test": y[4000:]}
+    np.savez(Path(folder.name, "mnist1d.npz"), **arrays)
+    rows = random.normal([3, 3, 5, 5, 4], [1, 1, 1, 1, 0], (1024, 5))
+    header = "uEst,uVal,yEst,yVal,Ts"
+    np.savetxt(Path(folder.name, "cascaded_tanks.csv"), rows, "%g", ",", header=header, comments="")
+    return folder

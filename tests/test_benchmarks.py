@@ -20,7 +20,7 @@ def test_updates_writes_its_json_and_says_that_it_lacks_jax_and_sound(
     module, monkeypatch, tmp_path, capsys
 ):
     updates, file = module("updates"), tmp_path / "updates.json"
-    monkeypatch.setattr(updates, "_one_thread", lambda: False)  # it would pin the other tests too
+    monkeypatch.setattr(updates.machine, "one_thread", lambda: False)  # or it pins all tests
     monkeypatch.setenv("DYNLEARN_CACHE", str(tmp_path))  # restored after the script changes it
     monkeypatch.setitem(sys.modules, "jax", None)
     monkeypatch.setattr(sys, "argv", ["", "lif_audio", "--rounds", "1", "--json", str(file)])

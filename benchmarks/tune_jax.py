@@ -1,0 +1,59 @@
+"""Finds each workload's fastest JAX variant by timing, and prints the table for variants.py.
+
+From the table's present entry, it changes one setting at a time for as long as that gains.
+"""
+
+import argparse
+import dataclasses
+import sys
+
+import machine
+
+_GAIN = 0.97  # of the time; anything less is lost in the noise
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all workloads")
+    parser.add_argument("--data", metavar="DIR", help="MNIST-1D and the tanks; by default, noise")
+    parser.add_argument("--rounds", type=machine.count, default=5, help="turns that each one gets")
+    options = parser.parse_args()
+    machine.one_thread()
+    import workloads
+
+    for name in options.names or workloads.names():
+        print(f'    "{name}": {fastest(name, options.data, options.rounds)},', flush=True)
+
+
+def fastest(name: str, data: str | None, rounds: int) -> str:
+    from measuring import first_update, medians, require_agreement
+    from tuned_jax.update import Jax
+    from tuned_jax.variants import CHOICES, FASTEST, Variant
+    from workloads import Dynlearn, Workload
+
+    workload = Workload.load(name, options=("--model.dtype", "float64"), data=data)
+    best = FASTEST.get(name, Variant())
+    leader, tried, before = Jax(workload, best), {best}, None
+    first_update(workload, leader)
+    while best != before:
+        before = best
+        for setting, value in ((key, value) for key in CHOICES for value in CHOICES[key]):
+            if (variant := dataclasses.replace(best, **{setting: value})) in tried:
+                continue
+            tried.add(variant)
+            try:
+                first_update(workload, rival := Jax(workload, variant))
+            except NotImplementedError:
+                continue
+            seconds = medians(workload, {"leader": leader, "rival": rival}, rounds, turn=0.02)
+            times = " against ".join(machine.figure(1e3 * seconds[k]) for k in ("rival", "leader"))
+            print(f"{name}, {setting} = {value}: {times} ms", file=sys.stderr)
+            if seconds["rival"] < _GAIN * seconds["leader"]:
+                best, leader = variant, rival
+    checked = workload.comparable()
+    require_agreement(checked, {"fused": Dynlearn(checked, fused=True), "jax": Jax(checked, best)})
+    return repr(best)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""The ways of writing an update in JAX, and the fastest for each workload."""
+
+import dataclasses
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    """All variants give the same numbers.
+
+    Attributes:
+        kernel: What XLA must compile as one function: each of the "loops", the "whole" update, or
+            "none". It otherwise dispatches every operation of a loop's body on its own.
+        product: W x as a "dot", as multiply-and-sum over "rows" or "columns", or as a sum of
+            "terms" that is written out.
+        form: Which of its `forms` a system's equation takes, by place: dense or edge list, say.
+        batch_last: A state has the shape (nodes, batch), and not (batch, nodes).
+        rule_inside: Sum the rule during the run, and not afterwards from the stored run.
+        stacked: The free and the clamped run go through the field as one batch.
+        apart: The field's elementary functions are computed once, and not fused into each reader.
+        unroll: Steps in a loop's body.
+        drive_inside: Compute the signals during the run, and not beforehand as tables.
+        fast_math: LLVM may reorder sums and multiply by reciprocals.
+        library: What XLA hands to YNNPACK: "none", all "dots", or what it does by "default".
+        shares: A minibatch is run in so many parts, one after another, to stay in the cache.
+    """
+
+    kernel: str = "loops"
+    product: str = "columns"
+    form: int = 0
+    batch_last: bool = False
+    rule_inside: bool = False
+    stacked: bool = False
+    apart: bool = False
+    unroll: int = 1
+    drive_inside: bool = False
+    fast_math: bool = False
+    library: str = "none"
+    shares: int = 1
+
+    def __repr__(self) -> str:
+        fields = [f.name for f in dataclasses.fields(self) if getattr(self, f.name) != f.default]
+        settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in fields)
+        return f"Variant({settings})".replace("'", '"')
+
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "kernel": ("loops", "whole", "none"),
+    "product": ("dot", "rows", "columns", "terms"),
+    "form": (0, 1, 2, 3),
+    "batch_last": (False, True),
+    "rule_inside": (False, True),
+    "stacked": (False, True),
+    "apart": (False, True),
+    "unroll": (1, 2, 4, 8),
+    "drive_inside": (False, True),
+    "fast_math": (False, True),
+    "library": ("none", "dots", "default"),
+    "shares": (1, 2, 4, 5, 8, 25),
+}
+
+# As `python benchmarks/tune_jax.py` prints it.
+FASTEST: dict[str, Variant] = {}
+FASTEST |= {
+    "mnist1d": Variant(kernel="none", product="dot", rule_inside=True),
+    "lif_digits": Variant(kernel="none", product="dot"),
+}
