@@ -3,6 +3,7 @@ import os
 import shutil
 import tempfile
 
+import pytest
 import torch
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -17,6 +18,15 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):  # parallel workers share the one cache
         cache = os.environ["DYNLEARN_CACHE"] = tempfile.mkdtemp(prefix="dynlearn-tests-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+
+
+@pytest.fixture
+def loops(monkeypatch):
+    """Kernels made during the test have loops, also where they are small enough to unroll."""
+    from dynlearn._cache import Cache
+
+    monkeypatch.setattr("dynlearn.solvers.fused.emit.unrolled", lambda *_: None)
+    monkeypatch.setattr("dynlearn.solvers.fused.dispatch.CACHE", Cache())
 
 
 def pytest_collection_finish():

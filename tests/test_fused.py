@@ -16,7 +16,7 @@ from torch import nn
 import dynlearn as dl
 from dynlearn._cache import Cache
 from dynlearn.solvers import fused
-from dynlearn.solvers.fused import build, call, dispatch, kernel, scratch
+from dynlearn.solvers.fused import build, call, dispatch, kernel, scratch, stacks
 
 FUSED, REFERENCE = dl.Solver("heun", 0.1, fused=True), dl.Solver("heun", 0.1)
 TRIAL = dl.Trial(1.0, target=dl.Target(1, 0.2), start=[1.0, 0.5])
@@ -56,9 +56,38 @@ def test_runs_cost_and_update_equal_torchdiffeqs(name, method):
 
 
 @pytest.mark.parametrize("method", ["euler", "heun", "rk4"])
+@pytest.mark.usefixtures("loops")
 def test_the_adjoint_equals_torchdiffeqs_where_its_algebra_is_rearranged(method):
     trial = batched(6, 3, times=[0.0, 0.25, 0.5])
     assert_agree(dl.GradientSupervisor(1.0), dl.MichaelisMenten(6, seed=0), trial, method)
+
+
+@pytest.mark.usefixtures("loops")
+@pytest.mark.parametrize(
+    ("system", "batch"), [(dl.MichaelisMenten(8, seed=0), 2), (dl.Linear(33), 1)]
+)
+def test_sums_that_are_added_many_points_at_once_equal_torchdiffeqs(system, batch):
+    for points in (stacks.POINTS - 1, stacks.POINTS, stacks.POINTS + 5):
+        dt = 0.5 / (points - 1)
+        assert_agree(dl.ForwardSupervisor(0.1), system, batched(system.nodes, batch), "euler", dt)
+
+
+class Quotients(dl.System):
+    def __init__(self):
+        super().__init__(24)
+        self.w = nn.Parameter(1 + torch.rand(24, 24))
+
+    def forward(self, t, x):
+        return (self.w / (self.w.T + x[:, None] * self.w)).sum(-1) / 24 - x
+
+
+@pytest.mark.usefixtures("loops")
+@pytest.mark.parametrize("unit", [1.0, 1e-80, 1e80])
+def test_a_sum_of_quotients_is_right_where_the_product_of_its_divisors_is_out_of_range(unit):
+    system = Quotients()
+    system.w.data = system.w.data.double() * unit
+    found, wanted = (dl.simulate(system, batched(24, 4), s).states for s in (FUSED, REFERENCE))
+    torch.testing.assert_close(found, wanted, rtol=0, atol=1e-13)
 
 
 def scaled(factor):
@@ -86,6 +115,7 @@ def test_a_large_graphs_temporaries_share_their_memory(monkeypatch):
         (256, 4, (32, 16)),
     ],
 )
+@pytest.mark.usefixtures("loops")
 def test_large_products_equal_torchs(nodes, batch, registers, monkeypatch):
     monkeypatch.setattr(build, "vector_registers", lambda: registers)
     system = dl.LIF(nodes, weight=dl.Normal(0, 0.1), seed=0)
@@ -104,6 +134,7 @@ class Gated(dl.System):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-6)])
+@pytest.mark.usefixtures("loops")
 def test_a_product_that_skips_columns_of_zeros_equals_torchs(dtype, tolerance):
     some = torch.zeros(30, 19)
     some[:, 3], some[0, 0], some[-1, -1] = 1.0, 2.0, -3.0

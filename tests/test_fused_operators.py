@@ -12,6 +12,7 @@ import dynlearn as dl
 from dynlearn.solvers.fused import operators, scratch
 
 N = 6
+pytestmark = pytest.mark.usefixtures("loops")
 
 
 def in_place(s, x):
@@ -120,12 +121,15 @@ class Composed(dl.System):
         return 0.03 * total * torch.cos(t) + torch.where(t < 0.12, t, 0.0) - x
 
 
-def difference(system, batch=3, method="heun"):
+BOTH = dl.ForwardSupervisor(0.1), dl.GradientSupervisor(1.0)
+
+
+def difference(system, batch=3, method="heun", supervisors=BOTH):
     """The largest, over the free run and both supervisors' runs, costs and updates."""
     start = torch.rand(batch, system.nodes, generator=torch.Generator().manual_seed(1)) * 2 - 1
     trial = dl.Trial(0.2, dl.Force(0, dl.Sine()), dl.Target([1, 4], 0.5), start=start)
     worst = 0.0
-    for supervisor in (dl.ForwardSupervisor(0.1), dl.GradientSupervisor(1.0)):
+    for supervisor in supervisors:
         runs = [supervisor(system, trial, dl.Solver(method, 0.05, f)) for f in (True, False)]
         parts = ([c.free, c.clamped, c.cost, *c.update.values()] for c in runs)
         for found, wanted in zip(*parts, strict=True):
@@ -203,7 +207,12 @@ def test_fields_agree_when_all_their_temporaries_share_memory(seed, monkeypatch)
 class Table(dl.System):
     """One Euler step of length one, from zero, leaves the functions' values in x."""
 
-    functions = (torch.exp, torch.sin, torch.cos, torch.tanh, torch.sigmoid)
+    functions = (
+        *(torch.exp, torch.sin, torch.cos, torch.tanh, torch.sigmoid),
+        *(torch.expm1, torch.log, torch.log1p),
+        lambda x: torch.atan2(x, x.roll(1777)),
+        lambda x: torch.atan2(x, x.flip(0)),
+    )
 
     def __init__(self, points):
         super().__init__(3 * len(self.functions) * len(points))
@@ -224,7 +233,7 @@ def test_elementary_functions_are_accurate_to_rounding_and_pass_nan_on(dtype, la
     sizes = torch.cat([sizes, torch.tensor([edge - 0.01, edge + 0.01, math.inf, math.nan])])
     system = Table(torch.cat([sizes, -sizes])).to(dtype)
     runs = (dl.simulate(system, dl.Trial(1.0), dl.Solver("euler", 1.0, f)) for f in (True, False))
-    found, wanted = (run.states[-1].view(3, 5, -1) for run in runs)
+    found, wanted = (run.states[-1].view(3, len(Table.functions), -1) for run in runs)
     assert found[1:].equal(wanted[1:])
     allowed = 4 * info.eps * wanted[0].abs() + 4 * info.tiny
     allowed[1:3] = 4 * info.eps

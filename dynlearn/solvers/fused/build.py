@@ -64,6 +64,11 @@ def vector_registers() -> tuple[int, int]:
     return (64, 32) if "avx512f" in _processor() else (32, 16)
 
 
+def has_vector_shuffles() -> bool:
+    """Whether lanes can be chosen at run time, without a detour through memory."""
+    return "avx2" in _processor()
+
+
 def _intact(library: Path, digest: Path) -> bool:
     """Loading a truncated library can kill the process, so it is checked first."""
     try:

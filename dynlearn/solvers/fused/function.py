@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.emit import preamble
+from dynlearn.solvers.fused.frame import preamble
 from dynlearn.solvers.fused.lower import Lowering, ctypes_of
 from dynlearn.solvers.fused.program import Instruction
 from dynlearn.solvers.fused.scratch import declarations

@@ -14,7 +14,8 @@ from torch import Tensor
 from dynlearn._functional import call_with
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Series, Slots
 from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.emit import FIXED, SERIES, STAGE, emit
+from dynlearn.solvers.fused.emit import emit
+from dynlearn.solvers.fused.frame import FIXED, SERIES, STAGE
 from dynlearn.solvers.fused.stages import Stages
 from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme

@@ -27,7 +27,7 @@ from dynlearn.solvers.fused.values import (
 from dynlearn.tracing.private import UnsupportedError
 
 _COSTLY = 15
-_CALLED = 30  # from this cost on, a function is the C library's, and takes one element at a time
+CALLED = 30  # from this cost on, a function is the C library's, and takes one element at a time
 
 # name: (C template, cost). {f} is "f" in float32. Capitals and dl_ names are in the headers.
 POINTWISE = {
@@ -116,7 +116,7 @@ def pointwise(
         return f"(({out.ctype})(({text}){' != 0' if out.boolean else ''}))"
 
     return Expression(
-        out.shape, out.ctype, fixed, expression, cost, operands, cost >= _CALLED, template
+        out.shape, out.ctype, fixed, expression, cost, operands, cost >= CALLED, template
     )
 
 
@@ -216,7 +216,7 @@ def _matmul(code: Code, out: Result, a: Value, b: Value) -> Value:
     return views.reshape(code, out, _summed(code, products, [len(wide) - 2]))
 
 
-def _checked(code: Code, index: Value, size: int, wrap: bool = False) -> Value:
+def checked_index(code: Code, index: Value, size: int, wrap: bool = False) -> Value:
     """An index tensor whose every entry was seen to lie within `size` before it is used."""
     if size >= 2**31:
         raise UnsupportedError("it indexes an axis of more than 2^31 elements")
@@ -244,7 +244,7 @@ def _along(index: Value, dim: int) -> Callable[[Index, Reads], Index]:
 
 
 def _gather(code: Code, out: Result, x: Value, dim: int, index: Value, **_: Any) -> Value:
-    index = _checked(code, index, x.shape[dim])
+    index = checked_index(code, index, x.shape[dim])
     return _indexed(code, x, out.shape, [index], _along(index, dim))
 
 
@@ -253,7 +253,7 @@ def _advanced(code: Code, x: Value, indices: Sequence[Any], wrap: bool) -> tuple
     axes = [axis for axis, index in enumerate(indices) if index is not None]
     if axes != list(range(axes[0], axes[-1] + 1)):
         raise UnsupportedError("it indexes with tensors on axes that are not adjacent")
-    checked = [_checked(code, indices[axis], x.shape[axis], wrap) for axis in axes]
+    checked = [checked_index(code, indices[axis], x.shape[axis], wrap) for axis in axes]
     rank = max(len(index.shape) for index in checked)
     padded = [(1,) * (rank - len(index.shape)) + index.shape for index in checked]
     middle = tuple(max(sizes) for sizes in zip(*padded, strict=True))
@@ -287,7 +287,7 @@ def _scattered(
 
 def _scatter(add: bool) -> Callable[..., Value]:
     def scatter(code: Code, out: Result, x: Value, dim: int, index: Value, source: Any) -> Value:
-        index = _checked(code, index, x.shape[dim])
+        index = checked_index(code, index, x.shape[dim])
         if not isinstance(source, Value):
             source = literal(source, out.ctype, index.shape)
         source = View(index.shape, source.ctype, source.fixed, source, lambda at: at)

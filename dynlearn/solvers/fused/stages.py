@@ -28,28 +28,30 @@ class Stages:
             step.value.ndim == 0 if step.name == "constant" else is_pointwise(step)
             for step in steps
         )
-        if self.elementwise:  # one long loop, then, whatever the state's shape
-            self.states = self._traced(scheme, y.flatten())
-        if any((s.value.shape, s.value.dtype) != (self.shape, y.dtype) for s in self.states):
+        self._scheme, self._y = scheme, y
+        if any((s.value.shape, s.value.dtype) != (y.shape, y.dtype) for s in self.states):
             raise UnsupportedError("its scheme changes the state's shape or dtype")
 
     def lowered(
         self, lowering: Lowering, state: Buffer, first: int, jacobian: Step | None
     ) -> list[list[str]]:
         """The statements before each stage and after the last; `first` is a free input position."""
-        code, shape, real = lowering.code, tuple(self.shape), state.ctype
+        # One long loop will do for elementwise steps, whatever the state's shape.
+        example = self._y.flatten() if self.elementwise else self._y
+        states = self._traced(self._scheme, example)
+        code, shape, real = lowering.code, tuple(example.shape), state.ctype
         y, staged = pointer("w->y", shape, real), pointer(state.name, shape, real)
         slopes = [pointer(f"w->slope[{k}]", shape, real) for k in range(len(self.nodes))]
         lowering.used |= dict(enumerate([y, pointer("(&w->h)", (), real), *slopes], first))
-        for step in in_order(self.states):
+        for step in in_order(states):
             step.args = (first + step.args[0],) if step.name == "input" else step.args
         bodies = []
-        for k, step in enumerate(self.states):
+        for k, step in enumerate(states):
             bodies.append(code.begin_function())
             if jacobian is not None and not k:  # once for all the stages
                 (value,) = lowering.lower([jacobian])
                 lowering.used[first + 2 + len(slopes)] = code.copy(value, False)  # type: ignore[assignment]
-                lowering.keep([s for s in in_order(self.states) if s.name == "linalg_inv_ex"])
+                lowering.keep([s for s in in_order(states) if s.name == "linalg_inv_ex"])
             (value,), last = lowering.lower([step]), k == len(self.nodes)
             if k or value is not y:  # the first stage finds y there already
                 code.assign(y if last and self.elementwise else staged, value)
@@ -69,6 +71,5 @@ class Stages:
             end = scheme.step(field, y, h)
             return [*states, end]
 
-        self.shape = y.shape
         jacobian = [y.new_zeros(*y.shape, y.shape[-1])] if self.implicit else []
         return trace(step, [y, y.new_tensor(0.1), *[y.clone() for _ in self.nodes], *jacobian])

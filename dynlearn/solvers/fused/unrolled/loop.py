@@ -1,0 +1,130 @@
+"""The C of an unrolled run's time loop."""
+
+import math
+from collections.abc import Iterable, Sequence
+from importlib import resources
+
+from dynlearn.solvers.fused import build
+from dynlearn.solvers.fused.frame import Frame
+from dynlearn.solvers.fused.unrolled import scalars as op
+from dynlearn.solvers.fused.unrolled.packing import Packing
+from dynlearn.solvers.fused.unrolled.step import TimeStep
+from dynlearn.solvers.fused.values import BYTES
+
+_FUNCTION = """
+INLINE vector f{number}(int count, {parameters}) {{
+  real result[LANES] = {{0}}, given[][LANES] = {{{zeros}}};
+  {copies}
+  #pragma omp simd
+  FOR(l, count) {{ {names} result[l] = {formula}; }}
+  memcpy(&v0, result, sizeof v0);
+  return v0;
+}}"""
+_LOOP = """
+    {fixed}
+    int64_t n = 0;
+    for (; n < points && !stopped && !w->bad_index; n++) {{
+      int64_t k = backward ? points - 1 - n : n, next = k + (n < points - 1) * (backward ? -1 : 1);
+      real *record = (real *)result[0] + (k * members + m) * {record}, h = times[next] - times[k];
+      if (any({wild})) {{
+        failed[m] = k;
+        break;
+      }}
+      {point}
+      if (times[next] != times[k]) {{
+        {step}
+      }} else if (next != k) {{
+        {jump}
+      }}
+    }}
+    for (; n < points; n++) FOR(i, {record})
+      ((real *)result[0])[((backward ? points - 1 - n : n) * members + m) * {record} + i] = NAN;
+    {results}
+"""
+
+
+class TimeLoop:
+    """A step in one packing, with the `cycles` that it should take."""
+
+    def __init__(
+        self, frame: Frame, scalars: op.Scalars, step: TimeStep, width: int, across: bool
+    ) -> None:
+        self.frame, self.step = frame, step
+        quick = build.vector_registers()[0] == 64
+        self.packing = packing = Packing(scalars, width, across, quick)
+        self.y = packing.carry(step.y)
+        self.sums = [packing.carry(before) for before, _ in step.sums]
+        for stage in step.stages:  # first, since each step waits for them
+            packing.tensor(stage)
+        self.stepped = packing.tensor(step.stepped)
+        self.added = [packing.tensor(after) for _, after in step.sums]
+        self.record = [] if step.record is None else packing.tensor(step.record, along_rows=True)
+        self.jumped = packing.tensor(step.jumped)
+        self.point = packing.needed([*self.record, *(k for part in self.added for k in part)])
+        hot = self.point | packing.needed(self.stepped)
+        self.ready = max(packing.statements[k].ready for k in self.stepped)
+        self.busy = sum(packing.statements[k].busy for k in hot) + len(self.y)
+        self.cycles = math.hypot(max(self.ready, 0), self.busy)
+
+    def functions(self) -> str:
+        header = resources.files(__package__).joinpath("vectors.h").read_text()
+        whole = f"int{8 * BYTES[self.frame.real]}_t"
+        parts = [f"#define LANES {self.packing.width}\ntypedef {whole} whole;\n{header}"]
+        for (formula, count), number in self.packing.functions.items():
+            places = range(count)
+            function = _FUNCTION.format(
+                number=number,
+                parameters=", ".join(f"vector v{k}" for k in places),
+                zeros=", ".join(["{0}"] * count),
+                copies=" ".join(f"memcpy(given[{k}], &v{k}, sizeof v0);" for k in places),
+                names=" ".join(f"real x{k} = given[{k}][l];" for k in places),
+                formula=formula,
+            )
+            parts.append(function)
+        return "\n".join(parts)
+
+    def text(self, arrays: Sequence[str]) -> str:
+        """`arrays` receive the sums."""
+        packing, step = self.packing, self.step
+        blocks = [self.point, packing.needed(self.stepped), packing.needed(self.jumped)]
+        fixed = {k for block in blocks for k in block if packing.statements[k].fixed}
+        starts, wild, results = [], [], []
+        carried = ["w->y", *arrays], [self.y, *self.sums], [step.y, *(x for x, _ in step.sums)]
+        for array, variables, x in zip(*carried, strict=True):
+            for k, part in zip(variables, packing.parts(x.shape), strict=True):
+                places = [*part.tolist(), *[int(part[-1])] * (packing.width - len(part))]
+                values = [f"w->y[{i}]" for i in places] if x is step.y else ["0"]
+                starts.append(f"vector v{k} = {{{', '.join(values)}}};")
+                table = f"(const int[]){{{', '.join(map(str, part))}}}"
+                results.append(f"unpack({array}, v{k}, {len(part)}, {table});")
+                if x is step.y:
+                    wild.append(f"(NONZERO(0 * v{k}) & (mask){{{', '.join(['-1'] * len(part))}}})")
+        parts = [] if step.record is None else packing.parts(step.record.shape, along_rows=True)
+        stores = [
+            f"memcpy(record + {part[0]}, &v{k}, {len(part)} * sizeof(real));"
+            for k, part in zip(self.record, parts, strict=True)
+        ]
+        sums = [[k for part in parts for k in part] for parts in (self.sums, self.added)]
+        done, line = fixed | self.point, "\n      ".join
+        return _LOOP.format(
+            fixed=line([*self._lines(fixed), *starts]),
+            record=0 if step.record is None else step.record.size,
+            wild=" | ".join(wild),
+            point=line([*self._lines(self.point - fixed), *stores, _assigned(*sums)]),
+            step=line([*self._lines(blocks[1] - done), _assigned(self.y, self.stepped)]),
+            jump=line([*self._lines(blocks[2] - done), _assigned(self.y, self.jumped)]),
+            results=line(results),
+        )
+
+    def _lines(self, numbers: Iterable[int]) -> list[str]:
+        statements = self.packing.statements
+        return [
+            statements[k].text.format(*(f"v{n}" for n in statements[k].operands), own=f"v{k}")
+            for k in sorted(numbers)
+        ]
+
+
+def _assigned(variables: Sequence[int], values: Sequence[int]) -> str:
+    """All at once, since a new value may be another's old one."""
+    held = [f"vector new{k} = v{value};" for k, value in zip(variables, values, strict=True)]
+    return " ".join([*held, *(f"v{k} = new{k};" for k in variables)])

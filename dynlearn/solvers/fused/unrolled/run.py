@@ -1,0 +1,83 @@
+"""Whether to unroll a run, and in which packing."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+
+from dynlearn.solvers.fused import build
+from dynlearn.solvers.fused.frame import FIXED, Frame, Source
+from dynlearn.solvers.fused.simplify import variabilities
+from dynlearn.solvers.fused.totals import Totals
+from dynlearn.solvers.fused.unrolled.elements import MOVING, Unroller
+from dynlearn.solvers.fused.unrolled.loop import TimeLoop
+from dynlearn.solvers.fused.unrolled.step import TimeStep
+from dynlearn.solvers.fused.values import BYTES
+from dynlearn.tracing.graph import Step, in_order
+from dynlearn.tracing.private import UnsupportedError
+
+# For one step. Beyond these, loops are about as quick, and compile sooner.
+MOST_SCALARS, _MOST_CYCLES = 20_000, 3500
+_TILED = 32  # rows and columns of a matrix from which its products are quicker in tiles
+
+
+def unrolled(
+    frame: Frame,
+    field: Step | None,
+    jacobian: Step | None,
+    jump: Step | None,
+    record: Step | None,
+    totals: Sequence[Step],
+) -> Source | None:
+    """None if the run is too large for it, or has an operator that only loops can do."""
+    sums = Totals(frame.lowering, totals, record, frame.variability.__getitem__)
+    summands = [*dict.fromkeys(step for steps in sums.summands for step in steps)]
+    once = [*filter(None, (jacobian, jump, record)), *summands]
+    varies = variabilities([*filter(None, [field]), *once], frame.variability.__getitem__)
+    work = _work(once, varies) + len(frame.stages.nodes) * _work([field] if field else [], varies)
+    if not build.has_vector_shuffles() or not frame.size or work + frame.size > 1.5 * MOST_SCALARS:
+        return None
+    try:
+        fixed = [s for s, each in varies.items() if each == FIXED and torch.is_tensor(s.value)]
+        unroller = Unroller(frame, dict(zip(fixed, frame.lowering.lower(fixed), strict=True)))
+        step = TimeStep.of(unroller, field, jacobian, jump, record, summands)
+    except UnsupportedError:
+        return None
+    if len(unroller.scalars.nodes) > MOST_SCALARS:
+        return None
+    loop = _quickest(functools.partial(TimeLoop, frame, unroller.scalars, step), frame.real)
+    if loop.cycles > _MOST_CYCLES:
+        return None
+    arrays = [frame.code.allocate(tuple(s.value.shape), frame.real, False) for s in summands]
+    sums.sums |= zip(summands, map(frame.code.outlive, arrays), strict=True)
+    finish = frame.finish(sums)
+    frame.close()
+    return frame.source(loop.functions(), loop.text([array.name for array in arrays]), finish)
+
+
+def _quickest(packed: Callable[[int, bool], TimeLoop], real: str) -> TimeLoop:
+    most = build.vector_registers()[0] // BYTES[real]
+    loops = [packed(most, False), packed(most, True)]
+    if loops[0].busy < loops[0].ready:  # it mostly waits, so fewer shuffles may pay
+        loops += packed(most // 2, False), packed(most // 2, True), packed(1, False)
+    return min(loops, key=lambda each: each.cycles)
+
+
+def _work(results: Sequence[Step], varies: dict[Step, int]) -> float:
+    """Roughly the scalars that some results take."""
+    total = 0.0
+    for step in in_order(results):
+        if not varies[step] or step.name in MOVING:
+            continue
+        sizes = [x.value.numel() for x in (step, *step.operands()) if torch.is_tensor(x.value)]
+        size: float = max(sizes, default=0)
+        if step.name in ("mm", "bmm", "linalg_inv_ex"):
+            size = 2 * step.args[0].value.numel() * step.args[-1].value.shape[-1]
+            size = (
+                math.inf if step.name == "mm" and min(step.args[1].value.shape) >= _TILED else size
+            )
+        elif step.name.startswith(("gather", "index", "scatter")):
+            size *= 1 + max(step.args[0].value.shape, default=0) / 16
+        total += size
+    return total

@@ -1,0 +1,75 @@
+"""One pass of the time loop, as scalars."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dynlearn.solvers.fused.unrolled import scalars as op
+from dynlearn.solvers.fused.unrolled.elements import Unroller
+from dynlearn.solvers.fused.unrolled.scalars import Elements
+from dynlearn.tracing.graph import Step
+from dynlearn.tracing.private import UnsupportedError
+
+_DEEPEST = 120  # operations in a row, since packing recurses along them
+
+
+@dataclass
+class TimeStep:
+    """The scalars of one pass of the time loop. `sums` has each before it and after it."""
+
+    y: Elements
+    stages: list[Elements]
+    stepped: Elements
+    jumped: Elements
+    record: Elements | None
+    sums: list[tuple[Elements, Elements]]
+
+    @classmethod
+    def of(
+        cls,
+        unroller: Unroller,
+        field: Step | None,
+        jacobian: Step | None,
+        jump: Step | None,
+        record: Step | None,
+        summands: Sequence[Step],
+    ) -> "TimeStep":
+        frame, scalars, stages = unroller.frame, unroller.scalars, unroller.frame.stages
+
+        def carried(name: object, shape: Sequence[int]) -> Elements:
+            return scalars.leaves(op.CARRIED, [(name, k) for k in range(math.prod(shape))], shape)
+
+        def given(node: float, state: Elements, position: int) -> Elements:
+            if position == frame.last:
+                return state
+            x = frame.inputs[position]
+            texts = [frame.in_step(position, node, k) for k in range(x.numel())]
+            value, *later = (
+                scalars.leaves(op.LOADED, each, x.shape) for each in zip(*texts, strict=True)
+            )
+            for there in later:
+                change = scalars.add(there, value, op.SUBTRACT)
+                value = scalars.add(value, scalars.multiply(change, scalars.constant(node)))
+            return value
+
+        def at(results: Sequence[Step], state: Elements, node: float = 0.0) -> list[Elements]:
+            found = unroller(results, functools.partial(given, node, state))
+            depths = [max((scalars.depths[k] for k in x.flat), default=0) for x in (state, *found)]
+            if max(depths) - depths[0] > _DEEPEST:
+                raise UnsupportedError("it is too deep")
+            return found
+
+        y = stepped = carried("y", frame.inputs[-1].shape)
+        values, passed = {0: y, 1: scalars.leaves(op.LOADED, ["h"], ())}, list[Elements]()
+        if jacobian is not None:
+            (values[2 + len(stages.nodes)],) = at([jacobian], y)
+        for k, state in enumerate(stages.states if field else ()):
+            (stepped,) = unroller([state], values.__getitem__)
+            if field and k < len(stages.nodes):
+                (values[2 + k],) = at([field], stepped, stages.nodes[k])
+                passed += stepped, values[2 + k]
+        before = [carried(k, step.value.shape) for k, step in enumerate(summands)]
+        sums = [(x, scalars.add(x, term)) for x, term in zip(before, at(summands, y), strict=True)]
+        jumped = at([jump], y)[0] if jump else y
+        return cls(y, passed, stepped, jumped, at([record], y)[0] if record else None, sums)
