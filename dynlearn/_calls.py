@@ -9,6 +9,7 @@ import hashlib
 import operator
 import random
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +18,19 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _PLAIN = {int, bool, str, type(None), type(...), torch.dtype, torch.device, torch.Size}
+_OTHER = object()
+# While it is set, only the calls count, and not their results. A loop over rows may stop at one.
+COMPARING = ContextVar("comparing", default=False)
 
 
 class _Call(NamedTuple):
+    """`args` and `kwargs` are copies, as `_kept` makes them."""
+
     function: Any
     args: tuple[Any, ...]
-    marks: Hashable
+    kwargs: Any
     result: Any
-    plain: bool  # nothing in it can change while staying the same object
+    marks: Hashable
 
 
 class _Number(tuple[Any, ...]):
@@ -58,20 +64,19 @@ class Calls(TorchFunctionMode):
         self._alive = [args, *[list(tensors.values()) for tensors in known]]  # so ids stay theirs
         self._calls: list[_Call] = []
         self._numbers: list[_Number] = []
-        self._waiting: Iterator[_Call] | None = None
-        with self:
-            self.result = function(*args)
+        self._recording = True
+        self.result = _under(self, function, args)
         self.functions = tuple(call.function for call in self._calls)
         self._last = self._mark(self.result)
         self.form = _short((self.functions, [call.marks for call in self._calls], self._last))
         self.key = self.form, _short([*map(tuple, self._numbers)])
+        self._recording = False
 
     def repeats(self, function: Callable[..., Any], args: Sequence[Any]) -> bool:
         """Whether it makes the same calls now. Nothing is computed: they get their old results."""
-        self._waiting = waiting = iter(self._calls)
+        waiting = iter(self._calls)
         try:
-            with self:
-                result = function(*args)
+            result = _under(_Repeat(waiting, self._mark), function, args)
         except (_Changed, Exception):  # a real fault comes up again when it is recorded anew
             return False
         return next(waiting, None) is None and self._mark(result) == self._last
@@ -79,17 +84,7 @@ class Calls(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        if self._waiting is not None:
-            call = next(self._waiting, None)
-            if call is None or call[0] != func or len(args) != len(call[1]):
-                raise _Changed
-            if call[4] and not kwargs and all(map(operator.is_, args, call[1])):
-                return call[3]
-            if self._mark((args, kwargs or None)) != call[2]:
-                raise _Changed
-            return call[3]
-        marks = self._mark((args, kwargs or None))
-        plain = not kwargs and all(map(self._is_plain, args))
+        marks, kept = self._mark((args, kwargs or None)), self._kept((args, kwargs or None))
         try:
             result = func(*args, **(kwargs or {}))
         except Exception as error:
@@ -98,11 +93,22 @@ class Calls(TorchFunctionMode):
         for k, part in enumerate(result if isinstance(result, tuple | list) else [result]):
             if isinstance(part, Tensor):
                 self._names.setdefault(id(part), (len(self._calls), k))
-        self._calls.append(_Call(func, args, marks, result, plain))
+        self._calls.append(_Call(func, kept[0], kept[1], result, marks))
         return result
 
-    def _is_plain(self, value: Any) -> bool:
-        return type(value) in _PLAIN or type(value) is float or id(value) in self._names
+    def _kept(self, value: Any) -> Any:
+        """A copy without anything that can change while it stays the same object."""
+        if type(value) in (tuple, list):
+            items = [*map(self._kept, value)]
+            same = type(value) is tuple and all(map(operator.is_, items, value))
+            return value if same else type(value)(items)
+        if type(value) is dict:
+            return {key: self._kept(item) for key, item in value.items()}
+        if type(value) is slice:
+            whole = all(type(end) in _PLAIN for end in (value.start, value.stop, value.step))
+            return value if whole else _OTHER
+        plain = type(value) in _PLAIN or type(value) is float or id(value) in self._names
+        return value if plain else _OTHER
 
     def _mark(self, value: Any) -> Hashable:
         kind: type = type(value)
@@ -112,7 +118,7 @@ class Calls(TorchFunctionMode):
             if (name := self._names.get(id(value))) is not None:
                 self.reads.add(name)
                 return name
-            if self._waiting is None:
+            if self._recording:
                 self.foreign.append(value)
             return self._number(digest(value))
         if isinstance(value, tuple | list):
@@ -129,9 +135,63 @@ class Calls(TorchFunctionMode):
 
     def _number(self, mark: Hashable) -> _Number:
         number = _Number([mark])
-        if self._waiting is None:
+        if self._recording:
             self._numbers.append(number)
         return number
+
+
+class _Repeat(TorchFunctionMode):
+    """Answers each call with its recorded result. It runs before every update, so it is terse."""
+
+    def __init__(self, waiting: Iterator[_Call], mark: Callable[[Any], Hashable]) -> None:
+        self.waiting, self.mark = waiting, mark
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        for function, before, named, result, marks in self.waiting:
+            if function is not func and function != func:
+                break
+            if _same(args, before) and (not (kwargs or named) or _equal(kwargs, named)):
+                return result
+            if self.mark((args, kwargs or None)) == marks:
+                return result
+            break
+        raise _Changed
+
+
+def _same(now: Sequence[Any], kept: Sequence[Any]) -> bool:
+    if len(now) != len(kept):
+        return False
+    k = 0
+    for value in now:
+        if value is not kept[k] and not _equal(value, kept[k]):
+            return False
+        k += 1  # noqa: SIM113
+    return True
+
+
+def _equal(now: Any, kept: Any) -> bool:
+    """True only if the two would get the same mark; it is quicker than making one."""
+    kind = type(now)
+    if kind is not type(kept):
+        return False
+    if kind is slice:
+        return _same((now.start, now.stop, now.step), (kept.start, kept.stop, kept.step))
+    if kind is tuple or kind is list:
+        return _same(now, kept)
+    if kind is dict:
+        return [*now] == [*kept] and _same([*now.values()], [*kept.values()])
+    return (kind in _PLAIN or (kind is float and now != 0)) and now == kept  # -0.0 equals 0.0
+
+
+def _under(mode: TorchFunctionMode, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    token = COMPARING.set(True)
+    try:
+        with mode:
+            return function(*args)
+    finally:
+        COMPARING.reset(token)
 
 
 def _short(value: object) -> bytes:
@@ -153,7 +213,8 @@ def same_random_state() -> Iterator[None]:
     """What is drawn inside is not missed outside, from torch's, NumPy's or Python's generator."""
     states = np.random.get_state(), random.getstate()
     try:
-        with torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized())):
+        devices = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
+        with torch.random.fork_rng(range(devices)):
             yield
     finally:
         np.random.set_state(states[0])

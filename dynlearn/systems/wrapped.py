@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dynlearn._calls import same_random_state
+from dynlearn._calls import COMPARING, same_random_state
 from dynlearn.errors import InputError, first_line
 from dynlearn.systems.state import Layout, Variables
 from dynlearn.systems.system import System
@@ -42,6 +42,9 @@ class Wrapped(System):
             self.rows = self._way()
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        if COMPARING.get():  # every row leads to the same calls, and vmap would hide them
+            row = x[0] if self.rows.startswith("flat") else x[:1]
+            return self.module(t, row).reshape(-1).expand_as(x)
         return self._call(self.rows, t, x)
 
     def _call(self, rows: str, t: Tensor, x: Tensor) -> Tensor:
