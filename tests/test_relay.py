@@ -117,6 +117,23 @@ def test_cutting_the_run_into_stretches_changes_nothing(memory, target, monkeypa
     torch.testing.assert_close(vars(contrast()), vars(whole), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("members", [None, 2])
+def test_one_sweep_gives_the_update_of_errors_relayed_one_after_another(members, monkeypatch):
+    def contrasts():
+        noisy = dl.imperfect(modulated(), [dl.MeasurementNoise(0.01)], seed=0)
+        system = dl.Ensemble([noisy] * members) if members else noisy
+        supervisor = dl.RelaySupervisor(0.04, 4, every=2)
+        return [vars(supervisor(system, trial, FINE)) for _ in range(4)]
+
+    trial = TRIALS["held, at instants"].replace(duration=0.2, target=dl.Target([[2], [3]], 0.5))
+    relayed = relay._relayed
+    monkeypatch.setattr(relay, "_relayed", None)
+    found = contrasts()
+    monkeypatch.setattr(relay, "_relayed", relayed)
+    monkeypatch.setattr(relay, "can_sweep", lambda *_: False)
+    torch.testing.assert_close(found, contrasts(), rtol=0, atol=1e-15)
+
+
 def test_errors_taken_at_every_few_points_are_right_on_average():
     system, trial = modulated(), TRIALS["whole run"]
     supervisor = dl.RelaySupervisor(1.0, 10, every=4)

@@ -24,6 +24,7 @@ from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.supervisors.memories import Ladder, Samples, Taps
 from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisors.sweep import can_sweep, sensed, swept
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.solvers.plan import Plan
@@ -84,6 +85,35 @@ class RelaySupervisor(Supervisor):
         offset = (
             np.random.default_rng([self.seed, self.updates]).integers(every) if every > 1 else 0
         )
+        small = len(gridded.times) * memory.elements <= 2 * _STRETCH
+        plain = small and isinstance(memory, Samples) and not gridded.learns_outside_field
+        if plain and can_sweep(gridded, memory, every):  # type: ignore[arg-type]
+            contrast = self._in_one_sweep(gridded, memory, relay, every, int(offset))
+        else:
+            contrast = self._in_stretches(gridded, memory, relay, every, int(offset))
+        self.updates += 1
+        return contrast
+
+    def _in_one_sweep(
+        self, gridded: GriddedTrial, memory: Any, relay: Solver, every: int, offset: int
+    ) -> Contrast:
+        points = np.arange(len(gridded.times))
+        points = points.repeat(1 + ((points % every == offset) & (points > 0)))
+        run = sensed(gridded, memory, points)
+        self._require_stable(gridded, memory, relay)
+        update = swept(gridded, memory, points, every)
+        for name, value in run.update.items():
+            update[name] += value
+        return gridded.contrast(update, run.cost)
+
+    def _in_stretches(
+        self,
+        gridded: GriddedTrial,
+        memory: Samples | Ladder,
+        relay: Solver,
+        every: int,
+        offset: int,
+    ) -> Contrast:
         update = {
             name: torch.zeros_like(w.detach()) for name, w in gridded.system.tunables().items()
         }
@@ -99,13 +129,12 @@ class RelaySupervisor(Supervisor):
                 free.append(run.records[bool(first) :, ..., : gridded.layout.width])
             if plan.times[-1] == gridded.times[-1]:
                 self._require_stable(gridded, memory, relay)
-            parts, size = [run.update], max(1, _BLOCK // (taps * gridded.start.numel()))
+            parts, size = [run.update], max(1, _BLOCK // (memory.count * gridded.start.numel()))
             for block in (chosen[k : k + size] for k in range(0, len(chosen), size)):
                 parts.append(_relayed(gridded, memory.taps(block, weights[block]), relay))
             for name, value in (item for part in parts for item in part.items()):
                 update[name] += value
             cost, y, first = cost + run.cost, run.final, first + plan.points - 1
-        self.updates += 1
         return replace(gridded.contrast(update, cost, torch.cat(free) if free else None), free=None)
 
     def _require_stable(
