@@ -132,6 +132,7 @@ CASES = {
     "annealed adam": (alone(optimizer="Adam", lr=0.01, anneal=0.5), {"log_every_n_steps": 7}),
     "clipped at times": (alone(clip=0.05), {}),
     "trace": (alone(supervisor=dl.TraceSupervisor(keep_runs=False)), {"val_check_interval": 40}),
+    "echo": (alone(supervisor=dl.EchoSupervisor(), lr=0.1), {"max_steps": 50}),
     "mismatch": (alone(imperfections=[dl.Mismatch(0.1)]), {"max_steps": -1, "max_epochs": 3}),
     "ensemble": (together, {"limit_train_batches": 45}),
     "diverging": (diverging, {}),
@@ -148,6 +149,15 @@ def test_a_run_is_the_same_as_one_in_which_a_callback_sees_every_step(case, comp
     torch.manual_seed(0)
     assert outcome(*make(), [], **settings) == wanted
     assert max(compiled) > 4
+
+
+def test_new_trials_of_one_form_are_learned_from_in_compiled_code(compiled):
+    class Starts(Levels):
+        def trial(self, step):
+            return self.both[0].replace(start=0.01 * step)
+
+    wanted = outcome(learner(), Starts(), [EveryStep()], max_steps=40)
+    assert outcome(learner(), Starts(), [], max_steps=40) == wanted and sum(compiled) > 10
 
 
 def test_a_scheduler_steps_after_each_update():

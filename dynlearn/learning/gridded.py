@@ -13,40 +13,35 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
-from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, SquaredError
-from dynlearn.errors import REMEDY, DivergenceError, InputError, first_line
+from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridding import Gridding
-from dynlearn.learning.recording import RECORDING
+from dynlearn.learning.objective import Objective
+from dynlearn.learning.recording import RECORDING, computed, constant
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
-from dynlearn.learning.surroundings import Surroundings, learned_start, with_gains
+from dynlearn.learning.surroundings import Surroundings, present_start, with_gains
 from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
 from dynlearn.solvers.adaptive import ADAPTIVE
-from dynlearn.solvers.flow import Flow, Opaque, Series, Solution, frozen
+from dynlearn.solvers.flow import Flow, Series, Solution, frozen
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.trees import Tree
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.imperfections import Imperfections, imperfections_of
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.behaviour import Behaviour
 from dynlearn.tracing.examined import KEPT as KEPT_OF_SYSTEM
 from dynlearn.tracing.examined import examine
 from dynlearn.tracing.private import TRACE_LOCK
-from dynlearn.trial import KEPT, Target, Trial, Trials
+from dynlearn.trial import KEPT, Trial, Trials
 
 _PLANS = 8
 _CHECKS = 64
-_SHIPPED_COSTS: dict[type, Opaque] = {
-    kind: Opaque(kind(), kind) for kind in (SquaredError, PhaseError, CrossEntropy)
-}
-_UNIT_L2 = Opaque(L2(1.0), L2)
 
 
 class Needs(NamedTuple):
@@ -56,6 +51,16 @@ class Needs(NamedTuple):
     push: bool = False
     hold: bool = False
     jacobian: bool = False
+
+
+class Seen(set[Hashable]):
+    """The checks that have been made on one system."""
+
+    def is_first(self, key: Hashable) -> bool:
+        if key in self or len(self) >= _CHECKS:
+            return False
+        self.add(key)
+        return True
 
 
 class GriddedTrial:
@@ -88,23 +93,26 @@ class GriddedTrial:
         like, self.layout = reference_tensor(module), Layout.of(module)
         steps = solver.dt, solver.first_dt, solver.growth, solver.fused, solver.implicit
         key = steps, self.layout, members, like.dtype, like.device
-        if (gridding := CACHE.get(trial, key)) is None:
+        self._private = private = self._recording is not None and self._recording.private
+        if private or (gridding := CACHE.get(trial, key)) is None:
             require_alike(trials, members)
             with torch.inference_mode(False), torch.no_grad():
                 gridding = Gridding(trials, self.layout, members, like.new_zeros(()), solver)
-            CACHE.put(trial, key, gridding, KEPT, gridding.nbytes)
+            if not private:
+                CACHE.put(trial, key, gridding, KEPT, gridding.nbytes)
         self._gridding, self.times, self.start = gridding, gridding.grid.times, gridding.start
         interface = interface_of(module)
         if gridding.learned_start or (interface and interface.start is not None):
             with torch.inference_mode(False), torch.no_grad():
-                self.start = learned_start(module, gridding)
-        first, self._costs = trials[0], list[Behaviour]()
+                self.start = present_start(module, gridding)
+        first = trials[0]
         with TRACE_LOCK:
             self._known = examine(module, members is not None, self.start, first.duration)
-            self.drive = self._driven(first)
+            self._objective = Objective(first, module, self._known, gridding)
+        self.drive, costs = self._driven(self._objective), self._objective.behaviours
         self.duration, self._outside = first.duration, None
-        if gridding.changing or gridding.learning or self._costs or interface:
-            self._outside = Surroundings(module, gridding, self._costs)
+        if gridding.changing or gridding.learning or costs or interface:
+            self._outside = Surroundings(module, gridding, costs)
         if interface and interface.gain is not None:
             with torch.inference_mode(False), torch.no_grad():
                 self.drive = with_gains(module, self.drive)
@@ -140,11 +148,11 @@ class GriddedTrial:
 
     def is_first(self, key: Hashable) -> bool:
         """True once for each system and `key`: for a check that need not be repeated."""
-        seen = CACHE.made(self.system, "seen", set[Hashable], KEPT_OF_SYSTEM)
-        if key in seen or len(seen) >= _CHECKS or self.start.is_meta:
-            return False
-        seen.add(key)
-        return True
+        return not self.start.is_meta and self._seen.is_first(key)
+
+    @property
+    def _seen(self) -> Seen:
+        return CACHE.made(self.system, Seen, Seen, KEPT_OF_SYSTEM)
 
     def noisy_drive(self, runs: int | None = None, measured: bool = True) -> Drive:
         """`drive` with a fresh draw of the system's noise, for one run or for stacked ones."""
@@ -156,24 +164,18 @@ class GriddedTrial:
         for kind in filter(imperfections.level, kinds):
             size = 24 * grid.points * (self.members or 1) * math.prod(shape)
             require_memory("A run's noise", size, "shorten the run or the batch")
-            noise = imperfections.noise(kind, grid.points, shape)
-            if kind == "dynamics_noise":
-                # A force whose integral over any stretch has the variance of a Wiener process.
-                noise *= grid.weights.rsqrt().nan_to_num(posinf=0).view(-1, *[1] * (noise.ndim - 1))
-                quiet: list[Any] = [*self.layout.velocities, *self.layout.variables.histories]
-                for variable in quiet:
-                    self.layout.variable(noise, variable).zero_()
-            noises[kind] = Series(noise.to(self.start))
+            draw = functools.partial(_noise, imperfections, self._gridding)
+            noises[kind] = Series(computed(draw, kind, shape))
         return replace(self.drive, **noises) if noises else self.drive  # type: ignore[arg-type]
 
     def stacked_start(self, runs: int) -> Tensor:
         """The start, repeated along an axis before the batch."""
-        start, stacked = self._gridding.kept.get(runs, (None, None))
-        if start is not self.start:
+        if self._private or self.start is not self._gridding.start:
+            return computed(torch.stack, [self.start] * runs, -3)
+        if (stacked := self._gridding.kept.get(runs)) is None:
             with torch.inference_mode(False):
-                stacked = torch.stack([self.start] * runs, -3)
-            self._gridding.kept[runs] = self.start, stacked
-        return stacked
+                stacked = self._gridding.kept[runs] = torch.stack([self.start] * runs, -3)
+        return constant(stacked)
 
     def per_member(self, name: str, values: Sequence[Any]) -> Tensor:
         """A supervisor's setting as an input to a flow. `values` has one entry, or one a member."""
@@ -189,7 +191,7 @@ class GriddedTrial:
                     else rows[0]
                 )
             self._gridding.kept[name] = copy.deepcopy(values), rows
-        return rows
+        return constant(rows)
 
     def solve(
         self,
@@ -245,11 +247,11 @@ class GriddedTrial:
         If the trial `learns_outside_field`, give the free run and its `response`, (xC - xF) / eta,
         unless the update is `whole` already.
         """
-        if self._recording:
-            self._recording.updates.append(dict(update))
         if self._outside is not None and not whole:
             for name, extra in self._outside.update(self.drive, free, response, mechanical).items():
-                update[name] = update[name] + extra
+                update[name] = computed(torch.add, update[name], extra)
+        if self._recording:
+            self._recording.updates.append(dict(update))
         update = (project_and_bias if biased else constrained)(self.system, update)
         return Contrast(update, cost, self.times, free, clamped, self.failed)
 
@@ -279,15 +281,10 @@ class GriddedTrial:
                 "use the gradient or trace supervisor, or aim at the position."
             )
 
-    def _driven(self, trial: Trial) -> Drive:
+    def _driven(self, objective: Objective) -> Drive:
         """The gridding's drive with the cost, the regulariser and the audit as they are now."""
-        cost = trial.target and self._cost(trial.target)
-        regulariser, strength = trial.regulariser and _UNIT_L2, 1.0
-        if type(trial.regulariser) is L2:  # whose strength may follow a schedule
-            strength = float(trial.regulariser.strength)
-        elif trial.regulariser is not None:
-            regulariser = self._regulariser(trial.regulariser)
-        settings = cost and cost.key, regulariser and regulariser.key, strength, self._known.audit
+        cost, regulariser, strength = objective.cost, objective.regulariser, objective.strength
+        settings = objective.key, self._known.audit
         before, drive = self._gridding.kept.get(Drive, (None, None))
         if cost and isinstance(cost.value, Reading):  # it holds the system, so it is not kept
             drive = replace(self._gridding.drive, _cost=cost, _regulariser=regulariser, _reads=True)
@@ -297,29 +294,6 @@ class GriddedTrial:
             drive._strength, drive._stacking = strength, self._known.audit.stacking
             self._gridding.kept[Drive] = settings, frozen(drive)
         return drive
-
-    def _cost(self, target: Target) -> Opaque:
-        if type(cost := target.cost) in _SHIPPED_COSTS and not vars(cost):
-            return _SHIPPED_COSTS[type(cost)]
-        shape = self._gridding.batch, self._gridding.drive.outputs.shape[-1]
-        args = lambda: [self._known.x.new_full(shape, value) for value in (0.6, 0.4)]  # noqa: E731
-        own_slope = type(cost).slope is not Cost.slope
-        functions: list[Any] = [cost, cost.slope][: 1 + own_slope]
-        if isinstance(cost, Reading):
-            cost = cost.bound(self.system, self.layout.nodes_of(target))
-            functions = [
-                functools.partial(_after_reading, cost, f, self._known.t) for f in functions
-            ]
-        found = [
-            self._known.behaviour(self.system, (k, shape), f, args) for k, f in enumerate(functions)
-        ]
-        self._costs += found
-        return Opaque(cost, tuple(each.key for each in found))
-
-    def _regulariser(self, regulariser: Regulariser) -> Opaque:
-        function = functools.partial(regulariser, self.system)
-        found = self._known.behaviour(self.system, Regulariser, function, lambda: [self._known.x])
-        return Opaque(regulariser, found.key)
 
     def _stiffness(self, point: int) -> str:
         """Runs again up to where the free run diverged, to see why."""
@@ -359,12 +333,19 @@ class GriddedTrial:
                 self.failed.setdefault(member, reason)
 
 
-def _after_reading(cost: Reading, function: Any, t: Tensor, output: Tensor, other: Tensor) -> Any:
-    try:
-        reading = cost.read(t, output)
-    except RuntimeError as error:
-        raise InputError(
-            f"The cost cannot read the target's {output.shape[-1]} outputs ({first_line(error)}); "
-            "give the target as many nodes as the readout takes."
-        ) from error
-    return function(reading, other[:, :1].expand_as(reading))
+def _noise(
+    imperfections: Imperfections,
+    gridding: Gridding,
+    kind: str,
+    shape: tuple[int, ...],
+    out: Tensor | None = None,
+) -> Tensor:
+    grid, layout = gridding.grid, gridding.layout
+    noise = imperfections.noise(kind, grid.points, shape)
+    if kind == "dynamics_noise":
+        # A force whose integral over any stretch has the variance of a Wiener process.
+        noise *= grid.weights.rsqrt().nan_to_num(posinf=0).view(-1, *[1] * (noise.ndim - 1))
+        quiet: list[Any] = [*layout.velocities, *layout.variables.histories]
+        for variable in quiet:
+            layout.variable(noise, variable).zero_()
+    return noise.to(gridding.like) if out is None else out.copy_(noise)

@@ -1,8 +1,8 @@
 """Putting trials on a solver's grid: their times, their start and their signals as tensors."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,14 @@ from dynlearn.trial import Force, Hold, Target, Trial, require_unheld
 
 _GRIDS = 32
 _NONE: Any = None
+
+
+class GriddedSignal(NamedTuple):
+    """`value` is made of the signal at this `place` in a trial; with a `step`, of its rate."""
+
+    place: int
+    step: float
+    value: Tensor | FunctionOfTime
 
 
 class Gridding:
@@ -47,13 +55,14 @@ class Gridding:
         self.grid = CACHE.made(Grid, steps, lambda: Grid.build(*steps), _GRIDS)
         self.batch, self._step = first.batch, 1e-3 * min(solver.first_dt or solver.dt, duration)
         self.functions: dict[str, FunctionOfTime] = {}
+        self.signals: list[GriddedSignal] = []
         self.changing: list[SignalLike] = []
         self.learning: list[Tensor] = []
         self.kept: dict[Any, Any] = {}  # what a GriddedTrial last made of it, by purpose
         self.plans: dict[Any, Plan] = {}
         self.aims_at_velocity = False
-        self._starts = [trial.start for trial in trials]
-        given = [v for s in self._starts for v in (s.values() if isinstance(s, dict) else [s])]
+        self.starts = [trial.start for trial in trials]
+        given = [part for start in self.starts for part in start_parts(start)]
         self.learned_start = [value for value in given if value.requires_grad]
         self.learning += self.learned_start
         self.start = self.present_start()
@@ -89,8 +98,17 @@ class Gridding:
         return 2 * self.start.nbytes + 32 * self.grid.points * (width + 1)
 
     def present_start(self) -> Tensor:
-        starts = [self.layout.start(start).expand(self.batch, -1) for start in self._starts]
-        return self._stack(starts, 0).to(self.like).clone(memory_format=torch.contiguous_format)
+        return self.laid_out(self.starts).to(self.like).clone(memory_format=torch.contiguous_format)
+
+    def laid_out(self, starts: Sequence[Any]) -> Tensor:
+        """The trials' starts as whole states."""
+        return self.stacked([self.layout.start(start).expand(self.batch, -1) for start in starts])
+
+    def stacked(self, parts: Sequence[Tensor]) -> Tensor:
+        return _stack(self.members, parts, 0)
+
+    def sampled(self, signals: Sequence[Any], step: float, times: Tensor) -> Tensor:
+        return _sampled(self.members, self.like, signals, step, times)
 
     def _clock(self, window: tuple[float, float] | None, impulsive: bool) -> tuple[Any, ...]:
         members, like, grid = self.members, self.like, self.grid
@@ -111,13 +129,13 @@ class Gridding:
         forces, holds = [], []
         for k, ports in enumerate(zip(*inputs, strict=True)):
             coordinates, signals = self._coordinates(ports), [port.signal for port in ports]
-            pushed, value = self.layout.pushed(coordinates), self._signal(f"input{k}", signals)
+            pushed, value = self.layout.pushed(coordinates), self._signal(f"input{k}", k, signals)
             if isinstance(ports[0], Force):
                 forces.append(Port(pushed, value))
                 continue
             if pushed is not coordinates and not pushed.equal(coordinates):
                 # First, so that a variable with no velocity, which is its own, gets its value.
-                rate = self._signal(f"input{k}'s rate", signals, self._step)
+                rate = self._signal(f"input{k}'s rate", k, signals, self._step)
                 holds.append(Port(pushed, rate, implied=True))
             holds.append(Port(coordinates, value))
         return forces, holds
@@ -133,39 +151,44 @@ class Gridding:
         if named and not isinstance(targets[0].cost, Reading):  # which may read an input as well
             for port in drive.holds:
                 require_unheld(drive.outputs.flatten(0, -2), port.coordinates.flatten(0, -2))
-        drive.target = self._signal("target", [target.signal for target in targets])
+        drive.target = self._signal("target", len(inputs), [target.signal for target in targets])
         if weights := [target.weight for target in targets if target.weight is not None]:
-            drive.weight = self._signal("weight", weights)
+            drive.weight = self._signal("weight", len(inputs) + 1, weights)
 
-    def _signal(self, name: str, signals: Sequence[Any], step: float = 0.0) -> Any:
+    def _signal(self, name: str, place: int, signals: Sequence[Any], step: float = 0.0) -> Any:
         """A constant or a function of time; with a `step`, the signals' rate of change."""
         learning = [s for s in signals if isinstance(s, Tensor) and s.requires_grad]
         if not step and not learning and not any(map(callable, signals)):
-            return self._stack(signals, 0).to(self.like).contiguous()
+            constant = self.stacked(signals).to(self.like, copy=True).contiguous()
+            self.signals.append(GriddedSignal(place, step, constant))
+            return constant
         changing = [s for s in signals if callable(s) and not is_fixed(s)]
         self.changing += changing
         self.learning += learning
-        stack, like = functools.partial(_stack, self.members), self.like
-
-        def at(t: Tensor) -> Tensor:
-            t = t.cpu().double()
-            parts = [_rate(s, t, step) if step else sample(s, t) for s in signals]
-            return stack(parts, 1).to(like)
-
         self.functions[name] = FunctionOfTime(
-            at,
+            functools.partial(_sampled, self.members, self.like, signals, step),
             fixed=not changing and not learning,
-            example=None if self.members else like.expand(1, *extent(signals[0])),
+            example=None if self.members else self.like.expand(1, *extent(signals[0])),
             landmarks=lambda: [t for signal in signals for t in landmarks(signal)],
         )
+        self.signals.append(GriddedSignal(place, step, self.functions[name]))
         return self.functions[name]
 
     def _coordinates(self, ports: Sequence[Force | Hold | Target]) -> Tensor:
         places = [self.layout.places(port) for port in ports]
-        return self._stack(places, 0).to(self.like.device, copy=True).contiguous()
+        return self.stacked(places).to(self.like.device, copy=True).contiguous()
 
-    def _stack(self, parts: Sequence[Tensor], axis: int) -> Tensor:
-        return _stack(self.members, parts, axis)
+
+def start_parts(start: Any) -> Iterable[Tensor]:
+    return start.values() if isinstance(start, dict) else [start]
+
+
+def _sampled(
+    members: int | None, like: Tensor, signals: Sequence[Any], step: float, t: Tensor
+) -> Tensor:
+    t = t.cpu().double()
+    parts = [_rate(s, t, step) if step else sample(s, t) for s in signals]
+    return _stack(members, parts, 1).to(like)
 
 
 def _stack(members: int | None, parts: Sequence[Tensor], axis: int) -> Tensor:

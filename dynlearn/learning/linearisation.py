@@ -1,5 +1,6 @@
 """A system's response to small changes about one state: its modes, masses and reciprocity."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._limits import require_at_most
 from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.recording import computed, constant, contiguous
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.solvers.plan import Plan
@@ -47,19 +49,38 @@ class Linearisation:
         def make() -> tuple[Plan, Series]:
             with torch.inference_mode(False):
                 units = torch.eye(width + 1, width).to(x)[:, None].expand(-1, count, -1)
-                units = units.contiguous() if gridded.members else units[:, 0]
-                return Plan(torch.arange(width + 1), Solver(fused=fused)), Series(units)
+                units = units if gridded.members else units[:, 0]
+                plan = Plan(torch.arange(width + 1), Solver(fused=fused))
+                return plan, Series(units.contiguous())
 
         key = Linearisation, width, count, fused, x.dtype, x.device
         plan, units = CACHE.made(gridded.system, key, make, KEPT)
-        state = x[..., :1, :].nan_to_num().contiguous()
+        constant(units.values)
+        state = contiguous(computed(torch.nan_to_num, x[..., :1, :]))
         rows = gridded.solve(_Rows(float(gridded.duration), units), state, plan=plan).records
         assert rows is not None
-        found = rows[:width].reshape(width, count, width).transpose(0, 1).double().numpy(force=True)
-        found = np.nan_to_num(found, posinf=0, neginf=0)
+        self._rows = rows[:width].view(width, count, width).transpose(0, 1)
         unheld = gridded.drive.unheld(torch.ones_like(x)).any(-2).reshape(count, width)
-        self.moves = unheld.numpy(force=True) & found.any(-1)
-        self.jacobians = found * self.moves[:, None] * self.moves[:, :, None]
+        self._unheld = unheld.numpy(force=True)
+        layout = self.layout
+        self._kept = [k for k in range(layout.count) if k not in layout.velocities.values()]
+        places = np.arange(width).reshape(layout.count, -1)
+        own = places[self._kept].flatten()
+        pushed = places[[layout.velocities.get(k, k) for k in self._kept]].flatten()
+        # Where the stiffnesses and the dampings are in a Jacobian.
+        self._blocks = width * pushed[:, None] + np.stack([own, pushed])[:, None]
+        self._second = (pushed != own).astype(float)
+        self._read()
+
+    def _read(self) -> None:
+        """From `_rows`, which a replay overwrites."""
+        found = self._rows.numpy(force=True).astype(float, order="C")
+        if not math.isfinite(np.vdot(found, found)):
+            found = np.nan_to_num(found, posinf=0, neginf=0)
+        self.moves = self._unheld & found.any(-1)
+        self.jacobians = found
+        if not self.moves.all():
+            found *= self.moves[:, None] & self.moves[:, :, None]
 
     def eigenvalues(self, member: int = 0) -> np.ndarray:
         """Of the coordinates that can move."""
@@ -71,41 +92,42 @@ class Linearisation:
 
         These are masses, capacitances or inductances, up to one factor, and may differ in sign.
         """
-        coupling = self._coupling(member)
-        found = np.ones(len(coupling))
-        if (plain := _asymmetry(coupling, found)) > _SYMMETRIC:
-            fitted = _fitted(coupling)
-            found = fitted if _asymmetry(coupling, fitted) < plain / 2 else found
-        by_variable = dict(zip(self._kept(), found.reshape(-1, self.layout.nodes), strict=True))
-        by_variable |= {v: by_variable[x] for x, v in self.layout.velocities.items()}
-        return np.concatenate([by_variable[k] for k in range(self.layout.count)])
+        return self._fit(member)[0]
 
     def nonreciprocity(self, masses: np.ndarray, member: int = 0) -> float:
         """0 if each coupling equals its opposite, and about 1 if the two are unrelated."""
-        own = masses.reshape(self.layout.count, -1)[self._kept()].flatten()
+        own = masses.reshape(self.layout.count, -1)[self._kept].flatten()
         return _asymmetry(self._coupling(member), own)
 
-    def _kept(self) -> list[int]:
-        return [k for k in range(self.layout.count) if k not in self.layout.velocities.values()]
+    def _fit(self, member: int) -> tuple[np.ndarray, float]:
+        """The masses, and their nonreciprocity."""
+        coupling, layout = self._coupling(member), self.layout
+        if (plain := _asymmetry(coupling)) > _SYMMETRIC:
+            fitted = _fitted(coupling)
+            if (left := _asymmetry(coupling, fitted)) < plain / 2:
+                by_variable = dict(zip(self._kept, fitted.reshape(-1, layout.nodes), strict=True))
+                by_variable |= {v: by_variable[x] for x, v in layout.velocities.items()}
+                return np.concatenate([by_variable[k] for k in range(layout.count)]), left
+        return np.ones(layout.width), plain
 
     def _coupling(self, member: int) -> np.ndarray:
         """Stiffness + i omega damping between different coordinates, at a typical omega."""
-        layout, kept = self.layout, self._kept()
-        places = np.arange(layout.width).reshape(layout.count, -1)
-        own, pushed = places[kept].flatten(), places[[layout.velocities.get(k, k) for k in kept]]
-        rows = self.jacobians[member][pushed.flatten()]
-        coupling, second = rows[:, own].astype(complex), pushed.flatten() != own
-        if second.any():
-            omega = np.abs(coupling.diagonal()[second]).mean() ** 0.5 or 1.0
-            coupling += 1j * omega * rows[:, pushed.flatten()] * second
-        np.fill_diagonal(coupling, 0)
+        blocks = self.jacobians[member].take(self._blocks)
+        coupling, second = blocks[0].astype(complex), self._second
+        if inertial := len(self.layout.velocities) * self.layout.nodes:
+            omega = math.sqrt(np.abs(blocks[0].diagonal()).dot(second) / inertial) or 1.0
+            coupling.imag = blocks[1] * (omega * second)
+        coupling.ravel()[:: len(coupling) + 1] = 0
         return coupling
 
 
-def _asymmetry(coupling: np.ndarray, masses: np.ndarray) -> float:
-    root = np.abs(masses) ** 0.5
-    scaled = (np.sign(masses) * root)[:, None] * coupling / root
-    return float(np.linalg.norm(scaled - scaled.T) / (2**0.5 * np.linalg.norm(scaled) or 1))
+def _asymmetry(coupling: np.ndarray, masses: np.ndarray | None = None) -> float:
+    if masses is not None:
+        root = np.abs(masses) ** 0.5
+        coupling = (np.sign(masses) * root)[:, None] * coupling / root
+    difference = coupling - coupling.T
+    whole = 2 * np.vdot(coupling, coupling).real
+    return math.sqrt(np.vdot(difference, difference).real / (whole or 1))
 
 
 def _fitted(coupling: np.ndarray) -> np.ndarray:

@@ -60,10 +60,12 @@ class Repeats:
         replays = supervisor.replayable and replays_of(supervisor, system, trial)
         if not replays or (replay := replays.replay) is None or is_observed(optimizer):
             return 0
+        if replay.clock is not None:  # which the caller sets before each update
+            return 0
         if replay.update.keys() != optimizer._distinct.keys() or not replays.lock.acquire(False):
             return 0
         try:
-            if not replay.holds(supervisor, system, trial, solver):
+            if not replay.takes(supervisor, system, trial, solver):
                 return 0
             for name, w in optimizer._distinct.items():
                 w.grad = self._grads[name]
@@ -71,9 +73,11 @@ class Repeats:
                 return 0
             loop = self._loop(replay, step, clip is not None)
             self._rates[: len(rates)], self._limit[0] = rates, clip or 0.0
-            loop.record[_COUNT], loop.record[_DONE] = len(rates), 0
-            self._record = loop.record
-            loop.run()
+            loop.record[_DONE], self._record = 0, loop.record
+            for count in [len(rates)] if replay.is_one_program else range(1, len(rates) + 1):
+                loop.record[_COUNT] = count
+                if not replay.prepare() or loop.run():
+                    break
         finally:
             replays.lock.release()
         replay.uses += loop.record[_DONE]

@@ -1,26 +1,30 @@
-"""Making a contrast again as one compiled program, for as long as nothing but values has changed.
+"""Making a contrast again without the supervisor, for as long as nothing but values has changed.
 
 On a small system the supervisor's Python takes several times as long as its runs. Once a trial has
-come a few times, the calls that it leads to are recorded, and checked to give the same bits.
+come a few times, or a few trials of one form, the calls that it leads to are recorded, and checked
+to give the same bits.
 """
 
-import contextlib
 import copy
+import functools
 import threading
 import weakref
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.recording import RECORDING, Recording
+from dynlearn.learning.objective import Objective
+from dynlearn.learning.recording import RECORDING, Computed, Recording
+from dynlearn.learning.refill import Refill, form_of
 from dynlearn.solvers import Solver, fused
-from dynlearn.solvers.flow import Series
 from dynlearn.solvers.plan import same_objects
 from dynlearn.systems.constraints import constraints_of
+from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import Imperfection, imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
@@ -30,10 +34,11 @@ C_TYPES = {torch.float64: "double", torch.float32: "float"}
 _LARGEST = 2**23  # bytes of results; beside a larger run, Python's share is small
 _FIRST_WAIT, _LONGEST_WAIT = 4, 4096  # calls before a recording is made
 _PLAIN = (bool, int, float, str, type(None))
+_SEEN = weakref.WeakSet[Trial | Trials]()
 
 
 class Replay:
-    """`program` writes a contrast into tensors of its own, of which `update` is one part.
+    """`prepare` and then `program` write a contrast into its own tensors; `update` is one part.
 
     Like every entry of the cache, it keeps neither its trial nor its system alive.
     """
@@ -42,23 +47,35 @@ class Replay:
         gridded, (self.update,) = recording.gridded[0], recording.updates
         self.uses, self._system, self._solver = 0, weakref.ref(gridded._given), gridded.solver
         self._settings, self._method = copy.deepcopy(vars(supervisor)), type(supervisor).contrast
-        self._known, self._drive, self._layout = gridded._known, gridded.drive, gridded.layout
+        self._known, self._gridding = gridded._known, gridded._gridding
         self._members, self._stopped = gridded.members, gridded._stopped
-        self._own_cost = bool(gridded._costs) or gridded.drive.regularised
+        self._objective, self._flaws = gridded._objective.key, _flaws(gridded.system)
         self._constraints = _parts(gridded.system)
         self._tensors = [part for part in self._constraints if isinstance(part, Tensor)]
         self._places = [*map(Tensor.data_ptr, self._tensors)]
-        steps = [m.call.again(self._stopped, m.series, m.solution) for m in recording.made]
+        self.clock = _clock(gridded.system)
+        tables = [table for made in recording.made for table in made.call.tables]
+        self._refill = Refill(self._gridding, tables) if recording.private else None
+        self._before: list[tuple[fused.Instruction | None, Callable[[], Any]]] = []
+        calls: list[fused.Instruction] = []
+        for step in recording.steps:
+            if isinstance(step, Computed):
+                again = functools.partial(step.function, *step.args, out=step.result)
+                self._before.append((fused.program(calls) if calls else None, again))
+                calls = []
+            else:
+                calls.append(step.call.again(self._stopped, step.series, step.solution))
         for name, update in self.update.items():
             if (own := constraints_of(gridded.system).get(name)) is not None:
                 tensors = own.mask, own.partner, own.share
-                steps.append(on_update("project", update, self._members, *tensors))
-        self.program, self._times = fused.program(steps), contrast.times
+                calls.append(on_update("project", update, self._members, *tensors))
+        self.program, self._times = fused.program(calls), contrast.times
+        self.is_one_program = not self._before
         self._update = {name: update.numpy() for name, update in self.update.items()}
         self._rest = [None if t is None else t.numpy() for t in _beside_update(contrast)]
 
-    def holds(self, supervisor: Any, system: Any, trial: Trial | Trials, solver: Solver) -> bool:
-        """Whether the supervisor would make the same calls now."""
+    def takes(self, supervisor: Any, system: Any, trial: Trial | Trials, solver: Solver) -> bool:
+        """Whether the supervisor would make the same calls now. If so, they get this trial."""
         try:
             if vars(supervisor) != self._settings or type(supervisor).contrast is not self._method:
                 return False
@@ -70,41 +87,59 @@ class Replay:
             return False
         if self._members and system.stopped_members != self._stopped:
             return False
-        module = system.stacked if self._members else system
+        module, known = system.stacked if self._members else system, self._known
         if not same_objects(_parts(module), self._constraints):
             return False
-        if [*map(Tensor.data_ptr, self._tensors)] != self._places or not _is_exact(module):
+        if [*map(Tensor.data_ptr, self._tensors)] != self._places or _flaws(module) != self._flaws:
             return False
-        if self._own_cost:  # which has to be called, to see whether it is the same
-            now = GriddedTrial(system, trial, solver)
-            return now._known is self._known and now.drive is self._drive
-        cost = (trial if isinstance(trial, Trial) else trial[0]).target.cost  # type: ignore[union-attr]
-        if type(cost) is not self._drive._cost.key or vars(cost):
-            return False
-        if self._known.shipped:
-            return self._known.holds(module)
         with TRACE_LOCK:
-            return Layout.of(module) is self._layout and self._known.holds(module)
+            if not known.shipped and Layout.of(module) is not self._gridding.layout:
+                return False
+            if not known.holds(module):
+                return False
+            first = trial if isinstance(trial, Trial) else trial[0]
+            if Objective(first, module, known, self._gridding).key != self._objective:
+                return False
+        return self._refill is None or self._refill(trial)
+
+    def prepare(self) -> bool:
+        """Make the steps before `program`. False if a run fails."""
+        for calls, step in self._before:
+            if calls is not None and calls.run():
+                return False
+            step()
+        return True
+
+    def run(self) -> bool:
+        """If a run fails, the noise that was drawn is left to be drawn again."""
+        clock = None if self.clock is None else self.clock.copy()
+        if self.prepare() and not self.program.run():
+            return True
+        if self.clock is not None:
+            self.clock[...] = clock
+        return False
 
     def contrast(self) -> Contrast:
-        """A copy of what the program last wrote."""
+        """A copy of what was last written."""
         update = {name: torch.from_numpy(array.copy()) for name, array in self._update.items()}
         cost, free, clamped = [a if a is None else torch.from_numpy(a.copy()) for a in self._rest]
         return Contrast(update, cost, self._times, free, clamped)  # type: ignore[arg-type]
 
 
 class Replays:
-    """A trial's replay, under one kind of supervisor on one system. Hold `lock` to run it."""
+    """The replay of one trial, or of all that have a `form`. Hold `lock` to run it."""
 
-    def __init__(self) -> None:
+    def __init__(self, form: Hashable = None) -> None:
         self.replay: Replay | None = None
-        self.lock = threading.Lock()
-        self._calls, self._wait = 1, _FIRST_WAIT
+        self.lock, self._form = threading.Lock(), form
+        self._calls, self._wait = int(form is None), _FIRST_WAIT
 
     def contrast(self, supervisor: Any, system: Any, trial: Any, solver: Solver) -> Contrast:
+        if self._form is not None:
+            _SEEN.add(trial)
         if (replay := self.replay) is not None and self.lock.acquire(False):
             try:
-                if replay.holds(supervisor, system, trial, solver) and not replay.program.run():
+                if replay.takes(supervisor, system, trial, solver) and replay.run():
                     replay.uses += 1
                     return replay.contrast()
             finally:
@@ -115,36 +150,56 @@ class Replays:
         if self._calls < self._wait:
             return supervisor._without_replay(system, trial, solver)
         self._calls, self._wait = 0, min(4 * self._wait, _LONGEST_WAIT)
-        token = RECORDING.set(recording := Recording())
+        # Tensors that were made in inference mode could not be overwritten outside it.
+        with torch.inference_mode(False):
+            return self._recorded(supervisor, system, trial, solver)
+
+    def _recorded(self, supervisor: Any, system: Any, trial: Any, solver: Solver) -> Contrast:
+        clock = _clock(unstack(system)[0])
+        before = copy.copy(clock)
+        token = RECORDING.set(recording := Recording(private=self._form is not None))
         try:
             contrast = supervisor._without_replay(system, trial, solver)
         finally:
             RECORDING.reset(token)
-        if not _is_whole(supervisor, recording, contrast) or _bytes(recording) > _LARGEST:
+        size = sum(result.nbytes for result in recording.results())
+        if size > _LARGEST or not _is_whole(supervisor, recording, contrast):
             return contrast
         result = copy.copy(contrast)  # the replay takes over the recorded tensors
         result.update = {name: update.clone() for name, update in contrast.update.items()}
         result.cost, result.free, result.clamped = (  # type: ignore[assignment]
             None if t is None else t.clone() for t in _beside_update(contrast)
         )
-        with contextlib.suppress(UnsupportedError):
-            replay = Replay(supervisor, recording, contrast)
-            if not replay.program.run() and _equal(replay.contrast(), result):
-                self.replay = replay
-                CACHE.put(trial, _key(supervisor, system), self, KEPT, _bytes(recording))
+        try:
+            replay, after = Replay(supervisor, recording, contrast), copy.copy(clock)
+        except UnsupportedError:
+            return result
+        if clock is not None:
+            clock[...] = before
+        if replay.run() and _equal(replay.contrast(), result):
+            self.replay = replay
+            size += recording.gridded[0]._gridding.nbytes * recording.private
+            CACHE.put(*_place(supervisor, system, trial, self._form), self, KEPT, size)
+        if clock is not None:
+            clock[...] = after
         return result
 
 
 def replays_of(supervisor: Any, system: Any, trial: Trial | Trials) -> Replays | None:
-    """None the first time, since many a trial never comes again."""
-    found = CACHE.get(trial, key := _key(supervisor, system))
-    if found is None:
-        CACHE.put(trial, key, Replays(), KEPT)
-    return found
+    """Those of the trial's form the first time, since many a trial never comes again."""
+    form = None
+    if trial not in _SEEN and (form := form_of(trial)) is None:
+        _SEEN.add(trial)
+        return None
+    owner, key = _place(supervisor, system, trial, form)
+    return CACHE.get(owner, key) or CACHE.put(owner, key, Replays(form), KEPT)
 
 
-def _key(supervisor: Any, system: Any) -> Any:
-    return type(supervisor), id(system)
+def _place(supervisor: Any, system: Any, trial: Any, form: Hashable) -> tuple[Any, Any]:
+    """The owner and the key in the cache."""
+    if form is None:
+        return trial, (type(supervisor), id(system))
+    return supervisor, (form, id(system))
 
 
 def on_update(name: str, update: Tensor, members: int | None, *fields: Any) -> fused.Instruction:
@@ -161,12 +216,20 @@ def _parts(system: Any) -> list[Any]:
     return [*constraints, *[w for each in constraints.values() for w in each._buffers.values()]]  # type: ignore[union-attr]
 
 
-def _is_exact(system: Any) -> bool:
-    """Whether nothing is added to its runs or its updates."""
-    return (parts := imperfections_of(system)) is None or not any(
-        part.dynamics_noise or part.measurement_noise or type(part).bias is not Imperfection.bias
+def _flaws(system: Any) -> list[tuple[float, float, bool]]:
+    """For each imperfection, its levels of noise, and whether it may bias an update."""
+    if (parts := imperfections_of(system)) is None:
+        return []
+    return [
+        (part.dynamics_noise, part.measurement_noise, type(part).bias is not Imperfection.bias)
         for part in parts
-    )
+    ]
+
+
+def _clock(system: Any) -> np.ndarray | None:
+    """The count of a noisy system's draws, in its own memory."""
+    parts, noisy = imperfections_of(system), any(any(flaw[:2]) for flaw in _flaws(system))
+    return parts.clock.numpy(force=True) if noisy and parts is not None else None
 
 
 def _beside_update(contrast: Contrast) -> list[Tensor | None]:
@@ -174,34 +237,20 @@ def _beside_update(contrast: Contrast) -> list[Tensor | None]:
 
 
 def _is_whole(supervisor: Any, recording: Recording, contrast: Contrast) -> bool:
-    """Whether every number in the contrast came from the recorded calls, and from nothing else."""
+    """Whether every number in the contrast came from the recorded steps, and from nothing else."""
     made, settings = recording.made, vars(supervisor).values()
     if not made or len(made) != len(recording.gridded) or len(recording.updates) != 1:
         return False
-    gridded, results = recording.gridded[0], list[Tensor]()
-    own = [value.values for value in vars(gridded.drive).values() if isinstance(value, Series)]
-    for _, series, solution in made:
-        if not all(any(s.values is t and t.is_contiguous() for t in own + results) for s in series):
-            return False
-        results += [solution.cost, *solution.update.values()]
-        results += [] if solution.records is None else [solution.records]
-    storages = {result.untyped_storage().data_ptr() for result in results}
+    gridded = recording.gridded[0]
     wanted = [*_beside_update(contrast), *recording.updates[0].values()]
     values = [v for each in settings for v in (each if type(each) in (list, tuple) else [each])]
     return (
         all(each is gridded for each in recording.gridded)
         and all(type(value) in _PLAIN for value in values)
-        and all(t.untyped_storage().data_ptr() in storages for t in wanted if t is not None)
         and not (recording.reads_values or contrast.failed or gridded._gridding.learning)
-        and not gridded.learns_outside_field
-        and _is_exact(gridded.system)
+        and not any(biased for *_, biased in _flaws(gridded.system))
+        and recording.explains([tensor for tensor in wanted if tensor is not None])
     )
-
-
-def _bytes(recording: Recording) -> int:
-    solutions = [made.solution for made in recording.made]
-    tensors = [t for s in solutions for t in (s.records, s.final, *s.update.values())]
-    return sum(tensor.nbytes for tensor in tensors if tensor is not None)
 
 
 def _equal(a: Contrast, b: Contrast) -> bool:

@@ -64,11 +64,12 @@ def check_eta(
     gridded: Any,
     contrast: Contrast,
     again: Callable[[Any], Contrast],
-    runs: Tensor | None = None,
+    runs: Tensor | Callable[[], Tensor] | None = None,
 ) -> None:
     """eta has units. If its push is very large or small for these, try one of a usual size.
 
-    `runs` are the free and the clamped run, stacked; by default the contrast's.
+    `runs` are the free and the clamped run, stacked, or a function that gives them; by default
+    they are the contrast's.
     """
     etas, dtype = positive_values("eta", supervisor.eta), gridded.start.dtype
     if dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
@@ -81,6 +82,7 @@ def check_eta(
     key = type(supervisor), supervisor.needs, gridded.duration
     if etas != (DEFAULT_ETA,) or not gridded.is_first(key) or _is_noisy(gridded.system):
         return
+    runs = runs() if callable(runs) else runs
     free, clamped = (contrast.free, contrast.clamped) if runs is None else runs.unbind(-3)[:2]
     assert free is not None and clamped is not None
     share = float((clamped - free).abs().max() / free.abs().max())

@@ -17,6 +17,7 @@ from dynlearn._functional import call_with
 from dynlearn.errors import InputError
 from dynlearn.learning.drive import Drive, Port
 from dynlearn.learning.gridding import Gridding
+from dynlearn.learning.recording import computed, constant
 from dynlearn.signals import sample
 from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.reference import over_time
@@ -36,6 +37,18 @@ def learned_start(system: System, gridding: Gridding) -> Tensor:
     histories = layout.variables.histories
     parts = [layout.variable(offset, histories.get(name, name)) for name in layout.names]
     return start + torch.cat(parts, -1).unsqueeze(-2)
+
+
+def present_start(system: System, gridding: Gridding) -> Tensor:
+    """`learned_start` without autograd; if it is just a sum, in a way that a replay can repeat."""
+    if (offset := _plain_offset(system, gridding)) is None:
+        return learned_start(system, gridding)
+    return computed(torch.add, gridding.start, offset.detach().unsqueeze(-2))
+
+
+def _plain_offset(system: System, gridding: Gridding) -> Tensor | None:
+    plain = not gridding.learned_start and not gridding.layout.variables.histories
+    return getattr(interface_of(system), "start", None) if plain else None
 
 
 def with_gains(system: System, drive: Drive) -> Drive:
@@ -105,6 +118,11 @@ class Surroundings:
                 "supervisor has no update for it; freeze it, or train one system with the gradient "
                 "supervisor or with traces that are not online."
             )
+        elsewhere = self._inputs or any(names[0] in cost.reads for cost in self.costs)
+        plain = names == starting and _plain_offset(self.system, self.gridding) is not None
+        if plain and not elsewhere and response is not None:
+            share = constant(drive.unheld(torch.ones_like(response[0])) / drive.batch)
+            return {names[0]: computed(torch.sum, computed(torch.mul, response[0], share), 0)}
         with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
             tunables, drive = self.system.tunables(), with_gains(self.system, drive)
             response = torch.zeros_like(free) if response is None else response.clone()

@@ -43,9 +43,10 @@ class _Bound(NamedTuple):
 
 
 class Made(NamedTuple):
-    """A compiled call that was made as the last time, but perhaps for its series."""
+    """A compiled call that can be made again. It read the `series` and the `others`."""
 
     call: fused.Call
+    others: list[Any]
     series: list[Series]
     solution: Solution
 
@@ -89,7 +90,7 @@ class Plan:
         stopped: Sequence[int] = (),
         made: list[Made] | None = None,
     ) -> Solution:
-        """The results of `stopped` members will not be read. A call used again goes into `made`."""
+        """The results of `stopped` members will not be read. A reusable call goes into `made`."""
         if not isinstance(start, Tensor):
             packing = Packing(start, lead := int(members is not None))
             flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start, lead)
@@ -99,14 +100,14 @@ class Plan:
         # Where its attributes are the same objects, and those cannot change, it is the same flow.
         objects = [known, start, type(flow), *vars(flow).values()]
         if last is not None and same_objects(last.objects, objects):
-            return _again(last.call, stopped, last.series, made)
+            return _again(last, stopped, last.series, made)
         leaves: list[Leaf] = []
         key = flatten(flow, leaves)
         series = [leaf for leaf in leaves if type(leaf) is Series]
         others = [known, start, *[leaf for leaf in leaves if type(leaf) is not Series]]
         form = key, [(each.form, each.values.shape[0]) for each in series], [*map(type, leaves)]
         if last is not None and same_objects(last.others, others) and last.form == form:
-            return _again(last.call, stopped, series, made)  # with fresh noise, say
+            return _again(last, stopped, series, made)  # with fresh noise, say
         problem = Problem.of(
             system, known.tensors, flow, leaves, self.grid, start, members, self.backward
         )
@@ -118,7 +119,8 @@ class Plan:
             if fixed and call.reusable and isinstance(solver.method, str):
                 steady = all(type(v) is not Series and is_frozen(v) for v in vars(flow).values())
                 kept = (objects, series) if steady else ([], [])
-                self._last = _Bound(call, others, form, *kept)
+                self._last = bound = _Bound(call, others, form, *kept)
+                return _again(bound, stopped, series, made)
             return call(stopped, series)
         nested = nested_autograd(known.field.differentiates)
         with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested:
@@ -126,11 +128,12 @@ class Plan:
 
 
 def _again(
-    call: fused.Call, stopped: Sequence[int], series: list[Series], made: list[Made] | None
+    bound: _Bound, stopped: Sequence[int], series: list[Series], made: list[Made] | None
 ) -> Solution:
-    solution = call(stopped, series)
+    solution = bound.call(stopped, series)
     if made is not None:
-        made.append(Made(call, series, solution._replace(update=dict(solution.update))))
+        kept = solution._replace(update=dict(solution.update))
+        made.append(Made(bound.call, bound.others, series, kept))
     return solution
 
 

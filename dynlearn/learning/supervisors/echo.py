@@ -5,8 +5,9 @@ from rest to the force e(T - s) / m on the outputs. Berneman and Hexner (arXiv:2
 this for linear damped networks.
 """
 
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +20,9 @@ from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow
-from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.gridded import GriddedTrial, Needs, Seen
 from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.recording import computed, constant, contiguous
 from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.rule import local_rule
 from dynlearn.learning.supervisors.supervisor import Supervisor
@@ -46,6 +48,7 @@ class EchoSupervisor(Supervisor):
     needs = Needs(push=True)
     per_member = ("eta",)
     runs = 3
+    replayable = True
 
     def __init__(
         self,
@@ -65,33 +68,34 @@ class EchoSupervisor(Supervisor):
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
         if self.device is None:
-            contrast = self._simulated(gridded)
-            check_eta(self, gridded, contrast, lambda other: other.contrast(system, trial, solver))
-        else:
-            contrast = self._measured(DeviceTrial(self.device, system, trial, solver), trial)
+            return self._simulated(gridded, lambda other: other.contrast(system, trial, solver))
+        contrast = self._measured(DeviceTrial(self.device, system, trial, solver), trial)
         return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
 
-    def _simulated(self, gridded: GriddedTrial) -> Contrast:
+    def _simulated(self, gridded: GriddedTrial, again: Callable[[Any], Contrast]) -> Contrast:
         run = gridded.solve(_Listening(gridded.noisy_drive()), gridded.start)
         assert run.records is not None
-        free = run.records[..., 0, :, :]
-        rest, force = _settled_mean(gridded, run.records).unbind(-3)
-        rest = _at_rest(gridded, rest)
+        free, mean = run.records[..., 0, :, :], _settled_mean(gridded, run.records)
+        both = _at_rest(gridded, mean[..., :1, :, :], runs=2)
+        force = contiguous(mean[..., 1, :, :]) if gridded.drive.forces else gridded.zeros
         eta = gridded.per_member("eta", [[[each]] for each in positive_values("eta", self.eta)])
         drive = replace(gridded.noisy_drive(2), forces=[])
-        flow = _EchoFlow(drive, Series(free), force, self._masses(gridded, rest), eta)
-        echo = gridded.solve(flow, torch.stack([rest, rest], -3), backward=True, name="echo")
-        assert echo.records is not None
-        clamped, mechanical = (
-            torch.addcmul(free, eta, echo.records),
-            bool(gridded.layout.velocities),
+        masses = self._masses(gridded, both[..., 0, :, :])
+        flow = _EchoFlow(drive, Series(run.records), force, masses, eta)
+        echo = gridded.solve(flow, both, backward=True, name="echo")
+        response, mechanical = echo.records, bool(gridded.layout.velocities)
+        assert response is not None
+        clamped = computed(torch.addcmul, free, eta, response) if self.keep_runs else None
+        contrast = gridded.contrast(echo.update, run.cost, free, clamped, response, mechanical)
+        check_eta(
+            self, gridded, contrast, again, lambda: torch.stack([free, free + eta * response], -3)
         )
-        return gridded.contrast(echo.update, run.cost, free, clamped, echo.records, mechanical)
+        return contrast if self.keep_runs else replace(contrast, free=None)
 
     def _measured(self, bench: DeviceTrial, trial: Trial) -> Contrast:
         gridded, (eta,) = bench.gridded, positive_values("eta", self.eta)
         free = bench.play()
-        rest = _at_rest(gridded, _settled_mean(gridded, free))
+        rest = _at_rest(gridded, _settled_mean(gridded, free))[0]
         masses = self._masses(gridded, rest)
         push = -eta * bench.at_points(Drive.error, free) / gridded.drive.output(masses)
         if gridded.drive.impulsive:
@@ -116,19 +120,46 @@ class EchoSupervisor(Supervisor):
         given = np.ravel(1.0 if self.masses is None else self.masses)
         if len(given) not in (1, layout.nodes, layout.width):
             raise InputError(f"There are {len(given)} masses for {layout.nodes} nodes; match them.")
-        masses = [np.resize(given, layout.width)] * count
-        if self.masses is None or (small and gridded.is_first((Linearisation, *given))):
+        first = gridded.drive.outputs[..., :1].reshape(count, -1, 1).numpy(force=True)
+        if self.masses is None:
             model = Linearisation(gridded, rest)
-            masses = [*map(model.masses, range(count))] if self.masses is None else masses
-            worst = max(map(model.nonreciprocity, masses, range(count)))
-            if worst > _FAR_FROM_RECIPROCAL and gridded.is_first(EchoSupervisor):
-                warnings.warn(
-                    f"The system is far from reciprocal ({worst:.2f}, where unrelated directions "
-                    "give 1), so its echo is not its adjoint; try the relay supervisor.",
-                    stacklevel=1,
-                )
-        found = rest.new_tensor(np.stack(masses)).view(*rest.shape[:-2], 1, -1).expand_as(rest)
-        return found / gridded.drive.output(found)[..., :1]
+            read = functools.partial(_read_masses, model, first, gridded._seen)
+            return computed(read, rest)
+        masses = np.resize(given, layout.width)
+        if small and gridded.is_first((Linearisation, *given)):
+            model = Linearisation(gridded, rest)
+            _warn_if_far(max(model.nonreciprocity(masses, k) for k in range(count)), gridded._seen)
+        return constant(_relative([masses] * count, first, rest))
+
+
+def _read_masses(
+    model: Linearisation, first: np.ndarray, seen: Seen, like: Tensor, out: Tensor | None = None
+) -> Tensor:
+    if out is not None:
+        model._read()
+    masses, left = zip(*map(model._fit, range(len(first))), strict=True)
+    _warn_if_far(max(left), seen)
+    return _relative(masses, first, like, out)
+
+
+def _relative(
+    masses: Sequence[np.ndarray], first: np.ndarray, like: Tensor, out: Tensor | None = None
+) -> Tensor:
+    """Each member's masses, over the one at the `first` output of each item."""
+    found = torch.empty(like.shape, dtype=like.dtype) if out is None else out
+    rows = found.numpy().reshape(len(first), *like.shape[-2:])
+    for member, own in enumerate(masses):
+        rows[member] = own / own[first[member]]
+    return found if out is not None else found.to(like.device)
+
+
+def _warn_if_far(nonreciprocity: float, seen: Seen) -> None:
+    if nonreciprocity > _FAR_FROM_RECIPROCAL and seen.is_first(EchoSupervisor):
+        warnings.warn(
+            f"The system is far from reciprocal ({nonreciprocity:.2f}, where unrelated directions "
+            "give 1), so its echo is not its adjoint; try the relay supervisor.",
+            stacklevel=1,
+        )
 
 
 def _second_half(gridded: GriddedTrial) -> Tensor:
@@ -140,35 +171,44 @@ def _second_half(gridded: GriddedTrial) -> Tensor:
 def _settled_mean(gridded: GriddedTrial, run: Tensor) -> Tensor:
     """To first order, the mean state is the equilibrium under the mean inputs."""
     weights = _second_half(gridded).to(run)
-    if gridded.members is None:
-        return torch.tensordot(weights, run, 1)
-    # Member by member, so that each gets the bits that it would get alone.
-    return torch.stack([torch.tensordot(weights, own.contiguous(), 1) for own in run.unbind(1)])
+    half = int(weights.nonzero()[0])
+    rows = run[half:].flatten(2 if gridded.members else 1)
+    product = _by_member if gridded.members else torch.mm
+    return computed(product, constant(weights[None, half:]), rows).view(run.shape[1:])
 
 
-def _at_rest(gridded: GriddedTrial, x: Tensor) -> Tensor:
+def _by_member(weights: Tensor, rows: Tensor, out: Tensor | None = None) -> Tensor:
+    """One at a time, so that each gets the bits that it would get alone."""
+    return torch.stack([weights @ own.contiguous() for own in rows.unbind(1)], out=out)
+
+
+def _at_rest(gridded: GriddedTrial, x: Tensor, runs: int = 1) -> Tensor:
+    """x without its velocities, for each of some runs."""
+    positions = x.new_ones(runs, 1, x.shape[-1])
     for velocity in gridded.layout.velocities.values():
-        gridded.layout.variable(x, velocity).zero_()
-    return x
+        gridded.layout.variable(positions, velocity).zero_()
+    return contiguous(computed(torch.mul, x, constant(positions)))
 
 
 class _Listening(FreeFlow):
-    """The free run. It records the state, and beside it the inputs' forces."""
+    """The free run. It records the state, and beside it the inputs' forces if there are any."""
 
     def record(self, system: System, y: Tensor) -> Tensor:
         drive = self.drive
-        return torch.stack([drive.measured(drive.hold(y)), drive.forced(torch.zeros_like(y))])
+        forces = [drive.forced(torch.zeros_like(y))] if drive.forces else []
+        return torch.stack([drive.measured(drive.hold(y)), *forces])
 
 
 @dataclass
 class _EchoFlow(Flow):
     """Two runs from rest under a steady `force`, of which the second is also pushed.
 
-    They are solved from the grid's end to its start, so their own time is T - t.
+    They are solved from the grid's end to its start, so their own time is T - t. `heard` is
+    the record of the free run.
     """
 
     drive: Drive
-    free: Any
+    heard: Any
     force: Tensor
     masses: Tensor
     eta: Tensor
@@ -185,9 +225,9 @@ class _EchoFlow(Flow):
         return (pushed - still) * (self.masses / self.eta)
 
     def rule_potential(self, system: System, y: Tensor) -> Tensor:
-        return self.drive.rule_potential(system, self.free, self.record(system, y))
+        return self.drive.rule_potential(system, self.heard[0], self.record(system, y))
 
     def _pushed(self, y: Tensor) -> Tensor:
         drive = self.drive
-        push = -self.eta * drive.error(self.free) / drive.output(self.masses)
+        push = -self.eta * drive.error(self.heard[0]) / drive.output(self.masses)
         return drive.add(y, drive.pushed, torch.stack([torch.zeros_like(push), push]))

@@ -1,5 +1,6 @@
 """The gradient supervisor: the clamped run that makes the local rule exact, from the adjoint."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from dynlearn.errors import require_positive
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.recording import computed
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
@@ -73,8 +75,9 @@ class GradientSupervisor(Supervisor):
         flow = self._adjoint(gridded, Series(run.records), self.keep_runs or outside)
         adjoint = gridded.solve(flow, gridded.zeros, backward=True, name="clamped (adjoint)")
         r, free = adjoint.records, run.records
-        clamped = torch.sub(free, r, alpha=self.eta) if self.keep_runs and r is not None else None
-        response = -r if outside and r is not None else None
+        moved = functools.partial(torch.sub, alpha=self.eta)
+        clamped = computed(moved, free, r) if self.keep_runs else None
+        response = computed(torch.neg, r) if outside else None
         contrast = gridded.contrast(
             adjoint.update, run.cost, free, clamped, response, mechanical=False, biased=self._biased
         )

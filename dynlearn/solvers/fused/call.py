@@ -6,7 +6,7 @@ import operator
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,14 @@ from dynlearn.solvers.fused.program import Instruction
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.reference import TOO_LONG
 from dynlearn.solvers.schemes.scheme import stage_times
+
+
+class Table(NamedTuple):
+    """A function's `values` at the `times` of every stage of every step."""
+
+    function: FunctionOfTime
+    times: Tensor
+    values: Tensor
 
 
 class Call:
@@ -39,7 +47,9 @@ class Call:
         require_memory(self.what, self.size, TOO_LONG)
         inputs = [*problem.tensors.values(), *problem.arguments, start]
         used = [inputs[k] for k in kernel.source.arguments]
-        tensors = [start if type(a) is Series else _whole(a, problem, kernel) for a in used]
+        self.tables = [_table(a, problem, kernel) for a in used if isinstance(a, FunctionOfTime)]
+        tables = {id(table.function): table.values for table in self.tables}
+        tensors: list[Any] = [start if type(a) is Series else tables.get(id(a), a) for a in used]
         arguments = [tensor.contiguous() for tensor in tensors]
         self.reusable = all(map(operator.is_, tensors, arguments))  # a copy would go out of date
         self.kernel, self.members, self.backward = kernel, members, problem.backward
@@ -114,15 +124,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def _whole(argument: Any, problem: Problem, kernel: Kernel) -> Tensor:
-    """An argument as one tensor; a function, at every stage of every step."""
-    if not isinstance(argument, FunctionOfTime):
-        return argument
+def _table(argument: FunctionOfTime, problem: Problem, kernel: Kernel) -> Table:
     grid, (nodes, exact) = problem.grid, kernel.timing
     key = nodes, problem.backward, exact
+    times = CACHE.made(grid, key, lambda: stage_times(grid.times, *key).flatten(), 16)
     table = argument.tables.get((grid, key))
     if table is None:
-        times = CACHE.made(grid, key, lambda: stage_times(grid.times, *key).flatten(), 16)
         size = 24 * len(times) * argument.form[1].numel()
         require_memory("A signal's table", size, "shorten the run, or use fused=False")
         with torch.no_grad():
@@ -131,4 +138,4 @@ def _whole(argument: Any, problem: Problem, kernel: Kernel) -> Tensor:
             raise InputError("A signal changes its shape; keep its batch and nodes.")
         if argument.fixed:  # at most one for each direction of time
             argument.tables = dict([*argument.tables.items(), ((grid, key), table)][-2:])
-    return table
+    return Table(argument, times, table)
