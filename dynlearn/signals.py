@@ -138,15 +138,20 @@ class Sampled(Signal):
             at = t.numpy().reshape(-1)
         except (RuntimeError, TypeError):  # under vmap, say
             return self._in_torch(t)
-        # In NumPy, whose calls cost a tenth of torch's: a minibatch is sampled at every update.
-        times, values = self._times.numpy(), self._values.numpy()
-        if values[0].size == 1:
-            return torch.from_numpy(np.interp(at, times, values.reshape(-1))).view(-1, 1, 1)
-        right = times.searchsorted(at).clip(1, len(times) - 1)
-        start = times[right - 1]
-        fraction = ((at - start) / (times[right] - start)).clip(0, 1)[:, None, None]
-        before, after = (torch.from_numpy(values[k]) for k in (right - 1, right))
-        return before.lerp_(after, torch.from_numpy(fraction))
+        return self._at(at)
+
+    def _at(self, at: np.ndarray, out: Tensor | None = None) -> Tensor:
+        """In NumPy, whose calls cost a tenth of torch's: a minibatch is sampled at every update."""
+        times, values = self._times.numpy(), self._values
+        if values.numel() == len(times):
+            found = torch.from_numpy(np.interp(at, times, values.numpy().ravel())).view(-1, 1, 1)
+            return found if out is None else out.copy_(found)
+        left = times[1:-1].searchsorted(at)
+        start, right = times[left], left + 1
+        fraction = np.minimum(np.maximum((at - start) / (times[right] - start), 0), 1)
+        before = torch.index_select(values, 0, torch.from_numpy(left), out=out)
+        after = values.index_select(0, torch.from_numpy(right))
+        return before.lerp_(after, torch.from_numpy(fraction[:, None, None]))
 
     def _in_torch(self, t: Tensor) -> Tensor:
         """For a field that calls the signal, and for values that are learned."""

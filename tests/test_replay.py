@@ -4,11 +4,13 @@ import copy
 import gc
 import weakref
 
+import numpy as np
 import pytest
 import torch
 
 import dynlearn as dl
 from dynlearn.learning.replay import Replay
+from dynlearn.solvers.fused import normals
 from dynlearn.trial import Trials
 
 FUSED = dl.Solver("heun", 0.1, fused=True)
@@ -92,6 +94,19 @@ def test_a_change_between_two_updates_is_seen(change, replayed):
     before = warmed(*arguments, replayed)
     CHANGES[change](*arguments)
     assert not assert_as_on_a_new_trial(*arguments).update["weight"].equal(before.update["weight"])
+
+
+def test_a_logarithm_needs_no_call_of_the_field_until_a_user_adds_to_it():
+    class Twice(torch.nn.Module):
+        def forward(self, value):
+            return 2 * value
+
+    system = dl.Robertson()
+    system.learn_logarithm("rate")
+    known = dl.GriddedTrial(system, own := dl.Trial(1.0, start=0.1), FUSED)._known
+    assert known.shipped and known.holds(system)
+    torch.nn.utils.parametrize.register_parametrization(system, "rate", Twice())
+    assert not known.holds(system) and not dl.GriddedTrial(system, own, FUSED)._known.shipped
 
 
 def test_a_python_value_in_a_field_a_cost_or_a_regulariser_is_seen(replayed):
@@ -191,6 +206,12 @@ def test_a_replay_draws_the_noise_that_python_would_also_when_it_fails(replayed)
     with pytest.raises(dl.DivergenceError):
         supervisor(system, own, FUSED)
     assert system.imperfections.clock == clock + 2
+
+
+def test_compiled_noise_is_numpys():
+    assert normals._compiled() is not None
+    wanted = np.random.default_rng(seed := [2**40, 7, 0]).normal(0, 0.01, (1000, 300))
+    assert np.array_equal(normals.compiled_normals(seed, 0.01, (1000, 300)), wanted)
 
 
 def test_a_learned_start_is_replayed(replayed):

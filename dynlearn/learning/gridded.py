@@ -27,11 +27,12 @@ from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
 from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Flow, Series, Solution, frozen
+from dynlearn.solvers.fused.normals import compiled_normals
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.trees import Tree
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.imperfections import Imperfections, imperfections_of
+from dynlearn.systems.imperfections import Imperfections, imperfections_of, normals
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
@@ -341,7 +342,10 @@ def _noise(
     out: Tensor | None = None,
 ) -> Tensor:
     grid, layout = gridding.grid, gridding.layout
-    noise = imperfections.noise(kind, grid.points, shape)
+    # Only a replay, which gives `out`, is sure to have a compiler and to draw often.
+    noise = imperfections.noise(
+        kind, grid.points, shape, normals if out is None else compiled_normals
+    )
     if kind == "dynamics_noise":
         # A force whose integral over any stretch has the variance of a Wiener process.
         noise *= grid.weights.rsqrt().nan_to_num(posinf=0).view(-1, *[1] * (noise.ndim - 1))

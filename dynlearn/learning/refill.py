@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dynlearn.learning.arguments import require_alike
 from dynlearn.learning.gridding import Gridding, start_parts
-from dynlearn.signals import is_fixed
+from dynlearn.signals import Sampled, is_fixed
 from dynlearn.solvers.fused.call import Table
 from dynlearn.trial import Trial, Trials
 
@@ -79,11 +79,20 @@ class Refill:
                 value.copy_(gridding.stacked(signals))
             elif not (self._signals[k] and all(map(_same, signals, self._signals[k]))):
                 self._signals[k] = []  # until its tables are whole
-                for _, times, table in self._tables[k]:
-                    if (values := gridding.sampled(signals, step, times)).shape != table.shape:
-                        return False
-                    table.copy_(values)
+                if not all(self._resample(table, signals, step) for table in self._tables[k]):
+                    return False
                 self._signals[k] = signals
+        return True
+
+    def _resample(self, table: Table, signals: list[Any], step: float) -> bool:
+        (_, times, out), first = table, signals[0]
+        alone = type(first) is Sampled and not step and self._gridding.members is None
+        if alone and (first._values.shape[1:], first._values.dtype) == (out.shape[1:], out.dtype):
+            first._at(times.numpy(), out)  # without a copy
+            return True
+        if (values := self._gridding.sampled(signals, step, times)).shape != out.shape:
+            return False
+        out.copy_(values)
         return True
 
 

@@ -3,6 +3,7 @@
 import array
 import copy
 import inspect
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
 # torch's own `step` of these is traced. Any other optimizer steps as it is.
 _TRACED = {torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop}
 _NONE = Constraint()
+_FORM, _DTYPE = operator.attrgetter("shape", "dtype", "requires_grad"), operator.attrgetter("dtype")
 
 
 def settled(
@@ -66,27 +68,31 @@ class CompiledStep:
         active: Tensor | None,
     ) -> Instruction | None:
         """The step from each `.grad` as it lies now, if it is an ordinary one."""
-        marks: list[Any] = [ratios.data_ptr(), id(active), *map(id, group["params"])]
-        grads = []
-        for name, w in tunables.items():
-            grad = w.grad
-            if grad is None or not (w.requires_grad and w.is_contiguous() and grad.is_contiguous()):
+        values = [*tunables.values()]
+        grads: list[Any] = [w.grad for w in values]
+        try:  # `map` is several times quicker than a loop, and this comes before every step
+            if not all(map(Tensor.is_contiguous, values + grads)):
                 return None
-            marks += w.data_ptr(), w.shape, w.dtype, grad.dtype
-            grads.append(grad.data_ptr())
-            if (own := constraints.get(name)) is not None:
-                marks += own.lower, own.upper, *map(id, own._buffers.values())
-            if inner is not None:
-                marks += [v.data_ptr() if type(v) is Tensor else v for v in inner.state[w].values()]
+        except TypeError:  # one has no gradient
+            return None
+        marks = [ratios.data_ptr(), id(active), *map(id, group["params"]), *map(_FORM, values)]
+        marks += map(Tensor.data_ptr, values)
+        marks += map(_DTYPE, grads)
+        for name, own in constraints._modules.items():
+            marks += name, own.lower, own.upper, *map(id, own._buffers.values())  # type: ignore[union-attr]
+        if inner is not None:
+            states = [v for w in values for v in inner.state[w].values()]
+            marks += [v.data_ptr() if type(v) is Tensor else v for v in states]
         if marks != self._marks:
             limits = [(constraints.get(name) or _NONE).limits for name in tunables]
             self._marks, self._instruction = marks, None
-            if [*map(id, group["params"])] == [*map(id, tunables.values())]:
+            alike = [*map(id, group["params"])] == [*map(id, values)]
+            if alike and all(w.requires_grad for w in values):
                 with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
                     self._prepare(inner, group, limits, ratios, active)
         self._rate[0] = group["lr"]
         if (instruction := self._instruction) is not None:
-            instruction.record[-len(grads) :] = array.array(ADDRESS, grads)
+            instruction.record[-len(grads) :] = array.array(ADDRESS, [*map(Tensor.data_ptr, grads)])
         return instruction
 
     def _prepare(

@@ -2,8 +2,8 @@
 
 import copy
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -124,6 +124,10 @@ class DynamicsNoise(Imperfection):
         self.dynamics_noise = size
 
 
+def normals(seed: Sequence[int], scale: float, shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(seed).normal(0, scale, shape)
+
+
 class Imperfections(nn.ModuleList):
     """A device's imperfections, and the stream of its noise.
 
@@ -146,14 +150,14 @@ class Imperfections(nn.ModuleList):
         """The SD of `measurement_noise` or `dynamics_noise`, all parts together."""
         return float(sum([getattr(part, kind) ** 2 for part in self._modules.values()]) ** 0.5)
 
-    def noise(self, kind: str, points: int, shape: tuple[int, ...]) -> Tensor:
+    def noise(
+        self, kind: str, points: int, shape: tuple[int, ...], draw: Callable[..., Any] = normals
+    ) -> Tensor:
         """Fresh noise of shape (points, *shape), or (points, members, *shape)."""
         seeds, clocks, level = self.seed, self.clock, self.level(kind)
+        pairs = zip(seeds.view(-1).tolist(), clocks.view(-1).tolist(), strict=True)
         draws = [
-            np.random.default_rng([*pair, zlib.crc32(kind.encode())]).normal(
-                0, level, (points, *shape)
-            )
-            for pair in zip(seeds.view(-1).tolist(), clocks.view(-1).tolist(), strict=True)
+            draw([*pair, zlib.crc32(kind.encode())], level, (points, *shape)) for pair in pairs
         ]
         clocks.add_(1)
         return torch.from_numpy(np.stack(draws, 1) if seeds.ndim else draws[0])

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList, type_before_parametrizations
 
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
@@ -22,6 +23,7 @@ from dynlearn.tracing.structure import traced_field
 
 KEPT = 16  # entries of one system in the cache
 _HOOKS = "_forward_hooks", "_forward_pre_hooks"
+_CONTAINERS = nn.ModuleDict, nn.ParameterList, ParametrizationList
 _MODULE = vars(nn.Module()).keys()
 
 
@@ -156,10 +158,10 @@ def examine(system: System, stacked: bool, start: Tensor, duration: float) -> Ex
 
 
 def _is_shipped(part: nn.Module) -> bool:
-    state = vars(part)
+    state, kind = vars(part), type_before_parametrizations(part)
     own = [state[name] for name in state.keys() - _MODULE]
     return (
-        type(part).__module__.startswith("dynlearn.")
+        (kind.__module__.startswith("dynlearn.") or kind in _CONTAINERS)
         and type(part).forward.__module__.startswith(("dynlearn.", "torch."))
         and all(isinstance(value, int | float | str | tuple | Variables) for value in own)
         and not any(state[name] for name in _HOOKS)
