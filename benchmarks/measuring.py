@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from workloads import Arrays, Contender, Workload
 TOLERANCE = 1e-6
 # Adam divides each entry by its own size, rounding and all. Its mean is still held to the above.
 ADAM_STEP_TOLERANCE = 1e-4
+TURN = 0.06  # seconds
 _IN_ONE_CALL = 5
 
 
@@ -50,36 +51,63 @@ def require_same_in_one_call(workload: Workload, contender: Contender, single: C
     return _difference(workload, outcomes)
 
 
-def medians(
-    workload: Workload, contenders: Mapping[str, Contender], rounds: int, turn: float = 0.06
-) -> dict[str, float]:
-    """Seconds per update. In each round, each contender has a `turn` of that many seconds.
+def require_same_change(workload: Workload, before: Arrays, states: Mapping[str, Arrays]) -> float:
+    """Compare with the first of `states` the others, which all began at `before`."""
+    return _difference(workload, {k: _changed(workload, before, s) for k, s in states.items()})
+
+
+class Rounds:
+    """In each round, each contender has a `turn` of that many seconds.
 
     Every call starts from the untrained parameters. Its trials are drawn before the clock starts;
     laying a new batch out and sampling its signals is on the clock.
     """
-    samples: dict[str, list[float]] = {name: [] for name in contenders}
-    # A long run has met every trial of a cycle before.
-    for step in range(workload.learner.tasks[0].cycle or 0):
-        for name in contenders.keys() - {"torchdiffeq"}:
-            contenders[name].update(workload.trial(step))
-    for _ in range(rounds):
-        for name, contender in contenders.items():
-            end = time.perf_counter() + turn
-            while True:
-                contender.reset()
-                count = contender.per_call
-                trials = [workload.trial(count * len(samples[name]) + k) for k in range(count)]
-                call, given = (
-                    (contender.update, trials[0]) if count == 1 else (contender.updates, trials)
-                )
-                start = time.perf_counter()
-                call(given)
-                now = time.perf_counter()
-                samples[name].append((now - start) / count)
-                if now > end:
-                    break
-    return {name: statistics.median(times) for name, times in samples.items()}
+
+    def __init__(
+        self,
+        workload: Workload,
+        contenders: Mapping[str, Contender],
+        turn: float = TURN,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self.workload, self.contenders, self.turn, self.clock = workload, contenders, turn, clock
+        self.samples: dict[str, list[float]] = {name: [] for name in contenders}
+        # A long run has met every trial of a cycle before.
+        for step in range(workload.learner.tasks[0].cycle or 0):
+            for name in contenders.keys() - {"torchdiffeq"}:
+                contenders[name].update(workload.trial(step))
+
+    def run(self, rounds: int) -> None:
+        for _ in range(rounds):
+            for name, contender in self.contenders.items():
+                self._take_turn(contender, self.samples[name])
+
+    def medians(self) -> dict[str, float]:
+        """Seconds per update."""
+        return {name: statistics.median(times) for name, times in self.samples.items()}
+
+    def _take_turn(self, contender: Contender, samples: list[float]) -> None:
+        clock, count = self.clock, contender.per_call
+        now = clock()
+        end = now + self.turn
+        while now <= end:
+            contender.reset()
+            trials = [self.workload.trial(count * len(samples) + k) for k in range(count)]
+            call, given = (
+                (contender.update, trials[0]) if count == 1 else (contender.updates, trials)
+            )
+            start = clock()
+            call(given)
+            now = clock()
+            samples.append((now - start) / count)
+
+
+def medians(
+    workload: Workload, contenders: Mapping[str, Contender], rounds: int, turn: float = TURN
+) -> dict[str, float]:
+    """Seconds per update, by the wall clock."""
+    (timer := Rounds(workload, contenders, turn)).run(rounds)
+    return timer.medians()
 
 
 def _outcome(workload: Workload, contender: Contender) -> tuple[Arrays, float]:
@@ -93,7 +121,11 @@ def _outcome(workload: Workload, contender: Contender) -> tuple[Arrays, float]:
 def _changes(
     workload: Workload, contender: Contender, before: Arrays, costs: list[float]
 ) -> Arrays:
-    outcome = {"cost": np.array(costs), **contender.state()}
+    return {"cost": np.array(costs), **_changed(workload, before, contender.state())}
+
+
+def _changed(workload: Workload, before: Arrays, state: Arrays) -> Arrays:
+    outcome = dict(state)
     # The change, since the parameters themselves would hide a small step's error.
     for name in workload.learner.system.tunables():
         outcome[f"change of {name}"] = outcome.pop(name) - before[name]

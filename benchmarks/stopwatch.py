@@ -1,22 +1,28 @@
-"""Timing the training loop inside a real `fit`."""
+"""Timing the training loop of a `dynlearn fit` that runs in another process."""
 
 import time
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback
 
 
 class Stopwatch(Callback):
-    """Writes to `path` the seconds from the start of update `skip` to the end of the last one."""
+    """Writes to `path` the seconds from the first epoch's start to the last one's end.
 
-    def __init__(self, path: str, skip: int = 0) -> None:
-        self.path, self.skip, self.start = Path(path), skip, 0.0
+    It has no hook for a step, with which `fit` would make its updates one at a time.
+    """
 
-    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.global_step == self.skip:
-            self.start = time.perf_counter()
+    def __init__(self, path: str) -> None:
+        self.path = Path(path)
+        self.start: float | None = None
+        self.end = 0.0
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.global_step == trainer.max_steps:
-            self.path.write_text(repr(time.perf_counter() - self.start))
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self.start = self.start or time.perf_counter()
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        self.end = time.perf_counter()
+
+    def on_train_end(self, *_: Any) -> None:
+        self.path.write_text(repr(self.end - (self.start or self.end)))

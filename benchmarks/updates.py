@@ -2,8 +2,10 @@
 
 An update is the free run, the clamped run, the rule, and the optimizer's step with its constraints.
 All use the experiment's grid and scheme, float64 and one thread, and must give the same numbers.
-The ways are dynlearn's solvers, `fused` and `torchdiffeq`; JAX with `diffrax`; and JAX tuned by
-hand, with an update at each call (`jax`) or a hundred (`jax_many`).
+The ways are dynlearn's solvers, `fused` and `torchdiffeq`; `dynlearn fit`, with the config's
+logging, validation and alignment (`fit`); JAX with `diffrax`; and JAX tuned by hand, with an update
+at each call (`jax`) or a hundred (`jax_many`). `fit` draws the task's trials on the clock, and so
+does the plain loop that it is compared with. The clock counts only this process's time.
 """
 
 import argparse
@@ -13,6 +15,7 @@ import os
 import statistics
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,14 +42,23 @@ _NO_DIFFRAX = {
 # Each way, and the packages that it needs.
 _WAYS = {
     "fused": (),
+    "fit": (),
     "torchdiffeq": (),
     "diffrax": ("jax", "diffrax"),
     "jax": ("jax",),
     "jax_many": ("jax",),
 }
-_RATIOS = (("torchdiffeq", "fused"), ("diffrax", "fused"), ("jax", "fused"))
+_PLAIN = "plain loop"
+# Each ratio, and which of its values is the worst for dynlearn.
+_RATIOS = {
+    ("torchdiffeq", "fused"): min,
+    ("diffrax", "fused"): min,
+    ("jax", "fused"): min,
+    ("jax_many", "fit"): min,
+    ("fit", _PLAIN): max,
+}
 _COMPILED = ("fused", "diffrax", "jax")
-_HAND_TUNED, _UNDER_LIGHTNING = "gate_xor", "linear_lag"
+_HAND_TUNED = "gate_xor"
 
 
 @dataclass
@@ -67,7 +79,6 @@ def main() -> None:
     # Only now: torch, BLAS and XLA size their thread pools when they are imported.
     import workloads
     from measuring import DisagreementError
-    from overhead import seconds_per_step
 
     import dynlearn
     from dynlearn.errors import InputError, MissingDataError
@@ -94,20 +105,23 @@ def main() -> None:
         for way in (way for way in asked if way not in ways):
             print(f"{way} is left out: it needs dynlearn[benchmarks].")
         _show(results, experiments.PAPER, ways)
-        if _UNDER_LIGHTNING in results and not options.ways:
-            _show_lightning(seconds_per_step(_UNDER_LIGHTNING, 1000, min(options.rounds, 3)))
     print(machine.describe(("dynlearn", "torch", "torchdiffeq", "lightning", "jax", "diffrax")))
     print("One thread, pinned to one core." if pinned else "One thread asked for; not pinned.")
 
 
 def measure(name: str, options: argparse.Namespace, ways: Sequence[str]) -> Result:
-    from measuring import first_update, medians, require_agreement, require_same_in_one_call
+    from fitting import TURNS, time_fit
+    from measuring import TURN, Rounds, first_update, require_agreement, require_same_in_one_call
     from workloads import Workload
 
-    ways = [way for way in ways if way != "diffrax" or name not in _NO_DIFFRAX]
+    def load(more: Sequence[str] = ()) -> Workload:
+        settings = "--model.dtype", "float64", *more
+        return Workload.load(name, options.audio, options.speaker, settings, options.data)
+
+    fits, rounds = "fit" in ways, options.rounds
+    ways = [way for way in ways if way != "fit" and (way != "diffrax" or name not in _NO_DIFFRAX)]
     ways += ["C"] * (name == _HAND_TUNED)
-    settings = "--model.dtype", "float64"
-    workload = Workload.load(name, options.audio, options.speaker, settings, options.data)
+    workload = load()
     checked = workload.comparable()
     timed = {way: _contender(way, checked) for way in ways}
     difference, first = require_agreement(checked, timed)
@@ -118,8 +132,15 @@ def measure(name: str, options: argparse.Namespace, ways: Sequence[str]) -> Resu
         timed = {way: _contender(way, workload) for way in ways}
         for way in timed.keys() - {"torchdiffeq"}:
             first_update(workload, timed[way])
-    seconds = medians(workload, timed, options.rounds)
-    return Result(seconds, first, difference, workload.random_data)
+    timer, seconds = Rounds(workload, timed, clock=time.process_time), {}
+    if fits:  # the others have their rounds between its turns
+        shares = [(k + 1) * rounds // TURNS - k * rounds // TURNS for k in range(TURNS)]
+        found = time_fit(load, 2 * rounds * TURN, lambda turn: timer.run(shares[turn]))
+        seconds = {"fit": found.fit, _PLAIN: found.plain}
+        difference = max(difference, found.difference)
+    else:
+        timer.run(rounds)
+    return Result(timer.medians() | seconds, first, difference, workload.random_data)
 
 
 def _contender(way: str, workload: "Workload") -> "Contender":
@@ -145,6 +166,7 @@ def _show(results: dict[str, Result], paper: Sequence[str], ways: Sequence[str])
     def cell(value: float | None, factor: float = 1.0) -> str:
         return "" if value is None else figure(factor * value)
 
+    ways = [shown for way in ways for shown in ((way, _PLAIN) if way == "fit" else (way,))]
     pairs = [pair for pair in _RATIOS if {*pair} <= {*ways}]
     compiled = [way for way in _COMPILED if way in ways]
     header = [
@@ -165,14 +187,17 @@ def _show(results: dict[str, Result], paper: Sequence[str], ways: Sequence[str])
     groups = {"the paper's": [name for name in results if name in paper], "all": list(results)}
     for label, names in groups.items():
         ratios = [[r for name in names if (r := results[name].ratio(*pair))] for pair in pairs]
-        for kind, summary in (("geometric mean", statistics.geometric_mean), ("least", min)):
+        means, worsts = [statistics.geometric_mean] * len(pairs), [_RATIOS[pair] for pair in pairs]
+        for kind, summaries in (("geometric mean", means), ("worst", worsts)):
             if names:
-                cells = [figure(summary(each)) if each else "" for each in ratios]
+                cells = [figure(f(r)) if r else "" for f, r in zip(summaries, ratios, strict=True)]
                 title = f"**{kind}, {label} ({len(names)})**"
                 rows.append([title, *[""] * len(ways), *cells, *[""] * len(compiled)])
     print(machine.table(header, rows))
     worst = max(result.difference for result in results.values())
     print(f"Costs and steps agree to {worst:.0e} of their size (a chaotic run: over its start).")
+    if "fit" in ways:
+        print("The worst is the least ratio, but the largest of fit to the plain loop.")
     print("A first update includes compiling, unless an earlier row had the same fused kernel.")
     if "diffrax" in ways and (lacking := [name for name in results if name in _NO_DIFFRAX]):
         print(f"The diffrax peer, and so its mean, leaves out {', '.join(lacking)}.")
@@ -186,12 +211,6 @@ def _show(results: dict[str, Result], paper: Sequence[str], ways: Sequence[str])
             f"{figure(seconds['fused'] / seconds['C'])} times that."
         )
     print()
-
-
-def _show_lightning(seconds: dict[str, float]) -> None:
-    plain = next(iter(seconds.values()))
-    rows = [[way, figure(1e3 * s), f"{1e3 * (s - plain):.3f}"] for way, s in seconds.items()]
-    print(machine.table([f"{_UNDER_LIGHTNING} under Lightning", "step (ms)", "added (ms)"], rows))
 
 
 def _parser() -> argparse.ArgumentParser:

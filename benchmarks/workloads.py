@@ -41,9 +41,13 @@ class Workload:
     """An untrained learner, and the trial of each update."""
 
     name: str
-    learner: Learner
+    setup: Setup
     trial: Callable[[int], dynlearn.Trial]
     random_data: bool = False
+
+    @property
+    def learner(self) -> Learner:
+        return self.setup.learner
 
     @classmethod
     def load(
@@ -55,15 +59,15 @@ class Workload:
         data: str | None = None,
     ) -> "Workload":
         given = arguments(name, data)
-        learner = Setup(Config.parse([*given, *options])).learner
-        task = learner.tasks[0]
+        setup = Setup(Config.parse([*given, *options]))
+        task = setup.learner.tasks[0]
         if not isinstance(task, AudioMNISTDataModule):
-            return cls(name, learner, task.trial, data is None and "--data.root" in given)
+            return cls(name, setup, task.trial, data is None and "--data.root" in given)
         if audio is None:
             _invent_features(task)
         else:
             task.root, task.speaker = audio, speaker or task.speaker
-        return cls(name, learner, task.trial, random_data=audio is None)
+        return cls(name, setup, task.trial, random_data=audio is None)
 
     def comparable(self) -> "Workload":
         """Itself; or, if it is chaotic, a run so short that two right answers still agree."""
@@ -123,12 +127,16 @@ class Dynlearn(Contender):
             w.data.copy_(self.untrained[name])
 
     def state(self) -> Arrays:
-        state = {}
-        for name, w in self.optimizer.tunables.items():
-            state[name] = w.detach().numpy().copy()
-            if (mean := self.optimizer.state.get(w, {}).get("exp_avg")) is not None:
-                state[f"mean of {name}"] = mean.numpy().copy()
-        return state
+        return state_of(self.optimizer)
+
+
+def state_of(optimizer: dynlearn.ContrastiveOptimizer) -> Arrays:
+    state = {}
+    for name, w in optimizer.tunables.items():
+        state[name] = w.detach().numpy().copy()
+        if (mean := optimizer.state.get(w, {}).get("exp_avg")) is not None:
+            state[f"mean of {name}"] = mean.numpy().copy()
+    return state
 
 
 def _invent_features(task: AudioMNISTDataModule) -> None:

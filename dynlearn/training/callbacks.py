@@ -25,6 +25,8 @@ class Saver(Callback):
     the last whole update. A `fast_dev_run` saves nothing.
     """
 
+    sees_every = 0
+
     def __init__(self, folder: str | os.PathLike[str], seconds: float = 30.0) -> None:
         require_positive("The time between checkpoints", seconds, or_zero=True)
         self.folder, self.seconds = Path(folder), seconds
@@ -110,6 +112,8 @@ class Saver(Callback):
 
 class Progress(ProgressBar):
     """One bar for the whole run, with the cost beside it."""
+
+    sees_every = 0
 
     def __init__(self) -> None:
         super().__init__()

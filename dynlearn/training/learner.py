@@ -41,7 +41,7 @@ from dynlearn.training.validation_loop import (
 )
 from dynlearn.trial import Trial, Trials
 
-_DRAWS = 1024  # of noise that one update may make
+DRAWS = 1024  # of noise that one update may make
 
 
 class Learner(Resumable):
@@ -237,7 +237,7 @@ class Learner(Resumable):
                 steps.count_steps(made)
                 steps.note_time(time.perf_counter() - began, made)
                 self.failures.last_good = repeats.before_last()
-                set_noise_clock(repeats.optimizer.system, (step + made - 1) * _DRAWS)
+                set_noise_clock(repeats.optimizer.system, (step + made - 1) * DRAWS)
                 for _ in range(made if self.clip is not None else 0):
                     self._journal.note_clipping([False])
 
@@ -292,7 +292,7 @@ class Learner(Resumable):
         self, trials: list[Trial | Trials], step: int, take_step: Callable[[], Any]
     ) -> None:
         trainer, optimizer = self.trainer, self.contrastive
-        clock = (step * trainer.world_size + trainer.global_rank) * _DRAWS
+        clock = (step * trainer.world_size + trainer.global_rank) * DRAWS
         set_noise_clock(optimizer.system, clock)
         contrast = mean_contrast(self._contrast, trials)
         if self.align_every and step % self.align_every == 0:

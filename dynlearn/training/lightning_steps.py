@@ -9,20 +9,19 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar, TQDMProgressBar
-from lightning.pytorch.plugins.precision import DoublePrecision, Precision
+from lightning.pytorch.plugins.precision import Precision
 from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from dynlearn.tasks.task import Steps
-from dynlearn.training.callbacks import Progress, Saver
-from dynlearn.training.pictures import HISTOGRAM_EVERY, Pictures
+from dynlearn.training.callbacks import Saver
 from dynlearn.training.validation_loop import is_on_request
 
 _LONGEST = 0.05  # seconds between two of Lightning's steps, so that Ctrl-C and the bar keep up
 _OF_CALLBACKS = "on_train_batch_start", "on_train_batch_end", "on_before_optimizer_step"
 _OF_DATA = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
-_INDIFFERENT = Progress, Saver, TQDMProgressBar, RichProgressBar  # to the steps that they miss
+_INDIFFERENT = TQDMProgressBar, RichProgressBar  # to the steps that they miss
 
 
 class LightningSteps:
@@ -36,7 +35,8 @@ class LightningSteps:
         self._loop: Any = trainer.fit_loop.epoch_loop
         self._made = self._loop.manual_optimization.optim_step_progress
         self._callbacks: list[Any] | None = None
-        self._periods: list[int] = []
+        self._periodic: list[Any] = []
+        self._sees_all = True
         self._savers: list[Saver] = []
         self._last, self._until = 0, 0.0
         self.loader: Any = None
@@ -47,13 +47,15 @@ class LightningSteps:
         trainer, callbacks = self.trainer, self.trainer.callbacks  # type: ignore[attr-defined]
         if callbacks != self._callbacks or trainer.train_dataloader is not self.loader:
             self._callbacks, self.loader = list(callbacks), trainer.train_dataloader
-            self._periods = [*map(_period, callbacks), 0 if self._is_plain() else 1]
+            self._periodic = [each for each in callbacks if _is_periodic(each)]
+            self._sees_all = any(map(_sees_every_step, callbacks)) or not self._is_plain()
             self._savers = [each for each in callbacks if isinstance(each, Saver)]
         step, loop = trainer.global_step + 1, self._loop
         # An epoch's last batch is left to Lightning, which notes that it is the last.
         left = [trainer.num_training_batches - loop.batch_idx - 2]
         left += [trainer.max_steps - step] * (trainer.max_steps >= 0)
-        left += [-step % period for period in self._periods if period]
+        left += [-step % each.sees_every for each in self._periodic if each.sees_every]
+        left += [0] * self._sees_all
         if trainer.enable_validation and not is_on_request(trainer):
             by_epoch = trainer.check_val_every_n_epoch is not None
             batches = 1 + (loop.batch_idx if by_epoch else loop.total_batch_idx)
@@ -100,18 +102,23 @@ class LightningSteps:
             and self.loader.source.trainer is trainer
             and type(trainer.strategy) is SingleDeviceStrategy
             and type(trainer.profiler) is PassThroughProfiler  # type: ignore[attr-defined]
-            and type(trainer.precision_plugin) in (Precision, DoublePrecision)
+            and type(trainer.precision_plugin) is Precision
             and not any(is_overridden(hook, module, self._own) for hook in hooks)
             and not any(is_overridden(hook, data) for hook in _OF_DATA)
         )
 
 
-def _period(callback: Any) -> int:
-    """The steps that a callback has to see are the multiples of this; 0 for none."""
-    kind = type(callback)
-    if kind is Pictures:
-        return HISTOGRAM_EVERY
+def _is_periodic(callback: Any) -> bool:
+    """Whether it need see only the multiples of its `sees_every`, or with 0 no step in particular.
+
+    A subclass does not inherit that promise.
+    """
+    return "sees_every" in vars(type(callback))
+
+
+def _sees_every_step(callback: Any) -> bool:
+    if _is_periodic(callback) or (kind := type(callback)) in _INDIFFERENT:
+        return False
     if kind is ModelCheckpoint and not callback._every_n_train_steps:
-        return 0
-    listens = any(is_overridden(hook, callback) for hook in _OF_CALLBACKS)
-    return int(listens and kind not in _INDIFFERENT)
+        return False
+    return any(is_overridden(hook, callback) for hook in _OF_CALLBACKS)

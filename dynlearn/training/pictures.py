@@ -26,6 +26,8 @@ _PICTURE_EVERY = 60.0  # seconds
 class Pictures(Callback):
     """Draws the first validation trial (of an ensemble's first member), also as `output.png`."""
 
+    sees_every = HISTOGRAM_EVERY
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.path = Path(folder) / "output.png"
         self._due = time.monotonic() + _PICTURE_EVERY

@@ -1,0 +1,127 @@
+"""Timing the training of a real `dynlearn fit`, in turns with the plain loop."""
+
+import contextlib
+import gc
+import io
+import math
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from lightning.pytorch import Callback, Trainer
+from measuring import require_same_change
+from workloads import Dynlearn, Workload, state_of
+
+from dynlearn.runs import training
+from dynlearn.training import Learner
+from dynlearn.training.evaluation import set_noise_clock
+from dynlearn.training.learner import DRAWS
+
+TURNS = 10
+_CHECKED = 40  # updates, enough for the compiled step and for many updates in one call
+_PASSES = 8  # through a cycle of trials, after which each is replayed
+_STILL = 1e-12  # of the learning rate: all the work is done, and the parameters stay where they are
+_LONGEST_PLAIN, _LONGEST_FIT = 0.1, 2.0  # seconds: of a turn, and of whole epochs
+
+
+class Timing(NamedTuple):
+    """Seconds of the processor for each update, and the relative difference between the two."""
+
+    fit: float
+    plain: float
+    difference: float
+
+
+def time_fit(
+    load: Callable[[Sequence[str]], Workload],
+    seconds: float,
+    after_turn: Callable[[int], None] = lambda turn: None,
+) -> Timing:
+    """Means over about `seconds` of training, and over whole periods of all that `fit` measures.
+
+    `load` makes the workload with further options. `after_turn` is called off the clock.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["--model.goal", "null", "--model.solver.threads", "1"]
+        options += ["--trainer.max_steps", str(10**9), "--trainer.default_root_dir", folder]
+        workload = load(options)
+        workload.setup.trainer_args.callbacks = [turns := _Turns(workload, seconds, after_turn)]
+        with contextlib.redirect_stderr(io.StringIO()):  # the progress bar
+            saver = training.train(workload.setup, pictures=True)
+    if saver.signal is not None:
+        raise KeyboardInterrupt
+    return turns.timing()
+
+
+class _Turns(Callback):
+    """Checks the first updates, lets the run warm up, and then stops it after each turn."""
+
+    sees_every = _CHECKED
+
+    def __init__(
+        self, workload: Workload, seconds: float, after_turn: Callable[[int], None]
+    ) -> None:
+        self.workload, self.seconds, self.after_turn = workload, seconds, after_turn
+        self.plain = Dynlearn(workload)
+        self.fit_seconds: list[float] = []
+        self.plain_seconds: list[float] = []
+        self.first = self.difference = self.resumed = math.inf
+
+    def timing(self) -> Timing:
+        return Timing(
+            sum(self.fit_seconds) / TURNS, sum(self.plain_seconds) / TURNS, self.difference
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any) -> None:
+        if (step := trainer.global_step) % self.sees_every:
+            return
+        taken = time.process_time() - self.resumed
+        if step == _CHECKED and self.first == math.inf:
+            self._plan(trainer, learner, self._check(learner))
+        elif step == self.first:
+            self._plain_turn(0, step if self.workload.learner.tasks[0].cycle else 1, math.inf)
+            gc.collect()  # or what compiling left behind would be collected in someone's turn
+        elif step > self.first:
+            self.fit_seconds.append(taken / self.sees_every)
+            self.plain_seconds.append(self._plain_turn(step, self.sees_every, _LONGEST_PLAIN))
+            self.after_turn(len(self.fit_seconds) - 1)
+            trainer.should_stop = len(self.fit_seconds) == TURNS
+        self.resumed = time.process_time()
+
+    def _check(self, learner: Learner) -> float:
+        """Compare with as many updates of the plain loop. Returns the seconds of its quickest."""
+        plain, quickest = self.plain, math.inf
+        before = plain.state()
+        for step in range(_CHECKED):
+            set_noise_clock(plain.system, step * DRAWS)
+            quickest = min(quickest, self._plain_turn(step, 1, math.inf))
+        states = {"the plain loop": plain.state(), "fit": state_of(learner.contrastive)}
+        self.difference = require_same_change(self.workload, before, states)
+        return quickest
+
+    def _plan(self, trainer: Any, learner: Learner, each: float) -> None:
+        """Go back to the untrained parameters, to stay there, and choose the turns' length."""
+        self.plain.reset()
+        for name, w in learner.contrastive.tunables.items():
+            w.data.copy_(self.plain.untrained[name])
+        learner.rates = [_STILL * rate for rate in learner.rates]
+        self.plain.optimizer.param_groups[0]["lr"] *= _STILL
+        learner.score("val")  # which compiles
+        intervals = learner.validate_every, learner.align_every or 1, trainer.log_every_n_steps
+        period = math.lcm(TURNS, *(n for n in intervals if n < trainer.max_steps))
+        if each * (epochs := math.lcm(period, trainer.num_training_batches)) < _LONGEST_FIT:
+            period = epochs
+        self.sees_every = turn = period * math.ceil(self.seconds / each / period) // TURNS
+        warm = _CHECKED + _PASSES * (learner.tasks[0].cycle or 1)
+        self.first = turn * math.ceil(warm / turn)
+
+    def _plain_turn(self, first: int, most: int, seconds: float) -> float:
+        """Seconds for each update. It draws its trials on the clock, as `fit` must."""
+        update, trial = self.plain.update, self.workload.trial
+        end, start = time.perf_counter() + seconds, time.process_time()
+        for step in range(first, first + most):
+            update(trial(step))
+            if time.perf_counter() > end:
+                break
+        return (time.process_time() - start) / (step + 1 - first)
