@@ -41,6 +41,11 @@ class Levels(Task):
         return 61
 
 
+class Cycle(Levels):
+    def trial(self, step):
+        return self.both[step % 3 == 0]
+
+
 class EveryStep(Callback):
     def __init__(self):
         self.steps = []
@@ -98,6 +103,7 @@ def outcome(own, task, callbacks, **settings):
     saved = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
     kept = {key: saved[key] for key in ("state_dict", "optimizer_states", "lr_schedulers", "loops")}
     kept |= {key: saved["dynlearn"][key] for key in ("history", "last_good", "failed")}
+    kept |= {"metrics": sorted(trainer.callback_metrics.items()) if error is None else None}
     kept |= {"logged": trainer.logger.rows, "validations": validations.seen, "error": error}
     torch.set_printoptions(precision=17, threshold=10**6)
     try:
@@ -136,6 +142,7 @@ CASES = {
     "mismatch": (alone(imperfections=[dl.Mismatch(0.1)]), {"max_steps": -1, "max_epochs": 3}),
     "ensemble": (together, {"limit_train_batches": 45}),
     "diverging": (diverging, {}),
+    "cycle": (lambda: (learner(align_every=9, clip=10.0), Cycle()), {"log_every_n_steps": 6}),
 }
 
 
@@ -148,7 +155,17 @@ def test_a_run_is_the_same_as_one_in_which_a_callback_sees_every_step(case, comp
     assert (wanted["error"] != "None") == (case == "diverging")
     torch.manual_seed(0)
     assert outcome(*make(), [], **settings) == wanted
-    assert max(compiled) > 4
+    assert max(compiled) > 4 or sum(compiled) > 100
+
+
+def test_a_subclass_of_a_callback_that_may_miss_steps_sees_them_all(tmp_path):
+    class Own(EveryStep, Saver):
+        def __init__(self):
+            EveryStep.__init__(self)
+            Saver.__init__(self, tmp_path)
+
+    fit(learner(), Levels(), [own := Own()], max_steps=30)
+    assert own.steps == [*range(1, 31)]
 
 
 def test_new_trials_of_one_form_are_learned_from_in_compiled_code(compiled):

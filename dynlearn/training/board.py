@@ -4,6 +4,7 @@ torch's SummaryWriter makes the events, but not the file: it writes from a threa
 disk prints a traceback and can leave the run waiting. A test of the full disk pins this.
 """
 
+import functools
 import os
 import time
 import uuid
@@ -16,8 +17,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
+
+from dynlearn.training.checksum import masked_crc32c
 
 
 class Board(TensorBoardLogger):
@@ -39,10 +41,10 @@ class Board(TensorBoardLogger):
         if not all(type(value) is float for value in metrics.values()):
             super().log_metrics(metrics, step)
         elif metrics:
-            event = Event()
+            add = (event := Event()).summary.value.add
             for name, value in metrics.items():
-                event.summary.value.add(tag=name, simple_value=value)
-            self.experiment._get_file_writer().add_event(event, step)
+                add(tag=name, simple_value=value)
+            (self._experiment or self.experiment)._get_file_writer().add_event(event, step)
 
     def save(self) -> None:
         """The run's config.yaml already has what hparams.yaml would."""
@@ -64,13 +66,22 @@ class _Events(FileWriter):
 
     def add_event(self, event: Any, step: Any = None, walltime: float | None = None) -> None:
         event.wall_time, event.step = walltime or time.time(), int(step or 0)
+        data = event.SerializeToString()
+        record = _header(len(data)) + data + masked_crc32c(data)
         try:
             if not self._broken:
-                with self.path.open("ab") as file:
-                    RecordWriter(file).write(event.SerializeToString())
+                with self.path.open("ab", buffering=0) as file:
+                    while record:
+                        record = record[file.write(record) :]
         except OSError as error:
             self._broken = True  # nothing can be read after a record that was cut short
             warnings.warn(f"TensorBoard's curves end here ({error.strerror}).", stacklevel=2)
 
     def get_logdir(self) -> str:
         return str(self.path.parent)
+
+
+@functools.lru_cache(256)
+def _header(size: int) -> bytes:
+    length = size.to_bytes(8, "little")
+    return length + masked_crc32c(length)

@@ -1,10 +1,10 @@
 """What a training run remembers of itself, for TensorBoard, reports and resuming."""
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,11 +36,12 @@ class History:
 
     def running_mean(self, name: str, values: Sequence[float]) -> list[float]:
         """Take in one value for each member, unless it is missing, and return the means so far."""
-        sums = self.sums.setdefault(name, [[0.0, 0.0] for _ in values])
+        if (sums := self.sums.get(name)) is None:
+            sums = self.sums[name] = [[0.0, 0.0] for _ in values]
         for pair, value in zip(sums, values, strict=True):
             if math.isfinite(value):
                 pair[:] = pair[0] + value, pair[1] + 1
-        return [self.mean(name, member) for member in range(len(values))]
+        return [total / count if count else math.nan for total, count in sums]
 
     def mean(self, name: str, member: int = 0) -> float:
         total, count = self.sums[name][member] if name in self.sums else (0.0, 0.0)
@@ -64,12 +65,14 @@ def summarise(values: Mapping[str, Sequence[float]]) -> dict[str, float]:
     """Each value itself; for an ensemble, the median and the 10% and 90% quantiles."""
     summary = {}
     for name, row in values.items():
-        if known := [value for value in row if math.isfinite(value)]:
-            if len(row) == 1:
-                summary[name] = known[0]
-            else:
-                quantiles = np.quantile(known, [0.5, 0.1, 0.9]).tolist()
-                summary |= dict(zip((name, f"{name}_q10", f"{name}_q90"), quantiles, strict=True))
+        if len(row) == 1:
+            if math.isfinite(row[0]):
+                summary[name] = row[0]
+        elif known := [float(value) for value in row if math.isfinite(value)]:
+            deciles = (
+                statistics.quantiles(known, n=10, method="inclusive") if known[1:] else known * 9
+            )
+            summary |= {name: deciles[4], f"{name}_q10": deciles[0], f"{name}_q90": deciles[8]}
     return summary
 
 

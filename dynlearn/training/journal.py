@@ -1,12 +1,19 @@
-"""Where a run's measurements go: into its history, and to the trainer's loggers."""
+"""Where a run's measurements go: into its history, and to the trainer's loggers.
 
-from collections.abc import Mapping, Sequence
+They wait until `flush`, in order. Between small updates this code would have left the processor's
+cache each time, and take several times as long.
+"""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from dynlearn.training.history import History, summarise
 
+Values = Mapping[str, Sequence[float]]  # one for each member, under each name
+COST = "train/cost"
 _SHOWN = ("seed_everything", "model", "data")
 
 
@@ -14,33 +21,53 @@ class Journal:
     def __init__(self, history: History, loggers: Sequence[Logger], config: dict[str, Any]) -> None:
         self.history, self.loggers = history, loggers
         self._settings = {key: value for key, value in config.items() if key in _SHOWN}
-        self._clipped: list[float] = []
-        self._cost: float | None = None
+        self._waiting = deque[tuple[Any, ...]]()
+        self._latest: dict[str, float] = {}
+        self._clipped, self._updates = 0.0, 0
         self.clipped_last = False
 
-    def record(self, step: int, values: Mapping[str, Sequence[float]]) -> dict[str, float]:
-        """Take one value for each member under each name; the loggers get their summary."""
-        self.history.add(step, values)
-        summary = summarise(values)
-        self.log(step, summary)
-        return summary
+    def scores(self, step: int, values: Values) -> None:
+        self._waiting.append((self._scores, step, values))
+
+    def measurement(self, step: int, compute: Callable[[], Values]) -> None:
+        self._waiting.append((self._measurement, step, compute))
 
     def log(self, step: int, values: dict[str, float]) -> None:
-        for logger in self.loggers:
-            logger.log_metrics(values, step)
+        """For the loggers alone."""
+        self._waiting.append((self._log, step, values))
 
-    def note_clipping(self, clipped: Sequence[bool]) -> None:
-        self.clipped_last = any(clipped)
-        self._clipped.append(sum(clipped) / len(clipped))
+    def note_clipping(self, share: float, updates: int = 1) -> None:
+        """So many updates were made, and in each this share of the members was clipped."""
+        self.clipped_last = share > 0
+        self._clipped += share * updates
+        self._updates += updates
 
     def progress(self, step: int, costs: Sequence[float], lr: float) -> None:
         """The cost, the learning rate, and the share of updates clipped since the last time."""
-        self.history.add(step, values := {"train/cost": costs})
-        summary, others = summarise(values), {"train/lr": lr}
-        if self._clipped:
-            others["train/clipped"] = sum(self._clipped) / len(self._clipped)
-        self.log(step, summary | others)
-        self._clipped, self._cost = [], summary.get("train/cost", self._cost)
+        others = {"train/lr": lr}
+        if self._updates:
+            others["train/clipped"] = self._clipped / self._updates
+        self._clipped, self._updates = 0.0, 0
+        self._waiting.append((self._progress, step, costs, others))
+
+    def flush(self) -> dict[str, float]:
+        """Write what waits. Returns the latest of the costs and scores in it, for callbacks."""
+        while self._waiting:
+            write, *arguments = self._waiting.popleft()
+            write(*arguments)
+        latest, self._latest = self._latest, {}
+        return latest
+
+    def _scores(self, step: int, values: Values) -> None:
+        self._latest |= self._record(step, values)
+
+    def _measurement(self, step: int, compute: Callable[[], Values]) -> None:
+        self._record(step, compute())
+
+    def _progress(self, step: int, costs: Sequence[float], others: dict[str, float]) -> None:
+        summary = self._record(step, {COST: costs}, others)
+        if COST in summary:
+            self._latest[COST] = summary[COST]
         for logger in self.loggers if self._settings else ():
             if isinstance(logger, TensorBoardLogger):  # which shows no settings without a metric
                 logger.log_hyperparams(self._settings, summary, step)
@@ -48,7 +75,15 @@ class Journal:
                 logger.log_hyperparams(self._settings)
         self._settings = {}
 
-    def take_cost(self) -> float | None:
-        """The cost that was last logged, if there is a new one."""
-        cost, self._cost = self._cost, None
-        return cost
+    def _record(
+        self, step: int, values: Values, others: dict[str, float] | None = None
+    ) -> dict[str, float]:
+        """The history gets each member's values, and the loggers their summary."""
+        self.history.add(step, values)
+        summary = summarise(values)
+        self._log(step, summary | (others or {}))
+        return summary
+
+    def _log(self, step: int, values: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(values, step)

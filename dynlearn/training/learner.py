@@ -13,7 +13,7 @@ import torch
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.repeats import MOST, Repeats
+from dynlearn.learning.repeats import MOST
 from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -21,14 +21,15 @@ from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect
 from dynlearn.tasks.task import Scores
 from dynlearn.training.conditions import Condition
+from dynlearn.training.counted_repeats import CountedRepeats
 from dynlearn.training.distributed import shared_contrast
 from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.history import History, by_name
-from dynlearn.training.journal import Journal
+from dynlearn.training.journal import COST, Journal
 from dynlearn.training.lightning_steps import LightningSteps
 from dynlearn.training.loaders import attach, mean_contrast, trials_in
 from dynlearn.training.members import Members
-from dynlearn.training.monitor import AlignmentMonitor
+from dynlearn.training.monitor import AlignmentMonitor, Reference
 from dynlearn.training.optimisation import Arguments, Optimisation
 from dynlearn.training.preparation import equip, finer, prepare
 from dynlearn.training.resuming import Resumable
@@ -182,29 +183,56 @@ class Learner(Resumable):
         self._monitor = AlignmentMonitor(self.members, self.solver, self.history)
         self._journal = Journal(self.history, self.trainer.loggers, self.config)
         self._steps = LightningSteps(self.trainer, self, Learner)
-        self._repeats = Repeats(self.contrastive)
+        self._repeats = CountedRepeats(self.contrastive, self._steps, self.failures)
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """One update, and then as many more as Lightning and its callbacks need not see."""
-        steps, step = self._steps, self.global_step
-        steps.begin()
-        self._one_update(batch, step, self._lightning_optimizer.step)
-        step, upcoming = step + 1, Upcoming(getattr(steps.loader, "source", None), batch)
+        trainer, step = self.trainer, self.global_step
+        self._steps.begin()
+        try:
+            self._one_update(batch, step, self._lightning_optimizer.step)
+            self._unseen_updates(Upcoming(getattr(self._steps.loader, "source", None), batch))
+        finally:
+            self._repeats.copy_last_good()
+            latest = self._journal.flush()
+        if latest:  # as `log` would, which takes as long as thirty small updates
+            trainer.callback_metrics.update({k: torch.tensor(v) for k, v in latest.items()})
+        if COST in latest:
+            trainer.progress_bar_metrics[COST] = latest[COST]
+
+    def _unseen_updates(self, upcoming: Upcoming) -> None:
+        steps, step, retry = self._steps, self.global_step, 0
         while not self._after_update(step) and (room := steps.room(step, len(upcoming))):
-            count = upcoming.alike(step, min(room, self._uneventful(step)))
-            if not (made := count and self._repeated(upcoming[0], step, count)):
-                steps.count_batches(made := 1)
+            made = 0
+            if step >= retry and (count := min(room, self._uneventful(step))):
+                made = self._repeated(upcoming, step, count)
+                # Asking in vain before each update would cost a tenth of a small one.
+                retry = 0 if made else step + count
+            if not made:
+                upcoming.alike(step, made := 1)
+                steps.count_batches(1)
                 self._one_update(upcoming[0], step, self._step_unseen)
-            upcoming.drop(made)
+                upcoming.drop(1)
             step += made
-        if (cost := self._journal.take_cost()) is not None:
-            self.log("train/cost", cost, prog_bar=True, logger=False, batch_size=1)
 
     def _one_update(self, batch: Any, step: int, take_step: Callable[[], Any]) -> None:
-        began = time.perf_counter()
-        with self._recovering(step), self._all_or_nothing(step):
-            trials = [self._with_regulariser(each) for each in trials_in(batch)]
-            self._update(trials, step, take_step)
+        """It leaves no trace if it raises, so that a checkpoint can be made after it."""
+        began, tunables = time.perf_counter(), self.contrastive.tunables
+        self._repeats.copy_last_good()
+        before = {name: w.data.clone() for name, w in tunables.items()}
+        random, state = torch.get_rng_state(), self.supervisor.state_dict()
+        state = state and copy.deepcopy(state)
+        try:
+            self._update([*map(self._with_regulariser, trials_in(batch))], step, take_step)
+        except BaseException as error:
+            if self.global_step == step:
+                torch.set_rng_state(random)
+                self.supervisor.load_state_dict(state)
+                for name, w in tunables.items():
+                    w.data.copy_(before[name])
+            self._recover(error, step)
+            raise
+        self.failures.last_good = before
         self._steps.note_time(time.perf_counter() - began, 1)
 
     def _step_unseen(self) -> None:
@@ -212,34 +240,56 @@ class Learner(Resumable):
         self._steps.count_steps(1)
 
     def _uneventful(self, step: int) -> int:
-        """How many updates, from `step` on, have nothing to measure or to decide between them."""
+        """How many updates, from `step` on, have nothing to measure or to decide between them.
+
+        The last of them may be logged. One whose alignment is measured stands alone.
+        """
         if self.schedule is not None or self._journal.clipped_last:
             return 0
-        before = self.align_every, self._steps.trainer.log_every_n_steps  # type: ignore[attr-defined]
-        counts = [-step % every for every in before if every]
-        counts += (
-            -step % self.validate_every or self.validate_every,
+        align, log, validate = self.align_every, self._steps.log_every, self.validate_every
+        return min(
+            (-step % align or 1) if align else MOST,
+            -step % log + 1 if log else MOST,
+            validate - step % validate,
             (1 << step.bit_length()) - step,
+            self._steps.affordable,
+            MOST,
         )
-        return min(*counts, self._steps.affordable, MOST)
 
-    def _repeated(self, trial: Trial | Trials, step: int, count: int) -> int:
+    def _repeated(self, upcoming: Upcoming, first: int, count: int) -> int:
         """Some of `count` uneventful updates, in compiled code. Returns how many it made."""
         steps, repeats, began = self._steps, self._repeats, time.perf_counter()
-        rate, last, factor = max(self.rates), steps.trainer.max_steps, self.optimisation.factor
-        rates = [rate * factor(each, last) for each in range(step, step + count)]
-        arguments = self.system, self._with_regulariser(trial), self.solver, rates, self.clip
-        try:
-            return repeats.run(self.supervisor, *arguments)
-        finally:
-            if made := repeats.take_count():
-                steps.count_batches(made)
-                steps.count_steps(made)
+        supervisor, system, solver, clip = self.supervisor, self.system, self.solver, self.clip
+        alike, reference = upcoming.alike(first, count), None
+        trial = self._with_regulariser(upcoming[0])
+        if self.align_every and first % self.align_every == 0:
+            if not repeats.uncopied:  # or the gradient would often be taken for nothing
+                return 0
+            reference = self._monitor.reference([trial], self._active())
+        rates = self.optimisation.rates(max(self.rates), first, count, steps.trainer.max_steps)
+        made = 0
+        while done := repeats.make(supervisor, system, trial, solver, rates[made:][:alike], clip):
+            upcoming.drop(done)
+            made += done
+            if clip is not None:
+                self._journal.note_clipping(0.0, done)
+            if done < alike or made == count or not upcoming.isolated or steps.trainer.should_stop:
+                break
+            alike = upcoming.alike(first + made, count - made)
+            trial = self._with_regulariser(upcoming[0])
+        if made:
+            last = first + made - 1
+            set_noise_clock(self.contrastive.system, last * DRAWS)
+            logged = steps.log_every and last % steps.log_every == 0
+            if logged or reference:
+                contrast = repeats.last_contrast(supervisor, system, trial)
+                if reference:
+                    self._log_alignment(last, reference, contrast)
+                if logged:
+                    self._log_cost(last, contrast)
+            if not reference:  # which would make one update look slow
                 steps.note_time(time.perf_counter() - began, made)
-                self.failures.last_good = repeats.before_last()
-                set_noise_clock(repeats.optimizer.system, (step + made - 1) * DRAWS)
-                for _ in range(made if self.clip is not None else 0):
-                    self._journal.note_clipping([False])
+        return made
 
     def _after_update(self, steps: int) -> bool:
         """Do what is due after so many updates. Returns whether Lightning has its part to do."""
@@ -253,37 +303,15 @@ class Learner(Resumable):
         request_validation(trainer, due)
         return due and is_on_request(trainer)
 
-    @contextlib.contextmanager
-    def _recovering(self, step: int) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            self.members.skip(())
-            if not isinstance(error, DivergenceError):
-                raise
+    def _recover(self, error: BaseException, step: int) -> None:
+        self.members.skip(())
+        if isinstance(error, DivergenceError):
+            self._repeats.copy_last_good()
             self.failures.go_back(self.members)
             raise DivergenceError(f"At step {step}: {error}") from error
 
-    @contextlib.contextmanager
-    def _all_or_nothing(self, step: int) -> Iterator[None]:
-        """Leave no trace of an update that raises, so that a checkpoint can be made after it."""
-        tunables = self.contrastive.tunables
-        before = {name: w.detach().clone() for name, w in tunables.items()}
-        random, state = torch.get_rng_state(), self.supervisor.state_dict()
-        state = state and copy.deepcopy(state)
-        try:
-            yield
-        except BaseException:
-            if self.global_step == step:
-                torch.set_rng_state(random)
-                self.supervisor.load_state_dict(state)
-                for name, w in tunables.items():
-                    w.data.copy_(before[name])
-            raise
-        self.failures.last_good = before
-
     def _contrast(self, trial: Trial | Trials) -> Contrast:
-        if self.trainer.world_size == 1:
+        if self._steps.processes == 1:
             return self.supervisor(self.system, trial, self.solver)
         loader = self.trainer.train_dataloader
         return shared_contrast(self.supervisor, self.members, trial, self.solver, loader)
@@ -291,36 +319,41 @@ class Learner(Resumable):
     def _update(
         self, trials: list[Trial | Trials], step: int, take_step: Callable[[], Any]
     ) -> None:
-        trainer, optimizer = self.trainer, self.contrastive
-        clock = (step * trainer.world_size + trainer.global_rank) * DRAWS
-        set_noise_clock(optimizer.system, clock)
+        steps, optimizer = self._steps, self.contrastive
+        set_noise_clock(optimizer.system, (step * steps.processes + steps.rank) * DRAWS)
         contrast = mean_contrast(self._contrast, trials)
         if self.align_every and step % self.align_every == 0:
-            self._journal.record(step, self._monitor.measure(trials, contrast, self._active()))
+            self._log_alignment(step, self._monitor.reference(trials, self._active()), contrast)
         optimizer.zero_grad()
         optimizer.accumulate(contrast)
         if self.clip is not None:
-            self._journal.note_clipping(optimizer.clip(self.clip).tolist())
+            clipped = optimizer.clip(self.clip).tolist()
+            self._journal.note_clipping(sum(clipped) / len(clipped))
         if self.schedule is None:
-            factor = self.optimisation.factor(step, trainer.max_steps)
+            factor = self.optimisation.factor(step, steps.trainer.max_steps)
             optimizer.param_groups[0]["lr"] = max(self.rates) * factor
-        if (every := trainer.log_every_n_steps) and step % every == 0:  # type: ignore[attr-defined]
-            self._log_cost(step, contrast.cost.reshape(-1).tolist())
+        if steps.log_every and step % steps.log_every == 0:
+            self._log_cost(step, contrast)
         take_step()
         self._stop_failed(step, optimizer.failed)
         if self.schedule is not None:
             self.optimisation.advance(self.schedule, contrast.cost)
 
-    def _log_cost(self, step: int, costs: list[float]) -> None:
-        active = set(self._active())
-        costs = [cost if k in active else math.nan for k, cost in enumerate(costs)]
+    def _log_alignment(self, step: int, reference: Reference, contrast: Contrast) -> None:
+        monitor = self._monitor
+        update = monitor.rows(contrast.update)
+        self._journal.measurement(step, functools.partial(monitor.measure, reference, update))
+
+    def _log_cost(self, step: int, contrast: Contrast) -> None:
+        found = contrast.cost.numpy(force=True).ravel().tolist()
+        pairs = zip(found, self.contrastive.active.tolist(), strict=False)
+        costs = [cost if active else math.nan for cost, active in pairs]
         self._journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
 
     def _validate(self, step: int) -> None:
         with self._validating():
             scores = self.validation()
-        summary = self._journal.record(step, by_name(scores, "val/"))
-        self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in summary.items()})
+        self._journal.scores(step, by_name(scores, "val/"))
         if self.goal is not None:
             for index in self._active():
                 if scores[index] and self.goal.holds(scores[index]):
@@ -334,24 +367,29 @@ class Learner(Resumable):
     def _validating(self) -> Iterator[None]:
         """Count a divergence during validation against the update before it."""
         step, known = self.global_step - 1, set(self.failed)
-        with self._recovering(step):
+        try:
             yield
             self._stop_failed(step, {k: self.failed.pop(k) for k in self.failed.keys() - known})
+        except BaseException as error:
+            self._recover(error, step)
+            raise
 
     def _between_updates(self) -> bool:
         return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
 
     def _stop_failed(self, step: int, reasons: dict[int, str]) -> None:
-        if reasons.keys() - self.failed.keys():
+        if reasons and reasons.keys() - self.failed.keys():
+            self._repeats.copy_last_good()
             self.failures.stop(self.members, self.contrastive, step, reasons)
             self._skip_stopped()
 
     def _active(self) -> list[int]:
-        return self.contrastive.active.nonzero().flatten().tolist()
+        return [k for k, active in enumerate(self.contrastive.active.tolist()) if active]
 
     def _skip_stopped(self) -> None:
-        self.members.skip((~self.contrastive.active).nonzero().flatten().tolist())
-        self.trainer.should_stop |= not self._active()
+        active = self.contrastive.active.tolist()
+        self.members.skip([k for k, moves in enumerate(active) if not moves])
+        self.trainer.should_stop |= not any(active)
 
     def _with_regulariser(self, batch: Any) -> Trial | Trials:
         if self.regulariser is None:

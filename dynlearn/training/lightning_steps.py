@@ -18,7 +18,7 @@ from dynlearn.tasks.task import Steps
 from dynlearn.training.callbacks import Saver
 from dynlearn.training.validation_loop import is_on_request
 
-_LONGEST = 0.05  # seconds between two of Lightning's steps, so that Ctrl-C and the bar keep up
+_LONGEST = 0.1  # seconds between two of Lightning's steps, so that Ctrl-C and the bar keep up
 _OF_CALLBACKS = "on_train_batch_start", "on_train_batch_end", "on_before_optimizer_step"
 _OF_DATA = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
 _INDIFFERENT = TQDMProgressBar, RichProgressBar  # to the steps that they miss
@@ -40,6 +40,7 @@ class LightningSteps:
         self._savers: list[Saver] = []
         self._last, self._until = 0, 0.0
         self.loader: Any = None
+        self.processes, self.rank, self.log_every = trainer.world_size, trainer.global_rank, 0
         self.affordable = 1  # updates in one compiled call
 
     def begin(self) -> None:
@@ -50,6 +51,7 @@ class LightningSteps:
             self._periodic = [each for each in callbacks if _is_periodic(each)]
             self._sees_all = any(map(_sees_every_step, callbacks)) or not self._is_plain()
             self._savers = [each for each in callbacks if isinstance(each, Saver)]
+        self.log_every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         step, loop = trainer.global_step + 1, self._loop
         # An epoch's last batch is left to Lightning, which notes that it is the last.
         left = [trainer.num_training_batches - loop.batch_idx - 2]

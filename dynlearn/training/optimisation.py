@@ -78,6 +78,12 @@ class Optimisation:
             raise InputError("anneal needs to know the run's length; set trainer.max_steps.")
         return min(1.0, (steps - step) / (self.anneal * steps))
 
+    def rates(self, rate: float, first: int, count: int, steps: int) -> list[float]:
+        """The learning rates of `count` updates from `first` on."""
+        if self.factor(first + count - 1, steps) == 1:
+            return [rate] * count
+        return [rate * self.factor(step, steps) for step in range(first, first + count)]
+
     def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
         return {**dataclasses.asdict(self), "lr": max(rates), "tunables": list(system.tunables())}
 

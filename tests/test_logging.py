@@ -1,0 +1,46 @@
+"""What `fit` computes in its own way, for speed, against the plain way."""
+
+import numpy as np
+import pytest
+from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
+
+import dynlearn as dl
+from dynlearn.learning.alignment import edge_groups
+from dynlearn.training.checksum import masked_crc32c
+from dynlearn.training.history import History, summarise
+from dynlearn.training.members import Members
+from dynlearn.training.monitor import AlignmentMonitor
+
+
+@pytest.mark.parametrize("size", [0, 1, 3, 4, 8, 511, 512, 513, 515, 2000])
+def test_the_checksum_is_tensorboards(size):
+    data = np.random.default_rng(size).bytes(size)
+    assert int.from_bytes(masked_crc32c(data), "little") == pywrap_tensorflow.masked_crc32c(data)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7])
+def test_an_ensembles_summary_has_numpys_quantiles_of_the_finite_values(count):
+    values = np.random.default_rng(0).normal(size=count).tolist()
+    wanted = dict(zip(("x", "x_q10", "x_q90"), np.quantile(values, [0.5, 0.1, 0.9]), strict=True))
+    assert summarise({"x": [np.nan, *values]}) == pytest.approx(wanted, rel=1e-12)
+
+
+def test_each_members_logged_alignment_is_what_the_public_function_gives():
+    systems = [dl.LIF(4, dl.Dense(reciprocal=True), seed=seed) for seed in range(3)]
+    for system in systems:
+        system.constrain("weight", lower=0.0, upper=0.2)
+    ensemble, solver = dl.Ensemble(systems), dl.Solver("heun", 0.1)
+    trial = dl.Trial(1.0, [dl.Force(0, dl.Sine(5.0))], dl.Target(3, 0.3), 0.1)
+    monitor = AlignmentMonitor(Members(ensemble), solver, History(3))
+    update = monitor.rows(dl.ForwardSupervisor()(ensemble, trial, solver).update)
+    logged = monitor.measure(monitor.reference([trial], [0, 2]), update)
+    assert all(np.isnan(row[1]) for row in logged.values())
+    for k in (0, 2):
+        rules = dl.ForwardSupervisor(), dl.GradientSupervisor()
+        updates = [rule(systems[k], trial, solver).update for rule in rules]
+        wanted = dl.alignment(systems[k], *updates, edge_groups(systems[k], trial))
+        assert "weight/hidden" in wanted and len(logged) == 2 * len(wanted) + 2
+        assert logged["par/inner"][k] == pytest.approx(wanted["all"].inner)
+        for group, found in wanted.items():
+            assert logged[f"alignment/{group}"][k] == pytest.approx(found.cosine, nan_ok=True)
+            assert logged[f"norm_ratio/{group}"][k] == pytest.approx(found.ratio, nan_ok=True)
