@@ -4,6 +4,7 @@ import contextlib
 import gc
 import io
 import math
+import statistics
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -13,16 +14,18 @@ from lightning.pytorch import Callback, Trainer
 from measuring import require_same_change
 from workloads import Dynlearn, Workload, state_of
 
+from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.runs import training
 from dynlearn.training import Learner
 from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.learner import DRAWS
 
 TURNS = 10
-_CHECKED = 40  # updates, enough for the compiled step and for many updates in one call
+_ENDLESS = 10**9  # updates
+_CHECKED = 24  # updates, enough for the compiled step and for many updates in one call
 _PASSES = 8  # through a cycle of trials, after which each is replayed
 _STILL = 1e-12  # of the learning rate: all the work is done, and the parameters stay where they are
-_LONGEST_PLAIN, _LONGEST_FIT = 0.1, 2.0  # seconds: of a turn, and of whole epochs
+_LONGEST_TURN, _LONGEST_EPOCHS, _LONGEST_PERIOD = 0.1, 1.0, 5.0  # seconds
 
 
 class Timing(NamedTuple):
@@ -40,11 +43,12 @@ def time_fit(
 ) -> Timing:
     """Means over about `seconds` of training, and over whole periods of all that `fit` measures.
 
+    Where such a period would take many seconds, one validation and one alignment are timed apart.
     `load` makes the workload with further options. `after_turn` is called off the clock.
     """
     with tempfile.TemporaryDirectory() as folder:
         options = ["--model.goal", "null", "--model.solver.threads", "1"]
-        options += ["--trainer.max_steps", str(10**9), "--trainer.default_root_dir", folder]
+        options += ["--trainer.max_steps", str(_ENDLESS), "--trainer.default_root_dir", folder]
         workload = load(options)
         workload.setup.trainer_args.callbacks = [turns := _Turns(workload, seconds, after_turn)]
         with contextlib.redirect_stderr(io.StringIO()):  # the progress bar
@@ -67,11 +71,11 @@ class _Turns(Callback):
         self.fit_seconds: list[float] = []
         self.plain_seconds: list[float] = []
         self.first = self.difference = self.resumed = math.inf
+        self.added = 0.0
 
     def timing(self) -> Timing:
-        return Timing(
-            sum(self.fit_seconds) / TURNS, sum(self.plain_seconds) / TURNS, self.difference
-        )
+        fit = statistics.fmean(self.fit_seconds) + self.added
+        return Timing(fit, statistics.fmean(self.plain_seconds), self.difference)
 
     def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any) -> None:
         if (step := trainer.global_step) % self.sees_every:
@@ -84,7 +88,7 @@ class _Turns(Callback):
             gc.collect()  # or what compiling left behind would be collected in someone's turn
         elif step > self.first:
             self.fit_seconds.append(taken / self.sees_every)
-            self.plain_seconds.append(self._plain_turn(step, self.sees_every, _LONGEST_PLAIN))
+            self.plain_seconds.append(self._plain_turn(step, self.sees_every, _LONGEST_TURN))
             self.after_turn(len(self.fit_seconds) - 1)
             trainer.should_stop = len(self.fit_seconds) == TURNS
         self.resumed = time.process_time()
@@ -110,11 +114,25 @@ class _Turns(Callback):
         learner.score("val")  # which compiles
         intervals = learner.validate_every, learner.align_every or 1, trainer.log_every_n_steps
         period = math.lcm(TURNS, *(n for n in intervals if n < trainer.max_steps))
-        if each * (epochs := math.lcm(period, trainer.num_training_batches)) < _LONGEST_FIT:
+        if each * (epochs := math.lcm(period, trainer.num_training_batches)) < _LONGEST_EPOCHS:
             period = epochs
+        elif each * period > _LONGEST_PERIOD:
+            period, self.added = TURNS, self._measuring_apart(learner)
         self.sees_every = turn = period * math.ceil(self.seconds / each / period) // TURNS
         warm = _CHECKED + _PASSES * (learner.tasks[0].cycle or 1)
         self.first = turn * math.ceil(warm / turn)
+
+    def _measuring_apart(self, learner: Learner) -> float:
+        """Take validation and alignment out of the run. Returns each update's share of them."""
+        start = time.process_time()
+        learner.score("val")
+        share = (time.process_time() - start) / learner.validate_every
+        if learner.align_every:
+            trial, start = self.workload.trial(0), time.process_time()
+            UnbiasedGradient(keep_runs=False)(learner.system, trial, learner.solver)
+            share += (time.process_time() - start) / learner.align_every
+        learner.validate_every, learner.align_every = _ENDLESS, 0
+        return share
 
     def _plain_turn(self, first: int, most: int, seconds: float) -> float:
         """Seconds for each update. It draws its trials on the clock, as `fit` must."""

@@ -27,10 +27,10 @@ def test_updates_writes_its_json_and_says_that_it_lacks_jax_and_sound(
     updates.main()
     written = json.loads(file.read_text())
     assert {name: list(row) for name, row in written.items()} == {
-        "lif_audio": ["fused", "torchdiffeq"]
+        "lif_audio": ["fused", "torchdiffeq", "fit"]
     }
     printed = capsys.readouterr().out
-    assert "| lif_audio |" in printed
+    assert "| lif_audio |" in printed and "fit / plain loop" in printed
     assert "diffrax is left out" in printed and "Random features" in printed
 
 
