@@ -52,8 +52,11 @@ class Ensemble(nn.Module):
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: int) -> System:
-        member = self._members[index]
-        for part, stacked in zip(_tensors(member), _tensors(self.stacked), strict=True):
+        member, wholes = self._members[index], _tensors(self.stacked)
+        parts = _tensors(member)
+        if parts and parts[0].device != wholes[0].device:  # `to` reaches only the stacked module
+            parts = _tensors(member.to(wholes[0].device))
+        for part, stacked in zip(parts, wholes, strict=True):
             part.data = stacked.data[index]
         return member
 
