@@ -8,14 +8,18 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 import dynlearn
 from dynlearn.tasks import Synchronisation
 
+if TYPE_CHECKING:
+    from workloads import Contender, Workload
+
 _MOST_UPDATES = 30
+_WARM_UP = 20  # updates, after which the optimizer's step is compiled too
 
 
 def halving(nodes: int) -> dict[str, Any]:
@@ -56,30 +60,41 @@ def growth(sizes: list[tuple[int, float]], rounds: int) -> dict[str, Any]:
     return {"seconds": [statistics.median(seconds[1:]) for seconds in samples]}
 
 
-def variants(members: int, rounds: int) -> dict[str, Any]:
-    """Seconds per update of lif_digits, on random features, before and after each change."""
-    from measuring import first_update, medians
+def threads(names: list[str], members: int, rounds: int) -> dict[str, Any]:
+    """Seconds per update on one thread and on two. Without `names`, for every workload."""
+    import workloads
     from workloads import Dynlearn, Workload
 
-    def load(*options: str) -> Workload:
-        return Workload.load("lif_digits", options=options)
+    def pair(workload: Workload, trained: Workload | None = None) -> list[float]:
+        one, two = (Dynlearn(trained or workload, threads=count) for count in (1, 2))
+        return _in_turns(workload, one, two, rounds)
 
-    one, large = load(), load("--data.batch_size", "320")
-    many = load("--ensemble.size", str(members))
-    pairs = {
-        "batch": (one, Dynlearn(one, threads=1), Dynlearn(one, threads=2)),
-        "large batch": (large, Dynlearn(large, threads=1), Dynlearn(large, threads=2)),
-        "ensemble": (one, Dynlearn(many, threads=1), Dynlearn(many, threads=2)),
-        "dtype": (one, Dynlearn(one), Dynlearn(load("--model.dtype", "float32"))),
-    }
-    seconds = {}
-    for name, (workload, before, after) in pairs.items():
-        first_update(workload, before)
-        first_update(workload, after)
-        found = medians(workload, {"before": before, "after": after}, rounds, turn=0.15)
-        seconds[name] = list(found.values())
-    sizes = {"batch sizes": [each.trial(0).batch for each in (one, large)]}
-    return {"nodes": one.learner.member(0).nodes, **sizes, **seconds}
+    found = {name: pair(Workload.load(name)) for name in names or workloads.names()}
+    many = Workload.load("lif_target", options=["--ensemble.size", str(members)])
+    found[f"{members} of lif_target"] = pair(Workload.load("lif_target"), many)
+    return found
+
+
+def precision(rounds: int) -> dict[str, Any]:
+    """Seconds per update of lif_digits, on random features, in float64 and in float32."""
+    from workloads import Dynlearn, Workload
+
+    double, single = (
+        Workload.load("lif_digits", options=["--model.dtype", dtype])
+        for dtype in ("float64", "float32")
+    )
+    return {"seconds": _in_turns(double, Dynlearn(double), Dynlearn(single), rounds)}
+
+
+def _in_turns(
+    workload: "Workload", before: "Contender", after: "Contender", rounds: int
+) -> list[float]:
+    """Many short turns, since a difference of a few percent is less than a machine's drift."""
+    from measuring import medians
+
+    for contender in (before, after):
+        contender.updates([*map(workload.trial, range(_WARM_UP))])
+    return [*medians(workload, {"before": before, "after": after}, rounds, turn=0.01).values()]
 
 
 def _oscillators(nodes: int) -> dynlearn.Kuramoto:
@@ -119,5 +134,6 @@ def _peak_bytes() -> int:
 
 if __name__ == "__main__":
     warnings.simplefilter("error", dynlearn.FallbackWarning)
-    probe = {each.__name__: each for each in (halving, memory, growth, variants)}[sys.argv[1]]
+    probes: list[Callable[..., Any]] = [halving, memory, growth, threads, precision]
+    probe = {each.__name__: each for each in probes}[sys.argv[1]]
     print(json.dumps(probe(**json.loads(sys.argv[2]))))

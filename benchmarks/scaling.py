@@ -18,6 +18,7 @@ import machine
 from machine import figure, table
 
 _HERE = Path(__file__).resolve().parent
+_SLOWER = 1.05  # times, beyond which a second thread does harm
 
 
 def ensemble(options: argparse.Namespace) -> str:
@@ -87,27 +88,30 @@ def growth(options: argparse.Namespace) -> str:
 
 
 def threads(options: argparse.Namespace) -> str:
-    members = 8
-    found = _probe("variants", members=members, rounds=7)
-    small, large = found["batch sizes"]
-    labels = {
-        "batch": "one thread to two, over the batch",
-        "large batch": f"one thread to two, over a batch of {large}",
-        "ensemble": f"one thread to two, over {members} members",
-        "dtype": "float64 to float32, one thread",
-    }
+    found = _probe("threads", names=options.workloads, members=options.members, rounds=25)
     rows = [
-        [label, *(figure(1e3 * s) for s in found[key]), figure(found[key][0] / found[key][1])]
-        for key, label in labels.items()
+        [name, figure(1e3 * one), figure(1e3 * two), f"{one / two:.2f}"]
+        for name, (one, two) in found.items()
     ]
+    slower = [name for name, (one, two) in found.items() if two > _SLOWER * one]
+    double, single = _probe("precision", rounds=25)["seconds"]
     return (
-        f"An update of lif_digits: {found['nodes']} neurons, a batch of {small}, "
-        "random features.\n\n" + table(["change", "before (ms)", "after (ms)", "speed-up"], rows)
+        "One update, with random stand-ins for data.\n\n"
+        + table(["workload", "one thread (ms)", "two threads (ms)", "speed-up"], rows)
+        + f"\nOver {_SLOWER - 1:.0%} slower on two threads: {', '.join(slower) or 'none'}.\n"
+        f"On one thread, lif_digits takes {figure(1e3 * double)} ms in float64 and "
+        f"{figure(1e3 * single)} ms in float32.\n"
     )
 
 
 def startup(options: argparse.Namespace) -> str:
-    rows = [["`dynlearn --help`", figure(_run("-m", "dynlearn", "--help")[1]), ""]]
+    commands = {
+        '`python -c "import torch"`': ("-c", "import torch"),
+        "`dynlearn --help`": ("-m", "dynlearn", "--help"),
+    }
+    # The least of three, in turns, since the first may have to read the libraries from the disk.
+    turns = [{label: _run(*words)[1] for label, words in commands.items()} for _ in range(3)]
+    rows = [[label, figure(min(turn[label] for turn in turns)), ""] for label in commands]
     with tempfile.TemporaryDirectory() as cache:
         for state in ("cold", "warm"):
             seconds = _fit("--trainer.max_steps", "1", DYNLEARN_CACHE=cache)
@@ -124,6 +128,9 @@ def main() -> None:
     parser.add_argument("--members", type=machine.count, default=64, help="of the ensemble")
     parser.add_argument("--steps", type=machine.count, help="its updates; by default, the config's")
     parser.add_argument("--nodes", type=machine.count, default=100_000, help="of the large network")
+    parser.add_argument(
+        "--workloads", nargs="+", default=[], metavar="NAME", help="for threads; by default, all"
+    )
     options = parser.parse_args()
     if unknown := [name for name in options.parts if name not in _PARTS]:
         parser.error(f"there is no part {unknown[0]}; choose from {', '.join(_PARTS)}")
