@@ -60,8 +60,28 @@ CHOICES: dict[str, tuple[Any, ...]] = {
 }
 
 # As `python benchmarks/tune_jax.py` prints it.
-FASTEST: dict[str, Variant] = {}
-FASTEST |= {
+FASTEST: dict[str, Variant] = {
+    "linear_amplitude": Variant(),
+    "linear_lag": Variant(),
+    "linear_lag_reciprocal": Variant(),
+    "linear_lag_two_way": Variant(kernel="whole", rule_inside=True, apart=True),
+    "kuramoto_allostery": Variant(product="dot", form=3, rule_inside=True, fast_math=True),
+    "kuramoto_sync": Variant(
+        rule_inside=True, apart=True, unroll=2, fast_math=True, library="dots"
+    ),
+    "kuramoto_sync_reciprocal": Variant(
+        kernel="whole", product="rows", rule_inside=True, apart=True, unroll=2, drive_inside=True
+    ),
+    "lif_target": Variant(kernel="whole", product="terms", rule_inside=True, fast_math=True),
+    "lif_audio": Variant(kernel="whole", product="terms", batch_last=True),
+    "gate_not": Variant(product="dot", stacked=True, fast_math=True),
+    "gate_and": Variant(kernel="whole", product="rows", drive_inside=True),
+    "gate_or": Variant(kernel="whole", product="rows"),
+    "gate_xor": Variant(kernel="whole"),
+    "ecology_fixation": Variant(product="dot", batch_last=True, rule_inside=True),
+    "cascaded_tanks": Variant(
+        kernel="whole", product="rows", rule_inside=True, stacked=True, library="dots"
+    ),
     "mnist1d": Variant(kernel="none", product="dot", rule_inside=True),
     "lif_digits": Variant(kernel="none", product="dot"),
 }
