@@ -47,6 +47,21 @@ def test_diffrax_makes_the_same_update_on_a_noisy_device(module):
     assert module("measuring").require_agreement(workload, contenders).difference < 1e-9
 
 
+def test_tuned_jax_makes_the_same_updates_one_at_a_call_and_many(module):
+    pytest.importorskip("jax")
+    workloads, measuring = module("workloads"), module("measuring")
+    workload, peer = workloads.Workload.load("lif_target"), module("tuned_jax.update")
+    ours, many = workloads.Dynlearn(workload, fused=True), peer.JaxMany(workload)
+    contenders = {"fused": ours, "jax": peer.Jax(workload), "jax_many": many}
+    assert measuring.require_agreement(workload, contenders).difference < 1e-9
+    assert measuring.require_same_in_one_call(workload, many, ours) < 1e-9
+
+
+def test_every_workload_has_a_tuned_variant(module):
+    pytest.importorskip("jax")
+    assert {*module("tuned_jax.variants").FASTEST} == {*module("workloads").names()}
+
+
 def test_the_c_kernel_passes_the_check_and_another_scheme_does_not(module):
     workloads, measuring = module("workloads"), module("measuring")
     short = ["--data.duration", "1.0", "--data.settle", "0.5"]

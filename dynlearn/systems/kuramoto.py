@@ -9,6 +9,8 @@ from dynlearn.systems.draws import Initial, Uniform
 from dynlearn.systems.system import Bounds, System
 from dynlearn.systems.topologies import Topology
 
+_MANY_EDGES = 256
+
 
 class Kuramoto(System):
     """dx_a/dt = omega_a + sum_b K_ab sin(x_b - x_a), with K the `weight` and x the phases."""
@@ -37,5 +39,11 @@ class Kuramoto(System):
         )
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        x_a, x_b = self.graph.ends(x)
-        return self.omega + self.graph.sum_in(self.weight * torch.sin(x_b - x_a))
+        if self.weight.numel() < _MANY_EDGES:
+            x_a, x_b = self.graph.ends(x)
+            return self.omega + self.graph.sum_in(self.weight * torch.sin(x_b - x_a))
+        # sin(x_b - x_a) = sin x_b cos x_a - cos x_b sin x_a needs no sine for each edge.
+        sin, cos = x.sin(), x.cos()
+        heard = self.graph.matvec(self.weight, torch.stack([sin, cos]).flatten(0, -2))
+        sines, cosines = heard.view(2, *x.shape)
+        return self.omega + cos * sines - sin * cosines

@@ -4,7 +4,6 @@ torch's SummaryWriter makes the events, but not the file: it writes from a threa
 disk prints a traceback and can leave the run waiting. A test of the full disk pins this.
 """
 
-import functools
 import os
 import time
 import uuid
@@ -13,13 +12,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
 from torch.utils.tensorboard import FileWriter, SummaryWriter
-
-from dynlearn.training.checksum import masked_crc32c
 
 
 class Board(TensorBoardLogger):
@@ -67,7 +65,7 @@ class _Events(FileWriter):
     def add_event(self, event: Any, step: Any = None, walltime: float | None = None) -> None:
         event.wall_time, event.step = walltime or time.time(), int(step or 0)
         data = event.SerializeToString()
-        record = _header(len(data)) + data + masked_crc32c(data)
+        record = _checked(len(data).to_bytes(8, "little")) + _checked(data)
         try:
             if not self._broken:
                 with self.path.open("ab", buffering=0) as file:
@@ -81,7 +79,7 @@ class _Events(FileWriter):
         return str(self.path.parent)
 
 
-@functools.lru_cache(256)
-def _header(size: int) -> bytes:
-    length = size.to_bytes(8, "little")
-    return length + masked_crc32c(length)
+def _checked(data: bytes) -> bytes:
+    """With the record format's masked CRC-32C. TensorBoard's own goes byte by byte, in Python."""
+    crc = google_crc32c.value(data)
+    return data + (((crc >> 15 | crc << 17) + 0xA282EAD8) % 2**32).to_bytes(4, "little")

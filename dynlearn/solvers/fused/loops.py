@@ -164,13 +164,15 @@ class Code:
     def scatter(
         self, out: Buffer, locate: Callable[[Index, Reads], Index], value: Value, sign: str
     ) -> None:
-        """Assign with `sign` (=, += or *=) at places that may repeat, so one element at a time."""
+        """Assign with `sign` (=, += or *=) at places that may repeat, so one index at a time."""
         nest = Nest(self, value.shape, [value], out.fixed)
         place = out.load(locate(nest.index, nest.reads), nest.reads)
-        indirect = nest.indirect(len(nest.reads) - 1)
-        order = sorted(nest.axes, key=lambda axis: f"i{axis}" not in indirect)
+        indirect, at = nest.indirect(len(nest.reads) - 1), nest.position(len(nest.reads) - 1)
+        rows = [k for k in nest.axes if f"i{k}" not in indirect and at.get(f"i{k}") == 1]
+        vector = nest.vectorise([], written=out, among=rows) if indirect and rows else None
+        order = sorted(nest.axes, key=lambda axis: (f"i{axis}" not in indirect, axis == vector))
         statement = nest.render(f"{place} {sign} {nest.text};")
-        self.write(out.fixed, nest.loops(order, statement))
+        self.write(out.fixed, nest.loops(order, statement, vector))
 
     def strided(self, value: Value) -> Buffer:
         """`value` as a plain buffer, without a copy if it is only a view of one."""
@@ -187,8 +189,8 @@ class Code:
                 return buffer
         return self.copy(value, value.fixed)
 
-    def copy(self, value: Value, fixed: bool) -> Buffer:
-        out = self.allocate(value.shape, value.ctype, fixed)
+    def copy(self, value: Value, fixed: bool, order: Sequence[int] | None = None) -> Buffer:
+        out = self.allocate(value.shape, value.ctype, fixed, order)
         self.assign(out, value)
         return out
 

@@ -76,6 +76,7 @@ class Nest:
         along: int | None = None,
         written: Buffer | None = None,
         later: Sequence[int] = (),
+        among: Sequence[int] = (),
     ) -> int | None:
         """Choose the innermost axis, and turn the small or fixed operands to lie along it.
 
@@ -121,7 +122,7 @@ class Nest:
                 )
             return total / max(n, 1) * (n // lanes + (n % lanes).bit_count()) * each + once, turns
 
-        vector = min(sorted(self.axes, reverse=True), key=lambda axis: plan(axis)[0])
+        vector = min(sorted(among or self.axes, reverse=True), key=lambda axis: plan(axis)[0])
         for read, turn in plan(vector)[1].items():
             buffer, index = self.reads[read]
             self.reads[read] = self.code.transposed(buffer, turn), index

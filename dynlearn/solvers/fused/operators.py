@@ -27,6 +27,7 @@ from dynlearn.solvers.fused.values import (
 from dynlearn.tracing.private import UnsupportedError
 
 _COSTLY = 15
+_MANY = 512  # elements of a scatter
 CALLED = 30  # from this cost on, a function is the C library's, and takes one element at a time
 
 # name: (C template, cost). {f} is "f" in float32. Capitals and dl_ names are in the headers.
@@ -278,7 +279,11 @@ def _index_select(code: Code, out: Result, x: Value, dim: int, index: Value) -> 
 def _scattered(
     code: Code, x: Value, indices: Sequence[Value], locate: Any, source: Value, add: bool
 ) -> Value:
-    out = code.copy(x, x.fixed and source.fixed and all(index.fixed for index in indices))
+    order = None
+    if source.size >= max(_MANY, 2 * x.size):  # then each index moves a whole vector of rows
+        place = locate([{}] * len(source.shape), [])
+        order = sorted(range(len(place)), key=lambda axis: not place[axis])
+    out = code.copy(x, x.fixed and source.fixed and all(index.fixed for index in indices), order)
     if source.cost >= _COSTLY or source.fixed != out.fixed:
         code.settle(source)  # in a loop of its own, it is vectorised
     code.scatter(out, locate, source, "+=" if add else "=")

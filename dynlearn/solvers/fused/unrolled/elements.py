@@ -34,16 +34,19 @@ class Unroller:
         self._known: dict[Step, Elements] = {}
 
     def __call__(
-        self, results: Sequence[Step], inputs: Callable[[int], Elements]
+        self,
+        results: Sequence[Step],
+        inputs: Callable[[int], Elements],
+        known: Mapping[Step, Elements] | None = None,
     ) -> list[Elements]:
         """`inputs` gives the elements of each input that is not fixed."""
-        values: dict[Step, Any] = {}
+        values: dict[Step, Any] = dict(known or {})
 
         def value(step: Step) -> Any:
             return values[step] if step in values else self._fixed(step)
 
         for step in in_order(results):
-            if step.name == "constant" or step in self.fixed:
+            if step.name == "constant" or step in self.fixed or step in values:
                 continue
             if step.name == "input":
                 values[step] = inputs(step.args[0])

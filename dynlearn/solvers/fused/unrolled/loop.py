@@ -23,6 +23,10 @@ INLINE vector f{number}(int count, {parameters}) {{
 _LOOP = """
     {fixed}
     int64_t n = 0;
+    {{
+      int64_t next = backward ? points - 1 : 0;
+      {first}
+    }}
     for (; n < points && !stopped && !w->bad_index; n++) {{
       int64_t k = backward ? points - 1 - n : n, next = k + (n < points - 1) * (backward ? -1 : 1);
       real *record = (real *)result[0] + (k * members + m) * {record}, h = times[next] - times[k];
@@ -54,14 +58,16 @@ class TimeLoop:
         self.packing = packing = Packing(scalars, width, across, quick)
         self.y = packing.carry(step.y)
         self.sums = [packing.carry(before) for before, _ in step.sums]
+        self.kept = [k for before, _ in step.kept for k in packing.carry(before)]
         for stage in step.stages:  # first, since each step waits for them
             packing.tensor(stage)
         self.stepped = packing.tensor(step.stepped)
         self.added = [packing.tensor(after) for _, after in step.sums]
         self.record = [] if step.record is None else packing.tensor(step.record, along_rows=True)
         self.jumped = packing.tensor(step.jumped)
+        self.next = [k for _, after in step.kept for k in packing.tensor(after)]
         self.point = packing.needed([*self.record, *(k for part in self.added for k in part)])
-        hot = self.point | packing.needed(self.stepped)
+        hot = self.point | packing.needed(self.stepped + self.next)
         self.ready = max(packing.statements[k].ready for k in self.stepped)
         self.busy = sum(packing.statements[k].busy for k in hot) + len(self.y)
         self.cycles = math.hypot(max(self.ready, 0), self.busy)
@@ -86,9 +92,10 @@ class TimeLoop:
     def text(self, arrays: Sequence[str]) -> str:
         """`arrays` receive the sums."""
         packing, step = self.packing, self.step
-        blocks = [self.point, packing.needed(self.stepped), packing.needed(self.jumped)]
+        ends = self.stepped + self.next, self.jumped + self.next
+        blocks = [self.point, *map(packing.needed, ends)]
         fixed = {k for block in blocks for k in block if packing.statements[k].fixed}
-        starts, wild, results = [], [], []
+        starts, wild, results = [f"vector v{k};" for k in self.kept], [], []
         carried = ["w->y", *arrays], [self.y, *self.sums], [step.y, *(x for x, _ in step.sums)]
         for array, variables, x in zip(*carried, strict=True):
             for k, part in zip(variables, packing.parts(x.shape), strict=True):
@@ -106,13 +113,15 @@ class TimeLoop:
         ]
         sums = [[k for part in parts for k in part] for parts in (self.sums, self.added)]
         done, line = fixed | self.point, "\n      ".join
+        first, moved = packing.needed(self.next) - fixed, self.y + self.kept
         return _LOOP.format(
             fixed=line([*self._lines(fixed), *starts]),
+            first=line([*self._lines(first), _assigned(self.kept, self.next)]),
             record=0 if step.record is None else step.record.size,
             wild=" | ".join(wild),
             point=line([*self._lines(self.point - fixed), *stores, _assigned(*sums)]),
-            step=line([*self._lines(blocks[1] - done), _assigned(self.y, self.stepped)]),
-            jump=line([*self._lines(blocks[2] - done), _assigned(self.y, self.jumped)]),
+            step=line([*self._lines(blocks[1] - done), _assigned(moved, ends[0])]),
+            jump=line([*self._lines(blocks[2] - done), _assigned(moved, ends[1])]),
             results=line(results),
         )
 

@@ -15,6 +15,7 @@ Elements = np.ndarray[Any, np.dtype[np.int64]]
 
 # Operations, beside the C expressions of other functions of x0, x1, ...
 FIXED, LOADED, CARRIED = "fixed", "loaded", "carried"  # leaves, whose detail is their C
+KEPT = "kept"  # a leaf that is carried, but does not depend on the state
 ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE = (
     "{0} + {1}",
     "{0} - {1}",

@@ -5,6 +5,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dynlearn.solvers.fused.frame import SERIES
+from dynlearn.solvers.fused.lower import is_costly
+from dynlearn.solvers.fused.simplify import variabilities
 from dynlearn.solvers.fused.unrolled import scalars as op
 from dynlearn.solvers.fused.unrolled.elements import Unroller
 from dynlearn.solvers.fused.unrolled.scalars import Elements
@@ -16,7 +19,10 @@ _DEEPEST = 120  # operations in a row, since packing recurses along them
 
 @dataclass
 class TimeStep:
-    """The scalars of one pass of the time loop. `sums` has each before it and after it."""
+    """The scalars of one pass of the time loop. `sums` has each before it and after it.
+
+    So has `kept`, for costly functions of the series alone: a step's end is the next one's start.
+    """
 
     y: Elements
     stages: list[Elements]
@@ -24,6 +30,7 @@ class TimeStep:
     jumped: Elements
     record: Elements | None
     sums: list[tuple[Elements, Elements]]
+    kept: list[tuple[Elements, Elements]]
 
     @classmethod
     def of(
@@ -37,8 +44,8 @@ class TimeStep:
     ) -> "TimeStep":
         frame, scalars, stages = unroller.frame, unroller.scalars, unroller.frame.stages
 
-        def carried(name: object, shape: Sequence[int]) -> Elements:
-            return scalars.leaves(op.CARRIED, [(name, k) for k in range(math.prod(shape))], shape)
+        def carried(name: object, shape: Sequence[int], kind: str = op.CARRIED) -> Elements:
+            return scalars.leaves(kind, [(name, k) for k in range(math.prod(shape))], shape)
 
         def given(node: float, state: Elements, position: int) -> Elements:
             if position == frame.last:
@@ -54,12 +61,16 @@ class TimeStep:
             return value
 
         def at(results: Sequence[Step], state: Elements, node: float = 0.0) -> list[Elements]:
-            found = unroller(results, functools.partial(given, node, state))
+            found = unroller(results, functools.partial(given, node, state), None if node else kept)
             depths = [max((scalars.depths[k] for k in x.flat), default=0) for x in (state, *found)]
             if max(depths) - depths[0] > _DEEPEST:
                 raise UnsupportedError("it is too deep")
             return found
 
+        varies = variabilities([field] if field else [], frame.variability.__getitem__)
+        slow = [s for s, each in varies.items() if each == SERIES and is_costly(s)]
+        slow *= 1 in stages.nodes
+        kept = {s: carried(k, s.value.shape, op.KEPT) for k, s in enumerate(slow)}
         y = stepped = carried("y", frame.inputs[-1].shape)
         values, passed = {0: y, 1: scalars.leaves(op.LOADED, ["h"], ())}, list[Elements]()
         if jacobian is not None:
@@ -72,4 +83,6 @@ class TimeStep:
         before = [carried(k, step.value.shape) for k, step in enumerate(summands)]
         sums = [(x, scalars.add(x, term)) for x, term in zip(before, at(summands, y), strict=True)]
         jumped = at([jump], y)[0] if jump else y
-        return cls(y, passed, stepped, jumped, at([record], y)[0] if record else None, sums)
+        recorded = at([record], y)[0] if record else None
+        pairs = [*zip(kept.values(), at(slow, y, 1.0) if slow else [], strict=True)]
+        return cls(y, passed, stepped, jumped, recorded, sums, pairs)
