@@ -13,7 +13,7 @@ STEPS = {
     "kuramoto_sync": 300,
     "lif_target": 500,
     "gate_xor": 300,
-    "ecology_fixation": 150,
+    "ecology_fixation": 700,  # its cost is chaotic until a fixed point appears
 }
 CONTROL = "kuramoto_sync_reciprocal"
 AUDIO = ("lif_audio", "lif_digits")

@@ -46,7 +46,10 @@ def test_each_example_is_short_and_public(name):
 
 
 @pytest.mark.parametrize(
-    "name", [p.stem for p in sorted((ROOT / "dynlearn/learning/supervisors").glob("[!_s]*.py"))]
+    "name",
+    sorted(
+        {p.stem for p in (ROOT / "dynlearn/learning/supervisors").glob("[!_]*.py")} - {"supervisor"}
+    ),
 )
 def test_a_shipped_supervisor_uses_public_parts_and_argument_checks_only(name):
     names, private = used(ROOT / f"dynlearn/learning/supervisors/{name}.py")

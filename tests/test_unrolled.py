@@ -59,6 +59,7 @@ class Mixed(dl.System):
     ],
 )
 def test_every_packing_gives_the_same_bits(dtype, ways, unrolled, monkeypatch):
+    monkeypatch.setattr(run, "_MOST_CYCLES", 10**6)
     start = torch.rand(3, 5, generator=torch.Generator().manual_seed(1))
     target = dl.Target([1, 2, 4], 0.5, window=(0.2, 0.4))
     supervisor, found = dl.ForwardSupervisor(0.1, "clamp"), []

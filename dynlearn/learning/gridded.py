@@ -19,7 +19,7 @@ from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridding import Gridding
 from dynlearn.learning.objective import Objective
-from dynlearn.learning.recording import RECORDING, computed, constant
+from dynlearn.learning.recording import RECORDING, computed, constant, contiguous
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
 from dynlearn.learning.surroundings import Surroundings, present_start, with_gains
@@ -54,7 +54,7 @@ class Needs(NamedTuple):
     jacobian: bool = False
 
 
-class Seen(set[Hashable]):
+class _Seen(set[Hashable]):
     """The checks that have been made on one system."""
 
     def is_first(self, key: Hashable) -> bool:
@@ -76,6 +76,11 @@ class GriddedTrial:
         drive: The trial's inputs to a flow, without noise.
         failed: Why any members of an ensemble have diverged.
     """
+
+    # A replayable supervisor does all its arithmetic outside flows through these.
+    computed = staticmethod(computed)
+    constant = staticmethod(constant)
+    contiguous = staticmethod(contiguous)
 
     def __init__(
         self,
@@ -149,11 +154,12 @@ class GriddedTrial:
 
     def is_first(self, key: Hashable) -> bool:
         """True once for each system and `key`: for a check that need not be repeated."""
-        return not self.start.is_meta and self._seen.is_first(key)
+        return not self.start.is_meta and self.once(key)
 
     @property
-    def _seen(self) -> Seen:
-        return CACHE.made(self.system, Seen, Seen, KEPT_OF_SYSTEM)
+    def once(self) -> Callable[[Hashable], bool]:
+        """`is_first` as a function that keeps no system alive, for use in `computed`."""
+        return CACHE.made(self.system, _Seen, _Seen, KEPT_OF_SYSTEM).is_first
 
     def noisy_drive(self, runs: int | None = None, measured: bool = True) -> Drive:
         """`drive` with a fresh draw of the system's noise, for one run or for stacked ones."""

@@ -70,10 +70,10 @@ class Linearisation:
         # Where the stiffnesses and the dampings are in a Jacobian.
         self._blocks = width * pushed[:, None] + np.stack([own, pushed])[:, None]
         self._second = (pushed != own).astype(float)
-        self._read()
+        self.read()
 
-    def _read(self) -> None:
-        """From `_rows`, which a replay overwrites."""
+    def read(self) -> None:
+        """Take the Jacobians from their run again, after a replay has repeated it."""
         found = self._rows.numpy(force=True).astype(float, order="C")
         if not math.isfinite(np.vdot(found, found)):
             found = np.nan_to_num(found, posinf=0, neginf=0)
@@ -92,14 +92,14 @@ class Linearisation:
 
         These are masses, capacitances or inductances, up to one factor, and may differ in sign.
         """
-        return self._fit(member)[0]
+        return self.fit(member)[0]
 
     def nonreciprocity(self, masses: np.ndarray, member: int = 0) -> float:
         """0 if each coupling equals its opposite, and about 1 if the two are unrelated."""
         own = masses.reshape(self.layout.count, -1)[self._kept].flatten()
         return _asymmetry(self._coupling(member), own)
 
-    def _fit(self, member: int) -> tuple[np.ndarray, float]:
+    def fit(self, member: int) -> tuple[np.ndarray, float]:
         """The masses, and their nonreciprocity."""
         coupling, layout = self._coupling(member), self.layout
         if (plain := _asymmetry(coupling)) > _SYMMETRIC:

@@ -25,7 +25,9 @@ class Saver(Callback):
     the last whole update. A `fast_dev_run` saves nothing.
     """
 
-    sees_every = 0
+    @property
+    def sees_every(self) -> int:
+        return 0 if self.seconds else 1
 
     def __init__(self, folder: str | os.PathLike[str], seconds: float = 30.0) -> None:
         require_positive("The time between checkpoints", seconds, or_zero=True)

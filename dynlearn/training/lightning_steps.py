@@ -113,9 +113,11 @@ class LightningSteps:
 def _is_periodic(callback: Any) -> bool:
     """Whether it need see only the multiples of its `sees_every`, or with 0 no step in particular.
 
-    A subclass does not inherit that promise.
+    A subclass does not inherit that promise, and it does not cover a hook that was set later.
     """
-    return "sees_every" in vars(type(callback))
+    kinds = tuple(f"{kind.__qualname__}." for kind in type(callback).__mro__)
+    hooks = [getattr(getattr(callback, hook), "__qualname__", "") for hook in _OF_CALLBACKS]
+    return "sees_every" in vars(type(callback)) and all(hook.startswith(kinds) for hook in hooks)
 
 
 def _sees_every_step(callback: Any) -> bool:

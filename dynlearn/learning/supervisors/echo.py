@@ -20,9 +20,8 @@ from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow
-from dynlearn.learning.gridded import GriddedTrial, Needs, Seen
+from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.linearisation import Linearisation
-from dynlearn.learning.recording import computed, constant, contiguous
 from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.rule import local_rule
 from dynlearn.learning.supervisors.supervisor import Supervisor
@@ -32,6 +31,7 @@ from dynlearn.systems import System
 from dynlearn.trial import Trial
 
 _FAR_FROM_RECIPROCAL = 0.25
+_Once = Callable[[Any], bool]
 
 
 class EchoSupervisor(Supervisor):
@@ -77,7 +77,7 @@ class EchoSupervisor(Supervisor):
         assert run.records is not None
         free, mean = run.records[..., 0, :, :], _settled_mean(gridded, run.records)
         both = _at_rest(gridded, mean[..., :1, :, :], runs=2)
-        force = contiguous(mean[..., 1, :, :]) if gridded.drive.forces else gridded.zeros
+        force = gridded.contiguous(mean[..., 1, :, :]) if gridded.drive.forces else gridded.zeros
         eta = gridded.per_member("eta", [[[each]] for each in positive_values("eta", self.eta)])
         drive = replace(gridded.noisy_drive(2), forces=[])
         masses = self._masses(gridded, both[..., 0, :, :])
@@ -85,7 +85,7 @@ class EchoSupervisor(Supervisor):
         echo = gridded.solve(flow, both, backward=True, name="echo")
         response, mechanical = echo.records, bool(gridded.layout.velocities)
         assert response is not None
-        clamped = computed(torch.addcmul, free, eta, response) if self.keep_runs else None
+        clamped = gridded.computed(torch.addcmul, free, eta, response) if self.keep_runs else None
         contrast = gridded.contrast(echo.update, run.cost, free, clamped, response, mechanical)
         check_eta(
             self, gridded, contrast, again, lambda: torch.stack([free, free + eta * response], -3)
@@ -123,22 +123,22 @@ class EchoSupervisor(Supervisor):
         first = gridded.drive.outputs[..., :1].reshape(count, -1, 1).numpy(force=True)
         if self.masses is None:
             model = Linearisation(gridded, rest)
-            read = functools.partial(_read_masses, model, first, gridded._seen)
-            return computed(read, rest)
+            read = functools.partial(_read_masses, model, first, gridded.once)
+            return gridded.computed(read, rest)
         masses = np.resize(given, layout.width)
         if small and gridded.is_first((Linearisation, *given)):
             model = Linearisation(gridded, rest)
-            _warn_if_far(max(model.nonreciprocity(masses, k) for k in range(count)), gridded._seen)
-        return constant(_relative([masses] * count, first, rest))
+            _warn_if_far(max(model.nonreciprocity(masses, k) for k in range(count)), gridded.once)
+        return gridded.constant(_relative([masses] * count, first, rest))
 
 
 def _read_masses(
-    model: Linearisation, first: np.ndarray, seen: Seen, like: Tensor, out: Tensor | None = None
+    model: Linearisation, first: np.ndarray, once: _Once, like: Tensor, out: Tensor | None = None
 ) -> Tensor:
     if out is not None:
-        model._read()
-    masses, left = zip(*map(model._fit, range(len(first))), strict=True)
-    _warn_if_far(max(left), seen)
+        model.read()
+    masses, left = zip(*map(model.fit, range(len(first))), strict=True)
+    _warn_if_far(max(left), once)
     return _relative(masses, first, like, out)
 
 
@@ -153,8 +153,8 @@ def _relative(
     return found if out is not None else found.to(like.device)
 
 
-def _warn_if_far(nonreciprocity: float, seen: Seen) -> None:
-    if nonreciprocity > _FAR_FROM_RECIPROCAL and seen.is_first(EchoSupervisor):
+def _warn_if_far(nonreciprocity: float, once: _Once) -> None:
+    if nonreciprocity > _FAR_FROM_RECIPROCAL and once(EchoSupervisor):
         warnings.warn(
             f"The system is far from reciprocal ({nonreciprocity:.2f}, where unrelated directions "
             "give 1), so its echo is not its adjoint; try the relay supervisor.",
@@ -174,7 +174,9 @@ def _settled_mean(gridded: GriddedTrial, run: Tensor) -> Tensor:
     half = int(weights.nonzero()[0])
     rows = run[half:].flatten(2 if gridded.members else 1)
     product = _by_member if gridded.members else torch.mm
-    return computed(product, constant(weights[None, half:]), rows).view(run.shape[1:])
+    return gridded.computed(product, gridded.constant(weights[None, half:]), rows).view(
+        run.shape[1:]
+    )
 
 
 def _by_member(weights: Tensor, rows: Tensor, out: Tensor | None = None) -> Tensor:
@@ -187,7 +189,7 @@ def _at_rest(gridded: GriddedTrial, x: Tensor, runs: int = 1) -> Tensor:
     positions = x.new_ones(runs, 1, x.shape[-1])
     for velocity in gridded.layout.velocities.values():
         gridded.layout.variable(positions, velocity).zero_()
-    return contiguous(computed(torch.mul, x, constant(positions)))
+    return gridded.contiguous(gridded.computed(torch.mul, x, gridded.constant(positions)))
 
 
 class _Listening(FreeFlow):

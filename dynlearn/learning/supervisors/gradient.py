@@ -11,7 +11,6 @@ from dynlearn.errors import require_positive
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.recording import computed
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
@@ -76,8 +75,8 @@ class GradientSupervisor(Supervisor):
         adjoint = gridded.solve(flow, gridded.zeros, backward=True, name="clamped (adjoint)")
         r, free = adjoint.records, run.records
         moved = functools.partial(torch.sub, alpha=self.eta)
-        clamped = computed(moved, free, r) if self.keep_runs else None
-        response = computed(torch.neg, r) if outside else None
+        clamped = gridded.computed(moved, free, r) if self.keep_runs else None
+        response = gridded.computed(torch.neg, r) if outside else None
         contrast = gridded.contrast(
             adjoint.update, run.cost, free, clamped, response, mechanical=False, biased=self._biased
         )

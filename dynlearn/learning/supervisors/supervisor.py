@@ -38,7 +38,7 @@ class Supervisor(abc.ABC):
     `needs` is what it asks of a system, and `per_member` names the settings that may be a list with
     a value for each member. `runs` is how often hardware plays each item for an update, if known.
 
-    A class sets `replayable` if its `contrast` only solves flows on a `GriddedTrial`, depends on
+    A class sets `replayable` if its `contrast` only works through a `GriddedTrial`, depends on
     nothing but its arguments and the supervisor's attributes, and changes none of them. The fused
     solver then repeats its calls without Python. A subclass does not inherit that promise.
     """
