@@ -43,8 +43,8 @@ def require_agreement(workload: Workload, contenders: Mapping[str, Contender]) -
 
 
 def require_same_in_one_call(workload: Workload, contender: Contender, single: Contender) -> float:
-    """Compare several updates in one call with as many calls of `single`, from the same state."""
-    trials, outcomes = [*map(workload.trial, range(2, 2 + _IN_ONE_CALL))], {}
+    """Compare several updates in one call with as many calls of `single`. Both are unused."""
+    trials, outcomes = [*map(workload.trial, range(_IN_ONE_CALL))], {}
     for name, each in {"a call for each update": single, "one call for all": contender}.items():
         before = each.state()
         outcomes[name] = _changes(workload, each, before, [float(each.updates(trials))])

@@ -124,9 +124,10 @@ def measure(name: str, options: argparse.Namespace, ways: Sequence[str]) -> Resu
     workload = load()
     checked = workload.comparable()
     timed = {way: _contender(way, checked) for way in ways}
-    difference, first = require_agreement(checked, timed)
+    singles = {way: each for way, each in timed.items() if way != "jax_many"}
+    difference, first = require_agreement(checked, singles)
     if "jax_many" in timed:
-        single = timed.get("jax", timed["fused"])
+        single = _contender("fused", checked)
         difference = max(difference, require_same_in_one_call(checked, timed["jax_many"], single))
     if checked is not workload:
         timed = {way: _contender(way, workload) for way in ways}

@@ -16,7 +16,7 @@ from dynlearn.errors import InputError, require_positive
 from dynlearn.readouts import Reading
 from dynlearn.signals import Sampled, SignalLike, extent, fixed, sample
 
-KEPT = 4  # griddings and splits of one trial
+KEPT = 8  # entries of one trial in the cache
 Nodes = int | str | Sequence[Any] | Tensor
 
 

@@ -51,8 +51,8 @@ def test_tuned_jax_makes_the_same_updates_one_at_a_call_and_many(module):
     pytest.importorskip("jax")
     workloads, measuring = module("workloads"), module("measuring")
     workload, peer = workloads.Workload.load("lif_target"), module("tuned_jax.update")
-    ours, many = workloads.Dynlearn(workload, fused=True), peer.JaxMany(workload)
-    contenders = {"fused": ours, "jax": peer.Jax(workload), "jax_many": many}
+    contenders = {"fused": workloads.Dynlearn(workload), "jax": peer.Jax(workload)}
+    many, ours = peer.JaxMany(workload), workloads.Dynlearn(workload)
     assert measuring.require_agreement(workload, contenders).difference < 1e-9
     assert measuring.require_same_in_one_call(workload, many, ours) < 1e-9
 

@@ -10,16 +10,17 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from dynlearn._cache import CACHE
 from dynlearn.datasets import read_table
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.phases import RelativePhaseError
 from dynlearn.learning.simulate import Run
-from dynlearn.signals import Sampled, sample
+from dynlearn.signals import Sampled, is_fixed, sample
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
 from dynlearn.tasks._checks import require_span
-from dynlearn.trial import Trial, Trials
+from dynlearn.trial import KEPT, Target, Trial, Trials
 
 Runner = Callable[[Trial], Run]
 Scores = dict[str, float]
@@ -216,20 +217,30 @@ class Steps:
 
 def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
     """The outputs, their targets, and each one's weight in the cost: (times, batch, outputs)."""
-    target, grid, states = trial.target, Grid(run.times), run.states.cpu().double()
+    target, states = trial.target, run.states.cpu().double()
     if target is None:
         raise InputError("The trial has no target to compare with; give it one.")
-    places = run.layout.places(target) if run.layout else target.nodes
+    places, wanted, weight = _on_grid(trial, target, run)
     output = states.gather(-1, places.expand(*states.shape[:-1], -1))
     output = output if run.readings is None else run.readings.cpu().double()
-    weight = grid.cost_weights(target.window, bool(target.times))
-    weight = weight[:, None, None] * (
-        1 if target.weight is None else sample(target.weight, run.times)
-    )
-    wanted = sample(target.signal, run.times).expand_as(output)
+    wanted = wanted.clone().expand_as(output)
     if isinstance(target.cost, RelativePhaseError):  # the turn that is nearest to the target
         output = wanted + (output - wanted + torch.pi) % (2 * torch.pi) - torch.pi
-    return output, wanted, weight.expand_as(output)
+    return output, wanted, weight.clone().expand_as(output)
+
+
+def _on_grid(trial: Trial, target: Target, run: Run) -> tuple[Tensor, Tensor, Tensor]:
+    """A target's coordinates, values and weights. They take longer than a small run."""
+    times, layout, found = CACHE.get(trial, _on_grid) or (None, None, None)
+    if times is run.times and layout is run.layout:
+        return found
+    weight = Grid(run.times).cost_weights(target.window, bool(target.times))[:, None, None]
+    weight = weight * (1 if target.weight is None else sample(target.weight, run.times))
+    places = run.layout.places(target) if run.layout else target.nodes
+    found = places, sample(target.signal, run.times), weight
+    if all(is_fixed(s) if callable(s) else not s.requires_grad for s in target.signals()):
+        CACHE.put(trial, _on_grid, (run.times, run.layout, found), KEPT, 2 * found[1].nbytes)
+    return found
 
 
 def relative_error(runs: Sequence[tuple[Trial, Run]]) -> float:
