@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import inspect
 import io
 import math
 import statistics
@@ -21,6 +22,7 @@ from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.learner import DRAWS
 
 TURNS = 10
+_LOG_EVERY = 25  # updates, as `dynlearn fit` does by default
 _ENDLESS = 10**9  # updates
 _CHECKED = 24  # updates, enough for the compiled step and for many updates in one call
 _PASSES = 8  # through a cycle of trials, after which each is replayed
@@ -50,12 +52,22 @@ def time_fit(
         options = ["--model.goal", "null", "--model.solver.threads", "1"]
         options += ["--trainer.max_steps", str(_ENDLESS), "--trainer.default_root_dir", folder]
         workload = load(options)
+        _log_no_more_than_by_default(workload)
         workload.setup.trainer_args.callbacks = [turns := _Turns(workload, seconds, after_turn)]
         with contextlib.redirect_stderr(io.StringIO()):  # the progress bar
             saver = training.train(workload.setup, pictures=True)
     if saver.signal is not None:
         raise KeyboardInterrupt
     return turns.timing()
+
+
+def _log_no_more_than_by_default(workload: Workload) -> None:
+    """A few experiments end so soon that they measure more often, for their figures."""
+    learner, trainer = workload.learner, workload.setup.trainer_args
+    defaults = inspect.signature(Learner).parameters
+    for name in ("validate_every", "align_every"):
+        setattr(learner, name, max(getattr(learner, name), defaults[name].default))
+    trainer.log_every_n_steps = max(trainer.log_every_n_steps, _LOG_EVERY)
 
 
 class _Turns(Callback):

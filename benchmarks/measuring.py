@@ -1,5 +1,6 @@
 """Checking that contenders agree, and timing them in turns."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -8,12 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from workloads import Arrays, Contender, Workload
 
+from dynlearn import Trial
+
 # Rounding, magnified by 1/eta, stays far below this; another scheme or grid lands far above it.
 TOLERANCE = 1e-6
 # Adam divides each entry by its own size, rounding and all. Its mean is still held to the above.
 ADAM_STEP_TOLERANCE = 1e-4
 TURN = 0.06  # seconds
 _IN_ONE_CALL = 5
+_WARM_UP, _PASSES = 24, 8  # updates, and passes through a cycle of trials
+_SLOW = 0.02  # seconds for an update, beside which Python's share is nothing
 
 
 class DisagreementError(RuntimeError):
@@ -29,7 +34,11 @@ class Agreement(NamedTuple):
 
 def first_update(workload: Workload, contender: Contender) -> float:
     """Seconds for an update that may have to compile."""
-    trial, start = workload.trial(0), time.perf_counter()
+    return _timed_update(contender, workload.trial(0))
+
+
+def _timed_update(contender: Contender, trial: Trial) -> float:
+    start = time.perf_counter()
     contender.update(trial)
     return time.perf_counter() - start
 
@@ -72,10 +81,13 @@ class Rounds:
     ) -> None:
         self.workload, self.contenders, self.turn, self.clock = workload, contenders, turn, clock
         self.samples: dict[str, list[float]] = {name: [] for name in contenders}
-        # A long run has met every trial of a cycle before.
-        for step in range(workload.learner.tasks[0].cycle or 0):
-            for name in contenders.keys() - {"torchdiffeq"}:
-                contenders[name].update(workload.trial(step))
+        # In a long run the step has been compiled, and every trial of a cycle has come often.
+        for name in contenders.keys() - {"torchdiffeq"}:
+            quickest = math.inf
+            for step in range(_WARM_UP + _PASSES * (workload.learner.tasks[0].cycle or 0)):
+                quickest = min(quickest, _timed_update(contenders[name], workload.trial(step)))
+                if step > 1 and quickest > _SLOW:
+                    break
 
     def run(self, rounds: int) -> None:
         for _ in range(rounds):

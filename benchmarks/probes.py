@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from workloads import Contender, Workload
 
 _MOST_UPDATES = 30
-_WARM_UP = 20  # updates, after which the optimizer's step is compiled too
 
 
 def halving(nodes: int) -> dict[str, Any]:
@@ -92,8 +91,6 @@ def _in_turns(
     """Many short turns, since a difference of a few percent is less than a machine's drift."""
     from measuring import medians
 
-    for contender in (before, after):
-        contender.updates([*map(workload.trial, range(_WARM_UP))])
     return [*medians(workload, {"before": before, "after": after}, rounds, turn=0.01).values()]
 
 

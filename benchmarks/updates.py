@@ -2,7 +2,7 @@
 
 An update is the free run, the clamped run, the rule, and the optimizer's step with its constraints.
 All use the experiment's grid and scheme, float64 and one thread, and must give the same numbers.
-The ways are dynlearn's solvers, `fused` and `torchdiffeq`; `dynlearn fit`, with the config's
+The ways are dynlearn's solvers, `fused` and `torchdiffeq`; `dynlearn fit`, with its default
 logging, validation and alignment (`fit`); JAX with `diffrax`; and JAX tuned by hand, with an update
 at each call (`jax`) or a hundred (`jax_many`). `fit` draws the task's trials on the clock, and so
 does the plain loop that it is compared with. The clock counts only this process's time.

@@ -1,6 +1,7 @@
 """A trial: where a system starts, what drives it, for how long, and what is asked of it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -289,18 +290,24 @@ def _own(value: Any) -> Any:
     try:
         if np.iscomplexobj(value) if not isinstance(value, Tensor) else value.is_complex():
             raise InputError("A start or a constant signal is complex; give two real variables.")
-        constant = torch.atleast_2d(torch.as_tensor(value, dtype=torch.float64))
+        constant = torch.as_tensor(value, dtype=torch.float64)
+        constant = torch.atleast_2d(constant) if constant.ndim < 2 else constant
         constant = constant.cpu() if constant.requires_grad else constant.to("cpu", copy=True)
     except InputError:
         raise
     except (TypeError, ValueError, RuntimeError):
         constant = torch.empty(0)
-    if constant.ndim != 2 or not constant.numel() or not constant.isfinite().all():
+    if constant.ndim != 2 or not constant.numel() or not _is_finite(constant):
         raise InputError(
             "A start or a constant signal is finite, with shape (), (nodes,) or (batch, nodes); "
             "for a series over time use dynlearn.Sampled(times, values)."
         )
     return constant
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    """A sum is several times quicker than `isfinite`, but may overflow."""
+    return math.isfinite(tensor.detach().sum()) or bool(tensor.isfinite().all())
 
 
 def _each(function: Callable[[Any], Any], start: Any) -> Any:

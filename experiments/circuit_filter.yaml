@@ -19,6 +19,7 @@ model:
     init_args: {form: nudge, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.04, fused: true}
   lr: 0.03
+  align_every: 10
   goal: error < 0.01
 data:
   class_path: dynlearn.tasks.Tracking

@@ -1,6 +1,5 @@
 # The paper starts the couplings at zero, where the update cannot leave the output's own edges.
 # The rate is high on purpose: at 0.1, about one network in seven stalls above the bar.
-# A run takes about 20 updates, so each is logged and aligned, or its figure would have one point.
 experiment:
   question: >-
     Can an oscillator follow one on the far side of a planar network of 30?

@@ -20,6 +20,7 @@ model:
     init_args: {form: clamp, eta: 1.0e-3, keep_runs: false}
   solver: {method: heun, dt: 0.04, fused: true}
   lr: 0.02
+  align_every: 20
   goal: error < 0.005 and reverse_error < 0.005
 data:
   class_path: dynlearn.tasks.Lag

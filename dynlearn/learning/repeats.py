@@ -54,13 +54,15 @@ class Repeats:
         solver: Solver,
         rates: Sequence[float],
         clip: float | None,
+        clocks: Sequence[int],
     ) -> int:
-        """An update at each of the learning `rates`, as far as they can be made in this way."""
+        """An update at each of the learning `rates`, as far as they can be made in this way.
+
+        `clocks` has the time of a noisy system's clock at the start of each.
+        """
         optimizer = self.optimizer
         replays = supervisor.replayable and replays_of(supervisor, system, trial)
         if not replays or (replay := replays.replay) is None or is_observed(optimizer):
-            return 0
-        if replay.clock is not None:  # which the caller sets before each update
             return 0
         if replay.update.keys() != optimizer._distinct.keys() or not replays.lock.acquire(False):
             return 0
@@ -76,6 +78,8 @@ class Repeats:
             loop.record[_DONE], self._record = 0, loop.record
             for count in [len(rates)] if replay.is_one_program else range(1, len(rates) + 1):
                 loop.record[_COUNT] = count
+                if replay.clock is not None:
+                    replay.clock[...] = clocks[count - 1]
                 if not replay.prepare() or loop.run():
                     break
         finally:

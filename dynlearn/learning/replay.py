@@ -25,7 +25,7 @@ from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.plan import same_objects
 from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.imperfections import Imperfection, imperfections_of
+from dynlearn.systems.imperfections import Imperfection, imperfections_of, is_noisy
 from dynlearn.systems.state import Layout
 from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
 from dynlearn.trial import KEPT, Trial, Trials
@@ -228,8 +228,8 @@ def _flaws(system: Any) -> list[tuple[float, float, bool]]:
 
 def _clock(system: Any) -> np.ndarray | None:
     """The count of a noisy system's draws, in its own memory."""
-    parts, noisy = imperfections_of(system), any(any(flaw[:2]) for flaw in _flaws(system))
-    return parts.clock.numpy(force=True) if noisy and parts is not None else None
+    parts = imperfections_of(system)
+    return parts.clock.numpy(force=True) if parts is not None and is_noisy(system) else None
 
 
 def _beside_update(contrast: Contrast) -> list[Tensor | None]:

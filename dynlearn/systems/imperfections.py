@@ -194,6 +194,11 @@ def imperfections_of(system: System) -> Imperfections | None:
     return system._modules.get("imperfections")  # type: ignore[return-value]
 
 
+def is_noisy(system: System) -> bool:
+    parts = imperfections_of(system) or ()
+    return any(part.dynamics_noise or part.measurement_noise for part in parts)
+
+
 def physical_field(system: System, t: Tensor, x: Tensor) -> Tensor:
     """dx/dt as the device has it."""
     actual: dict[str, Tensor] = {}

@@ -47,6 +47,7 @@ class Gait(Task):
         self.phases = [2 * math.pi * (offset - offsets[0]) for offset in offsets]
         self.period, self.periods, self.batch_size = period, periods, batch_size
         self.centre = centre
+        self._target: tuple[object, Target] | None = None  # it takes longer to make than to run
 
     def trial(self, step: int) -> Trial:
         return self._trial(self.periods, self.periods / 2, self.batch_size, 0, step)
@@ -70,6 +71,8 @@ class Gait(Task):
         x, y = self.centre[0] + phases.cos(), self.centre[1] + phases.sin()
         start = {first: x, others[0]: y} if others else phases
         window = (periods - scored) * self.period, periods * self.period
-        legs = [*range(len(self.phases))]
-        target = Target(legs, self.phases, window=window, cost=RelativePhaseError(self.centre))
-        return Trial(window[1], target=target, start=start)
+        if self._target is None or self._target[0] != (window, self.phases, self.centre):
+            legs, cost = [*range(len(self.phases))], RelativePhaseError(self.centre)
+            target = Target(legs, self.phases, window=window, cost=cost)
+            self._target = (window, [*self.phases], self.centre), target
+        return Trial(window[1], target=self._target[1], start=start)

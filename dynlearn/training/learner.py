@@ -18,7 +18,7 @@ from dynlearn.learning.supervisors.forward import ForwardSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
-from dynlearn.systems.imperfections import Imperfection, imperfect
+from dynlearn.systems.imperfections import Imperfection, imperfect, is_noisy
 from dynlearn.tasks.task import Scores
 from dynlearn.training.conditions import Condition
 from dynlearn.training.counted_repeats import CountedRepeats
@@ -262,13 +262,17 @@ class Learner(Resumable):
         supervisor, system, solver, clip = self.supervisor, self.system, self.solver, self.clip
         alike, reference = upcoming.alike(first, count), None
         trial = self._with_regulariser(upcoming[0])
+        noisy = is_noisy(self.contrastive.system)
         if self.align_every and first % self.align_every == 0:
-            if not repeats.uncopied:  # or the gradient would often be taken for nothing
+            # The gradient would often be taken for nothing, or would draw the update's noise.
+            if not repeats.uncopied or noisy:
                 return 0
             reference = self._monitor.reference([trial], self._active())
         rates = self.optimisation.rates(max(self.rates), first, count, steps.trainer.max_steps)
-        made = 0
-        while done := repeats.make(supervisor, system, trial, solver, rates[made:][:alike], clip):
+        made, clocks = 0, range(first * DRAWS, (first + count) * DRAWS, DRAWS)
+        while done := repeats.make(
+            supervisor, system, trial, solver, rates[made:][:alike], clip, clocks[made:]
+        ):
             upcoming.drop(done)
             made += done
             if clip is not None:
@@ -279,7 +283,8 @@ class Learner(Resumable):
             trial = self._with_regulariser(upcoming[0])
         if made:
             last = first + made - 1
-            set_noise_clock(self.contrastive.system, last * DRAWS)
+            if not noisy:
+                set_noise_clock(self.contrastive.system, last * DRAWS)
             logged = steps.log_every and last % steps.log_every == 0
             if logged or reference:
                 contrast = repeats.last_contrast(supervisor, system, trial)
