@@ -60,7 +60,7 @@ def test_a_shipped_supervisor_uses_public_parts_and_argument_checks_only(name):
 
 @both
 def test_a_second_variable_learns_its_target(fused):
-    before, after = example("two_variables")["train"](dl.Solver("heun", 0.1, fused))
+    before, after = example("two_variables")["train"](dl.Solver("heun", 0.25, fused))
     assert before < 0.1 and after == pytest.approx(0.3, abs=0.02)
 
 

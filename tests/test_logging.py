@@ -6,6 +6,7 @@ from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
 
 import dynlearn as dl
 from dynlearn.learning.alignment import edge_groups
+from dynlearn.tasks.task import against_target
 from dynlearn.training.board import _checked
 from dynlearn.training.history import History, summarise
 from dynlearn.training.members import Members
@@ -44,3 +45,13 @@ def test_each_members_logged_alignment_is_what_the_public_function_gives():
         for group, found in wanted.items():
             assert logged[f"alignment/{group}"][k] == pytest.approx(found.cosine, nan_ok=True)
             assert logged[f"norm_ratio/{group}"][k] == pytest.approx(found.ratio, nan_ok=True)
+
+
+def test_a_score_follows_a_target_that_changes_between_validations():
+    level, system, solver = [1.0], dl.Linear(2, seed=0), dl.Solver("euler", 0.5)
+    for signal in (lambda t: level[0] + 0 * t), dl.Sine():
+        trial = dl.Trial(1.0, target=dl.Target(1, signal))
+        against_target(trial, dl.simulate(system, trial, solver))[1].zero_()
+        level[0] += 1
+        run = dl.simulate(system, trial, solver)
+        assert against_target(trial, run)[1].flatten().equal(signal(run.times))

@@ -140,6 +140,7 @@ CASES = {
     "trace": (alone(supervisor=dl.TraceSupervisor(keep_runs=False)), {"val_check_interval": 40}),
     "echo": (alone(supervisor=dl.EchoSupervisor(), lr=0.1), {"max_steps": 50}),
     "mismatch": (alone(imperfections=[dl.Mismatch(0.1)]), {"max_steps": -1, "max_epochs": 3}),
+    "noisy": (alone(imperfections=[dl.MeasurementNoise(1e-5), dl.DynamicsNoise(1e-5)]), {}),
     "ensemble": (together, {"limit_train_batches": 45}),
     "diverging": (diverging, {}),
     "cycle": (lambda: (learner(align_every=9, clip=10.0), Cycle()), {"log_every_n_steps": 6}),
@@ -166,6 +167,25 @@ def test_a_subclass_of_a_callback_that_may_miss_steps_sees_them_all(tmp_path):
 
     fit(learner(), Levels(), [own := Own()], max_steps=30)
     assert own.steps == [*range(1, 31)]
+
+
+def test_a_callback_sees_the_steps_that_it_asks_for_and_a_hook_set_later_sees_all(compiled):
+    class Tenths(EveryStep):
+        sees_every = 10
+
+    fit(learner(), Levels(), [tenths := Tenths()], max_steps=60)
+    assert {*range(10, 61, 10)} <= {*tenths.steps} and len(tenths.steps) < 40
+    tenths.on_train_batch_start = lambda trainer, *_: seen.append(trainer.global_step)
+    seen = []
+    fit(learner(), Levels(), [tenths], max_steps=30)
+    assert seen == [*range(30)]
+
+
+def test_a_saver_without_a_pause_saves_every_update(tmp_path):
+    saver, saved = Saver(tmp_path, seconds=0), set()
+    saver._save = lambda trainer: saved.add(trainer.global_step)
+    fit(learner(), Levels(), [saver], max_steps=30)
+    assert saved == {*range(31)}
 
 
 def test_new_trials_of_one_form_are_learned_from_in_compiled_code(compiled):

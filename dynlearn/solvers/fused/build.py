@@ -22,9 +22,10 @@ from dynlearn.tracing.private import UnsupportedError
 _FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast"]
 _FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 # The first that the compiler takes. GCC's range analysis can spend seconds on one nest to no
-# purpose, and its tuning for Zen makes slower matrix tiles than the generic one.
+# purpose, its tuning for Zen makes slower matrix tiles than the generic one, and the string
+# instructions that it puts in place of short copies are slow to start.
 _TUNINGS: tuple[list[str], ...] = (
-    ["-march=native", "-mtune=generic", "-fno-tree-vrp"],
+    ["-march=native", "-mtune=generic", "-fno-tree-vrp", "-fno-tree-loop-distribute-patterns"],
     ["-mcpu=native"],
     [],
 )

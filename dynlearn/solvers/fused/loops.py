@@ -21,6 +21,8 @@ from dynlearn.solvers.fused.values import (
     row_major,
 )
 
+_MANY_PLACES = 16
+
 
 class Code:
     """The workspace and the statements of one kernel, as they are written."""
@@ -33,6 +35,7 @@ class Code:
         self.uses: list[Use] = []
         self._touched: list[tuple[str, Affine | None]] = []
         self._copies: dict[object, Buffer] = {}
+        self._consecutive: dict[str, str] = {}  # for lists of indices, whether they count up by one
 
     def begin_function(self) -> list[str]:
         self.functions.append([])
@@ -50,8 +53,18 @@ class Code:
         function = 0 if fixed else len(self.functions) - 1
         written, body = elementwise.name if elementwise else None, self.functions[function]
         self.uses.append(Use(function, self._touched, written, len(body), copied))
-        body.append(statement)
+        body.append(statement if fixed else self._also_without_gathers(statement))
         self._touched = []
+
+    def _also_without_gathers(self, statement: str) -> str:
+        """Inputs and outputs are mostly consecutive nodes, which can be moved as whole vectors."""
+        direct, tests = statement, []
+        for name, test in self._consecutive.items():
+            direct, count = re.subn(rf"{name}\[(i\d+)\]", rf"({name}[0] + \1)", direct)
+            tests += [test] * bool(count)
+        if not tests:
+            return statement
+        return f"if ({' && '.join(tests)}) {{ {direct} }} else {{ {statement} }}"
 
     def address(self, buffer: Buffer, position: Affine | None = None) -> str:
         """The name of a buffer, noted as part of the next statement."""
@@ -133,12 +146,17 @@ class Code:
         self.write(False, nest.reduction("sum", order, reduced, vector, outs, terms, True))
         return outs
 
-    def indices(self, value: Value) -> Buffer:
-        """`value` stored one element at a time. Every use of one edge list gets the same buffer."""
+    def indices(self, value: Value, size: int) -> Buffer:
+        """Places in an axis of some `size`. Every use of one edge list gets the same buffer."""
         nest = Nest(self, value.shape, [value], value.fixed)
         sizes = tuple(n if nest.uses(axis) else 1 for axis, n in enumerate(value.shape))
         if (key := (nest.render(nest.text), sizes)) not in self._copies:
-            self._copies[key] = self.store(value, serial=True)
+            self._copies[key] = places = self.store(value, serial=True)
+            if value.fixed and _MANY_PLACES <= (n := math.prod(sizes)) <= size and n in sizes:
+                test = f"{self.outlive(self.allocate((), 'int', True)).name}[0]"
+                name = self.address(places)
+                self.write(True, f"{test} = 1; FOR(i, {n}) {test} &= {name}[i] == {name}[0] + i;")
+                self._consecutive[name] = test
         return replace(self._copies[key], shape=value.shape)
 
     def assign(self, out: Buffer, value: Value) -> None:

@@ -223,7 +223,7 @@ def checked_index(code: Code, index: Value, size: int, wrap: bool = False) -> Va
         raise UnsupportedError("it indexes an axis of more than 2^31 elements")
     template = f"checked({{0}}, {size}, {int(wrap)}, &w->bad_index)"
     formula = pointwise(code, Result(index.shape, "int"), template, 1, index, uncast=1)
-    return code.indices(formula)
+    return code.indices(formula, size)
 
 
 def _indexed(code: Code, x: Value, shape: Shape, indices: Sequence[Value], locate: Any) -> Value:
