@@ -98,3 +98,26 @@ def test_two_runs_stay_equal_until_the_push_where_the_cost_shares_a_product_with
     before = contrast.times < 4.0
     assert contrast.free[before].equal(contrast.clamped[before])
     assert not contrast.free[-1].equal(contrast.clamped[-1])
+
+
+@pytest.mark.parametrize(
+    ("supervisor", "dtype"),
+    [(dl.ForwardSupervisor(0.1), torch.float64), (dl.GradientSupervisor(), torch.float32)],
+    ids=["forward", "gradient"],
+)
+def test_members_in_a_vectors_lanes_get_the_bits_that_they_get_alone(supervisor, dtype, unrolled):
+    """Each has its own nodes and signal; one diverges, one has stopped, and a group is short."""
+    members = [dl.LIF(4, seed=seed).to(dtype) for seed in range(38)]
+    members[20].leak.data.fill_(-1e30)
+    trials = [
+        dl.Trial(2.0, dl.Force(k % 4, dl.Sine(k)), dl.Target(k % 3, 0.5, window=(0.5, 2.0)), 0.1)
+        for k in range(38)
+    ]
+    ensemble, solver = dl.Ensemble(members), dl.Solver("heun", 0.1, True, threads=2)
+    ensemble.stopped_members = (2,)
+    found = supervisor(ensemble, trials, solver)
+    assert all(source.lanes > 1 for source in unrolled) and [*found.failed] == [20]
+    for k in {*range(38)} - {2, 20}:
+        alone = supervisor(members[k], trials[k], solver)
+        assert found.clamped[:, k].equal(alone.clamped) and found.cost[k].equal(alone.cost)
+        assert all(found.update[name][k].equal(value) for name, value in alone.update.items())

@@ -2,6 +2,7 @@
 
 import array
 import ctypes
+import math
 import operator
 import os
 import sys
@@ -65,7 +66,8 @@ class Call:
             self.results.insert(0, (".records", kept, NUMPY[start.dtype]))
         for name, (shape, dtype) in zip((".cost", *kernel.tunable), kernel.totals, strict=True):
             self.results.append((name, (*lead, *shape), NUMPY[dtype]))
-        self.threads = 1 if threads == 1 else min(threads, members, _cores())
+        groups = math.ceil(members / kernel.source.lanes)
+        self.threads = 1 if threads == 1 else min(threads, groups, _cores())
         self._work = array.array("q", [sys.maxsize])  # shared out, until it is seen to be short
 
     def __call__(self, stopped: Sequence[int], series: Sequence[Series]) -> Solution:
@@ -115,7 +117,7 @@ class Call:
     ) -> Instruction:
         kernel, sizes = self.kernel, (self.grid.points, self.members, self.backward)
         head = kernel.run, pointers, outputs, self.times, failed, *sizes
-        tail = kernel.blas, skipped, self.threads, self._work
+        tail = kernel.blas, skipped, self.threads, kernel.source.lanes, self._work
         return Instruction("solve", *head, *tail, alive=alive)
 
 

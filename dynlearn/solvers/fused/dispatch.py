@@ -95,14 +95,14 @@ def _compile(problem: Problem, scheme: Scheme, calls: int) -> Kernel | str:
             "long to compile; replace its Python loops by operations on whole tensors.",
             stacklevel=1,
         )
-    problem = problem.member(0)
+    members, problem = problem.members or 1, problem.member(0)
     sample = _sample(problem)
     method = next((name for name, shipped in SCHEMES.items() if shipped == scheme), scheme)
     # A mistake in the field itself comes up here, as it would on torchdiffeq.
     with nested_autograd():
         expected = reference.solve(sample, method, 0.0, 0.0)
     try:
-        kernel = Kernel(problem, scheme)
+        kernel = Kernel(problem, scheme, members)
     except UnsupportedError as error:
         return str(error)
     if not _agree(Call(kernel, sample)((), [*sample.positions(Series).values()]), expected):

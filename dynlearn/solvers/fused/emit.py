@@ -60,16 +60,17 @@ def emit(
     stages: Stages,
     results: tuple[Step | None, ...],
     totals: Sequence[Step],
+    members: int = 1,
 ) -> Source:
     """`results` are the field, its Jacobian, the jump and the record, as functions of `inputs`.
 
-    The last input is the state.
+    The last input is the state. The code is made to suit so many `members`, and serves any number.
     `run` fills in the records, the final state, and then each of `totals` summed over time.
     """
     steps = iter(simplify([*filter(None, results), *totals], variability.__getitem__))
     field, jacobian, jump, record = (step and next(steps) for step in results)
     given, parts = (inputs, variability, stages), (field, jacobian, jump, record, list(steps))
-    return unrolled(Frame(*given), *parts) or _Loops(*given).emit(*parts)
+    return unrolled(Frame(*given), *parts, members) or _Loops(*given).emit(*parts)
 
 
 class _Loops(Frame):

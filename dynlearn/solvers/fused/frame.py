@@ -6,6 +6,7 @@ Only numbers and names made here go into the source, never text of the user's.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -35,18 +36,20 @@ typedef struct {{
 APART prepare(Work *restrict w) {{ {prepare} }}
 {functions}
 APART finish(Work *restrict w, void **result, int64_t m, int diverged) {{ {finish} }}
-
+{together}
 /* Runs members first to last - 1, but for those marked in `failed`.
    Returns 1 without memory, and 2 for an index out of range. */
 int run(void **arg, void **result, const double *times, int64_t *failed, int64_t points,
         int64_t members, int64_t first, int64_t last, int64_t backward, gemm_t **blas) {{
-  void *memory = workspace(sizeof(Work) + 64);
+  void *memory = workspace({lanes} * sizeof(Work) + 64);
   if (!memory) return 1;
   Work *restrict w = (Work *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);
   w->bad_index = 0;
   if (blas) w->gemm_double = blas[0], w->gemm_float = blas[1];
   {pointers}
+  {groups}
   for (int64_t m = first; m < last && !w->bad_index; m++) {{
+    if (failed[m] < 0) continue; /* a group has run it */
     {load}
     prepare(w);
     int stopped = failed[m] != 0;
@@ -61,6 +64,45 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
   return status;
 }}
 """
+_TOGETHER = """
+/* Returns whether the members ms went through. */
+static int together(Work *restrict ws, void **arg, void **result, const double *times,
+                    int64_t points, int64_t members, const int64_t *ms, int64_t backward) {{
+  {pointers}
+  FOR(l, LANES) {{
+    Work *w = ws + l;
+    int64_t m = ms[l];
+    w->bad_index = 0;
+    {load}
+    prepare(w);
+    if (w->bad_index) return 0;
+  }}
+  {loop}
+  FOR(l, LANES) {{
+    FOR(i, {size}) ((real *)result[1])[ms[l] * {size} + i] = ws[l].y[i];
+    finish(ws + l, result, ms[l], 0);
+  }}
+  return 1;
+}}
+"""
+_GROUPS = """
+  for (int64_t m = first, ms[LANES], count = 0; m < last; m++) {{
+    if (!failed[m]) ms[count++] = m;
+    if (count < (m < last - 1 ? LANES : {fewest})) continue;
+    for (int64_t l = count; l < LANES; l++) ms[l] = ms[0];
+    if (together(w, arg, result, times, points, members, ms, backward))
+      FOR(l, count) failed[ms[l]] = -1;
+    count = w->bad_index = 0;
+  }}
+"""
+
+
+class Group(NamedTuple):
+    """A time loop for `lanes` members at once. It is worth running for the `fewest` or more."""
+
+    loop: str
+    lanes: int
+    fewest: int
 
 
 @dataclass
@@ -72,6 +114,7 @@ class Source:
     baked: list[Tensor]
     workspace: int
     uses_blas: bool
+    lanes: int  # members that it runs at once
 
 
 class Frame:
@@ -113,7 +156,9 @@ class Frame:
         """Call it once all statements are written, and before any function's body is read."""
         drop_copies(self.code)
 
-    def source(self, functions: str, loop: str, finish: list[str]) -> Source:
+    def source(
+        self, functions: str, loop: str, finish: list[str], group: Group | None = None
+    ) -> Source:
         lowering, slopes = self.lowering, max(1, len(self.stages.nodes))
         loads = [("w->y", self.size, self.element(self.last, "m"))]
         loads += [
@@ -123,24 +168,33 @@ class Frame:
         for k, (tensor, x) in enumerate(lowering.baked, len(arguments)):
             loads.append((x.name, x.size, f"((const {ctypes_of(tensor)[0]} *)arg[{k}])[i]"))
         arrays, workspace = declarations(self.code)
+        shared = {
+            "size": self.size,
+            "pointers": "\n  ".join(
+                f"const {ctypes_of(self.inputs[position])[0]} *a{position} = arg[{k}];"
+                for k, position in enumerate(arguments)
+            ),
+            "load": "\n    ".join(f"FOR(i, {n}) {name}[i] = {value};" for name, n, value in loads),
+        }
+        lanes = group.lanes if group else 1
         text = _RUN.format(
+            **shared,
             real=self.real,
-            size=self.size,
             stages=slopes,
             arrays=arrays,
             prepare="\n".join(self.code.prologue),
             functions=functions,
             finish="\n".join(finish),
-            pointers="\n  ".join(
-                f"const {ctypes_of(self.inputs[position])[0]} *a{position} = arg[{k}];"
-                for k, position in enumerate(arguments)
-            ),
-            load="\n    ".join(f"FOR(i, {n}) {name}[i] = {value};" for name, n, value in loads),
             loop=loop,
+            lanes=lanes,
+            together=_TOGETHER.format(**shared, loop=group.loop) if group else "",
+            groups=_GROUPS.format(fewest=group.fewest) if group else "",
         )
         workspace += (slopes + 1) * self.inputs[-1].nbytes
         baked = [tensor for tensor, _ in lowering.baked]
-        return Source(preamble() + text, arguments, baked, workspace, self.code.uses_blas)
+        return Source(
+            preamble() + text, arguments, baked, lanes * workspace, self.code.uses_blas, lanes
+        )
 
 
 def preamble() -> str:

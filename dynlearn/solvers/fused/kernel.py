@@ -32,7 +32,7 @@ class Kernel:
     It keeps nothing of the problem that it was traced from: all values are run-time arguments.
     """
 
-    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, members: int = 1) -> None:
         system, tensors, start = problem.system, problem.tensors, problem.start
         self.tunable, slots = problem.tunable(), Slots(problem.flow)
         examples = [*tensors.values(), *[_first(a, problem) for a in problem.arguments], start]
@@ -71,7 +71,7 @@ class Kernel:
         variability = [kinds.get(type(a), FIXED) for a in (*tensors.values(), *problem.arguments)]
         stages, kept = Stages(scheme, inputs[-1]), record if record.value.numel() else None
         results = field, jacobian, jump, kept
-        self.source = emit(inputs, [*variability, STAGE], stages, results, totals)
+        self.source = emit(inputs, [*variability, STAGE], stages, results, totals, members)
         self.timing = stages.sampled, scheme == SCHEMES["rk4"]
         self.record = record.value.shape if kept else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]

@@ -21,7 +21,7 @@ typedef struct {
   word points, members, backward;
   void *blas;
   const int64_t *stopped;
-  word threads;
+  word threads, lanes; /* the kernel runs so many members at once */
   int64_t *work; /* nanoseconds that the last run would have taken on one thread */
 } Run;
 
@@ -95,8 +95,8 @@ static void start_workers(word count) {
 
 static int in_threads(const Run *r) {
   if (pool.workers < r->threads - 1) start_workers(r->threads - 1);
-  word share = r->members / (4 * r->threads);
-  pool.run = r, pool.share = share > 8 ? share / 8 * 8 : share ? share : 1;
+  word groups = r->members / (4 * r->threads * r->lanes);
+  pool.run = r, pool.share = (groups ? groups : 1) * r->lanes;
   pool.next = pool.status = 0;
   pool.places = r->threads - 1;
   pthread_mutex_lock(&pool.sleeping);

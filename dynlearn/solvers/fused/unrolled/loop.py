@@ -8,6 +8,7 @@ from dynlearn.solvers.fused import build
 from dynlearn.solvers.fused.frame import Frame
 from dynlearn.solvers.fused.unrolled import scalars as op
 from dynlearn.solvers.fused.unrolled.packing import Packing
+from dynlearn.solvers.fused.unrolled.scalars import Elements
 from dynlearn.solvers.fused.unrolled.step import TimeStep
 from dynlearn.solvers.fused.values import BYTES
 
@@ -27,13 +28,10 @@ _LOOP = """
       int64_t next = backward ? points - 1 : 0;
       {first}
     }}
-    for (; n < points && !stopped && !w->bad_index; n++) {{
+    for (; n < points{goes_on}; n++) {{
       int64_t k = backward ? points - 1 - n : n, next = k + (n < points - 1) * (backward ? -1 : 1);
-      real *record = (real *)result[0] + (k * members + m) * {record}, h = times[next] - times[k];
-      if (any({wild})) {{
-        failed[m] = k;
-        break;
-      }}
+      real h = times[next] - times[k];
+      if (any({wild})) {{ {diverged} }}
       {point}
       if (times[next] != times[k]) {{
         {step}
@@ -41,14 +39,17 @@ _LOOP = """
         {jump}
       }}
     }}
-    for (; n < points; n++) FOR(i, {record})
-      ((real *)result[0])[((backward ? points - 1 - n : n) * members + m) * {record} + i] = NAN;
+    {after}
     {results}
 """
 
 
 class TimeLoop:
     """A step in one packing, with the `cycles` that it should take."""
+
+    _GOES_ON, _DIVERGED = " && !stopped && !w->bad_index", "failed[m] = k; break;"
+    _AFTER = """for (; n < points; n++) FOR(i, {record})
+      ((real *)result[0])[((backward ? points - 1 - n : n) * members + m) * {record} + i] = NAN;"""
 
     def __init__(
         self, frame: Frame, scalars: op.Scalars, step: TimeStep, width: int, across: bool
@@ -76,7 +77,7 @@ class TimeLoop:
         header = resources.files(__package__).joinpath("vectors.h").read_text()
         whole = f"int{8 * BYTES[self.frame.real]}_t"
         parts = [f"#define LANES {self.packing.width}\ntypedef {whole} whole;\n{header}"]
-        for (formula, count), number in self.packing.functions.items():
+        for (formula, count), number in self.packing.scalars.functions.items():
             places = range(count)
             function = _FUNCTION.format(
                 number=number,
@@ -95,21 +96,15 @@ class TimeLoop:
         ends = self.stepped + self.next, self.jumped + self.next
         blocks = [self.point, *map(packing.needed, ends)]
         fixed = {k for block in blocks for k in block if packing.statements[k].fixed}
-        starts, wild, results = [f"vector v{k};" for k in self.kept], [], []
-        carried = ["w->y", *arrays], [self.y, *self.sums], [step.y, *(x for x, _ in step.sums)]
-        for array, variables, x in zip(*carried, strict=True):
-            for k, part in zip(variables, packing.parts(x.shape), strict=True):
-                places = [*part.tolist(), *[int(part[-1])] * (packing.width - len(part))]
-                values = [f"w->y[{i}]" for i in places] if x is step.y else ["0"]
-                starts.append(f"vector v{k} = {{{', '.join(values)}}};")
-                table = f"(const int[]){{{', '.join(map(str, part))}}}"
-                results.append(f"unpack({array}, v{k}, {len(part)}, {table});")
-                if x is step.y:
-                    wild.append(f"(NONZERO(0 * v{k}) & (mask){{{', '.join(['-1'] * len(part))}}})")
-        parts = [] if step.record is None else packing.parts(step.record.shape, along_rows=True)
-        stores = [
-            f"memcpy(record + {part[0]}, &v{k}, {len(part)} * sizeof(real));"
-            for k, part in zip(self.record, parts, strict=True)
+        starts, results = [f"vector v{k};" for k in self.kept], []
+        carried = ["w->y", *arrays], [step.y, *(x for x, _ in step.sums)], [self.y, *self.sums]
+        for array, x, variables in zip(*carried, strict=True):
+            for k, (start, result) in zip(variables, self._ends(array, x, variables), strict=True):
+                starts.append(f"vector v{k} = {{{start}}};")
+                results.append(result)
+        wild = [
+            f"(NONZERO(0 * v{k}) & (mask){{{', '.join(['-1'] * len(part))}}})"
+            for k, part in zip(self.y, packing.parts(step.y.shape), strict=True)
         ]
         sums = [[k for part in parts for k in part] for parts in (self.sums, self.added)]
         done, line = fixed | self.point, "\n      ".join
@@ -117,13 +112,34 @@ class TimeLoop:
         return _LOOP.format(
             fixed=line([*self._lines(fixed), *starts]),
             first=line([*self._lines(first), _assigned(self.kept, self.next)]),
-            record=0 if step.record is None else step.record.size,
+            goes_on=self._GOES_ON,
             wild=" | ".join(wild),
-            point=line([*self._lines(self.point - fixed), *stores, _assigned(*sums)]),
+            diverged=self._DIVERGED,
+            point=line([*self._lines(self.point - fixed), *self._stores(), _assigned(*sums)]),
             step=line([*self._lines(blocks[1] - done), _assigned(moved, ends[0])]),
             jump=line([*self._lines(blocks[2] - done), _assigned(moved, ends[1])]),
+            after=self._AFTER.format(record=0 if step.record is None else step.record.size),
             results=line(results),
         )
+
+    def _ends(self, array: str, x: Elements, variables: Sequence[int]) -> list[tuple[str, str]]:
+        """For each variable of a carried tensor: its first lanes, and how it goes into `array`."""
+        found = []
+        for k, part in zip(variables, self.packing.parts(x.shape), strict=True):
+            places = [*part.tolist(), *[int(part[-1])] * (self.packing.width - len(part))]
+            start = ", ".join(f"w->y[{i}]" for i in places) if x is self.step.y else "0"
+            table = f"(const int[]){{{', '.join(map(str, part))}}}"
+            found.append((start, f"unpack({array}, v{k}, {len(part)}, {table});"))
+        return found
+
+    def _stores(self) -> list[str]:
+        if (record := self.step.record) is None:
+            return []
+        row = f"(real *)result[0] + (k * members + m) * {record.size}"
+        return [
+            f"memcpy({row} + {part[0]}, &v{k}, {len(part)} * sizeof(real));"
+            for k, part in zip(self.record, self.packing.parts(record.shape, True), strict=True)
+        ]
 
     def _lines(self, numbers: Iterable[int]) -> list[str]:
         statements = self.packing.statements

@@ -40,7 +40,6 @@ class Packing:
     def __init__(self, scalars: Scalars, width: int, across: bool, quick_shuffles: bool) -> None:
         self.scalars, self.width, self.across = scalars, width, across
         self.statements: list[Statement] = []
-        self.functions: dict[tuple[str, int], int] = {}  # their C and their number of operands
         self._shuffles = 0.6 if quick_shuffles else 1.5
         self._numbers: dict[tuple[str, tuple[int, ...]], int] = {}
         self._homes: dict[int, tuple[int, int]] = {}
@@ -130,7 +129,8 @@ class Packing:
             result = self._add(operation, [*map(operand, range(len(first)))], *_CYCLES[operation])
         else:
             cost = self.scalars.costs[operation]
-            name = self.functions.setdefault((operation, len(first)), len(self.functions))
+            names = self.scalars.functions
+            name = names.setdefault((operation, len(first)), len(names))
             count = len(lanes) if cost >= CALLED else self.width
             places = "".join(f", {{{k}}}" for k in range(len(first)))
             cycles = (cost * count,) * 2 if cost >= CALLED else (3 * cost + 1, 0.7 * cost + 0.3)

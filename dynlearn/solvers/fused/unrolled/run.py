@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 import torch
 
 from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.frame import FIXED, Frame, Source
+from dynlearn.solvers.fused.frame import FIXED, Frame, Group, Source
 from dynlearn.solvers.fused.simplify import variabilities
 from dynlearn.solvers.fused.totals import Totals
 from dynlearn.solvers.fused.unrolled.elements import MOVING, Unroller
+from dynlearn.solvers.fused.unrolled.group import GroupLoop
 from dynlearn.solvers.fused.unrolled.loop import TimeLoop
 from dynlearn.solvers.fused.unrolled.step import TimeStep
 from dynlearn.solvers.fused.values import BYTES
@@ -19,6 +20,8 @@ from dynlearn.tracing.private import UnsupportedError
 
 # For one step. Beyond these, loops are about as quick, and compile sooner.
 MOST_SCALARS, _MOST_CYCLES = 20_000, 3500
+_MOST_OPERANDS = 8000  # for a group, whose every scalar is a statement to compile
+_FEWEST_MEMBERS = 16  # for which a group is worth the seconds that it takes to compile
 _TILED = 32  # rows and columns of a matrix from which its products are quicker in tiles
 
 
@@ -29,6 +32,7 @@ def unrolled(
     jump: Step | None,
     record: Step | None,
     totals: Sequence[Step],
+    members: int = 1,
 ) -> Source | None:
     """None if the run is too large for it, or has an operator that only loops can do."""
     sums = Totals(frame.lowering, totals, record, frame.variability.__getitem__)
@@ -46,14 +50,32 @@ def unrolled(
         return None
     if len(unroller.scalars.nodes) > MOST_SCALARS:
         return None
-    loop = _quickest(functools.partial(TimeLoop, frame, unroller.scalars, step), frame.real)
-    if loop.cycles > _MOST_CYCLES:
+    packed = functools.partial(TimeLoop, frame, unroller.scalars, step)
+    if (loop := _quickest(packed, frame.real)).cycles > _MOST_CYCLES:
         return None
+    group = _group(loop, members)
+    if group is not None and loop.packing.width != group.packing.width:  # they share their types
+        loop = packed(group.packing.width, False)
     arrays = [frame.code.allocate(tuple(s.value.shape), frame.real, False) for s in summands]
     sums.sums |= zip(summands, map(frame.code.outlive, arrays), strict=True)
     finish = frame.finish(sums)
     frame.close()
-    return frame.source(loop.functions(), loop.text([array.name for array in arrays]), finish)
+    names, together = [array.name for array in arrays], None
+    if group is not None:
+        fewest = min(group.packing.width, math.ceil(group.cycles / loop.cycles))
+        together = Group(group.text(names), group.packing.width, fewest)
+    return frame.source(loop.functions(), loop.text(names), finish, together)
+
+
+def _group(alone: TimeLoop, members: int) -> GroupLoop | None:
+    """If it is clearly quicker for so many members."""
+    frame, scalars = alone.frame, alone.packing.scalars
+    lanes = build.vector_registers()[0] // BYTES[frame.real]
+    large = sum(len(node.operands) for node in scalars.nodes) > _MOST_OPERANDS
+    if members < _FEWEST_MEMBERS or large or frame.code.uses_blas:
+        return None
+    group = GroupLoop(frame, scalars, alone.step, lanes)
+    return group if group.cycles < 0.7 * lanes * alone.cycles else None
 
 
 def _quickest(packed: Callable[[int, bool], TimeLoop], real: str) -> TimeLoop:

@@ -49,6 +49,7 @@ class Scalars:
         self.nodes: list[Scalar] = []
         self.tensors: list[Elements] = []
         self.costs: dict[str, int] = {}  # of each function
+        self.functions: dict[tuple[str, int], int] = {}  # numbers, by their C and operands
         self.depths: list[int] = []  # operations since a carried value, or -1 if it reads none
         self._numbers: dict[Scalar, int] = {}
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from dynlearn.solvers.fused.frame import SERIES
@@ -86,3 +86,11 @@ class TimeStep:
         recorded = at([record], y)[0] if record else None
         pairs = [*zip(kept.values(), at(slow, y, 1.0) if slow else [], strict=True)]
         return cls(y, passed, stepped, jumped, recorded, sums, pairs)
+
+    def mapped(self, change: Callable[[Elements], Elements]) -> "TimeStep":
+        def pairs(old: list[tuple[Elements, Elements]]) -> list[tuple[Elements, Elements]]:
+            return [(change(before), change(after)) for before, after in old]
+
+        states = [*map(change, self.stages)], change(self.stepped), change(self.jumped)
+        record = None if self.record is None else change(self.record)
+        return TimeStep(change(self.y), *states, record, pairs(self.sums), pairs(self.kept))

@@ -72,3 +72,8 @@ INLINE vector scattered(vector x, int add, int rounds, const mask *slots, int co
 APART unpack(real *array, vector v, int count, const int *places) {
   FOR(l, count) array[places[l]] = LANE(v, l);
 }
+
+/* Each lane to the same place in another workspace. */
+APART deal(real *first, vector v) {
+  FOR(l, LANES) *(real *)((char *)first + l * sizeof(Work)) = LANE(v, l);
+}
