@@ -69,8 +69,9 @@ def threads(names: list[str], members: int, rounds: int) -> dict[str, Any]:
         return _in_turns(workload, one, two, rounds)
 
     found = {name: pair(Workload.load(name)) for name in names or workloads.names()}
-    many = Workload.load("lif_target", options=["--ensemble.size", str(members)])
-    found[f"{members} of lif_target"] = pair(Workload.load("lif_target"), many)
+    for name in ("lif_target", "linear_lag", "gate_xor"):
+        many = Workload.load(name, options=["--ensemble.size", str(members)])
+        found[f"{members} of {name}"] = pair(Workload.load(name), many)
     return found
 
 

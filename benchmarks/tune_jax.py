@@ -9,7 +9,7 @@ import sys
 
 import machine
 
-_GAIN = 0.97  # of the time; anything less is lost in the noise
+_GAIN, _CLEAR = 0.97, 0.7  # of the time: the least gain that counts, and one that needs no check
 
 
 def main() -> None:
@@ -45,7 +45,10 @@ def fastest(name: str, data: str | None, rounds: int) -> str:
                 first_update(workload, rival := Jax(workload, variant))
             except NotImplementedError:
                 continue
-            seconds = medians(workload, {"leader": leader, "rival": rival}, rounds, turn=0.02)
+            pair = {"leader": leader, "rival": rival}
+            seconds = medians(workload, pair, rounds, turn=0.02)
+            if _GAIN > seconds["rival"] / seconds["leader"] > _CLEAR:  # or noise would lead it on
+                seconds = medians(workload, pair, 5 * rounds, turn=0.02)
             times = " against ".join(machine.figure(1e3 * seconds[k]) for k in ("rival", "leader"))
             print(f"{name}, {setting} = {value}: {times} ms", file=sys.stderr)
             if seconds["rival"] < _GAIN * seconds["leader"]:

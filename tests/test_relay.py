@@ -134,6 +134,23 @@ def test_one_sweep_gives_the_update_of_errors_relayed_one_after_another(members,
     torch.testing.assert_close(found, contrasts(), rtol=0, atol=1e-15)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_batch_that_is_cut_to_fit_the_cache_gives_the_whole_ones_update(threads, monkeypatch):
+    monkeypatch.setattr("dynlearn.learning.supervisors.supervisor._WORTH_DIVIDING", 0)
+    system, start = dl.LIF(3, seed=0), torch.linspace(-1, 1, 3 * 64).view(64, 3)
+    trial, solver = dl.Trial(1.0, target=dl.Target(2, 0.5), start=start), dl.Solver("heun", 0.1)
+    whole, cut = (dl.RelaySupervisor(0.4, every=3) for _ in range(2))
+    batches, contrast = [], dl.RelaySupervisor.contrast
+    wanted = [whole(system, trial, solver).update for _ in range(2)]
+    monkeypatch.setattr(dl.RelaySupervisor, "_cached_elements", 48)
+    monkeypatch.setattr(
+        dl.RelaySupervisor, "contrast", lambda *a: batches.append(a[2].batch) or contrast(*a)
+    )
+    fused = dl.Solver("heun", 0.1, True, threads=threads)
+    torch.testing.assert_close([cut(system, trial, fused).update for _ in range(2)], wanted)
+    assert batches == [16] * 8 and cut.state_dict() == whole.state_dict()
+
+
 def test_errors_taken_at_every_few_points_are_right_on_average():
     system, trial = modulated(), TRIALS["whole run"]
     supervisor = dl.RelaySupervisor(1.0, 10, every=4)

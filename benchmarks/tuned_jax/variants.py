@@ -82,6 +82,27 @@ FASTEST: dict[str, Variant] = {
     "cascaded_tanks": Variant(
         kernel="whole", product="rows", rule_inside=True, stacked=True, library="dots"
     ),
-    "mnist1d": Variant(kernel="none", product="dot", rule_inside=True),
-    "lif_digits": Variant(kernel="none", product="dot"),
+    "circuit_filter": Variant(kernel="whole", product="dot", rule_inside=True, unroll=8),
+    "gait": Variant(kernel="whole", product="dot", rule_inside=True, fast_math=True),
+    "mismatch_lag": Variant(rule_inside=True),
+    "mnist1d": Variant(kernel="none", product="dot", rule_inside=True, library="dots", shares=2),
+    "own_module": Variant(kernel="whole", product="terms", batch_last=True, rule_inside=True),
+    "sheet_circle": Variant(
+        product="dot", rule_inside=True, apart=True, unroll=4, drive_inside=True
+    ),
+    "spring_lag": Variant(
+        kernel="whole",
+        product="dot",
+        rule_inside=True,
+        stacked=True,
+        fast_math=True,
+        library="dots",
+    ),
+    "spring_resonance": Variant(
+        kernel="whole", product="dot", rule_inside=True, unroll=2, library="dots"
+    ),
+    "stiff_kinetics": Variant(
+        kernel="whole", product="rows", rule_inside=True, apart=True, fast_math=True
+    ),
+    "lif_digits": Variant(product="dot", stacked=True, library="dots"),
 }

@@ -49,6 +49,7 @@ class RelaySupervisor(Supervisor):
     takes_ensembles = True
     needs = Needs(jacobian=True)
     runs = 1
+    _cached_elements = 2**13
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 import abc
 import copy
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -28,6 +29,7 @@ from dynlearn.trial import Trial, Trials
 
 # Each thread lays out its own share of a batch, which pays from about ten milliseconds of runs.
 _WORTH_DIVIDING = 3e7  # multiplications
+_FEWEST_ITEMS = 16  # in a part, or its matrix products are slow
 _PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the parameters
 
 
@@ -48,6 +50,7 @@ class Supervisor(abc.ABC):
     per_member: tuple[str, ...] = ()
     runs: int | None = None
     replayable = False
+    _cached_elements: int | None = None  # of a state, up to which its runs stay in the cache
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -79,18 +82,27 @@ class Supervisor(abc.ABC):
             first = trial if isinstance(trial, Trial) else one_each(trial, len(system))[0]
             if not self._stacks_members() or acts_outside(system.stacked, first):
                 return self._one_by_one(system, trial, solver)
-        elif (
-            solver.threads > 1 and isinstance(trial, Trial) and self._divides(system, trial, solver)
-        ):
-            return self._in_threads(system, trial, solver)
+        elif isinstance(trial, Trial) and (parts := self._parts(system, trial, solver)) > 1:
+            return self._in_parts(system, trial, solver, parts)
         # Only a subclass that takes ensembles gets one, so the others may declare a System.
         return self.contrast(system, trial, solver)  # type: ignore[arg-type]
 
     def _stacks_members(self) -> bool:
         return self.takes_ensembles
 
+    def _parts(self, system: System, trial: Trial, solver: Solver) -> int:
+        """Into how many the batch is cut: for threads, and for the processor's cache."""
+        wanted = solver.threads > 1 or self._cached_elements is not None
+        if not wanted or not self._divides(system, trial, solver):
+            return 1
+        elements = trial.batch * Layout.of(system).width
+        fitting = math.ceil(elements / (self._cached_elements or elements))
+        return solver.threads * math.ceil(
+            min(fitting, trial.batch / _FEWEST_ITEMS) / solver.threads
+        )
+
     def _divides(self, system: System, trial: Trial, solver: Solver) -> bool:
-        """Whether threads share the batch. That changes the rounding, so no timing decides it."""
+        """Whether the batch may be cut. That changes the rounding, so no timing decides it."""
         noisy = imperfections_of(unstack(system)[0])  # threads would draw in no fixed order
         if not solver.fused or trial.batch == 1 or noisy is not None or not self._splits_batch():
             return False
@@ -133,15 +145,17 @@ class Supervisor(abc.ABC):
                 setattr(own, name, float(values[index]))
         return own
 
-    def _in_threads(self, system: System, trial: Trial, solver: Solver) -> Contrast:
-        first, *others = shares = trial.split(solver.threads)
-        twins = [copy.copy(self) if self.state_dict() else self for _ in others]
-        waiting = [
-            _pool(len(others)).submit(twin.contrast, system, own, solver)
-            for twin, own in zip(twins, others, strict=True)
+    def _in_parts(self, system: System, trial: Trial, solver: Solver, count: int) -> Contrast:
+        shares = trial.split(count)
+        twins = [self, *(copy.copy(self) if self.state_dict() else self for _ in shares[1:])]
+        calls = [
+            functools.partial(twin.contrast, system, own, solver)
+            for twin, own in zip(twins, shares, strict=True)
         ]
+        mine = math.ceil(len(calls) / solver.threads)
+        waiting = [_pool(solver.threads - 1).submit(call) for call in calls[mine:]]
         try:
-            parts = [self.contrast(system, first, solver)]
+            parts = [call() for call in calls[:mine]]
         finally:
             wait(waiting)
         parts += [future.result() for future in waiting]
