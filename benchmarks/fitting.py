@@ -131,7 +131,8 @@ class _Turns(Callback):
         elif each * period > _LONGEST_PERIOD:
             period, self.added = TURNS, self._measuring_apart(learner)
         self.sees_every = turn = period * math.ceil(self.seconds / each / period) // TURNS
-        warm = _CHECKED + _PASSES * (learner.tasks[0].cycle or 1)
+        # Past update 32, at which a relay checks its stability as it does at each power of two.
+        warm = _CHECKED + _PASSES * (learner.tasks[0].cycle or 1) + 1
         self.first = turn * math.ceil(warm / turn)
 
     def _measuring_apart(self, learner: Learner) -> float:

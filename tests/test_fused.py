@@ -97,6 +97,7 @@ def scaled(factor):
 def test_a_large_graphs_temporaries_share_their_memory(monkeypatch):
     needed = []
     monkeypatch.setattr(call, "require_memory", lambda what, size, _: needed.append(size))
+    monkeypatch.setattr("dynlearn.systems.kuramoto._MANY_EDGES", 10**9)  # a sine for each edge
     system = dl.Kuramoto(10_000, dl.Planar(4.0), seed=0)
     sizes = []
     for large in (scratch._LARGE, 2**62):

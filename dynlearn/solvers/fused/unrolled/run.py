@@ -81,9 +81,11 @@ def _group(alone: TimeLoop, members: int) -> GroupLoop | None:
 def _quickest(packed: Callable[[int, bool], TimeLoop], real: str) -> TimeLoop:
     most = build.vector_registers()[0] // BYTES[real]
     loops = [packed(most, False), packed(most, True)]
-    if loops[0].busy < loops[0].ready:  # it mostly waits, so fewer shuffles may pay
-        loops += packed(most // 2, False), packed(most // 2, True), packed(1, False)
-    return min(loops, key=lambda each: each.cycles)
+    if loops[0].busy < 1.5 * loops[0].ready:  # it often waits, so narrower vectors may pay
+        loops += [packed(width, False) for width in sorted({most // 2, max(1, most // 4), 1})]
+        loops.append(packed(most // 2, True))
+    # Some processors divide wide vectors slowly, and lower their clock for them.
+    return min(loops, key=lambda each: each.cycles * each.packing.width**0.05)
 
 
 def _work(results: Sequence[Step], varies: dict[Step, int]) -> float:
