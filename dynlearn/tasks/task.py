@@ -231,14 +231,14 @@ def against_target(trial: Trial, run: Run) -> tuple[Tensor, Tensor, Tensor]:
 
 def _on_grid(trial: Trial, target: Target, run: Run) -> tuple[Tensor, Tensor, Tensor]:
     """A target's coordinates, values and weights. They take longer than a small run."""
-    times, layout, found = CACHE.get(trial, _on_grid) or (None, None, None)
-    if times is run.times and layout is run.layout:
-        return found
+    kept = CACHE.get(trial, _on_grid)
+    if kept is not None and kept[0] is run.times and kept[1] is run.layout:
+        return kept[2]
     weight = Grid(run.times).cost_weights(target.window, bool(target.times))[:, None, None]
     weight = weight * (1 if target.weight is None else sample(target.weight, run.times))
     places = run.layout.places(target) if run.layout else target.nodes
     found = places, sample(target.signal, run.times), weight
-    if all(is_fixed(s) if callable(s) else not s.requires_grad for s in target.signals()):
+    if all(not s.requires_grad if isinstance(s, Tensor) else is_fixed(s) for s in target.signals()):
         CACHE.put(trial, _on_grid, (run.times, run.layout, found), KEPT, 2 * found[1].nbytes)
     return found
 
