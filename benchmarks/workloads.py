@@ -25,7 +25,9 @@ _BEFORE_CHAOS = 20.0  # a duration over which rounding has not yet grown
 
 
 def names() -> list[str]:
-    return [*experiments.names(), OWN_MODULE]
+    """Those with trials. `streams.py` times a run that is never reset."""
+    files = {name: str(experiments.resolve(name)) for name in experiments.names()}
+    return [*(name for name, file in files.items() if not experiments.is_stream(file)), OWN_MODULE]
 
 
 def arguments(name: str, data: str | None = None) -> list[str]:

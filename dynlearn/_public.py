@@ -4,12 +4,18 @@ from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, Squa
 from dynlearn.errors import (
     DivergenceError,
     DynlearnError,
+    EndOfStreamError,
     FallbackWarning,
     InputError,
     MissingDataError,
     TooLargeError,
 )
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
+from dynlearn.learning.continuous.events import Cut, Event, NewTarget
+from dynlearn.learning.continuous.gridded import GriddedStretch
+from dynlearn.learning.continuous.run import ContinuousRun, LearningSpeedWarning
+from dynlearn.learning.continuous.stream import Stream
+from dynlearn.learning.continuous.stretch import Stretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial, measure
 from dynlearn.learning.drive import Drive, FreeFlow, ScoredFlow
@@ -34,6 +40,7 @@ from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Inputs, Series, Solution
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.schemes import Scheme
+from dynlearn.streamed import Streamed
 from dynlearn.systems import (
     LIF,
     Ensemble,
@@ -51,6 +58,7 @@ from dynlearn.systems.delays import DelayedNetwork, DelayLine
 from dynlearn.systems.draws import Normal, Uniform
 from dynlearn.systems.exchange import edge_values, to_networkx
 from dynlearn.systems.imperfections import (
+    Drift,
     DynamicsNoise,
     Imperfection,
     MeasurementNoise,
@@ -73,22 +81,27 @@ __all__ = [
     "LIF",
     "Alignment",
     "CascadedTanks",
+    "ContinuousRun",
     "Contrast",
     "ContrastiveOptimizer",
     "Cost",
     "CrossEntropy",
+    "Cut",
     "DelayLine",
     "DelayedNetwork",
     "Dense",
     "Device",
     "DeviceTrial",
     "DivergenceError",
+    "Drift",
     "Drive",
     "DynamicsNoise",
     "DynlearnError",
     "EchoSupervisor",
     "EdgeList",
+    "EndOfStreamError",
     "Ensemble",
+    "Event",
     "FallbackWarning",
     "FitzHughNagumo",
     "Flow",
@@ -98,6 +111,7 @@ __all__ = [
     "FrequencyError",
     "FunctionOfTime",
     "GradientSupervisor",
+    "GriddedStretch",
     "GriddedTrial",
     "Hold",
     "Imperfection",
@@ -106,6 +120,7 @@ __all__ = [
     "Kuramoto",
     "Layered",
     "Layout",
+    "LearningSpeedWarning",
     "Linear",
     "Linearisation",
     "LocalJacobian",
@@ -116,6 +131,7 @@ __all__ = [
     "Mismatch",
     "MissingDataError",
     "Needs",
+    "NewTarget",
     "Normal",
     "PerturbationSupervisor",
     "PhaseError",
@@ -142,6 +158,9 @@ __all__ = [
     "SpringNetwork",
     "Springs",
     "SquaredError",
+    "Stream",
+    "Streamed",
+    "Stretch",
     "StuartLandau",
     "Supervisor",
     "System",

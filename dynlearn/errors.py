@@ -28,6 +28,14 @@ class DivergenceError(DynlearnError, ArithmeticError):
     """A run or an update stopped being finite."""
 
 
+class EndOfStreamError(DynlearnError, EOFError):
+    """A signal is asked for a time that lies `excess` beyond its last sample."""
+
+    def __init__(self, message: str, excess: float = 0.0) -> None:
+        super().__init__(message)
+        self.excess = excess
+
+
 class FallbackWarning(UserWarning):
     """The fused solver cannot take this field, so torchdiffeq runs it."""
 

@@ -191,6 +191,8 @@ def sample(signal: SignalLike, times: Tensor) -> Tensor:
         if value.ndim < 3:
             value = torch.atleast_2d(value)
         return value.expand(times.numel(), *value.shape[-2:])
+    except InputError:
+        raise
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"A signal cannot be evaluated ({error}). Write it with torch functions: it gets t "

@@ -16,6 +16,7 @@ from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
 from dynlearn.readouts import Reading
 from dynlearn.signals import Sampled, SignalLike, extent, fixed, sample
+from dynlearn.streamed import Streamed
 
 KEPT = 8  # entries of one trial in the cache
 Nodes = int | str | Sequence[Any] | Tensor
@@ -80,7 +81,7 @@ class _Input(_Port):
         self, nodes: Nodes, signal: SignalLike, *, variable: str | Sequence[str] | None = None
     ) -> None:
         super().__init__(nodes, signal, variable)
-        if isinstance(signal, Sampled) and signal.known is not None:
+        if isinstance(signal, Sampled | Streamed) and signal.known is not None:
             raise InputError("An input series holds NaN; fill it in. Only targets may have gaps.")
 
 
@@ -136,7 +137,7 @@ class Target(_Port):
         if isinstance(cost, type) or not callable(cost):
             raise InputError(f"The cost is {cost!r}; give one like PhaseError(), or a function.")
         self.cost = cost if isinstance(cost, Cost) else FunctionCost(cost)
-        if isinstance(signal, Sampled) and signal.known is not None:
+        if isinstance(signal, Sampled | Streamed) and signal.known is not None:
             if weight is not None:
                 raise InputError("A target with gaps takes no weight; put the gaps in the weight.")
             weight = signal.known

@@ -75,14 +75,24 @@ def character(system: System, trial: Trial, solver: Solver) -> Character:
 
 
 def advice(
-    system: System, trial: Trial, solver: Solver, descent: Mapping[str, Tensor], chosen: Supervisor
+    system: System,
+    trial: Trial,
+    solver: Solver,
+    descent: Mapping[str, Tensor],
+    chosen: Supervisor,
+    resets: bool = True,
 ) -> Iterator[Finding]:
-    """`descent` is -dC/dw. The `chosen` supervisor's settings serve for the rule of its kind."""
+    """`descent` is -dC/dw. The `chosen` supervisor's settings serve for the rule of its kind.
+
+    Without `resets`, only the rules that can learn from a stream are tried.
+    """
     found = character(system, trial, solver)
     yield from _described(found)
     groups, worst = edge_groups(system, trial), {}
     rules = _candidates(system, trial, solver, found, chosen)
     for name, rule in rules.items():
+        if not resets and type(rule).continued is Supervisor.continued:
+            continue
         try:
             with warnings.catch_warnings():  # what they would warn of shows in the cosines
                 warnings.simplefilter("ignore")
@@ -105,7 +115,7 @@ def advice(
         runs = f"{rule.runs} run{'s' * (rule.runs != 1)} an update"
         yield Finding("note", "rules", f"{name}, {runs}: {listed or 'the gradient is zero'}.")
     if local := {name: worst[name] for name in _NEEDS if not math.isnan(worst.get(name, math.nan))}:
-        yield Finding("note", "try", _recommended(local, found, rules["relay"]))
+        yield Finding("note", "try", _recommended(local, found, rules["relay"], resets))
 
 
 def _described(found: Character) -> Iterator[Finding]:
@@ -142,12 +152,14 @@ def _candidates(
     return {name: chosen if type(chosen) is type(rule) else rule for name, rule in rules.items()}
 
 
-def _recommended(worst: dict[str, float], found: Character, relay: Supervisor) -> str:
+def _recommended(worst: dict[str, float], found: Character, relay: Supervisor, resets: bool) -> str:
     """The first rule, in the order of `_NEEDS`, that is good in every group; or else the best."""
     rings = found.quality > _RINGS
     # Near a resonance these two can be right at the start, and go wrong once the phases move.
     good = [n for n in worst if worst[n] >= _GOOD and not (rings and n in ("forward", "trace"))]
     name = good[0] if good else max(worst, key=worst.__getitem__)
+    if worst[name] < 0.1 and not resets:
+        return "No rule that needs no reset points downhill in every group here; train on trials."
     if worst[name] < 0.1:
         return (
             "--supervisor perturbation. No local rule points downhill in every group here, and it "

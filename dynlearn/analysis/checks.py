@@ -16,6 +16,7 @@ from dynlearn.analysis.advice import Finding, advice
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.continuous.run import ContinuousRun
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisors.gradient import UnbiasedGradient
@@ -50,6 +51,9 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         vars(supervisor)["device"] = None
     prepare(system, learner.tasks[:1], supervisor, learner.freeze_hidden)
     trial = learner.tasks[0].trial(0)
+    if learner.stream is not None:
+        text = f"What follows is about its beginning, up to t = {trial.duration:g}, as one trial."
+        yield Finding("note", "stream", text)
     if learner.regulariser is not None:
         trial = trial.replace(regulariser=learner.regulariser)
     try:
@@ -79,7 +83,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
     yield from _idle(system, trial, update, descent)
     if descent is not None:
-        yield from advice(system, trial, solver, descent, supervisor)
+        yield from advice(system, trial, solver, descent, supervisor, learner.stream is None)
     if not on_device:  # whose own pace would decide
         try:
             yield _duration(learner, steps, descent is not None)
@@ -247,6 +251,28 @@ def _acting(system: System) -> dict[str, Tensor]:
 
 
 def _duration(learner: Learner, steps: int, aligns: bool) -> Finding:
+    each = _per_stretch(learner) if learner.stream else _per_trial(learner, aligns)
+    each += _LIGHTNING
+    text = f"About {1e3 * each:.3g} ms for each update"
+    if steps > 0:
+        total = each * steps
+        amount = f"{max(total, 1):.0f} s" if total < 120 else f"{total / 60:,.0f} min"
+        text += f", so {amount} for {steps:,}"
+        text += "" if learner.goal is None else ", unless the goal ends it sooner"
+    return Finding("note", "time", text + ".")
+
+
+def _per_stretch(learner: Learner) -> float:
+    """On a run of its own, without the events, which would change the system."""
+    task: Any = learner.tasks[0]
+    stream, rule = task.played.replace(events=()), learner.supervisor._for_member(0)
+    run = ContinuousRun(learner.member(0), stream, rule, learner.solver, task.freeze_at and 0.0)
+    for _ in range(2):  # the first ones also look the system over
+        run.advance(learner.solver.dt)
+    return len(learner.tasks) * _seconds(lambda _: (run.advance(task.stretch), run.undo()))
+
+
+def _per_trial(learner: Learner, aligns: bool) -> float:
     """Of the run as it will be: every member, the imperfections, validation and alignment."""
     system, solver, tasks = learner.system, learner.solver, learner.tasks
 
@@ -261,14 +287,7 @@ def _duration(learner: Learner, steps: int, aligns: bool) -> Finding:
     if aligns and learner.align_every:
         yardstick = UnbiasedGradient(keep_runs=False)
         each += _seconds(lambda _: yardstick(system, first, solver)) / learner.align_every
-    each += _LIGHTNING
-    text = f"About {1e3 * each:.3g} ms for each update"
-    if steps > 0:
-        total = each * steps
-        amount = f"{max(total, 1):.0f} s" if total < 120 else f"{total / 60:,.0f} min"
-        text += f", so {amount} for {steps:,}"
-        text += "" if learner.goal is None else ", unless the goal ends it sooner"
-    return Finding("note", "time", text + ".")
+    return each
 
 
 def _seconds(work: Callable[[int], object]) -> float:

@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +23,14 @@ from dynlearn.training.trained import Trained
 Drawn = tuple[list[Picture], dict[str, Any]]  # and the numbers behind them that the report needs
 
 
-def draw_network(stem: str, network: Trained, steps: int) -> Drawn:
-    course, curves, task = Course(network, steps), progress.curves_of(network), network.task
+def draw_network(
+    stem: str, network: Trained, steps: int, controls: Mapping[str, Trained | None] | None = None
+) -> Drawn:
+    course, task = Course(network, steps, controls or {}), network.task
     own = [render(stem + end, draw, course, task) for end, draw in figures.painters(task).items()]
+    if network.learner.stream is not None:  # its own figure is its course of training
+        return own, {}
+    curves = progress.curves_of(network)
     return [*own, render(f"{stem}.training", progress.draw, curves)], dict(curves)
 
 

@@ -67,7 +67,11 @@ def compare(arguments: Sequence[str]) -> int:
     add("--supervisors", default="forward,trace,gradient", help=f"{_CHOICES} (%(default)s)")
     add("--search", type=float, default=0.25, help="the share of the updates that the search runs")
     own, common = options.parse(parser, arguments)
-    configs = options.configs(own.names + own.config or experiments.quick(), own, common)
+    # Not every supervisor can learn from a stream.
+    usual = [
+        n for n in experiments.quick() if not experiments.is_stream(str(experiments.resolve(n)))
+    ]
+    configs = options.configs(own.names + own.config or usual, own, common)
     supervisors = [name.strip() for name in own.supervisors.split(",")]
     more = {key: getattr(own, key) for key in ("search", "workers", "rerun")}
     results = comparing.compare(configs, supervisors, own.seeds, own.out, **more)

@@ -8,6 +8,7 @@ from dynlearn.datasets.audiomnist import (
     fold_speakers,
 )
 from dynlearn.datasets.mnist1d import MNIST1D
+from dynlearn.datasets.pieces import read_pieces
 from dynlearn.datasets.sound import read_sound
 from dynlearn.datasets.tables import Table, TimeSeriesTables, read_table
 from dynlearn.datasets.tanks import cascaded_tanks
@@ -22,6 +23,7 @@ __all__ = [
     "cascaded_tanks",
     "collate_clips",
     "fold_speakers",
+    "read_pieces",
     "read_sound",
     "read_table",
 ]

@@ -47,8 +47,8 @@ def _number(cell: str, decimal: str) -> float:
     return math.nan if text.lower() in MISSING else math.inf
 
 
-def decimal_mark(blocks: Iterable[pd.DataFrame], delimiter: str) -> str:
-    """Let the first number that can be read in only one way settle it for the whole file."""
+def decimal_mark(blocks: Iterable[pd.DataFrame], delimiter: str) -> str | None:
+    """Let the first number that can be read in only one way settle it. None if there is none."""
     doubt, commas = "", False
     for name, cells in (column for block in blocks for column in block.items()):
         for line, cell in cells[cells.str.contains("[.,]")].items():
@@ -61,4 +61,4 @@ def decimal_mark(blocks: Iterable[pd.DataFrame], delimiter: str) -> str:
     # Semicolons suggest a locale in which 1.234 is a thousand and more.
     if doubt and (commas or delimiter == ";"):
         raise InputError(f'{doubt}; set decimal: "," for the first or decimal: "." for the second.')
-    return "."
+    return None

@@ -34,17 +34,28 @@ class _Rows(NamedTuple):
 
 def read_columns(lines: list[str], request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
     """The wanted columns, indexed by the number of the line, and the units that they state."""
-    header, time = find_header(lines, request), request.wanted[0]
+    return read_rows(lines, find_header(lines, request), request)[:2]
+
+
+def read_rows(
+    lines: list[str], header: Header, request: Request, skipped: int = 0
+) -> tuple[pd.DataFrame, dict[str, str], str | None]:
+    """The same below a known header, and the decimal mark if the rows settle it.
+
+    `skipped` lines of the file are missing above the first row.
+    """
+    time = request.wanted[0]
     try:
         places = locate(header.names, request.wanted, request.optional)
     except InputError as error:
         raise InputError(f"line {header.start + 1}: {error}") from None
     if request.period is not None and header.is_stamp:
         raise InputError(f"column {time!r} holds dates or clock times; give numbers.")
-    rows = _select_rows(lines, header, list(places.values()), request.period is None)
+    rows = _select_rows(lines, header, list(places.values()), request.period is None, skipped)
     units = {name: _unit(header, rows.units, place) for name, place in places.items()}
     plain = {name: place for name, place in places.items() if name != time or not header.is_stamp}
-    decimal = request.decimal or decimal_mark(_cells(rows, plain), header.delimiter)
+    settled = request.decimal or decimal_mark(_cells(rows, plain), header.delimiter)
+    decimal = settled or "."
     table = pd.concat(to_numbers(block, decimal) for block in _cells(rows, plain))
     if header.is_stamp:
         dates = [i for i in match_columns(header.names, ["date"])["date"] if i != places[time]]
@@ -58,16 +69,18 @@ def read_columns(lines: list[str], request: Request) -> tuple[pd.DataFrame, dict
         table[time] = start + step * table[time]
     if header.is_stamp or header.axis:
         units[time] = "s"
-    return table, units
+    return table, units, settled
 
 
-def _select_rows(lines: list[str], header: Header, used: list[int], timed: bool) -> _Rows:
+def _select_rows(
+    lines: list[str], header: Header, used: list[int], timed: bool, skipped: int
+) -> _Rows:
     """pandas pads a short row and counts no lines, so it is given only the lines that are rows."""
     text, numbers, others, labels = io.BytesIO(), array("q"), {}, ("", "")
     delimiter = (
         header.delimiter if "!" <= header.delimiter <= "~" or header.delimiter == "\t" else _JOIN
     )
-    for number, line, cells in _records(lines, header, used):
+    for number, line, cells in _records(lines, header, used, skipped):
         if not (
             header.fits(cells)
             and (header.is_time(cells[used[0]]) or (not timed and _is_sample(cells, used)))
@@ -124,18 +137,18 @@ def _unit(header: Header, row: list[str], place: int) -> str:
 
 
 def _records(
-    lines: list[str], header: Header, used: list[int]
+    lines: list[str], header: Header, used: list[int], skipped: int
 ) -> Iterator[tuple[int, str, list[str]]]:
     """Yield the line number, text and cells of each record that is no comment."""
     delimiter, stop = header.delimiter, header.stop
     while (start := stop) < len(lines):
-        line, stop = lines[start], start + 1
+        line, stop, number = lines[start], start + 1, start + 1 + skipped
         if mark := COMMENT.match(line):
             cells = line.split(None if delimiter == " " else delimiter)
             labelled = 0 not in used and cells[0][mark.end() : mark.end() + 1].strip()
             if labelled and header.fits(cells) and header.is_time(cells[used[0]]):
                 raise InputError(
-                    f"line {stop}: {cells[0][:40]!r} could start a comment or a row; "
+                    f"line {number}: {cells[0][:40]!r} could start a comment or a row; "
                     f"put a space after {mark[0].strip()} for a comment, or remove it for a row."
                 )
             continue
@@ -145,13 +158,13 @@ def _records(
             # A stray quote must not swallow the rows below it.
             fit = [header.fits(each.split(delimiter)) for each in lines[start:stop]]
             if not stop or (fit[0] and any(fit[1:])):
-                raise InputError(f"line {start + 1}: a quote is left open; close it or remove it.")
+                raise InputError(f"line {number}: a quote is left open; close it or remove it.")
             cells = split(line := " ".join(lines[start:stop]), delimiter)
         if " # " in lines[start]:
             bare = split(text := lines[start].partition(" # ")[0], delimiter)
             if header.fits(bare) and not is_open(bare):
                 line, cells = text, bare
-        yield start + 1, line, cells
+        yield number, line, cells
 
 
 def _require_notes(

@@ -1,10 +1,11 @@
 """Recorded time series, one text, XLSX or NPZ file per trial, as checked arrays of numbers."""
 
+import contextlib
 import glob
 import os
 import re
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ def read_table(
     A `period`, or the name of a column whose first row has it, takes the place of the times.
     In place of a path, give a DataFrame, a dict of arrays, or an array with `names`.
     """
-    request = _request(
+    request = make_request(
         columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
     )
     return _read(path if is_in_memory(path) else Path(path).expanduser(), columns, gaps, request)[0]
@@ -73,34 +74,54 @@ def _read(
     is_file, period = isinstance(source, Path), request.period
     if is_file and not source.is_file():
         raise MissingDataError(f"{source}: no such file; give the path of a CSV, XLSX or NPZ file.")
-    time = request.wanted[0] if period is None else None
-    try:
+    with naming(source if is_file else "The table"):
         if is_file:
             values, units, where, rows = _read_file(source, request)
         else:
             values, units, where = read_arrays(source, request), {}, "row"
             rows = np.arange(len(values[request.wanted[0]]))
-        for name, column in values.items():
-            sparse = name != time and (name in gaps or name == period)
-            for i in np.flatnonzero(np.isinf(column) if sparse else ~np.isfinite(column))[:1]:
-                fault = "is infinite; give a finite number" if np.isinf(column[i]) else _NO_VALUE
-                raise InputError(f"{where} {rows[i]}: column {name!r} {fault}.")
-        times = values[time] if time else _period(values, period) * np.arange(len(rows))
-        order = _time_order(times, where, rows)
-    except (InputError, TooLargeError) as error:
-        raise type(error)(f"{source if is_file else 'The table'}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{source}: {error.strerror}; check that you can open it.") from None
+        require_values(values, gaps, request, where, rows)
+        if period is None:
+            times = values[request.wanted[0]]
+        else:
+            times = period_of(values, period) * np.arange(len(rows))
+        order = time_order(times, where, rows)
     # Copies, because torch.from_numpy refuses a reversed view.
     found = {name: values[name][order].copy() for name in columns if name in values}
     return Table(times[order].copy(), found), units
 
 
+@contextlib.contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Say in which table a fault lies."""
+    try:
+        yield
+    except (InputError, TooLargeError) as error:
+        raise type(error)(f"{source}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{source}: {error.strerror}; check that you can open it.") from None
+
+
+def require_values(
+    values: dict[str, np.ndarray], gaps: Sequence[str], request: Request, where: str, rows: Any
+) -> None:
+    time = request.wanted[0] if request.period is None else None
+    for name, column in values.items():
+        sparse = name != time and (name in gaps or name == request.period)
+        for i in np.flatnonzero(np.isinf(column) if sparse else ~np.isfinite(column))[:1]:
+            fault = "is infinite; give a finite number" if np.isinf(column[i]) else _NO_VALUE
+            raise InputError(f"{where} {rows[i]}: column {name!r} {fault}.")
+
+
+def is_zipped(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+
+
 def _read_file(file: Path, request: Request) -> tuple[dict[str, Any], dict[str, str], str, Any]:
     """The columns, their units, and what the rows are called in a message."""
     _check_size(file.stat().st_size)
-    with file.open("rb") as stream:
-        zipped = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+    zipped = is_zipped(file)
     if (zipped or file.suffix.lower() == ".npz") and not _is_workbook(file):
         values = read_npz(file, request.wanted, request.optional, _check_size)
         return values, {}, "index", np.arange(len(values[request.wanted[0]]))
@@ -116,7 +137,7 @@ def _read_file(file: Path, request: Request) -> tuple[dict[str, Any], dict[str, 
     return {name: frame[name].to_numpy() for name in frame}, units, "line", frame.index
 
 
-def _period(values: dict[str, np.ndarray], period: Any) -> float:
+def period_of(values: dict[str, np.ndarray], period: Any) -> float:
     if not isinstance(period, str):
         return float(period)
     stated = np.unique(values[period][np.isfinite(values[period])])
@@ -148,7 +169,7 @@ class TimeSeriesTables(Dataset[Table]):
         period: float | str | None = None,
     ) -> None:
         self.columns, self.gaps = columns, gaps
-        self._request = _request(
+        self._request = make_request(
             columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
         )
         self.units: Seen = {}
@@ -225,17 +246,17 @@ def _natural_key(path: Path) -> tuple[list[str | int], str]:
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.as_posix()
 
 
-def _request(
+def make_request(
     columns: Sequence[str],
-    time: str,
-    gaps: Sequence[str],
-    optional: Sequence[str],
-    decimal: str | None,
-    delimiter: str | None,
-    encoding: str | None,
-    names: Sequence[str] | None,
-    time_format: str | None,
-    period: float | str | None,
+    time: str = "time",
+    gaps: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    names: Sequence[str] | None = None,
+    time_format: str | None = None,
+    period: float | str | None = None,
 ) -> Request:
     lists = {"columns": columns, "gaps": gaps, "optional": optional}
     for label, given in (lists if names is None else lists | {"names": names}).items():
@@ -270,7 +291,7 @@ def _check_size(size: int) -> None:
         )
 
 
-def _time_order(times: np.ndarray, where: str, rows: np.ndarray) -> slice:
+def time_order(times: np.ndarray, where: str, rows: np.ndarray) -> slice:
     """Reverse a file that runs backwards. Sorting would interleave two trials in one file."""
     steps = np.diff(times)
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1

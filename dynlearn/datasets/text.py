@@ -2,6 +2,9 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 from charset_normalizer import from_bytes
@@ -11,6 +14,7 @@ from dynlearn.datasets.delimited import read_columns
 from dynlearn.errors import InputError, TooLargeError
 
 MAX_LINE_LENGTH = 1_000_000
+_HEAD = 2**16  # bytes
 ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
@@ -35,16 +39,30 @@ def _guess_encoding(data: bytes) -> str:
     )[0].encoding
 
 
+def lines_of(file: Path, encoding: str | None) -> Iterator[str]:
+    """One line at a time. Unless the encoding is given, the file's beginning tells it."""
+    with file.open("rb") as stream:
+        head = stream.read(_HEAD)
+        while head[-1:] >= b"\x80":  # it may end within a character
+            head = head[:-4]
+        encoding = encoding or _guess_encoding(head)
+        stream.seek(0)
+        yield from _decoded(stream, "utf_8" if encoding == "ascii" else encoding)
+
+
 def _read_lines(data: bytes, encoding: str) -> list[str]:
+    if not any(map(str.strip, lines := list(_decoded(io.BytesIO(data), encoding)))):
+        raise InputError("the file is empty; save the recording again.")
+    return lines
+
+
+def _decoded(stream: BinaryIO, encoding: str) -> Iterator[str]:
     try:
-        stream = io.TextIOWrapper(io.BytesIO(data), encoding)
-        lines = [line.rstrip("\n\x1a").lstrip("\ufeff") for line in stream]
+        for line in io.TextIOWrapper(stream, encoding):
+            if len(line := line.rstrip("\n\x1a").lstrip("\ufeff")) > MAX_LINE_LENGTH:
+                raise TooLargeError(
+                    f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
+                )
+            yield line
     except (UnicodeError, LookupError):
         raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
-    if not any(map(str.strip, lines)):
-        raise InputError("the file is empty; save the recording again.")
-    if max(map(len, lines)) > MAX_LINE_LENGTH:
-        raise TooLargeError(
-            f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
-        )
-    return lines

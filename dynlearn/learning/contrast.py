@@ -38,11 +38,13 @@ def constrained(
     return update
 
 
-def project_and_bias(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
-    """A solver's update, which is overwritten, as the device makes it, with its bias."""
+def project_and_bias(
+    system: System, update: dict[str, Tensor], share: float = 1.0
+) -> dict[str, Tensor]:
+    """A solver's update, which is overwritten, as the device makes it, with `share` of its bias."""
     update = constrained(system, update, in_place=True)
     for part in imperfections_of(system) or ():
         for name, bias in part.bias().items():
             if name in update or (name := stored_name(system, name)) in update:
-                update[name] = update[name] + bias
+                update[name] = update[name].add(bias, alpha=share)
     return update

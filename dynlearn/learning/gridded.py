@@ -81,6 +81,7 @@ class GriddedTrial:
     computed = staticmethod(computed)
     constant = staticmethod(constant)
     contiguous = staticmethod(contiguous)
+    _bias_share = 1.0  # of an `UpdateBias`, which a trial gets once
 
     def __init__(
         self,
@@ -259,7 +260,10 @@ class GriddedTrial:
                 update[name] = computed(torch.add, update[name], extra)
         if self._recording:
             self._recording.updates.append(dict(update))
-        update = (project_and_bias if biased else constrained)(self.system, update)
+        if biased:
+            update = project_and_bias(self.system, update, self._bias_share)
+        else:
+            update = constrained(self.system, update)
         return Contrast(update, cost, self.times, free, clamped, self.failed)
 
     def _plan(self, key: Any, backward: bool) -> Plan:
@@ -353,9 +357,13 @@ def _noise(
         kind, grid.points, shape, normals if out is None else compiled_normals
     )
     if kind == "dynamics_noise":
-        # A force whose integral over any stretch has the variance of a Wiener process.
-        noise *= grid.weights.rsqrt().nan_to_num(posinf=0).view(-1, *[1] * (noise.ndim - 1))
-        quiet: list[Any] = [*layout.velocities, *layout.variables.histories]
-        for variable in quiet:
-            layout.variable(noise, variable).zero_()
+        as_force(noise, grid.weights, layout)
     return noise.to(gridding.like) if out is None else out.copy_(noise)
+
+
+def as_force(noise: Tensor, weights: Tensor, layout: Layout) -> None:
+    """Scale draws in place, so that their integral has the variance of a Wiener process."""
+    noise *= weights.rsqrt().nan_to_num(posinf=0).view(-1, *[1] * (noise.ndim - 1))
+    quiet: list[Any] = [*layout.velocities, *layout.variables.histories]
+    for variable in quiet:
+        layout.variable(noise, variable).zero_()

@@ -57,7 +57,7 @@ class Linearisation:
         plan, units = CACHE.made(gridded.system, key, make, KEPT)
         constant(units.values)
         state = contiguous(computed(torch.nan_to_num, x[..., :1, :]))
-        rows = gridded.solve(_Rows(float(gridded.duration), units), state, plan=plan).records
+        rows = gridded.solve(_Rows(float(gridded.times[-1]), units), state, plan=plan).records
         assert rows is not None
         self._rows = rows[:width].view(width, count, width).transpose(0, 1)
         unheld = gridded.drive.unheld(torch.ones_like(x)).any(-2).reshape(count, width)

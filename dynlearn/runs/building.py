@@ -55,6 +55,9 @@ class Setup:
             self.text = self._parser.dump(self.values, skip_unset=False)
             self.learner.config = to_save(self.text)
             self.learner.overridden = changed_buffers(saved, self.learner.config) if saved else ()
+            if saved and not training and (config.files or config.settings or config.supervisor):
+                now = self.learner.config
+                self.learner.rescores = any(saved[key] != now[key] for key in ("model", "data"))
             if state := self.checkpoint.get(type(self.data).__qualname__):
                 self.data.load_state_dict(state)
             self.learner.bind(self.data)

@@ -13,6 +13,7 @@ from dynlearn.errors import InputError, MissingDataError, require_choice
 _PACKAGE = Path(__file__).parents[1]
 _FOLDER = next(filter(Path.is_dir, (_PACKAGE / "experiments", _PACKAGE.parent / "experiments")))
 _WITH_DATA = ("MNIST1DDataModule", "CascadedTanksDataModule")
+_STREAMS = ("TrackingStream", "TableStream")
 # The paper's order; any other file follows.
 PAPER = (
     *("linear_amplitude", "linear_lag", "linear_lag_reciprocal", "linear_lag_two_way"),
@@ -111,6 +112,12 @@ def needs_data(file: str) -> bool:
     """Whether its task reads a public data set from a folder, other than recordings."""
     data = read(file).get("data")
     return isinstance(data, dict) and str(data.get("class_path")).endswith(_WITH_DATA)
+
+
+def is_stream(file: str) -> bool:
+    """Whether its task is one of the shipped streams."""
+    data = read(file).get("data")
+    return isinstance(data, dict) and str(data.get("class_path")).endswith(_STREAMS)
 
 
 def quick() -> list[str]:

@@ -119,6 +119,8 @@ def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
             shown = [name for name in ("error", "accuracy") if name in row["metrics"]]
             names = {f"{prefix}_{name}": name for name in shown or row["metrics"]}
             row["metrics"] |= {new: other["metrics"].get(name) for new, name in names.items()}
+            if "controls" in row:
+                row["controls"][prefix] = other.get("checkpoint")
             row["worst"] |= {new: row["worst"][n] for new, n in names.items() if n in row["worst"]}
     return as_json(rows)  # as other programs will read them
 
@@ -161,6 +163,7 @@ def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
             "member": k,
             "seconds": seconds,
         }
+        | ({"controls": {}} if learner.stream else {})  # their checkpoints, for the figure
         for k, member in enumerate(setup.members)
     ]
 

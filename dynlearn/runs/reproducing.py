@@ -52,7 +52,9 @@ def write_report(
         calls: list[Call] = [(pictures.draw_theory, THEORY)] if theory else []
         for each, stem in zip(verdicts, report.stems(verdicts), strict=True):
             if row := report.drawn_row(each):
-                calls += [(_draw_run, stem, out / row["checkpoint"], row["member"], row["steps"])]
+                controls = {n: path and out / path for n, path in row.get("controls", {}).items()}
+                run = out / row["checkpoint"], row["member"], row["steps"], controls
+                calls += [(_draw_run, stem, *run)]
         drawn = _draw_all(calls, out, pool)
         if curves := {n: drawn[n][1] for n in progress.OVERVIEW if n in drawn and drawn[n][1]}:
             drawn |= _draw_all([(pictures.draw_overview, OVERVIEW, curves)], out, pool)
@@ -93,6 +95,9 @@ def _draw(call: Call) -> Drawn:
         return failure(call[1], error)
 
 
-def _draw_run(stem: str, checkpoint: Path, member: int, steps: int) -> Drawn:
-    # Trusted: this command wrote the checkpoint, from a config that the user named.
-    return pictures.draw_network(stem, load(checkpoint, member, trust=True), steps)
+def _draw_run(
+    stem: str, checkpoint: Path, member: int, steps: int, controls: dict[str, Path | None]
+) -> Drawn:
+    # Trusted: this command wrote the checkpoints, from a config that the user named.
+    others = {n: load(path, member, trust=True) if path else None for n, path in controls.items()}
+    return pictures.draw_network(stem, load(checkpoint, member, trust=True), steps, others)

@@ -39,14 +39,13 @@ class Grid:
         With `layers` they also shrink towards each break, from both sides: after an impulse, a
         stiff system or its adjoint relaxes much faster than one step.
         """
-        ramp = 0 if first_dt is None else math.ceil(math.log(dt / first_dt, growth))
         finest = first_dt or _FINEST * dt
         # Up to where they are a whole step apart.
         rungs = math.ceil(math.log(dt / finest / (growth - 1), growth)) if layers else 0
-        steps = duration / dt + ramp + 2 * rungs * len(breaks)
+        steps = duration / dt + _ramp(dt, first_dt, growth) + 2 * rungs * len(breaks)
         require_at_most("time steps", steps, MAX_STEPS, "raise dt or shorten the run")
         require_memory(f"A grid of {steps:.3g} steps", 100 * steps, "raise dt or shorten the run")
-        graded = ((first_dt or dt) * growth ** torch.arange(ramp, dtype=torch.float64)).cumsum(0)
+        graded = graded_times(dt, first_dt, growth)
         breaks = sorted({min(time, duration) for time in breaks})
         pieces = []
         for start, end in itertools.pairwise([0.0, *breaks, duration]):
@@ -87,3 +86,13 @@ class Grid:
         if impulsive:
             return torch.zeros_like(self.times).index_fill(0, torch.tensor(self.jumps), 1)
         return self.weights if window is None else self.weights * self.inside(*window)
+
+
+def graded_times(dt: float, first_dt: float | None, growth: float) -> Tensor:
+    """The ends of the steps that grow from `first_dt` to `dt`."""
+    require_at_most("time steps", ramp := _ramp(dt, first_dt, growth), MAX_STEPS, "raise growth")
+    return ((first_dt or dt) * growth ** torch.arange(ramp, dtype=torch.float64)).cumsum(0)
+
+
+def _ramp(dt: float, first_dt: float | None, growth: float) -> int:
+    return 0 if first_dt is None else math.ceil(math.log(dt / first_dt, growth))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from dynlearn._functional import call_with, copied
 from dynlearn.errors import InputError, require_choice, require_positive
+from dynlearn.signals import Signal
 from dynlearn.systems.draws import draw_seed
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.logarithms import as_stored, plain_name, stored_name
@@ -29,6 +30,10 @@ class Imperfection(nn.Module):
     def distort(self, system: System) -> dict[str, Tensor]:
         """The values that the device really has, for the parameters that it gets wrong."""
         return {}
+
+    def distort_at(self, system: System, t: Tensor) -> dict[str, Tensor]:
+        """The same at the time `t`, for a flaw that changes."""
+        return self.distort(system)
 
     def bias(self) -> dict[str, Tensor]:
         """What the device adds to each update, by parameter."""
@@ -74,8 +79,36 @@ class Mismatch(_PerEntry):
         return {name: _value(system, name) * (1 + off) for name, off in self._scaled().items()}
 
 
+class Drift(_PerEntry):
+    """The device has w exp(size xi s(t)) where its model has w; xi is a fixed standard normal draw.
+
+    Args:
+        size: With s(t) = t, a typical relative change per unit time.
+        parameters: Those that drift, fixed ones too; by default, all the tunable ones.
+        course: s(t), such as a slow sine for a temperature; by default t itself.
+    """
+
+    def __init__(
+        self, size: float, parameters: Sequence[str] | None = None, course: Signal | None = None
+    ) -> None:
+        super().__init__(size, parameters)
+        if course is not None:
+            self.course = course
+
+    def attach(self, system: System, generator: torch.Generator) -> None:
+        self.names = _in_field(system, self.names)
+        super().attach(system, generator)
+
+    def distort_at(self, system: System, t: Tensor) -> dict[str, Tensor]:
+        s = self.course(t).reshape(()).to(t) if "course" in vars(self) else t
+        return {n: _value(system, n) * torch.exp(off * s) for n, off in self._scaled().items()}
+
+
 class UpdateBias(_PerEntry):
-    """Every update, per unit learning rate, is off by size xi; xi is a fixed standard normal."""
+    """Every update, per unit learning rate, is off by size xi; xi is a fixed standard normal.
+
+    On a stream, that is the bias of each unit of time.
+    """
 
     def attach(self, system: System, generator: torch.Generator) -> None:
         for name in self.names:
@@ -203,7 +236,7 @@ def physical_field(system: System, t: Tensor, x: Tensor) -> Tensor:
     """dx/dt as the device has it."""
     actual: dict[str, Tensor] = {}
     for part in imperfections_of(system) or ():
-        actual |= as_stored(system, call_with(system, actual, part.distort, system))
+        actual |= as_stored(system, call_with(system, actual, part.distort_at, system, t))
     return call_with(system, actual, system, t, x) if actual else system(t, x)
 
 

@@ -9,6 +9,7 @@ from dynlearn.tasks.jitter import Jitter
 from dynlearn.tasks.kinetics import Kinetics
 from dynlearn.tasks.recorded import TimeSeries
 from dynlearn.tasks.spoken_digits import AudioMNISTDataModule
+from dynlearn.tasks.streaming import Streaming, TableStream, TrackingStream
 from dynlearn.tasks.synchronisation import Synchronisation
 from dynlearn.tasks.tanks import CascadedTanksDataModule
 from dynlearn.tasks.task import Task, TaskEnsemble
@@ -32,11 +33,14 @@ __all__ = [
     "Lag",
     "LogMel",
     "MNIST1DDataModule",
+    "Streaming",
     "Synchronisation",
+    "TableStream",
     "Task",
     "TaskEnsemble",
     "TimeSeries",
     "Tracking",
+    "TrackingStream",
     "TruthTable",
     "Waypoints",
 ]

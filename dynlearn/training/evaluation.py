@@ -8,18 +8,21 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 
-from dynlearn.errors import DivergenceError
+from dynlearn.costs import Regulariser
+from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.device import measure
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
+from dynlearn.tasks import Streaming
 from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.training.history import by_name, summarise
 from dynlearn.training.loaders import Minibatch, attach, trials_in
 from dynlearn.training.members import AnySystem, Failures, Members
 from dynlearn.training.preparation import require_usable
+from dynlearn.training.streaming import ScoredRun
 
 _SCORING_CLOCK = 2**60
 
@@ -32,6 +35,7 @@ class Evaluator(LightningModule):
     solver: Solver
     scorer: Solver
     scoring_imperfections: list[Imperfection]
+    regulariser: Regulariser | None
     seeds: list[int]
 
     def __init__(self) -> None:
@@ -39,6 +43,9 @@ class Evaluator(LightningModule):
         self.tasks: list[Task] = []
         self.scores: list[Scores] = []
         self.failures = Failures()
+        self.stream: ScoredRun | None = None  # if the tasks are streams
+        self._saved_stream: dict[str, Any] | None = None  # from a checkpoint, until they are bound
+        self.rescores = False  # a checkpoint is to be scored under settings other than its own
         self._from_task: set[str] = set()  # the splits of this call that `tasks` supply
 
     @property
@@ -57,7 +64,11 @@ class Evaluator(LightningModule):
         if (tasks := self.members.tasks(data)) and tasks != self.tasks:
             for index, task in enumerate(dict.fromkeys(tasks)):
                 task.bind(*self.runner(index, self.solver))
-            self.tasks = tasks
+            self.tasks, self.stream = tasks, None
+        if self.stream is None and any(isinstance(task, Streaming) for task in tasks):
+            rule = self.supervisor, self.solver, self.regulariser
+            self.stream = ScoredRun(self.system, tasks, *rule)
+            self._resume_stream(self._saved_stream)
 
     def runner(self, index: int, solver: Solver) -> tuple[System, Runner]:
         """One member as it is scored, and a function that plays a trial on it or on its device."""
@@ -73,6 +84,15 @@ class Evaluator(LightningModule):
         """Each member's metrics; none for one that diverges. "test" uses the scorer."""
         scores: list[Scores] = [{} for _ in self.tasks]
         for index in range(len(self.tasks)) if members is None else members:
+            if self.stream is not None and self.stream.scores[index].count:
+                if self.rescores:
+                    raise InputError(
+                        "A stream is scored while it runs, so its scores cannot be taken again "
+                        "with other settings; drop them, or let the run go on under them with "
+                        "dynlearn fit --model.lr 0."
+                    )
+                scores[index] = self.stream.scores[index].scores()
+                continue
             try:
                 with torch.inference_mode(False), torch.no_grad():
                     scores[index] = self.tasks[index].score(*self._runner(index, split), split)
@@ -107,6 +127,11 @@ class Evaluator(LightningModule):
     def on_test_epoch_end(self) -> None:
         if "test" in self._from_task:
             self._log_scores("test", self.score("test", self._surviving()))
+
+    def _resume_stream(self, state: dict[str, Any] | None) -> None:
+        self._saved_stream = None if self.tasks else state
+        if self.stream is not None and state is not None:
+            self.stream.load_state_dict(state)
 
     def _runner(self, index: int, split: str) -> tuple[System, Runner]:
         return self.runner(index, self.scorer if split == "test" else self.solver)

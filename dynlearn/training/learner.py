@@ -19,6 +19,7 @@ from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, is_noisy
+from dynlearn.tasks import Streaming
 from dynlearn.tasks.task import Scores
 from dynlearn.training.conditions import Condition
 from dynlearn.training.counted_repeats import CountedRepeats
@@ -31,8 +32,9 @@ from dynlearn.training.loaders import attach, mean_contrast, trials_in
 from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor, Reference
 from dynlearn.training.optimisation import Arguments, Optimisation
-from dynlearn.training.preparation import equip, finer, prepare
+from dynlearn.training.preparation import equip, finer, prepare, require_no_drift
 from dynlearn.training.resuming import Resumable
+from dynlearn.training.streaming import ScoredRun
 from dynlearn.training.upcoming import Upcoming
 from dynlearn.training.validation_loop import (
     is_on_request,
@@ -52,7 +54,7 @@ class Learner(Resumable):
         system: The physics.
         supervisor: By default the forward supervisor, with a nudge.
         solver: Integrates the training runs, and validation.
-        lr: The learning rate alpha.
+        lr: The learning rate alpha. On a stream it is per unit time, and may be zero.
         optimizer: A class of torch.optim, by name, such as Adam. By default plain SGD.
         optimizer_args: Its further arguments.
         scheduler: A class of torch.optim.lr_scheduler, by name; it steps after each update.
@@ -65,7 +67,7 @@ class Learner(Resumable):
         in_situ: Train on that device. If false, train the ideal model and only score on the device.
         goal: Stop once the validation metrics meet this, as in "error < 0.01".
         validate_every: Updates between two validations.
-        align_every: Updates between two measurements of alignment; 0 for none.
+        align_every: Updates between two measurements of alignment; 0 for none. A stream has none.
         scorer: Integrates the test runs. By default torchdiffeq's rk4 at half the step.
         dtype: float32 is faster for large networks, and safe unless eta is small.
         learn_start: Learn an offset to the start: on all nodes, or on those listed.
@@ -102,7 +104,7 @@ class Learner(Resumable):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        require_positive("The learning rate", lr)
+        require_positive("The learning rate", lr, or_zero=True)  # which only a stream takes
         require_positive("clip", 1.0 if clip is None else clip)
         require_positive("validate_every", validate_every)
         require_positive("align_every", align_every, or_zero=True)
@@ -163,9 +165,28 @@ class Learner(Resumable):
             tasks = self.tasks if "train" in self._from_task else []
             if self.goal is not None and not tasks:
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
+            self._choose_trials_or_stream()
             prepare(self.system, tasks, self.supervisor, self.freeze_hidden)
             self.history.goal_step, self._validated = [None] * len(self.rates), {}
             self.failed.clear()
+
+    def _choose_trials_or_stream(self) -> None:
+        """By the training data. Some settings suit only one of the two."""
+        data = attach(self.trainer)["train"]
+        tasks = self.members.tasks(getattr(data, "source", data))
+        if not any(isinstance(task, Streaming) for task in tasks):
+            self.stream = self._saved_stream = None
+            require_positive("The learning rate", max(self.rates))
+            require_no_drift(self.members.module, self.scoring_imperfections)
+        elif tasks != self.tasks:
+            raise InputError("A stream is its own validation; pass it alone, as the datamodule.")
+        elif self.trainer.world_size > 1:
+            raise InputError("A stream is one run, which processes cannot share; use one device.")
+        elif self.scoring_imperfections:
+            raise InputError(
+                "On a stream, the system that learns is the one that is scored; drop in_situ: "
+                "false. The frozen twin shows what the device does without learning."
+            )
 
     def teardown(self, stage: str) -> None:
         release_validation(self.trainer)
@@ -184,6 +205,9 @@ class Learner(Resumable):
         self._journal = Journal(self.history, self.trainer.loggers, self.config)
         self._steps = LightningSteps(self.trainer, self, Learner)
         self._repeats = CountedRepeats(self.contrastive, self._steps, self.failures)
+        if self.stream is not None:
+            self.stream.run.supervisor = self.supervisor
+            self.trainer.should_stop |= self.stream.run.ended
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """One update, and then as many more as Lightning and its callbacks need not see."""
@@ -230,10 +254,20 @@ class Learner(Resumable):
                 self.supervisor.load_state_dict(state)
                 for name, w in tunables.items():
                     w.data.copy_(before[name])
+                if self.stream is not None:
+                    self.stream.undo()
             self._recover(error, step)
             raise
+        finally:
+            if self.stream is not None:
+                self._score_stretch(self.stream, step)
         self.failures.last_good = before
         self._steps.note_time(time.perf_counter() - began, 1)
+
+    def _score_stretch(self, stream: ScoredRun, step: int) -> None:
+        if stream.confirm() and (every := self._steps.log_every) and step % every == 0:
+            values = by_name([each.take_unlogged() for each in stream.scores], "stream/")
+            self._journal.scores(step, values)
 
     def _step_unseen(self) -> None:
         self.contrastive.step()
@@ -244,7 +278,7 @@ class Learner(Resumable):
 
         The last of them may be logged. One whose alignment is measured stands alone.
         """
-        if self.schedule is not None or self._journal.clipped_last:
+        if self.schedule is not None or self.stream is not None or self._journal.clipped_last:
             return 0
         align, log, validate = self.align_every, self._steps.log_every, self.validate_every
         return min(
@@ -303,6 +337,8 @@ class Learner(Resumable):
             self.history.snapshot(steps, self.system.tunables())
         # Also at the end, lest a run finish on parameters that have never been tried.
         due = steps % self.validate_every == 0 or steps == trainer.max_steps
+        if self.stream is not None and self.stream.run.ended:
+            due = trainer.should_stop = True
         if due and "train" in self._from_task:
             self._validate(steps)
         request_validation(trainer, due)
@@ -316,6 +352,8 @@ class Learner(Resumable):
             raise DivergenceError(f"At step {step}: {error}") from error
 
     def _contrast(self, trial: Trial | Trials) -> Contrast:
+        if self.stream is not None:
+            return self.stream.advance()
         if self._steps.processes == 1:
             return self.supervisor(self.system, trial, self.solver)
         loader = self.trainer.train_dataloader
@@ -327,7 +365,7 @@ class Learner(Resumable):
         steps, optimizer = self._steps, self.contrastive
         set_noise_clock(optimizer.system, (step * steps.processes + steps.rank) * DRAWS)
         contrast = mean_contrast(self._contrast, trials)
-        if self.align_every and step % self.align_every == 0:
+        if self.align_every and step % self.align_every == 0 and self.stream is None:
             self._log_alignment(step, self._monitor.reference(trials, self._active()), contrast)
         optimizer.zero_grad()
         optimizer.accumulate(contrast)

@@ -54,7 +54,8 @@ class Optimisation:
         if len(rates) > 1 and self.optimizer in _MIX_ENTRIES:
             raise InputError(f"{self.optimizer} would mix an ensemble's members; try Adam.")
         try:
-            optimizer = ContrastiveOptimizer(system, rates, self._inner)
+            optimizer = ContrastiveOptimizer(system, rates if any(rates) else 1.0, self._inner)
+            optimizer.param_groups[0]["lr"] = float(max(rates))  # on a stream it may be zero
             return optimizer, self._schedule and self._schedule(optimizer)
         except InputError:
             raise
@@ -98,7 +99,7 @@ class Optimisation:
         names = list(system.tunables())
         if saved["optimizer"] != self.optimizer or saved.get("tunables", names) != names:
             state["state"] = {}
-        if saved["scheduler"] == self.scheduler and schedule is not None:
+        if saved["scheduler"] == self.scheduler and schedule is not None and saved["lr"]:
             # The schedule goes on from where it was, in proportion to the new rate.
             scale, own = max(rates) / saved["lr"], checkpoint["lr_schedulers"][0]
             new["lr"] = old["lr"] * scale

@@ -3,6 +3,8 @@
 import contextlib
 import os
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
@@ -12,19 +14,26 @@ from lightning.pytorch import Callback, Trainer
 from dynlearn._files import atomic_write
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.simulate import Run
+from dynlearn.tasks import Streaming
 from dynlearn.tasks.task import against_target
+from dynlearn.training.stream_scores import Curve
 from dynlearn.trial import Trial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Panel = Callable[["Axes"], None]
 _ITEMS, _OUTPUTS = 4, 10  # drawn at most
+CURVE_POINTS = 200  # of a stream's errors; pooling hides their ripple within a signal's period
 HISTOGRAM_EVERY = 1000  # updates
 _PICTURE_EVERY = 60.0  # seconds
 
 
 class Pictures(Callback):
-    """Draws the first validation trial (of an ensemble's first member), also as `output.png`."""
+    """Draws the first validation trial (of an ensemble's first member), also as `output.png`.
+
+    On a stream it draws the error against time.
+    """
 
     sees_every = HISTOGRAM_EVERY
 
@@ -63,28 +72,38 @@ class Pictures(Callback):
 
         # A picture is not worth a run.
         with contextlib.suppress(DynlearnError, OSError, MemoryError, ValueError, OverflowError):
-            trial = next(iter(learner.tasks[0].trials("val").values()))
-            run = learner.runner(0, learner.solver)[1](trial)
-            pixels = _render(trial, run, f"After {trainer.global_step:,} updates")
+            tag, panels = _panels(learner)
+            pixels = _render(panels, f"After {trainer.global_step:,} updates")
             for writer in _writers(trainer):
-                writer.add_image(
-                    "output against target", pixels[..., :3], trainer.global_step, dataformats="HWC"
-                )
+                writer.add_image(tag, pixels[..., :3], trainer.global_step, dataformats="HWC")
             with atomic_write(self.path) as file:
                 imsave(cast("BinaryIO", file), pixels, format="png")
 
 
-def _render(trial: Trial, run: Run, title: str) -> np.ndarray:
+def _panels(learner: Any) -> tuple[str, list[Panel]]:
+    """The picture's tag, and what draws each of its panels."""
+    task = learner.tasks[0]
+    if learner.stream is not None:
+        curve = learner.stream.scores[0].curve(CURVE_POINTS)
+        return "error against time", [partial(draw_errors, task=task, curve=curve, label="error")]
+    trial = next(iter(task.trials("val").values()))
+    draw = partial(
+        draw_against_target, trial=trial, run=learner.runner(0, learner.solver)[1](trial)
+    )
+    return "output against target", [partial(draw, item=k) for k in range(min(trial.batch, _ITEMS))]
+
+
+def _render(panels: list[Panel], title: str) -> np.ndarray:
     """Drawn once, with fixed margins: that is most of the time of a short run."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    items = min(trial.batch, _ITEMS)
-    height = 1.2 + 1.8 * items
+    height = 1.2 + 1.8 * len(panels)
     figure = Figure(figsize=(7, height), dpi=110)
     figure.subplots_adjust(left=0.12, right=0.98, bottom=0.5 / height, top=1 - 0.35 / height)
-    for item, axes in enumerate(figure.subplots(items, sharex=True, squeeze=False)[:, 0]):
-        draw_against_target(axes, trial, run, item)
+    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for draw, axes in zip(panels, column, strict=True):
+        draw(axes)
     figure.axes[0].set_title(title)
     figure.axes[0].legend(loc="upper right")
     axes.set_xlabel("time")
@@ -107,6 +126,18 @@ def draw_against_target(axes: "Axes", trial: Trial, run: Run, item: int = 0) -> 
             run.times.cpu(), wanted[:, k], style, color=colour, label="target" if first else None
         )
     axes.set_ylabel("x")
+
+
+def draw_errors(axes: "Axes", task: Streaming, curve: Curve, label: str = "") -> None:
+    """A stream's error against time, with the frozen twin's and the events."""
+    if task.freeze_at is not None:
+        axes.plot(curve.times, curve.frozen_error, color="#a8a8a8", label="frozen twin")
+    axes.plot(curve.times, curve.error, color="#0072b2", label="learning")
+    for event in task.played.events:
+        if len(curve.times) and event.time <= curve.times[-1]:
+            name = type(event).__name__
+            axes.axvline(event.time, color="#d55e00", linestyle=":", linewidth=1.1, label=name)
+    axes.set(ylabel=label, yscale="log" if (curve.error > 0).any() else "linear")
 
 
 def _writers(trainer: Trainer) -> list[Any]:

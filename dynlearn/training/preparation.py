@@ -10,6 +10,7 @@ from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.systems import System
+from dynlearn.systems.imperfections import Drift, Imperfection, imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.tasks import Task
 from dynlearn.tracing.wiring import into_outputs, leaves_outputs
@@ -44,6 +45,15 @@ def require_usable(trainer: Trainer) -> None:
         raise InputError("accumulate_grad_batches does not reach a local rule; use a larger batch.")
     if trainer.precision != "32-true":
         raise InputError("The trainer's precision does not reach a solver; set the model's dtype.")
+
+
+def require_no_drift(system: System, others: Sequence[Imperfection]) -> None:
+    for part in (*(imperfections_of(system) or ()), *others):
+        if isinstance(part, Drift):
+            raise InputError(
+                "Each trial starts again at t = 0, and a Drift would start again with it; use a "
+                "streaming task, such as TrackingStream or TableStream."
+            )
 
 
 def equip(

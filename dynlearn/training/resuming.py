@@ -63,10 +63,12 @@ class Resumable(Evaluator):
             "goal": self.goal and self.goal.text,
             "failed": self.failed,
             "last_good": self.failures.last_good,
-            "supervisor": state and _require_loadable(kind, state),
+            "supervisor": state and _require_loadable(f"{kind}.state_dict()", state),
             "supervisor_class": kind,
             "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
         }
+        if stream := self.stream.state_dict() if self.stream else self._saved_stream:
+            checkpoint["dynlearn"]["stream"] = _require_loadable(f"What {kind} carries", stream)
         # So that it opens on a machine without the accelerator.
         checkpoint |= apply_to_collection(
             checkpoint, Tensor, lambda tensor: tensor.cpu(), allow_frozen=True
@@ -96,6 +98,7 @@ class Resumable(Evaluator):
         same = saved.get("supervisor_class") == type(self.supervisor).__qualname__
         if same and saved["supervisor"]:  # another kind of supervisor starts afresh
             self.supervisor.load_state_dict(saved["supervisor"])
+        self._resume_stream(saved.get("stream"))
 
 
 def _require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +108,7 @@ def _require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
         torch.load(io.BytesIO(content.getvalue()), map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(
-            f"{owner}.state_dict() holds more than tensors and plain values, so no checkpoint "
+            f"{owner} holds more than tensors and plain values, so no checkpoint "
             "with it could be opened; turn arrays into tensors, and objects into dicts."
         ) from error
     return state

@@ -1,10 +1,12 @@
 """One trained network, with what is needed to look at it."""
 
 from dynlearn._functional import copied
+from dynlearn.errors import InputError
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
 from dynlearn.tasks.task import Scores
 from dynlearn.training.learner import Learner
+from dynlearn.training.stream_scores import POINTS, Curve
 from dynlearn.trial import Trial
 
 
@@ -26,6 +28,15 @@ class Trained:
     def curve(self, name: str) -> tuple[list[int], list[float]]:
         """The steps and values of a curve, such as "train/cost" or "alignment/all"."""
         return self.learner.history.curve(name, self.member)
+
+    def error_curve(self, points: int = POINTS) -> Curve:
+        """On a stream: the `times`, the `error` and the `frozen_error` of the whole run.
+
+        Neighbouring stretches are pooled, until there are at most so many `points`.
+        """
+        if self.learner.stream is None:
+            raise InputError("Only a run on a stream has errors against time; use curve().")
+        return self.learner.stream.scores[self.member].curve(points)
 
     def snapshot_steps(self) -> list[int]:
         """The steps at which the parameters were kept: 0, 1, 2, 4, ...; none for large systems."""

@@ -4,8 +4,8 @@ A painter draws on the `Canvas` that it is given, sets its height, and returns i
 """
 
 import io
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib.style
@@ -62,10 +62,14 @@ class Canvas(Figure):
 
 @dataclass(frozen=True)
 class Course:
-    """A network after `steps` updates, and the earlier states of it that were kept."""
+    """A network after `steps` updates, and the earlier states of it that were kept.
+
+    On a stream, `controls` are the networks of the experiment's other runs; None if one diverged.
+    """
 
     network: Trained
     steps: int
+    controls: Mapping[str, Trained | None] = field(default_factory=dict)
 
     def kept(self) -> list[int]:
         return [*(step for step in self.network.snapshot_steps() if step < self.steps), self.steps]

@@ -49,6 +49,7 @@ class EchoSupervisor(Supervisor):
     per_member = ("eta",)
     runs = 3
     replayable = True
+    _why_reset = "it plays a trial's error back from the end to the start"
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ Nothing of the past is kept but the traces e and z.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,6 +43,26 @@ class EligibilityFlow(Flow):
         size = 100 * (e.numel() + z.numel())
         require_memory("The eligibility traces", size, "use online=False, or a smaller batch")
         return Traces(x, x.new_zeros(e), x.new_zeros(z))
+
+    def carried(self, y: Traces) -> dict[str, Any]:
+        """What a continuous run keeps between stretches, with the pair that each trace is for."""
+        return {**y._asdict(), "pairs": self._pair_numbers()}
+
+    def resumed(self, system: System, x: Tensor, carried: dict[str, Any] | None) -> Traces:
+        """A cut edge takes its pairs with it. The other traces go on."""
+        empty, pairs = self.start(system, x), self._pair_numbers()
+        if carried is None or carried["z"].shape != empty.z.shape:
+            return empty
+        if carried["pairs"].equal(pairs):
+            return Traces(carried["x"], carried["e"], carried["z"])
+        before, order = carried["pairs"].sort()
+        remains = torch.isin(pairs, before)
+        empty.e[..., remains] = carried["e"][..., order[torch.searchsorted(before, pairs[remains])]]
+        return Traces(carried["x"], empty.e, carried["z"])
+
+    def _pair_numbers(self) -> Tensor:
+        node, entry = self.local.pairs
+        return entry * self.drive.layout.nodes + node
 
     def field(self, system: System, y: Traces) -> Traces:
         drive, (node, entry) = self.drive, self.local.pairs

@@ -1,6 +1,7 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,19 +11,22 @@ from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.continuous.gridded import GriddedStretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.rule import local_rule
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisors.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Flow
+from dynlearn.solvers.flow import Flow, Solution
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 
 _PUSH, _HOLD = Needs(push=True), Needs(hold=True)
+_SIGNS = 0.0, 1.0, -1.0  # of each run's push
+_PARTED = 0.1  # of the free run's size, beyond which a clamped run is no small response to a push
 
 
 class ForwardSupervisor(Supervisor):
@@ -69,25 +73,67 @@ class ForwardSupervisor(Supervisor):
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded, etas = GriddedTrial(system, trial, solver, self.needs), self._etas()
         self._require_pushable(gridded)
-        signs = (0.0, 1.0, -1.0)[: 2 + self.centred]
+        signs = _SIGNS[: 2 + self.centred]
         if self.device is not None:
             contrast = self._measured(system, trial, solver, [etas[0] * s for s in signs[1:]])
             return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
-        eta = gridded.per_member("eta", _pushes(etas, signs))
-        outside = gridded.learns_outside_field
+        contrast, solution = self._paired(
+            gridded, gridded.stacked_start(len(signs)), self.keep_runs
+        )
+        runs = solution.final if solution.records is None else solution.records
+        check_eta(self, gridded, contrast, lambda s: s.contrast(system, trial, solver), runs)
+        if not self.keep_runs:
+            contrast.free = contrast.clamped = None
+        return contrast
+
+    def continued(
+        self, gridded: GriddedStretch, carried: Carried | None
+    ) -> tuple[Contrast, Carried]:
+        """The clamped run goes on beside the free one, and is never put back onto it."""
+        self._require_pushable(gridded)
+        push = [*self._etas(), self.form, self.centred]
+        if fresh := carried is None or carried["push"] != push:
+            runs = gridded.stacked_start(2 + self.centred)
+            carried = {"push": push, "runs": runs, "size": 0.0, "parted": False}
+        assert carried is not None
+        contrast, solution = self._paired(gridded, carried["runs"], True)
+        if fresh:
+            check_eta(self, gridded, contrast, lambda s: s.continued(gridded, None)[0])
+        free, clamped = gridded.drive.unheld(solution.final)[:2]
+        size = max(carried["size"], float(solution.records.abs().max()))  # type: ignore[union-attr]
+        parted = float((clamped - free).abs().max()) > _PARTED * size
+        if parted and not carried["parted"]:
+            warnings.warn(
+                f"By t = {float(gridded.times[-1]):.4g} the clamped run has parted from the free "
+                "one, so the update is no response to a small push. Lower eta; or, if the system "
+                "is chaotic, noisy or slow to forget, use the relay.",
+                stacklevel=1,
+            )
+        now = {"runs": solution.final, "size": size, "parted": parted or carried["parted"]}
+        return contrast, carried | now
+
+    def require_continuous(self) -> None:
+        super().require_continuous()
+        if self.device is not None:
+            raise InputError(
+                "A device needs a reset between its free and its clamped run, so it cannot learn "
+                "while it runs; simulate it, with imperfections."
+            )
+
+    def _paired(
+        self, gridded: GriddedTrial, start: Tensor, records: bool
+    ) -> tuple[Contrast, Solution]:
+        """From the stacked starts of the free run and the clamped ones."""
+        signs, outside = _SIGNS[: 2 + self.centred], gridded.learns_outside_field
+        eta = gridded.per_member("eta", _pushes(self._etas(), signs))
         drive = gridded.noisy_drive(len(signs))
-        flow = _PairFlow(drive, eta, self.form == "clamp", self.keep_runs or outside)
-        solution = gridded.solve(flow, gridded.stacked_start(len(signs)), name=_diverged)
+        flow = _PairFlow(drive, eta, self.form == "clamp", records or outside)
+        solution = gridded.solve(flow, start, name=_diverged)
         free = clamped = response = None
         if solution.records is not None:
             free, clamped = solution.records.unbind(-3)[:2]
             response = _response(solution.records.movedim(-3, 0), eta) if outside else None
-        contrast = gridded.contrast(solution.update, solution.cost, free, clamped, response)
-        runs = solution.final if solution.records is None else solution.records
-        check_eta(self, gridded, contrast, lambda s: s.contrast(system, trial, solver), runs)
-        if outside and not self.keep_runs:
-            contrast.free = contrast.clamped = None
-        return contrast
+        return gridded.contrast(solution.update, solution.cost, free, clamped, response), solution
 
     def _etas(self) -> tuple[float, ...]:
         return positive_values("eta", self.eta)

@@ -61,6 +61,7 @@ class GradientSupervisor(Supervisor):
     needs = Needs(jacobian=True)
     replayable = True
     _biased = True
+    _why_reset = "its adjoint runs backward from the end of a trial"
 
     def __init__(self, eta: float = 1e-3, keep_runs: bool = True) -> None:
         require_positive("eta", eta)

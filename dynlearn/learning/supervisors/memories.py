@@ -1,7 +1,8 @@
 """What a node remembers for the relay: samples of its past, or a ladder of low-pass stages.
 
 A memory gives the free run's flow, `take`s the records of one stretch of it after another, and
-then gives the taps as they were at any point of that stretch.
+then gives the taps as they were at any point of that stretch. In a continuous run, it is `carried`
+from one update to the next.
 """
 
 from dataclasses import dataclass
@@ -47,13 +48,23 @@ class Samples:
         shared = isinstance(method, Scheme) or method in ("euler", "heun", "rk4")
         self.method = method if shared else "ros2" if gridded.solver.implicit else "rk4"
         self.times, self.records, self.first = np.empty(0), torch.empty(0), 0
+        self.origin = float(gridded.times[0])  # nothing is known of earlier times
+
+    def carried(self) -> dict[str, Any]:
+        kept = self._recent(self.times[-1])
+        times, records = torch.tensor(self.times[kept:]), self.records[kept:].clone()
+        return {"start": self.start, "origin": self.origin, "times": times, "records": records}
+
+    def resume(self, carried: dict[str, Any]) -> None:
+        self.start, self.origin = carried["start"], carried["origin"]
+        self.times, self.records = carried["times"].numpy(force=True), carried["records"]
 
     def flow(self, drive: Drive) -> Flow:
         return _Sensing(drive)
 
     def take(self, times: np.ndarray, records: Any) -> None:
         if len(self.times):  # a stretch begins with the last point of the one before
-            old = slice(max(0, self.times.searchsorted(times[0] - self.horizon) - 1), -1)
+            old = slice(self._recent(times[0]), -1)
             self.first = len(self.times[old])
             times = np.concatenate([self.times[old], times])
             records = torch.cat([self.records[old], records])
@@ -62,15 +73,19 @@ class Samples:
 
     def taps(self, points: np.ndarray, weights: np.ndarray) -> Taps:
         h, now = self.horizon / self.count, self.times[self.first + points]
-        counts = 1 + np.minimum(self.count, np.ceil(now / h - 1e-6)).astype(int)
+        counts = 1 + np.minimum(self.count, np.ceil((now - self.origin) / h - 1e-6)).astype(int)
         counts, now = np.append(1, counts), np.append(now[0], now)  # a place for the first error
         ends = counts.cumsum()
         k, now = np.arange(ends[-1]) - np.repeat(ends - counts, counts), np.repeat(now, counts)
-        age = np.minimum(k * h, now)
+        age = np.minimum(k * h, now - self.origin)
         step = np.diff(age, prepend=0) * (k > 0)
         weight = (step + np.append(step[1:], 0)) / 2 * np.repeat(np.append(0, weights), counts)
         errors = self.records[torch.from_numpy(self.first + points), ..., self.width :]
         return Taps(self._at(now - age, h), now - age, _spaced(errors, ends), step, weight)
+
+    def _recent(self, now: float) -> int:
+        """The first of the points that the taps can still reach."""
+        return max(0, int(self.times.searchsorted(now - self.horizon)) - 1)
 
     def _at(self, times: np.ndarray, h: float) -> Tensor:
         after = self.times.searchsorted(times - 1e-9 * h)
@@ -102,6 +117,12 @@ class Ladder:
         self.width, self.elements = x.shape[-1], count * x.numel()
         require_memory("The relay's memory", 400 * self.elements, "use fewer taps")
         self.start = x, x.new_zeros(*x.shape[:-1], count, self.width + 2)
+
+    def carried(self) -> dict[str, Any]:
+        return {"start": self.start}
+
+    def resume(self, carried: dict[str, Any]) -> None:
+        self.start = carried["start"]
 
     def flow(self, drive: Drive) -> Flow:
         return _Filtering(drive, self.count / self.horizon)

@@ -39,6 +39,7 @@ class PerturbationSupervisor(Supervisor):
     """
 
     runs = 2
+    _why_reset = "it compares two runs from the same start"
 
     def __init__(
         self,

@@ -18,12 +18,13 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice, require_count, require_positive
+from dynlearn.learning.continuous.gridded import GriddedStretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.supervisors.memories import Ladder, Samples, Taps
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisors.supervisor import Carried, Supervisor
 from dynlearn.learning.supervisors.sweep import can_sweep, sensed, swept
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
@@ -39,7 +40,7 @@ class RelaySupervisor(Supervisor):
     """Causal and local, for directed and deep networks. It needs a reverse channel on each edge.
 
     Args:
-        horizon: How far back each node remembers; by default a quarter of the run.
+        horizon: How far back each node remembers; by default a quarter of a trial.
         taps: How many values it keeps of that time; by default one for each step of the solver.
         memory: "sampled" keeps past values. "rc" is a ladder of low-pass stages, with no clock.
         every: Relay the error at one in so many points of the grid, from a random first one.
@@ -78,30 +79,52 @@ class RelaySupervisor(Supervisor):
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
-        horizon = self.horizon or gridded.duration / 4
-        taps = self.taps or max(1, math.floor(horizon / solver.dt + 1e-9))
-        memory = (Ladder if self.memory == "rc" else Samples)(gridded, horizon, taps)
-        relay = replace(solver, method=memory.method)
-        every = 1 if gridded.drive.impulsive else self.every
-        offset = (
-            np.random.default_rng([self.seed, self.updates]).integers(every) if every > 1 else 0
-        )
+        memory, every = self._memory(gridded), 1 if gridded.drive.impulsive else self.every
+        offset = self._offset(every, self.updates)
         small = len(gridded.times) * memory.elements <= 2 * _STRETCH
         plain = small and isinstance(memory, Samples) and not gridded.learns_outside_field
         if plain and can_sweep(gridded, memory, every):  # type: ignore[arg-type]
-            contrast = self._in_one_sweep(gridded, memory, relay, every, int(offset))
+            contrast = self._in_one_sweep(gridded, memory, every, offset)
         else:
-            contrast = self._in_stretches(gridded, memory, relay, every, int(offset))
+            keep = gridded.learns_outside_field  # for a readout's update
+            contrast = self._in_stretches(gridded, memory, every, offset, self.updates, keep)
         self.updates += 1
-        return contrast
+        return replace(contrast, free=None)
+
+    def continued(
+        self, gridded: GriddedStretch, carried: Carried | None
+    ) -> tuple[Contrast, Carried]:
+        memory, updates = self._memory(gridded), 0
+        form = [self.memory, memory.horizon, memory.count, gridded.drive.outputs.shape[-1]]
+        if carried is not None and carried["form"] == form:
+            memory.resume(carried)
+            updates = carried["updates"]
+        offset = (self._offset(self.every, 0) - gridded.first) % self.every
+        contrast = self._in_stretches(gridded, memory, self.every, offset, updates, keep=True)
+        return contrast, {**memory.carried(), "form": form, "updates": updates + 1}
+
+    def require_continuous(self) -> None:
+        super().require_continuous()
+        if self.horizon is None:
+            raise InputError(
+                "On a stream the relay needs a horizon; give a few times the system's decay time."
+            )
+
+    def _memory(self, gridded: GriddedTrial) -> Samples | Ladder:
+        horizon = self.horizon or gridded.duration / 4
+        taps = self.taps or max(1, math.floor(horizon / gridded.solver.dt + 1e-9))
+        return (Ladder if self.memory == "rc" else Samples)(gridded, horizon, taps)
+
+    def _offset(self, every: int, updates: int) -> int:
+        return int(np.random.default_rng([self.seed, updates]).integers(every)) if every > 1 else 0
 
     def _in_one_sweep(
-        self, gridded: GriddedTrial, memory: Any, relay: Solver, every: int, offset: int
+        self, gridded: GriddedTrial, memory: Any, every: int, offset: int
     ) -> Contrast:
         points = np.arange(len(gridded.times))
         points = points.repeat(1 + ((points % every == offset) & (points > 0)))
         run = sensed(gridded, memory, points)
-        self._require_stable(gridded, memory, relay)
+        self._require_stable(gridded, memory, self.updates)
         update = swept(gridded, memory, points, every)
         for name, value in run.update.items():
             update[name] += value
@@ -111,39 +134,43 @@ class RelaySupervisor(Supervisor):
         self,
         gridded: GriddedTrial,
         memory: Samples | Ladder,
-        relay: Solver,
         every: int,
         offset: int,
+        updates: int,
+        keep: bool,
     ) -> Contrast:
+        """It leaves the memory ready to go on. With `keep`, the contrast has the free run."""
+        relay = replace(gridded.solver, method=memory.method)
         update = {
             name: torch.zeros_like(w.detach()) for name, w in gridded.system.tunables().items()
         }
-        cost, y, first = gridded.start.new_zeros(()), memory.start, 0
+        cost, first = gridded.start.new_zeros(()), 0
         points, free = max(16, _STRETCH // memory.elements), list[Tensor]()
         for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
-            run = gridded.solve(memory.flow(drive), y, plan=plan)
+            run = gridded.solve(memory.flow(drive), memory.start, plan=plan)
             weights = drive.cost_weight.values.reshape(plan.points, -1)[:, 0]  # type: ignore[attr-defined]
             weights = every * weights.double().numpy(force=True)
             chosen = np.flatnonzero(weights * ((first + np.arange(plan.points)) % every == offset))
             memory.take(plan.times.numpy(), run.records)
-            if gridded.learns_outside_field and run.records is not None:  # for a readout's update
+            if keep and run.records is not None:
                 free.append(run.records[bool(first) :, ..., : gridded.layout.width])
             if plan.times[-1] == gridded.times[-1]:
-                self._require_stable(gridded, memory, relay)
+                self._require_stable(gridded, memory, updates)
             parts, size = [run.update], max(1, _BLOCK // (memory.count * gridded.start.numel()))
             for block in (chosen[k : k + size] for k in range(0, len(chosen), size)):
                 parts.append(_relayed(gridded, memory.taps(block, weights[block]), relay))
             for name, value in (item for part in parts for item in part.items()):
                 update[name] += value
-            cost, y, first = cost + run.cost, run.final, first + plan.points - 1
-        return replace(gridded.contrast(update, cost, torch.cat(free) if free else None), free=None)
+            cost, memory.start, first = cost + run.cost, run.final, first + plan.points - 1
+        return gridded.contrast(update, cost, torch.cat(free) if free else None)
 
     def _require_stable(
-        self, gridded: GriddedTrial, memory: Samples | Ladder, relay: Solver
+        self, gridded: GriddedTrial, memory: Samples | Ladder, updates: int
     ) -> None:
         """At first use and at updates 1, 2, 4, ...: does a mode grow that should decay?"""
         h, key = memory.horizon / memory.count, (RelaySupervisor, memory.horizon, memory.count)
-        due = gridded.is_first(key) or not self.updates & (self.updates - 1)
+        due = gridded.is_first(key) or not updates & (updates - 1)
+        relay = replace(gridded.solver, method=memory.method)
         if not due or relay.implicit or gridded.layout.width > Linearisation.MAX_WIDTH:
             return
         model = Linearisation(gridded, memory.present)

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.errors import DivergenceError
+from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
+from dynlearn.learning.continuous.gridded import GriddedStretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.gridded import Needs
 from dynlearn.learning.replay import replays_of
@@ -27,6 +28,7 @@ from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial, Trials
 
+Carried = dict[str, Any]  # tensors and plain values
 # Each thread lays out its own share of a batch, which pays from about ten milliseconds of runs.
 _WORTH_DIVIDING = 3e7  # multiplications
 _FEWEST_ITEMS = 16  # in a part, or its matrix products are slow
@@ -43,6 +45,9 @@ class Supervisor(abc.ABC):
     A class sets `replayable` if its `contrast` only works through a `GriddedTrial`, depends on
     nothing but its arguments and the supervisor's attributes, and changes none of them. The fused
     solver then repeats its calls without Python. A subclass does not inherit that promise.
+
+    A rule that needs no reset also writes `continued`. A subclass with a `contrast` of its own does
+    not inherit that either.
     """
 
     takes_ensembles = False
@@ -51,13 +56,34 @@ class Supervisor(abc.ABC):
     runs: int | None = None
     replayable = False
     _cached_elements: int | None = None  # of a state, up to which its runs stay in the cache
+    _why_reset = "it has no method `continued`"
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         cls.replayable = vars(cls).get("replayable", False)
+        if "contrast" in vars(cls) and "continued" not in vars(cls):
+            cls.continued = Supervisor.continued  # type: ignore[method-assign]
+            cls._why_reset = vars(cls).get("_why_reset", Supervisor._why_reset)
 
     @abc.abstractmethod
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast: ...
+
+    def continued(
+        self, gridded: GriddedStretch, carried: Carried | None
+    ) -> tuple[Contrast, Carried]:
+        """One stretch of a run that is never reset: its contrast, and what to carry to the next.
+
+        `carried` is None at first, and must not be changed. The contrast must have the free run.
+        """
+        raise InputError(
+            f"{type(self).__name__} needs a reset before each update, since {self._why_reset}. To "
+            "learn while the system runs, use the relay, trace or forward supervisor."
+        )
+
+    def require_continuous(self) -> None:
+        """Refuse, before a stream is played, if this rule or these settings need a reset."""
+        if type(self).continued is Supervisor.continued:
+            self.continued(None, None)  # type: ignore[arg-type]
 
     def state_dict(self) -> dict[str, Any]:
         """What the supervisor carries from one update to the next: tensors and plain values."""

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
+from dynlearn.learning.continuous.gridded import GriddedStretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.supervisors.eligibility import EligibilityFlow
 from dynlearn.learning.supervisors.gradient import AdjointFlow, GradientSupervisor
+from dynlearn.learning.supervisors.supervisor import Carried
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Series
 from dynlearn.systems import System
@@ -31,7 +33,7 @@ class TraceSupervisor(GradientSupervisor):
             edges, instead of the true ones. No weight then has to be transported.
         online: Compute the update forward in time, with explicit eligibility traces, as a device
             would. Memory then does not grow with the duration. The default gives the same update
-            more cheaply, backward in time.
+            more cheaply, backward in time. On a stream the traces are always online.
         feedback_scale: The SD of the random couplings.
         seed: Draws them.
         eta: Scales the clamped run that is returned. The update does not depend on it.
@@ -62,26 +64,36 @@ class TraceSupervisor(GradientSupervisor):
         if not self.online:
             return super().contrast(system, trial, solver)
         gridded = GriddedTrial(system, trial, solver, self.needs)
-        local = self._local(gridded)
-        if local.branches:
-            raise InputError(
-                "Online traces cannot follow a field that branches on a tensor's value; "
-                "use torch.where, give a distribution validate_args=False, or set online=False."
-            )
-        flow = EligibilityFlow(
-            gridded.noisy_drive(), local, tuple(system.tunables()), gridded.learns_outside_field
-        )
+        flow = self._eligibility(gridded, gridded.learns_outside_field)
         solution = gridded.solve(flow, flow.start(system, gridded.start))
         return replace(
             gridded.contrast(solution.update, solution.cost, solution.records), free=None
         )
 
+    def continued(
+        self, gridded: GriddedStretch, carried: Carried | None
+    ) -> tuple[Contrast, Carried]:
+        flow = self._eligibility(gridded, records=True)
+        solution = gridded.solve(flow, flow.resumed(gridded.system, gridded.start, carried))
+        contrast = gridded.contrast(solution.update, solution.cost, solution.records)
+        return contrast, flow.carried(solution.final)
+
+    def _eligibility(self, gridded: GriddedTrial, records: bool) -> EligibilityFlow:
+        local = self._local(gridded, incidence=True)
+        if local.branches:
+            raise InputError(
+                "Online traces cannot follow a field that branches on a tensor's value; "
+                "use torch.where, give a distribution validate_args=False, or set online=False."
+            )
+        names = tuple(gridded.system.tunables())
+        return EligibilityFlow(gridded.noisy_drive(), local, names, records)
+
     def _adjoint(self, gridded: GriddedTrial, free: Series, records: bool) -> AdjointFlow:
         return _TruncatedFlow(gridded.drive, free, records, self._local(gridded))
 
-    def _local(self, gridded: GriddedTrial) -> LocalJacobian:
+    def _local(self, gridded: GriddedTrial, incidence: bool = False) -> LocalJacobian:
         feedback = (self.feedback_scale, self.seed) if self.random_feedback else None
-        return LocalJacobian.of(gridded, feedback, incidence=self.online)
+        return LocalJacobian.of(gridded, feedback, incidence)
 
 
 @dataclass

@@ -1,0 +1,89 @@
+"""A text table of any length, read a piece at a time."""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynlearn.datasets import tables
+from dynlearn.datasets.columns import Request
+from dynlearn.datasets.tables import Table
+from dynlearn.errors import InputError
+
+WHOLE_BYTES = 2**20  # up to which a file is one piece
+LINES = 20_000  # in a piece
+_QUOTED_LINES = 20  # that one record may span
+
+
+def read_pieces(
+    path: Any, columns: Sequence[str], *, gaps: Sequence[str] = (), **format: Any
+) -> Iterator[Table]:
+    """The table of `read_table`, with its arguments, as consecutive pieces in constant memory.
+
+    Only a text file is cut into pieces, and a long one must run forward in time. A fault further
+    down in the file is found when the reading gets there.
+    """
+    request = tables.make_request(columns, gaps=gaps, **format)
+    file = Path(path).expanduser() if isinstance(path, str | os.PathLike) else None
+    if not (file and file.is_file() and file.stat().st_size > WHOLE_BYTES and _is_text(file)):
+        yield tables.read_table(path, columns, gaps=gaps, **format)
+        return
+    with tables.naming(file):
+        yield from _pieces(file, columns, gaps, request)
+
+
+def _is_text(file: Path) -> bool:
+    return not tables.is_zipped(file) and file.suffix.lower() != ".npz"
+
+
+def _pieces(
+    file: Path, columns: Sequence[str], gaps: Sequence[str], request: Request
+) -> Iterator[Table]:
+    """Each piece is read below the lines that head the file, from the last row of the one before.
+
+    That row ties the pieces' times together, and no line between two rows escapes the checks.
+    """
+    from dynlearn.datasets.delimited import read_rows  # pandas is slow to load
+    from dynlearn.datasets.header import find_header
+    from dynlearn.datasets.text import lines_of
+
+    source = lines_of(file, request.encoding)
+    header = find_header(lines := _next_lines(source), request)
+    top, skipped, count, last, period = 0, 0, 0, 0.0, None
+    while True:
+        frame, _, decimal = read_rows(lines, header, request, skipped)
+        values, rows = {name: frame[name].to_numpy() for name in frame}, frame.index.to_numpy()
+        tables.require_values(values, gaps, request, "line", rows)
+        again = int(count > 0)
+        if request.period is not None:
+            period = period or tables.period_of(values, request.period)
+            times = period * (count - again + np.arange(len(rows)))
+        else:
+            times = values[request.wanted[0]]
+            times = times + (last - times[0]) if again and header.is_stamp else times
+        if tables.time_order(times, "line", rows).step < 0:
+            raise InputError(
+                f"line {rows[1]}: the times fall, and a long table is read from the top; put its "
+                "earliest row first."
+            )
+        if len(times) > again:
+            yield Table(times[again:], {n: values[n][again:] for n in columns if n in values})
+        if not (more := _next_lines(source)):
+            return
+        top, request = top if again else rows[0] - 1, request._replace(decimal=decimal)
+        lines = [*lines[:top], *lines[rows[-1] - skipped - 1 :], *more]
+        skipped, count, last = rows[-1] - 1 - top, count + len(rows) - again, times[-1]
+
+
+def _next_lines(source: Iterator[str]) -> list[str]:
+    """It goes on to the end of a quoted cell."""
+    lines = list(itertools.islice(source, LINES))
+    is_open = sum(line.count('"') for line in lines) % 2
+    for line in itertools.islice(source, _QUOTED_LINES * is_open):
+        lines.append(line)
+        if line.count('"') % 2:
+            break
+    return lines

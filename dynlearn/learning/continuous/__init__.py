@@ -1,0 +1,1 @@
+"""Learning while the system runs: it is never put back to its start."""

@@ -1,0 +1,227 @@
+"""The continuous run of one system, with its frozen twin."""
+
+import bisect
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn._functional import copied
+from dynlearn.errors import DivergenceError, EndOfStreamError, InputError
+from dynlearn.learning.continuous.gridded import GriddedStretch
+from dynlearn.learning.continuous.speed import LearningSpeed
+from dynlearn.learning.continuous.stream import Stream
+from dynlearn.learning.continuous.stretch import Stretch, in_sequence
+from dynlearn.learning.continuous.timeline import Timeline
+from dynlearn.learning.drive import FreeFlow
+from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.signals import is_fixed
+from dynlearn.solvers import Solver
+from dynlearn.solvers.trees import mapped
+from dynlearn.streamed import present
+from dynlearn.systems import System
+from dynlearn.systems.system import reference_tensor
+from dynlearn.trial import Trial
+
+_EXAMINED = 20  # steps of the stream's beginning, on which a system is looked over
+_ELEMENTS = 2**18  # of the free run that are held at once
+_FEWEST_STEPS = 16
+
+
+class Progress(NamedTuple):
+    """All that a run carries. Nothing in it is changed in place, so an older one stays whole."""
+
+    point: int = 0  # of the grid
+    asked: float = 0.0  # the sum of the durations, of which `point` is the nearest
+    x: Tensor | None = None
+    rule: str = ""  # who made `carried`
+    carried: dict[str, Any] | None = None
+    twin: System | None = None
+    twin_x: Tensor | None = None  # None once the twin has diverged
+    speed: LearningSpeed = LearningSpeed()
+
+
+class MemberRun:
+    """It is handed the system at each call, since an ensemble's members are views that may move."""
+
+    def __init__(
+        self, stream: Stream, solver: Solver, freeze_at: float | None, keep_runs: bool
+    ) -> None:
+        self.stream, self.solver, self.keep_runs = stream, solver, keep_runs
+        self.timeline = timeline = Timeline(solver)
+        self.progress = self._before = Progress()
+        self._undamaged: dict[str, Tensor] = {}
+        self._events = [timeline.nearest(event.time) for event in stream.events]
+        self._freeze = None if freeze_at is None else timeline.nearest(freeze_at)
+        self._breaks = sorted({*self._events, self._freeze or 0})
+        self._trials = [stream.trial(timeline.time(_EXAMINED))]  # after so many events
+        for event in stream.events:
+            trial = self._trials[-1]
+            target = event.retarget(trial.target)  # type: ignore[arg-type]
+            self._trials.append(trial if target is trial.target else trial.replace(target=target))
+        if len({*self._trials}) > 1 and len({trial.batch for trial in self._trials}) > 1:
+            raise InputError("A new target changes the stream's batch; keep the number of items.")
+        signals = [s for trial in self._trials for port in trial.ports for s in port.signals()]
+        self._endless = all(is_fixed(s) or not callable(s) for s in signals)
+
+    def has_ended(self, system: System) -> bool:
+        if self._endless:
+            return False
+        index = self.progress.point
+        whole = GriddedTrial(system, self._trial(index), self.solver)
+        with present(self.timeline.time(self._before.point)):
+            return self._reach(whole, index, index + 1) == index
+
+    def advance(self, system: System, supervisor: Supervisor, duration: float) -> Stretch:
+        now, timeline, parts = self.progress, self.timeline, list[Stretch]()
+        now = now._replace(asked=now.asked + duration, speed=now.speed.after_step(system))
+        last, began = max(now.point + 1, timeline.nearest(now.asked)), timeline.time(now.point)
+        while now.point < last:
+            now = self._after_events(system, now)
+            trial = self._trial(now.point)
+            whole = GriddedTrial(system, trial, self.solver, supervisor.needs)
+            if now.x is not None and now.x.shape != whole.start.shape:
+                raise InputError(
+                    f"The saved run's state has shape {tuple(now.x.shape)}, and the stream's "
+                    f"{tuple(whole.start.shape)}; keep the system and the batch."
+                )
+            twin = None if now.twin is None else GriddedTrial(now.twin, trial, self.solver)
+            most = now.point + max(_FEWEST_STEPS, _ELEMENTS // whole.start.numel())
+            end = min(last, most, *self._breaks[bisect.bisect(self._breaks, now.point) :][:1])
+            with present(began):
+                if (end := self._reach(whole, now.point, end)) == now.point:
+                    now = now._replace(asked=timeline.time(end))
+                    break
+                part, now, gridded = self._part(whole, twin, supervisor, now, end)
+            parts = [*parts, part] if self.keep_runs else [in_sequence([*parts, part])]
+        if not parts:
+            raise EndOfStreamError(f"The stream ends at t = {began:g}, and the run has reached it.")
+        stretch = in_sequence(parts)
+        assert now.x is not None
+        found = stretch.update, float(stretch.cost), stretch.end - stretch.start
+        self.progress = now._replace(speed=now.speed.after_stretch(gridded, now.x, *found))
+        return stretch
+
+    def mark(self) -> None:
+        """Make the present the point that `undo` returns to."""
+        self._before, self._undamaged = self.progress, {}
+
+    def undo(self, system: System) -> None:
+        self.progress = self._before
+        if self._undamaged:
+            system.load_state_dict(self._undamaged)
+
+    def state_dict(self) -> dict[str, Any]:
+        now = self.progress
+        twin = now.twin and now.twin.state_dict()
+        own = {"time": self.timeline.time(now.point), "twin": twin and dict(twin)}
+        return _cloned({**now._asdict(), **own, "speed": now.speed._asdict()})
+
+    def load_state_dict(self, system: System, state: dict[str, Any]) -> None:
+        if self.timeline.time(state["point"]) != state["time"]:
+            raise InputError(
+                "The saved run has another grid, and a run cannot change its step on the way; "
+                "keep the solver's dt, first_dt and growth."
+            )
+        like, twin = reference_tensor(system), None
+        state = _cloned(state, like.device)
+        if state["twin"] is not None:
+            own = (twin := copied(system)).state_dict()
+            twin.load_state_dict({name: state["twin"].get(name, w) for name, w in own.items()})
+        x, twin_x = (None if state[k] is None else state[k].to(like) for k in ("x", "twin_x"))
+        speed = LearningSpeed(**state["speed"])
+        if speed.waiting is not None and speed.waiting[0].dtype != like.dtype:
+            speed = speed._replace(waiting=None)
+        carried = state["rule"], state["carried"]
+        self.progress = Progress(state["point"], state["asked"], x, *carried, twin, twin_x, speed)
+        self.mark()
+
+    def _trial(self, index: int) -> Trial:
+        return self._trials[bisect.bisect(self._events, index)]
+
+    def _after_events(self, system: System, now: Progress) -> Progress:
+        """The twin is made first, so that it suffers an event of the same time as the system."""
+        if now.twin is None and self._freeze is not None and now.point >= self._freeze:
+            start = (
+                GriddedTrial(system, self._trial(0), self.solver).start if now.x is None else now.x
+            )
+            now = now._replace(twin=copied(system), twin_x=start)
+        due = bisect.bisect_left(self._events, now.point), bisect.bisect(self._events, now.point)
+        for k in range(*due):
+            self._undamaged = self._undamaged or _cloned(dict(system.state_dict()))
+            now = now._replace(twin=now.twin and copied(now.twin))
+            for each in (system, now.twin) if now.twin else (system,):
+                with torch.no_grad():
+                    self.stream.events[k].apply(each, np.random.default_rng([self.stream.seed, k]))
+        return now
+
+    def _reach(self, whole: GriddedTrial, first: int, last: int) -> int:
+        """The last point up to `last` at which every signal is still known."""
+        functions = [f for f in whole._gridding.functions.values() if not f.fixed]
+        while functions and last > first:
+            time = self.timeline.time(last)
+            try:
+                with torch.no_grad():
+                    for function in functions:
+                        function.at(torch.tensor([time], dtype=torch.float64))
+                break
+            except EndOfStreamError as error:
+                last = max(first, min(last - 1, self.timeline.before(time - error.excess)))
+        return last
+
+    def _part(
+        self,
+        whole: GriddedTrial,
+        twin: GriddedTrial | None,
+        supervisor: Supervisor,
+        now: Progress,
+        last: int,
+    ) -> tuple[Stretch, Progress, GriddedStretch]:
+        """From now to the point `last`, with no event on the way."""
+        span = self.timeline, now.point, self.timeline.grid(now.point, last)
+        gridded = GriddedStretch(whole, *span, now.x)
+        rule = f"{type(supervisor).__qualname__} in {gridded.start.dtype}"
+        contrast, carried = supervisor.continued(gridded, now.carried if now.rule == rule else None)
+        if contrast.free is None:
+            raise InputError(f"{type(supervisor).__name__}.continued must return the free run.")
+        states = gridded.true_states(contrast.free)
+        outputs = gridded.outputs(states)
+        error = gridded.squared_error(outputs)
+        frozen, twin_x = math.nan if self._freeze is None else error, None
+        if twin is not None:
+            frozen, twin_x = _twin_error(GriddedStretch(twin, *span, now.twin_x), gridded, now)
+        squares = error, frozen, *gridded.squared_target(outputs)
+        runs = (gridded.times, states, contrast.clamped) if self.keep_runs else (None, None, None)
+        stretch = Stretch(
+            contrast.update,
+            contrast.cost,
+            *runs,
+            start=self.timeline.time(now.point),
+            end=self.timeline.time(last),
+            squares=torch.tensor(squares, dtype=torch.float64),
+            learning_speed=torch.tensor(now.speed.value, dtype=torch.float64),
+        )
+        x = states[-1].clone()
+        now = now._replace(point=last, x=x, rule=rule, carried=carried, twin_x=twin_x)
+        return stretch, now, gridded
+
+
+def _twin_error(
+    twin: GriddedStretch, learning: GriddedStretch, now: Progress
+) -> tuple[float, Tensor | None]:
+    """Its squared error and its last state. A twin that diverges does not end the run."""
+    if now.twin_x is None:
+        return math.inf, None
+    try:
+        run = twin.solve(FreeFlow(twin.noisy_drive(measured=False)), twin.start, name="twin's")
+    except DivergenceError:
+        return math.inf, None
+    assert run.records is not None
+    return learning.squared_error(twin.outputs(run.records)), run.final
+
+
+def _cloned(tree: Any, device: torch.device | None = None) -> Any:
+    return mapped(lambda v: v.to(device, copy=True) if isinstance(v, Tensor) else v, tree)

@@ -1,0 +1,104 @@
+"""What one stretch of a continuous run returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.learning.contrast import Contrast
+
+
+@dataclass
+class Stretch(Contrast):
+    """The contrast of the time from `start` to `end`, with its scores.
+
+    The update and the cost are integrals over that time, so a learning rate is per unit time.
+    `squares` has four more integrals, which can be added up over stretches: the squared error, the
+    frozen twin's, the squared target, and the target's weight. For an ensemble, each score has the
+    members' axis in front.
+    """
+
+    start: float = field(kw_only=True)
+    end: float = field(kw_only=True)
+    squares: Tensor = field(kw_only=True, repr=False)
+    learning_speed: Tensor = field(kw_only=True)
+
+    @property
+    def error(self) -> Tensor:
+        """RMS error over the target's RMS, before anything is learned from this stretch."""
+        return self._relative(0)
+
+    @property
+    def frozen_error(self) -> Tensor:
+        """The same for the frozen twin: NaN without one, and infinite once it has diverged."""
+        return self._relative(1)
+
+    def _relative(self, which: int) -> Tensor:
+        errors = [errors_of(row)[which] for row in self.squares.view(-1, 4).tolist()]
+        return self.squares.new_tensor(errors).view(self.squares.shape[:-1])
+
+
+def errors_of(squares: Sequence[float]) -> tuple[float, float]:
+    """The error and the twin's. If the target has no size, they are plain RMS errors."""
+    own, frozen, size, weight = squares[:4]
+    scale = size or weight or math.nan
+    return math.sqrt(own / scale), math.sqrt(frozen / scale)
+
+
+def in_sequence(parts: Sequence[Stretch]) -> Stretch:
+    """Consecutive stretches as one. Their common points stand once."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def joined(name: str) -> Tensor | None:
+        runs = [getattr(part, name) for part in parts]
+        return None if runs[0] is None else torch.cat([runs[0], *(run[1:] for run in runs[1:])])
+
+    def total(values: list[Tensor]) -> Tensor:
+        return torch.stack(values).sum(0)
+
+    return Stretch(
+        {name: total([part.update[name] for part in parts]) for name in parts[0].update},
+        total([part.cost for part in parts]),
+        joined("times"),
+        joined("free"),
+        joined("clamped"),
+        start=parts[0].start,
+        end=parts[-1].end,
+        squares=total([part.squares for part in parts]),
+        learning_speed=parts[-1].learning_speed,
+    )
+
+
+def side_by_side(parts: Sequence[Stretch | None], failed: dict[int, str]) -> Stretch:
+    """The members' stretches as an ensemble's, with NaN for those that have none."""
+    first = next(part for part in parts if part is not None)
+
+    def stacked(values: list[Tensor | None], like: Tensor, axis: int = 0) -> Tensor:
+        lost = torch.full_like(like, math.nan)
+        alike = (v if v is not None and v.shape == like.shape else lost for v in values)
+        return torch.stack(list(alike), axis)
+
+    def of(name: str, axis: int = 0) -> Any:
+        like, values = getattr(first, name), [getattr(part, name, None) for part in parts]
+        return None if like is None else stacked(values, like, axis)
+
+    update = {
+        name: stacked([None if p is None else p.update[name] for p in parts], like)
+        for name, like in first.update.items()
+    }
+    return Stretch(
+        update,
+        of("cost"),
+        first.times,
+        of("free", 1),
+        of("clamped", 1),
+        failed,
+        start=first.start,
+        end=first.end,
+        squares=of("squares"),
+        learning_speed=of("learning_speed"),
+    )

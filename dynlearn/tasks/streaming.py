@@ -1,0 +1,243 @@
+"""Tasks without an end, on which a system learns while it runs."""
+
+import abc
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.costs import Cost
+from dynlearn.datasets import read_pieces, read_table
+from dynlearn.errors import EndOfStreamError, InputError, require_choice, require_positive
+from dynlearn.learning.continuous.events import Event
+from dynlearn.learning.continuous.stream import Stream
+from dynlearn.signals import Sampled, Signal, Sine, fixed, sample
+from dynlearn.streamed import Streamed
+from dynlearn.systems import System
+from dynlearn.tasks._checks import require_span
+from dynlearn.tasks.task import Batches, Runner, Scores, Task
+from dynlearn.trial import Force, Hold, Target, Trial
+
+_STRETCHES_IN_TRIAL = 10
+
+
+class Streaming(Task):
+    """A subclass writes `stream`. Each update is one stretch of it, and nothing is ever reset.
+
+    Each stretch is scored before it is learned from, so validation and test are the same: `error`,
+    the twin's `frozen_error`, `cost` per unit time, and the largest `learning_speed`. After a cut
+    there is also `damaged_error`, over the first `window` (or stretch) that follows it.
+
+    Args:
+        stretch: The time between two updates. It may be as short as the solver's step.
+        window: The scores cover this much of the latest time; by default all since `freeze_at`.
+        freeze_at: When the frozen twin stops learning. With null there is no twin.
+        events: What happens on the way, such as a Cut or a NewTarget.
+        seed: Draws what the events leave to chance.
+    """
+
+    def __init__(
+        self,
+        stretch: float = 1.0,
+        window: float | None = None,
+        freeze_at: float | None = 0.0,
+        events: list[Event] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed)
+        require_positive("stretch", stretch)
+        require_positive("window", 1.0 if window is None else window)
+        require_positive("freeze_at", freeze_at or 0.0, or_zero=True)
+        self.stretch, self.window, self.freeze_at = stretch, window, freeze_at
+        self.events = events or []
+
+    @abc.abstractmethod
+    def stream(self) -> Stream:
+        """The inputs, the target and the start. It is called once, after `bind`."""
+
+    @cached_property
+    def played(self) -> Stream:
+        """`stream`, with this task's events and seed."""
+        stream = self.stream()
+        return stream.replace(events=[*stream.events, *self.events], seed=stream.seed or self.seed)
+
+    def trial(self, step: int) -> Trial:
+        """The stream's beginning, for `check`, `predict`, and the score of an untrained system."""
+        return self._beginning
+
+    def score(self, system: System, run: Runner, split: str) -> Scores:
+        scores = super().score(system, run, split)
+        return scores | {"cost": scores["cost"] / self._beginning.duration}
+
+    def test_dataloader(self) -> Any:
+        """It reads no data, so a checkpoint's scores can be shown without them."""
+        return Batches([self.played.trial(self.stretch)], self, "test")
+
+    def predict_dataloader(self) -> Any:
+        return Batches([self._beginning], self, "test")
+
+    @cached_property
+    def _beginning(self) -> Trial:
+        trial = self.played.trial(max(_STRETCHES_IN_TRIAL * self.stretch, self.window or 0))
+        for signal in (signal for port in trial.ports for signal in port.signals()):
+            try:
+                sample(signal, torch.tensor([trial.duration], dtype=torch.float64))
+            except EndOfStreamError as error:  # with room for the rate of a held position
+                trial = trial.replace(duration=0.99 * (trial.duration - error.excess))
+        return trial
+
+
+class TrackingStream(Streaming):
+    """x_output(t) = gain s(t - lag - drift(t)), for a signal s at the input.
+
+    Args:
+        signal: s(t); by default sin t.
+        gain: The factor from signal to target.
+        lag: The delay from signal to target.
+        drift: What is added to the lag, as a function of time.
+        force: The input is the force `force * s(t)`. Without it, the input node is held at s(t).
+        input: The input node.
+        output: The output node; by default the last.
+    """
+
+    def __init__(
+        self,
+        signal: Signal | None = None,
+        gain: float = 1.0,
+        lag: float = 0.0,
+        drift: Signal | None = None,
+        force: float | None = None,
+        input: int | str = 0,
+        output: int | str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.signal, self.gain, self.lag, self.drift = signal or Sine(), gain, lag, drift
+        self.force, self.input, self.output = force, input, output
+
+    def stream(self) -> Stream:
+        drive: Force | Hold = Hold(self.input, self.signal)
+        if self.force is not None:
+            drive = Force(self.input, _Delayed(self.signal, self.force))
+        output = self.last_node() if self.output is None else self.output
+        return Stream(
+            [drive], Target(output, _Delayed(self.signal, self.gain, self.lag, self.drift))
+        )
+
+
+class TableStream(Streaming):
+    """One long table, read in pieces. The run starts at its first time, and ends at its last.
+
+    Args:
+        file: A table of any length as text; or an XLSX or NPZ file, which is read whole.
+        targets: Column names, each with the node that should follow it. These may have gaps.
+        forces: Column names, each with the node that it pushes.
+        holds: Column names, each with the node that it holds.
+        time: The name of the time column.
+        start: The state in which the run starts: a number, or one for each node.
+        cost: By default the squared error.
+        variables: For a column, the variable of its node, if that is not the first.
+        decimal: "." or ",", where the file leaves it open.
+        delimiter: Likewise for the mark between columns.
+        encoding: Likewise for the text's encoding.
+        names: The names of all columns, in order, for a table with no header.
+        time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
+        period: In place of a time column: the time between rows, or a column that holds it.
+    """
+
+    path_arguments: ClassVar[tuple[str, ...]] = ("file",)
+
+    def __init__(
+        self,
+        file: str,
+        targets: dict[str, int | str],
+        forces: dict[str, int | str] | None = None,
+        holds: dict[str, int | str] | None = None,
+        time: str = "time",
+        start: float | list[float] = 0.0,
+        cost: Cost | None = None,
+        variables: dict[str, str] | None = None,
+        decimal: str | None = None,
+        delimiter: str | None = None,
+        encoding: str | None = None,
+        names: list[str] | None = None,
+        time_format: str | None = None,
+        period: float | str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if not targets:
+            raise InputError("targets is empty; map a column to a node, as in {position: 3}.")
+        self.file, self.targets, self.start, self.cost = file, targets, start, cost
+        self.inputs = [(kind, own) for kind, own in ((Force, forces), (Hold, holds)) if own]
+        self.input_columns = list(dict.fromkeys(name for _, own in self.inputs for name in own))
+        self.variables = variables or {}
+        for name in self.variables:
+            require_choice("column", name, [*self.input_columns, *targets])
+        self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
+        self.format |= {"delimiter": delimiter, "encoding": encoding}
+        self.format |= {"names": names, "time_format": time_format}
+
+    def stream(self) -> Stream:
+        gaps = [name for name in self.targets if name not in self.input_columns]
+        columns = [*self.input_columns, *gaps]
+        table = Streamed(functools.partial(_samples, self.file, columns, gaps, self.format))
+
+        def of(names: dict[str, Any], gaps: bool = False) -> Streamed:
+            return table.channels(*map(columns.index, names), gaps=gaps)
+
+        inputs = [self._port(kind, own, of(own)) for kind, own in self.inputs]
+        target = self._port(Target, self.targets, of(self.targets, gaps=True), cost=self.cost)
+        return Stream(inputs, target, self.start)
+
+    def read(self, path: Path) -> Trial:
+        require_span(path, table := read_table(path, self.input_columns, **self.format))
+        times = table.times - table.times[0]
+        inputs = [
+            self._port(kind, own, Sampled(times, np.stack([table.columns[n] for n in own], 1)))
+            for kind, own in self.inputs
+        ]
+        return Trial(float(times[-1]), inputs, start=self.start)
+
+    def outputs(self) -> dict[str, int]:
+        self.last_node()
+        assert self._layout is not None
+        places = self._layout.places(self._port(Force, self.targets, 0.0))[0].tolist()
+        return dict(zip(self.targets, places, strict=True))
+
+    def _port(self, kind: Any, columns: dict[str, Any], signal: Any, **more: Any) -> Any:
+        if self._layout and not self.variables.keys().isdisjoint(columns):
+            more["variable"] = [self.variables.get(n, self._layout.names[0]) for n in columns]
+        return kind(list(columns.values()), signal, **more)
+
+
+def _samples(
+    file: str, columns: list[str], gaps: list[str], format: dict[str, Any]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    start = None
+    for table in read_pieces(file, columns, gaps=gaps, **format):
+        if start is None:
+            require_span(Path(file) if isinstance(file, str) else Path("The table"), table)
+            start = table.times[0]
+        yield table.times - start, np.stack([table.columns[name] for name in columns], 1)
+
+
+@fixed
+@dataclass(frozen=True)
+class _Delayed:
+    """gain s(t - lag - drift(t))."""
+
+    signal: Signal
+    gain: float
+    lag: float = 0.0
+    drift: Signal | None = None
+
+    def __call__(self, t: Tensor) -> Tensor:
+        lag = self.lag if self.drift is None else self.lag + self.drift(t)
+        return self.gain * self.signal(t - lag)
