@@ -269,7 +269,12 @@ def _per_stretch(learner: Learner) -> float:
     run = ContinuousRun(learner.member(0), stream, rule, learner.solver, task.freeze_at and 0.0)
     for _ in range(2):  # the first ones also look the system over
         run.advance(learner.solver.dt)
-    return len(learner.tasks) * _seconds(lambda _: (run.advance(task.stretch), run.undo()))
+
+    def stretch(_: int) -> None:
+        run.advance(task.stretch)
+        run.undo()
+
+    return len(learner.tasks) * _seconds(stretch)
 
 
 def _per_trial(learner: Learner, aligns: bool) -> float:
