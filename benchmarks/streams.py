@@ -42,7 +42,7 @@ def speed(options: argparse.Namespace) -> str:
                 own.append(_trained(rule, stretch, lr))
                 if own[-1]["diverged"] == len(SEEDS):
                     break
-            best = min(own, key=lambda row: row["error"])
+            best = min(own, key=lambda row: (row["diverged"], row["error"]))
             broken = next((row for row in own if row["diverged"]), None)
             cells = [f"{best['lr']:g}", *(figure(best[k]) for k in ("speed", "error", "frozen"))]
             cells += [f"{broken['lr']:g}", figure(broken["warned"])] if broken else ["", ""]

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from torch import Tensor
 from dynlearn.errors import EndOfStreamError, InputError
 
 Pieces = Iterable[tuple[Any, Any]]
-_PRESENT = ContextVar("present", default=0.0)
+_PRESENT = ContextVar[float | None]("present", default=None)
 _ROUNDING = 1e-12
 
 
@@ -45,23 +46,29 @@ class Streamed:
         if not callable(source) and not isinstance(source, Iterable):
             raise InputError(f"The source is {source!r:.60}; give a generator of (times, values).")
         self._reader, self._channels = _Reader(source, memory), slice(None)
-        self.known = self._known if gaps else None
+        self._gaps = gaps
+
+    @functools.cached_property
+    def known(self) -> Callable[[Tensor], Tensor] | None:
+        """With gaps, the weight for its target: one at a sample, and zero at a gap."""
+        return self._known if self._gaps else None
 
     def channels(self, *channels: int, gaps: bool = False) -> "Streamed":
         """Some of its channels, as a signal that shares the one reading of the source."""
         part = copy.copy(self)
-        part._channels = list(channels)  # type: ignore[assignment]
-        part.known = part._known if gaps else None
+        vars(part).update(_channels=list(channels), _gaps=gaps)
+        vars(part).pop("known", None)
         return part
 
     def __call__(self, t: Tensor) -> Tensor:
         before, after, share = self._neighbours(t)
         if np.isnan(before).any() or np.isnan(after).any():
-            if self.known is None:
+            if vars(self).get("known") is None:  # no target has taken it
                 missing = np.isnan(before + after).any((1, 2))
                 raise InputError(
                     f"A streamed signal has no value near t = {float(t.flatten()[missing][0]):g}; "
-                    "fill it in. Only a target may have gaps, and it then needs gaps=True."
+                    "fill it in. Only a target may have gaps: it needs gaps=True, and if the "
+                    "signal is inside a formula, also weight=signal.known."
                 )
             # Beside a gap the known sample holds, since the next one may be far in the future.
             before = np.where(np.isnan(before), np.nan_to_num(after), before)
@@ -69,7 +76,6 @@ class Streamed:
         return torch.from_numpy(before * (1 - share) + after * share)
 
     def _known(self, t: Tensor) -> Tensor:
-        """One at a sample and zero at a gap."""
         before, after, share = self._neighbours(t)
         return torch.from_numpy(~np.isnan(before) * (1 - share) + ~np.isnan(after) * share)
 
@@ -103,7 +109,7 @@ class _Reader:
         self.whole = True  # nothing has been dropped from `held`
 
     def covering(self, first: float, last: float) -> _Samples:
-        now = _PRESENT.get()
+        now = _PRESENT.get() or 0.0
         self.memory = max(self.memory, now - first)
         if self.held is not None and not self.whole and first < self.held.times[0]:
             if self.head is not None and last <= self.head.times[-1]:
@@ -112,6 +118,16 @@ class _Reader:
         if self.held is None or not _reaches(self.held, last):
             self._read(last, now - 2 * self.memory)
         assert self.held is not None
+        start, second = self.held.times[:2]
+        if (
+            _PRESENT.get() is not None
+            and self.whole
+            and max(first, 0) < start - 1.5 * (second - start)
+        ):
+            raise InputError(
+                f"The stream's first sample is at t = {start:g}, and the run is at t = {now:g}; "
+                "count its times from the start of the run, by subtracting the first."
+            )
         if not _reaches(self.held, last):
             end = float(self.held.times[-1])
             message = f"The stream ends at t = {end:g}, and is asked for t = {last:g}."

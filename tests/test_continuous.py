@@ -306,13 +306,38 @@ class Scaled(dl.ForwardSupervisor):
         (dl.EchoSupervisor(), "needs a reset .* error back"),
         (dl.PerturbationSupervisor(), "needs a reset .* the same start"),
         (Scaled(), "Scaled needs a reset .* no method `continued`"),
-        (dl.RelaySupervisor(), "needs a horizon"),
         (dl.ForwardSupervisor([0.1, 0.2]), "one eta"),
     ],
 )
 def test_a_rule_that_cannot_run_on_says_so(supervisor, message):
     with pytest.raises(dl.InputError, match=message):
         dl.ContinuousRun(network(), stream(), supervisor)
+
+
+def test_the_relays_default_horizon_is_five_decay_times():
+    def update(tau, *horizon):
+        own, relay = dl.Stream([], dl.Target(0, 1.0)), dl.RelaySupervisor(*horizon)
+        run = dl.ContinuousRun(OneNode(tau), own, relay, SOLVER, None)
+        return in_stretches(run, [20, 60])[0]
+
+    assert cases.distance(update(0.25), update(0.25, 1.25)) < 1e-12
+    assert cases.distance(update(0.25), update(0.25, 1.0)) > 1e-3
+    with pytest.raises(dl.InputError, match="would be 10,000 steps; give a horizon"):
+        update(100.0)
+
+
+def test_the_twin_keeps_a_parameter_that_acts_through_a_signal():
+    def errors(lr):
+        system = OneNode(0.5)
+        system.gain = gain = torch.nn.Parameter(torch.tensor(0.1))
+        own = dl.Stream([dl.Force(0, lambda t: gain * t.sin())], dl.Target(0, dl.Sine()))
+        run = dl.ContinuousRun(system, own, dl.ForwardSupervisor(), dl.Solver("heun", 0.25))
+        stretch = learn(run, dl.ContrastiveOptimizer(system, lr), 5, 6.25)
+        return float(stretch.error), float(stretch.frozen_error)
+
+    (error, frozen), untrained = errors(0.1), errors(1e-300)[0]
+    assert error < 0.9 * frozen
+    assert frozen == pytest.approx(untrained, rel=1e-12)
 
 
 def test_what_a_stream_cannot_have_is_refused():

@@ -101,6 +101,29 @@ def test_an_event_of_ones_own_changes_the_system_and_its_twin():
     assert float(stretch.frozen_error) == pytest.approx(float(stretch.error), rel=1e-12)
 
 
+def test_an_event_that_has_no_effect_or_none_that_could_be_saved_is_named():
+    class Own(dl.Event):
+        def __init__(self, change):
+            super().__init__(0.1)
+            self.change = change
+
+        def apply(self, system, random):
+            self.change(system)
+
+    def logarithmic():
+        system = dl.Linear(2, leak=3.0, tunable=("leak",))
+        system.learn_logarithm("leak")
+        return system
+
+    with pytest.warns(UserWarning, match="changed none of the system's tensors"):
+        after(logarithmic(), Own(lambda s: s.leak.mul_(2)))
+    doubled = after(logarithmic(), Own(lambda s: setattr(s, "leak", 2 * s.leak)))
+    assert doubled.leak.tolist() == pytest.approx([6, 6], rel=0.05)
+    for change in (lambda s: setattr(s, "k", 6.0), lambda s: s.freeze("weight")):
+        with pytest.raises(dl.InputError, match="no checkpoint would keep"):
+            after(dl.Linear(2), Own(change))
+
+
 @pytest.mark.parametrize("course", [None, dl.Sine(2.0, 3.0)])
 def test_a_drifting_leak_decays_as_its_integral_says(course):
     system = dl.Linear(2, weight=0.0, leak=1.0)

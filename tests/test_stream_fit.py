@@ -174,7 +174,8 @@ def test_a_table_is_learned_to_its_end_and_further_once_it_has_grown(monkeypatch
     unbroken = saved(fit("--config small.yaml --trainer.max_steps 1000"))
     assert unbroken["global_step"] == 24
     table(61)
-    assert "after 12 updates" in run("fit --config small.yaml --trainer.max_steps 1000")
+    assert "goes on after t = 2;" in run("fit --config small.yaml --trainer.max_steps 4")
+    assert "ended, at t = 6." in run("fit --ckpt_path runs --trainer.max_steps 1000")
     assert newest().with_name("output.png").exists()
     assert saved(fit("--ckpt_path runs"))["global_step"] == 12
     table(121)
@@ -184,6 +185,59 @@ def test_a_table_is_learned_to_its_end_and_further_once_it_has_grown(monkeypatch
     Path("long.csv").unlink()
     assert f"{dl.load(newest()).score()['error']:.4g}" in run("test --ckpt_path runs")
     assert "no such file" in refusal("fit --ckpt_path runs")
+
+
+@pytest.mark.parametrize(("count", "message"), [(30, "ends before that"), (200, "other values")])
+def test_another_table_needs_a_new_episode_which_plays_it_from_its_start(count, message):
+    config(data=table(61))
+    trained = dl.load(fit(OPTIONS)).system
+    t = np.arange(count) / 10
+    values = np.stack([t, np.cos(t), np.sin(t)], 1)
+    np.savetxt("new.csv", values, delimiter=",", header="time,u,y", comments="")
+    options = f"--ckpt_path {newest()} --data.file new.csv --model.lr 0 --trainer.max_steps 99"
+    assert message in refusal(f"fit {options}")
+    score = dl.load(fit(f"{options} --data.episode 1")).score()["error"]
+    trial = dl.Trial(t[-1], [dl.Force(0, dl.Sampled(t, np.cos(t)))])
+    error = dl.simulate(trained, trial, dl.Solver("heun", 0.1)).states[:, 0, 3].numpy() - np.sin(t)
+    weight = np.r_[0.5, np.ones(count - 2), 0.5]
+    assert score**2 == pytest.approx(weight @ error**2 / (weight @ np.sin(t) ** 2))
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["--data.freeze_at 12", "--data.freeze_at null", "--data.events []", "--data.window 2"],
+)
+def test_a_resumed_runs_past_cannot_change(change):
+    config(data=tracking())
+    fit(OPTIONS)
+    assert "data.episode" in refusal(f"fit --ckpt_path runs --trainer.max_steps 30 {change}")
+
+
+def test_a_new_episode_keeps_the_cuts_and_a_new_leak_reaches_the_twin():
+    ring = part("dynlearn.EdgeList", edges=[[0, 1], [1, 2], [2, 3], [3, 0]], reciprocal=True)
+    config(
+        data=tracking(freeze_at=0.0), system=part("dynlearn.Linear", nodes=4, topology=ring), lr=0.0
+    )
+    first = fit(OPTIONS)
+    more = f"--ckpt_path {first} --trainer.max_steps 40"
+    scores = dl.load(fit(f"{more} --model.system.leak 1.0")).score()
+    assert scores["error"] == pytest.approx(scores["frozen_error"], rel=1e-12)
+    again = fit(f"{more} --data.episode 1 --data.events [] --model.lr 0.1")
+    assert (weight(again) == 0).equal(weight(first) == 0) and (weight(first) == 0).sum() == 2
+    assert not weight(again).equal(weight(first))
+
+
+def test_a_member_that_was_stopped_for_a_while_keeps_its_own_time():
+    config(data=tracking(events=[]), validate_every=2)
+    first = saved(fit(f"{OPTIONS} --ensemble.size 2 --model.goal 'error < 99'"))
+    first["dynlearn"]["history"]["goal_step"][1] = None
+    torch.save(first, "edited.ckpt")
+    fit("--ckpt_path edited.ckpt --model.validate_every 99")
+    path = fit("--ckpt_path runs --model.goal null --trainer.max_steps 30")
+    for member, count in enumerate((8, 30)):
+        assert dl.load(path, member).error_curve().times == pytest.approx(
+            np.arange(count) / 2 + 0.25
+        )
 
 
 def test_a_system_that_was_trained_on_trials_goes_on_to_a_stream():

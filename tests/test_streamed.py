@@ -93,6 +93,9 @@ def test_a_targets_gaps_are_not_scored_and_an_inputs_are_refused():
     assert stretch.cost == 0 and stretch.error.isnan()
     with pytest.raises(dl.InputError, match="has no value near t = "):
         to_the_end(run_on(signal.channels(1), 1.0))
+    inside = signal.channels(1, gaps=True)
+    with pytest.raises(dl.InputError, match=r"weight=signal\.known"):
+        to_the_end(run_on(1.0, lambda t: 2 * inside(t)))
 
 
 @pytest.mark.parametrize(
@@ -103,6 +106,7 @@ def test_a_targets_gaps_are_not_scored_and_an_inputs_are_refused():
         ([([0, 1], [0, 0, 0])], "values of shape"),
         ([([0, 1], [0, np.inf])], "infinite"),
         ([1.0, 2.0], r"yields \(times, values\)"),
+        ([([1.7e9, 1.7e9 + 1], [0, 1])], "count its times from the start of the run"),
         ([], "fewer than two samples"),
     ],
 )

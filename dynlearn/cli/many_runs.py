@@ -14,6 +14,7 @@ from dynlearn.runs import Config, comparing, experiments, reproducing, sweeping
 from dynlearn.runs.config import SUPERVISORS
 
 _CHOICES = f"{', '.join(SUPERVISORS)}, or a class path"
+_ON_TRIALS, _ON_STREAMS = "forward,trace,gradient", "forward,trace,relay"
 
 
 def reproduce(arguments: Sequence[str]) -> int:
@@ -64,7 +65,7 @@ def compare(arguments: Sequence[str]) -> int:
     add = (parser := options.make_parser("compare", about, "0-4", "results/compare")).add_argument
     add("names", nargs="*", help='experiments, configs or "paper"')
     add("--config", action="append", default=[], help="the same as a name")
-    add("--supervisors", default="forward,trace,gradient", help=f"{_CHOICES} (%(default)s)")
+    add("--supervisors", help=f"{_CHOICES} ({_ON_TRIALS}; for streams, {_ON_STREAMS})")
     add("--search", type=float, default=0.25, help="the share of the updates that the search runs")
     own, common = options.parse(parser, arguments)
     # Not every supervisor can learn from a stream.
@@ -72,7 +73,9 @@ def compare(arguments: Sequence[str]) -> int:
         n for n in experiments.quick() if not experiments.is_stream(str(experiments.resolve(n)))
     ]
     configs = options.configs(own.names + own.config or usual, own, common)
-    supervisors = [name.strip() for name in own.supervisors.split(",")]
+    streams = any(experiments.is_stream(config.files[0]) for config in configs)
+    named = own.supervisors or (_ON_STREAMS if streams else _ON_TRIALS)
+    supervisors = [name.strip() for name in named.split(",")]
     more = {key: getattr(own, key) for key in ("search", "workers", "rerun")}
     results = comparing.compare(configs, supervisors, own.seeds, own.out, **more)
     print_table(comparison.HEADINGS, [comparison.texts(line) for line, *_ in results])

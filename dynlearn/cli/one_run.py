@@ -38,7 +38,11 @@ def fit(arguments: Sequence[str]) -> int:
     if result.checkpoint is None:
         print("A fast_dev_run saves nothing.")
         return 0
-    if result.setup.checkpoint.get("global_step") == step:
+    if learner.stream and learner.stream.run.ended:
+        print(f"The stream has ended, at t = {learner.stream.run.time:g}.")
+    elif learner.stream and learner.stream.unfinished and step == learner.trainer.max_steps:
+        print(f"The stream goes on after t = {learner.stream.run.time:g}; raise trainer.max_steps.")
+    elif result.setup.checkpoint.get("global_step") == step:
         print("That run was over already. To go on, set --trainer.max_steps or --model.goal.")
     if (picture := result.checkpoint.with_name("output.png")).exists():
         print(f"Picture:     {picture}")

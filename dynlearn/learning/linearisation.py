@@ -19,6 +19,7 @@ from dynlearn.systems import System
 from dynlearn.tracing.examined import KEPT
 
 _SYMMETRIC = 1e-9
+_NEUTRAL = 1e-6  # of the fastest rate; a slower mode is a conserved quantity or a free phase
 
 
 @dataclass
@@ -119,6 +120,15 @@ class Linearisation:
             coupling.imag = blocks[1] * (omega * second)
         coupling.ravel()[:: len(coupling) + 1] = 0
         return coupling
+
+
+def slowest_decay(gridded: GriddedTrial, x: Tensor) -> float:
+    """The time constant of the slowest mode that decays about `x`; zero if none can be found."""
+    if x.shape[-1] > Linearisation.MAX_WIDTH or gridded._known.derivatives(gridded.system).state:
+        return 0.0
+    rates = Linearisation(gridded, x).eigenvalues()
+    decays = -rates.real[-rates.real > _NEUTRAL * np.abs(rates).max(initial=0)]
+    return float(1 / decays.min()) if len(decays) else 0.0
 
 
 def _asymmetry(coupling: np.ndarray, masses: np.ndarray | None = None) -> float:

@@ -28,7 +28,7 @@ class Objective:
 
     def __init__(self, trial: Trial, system: System, known: Examined, gridding: Gridding) -> None:
         self.behaviours: list[Behaviour] = []
-        self.cost = trial.target and self._cost(trial.target, system, known, gridding)
+        self.cost = self._cost(trial.target, system, known, gridding) if trial.target else None
         self.regulariser, self.strength = trial.regulariser and _UNIT_L2, 1.0
         if type(trial.regulariser) is L2:  # whose strength may follow a schedule
             self.strength = float(trial.regulariser.strength)

@@ -71,6 +71,8 @@ def acts_outside(system: System, trial: Trial) -> bool:
 
 
 class Surroundings:
+    remedy = "train one system with the gradient supervisor or with traces that are not online"
+
     def __init__(self, system: System, gridding: Gridding, costs: Sequence[Behaviour]) -> None:
         self.system, self.gridding, self.costs = system, gridding, costs
         self._names: list[str] | None = None
@@ -115,8 +117,7 @@ class Surroundings:
             where = "the start" if starting else "a signal or the cost"
             raise InputError(
                 f"{', '.join(starting or lacking or names)} acts through {where}, and this "
-                "supervisor has no update for it; freeze it, or train one system with the gradient "
-                "supervisor or with traces that are not online."
+                f"supervisor has no update for it; freeze it, or {self.remedy}."
             )
         elsewhere = self._inputs or any(names[0] in cost.reads for cost in self.costs)
         plain = names == starting and _plain_offset(self.system, self.gridding) is not None

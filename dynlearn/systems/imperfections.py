@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from dynlearn._functional import call_with, copied
 from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.signals import Signal
+from dynlearn.streamed import Streamed
 from dynlearn.systems.draws import draw_seed
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.logarithms import as_stored, plain_name, stored_name
@@ -92,6 +93,8 @@ class Drift(_PerEntry):
         self, size: float, parameters: Sequence[str] | None = None, course: Signal | None = None
     ) -> None:
         super().__init__(size, parameters)
+        if isinstance(course, Streamed):
+            raise InputError("A Drift's course is read inside the field; use a formula or Sampled.")
         if course is not None:
             self.course = course
 

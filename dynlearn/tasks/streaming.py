@@ -40,6 +40,8 @@ class Streaming(Task):
         freeze_at: When the frozen twin stops learning. With null there is no twin.
         events: What happens on the way, such as a Cut or a NewTarget.
         seed: Draws what the events leave to chance.
+        episode: A checkpoint's run goes on only under the same number. With another, the stream
+            starts anew at t = 0 with the trained system, a new twin and new scores.
     """
 
     def __init__(
@@ -49,13 +51,14 @@ class Streaming(Task):
         freeze_at: float | None = 0.0,
         events: list[Event] | None = None,
         seed: int | None = None,
+        episode: int = 0,
     ) -> None:
         super().__init__(seed)
         require_positive("stretch", stretch)
         require_positive("window", 1.0 if window is None else window)
         require_positive("freeze_at", freeze_at or 0.0, or_zero=True)
         self.stretch, self.window, self.freeze_at = stretch, window, freeze_at
-        self.events = events or []
+        self.events, self.episode = events or [], episode
 
     @abc.abstractmethod
     def stream(self) -> Stream:

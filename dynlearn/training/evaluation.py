@@ -35,6 +35,7 @@ class Evaluator(LightningModule):
     solver: Solver
     scorer: Solver
     scoring_imperfections: list[Imperfection]
+    overridden: tuple[str, ...]
     regulariser: Regulariser | None
     seeds: list[int]
 
@@ -88,8 +89,8 @@ class Evaluator(LightningModule):
                 if self.rescores:
                     raise InputError(
                         "A stream is scored while it runs, so its scores cannot be taken again "
-                        "with other settings; drop them, or let the run go on under them with "
-                        "dynlearn fit --model.lr 0."
+                        "with other settings; drop them, or play it anew without learning: "
+                        "dynlearn fit --ckpt_path FILE --model.lr 0 --data.episode 1."
                     )
                 scores[index] = self.stream.scores[index].scores()
                 continue
@@ -131,7 +132,7 @@ class Evaluator(LightningModule):
     def _resume_stream(self, state: dict[str, Any] | None) -> None:
         self._saved_stream = None if self.tasks else state
         if self.stream is not None and state is not None:
-            self.stream.load_state_dict(state)
+            self.stream.load_state_dict(state, self.overridden)
 
     def _runner(self, index: int, split: str) -> tuple[System, Runner]:
         return self.runner(index, self.scorer if split == "test" else self.solver)

@@ -21,7 +21,6 @@ class Resumable(Evaluator):
     """Saves and restores a training run. A subclass sets these attributes."""
 
     config: dict[str, Any]
-    overridden: tuple[str, ...]
     history: History
     optimisation: Optimisation
     rates: list[float]
@@ -87,6 +86,7 @@ class Resumable(Evaluator):
     def _load_own_state(self, checkpoint: dict[str, Any]) -> None:
         if (saved := checkpoint.get("dynlearn")) is None:
             raise InputError("This is not a dynlearn checkpoint; use one that a Learner saved.")
+        self._resume_stream(saved.get("stream"))  # first, since it may give the system masks
         checkpoint["state_dict"] = _restored_state(self, checkpoint["state_dict"], self.overridden)
         self.history.load_state_dict(saved["history"])
         # When all had diverged, this is last_good.ckpt, and they all get another chance.
@@ -98,7 +98,6 @@ class Resumable(Evaluator):
         same = saved.get("supervisor_class") == type(self.supervisor).__qualname__
         if same and saved["supervisor"]:  # another kind of supervisor starts afresh
             self.supervisor.load_state_dict(saved["supervisor"])
-        self._resume_stream(saved.get("stream"))
 
 
 def _require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:

@@ -1,18 +1,18 @@
 """A Learner's continuous run on streaming tasks, with each member's scores."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from dynlearn.costs import Regulariser
 from dynlearn.errors import InputError
 from dynlearn.learning.continuous.events import Cut
+from dynlearn.learning.continuous.member import ANEW
 from dynlearn.learning.continuous.run import ContinuousRun
 from dynlearn.learning.continuous.stretch import Stretch
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.tasks import Streaming, Task
-from dynlearn.training.members import AnySystem
+from dynlearn.training.members import AnySystem, Members
 from dynlearn.training.stream_scores import StreamScores
 
 
@@ -35,7 +35,7 @@ class ScoredRun:
         streams = [task.played for task in own]
         if regulariser is not None:
             streams = [stream.replace(regulariser=regulariser) for stream in streams]
-        self.stretch, freeze_at = own[0].stretch, own[0].freeze_at
+        self.stretch, self.episode, freeze_at = own[0].stretch, own[0].episode, own[0].freeze_at
         self.run = ContinuousRun(system, streams, supervisor, solver, freeze_at, keep_runs=False)
         cuts = [[e.time for e in stream.events if isinstance(e, Cut)] for stream in streams]
         self.scores = [
@@ -43,6 +43,11 @@ class ScoredRun:
             for task, times in zip(own, cuts, strict=True)
         ]
         self._waiting: Stretch | None = None
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether the stream may have an end, which the run has not reached."""
+        return not all(member.endless for member in self.run._members) and not self.run.ended
 
     def advance(self) -> Stretch:
         self._waiting = self.run.advance(self.stretch)
@@ -58,19 +63,35 @@ class ScoredRun:
         if (stretch := self._waiting) is None:
             return False
         squares, costs = stretch.squares.view(-1, 4).tolist(), stretch.cost.view(-1).tolist()
-        found = zip(
-            self.scores, squares, costs, stretch.learning_speed.view(-1).tolist(), strict=True
-        )
-        for scores, *values in found:
-            if not math.isnan(values[1]):  # the member ran
-                scores.add(stretch.start, stretch.end, *values)
+        speeds = stretch.learning_speed.view(-1).tolist()
+        for k, member in enumerate(self.run._members):
+            start, end = member.span  # one that was stopped for a while is behind the others
+            if end > start:
+                self.scores[k].add(start, end, squares[k], costs[k], speeds[k])
         self._waiting = None
         return True
 
     def state_dict(self) -> dict[str, Any]:
-        return {"run": self.run.state_dict(), "scores": [each.state_dict() for each in self.scores]}
+        scores = [each.state_dict() for each in self.scores]
+        settings = {"episode": self.episode, "window": self.scores[0].window}
+        return {"run": self.run.state_dict(), "scores": scores, **settings}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.run.load_state_dict(state["run"])
+    def load_state_dict(self, state: dict[str, Any], overridden: Sequence[str] = ()) -> None:
+        """The buffers whose path has a part in `overridden` are set anew, in the twin too."""
+        if state["episode"] != self.episode:
+            self.run._keep_cuts(state["run"])
+            return
+        if state["window"] != self.scores[0].window:
+            raise InputError(f"The saved run is scored over another window; keep it, or {ANEW}.")
+        parameters = dict(Members(self.run.system).module.named_parameters())
+
+        def kept(name: str) -> bool:
+            return name in parameters or {*overridden}.isdisjoint(name.split("."))
+
+        members = [
+            each | {"twin": each["twin"] and {n: w for n, w in each["twin"].items() if kept(n)}}
+            for each in state["run"]["members"]
+        ]
+        self.run.load_state_dict(state["run"] | {"members": members})
         for scores, own in zip(self.scores, state["scores"], strict=True):
             scores.load_state_dict(own)

@@ -1,12 +1,14 @@
 """Things that happen to a running system at a given time."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn._functional import plain_attributes
 from dynlearn.errors import InputError, require_positive
 from dynlearn.signals import Signal
 from dynlearn.systems import System
@@ -129,6 +131,28 @@ class Cut(Event):
                 raise InputError(f"There is no edge from {edge[0]!r} to {edge[1]!r} to cut.")
             places += found
         return torch.tensor(places, dtype=torch.long)
+
+
+def apply_checked(event: Event, system: System, random: np.random.Generator, warn: bool) -> None:
+    """Only a change to the system's tensors can be taken back, and kept in a checkpoint."""
+    if type(event).apply is Event.apply:
+        return
+    form = plain_attributes(system), [*system.tunables()]
+    before = {name: value.clone() for name, value in system.state_dict().items()}
+    with torch.no_grad():
+        event.apply(system, random)
+    what, after = f"The {type(event).__name__} at t = {event.time:g}", system.state_dict()
+    if form != (plain_attributes(system), [*system.tunables()]):
+        raise InputError(
+            f"{what} changes a plain attribute, or what is tunable, and no checkpoint would keep "
+            "that; let it change a parameter or a buffer in place."
+        )
+    if warn and before.keys() == after.keys() and all(before[k].equal(after[k]) for k in after):
+        warnings.warn(
+            f"{what} has changed none of the system's tensors. Change them in place; a parameter "
+            "that is learned as a logarithm must be assigned, as in system.leak = 2 * system.leak.",
+            stacklevel=1,
+        )
 
 
 def _graph(system: System) -> Graph | None:

@@ -44,6 +44,7 @@ class GriddedStretch(GriddedTrial):
         if self._outside is not None:
             self._outside = copy.copy(self._outside)
             self._outside.gridding = gridding
+            self._outside.remedy = "on a stream use the forward supervisor"
         self._timeline, self.first, self.times = timeline, first, grid.times
         self.start = whole.start if start is None else start
         self.duration, self._bias_share = math.inf, float(grid.times[-1] - grid.times[0])

@@ -9,19 +9,20 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import copied
-from dynlearn.errors import DivergenceError, EndOfStreamError, InputError
+from dynlearn.errors import EndOfStreamError, InputError
+from dynlearn.learning.continuous.events import apply_checked
 from dynlearn.learning.continuous.gridded import GriddedStretch
 from dynlearn.learning.continuous.speed import LearningSpeed
 from dynlearn.learning.continuous.stream import Stream
 from dynlearn.learning.continuous.stretch import Stretch, in_sequence
 from dynlearn.learning.continuous.timeline import Timeline
-from dynlearn.learning.drive import FreeFlow
+from dynlearn.learning.continuous.twin import run_twin
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.supervisors.supervisor import Supervisor
-from dynlearn.signals import is_fixed
+from dynlearn.signals import is_fixed, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.trees import mapped
-from dynlearn.streamed import present
+from dynlearn.streamed import Streamed, present
 from dynlearn.systems import System
 from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial
@@ -29,6 +30,7 @@ from dynlearn.trial import Trial
 _EXAMINED = 20  # steps of the stream's beginning, on which a system is looked over
 _ELEMENTS = 2**18  # of the free run that are held at once
 _FEWEST_STEPS = 16
+ANEW = "start a new run, which under fit takes another data.episode"
 
 
 class Progress(NamedTuple):
@@ -42,6 +44,7 @@ class Progress(NamedTuple):
     twin: System | None = None
     twin_x: Tensor | None = None  # None once the twin has diverged
     speed: LearningSpeed = LearningSpeed()
+    samples: tuple[Tensor, ...] = ()  # the last ones of the streamed signals
 
 
 class MemberRun:
@@ -65,17 +68,25 @@ class MemberRun:
         if len({*self._trials}) > 1 and len({trial.batch for trial in self._trials}) > 1:
             raise InputError("A new target changes the stream's batch; keep the number of items.")
         signals = [s for trial in self._trials for port in trial.ports for s in port.signals()]
-        self._endless = all(is_fixed(s) or not callable(s) for s in signals)
+        self._resumed = False  # and not yet known to have the same stream
+        self.endless = all(is_fixed(s) or not callable(s) for s in signals)
 
     def has_ended(self, system: System) -> bool:
-        if self._endless:
+        if self.endless:
             return False
-        index = self.progress.point
-        whole = GriddedTrial(system, self._trial(index), self.solver)
-        with present(self.timeline.time(self._before.point)):
-            return self._reach(whole, index, index + 1) == index
+        self._require_same_stream(system)
+        point = self.progress.point
+        whole = GriddedTrial(system, self._trial(point), self.solver)
+        with present(self.span[0]):
+            return self._reach(whole, point, point + 1) == point
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The start and the end of the last stretch."""
+        return self.timeline.time(self._before.point), self.timeline.time(self.progress.point)
 
     def advance(self, system: System, supervisor: Supervisor, duration: float) -> Stretch:
+        self._require_same_stream(system)
         now, timeline, parts = self.progress, self.timeline, list[Stretch]()
         now = now._replace(asked=now.asked + duration, speed=now.speed.after_step(system))
         last, began = max(now.point + 1, timeline.nearest(now.asked)), timeline.time(now.point)
@@ -102,7 +113,9 @@ class MemberRun:
         stretch = in_sequence(parts)
         assert now.x is not None
         found = stretch.update, float(stretch.cost), stretch.end - stretch.start
-        self.progress = now._replace(speed=now.speed.after_stretch(gridded, now.x, *found))
+        speed = now.speed.after_stretch(gridded, now.x, *found)
+        with present(began):
+            self.progress = now._replace(speed=speed, samples=self._samples(now.point))
         return stretch
 
     def mark(self) -> None:
@@ -117,7 +130,8 @@ class MemberRun:
     def state_dict(self) -> dict[str, Any]:
         now = self.progress
         twin = now.twin and now.twin.state_dict()
-        own = {"time": self.timeline.time(now.point), "twin": twin and dict(twin)}
+        own: dict[str, Any] = {"time": self.timeline.time(now.point), "twin": twin and dict(twin)}
+        own["past"] = self._past(now.point)
         return _cloned({**now._asdict(), **own, "speed": now.speed._asdict()})
 
     def load_state_dict(self, system: System, state: dict[str, Any]) -> None:
@@ -125,6 +139,11 @@ class MemberRun:
             raise InputError(
                 "The saved run has another grid, and a run cannot change its step on the way; "
                 "keep the solver's dt, first_dt and growth."
+            )
+        if state["past"] != self._past(state["point"]):
+            raise InputError(
+                f"The saved run has reached t = {state['time']:g}, and its events and freeze_at "
+                f"before that cannot be changed; keep them, or {ANEW}."
             )
         like, twin = reference_tensor(system), None
         state = _cloned(state, like.device)
@@ -135,12 +154,41 @@ class MemberRun:
         speed = LearningSpeed(**state["speed"])
         if speed.waiting is not None and speed.waiting[0].dtype != like.dtype:
             speed = speed._replace(waiting=None)
-        carried = state["rule"], state["carried"]
-        self.progress = Progress(state["point"], state["asked"], x, *carried, twin, twin_x, speed)
+        made: dict[str, Any] = {"x": x, "twin": twin, "twin_x": twin_x, "speed": speed}
+        self.progress = Progress(**{name: state[name] for name in Progress._fields} | made)
+        self._resumed = self.progress.point > 0
         self.mark()
 
-    def _trial(self, index: int) -> Trial:
-        return self._trials[bisect.bisect(self._events, index)]
+    def _trial(self, point: int) -> Trial:
+        return self._trials[bisect.bisect(self._events, point)]
+
+    def _past(self, point: int) -> list[tuple[str, int]]:
+        """What has happened before a point."""
+        names = "freeze_at", *(type(event).__name__ for event in self.stream.events)
+        known = zip(names, (self._freeze, *self._events), strict=True)
+        return [(name, when) for name, when in known if when is not None and when < point]
+
+    def _samples(self, point: int) -> tuple[Tensor, ...]:
+        signals = (s for port in self._trial(point - 1).ports for s in port.signals())
+        times = torch.from_numpy(self.timeline.times(point - 1, point))
+        return tuple(sample(s, times) for s in signals if isinstance(s, Streamed))
+
+    def _require_same_stream(self, system: System) -> None:
+        """A resumed run skips to its time, which in other data would skip what it never saw."""
+        if not self._resumed:
+            return
+        now, time = self.progress, self.timeline.time(self.progress.point)
+        whole = GriddedTrial(system, self._trial(now.point - 1), self.solver)
+        with present(time):
+            reaches = self._reach(whole, now.point - 1, now.point) == now.point
+            pairs = zip(self._samples(now.point) if reaches else (), now.samples, strict=False)
+        if not reaches or not all(a.shape == b.shape and a.allclose(b.cpu()) for a, b in pairs):
+            fault = "has other values there" if reaches else "ends before that"
+            raise InputError(
+                f"The saved run has reached t = {time:g}, and this stream {fault}; give the data "
+                f"that it ran on, or {ANEW}."
+            )
+        self._resumed = False
 
     def _after_events(self, system: System, now: Progress) -> Progress:
         """The twin is made first, so that it suffers an event of the same time as the system."""
@@ -154,8 +202,8 @@ class MemberRun:
             self._undamaged = self._undamaged or _cloned(dict(system.state_dict()))
             now = now._replace(twin=now.twin and copied(now.twin))
             for each in (system, now.twin) if now.twin else (system,):
-                with torch.no_grad():
-                    self.stream.events[k].apply(each, np.random.default_rng([self.stream.seed, k]))
+                random = np.random.default_rng([self.stream.seed, k])
+                apply_checked(self.stream.events[k], each, random, warn=each is system)
         return now
 
     def _reach(self, whole: GriddedTrial, first: int, last: int) -> int:
@@ -185,14 +233,20 @@ class MemberRun:
         gridded = GriddedStretch(whole, *span, now.x)
         rule = f"{type(supervisor).__qualname__} in {gridded.start.dtype}"
         contrast, carried = supervisor.continued(gridded, now.carried if now.rule == rule else None)
-        if contrast.free is None:
-            raise InputError(f"{type(supervisor).__name__}.continued must return the free run.")
+        shape = len(gridded.times), *gridded.start.shape
+        if contrast.free is None or contrast.free.shape != shape:
+            raise InputError(
+                f"The contrast of {type(supervisor).__name__}.continued must have the free run, "
+                f"with the shape (times, batch, coordinates) = {shape}; record it in the flow."
+            )
         states = gridded.true_states(contrast.free)
         outputs = gridded.outputs(states)
         error = gridded.squared_error(outputs)
         frozen, twin_x = math.nan if self._freeze is None else error, None
-        if twin is not None:
-            frozen, twin_x = _twin_error(GriddedStretch(twin, *span, now.twin_x), gridded, now)
+        if twin is not None and now.twin_x is None:
+            frozen = math.inf
+        elif twin is not None:
+            frozen, twin_x = run_twin(GriddedStretch(twin, *span, now.twin_x), gridded)
         squares = error, frozen, *gridded.squared_target(outputs)
         runs = (gridded.times, states, contrast.clamped) if self.keep_runs else (None, None, None)
         stretch = Stretch(
@@ -207,20 +261,6 @@ class MemberRun:
         x = states[-1].clone()
         now = now._replace(point=last, x=x, rule=rule, carried=carried, twin_x=twin_x)
         return stretch, now, gridded
-
-
-def _twin_error(
-    twin: GriddedStretch, learning: GriddedStretch, now: Progress
-) -> tuple[float, Tensor | None]:
-    """Its squared error and its last state. A twin that diverges does not end the run."""
-    if now.twin_x is None:
-        return math.inf, None
-    try:
-        run = twin.solve(FreeFlow(twin.noisy_drive(measured=False)), twin.start, name="twin's")
-    except DivergenceError:
-        return math.inf, None
-    assert run.records is not None
-    return learning.squared_error(twin.outputs(run.records)), run.final
 
 
 def _cloned(tree: Any, device: torch.device | None = None) -> Any:

@@ -1,7 +1,7 @@
 """A run that is never reset."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -62,7 +62,10 @@ class ContinuousRun:
             raise InputError("A stream starts only once, so its start cannot learn; freeze it.")
         self.system, self.supervisor, self.solver = system, supervisor, solver_or_default(solver)
         self._members = [MemberRun(each, self.solver, freeze_at, keep_runs) for each in streams]
-        self._cut, self._warned = self._give_masks(streams), False
+        self._cut, self._warned = list[str](), False
+        for member, own in zip(members_of(system), streams, strict=True):
+            for event in own.events:
+                self._give_masks(event.names(member) if isinstance(event, Cut) else ())
 
     @property
     def time(self) -> float:
@@ -114,8 +117,7 @@ class ContinuousRun:
         """Another kind of supervisor goes on from the saved state, with an empty memory."""
         if len(state["members"]) != len(self._members):
             raise InputError("The saved run has another number of members; match the two.")
-        for name in state["masks"].keys() & {*self._cut}:
-            self._mask(name).logical_and_(state["masks"][name].to(self._mask(name)))
+        self._keep_cuts(state)
         systems = members_of(self.system)
         for run, system, own in zip(self._members, systems, state["members"], strict=True):
             run.load_state_dict(system, own)
@@ -142,17 +144,21 @@ class ContinuousRun:
             raise DivergenceError(f"No member is left running. {reason}; {REMEDY}.")
         return side_by_side(parts, failed)
 
-    def _give_masks(self, streams: Sequence[Stream]) -> list[str]:
+    def _give_masks(self, names: Iterable[str]) -> None:
         """To all that will be cut, so that a cut changes no tensor's place, shape or name."""
-        members, names = members_of(self.system), dict[str, None]()
-        for member, stream in zip(members, streams, strict=True):
-            for event in stream.events:
-                names |= dict.fromkeys(event.names(member) if isinstance(event, Cut) else ())
-        for each in {*members, unstack(self.system)[0]}:
-            for name in names:
+        for name in (name for name in names if name not in self._cut):
+            self._cut.append(name)
+            for each in {*members_of(self.system), unstack(self.system)[0]}:
                 if (constraint := each.constraints.make(name)).mask is None:
                     constraint.restrict(torch.ones_like(each._tensor(name), dtype=torch.bool))
-        return list(names)
+
+    def _keep_cuts(self, state: dict[str, Any]) -> None:
+        """The edges that a saved run had cut learn no more, whatever this stream's events are."""
+        self._give_masks(state["masks"])
+        for name, saved in state["masks"].items():
+            if saved.shape != (mask := self._mask(name)).shape:
+                raise InputError(f"The saved run has another shape of {name}; keep the system.")
+            mask.logical_and_(saved.to(mask))
 
     def _mask(self, name: str) -> Any:
         return unstack(self.system)[0].constraints.make(name).mask

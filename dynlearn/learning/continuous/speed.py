@@ -13,18 +13,16 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.linearisation import slowest_decay
 from dynlearn.systems import System
 
 TOO_FAST = 1.0
 _AVERAGED = 10  # delays
 _MEASURE_EVERY = 1024  # stretches, and before that at 1, 2, 4, ...
-_NEUTRAL = 1e-6  # of the fastest rate; a slower mode is a conserved quantity or a free phase
 
 
 class LearningSpeed(NamedTuple):
@@ -68,7 +66,7 @@ class LearningSpeed(NamedTuple):
         )
         return self._replace(
             largest_cost=max(self.largest_cost, cost / length),
-            decay_time=_slowest_decay(gridded, x) if due else self.decay_time,
+            decay_time=slowest_decay(gridded, x) if due else self.decay_time,
             stretches=count,
             waiting=(_flat(system), shares, cost, length),
         )
@@ -76,12 +74,3 @@ class LearningSpeed(NamedTuple):
 
 def _flat(system: System) -> Tensor:
     return torch.cat([w.detach().flatten() for w in system.tunables().values()])
-
-
-def _slowest_decay(gridded: GriddedTrial, x: Tensor) -> float:
-    """Zero where it cannot be found, which leaves the stretch as the only delay."""
-    if x.shape[-1] > Linearisation.MAX_WIDTH or gridded._known.derivatives(gridded.system).state:
-        return 0.0
-    rates = Linearisation(gridded, x).eigenvalues()
-    decays = -rates.real[-rates.real > _NEUTRAL * np.abs(rates).max(initial=0)]
-    return float(1 / decays.min()) if len(decays) else 0.0

@@ -22,7 +22,7 @@ from dynlearn.learning.continuous.gridded import GriddedStretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.linearisation import Linearisation, slowest_decay
 from dynlearn.learning.supervisors.memories import Ladder, Samples, Taps
 from dynlearn.learning.supervisors.supervisor import Carried, Supervisor
 from dynlearn.learning.supervisors.sweep import can_sweep, sensed, swept
@@ -34,13 +34,15 @@ from dynlearn.trial import Trial
 
 _STRETCH = 2**22  # elements of the free run that are held at once
 _BLOCK = 2**20  # and of the taps
+_DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a stream's default horizon; each step relays as many
 
 
 class RelaySupervisor(Supervisor):
     """Causal and local, for directed and deep networks. It needs a reverse channel on each edge.
 
     Args:
-        horizon: How far back each node remembers; by default a quarter of a trial.
+        horizon: How far back each node remembers; by default a quarter of a trial, or on a stream
+            five times the slowest decay time at its start.
         taps: How many values it keeps of that time; by default one for each step of the solver.
         memory: "sampled" keeps past values. "rc" is a ladder of low-pass stages, with no clock.
         every: Relay the error at one in so many points of the grid, from a random first one.
@@ -79,7 +81,8 @@ class RelaySupervisor(Supervisor):
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
-        memory, every = self._memory(gridded), 1 if gridded.drive.impulsive else self.every
+        memory = self._memory(gridded, self.horizon or gridded.duration / 4)
+        every = 1 if gridded.drive.impulsive else self.every
         offset = self._offset(every, self.updates)
         small = len(gridded.times) * memory.elements <= 2 * _STRETCH
         plain = small and isinstance(memory, Samples) and not gridded.learns_outside_field
@@ -94,7 +97,8 @@ class RelaySupervisor(Supervisor):
     def continued(
         self, gridded: GriddedStretch, carried: Carried | None
     ) -> tuple[Contrast, Carried]:
-        memory, updates = self._memory(gridded), 0
+        horizon = self.horizon or (carried["form"][1] if carried else _natural_horizon(gridded))
+        memory, updates = self._memory(gridded, horizon), 0
         form = [self.memory, memory.horizon, memory.count, gridded.drive.outputs.shape[-1]]
         if carried is not None and carried["form"] == form:
             memory.resume(carried)
@@ -103,15 +107,7 @@ class RelaySupervisor(Supervisor):
         contrast = self._in_stretches(gridded, memory, self.every, offset, updates, keep=True)
         return contrast, {**memory.carried(), "form": form, "updates": updates + 1}
 
-    def require_continuous(self) -> None:
-        super().require_continuous()
-        if self.horizon is None:
-            raise InputError(
-                "On a stream the relay needs a horizon; give a few times the system's decay time."
-            )
-
-    def _memory(self, gridded: GriddedTrial) -> Samples | Ladder:
-        horizon = self.horizon or gridded.duration / 4
+    def _memory(self, gridded: GriddedTrial, horizon: float) -> Samples | Ladder:
         taps = self.taps or max(1, math.floor(horizon / gridded.solver.dt + 1e-9))
         return (Ladder if self.memory == "rc" else Samples)(gridded, horizon, taps)
 
@@ -185,6 +181,17 @@ class RelaySupervisor(Supervisor):
                     f"up to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, "
                     'and for a lightly damped system memory="sampled" with rk4.'
                 )
+
+
+def _natural_horizon(gridded: GriddedStretch) -> float:
+    steps = math.ceil(_DECAY_TIMES * slowest_decay(gridded, gridded.start) / gridded.solver.dt)
+    if not 0 < steps <= _MOST_STEPS:
+        cause = f"would be {steps:,} steps" if steps else "cannot be read off this system"
+        raise InputError(
+            f"On a stream the relay's horizon comes from the slowest decay time, and {cause}; "
+            "give a horizon and a number of taps, as in --model.supervisor.horizon 2."
+        )
+    return steps * gridded.solver.dt
 
 
 def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Tensor]:
