@@ -130,6 +130,20 @@ def test_a_new_system_learns_a_table_from_the_tutorial_alone():
     assert pipes["01"] == pipes["10"] > 0.5
 
 
+def test_the_running_network_repairs_itself_and_then_follows_a_generator(capsys):
+    execute(*blocks((ROOT / "docs/streams.md").read_text(encoding="utf-8"), "python"))
+    for line in capsys.readouterr().out.splitlines()[-2:]:
+        frozen, learning = map(float, re.findall(r"\d\.\d+", line))
+        assert learning < frozen / 3
+
+
+def test_a_new_episode_scores_the_repaired_network_on_another_lag():
+    said = commands(section(ROOT / "docs/streams.md", "From a config"))
+    assert "met by 1 of 1" in said
+    # A perfect lag of 0.5 misses one of 0.6 by 2 sin(0.05).
+    assert dl.load("runs/self_repair").score()["error"] == pytest.approx(0.1, abs=0.005)
+
+
 def test_the_flawed_pendulums_learn(capsys):
     execute(*blocks(EXTENDING.read_text(encoding="utf-8"), "python"))
     costs = last_numbers(capsys.readouterr().out)
