@@ -22,7 +22,7 @@ from dynlearn.learning.drive import Drive, FreeFlow, ScoredFlow
 from dynlearn.learning.exact import exact_gradient
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
-from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.linearisation import Linearisation, slowest_decay
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.phases import FrequencyError, RelativePhaseError
 from dynlearn.learning.rule import local_rule
@@ -184,5 +184,6 @@ __all__ = [
     "local_rule",
     "measure",
     "simulate",
+    "slowest_decay",
     "to_networkx",
 ]

@@ -314,6 +314,12 @@ def test_a_rule_that_cannot_run_on_says_so(supervisor, message):
         dl.ContinuousRun(network(), stream(), supervisor)
 
 
+@pytest.mark.parametrize(("damping", "time"), [(0.4, 5.0), (5.0, 1.0), (0.0, 0.0)])
+def test_the_slowest_decay_is_that_of_a_damped_spring(damping, time):
+    gridded = dl.GriddedTrial(dl.Springs(1, anchor=4.0, damping=damping), dl.Trial(1.0))
+    assert dl.slowest_decay(gridded, gridded.start) == pytest.approx(time)
+
+
 def test_the_relays_default_horizon_is_five_decay_times():
     def update(tau, *horizon):
         own, relay = dl.Stream([], dl.Target(0, 1.0)), dl.RelaySupervisor(*horizon)

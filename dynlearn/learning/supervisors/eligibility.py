@@ -46,7 +46,7 @@ class EligibilityFlow(Flow):
 
     def carried(self, y: Traces) -> dict[str, Any]:
         """What a continuous run keeps between stretches, with the pair that each trace is for."""
-        return {**y._asdict(), "pairs": self._pair_numbers()}
+        return {"x": y.x, "e": y.e, "z": y.z, "pairs": self._pair_numbers()}
 
     def resumed(self, system: System, x: Tensor, carried: dict[str, Any] | None) -> Traces:
         """A cut edge takes its pairs with it. The other traces go on."""
