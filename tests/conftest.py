@@ -29,5 +29,19 @@ def loops(monkeypatch):
     monkeypatch.setattr("dynlearn.solvers.fused.dispatch.CACHE", Cache())
 
 
+@pytest.fixture
+def sources(monkeypatch):
+    """The C source of every kernel made during the test."""
+    from dynlearn._cache import Cache
+    from dynlearn.solvers import fused
+    from dynlearn.solvers.fused import build, dispatch
+
+    monkeypatch.setattr(dispatch, "CACHE", Cache())
+    fused.program([])  # whose library is no kernel
+    seen, load = [], build.load
+    monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
+    return seen
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks all of torch and Lightning
