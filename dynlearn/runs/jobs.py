@@ -4,6 +4,7 @@ import dataclasses
 import shlex
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +21,8 @@ from dynlearn.runs.config import Config
 from dynlearn.runs.sources import files_read, sources_of
 from dynlearn.runs.store import Store
 from dynlearn.runs.training import train
+from dynlearn.tasks.task import Scores
+from dynlearn.training.learner import Learner
 from dynlearn.training.trained import Trained
 
 _WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run depends on these
@@ -132,43 +135,54 @@ def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
     own |= {"ensemble.lr": job.rates} if job.rates else {}
     setup = Setup(job.config.updated(rule).updated(own))
     learner = setup.learner
-    origin.supervisor = origin.supervisor or _supervisor_name(learner.supervisor)
+    origin.supervisor = origin.supervisor or supervisor_name(learner.supervisor)
     learner.tasks[0].prepare_data()  # a download would change the sources
     origin.sources = sources_of(setup) | origin.sources
     origin.own_code |= bool(trust.outsiders(learner.config))
     saver = train(setup)
     if saver.signal is not None:
         raise KeyboardInterrupt
-    history, count = learner.history, len(setup.members)
+    count = len(setup.members)
     scores = learner.score(job.split, [k for k in range(count) if k not in learner.failed])
     seconds = (time.perf_counter() - began) / count
-    groups = [name for name in history.sums if name.startswith("alignment/")]
     return [
-        {
-            "experiment": setup.experiment.name,
-            "seed": member["seed"],
-            "supervisor": origin.supervisor,
-            "metrics": scores[k],
-            "worst": dict(learner.tasks[k].worst),
-            "status": "diverged" if k in learner.failed else "finished",
-            "reason": learner.failed.get(k),
-            "lr": learner.rates[k],
-            "steps": history.goal_step[k] or learner.global_step,
-            "goal_step": history.goal_step[k],
-            "mean_inner": history.mean("par/inner", k),
-            "alignment": {n.removeprefix("alignment/"): history.mean(n, k) for n in groups},
-            "wiring": wiring_claims(Trained(learner, k)),
-            "speaker": getattr(learner.tasks[k], "speakers", None),
-            "checkpoint": str(saver.last.relative_to(job.out)),
-            "member": k,
-            "seconds": seconds,
-        }
-        | ({"controls": {}} if learner.stream else {})  # their checkpoints, for the figure
+        {"experiment": setup.experiment.name, "seed": member["seed"]}
+        | member_row(learner, k, scores[k])
+        | {"supervisor": origin.supervisor}  # a control's row is filed under the run's
+        | {"checkpoint": str(saver.last.relative_to(job.out)), "seconds": seconds}
         for k, member in enumerate(setup.members)
     ]
 
 
-def _supervisor_name(supervisor: Any) -> str:
+def member_row(learner: Learner, k: int, scores: Scores | Sequence[Scores]) -> Row:
+    """One member's row of results.json, without experiment, seed, checkpoint and seconds.
+
+    Args:
+        learner: A learner that has been trained on a task.
+        k: The member's index; 0 if the learner is not an ensemble.
+        scores: That member's metrics, or every member's, as `learner.score` returns them.
+    """
+    history = learner.history
+    groups = [name for name in history.sums if name.startswith("alignment/")]
+    return {
+        "supervisor": supervisor_name(learner.supervisor),
+        "metrics": scores[k] if isinstance(scores, Sequence) else scores,
+        "worst": dict(learner.tasks[k].worst),
+        "status": "diverged" if k in learner.failed else "finished",
+        "reason": learner.failed.get(k),
+        "lr": learner.rates[k],
+        "steps": history.goal_step[k] or learner.global_step,
+        "goal_step": history.goal_step[k],
+        "mean_inner": history.mean("par/inner", k),
+        "alignment": {n.removeprefix("alignment/"): history.mean(n, k) for n in groups},
+        "wiring": wiring_claims(Trained(learner, k)),
+        "speaker": getattr(learner.tasks[k], "speakers", None),
+        "member": k,
+    } | ({"controls": {}} if learner.stream else {})  # their checkpoints, for the figure
+
+
+def supervisor_name(supervisor: Any) -> str:
+    """The short name of one of dynlearn's supervisors, or the import path of any other."""
     kind = type(supervisor)
     if not kind.__module__.startswith("dynlearn."):
         return f"{kind.__module__}.{kind.__name__}"
