@@ -22,8 +22,12 @@ from dynlearn.runs.sources import files_read, sources_of
 from dynlearn.runs.store import Store
 from dynlearn.runs.training import train
 from dynlearn.tasks.task import Scores
+from dynlearn.training.hparams import supervisor_name
+from dynlearn.training.journal import log_test_scores
 from dynlearn.training.learner import Learner
 from dynlearn.training.trained import Trained
+
+__all__ = ["Job", "member_row", "run_job", "supervisor_name"]
 
 _WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run depends on these
 
@@ -115,7 +119,7 @@ def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
         control = Config.parse(shlex.split(text))
         rule = control if control.supervisor else job.rule.updated(control)
         try:
-            others = _train(job, rule, origin)
+            others = _train(job, rule, origin, prefix)
         except DivergenceError:  # the control's fault, and not the run's
             others = [{"metrics": {}} for _ in rows]
         for row, other in zip(rows, others, strict=True):
@@ -128,7 +132,7 @@ def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
     return as_json(rows)  # as other programs will read them
 
 
-def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
+def _train(job: Job, rule: Config, origin: SimpleNamespace, control: str = "") -> list[Row]:
     began = time.perf_counter()
     own: dict[str, Any] = {"seed_everything": job.seeds[0], "ensemble.seeds": job.seeds}
     own |= {"trainer.default_root_dir": job.out / "runs", "trainer.enable_progress_bar": False}
@@ -139,11 +143,13 @@ def _train(job: Job, rule: Config, origin: SimpleNamespace) -> list[Row]:
     learner.tasks[0].prepare_data()  # a download would change the sources
     origin.sources = sources_of(setup) | origin.sources
     origin.own_code |= bool(trust.outsiders(learner.config))
-    saver = train(setup)
+    saver = train(setup, columns={"Control": control} if control else None)
     if saver.signal is not None:
         raise KeyboardInterrupt
     count = len(setup.members)
     scores = learner.score(job.split, [k for k in range(count) if k not in learner.failed])
+    if job.split == "test":  # a search must not see them; training has logged its validations
+        log_test_scores(learner, scores)
     seconds = (time.perf_counter() - began) / count
     return [
         {"experiment": setup.experiment.name, "seed": member["seed"]}
@@ -179,13 +185,3 @@ def member_row(learner: Learner, k: int, scores: Scores | Sequence[Scores]) -> R
         "speaker": getattr(learner.tasks[k], "speakers", None),
         "member": k,
     } | ({"controls": {}} if learner.stream else {})  # their checkpoints, for the figure
-
-
-def supervisor_name(supervisor: Any) -> str:
-    """The short name of one of dynlearn's supervisors, or the import path of any other."""
-    kind = type(supervisor)
-    if not kind.__module__.startswith("dynlearn."):
-        return f"{kind.__module__}.{kind.__name__}"
-    variants = {"centred": "centred", "random": "random_feedback"}
-    chosen = (name for name, flag in variants.items() if getattr(supervisor, flag, False))
-    return next(chosen, kind.__name__.removesuffix("Supervisor").lower())

@@ -25,6 +25,8 @@ from dynlearn.training import Pictures, Progress, Saver
 from dynlearn.training.board import Board
 from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.conditions import Condition
+from dynlearn.training.hparams import Columns
+from dynlearn.training.journal import begin_boards
 from dynlearn.training.preparation import require_usable
 
 
@@ -52,13 +54,15 @@ def evaluate(config: Config, split: str = "test") -> Result:
     # The scores join the curves of the run that they belong to.
     folder = setup.ckpt_path and setup.ckpt_path.parent
     joins = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
+    board = Board(folder, step=setup.checkpoint.get("global_step")) if folder and joins else None
     with quiet():
-        score = getattr(_trainer(setup, folder if joins else None), commands[split])
+        score = getattr(_trainer(setup, board), commands[split])
         score(setup.learner, datamodule=setup.data, ckpt_path=setup.ckpt_path, verbose=False)
     return Result(setup, setup.learner.scores, setup.ckpt_path)
 
 
-def train(setup: Setup, pictures: bool = False) -> Saver:
+def train(setup: Setup, pictures: bool = False, columns: Columns | None = None) -> Saver:
+    """Train in a new folder. `columns` join the run's row in TensorBoard's HParams tab."""
     for task in setup.learner.tasks:
         task.trial(0)  # missing data is better found before a folder is made
     if setup.experiment.bar:
@@ -69,8 +73,9 @@ def train(setup: Setup, pictures: bool = False) -> Saver:
     try:
         with quiet():
             own = [saver, Pictures(folder)] if pictures else [saver]
-            trainer = _trainer(setup, None) if dry else _trainer(setup, folder, own)
+            trainer = _trainer(setup, None) if dry else _trainer(setup, Board(folder, columns), own)
             trainer.fit(setup.learner, setup.data, ckpt_path=setup.ckpt_path)
+            begin_boards(setup.learner)  # a run with no steps left never starts, but can be scored
     except DivergenceError as error:
         if not (kept := saver.last_good).exists():
             raise
@@ -105,11 +110,11 @@ def _new_folder(setup: Setup, dry: bool) -> Path:
     return folder
 
 
-def _trainer(setup: Setup, folder: Path | None, callbacks: Sequence[Any] = ()) -> Trainer:
-    """A trainer that logs to TensorBoard in `folder`, unless the config says otherwise."""
+def _trainer(setup: Setup, board: Board | None, callbacks: Sequence[Any] = ()) -> Trainer:
+    """A trainer that logs to `board`, unless the config says otherwise."""
     settings = dict(vars(setup.trainer_args))
     if settings["logger"] in (None, True):
-        settings["logger"] = folder is not None and Board(folder)
+        settings["logger"] = board or False
     own, plugins = _listed(settings["callbacks"]), _listed(settings["plugins"])
     has_bar = any(isinstance(callback, ProgressBar) for callback in own)
     if settings["enable_progress_bar"] is not False and not has_bar:

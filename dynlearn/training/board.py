@@ -4,6 +4,7 @@ torch's SummaryWriter makes the events, but not the file: it writes from a threa
 disk prints a traceback and can leave the run waiting. A test of the full disk pins this.
 """
 
+import contextlib
 import os
 import time
 import uuid
@@ -19,12 +20,32 @@ from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
+from dynlearn.training.history import History, summarise
+from dynlearn.training.hparams import end_summary, start_summary
+from dynlearn.training.layout import layout_summary, overview_tags
+
 
 class Board(TensorBoardLogger):
-    """Logs into `folder` itself."""
+    """Logs one run into `folder` itself.
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    Args:
+        folder: No other run's; TensorBoard shows a folder as one run, with its first settings.
+        columns: Further cells of the run's row in the HParams tab, such as `{"Experiment": "lag"}`.
+        step: Log all at this step, as for a checkpoint's scores. Lightning would count from 0, and
+            TensorBoard erases a curve when a point arrives for an earlier step.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        columns: Mapping[str, float | str] | None = None,
+        step: int | None = None,
+    ) -> None:
         super().__init__(Path(folder), name="", version="", default_hp_metric=False)
+        self._columns, self._step = dict(columns or {}), step
+        self._begun = False
+        self._tags: dict[str, None] = {}  # in the order of their first points
+        self._copies: dict[tuple[str, ...], dict[str, str]] = {}  # by the tags logged together
 
     @property
     @rank_zero_experiment
@@ -34,32 +55,74 @@ class Board(TensorBoardLogger):
         return self._experiment
 
     @rank_zero_only
+    def begin(self, columns: Mapping[str, float | str], history: History) -> None:
+        """Write the run's row and layout, and a resumed run's overview so far. It acts once."""
+        if self._begun:
+            return
+        self._begun, writer = True, self.experiment._get_file_writer()
+        writer.add_summary(start_summary({**columns, **self._columns}))
+        for tag, copy in overview_tags(history.curves).items():
+            for step, *values in history.curves[tag]:
+                if median := summarise({copy: values}):
+                    self._write({copy: median[copy]}, {}, int(step))
+        writer.add_summary(layout_summary(self._tags))
+
+    @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         """As one event, since each costs as much as several small updates."""
+        step = step if self._step is None else self._step
+        if (copies := self._copies.get(tags := tuple(metrics))) is None:
+            copies = self._meet(tags)
         if not all(type(value) is float for value in metrics.values()):
-            super().log_metrics(metrics, step)
+            super().log_metrics({**metrics, **{copies[t]: metrics[t] for t in copies}}, step)
         elif metrics:
-            add = (event := Event()).summary.value.add
-            for name, value in metrics.items():
-                add(tag=name, simple_value=value)
-            (self._experiment or self.experiment)._get_file_writer().add_event(event, step)
+            self._write(metrics, copies, step)
+
+    @rank_zero_only
+    def finalize(self, status: str) -> None:
+        if self._begun:
+            self.experiment._get_file_writer().add_summary(end_summary(status == "success"))
+        super().finalize(status)
 
     def save(self) -> None:
         """The run's config.yaml already has what hparams.yaml would."""
 
+    def _meet(self, tags: tuple[str, ...]) -> dict[str, str]:
+        """Give new tags their charts. A later `test` leaves the training's layout as it is."""
+        self._copies[tags] = overview_tags(tags)
+        self._tags |= dict.fromkeys(tags)
+        if self._begun:
+            self.experiment._get_file_writer().add_summary(layout_summary(self._tags))
+        return self._copies[tags]
+
+    def _write(
+        self, metrics: Mapping[str, float], copies: dict[str, str], step: int | None
+    ) -> None:
+        add = (event := Event()).summary.value.add
+        for name, value in metrics.items():
+            add(tag=name, simple_value=value)
+        for name in copies:
+            add(tag=copies[name], simple_value=metrics[name])
+        (self._experiment or self.experiment)._get_file_writer().add_event(event, step)
+
 
 class _Summaries(SummaryWriter):
+    _events: Any = None  # it outlasts `close`, so that a full disk is reported once
+
     def _get_file_writer(self) -> Any:
-        self.file_writer: Any = self.file_writer or _Events(self.log_dir)
+        self._events = self._events or _Events(self.log_dir)
+        self.file_writer: Any = self._events
         self.all_writers: Any = self.all_writers or {}  # those that `add_scalars` opens
         return self.file_writer
 
 
 class _Events(FileWriter):
     def __init__(self, folder: str) -> None:
-        self.path = Path(folder, f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}")
-        self._broken = False
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        # TensorBoard reads a folder's files in the order of their names, also within one second.
+        name = f"events.out.tfevents.{time.time():.6f}.{uuid.uuid4().hex[:8]}"
+        self.path, self._broken = Path(folder, name), False
+        with contextlib.suppress(OSError):  # the first event then fails, and says so
+            self.path.parent.mkdir(parents=True, exist_ok=True)
         self.add_event(Event(file_version="brain.Event:2"))
 
     def add_event(self, event: Any, step: Any = None, walltime: float | None = None) -> None:

@@ -10,17 +10,44 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
-from dynlearn.training.history import History, summarise
+from dynlearn.training.board import Board
+from dynlearn.training.history import History, by_name, summarise
+from dynlearn.training.hparams import columns_of, config_settings
+from dynlearn.training.layout import COST
+
+__all__ = ["COST", "Journal", "begin_boards", "log_test_scores"]
 
 Values = Mapping[str, Sequence[float]]  # one for each member, under each name
-COST = "train/cost"
-_SHOWN = ("seed_everything", "model", "data")
+
+
+def begin_boards(learner: Any) -> None:
+    """Tell each Board of a Learner's trainer which run it logs, unless it has been told."""
+    for logger in learner.trainer.loggers:
+        if isinstance(logger, Board):
+            logger.begin(columns_of(learner), learner.history)
+
+
+def log_test_scores(learner: Any, scores: Sequence[Mapping[str, float]]) -> None:
+    """After training, add `test/METRIC` to the run's curves, as `dynlearn test` would.
+
+    Args:
+        learner: A Learner that its trainer has just fitted.
+        scores: Each member's metrics, as `learner.score("test")` returns them.
+    """
+    summary = {name: float(value) for name, value in summarise(by_name(scores, "test/")).items()}
+    for logger in learner.trainer.loggers if summary else ():
+        logger.log_metrics(summary, learner.global_step)
+        logger.finalize("success")  # the trainer has done so already, and will not flush again
 
 
 class Journal:
-    def __init__(self, history: History, loggers: Sequence[Logger], config: dict[str, Any]) -> None:
-        self.history, self.loggers = history, loggers
-        self._settings = {key: value for key, value in config.items() if key in _SHOWN}
+    """Keeps the measurements of a Learner whose training starts now."""
+
+    def __init__(self, learner: Any) -> None:
+        self.history: History = learner.history
+        self.loggers: Sequence[Logger] = learner.trainer.loggers
+        begin_boards(learner)
+        self._settings = config_settings(learner.config)  # for the other loggers
         self._waiting = deque[tuple[Any, ...]]()
         self._latest: dict[str, float] = {}
         self._clipped, self._updates = 0.0, 0
@@ -69,6 +96,8 @@ class Journal:
         if COST in summary:
             self._latest[COST] = summary[COST]
         for logger in self.loggers if self._settings else ():
+            if isinstance(logger, Board):
+                continue
             if isinstance(logger, TensorBoardLogger):  # which shows no settings without a metric
                 logger.log_hyperparams(self._settings, summary, step)
             else:

@@ -202,7 +202,7 @@ class Learner(Resumable):
             self.history, self.failures.last_good = History(len(self.rates)), {}
             self.history.snapshot(0, self.system.tunables())
         self._monitor = AlignmentMonitor(self.members, self.solver, self.history)
-        self._journal = Journal(self.history, self.trainer.loggers, self.config)
+        self._journal = Journal(self)
         self._steps = LightningSteps(self.trainer, self, Learner)
         self._repeats = CountedRepeats(self.contrastive, self._steps, self.failures)
         if self.stream is not None:
