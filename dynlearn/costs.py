@@ -14,21 +14,27 @@ if TYPE_CHECKING:
 
 
 class Cost(abc.ABC):
-    """c(output, target). Both have shape (batch, outputs).
-
-    The result has that shape too, or (batch,) for a cost that couples the outputs.
-    """
+    """The base of the costs c(output, target). A plain function also serves as a target's cost."""
 
     @abc.abstractmethod
-    def __call__(self, output: Tensor, target: Tensor) -> Tensor: ...
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        """The cost at one moment.
+
+        Args:
+            output: The outputs, of shape (batch, outputs).
+            target: Their wanted values, in the same shape.
+
+        Returns:
+            A tensor of that shape too, or of shape (batch,) for a cost that couples the outputs.
+        """
 
     def slope(self, output: Tensor, target: Tensor) -> Tensor:
-        """dc/dx, by automatic differentiation unless a subclass knows it."""
+        """dc/dx on the outputs. It comes from autograd, unless a subclass overrides this."""
         return torch.func.grad(lambda x: self(x, target).sum())(output)
 
 
 class SquaredError(Cost):
-    """c = (x - target)^2 / 2."""
+    """The default cost: `c = (x - target)² / 2`."""
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         return 0.5 * (output - target) ** 2
@@ -38,7 +44,7 @@ class SquaredError(Cost):
 
 
 class PhaseError(Cost):
-    """c = 1 - cos(x - target), for angles, which wrap."""
+    """A cost for angles, for which a whole turn makes no difference: `c = 1 - cos(x - target)`."""
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         return 1 - torch.cos(output - target)
@@ -48,7 +54,12 @@ class PhaseError(Cost):
 
 
 class CrossEntropy(Cost):
-    """c = -sum_k target_k log softmax(x)_k: the outputs are logits, the target probabilities."""
+    """A cost for classes. The outputs are logits, and the target has probabilities.
+
+        c = -sum_k target_k log softmax(x)_k
+
+    The sum is over the outputs.
+    """
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         return -(target * output.log_softmax(-1)).sum(-1)
@@ -68,18 +79,27 @@ class FunctionCost(Cost):
 
 
 class Regulariser(abc.ABC):
-    """A cost per unit time on the parameters themselves (the paper's Appendix A).
+    """The base of the costs per unit time on the parameters themselves (the paper's Appendix A).
 
     It adds `-integral dc/dw dt` to the update. That stays local if each term reads one parameter
     and, at most, the free state `x` of the nodes that the parameter joins.
     """
 
     @abc.abstractmethod
-    def __call__(self, system: "System", x: Tensor) -> Tensor: ...
+    def __call__(self, system: "System", x: Tensor) -> Tensor:
+        """The cost per unit time, from the system's parameters and the free run's state `x`."""
 
 
 class L2(Regulariser):
-    """c = strength sum_i w_i^2 / 2, which adds `-strength T w` to the update."""
+    """A regulariser that pulls every tunable towards zero.
+
+        c = strength sum_i w_i² / 2
+
+    That is a cost per unit time, so a run of length T adds `-strength T w` to the update.
+
+    Args:
+        strength: The factor on the cost.
+    """
 
     def __init__(self, strength: float) -> None:
         require_positive("The regulariser's strength", strength, or_zero=True)

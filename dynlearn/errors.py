@@ -9,27 +9,27 @@ REMEDY = "try a smaller learning rate or dt, bounds on the parameters, or clippi
 
 
 class DynlearnError(Exception):
-    """Base of every failure that the command line reports in one line."""
+    """The base of every failure that dynlearn names. The command line reports it in one line."""
 
 
 class InputError(DynlearnError, ValueError):
-    """An argument, a config value or a file's content cannot be used."""
+    """An argument, a config value or a file's content cannot be used. It is a `ValueError`."""
 
 
 class MissingDataError(DynlearnError, FileNotFoundError):
-    """The recordings or tables asked for are not there."""
+    """The recordings or tables asked for are not there. It is a `FileNotFoundError`."""
 
 
 class TooLargeError(DynlearnError, MemoryError):
-    """The job is past a stated limit, or would not fit in memory."""
+    """A job is past a stated limit, or would not fit in memory. It is a `MemoryError`."""
 
 
 class DivergenceError(DynlearnError, ArithmeticError):
-    """A run or an update stopped being finite."""
+    """A run or an update is not finite. It is an `ArithmeticError`."""
 
 
 class EndOfStreamError(DynlearnError, EOFError):
-    """A signal is asked for a time that lies `excess` beyond its last sample."""
+    """A streamed signal is asked for a time beyond its last sample. It is an `EOFError`."""
 
     def __init__(self, message: str, excess: float = 0.0) -> None:
         super().__init__(message)
@@ -37,7 +37,7 @@ class EndOfStreamError(DynlearnError, EOFError):
 
 
 class FallbackWarning(UserWarning):
-    """The fused solver cannot take this field, so torchdiffeq runs it."""
+    """A warning that the fused solver cannot take this system, so torchdiffeq runs it."""
 
 
 def describe_error(error: BaseException) -> str:

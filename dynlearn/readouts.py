@@ -11,11 +11,15 @@ from dynlearn.errors import InputError
 
 
 class Reading(Cost):
-    """A cost that compares its target with `read(t, output)`, and not with the outputs themselves.
+    """The base of the costs that compare their target with a function of the outputs.
+
+    A subclass writes that function as `read`.
 
     Attributes:
-        whole_nodes: Unless the target names a variable, `output` has every variable of its nodes.
-        reads_system: `read` may depend on the system's parameters.
+        whole_nodes: Set it in the class, and `read` gets every variable of the target's nodes,
+            unless the target names one.
+        reads_system: Set it in the class if `read` uses `system`.
+        system: The system that is being run.
     """
 
     whole_nodes = False
@@ -25,7 +29,11 @@ class Reading(Cost):
     nodes = 0
 
     def read(self, t: Tensor, output: Tensor) -> Tensor:
-        """From the outputs, of shape (batch, outputs), to (batch, the target's channels)."""
+        """Turn the outputs, of shape (batch, outputs), into what is compared with the target.
+
+        Returns:
+            A tensor of shape (batch, channels), with as many channels as the target has.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs read(t, output).")
 
     def bound(self, system: Any, nodes: Tensor) -> "Reading":
@@ -42,7 +50,9 @@ class Reading(Cost):
 
 
 class Readout(Reading):
-    """The target is for a function of the outputs, whose parameters learn with the system's.
+    """A cost on what a method or a layer of the system makes of the outputs.
+
+    The readout's parameters learn with the rest of the system's.
 
     Args:
         name: A method or a part of the system, from (batch, outputs) to (batch, channels). By

@@ -50,16 +50,32 @@ def landmarks(signal: Any) -> list[float]:
 
 
 class Signal(abc.ABC):
-    """A signal that a config file can name."""
+    """The base of the signals that a config file can name. In Python, any function of t will do."""
 
     @abc.abstractmethod
-    def __call__(self, t: Tensor) -> Tensor: ...
+    def __call__(self, t: Tensor) -> Tensor:
+        """The values at many times at once.
+
+        Args:
+            t: The times, of shape (times, 1, 1).
+
+        Returns:
+            A tensor that broadcasts to (times, batch, nodes).
+        """
 
 
 @fixed
 @dataclass(frozen=True)
 class Sine(Signal):
-    """amplitude sin(omega t + phase)."""
+    """A sine wave.
+
+        amplitude sin(omega t + phase)
+
+    Args:
+        amplitude: Its peak value.
+        omega: Its angular frequency.
+        phase: Its phase at t = 0, in radians.
+    """
 
     amplitude: float = 1.0
     omega: float = 1.0
@@ -72,7 +88,12 @@ class Sine(Signal):
 @fixed
 @dataclass(frozen=True)
 class Triangle(Signal):
-    """A triangle wave that rises through zero at t = 0."""
+    """A triangle wave that rises through zero at t = 0.
+
+    Args:
+        amplitude: Its peak value.
+        period: The time after which it repeats.
+    """
 
     amplitude: float = 1.0
     period: float = 2 * math.pi
@@ -87,7 +108,15 @@ class Triangle(Signal):
 @fixed
 @dataclass(frozen=True)
 class Pulse(Signal):
-    """amplitude exp(-(t - centre)^2 / (2 width^2))."""
+    """A Gaussian pulse.
+
+        amplitude exp(-(t - centre)² / (2 width²))
+
+    Args:
+        amplitude: Its peak value.
+        centre: The time of the peak.
+        width: Its standard deviation in time.
+    """
 
     amplitude: float = 1.0
     centre: float = 0.0
@@ -101,10 +130,12 @@ class Pulse(Signal):
 
 
 class Sampled(Signal):
-    """A series joined by straight lines, and constant beyond its ends.
+    """Samples joined by straight lines. Beyond its ends, the signal is constant.
 
-    `values` has shape (times,), (times, nodes) or (times, batch, nodes), and is copied. The times
-    need not be evenly spaced. In a target, NaN marks a gap, which is not scored.
+    Args:
+        times: Two or more increasing times. They need not be evenly spaced.
+        values: Of shape (times,), (times, nodes) or (times, batch, nodes). They are copied. In a
+            target, NaN marks a gap, which is not scored.
     """
 
     def __init__(self, times: Any, values: Any) -> None:

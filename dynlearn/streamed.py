@@ -29,15 +29,18 @@ def present(time: float) -> Iterator[None]:
 
 
 class Streamed:
-    """Samples joined by straight lines, which are read only as a run comes to need them.
+    """A signal from a generator, whose samples are read only as a run comes to need them.
+
+    The samples are joined by straight lines, and dropped once they are past.
 
     Args:
         source: Yields (times, values) in order of time: single samples, or pieces in the shapes
             that `Sampled` takes. A function that returns such a generator is better than the
             generator itself, since it can be started again.
-        gaps: In a target, NaN marks a gap, which is not scored.
-        memory: How far behind the present it will be read, as by `signal(t - lag)`. A lag that
-            does not grow is found without this.
+        gaps: In a target, NaN marks a gap, which is not scored. If the signal is used inside a
+            formula, also give the target `weight=signal.known`.
+        memory: How far behind the present it will be read, as by `signal(t - lag)`. A lag that does
+            not grow is found without this.
     """
 
     def __init__(
@@ -54,7 +57,12 @@ class Streamed:
         return self._known if self._gaps else None
 
     def channels(self, *channels: int, gaps: bool = False) -> "Streamed":
-        """Some of its channels, as a signal that shares the one reading of the source."""
+        """Pick some of its channels, as a signal that shares the one reading of the source.
+
+        Args:
+            *channels: The channels' numbers.
+            gaps: Whether NaN in those channels marks a gap in a target.
+        """
         part = copy.copy(self)
         vars(part).update(_channels=list(channels), _gaps=gaps)
         vars(part).pop("known", None)

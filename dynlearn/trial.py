@@ -86,19 +86,50 @@ class _Input(_Port):
 
 
 class Force(_Input):
-    """An input added to dx/dt; on a position, to its acceleration."""
+    """An input that is added to dx/dt. On a position, it is added to the acceleration.
+
+    Args:
+        nodes: One node, a list of nodes, or such a list for each item of the batch. A node is given
+            by its number or by its name.
+        signal: The force: a constant, or a function of time.
+        variable: The name of the nodes' variable, or a name for each node. By default it is their
+            first variable.
+    """
 
 
 class Hold(_Input):
-    """An input that prescribes x: a driven position, a voltage source, a chemostat."""
+    """An input that prescribes x: a driven position, a voltage source, a chemostat.
+
+    A held node cannot also be an output.
+
+    Args:
+        nodes: One node, a list of nodes, or such a list for each item of the batch. A node is given
+            by its number or by its name.
+        signal: The value at which the nodes are held: a constant, or a function of time.
+        variable: The name of the nodes' variable, or a name for each node. By default it is their
+            first variable.
+    """
 
 
 class Target(_Port):
     """What the output nodes should do.
 
     The cost is integrated over the whole run, or over `window`, or summed at the instants `times`.
-    With `times`, `signal` may be a list with one value or row for each instant. `weight` is a
-    signal that multiplies the cost.
+
+    With `times`, the signal may be a list as long as `times`. It then has one value, or one row of
+    the nodes' values, for each instant. Two forms are ambiguous, and are refused: a flat list that
+    would also fit the nodes, and an array whose rows could be either instants or a batch.
+
+    Args:
+        nodes: One node, a list of nodes, or such a list for each item of the batch. A node is given
+            by its number or by its name.
+        signal: The wanted values: a constant, or a function of time.
+        window: The (start, end) of the time that is scored.
+        times: In place of a window: the instants that are scored, in increasing order.
+        cost: A `Cost`, or a plain function of (output, target); by default `SquaredError()`.
+        weight: A signal that multiplies the cost.
+        variable: The name of the nodes' variable, or a name for each node. By default it is their
+            first variable.
     """
 
     def __init__(
@@ -149,11 +180,19 @@ class Target(_Port):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A batch of runs from t = 0 to `duration`. Costs and updates are means over the batch.
+    """A batch of runs from t = 0: where they start, what drives them, and what is asked of them.
 
-    `start` is x(0): a number, one state, a state for each item of the batch, or a dict of such
-    values by variable. Parts that have no batch axis are shared by all items. A trial does not
-    change; `replace` makes another.
+    Costs and updates are means over the batch. Parts that have no batch axis are shared by all its
+    items. A trial cannot be changed; `replace` makes another.
+
+    Args:
+        duration: The length of the runs.
+        inputs: The `Force`s and `Hold`s that drive the system.
+        target: What the outputs should do. Without one, the trial can be run but not learned from.
+        start: x(0): a number, one state, a state for each item of the batch, or a dict of such
+            values by variable. Variables that it leaves out start at zero, so masses that are given
+            only positions start at rest.
+        regulariser: A cost on the parameters themselves, such as `L2`.
     """
 
     duration: float
@@ -192,6 +231,7 @@ class Trial:
 
     @cached_property
     def batch(self) -> int:
+        """The number of items in the batch."""
         sizes = {*map(len, self.start.values() if isinstance(self.start, dict) else [self.start])}
         for port in self.ports:
             sizes.add(len(port.nodes))
@@ -219,6 +259,7 @@ class Trial:
         return max(sizes)
 
     def replace(self, **changes: Any) -> "Trial":
+        """A new trial with some arguments changed, as in `trial.replace(duration=20.0)`."""
         return dataclasses.replace(self, **changes)
 
     def split(self, parts: int) -> list["Trial"]:

@@ -37,9 +37,19 @@ _RECURS = 0.01  # of an orbit's size
 
 @dataclass(frozen=True)
 class Attractor:
-    """`states`, of shape (times, width), is the end of one run that reached it.
+    """One attractor that a census found.
 
-    The starts that diverged make one entry of kind "other", with no times and a `mean` of NaN.
+    The starts that diverged make one entry of the kind `"other"`, with no times and a `mean` of
+    NaN.
+
+    Attributes:
+        kind: `"fixed point"`, `"periodic"`, `"quasiperiodic"` or `"other"`.
+        share: The share of the starts that reached it.
+        times: The times of an example: the end of one run that reached it.
+        states: That example's states, of shape (times, coordinates).
+        mean: The mean state on it.
+        period: Its period if it is periodic, and otherwise `None`.
+        diverged: Whether this is the entry for the starts that diverged.
     """
 
     kind: str
@@ -53,7 +63,13 @@ class Attractor:
 
 @dataclass(frozen=True)
 class Census:
-    """The attractors, largest basin first; and each start's index among them, and last state."""
+    """Where many starts ended up.
+
+    Attributes:
+        attractors: The `Attractor`s, with the largest basin first.
+        labels: For each start, the index of its attractor.
+        finals: For each start, its last state.
+    """
 
     attractors: list[Attractor]
     labels: Tensor
@@ -75,24 +91,31 @@ def attractor_census(
     relative: bool = False,
     tolerance: float = 1e-3,
 ) -> Census:
-    """Run each row of `starts` for `duration`, or until it rests, and sort out where they end.
+    """Run a system from many starts, and group the runs by where they end.
 
-    What has not come to rest is judged on the second half of its run (at most 16,384 steps):
+    A run that has not come to rest is judged on its second half (at most 16,384 steps). There are
+    four kinds of end:
 
-    - fixed point: it moves by less than `tolerance`, and ever more slowly.
-    - periodic: it repeats to 1% of its size, after one period and after as many as fit.
-    - quasiperiodic: both halves show the same spectral lines, these are not the harmonics of one
-      frequency, and a nearby run does not part from it exponentially.
-    - other: chaos, a transient, noise, or a run that passed 1e12.
+    - `"fixed point"`: it moves by less than `tolerance`, and ever more slowly.
+    - `"periodic"`: it repeats to 1% of its size, after one period and after as many as fit.
+    - `"quasiperiodic"`: both halves show the same spectral lines, these are not the harmonics of
+      one frequency, and a nearby run does not part from it exponentially.
+    - `"other"`: chaos, a long transient, noise, or a run that passed 1e12.
 
     A finite run proves none of these. A cycle must fit three times into what is judged, and a torus
-    needs tens of its slowest beat; else they are "other", so lengthen the run if that share is
-    large. A torus very near a resonance passes for a cycle, and a start exactly on an unstable
-    orbit for an attractor. Tori and "other" runs are grouped where they overlap, which may join
-    close ones or split one that is poorly covered. A continuum of orbits counts as many.
+    needs tens of its slowest beat. Otherwise they are `"other"`, so lengthen the run if that share
+    is large.
+
+    A torus very near a resonance passes for a cycle, and a start exactly on an unstable orbit for
+    an attractor. Tori and `"other"` runs are grouped where they overlap, which may join close ones
+    or split one that is poorly covered. A continuum of orbits counts as many.
 
     Args:
-        inputs: Shared by all starts.
+        system: One system.
+        starts: The starting states, one in each row.
+        duration: How long each start runs, unless it comes to rest sooner.
+        solver: How the run is integrated; by default `Solver()`.
+        inputs: Forces and holds, which all starts share.
         phases: The nodes' states are angles: 2 pi apart is the same, and means are circular.
         relative: Measure every node from the first. In a system that a common shift leaves
             unchanged, such as Kuramoto's, a locked state is then one fixed point.

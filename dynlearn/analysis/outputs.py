@@ -16,7 +16,16 @@ from dynlearn.training.trained import Trained
 
 
 def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ()) -> dict[str, Any]:
-    """Write the outputs over time as CSV, for files or the test trials. Returns their decisions."""
+    """Write a trained system's outputs over time to a CSV file, as `dynlearn predict` does.
+
+    Args:
+        network: What `dynlearn.load` returns.
+        output: The file to write.
+        inputs: Files that the task reads a trial from. By default its test trials are played.
+
+    Returns:
+        The task's decisions, such as a class, by the name of the file or trial.
+    """
     path, files = Path(output), [Path(file) for file in inputs]
     if path.suffix == ".ckpt" or path.resolve() in map(Path.resolve, files):
         raise InputError(f"The predictions would take the place of {path}; name a new file.")
@@ -37,7 +46,12 @@ def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ())
 
 
 def export(network: Trained, output: PathLike) -> None:
-    """Write the parameters to a .npz file, or the couplings to a .csv file as edges."""
+    """Write a trained system's parameters to a file, as `dynlearn export` does.
+
+    Args:
+        network: What `dynlearn.load` returns.
+        output: A .npz file gets all the parameters. A .csv file gets the couplings, as edges.
+    """
     system, path = network.system, Path(output)
     if path.suffix.lower() == ".npz":
         hidden = ("constraints.", "imperfections.", "share/")

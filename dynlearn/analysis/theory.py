@@ -40,7 +40,13 @@ _ETA = 1e-5  # its bias, and the rounding that it magnifies, both stay far below
 
 
 class Measurement(NamedTuple):
-    """A simulated 1 - cos, with the state `x` and the `error` at t* that the formulas need."""
+    """A simulated misalignment, with the values that the formulas need.
+
+    Attributes:
+        misalignment: The simulated `1 - cos`.
+        x: The state at `t_star`.
+        error: dc/dx at `t_star`.
+    """
 
     misalignment: float
     x: Tensor
@@ -49,13 +55,17 @@ class Measurement(NamedTuple):
 
 @dataclass(frozen=True)
 class Theory:
-    """The curves of the paper's figure. Those of (a) and (b) are 1 - cos.
+    """The curves of the report's figure on alignment, which follows the paper's.
 
-    (a) LIF neurons with the error at `lif_t_star`, against `windows`.
-    (b) Linear networks, against `asymmetries`, from symmetric (0) to antisymmetric (1). There is a
-        row for each of `linear_times`, which is both t* and the window.
-    (c) Each formula's relative error against simulation, at t* = `times` and a window three times
-        as long. `metrics` has the three at the shortest time.
+    - Panel (a) has `1 - cos` for LIF neurons, against the window.
+    - Panel (b) has `1 - cos` for linear networks, from symmetric (0) to antisymmetric (1). There is
+      a curve for each of a few times, which is both `t_star` and the window.
+    - Panel (c) has each formula's relative error against simulation, as `t_star` shrinks, with a
+      window three times as long.
+
+    Attributes:
+        metrics: Each formula's relative error at the shortest time, as `lif_error`, `linear_error`
+            and `printed_error`.
     """
 
     lif_t_star: float
@@ -76,14 +86,20 @@ class Theory:
 def general_misalignment(
     system: System, x: Tensor, error: Tensor, t_star: float, window: float
 ) -> float:
-    """1 - cos = |d across v|^2 / (8 |v|^2), with d = window z - t* y: the paper's B8.
+    """The short-time formula for a first-order system without inputs: the paper's B8.
 
-    With B = dF/dw, J = dF/dx, ' the transpose and B_t the rate of change of B along the run,
+        1 - cos = |d across v|² / (8 |v|²)        d = window z - t_star y
+        v = Bᵀ e        z = Bᵀ J e + B_tᵀ e        y = Bᵀ Jᵀ e - B_tᵀ e
 
-        v = B' e        z = B' J e + B_t' e        y = B' J' e - B_t' e
+    Here e is the error, B = dF/dw, J = dF/dx, and `B_t` is the rate of change of B along the run.
+    "d across v" is the part of d at right angles to v.
 
-    `x` and `error` have shape (nodes,). The system is of first order and has no inputs. Masks and
-    reciprocity count; bounds do not.
+    Args:
+        system: The system. Its masks and reciprocity count, but its bounds do not.
+        x: The state at `t_star`, of shape (nodes,).
+        error: dc/dx at `t_star`, of shape (nodes,).
+        t_star: The instant of the error.
+        window: How long the run goes on after that.
     """
     if Layout.of(system).count != 1:
         raise InputError("The short-time formula is for first-order systems; simulate this one.")
@@ -119,7 +135,15 @@ def general_misalignment(
 
 
 def linear_misalignment(A: Tensor, x: Tensor, error: Tensor, t_star: float, window: float) -> float:
-    """1 - cos for dx/dt = A x with every entry of A tunable: the paper's B9, corrected."""
+    """The formula for `dx/dt = A x`, with every entry of A tunable: the paper's B9, corrected.
+
+    Args:
+        A: The matrix.
+        x: The state at `t_star`, of shape (nodes,).
+        error: dc/dx at `t_star`, of shape (nodes,).
+        t_star: The instant of the error.
+        window: How long the run goes on after that.
+    """
     As, Aa, uc, ux = _parts(A, x, error)
     terms = (
         (window - t_star) ** 2 * _spread(As, uc, As @ As)
@@ -133,9 +157,10 @@ def linear_misalignment(A: Tensor, x: Tensor, error: Tensor, t_star: float, wind
 def printed_misalignment(
     A: Tensor, x: Tensor, error: Tensor, t_star: float, window: float
 ) -> float:
-    """B9 as printed, for comparison. It is right only for symmetric A, and can be negative.
+    """B9 as the paper prints it, for comparison with `linear_misalignment`.
 
-    It lacks the commutator of As and Aa, and has A A where A' A belongs.
+    It is right only for a symmetric A, and can be negative. It lacks the commutator of A's
+    symmetric and antisymmetric parts, and has `A A` where `Aᵀ A` belongs.
     """
     As, Aa, uc, ux = _parts(A, x, error)
     terms = (
@@ -149,7 +174,15 @@ def printed_misalignment(
 def simulated_misalignment(
     system: System, start: Tensor, target: Tensor, t_star: float, window: float
 ) -> Measurement:
-    """1 - cos from the two supervisors, when every node should be at `target` at t*."""
+    """Measure `1 - cos` by running the forward and the gradient supervisor.
+
+    Args:
+        system: The system.
+        start: Its state at t = 0.
+        target: The value that each node should have at `t_star`.
+        t_star: The instant of the error.
+        window: How long the run goes on after that.
+    """
     require_positive("t_star", t_star)
     require_positive("The window", window)
     asked = Target(list(range(system.nodes)), target, times=[t_star])

@@ -46,6 +46,15 @@ _HOW_TO_DOWNLOAD = (
 
 
 class Recording(NamedTuple):
+    """One recording of AudioMNIST.
+
+    Attributes:
+        path: Its file.
+        digit: The digit that is spoken, 0 to 9.
+        speaker: Who speaks, 1 to 60.
+        repetition: Which of that speaker's utterances of the digit it is, 0 to 49.
+    """
+
     path: Path
     digit: int
     speaker: int
@@ -53,7 +62,17 @@ class Recording(NamedTuple):
 
 
 class SpeakerInfo(NamedTuple):
-    """What the corpus says of a speaker, in lower case. None stands for unknown."""
+    """What the corpus says of a speaker. Texts are in lower case, and `None` stands for unknown.
+
+    Attributes:
+        gender: The speaker's gender.
+        age: The speaker's age in years.
+        accent: The speaker's accent.
+        native_speaker: Whether the speaker is a native speaker.
+        origin: Where the speaker comes from.
+        recording_date: When the speaker was recorded.
+        recording_room: Where the speaker was recorded.
+    """
 
     gender: str | None
     age: int | None
@@ -65,10 +84,11 @@ class SpeakerInfo(NamedTuple):
 
 
 class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
-    """Spoken digits. An item is `(waveform, sample_rate, digit, speaker, repetition)`.
+    """A `Dataset` of spoken digits.
 
-    Whatever is named must be there. A choice left at None takes all that is on disk or,
-    with `download`, all that the corpus has.
+    An item is `(waveform, sample_rate, digit, speaker, repetition)`. Whatever is named must be
+    there. A choice left at `None` takes all that is on disk or, with `download`, all that the
+    corpus has.
 
     Args:
         root: A folder with the recordings in it or up to five levels below it.
@@ -82,6 +102,9 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
         subset: The part of the fold: "train" or "training", "validation", "test" or "testing".
             `speakers` narrows it.
         url: The address under which `data/NN/D_NN_R.wav` is served.
+
+    Attributes:
+        recordings: A `Recording` for each item.
     """
 
     def __init__(
@@ -144,7 +167,10 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
         return str(path.relative_to(self.root)), read_sample_rate(path), digit, speaker, repetition
 
     def speaker_info(self) -> dict[int, SpeakerInfo]:
-        """Read `audioMNIST_meta.txt`. It may lack speakers; without it the result is empty."""
+        """Each speaker's `SpeakerInfo`, from the corpus's `audioMNIST_meta.txt`.
+
+        That file may lack some speakers. Without it, the result is empty.
+        """
         path = next((p for p in _walk(self.root) if p.name.lower() == _METADATA_NAME), None)
         if path is None:
             return {}
@@ -176,7 +202,12 @@ def collate_clips(items: Sequence[tuple[Tensor, int, int, int, int]]) -> tuple[T
 
 
 def fold_speakers(fold: int, subset: str) -> list[int]:
-    """Return the speakers of one part of a fold in the authors' digit benchmark."""
+    """The speakers of one part of a fold in the authors' digit benchmark.
+
+    Args:
+        fold: One of the authors' splits by speaker, 0 to 4.
+        subset: "train" or "training", "validation", "test" or "testing".
+    """
     shift = _number("fold", fold, range(len(_GROUPS)))
     require_choice("subset", subset, _GROUPS_OF_FOLD_0)
     groups = (_GROUPS[(group + shift) % len(_GROUPS)] for group in _GROUPS_OF_FOLD_0[subset])

@@ -19,7 +19,7 @@ FILE = "mnist1d.npz"
 
 
 class MNIST1D(Dataset[tuple[Any, int]]):
-    """Items are `(signal, label)`: 40 samples as float32, and a digit.
+    """A `Dataset` of MNIST-1D. An item is `(signal, label)`: 40 samples as float32, and a digit.
 
     Args:
         root: The folder with mnist1d.npz.

@@ -21,10 +21,16 @@ _QUOTED_LINES = 20  # that one record may span
 def read_pieces(
     path: Any, columns: Sequence[str], *, gaps: Sequence[str] = (), **format: Any
 ) -> Iterator[Table]:
-    """The table of `read_table`, with its arguments, as consecutive pieces in constant memory.
+    """Read a long table in constant memory, as consecutive `Table`s.
 
     Only a text file is cut into pieces, and a long one must run forward in time. A fault further
     down in the file is found when the reading gets there.
+
+    Args:
+        path: The file, as for `read_table`.
+        columns: The names of the columns to read.
+        gaps: Those of the columns that may have missing values.
+        **format: The other arguments of `read_table`.
     """
     request = tables.make_request(columns, gaps=gaps, **format)
     file = Path(path).expanduser() if isinstance(path, str | os.PathLike) else None

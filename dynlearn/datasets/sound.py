@@ -24,9 +24,10 @@ _REPLACE = "Replace it with a good copy, or delete it and download it again."
 
 
 def read_sound(path: str | os.PathLike[str]) -> tuple[Tensor, int]:
-    """Return a float32 waveform of shape (1, samples), full scale at 1, and its rate in Hz.
+    """Read a sound file. Its channels are averaged, and one longer than 600 s is refused.
 
-    Channels are averaged. A file longer than `MAX_SECONDS` is refused from its header.
+    Returns:
+        A float32 waveform of shape (1, samples), with full scale at 1, and its rate in Hz.
     """
     with _open(Path(path)) as sound:
         _require_usable_length(sound, path)

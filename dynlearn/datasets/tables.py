@@ -32,7 +32,12 @@ _NO_VALUE = "has no value; fill it in or remove the row. Only a target or `gaps`
 
 
 class Table(NamedTuple):
-    """One trial: strictly increasing `times` (T,), and a float64 array (T,) for each column."""
+    """One recorded trial, as the named tuple `(times, columns)`.
+
+    Attributes:
+        times: A float64 array of strictly increasing times.
+        columns: For each column by name, a float64 array of the same length.
+    """
 
     times: np.ndarray
     columns: dict[str, np.ndarray]
@@ -54,12 +59,20 @@ def read_table(
 ) -> Table:
     """Read the named columns of one trial, and ignore the rest of the file.
 
-    Columns in `gaps` may have missing values, which come back as NaN. Columns in `optional` may
-    be absent. `decimal`, `delimiter` and `encoding` are worked out from the file unless given.
-    `names` are those of all columns, in order, for a file with no header. Dates and clock times
-    become seconds from the earliest; `time_format` is for those of an unusual or ambiguous form.
-    A `period`, or the name of a column whose first row has it, takes the place of the times.
-    In place of a path, give a DataFrame, a dict of arrays, or an array with `names`.
+    Args:
+        path: A text, XLSX or NPZ file. It may also be a DataFrame, a dict of arrays, or an array
+            with `names`.
+        columns: The names of the columns to read.
+        time: The name of the time column. Dates and clock times become seconds from the earliest.
+        gaps: Those of the columns that may have missing values, which come back as NaN.
+        optional: Those of the columns that may be absent.
+        decimal: The decimal mark, "." or ","; by default it is worked out from the file.
+        delimiter: The character between columns; by default it is worked out from the file.
+        encoding: The text's encoding; by default it is worked out from the file.
+        names: The names of all columns, in order, for a table with no header.
+        time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
+        period: In place of a time column: the time between rows, or the name of a column that holds
+            it.
     """
     request = make_request(
         columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
@@ -147,10 +160,27 @@ def period_of(values: dict[str, np.ndarray], period: Any) -> float:
 
 
 class TimeSeriesTables(Dataset[Table]):
-    """One `Table` for each file in `paths`, read anew whenever it is indexed.
+    """A `Dataset` with one `Table` for each file, which is read anew whenever it is indexed.
 
-    `files` is a path, a folder, a glob pattern or a list of those. The other arguments are those
-    of `read_table`. A table whose units differ from those of one read before is refused.
+    The files' units must agree: a table whose units differ from those of one read before is
+    refused.
+
+    Args:
+        files: A path, a folder, a glob pattern or a list of those; or tables that are in memory.
+        columns: The names of the columns to read.
+        time: The name of the time column.
+        gaps: Those of the columns that may have missing values, which come back as NaN.
+        optional: Those of the columns that may be absent.
+        decimal: The decimal mark, "." or ","; by default it is worked out from the file.
+        delimiter: The character between columns; by default it is worked out from the file.
+        encoding: The text's encoding; by default it is worked out from the file.
+        names: The names of all columns, in order, for a table with no header.
+        time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
+        period: In place of a time column: the time between rows, or the name of a column that holds
+            it.
+
+    Attributes:
+        paths: The files, in the order of the items.
     """
 
     def __init__(

@@ -16,7 +16,13 @@ SHA256 = "ef2388ed822f3aef4aa80d6b0f2b466dd80b361786b3eafc7a2957c31ea323a7"
 
 
 def cascaded_tanks(root: PathLike, download: bool = False, url: str = URL) -> Path:
-    """The benchmark's table under `root`. A download is kept only if it has the right checksum."""
+    """Find the table of the cascaded tanks benchmark, and return its path.
+
+    Args:
+        root: The folder with cascaded_tanks.csv, or with the benchmark's own dataBenchmark.csv.
+        download: Fetch the file if it is missing. It is kept only if it has the right checksum.
+        url: The address to fetch it from.
+    """
     folder = Path(root).expanduser()
     found = (path for path in (folder / FILE, folder / "dataBenchmark.csv") if path.is_file())
     if path := next(found, None):

@@ -16,9 +16,15 @@ Groups = dict[str, tuple[str, Tensor]]
 
 
 class Alignment(NamedTuple):
-    """PAR asks that `inner` be positive on average. `ratio` is |update| / |gradient|.
+    """How well an update points along the direction of steepest descent, `-dC/dw`.
 
-    What is undefined, because a vector is zero or overflowed, is NaN.
+    A value that is undefined, because a vector is zero or overflowed, is NaN.
+
+    Attributes:
+        cosine: The cosine of the angle between the two.
+        inner: Their inner product. The paper's "Probably Approximately Right" condition asks that
+            it be positive on average.
+        ratio: The update's norm over the gradient's.
     """
 
     cosine: float
@@ -27,7 +33,11 @@ class Alignment(NamedTuple):
 
 
 def edge_groups(system: System, trial: Trial) -> Groups:
-    """Each coupling split into the edges into the trial's outputs and the hidden ones."""
+    """Split each coupling into the edges that enter the trial's outputs, and the hidden rest.
+
+    Returns:
+        The groups `NAME/output` and `NAME/hidden` of each coupling that has both, for `alignment`.
+    """
     groups = {}
     if trial.target is not None:
         for name, direct in into_outputs(system, Layout.of(system).nodes_of(trial.target)).items():
@@ -42,9 +52,18 @@ def alignment(
     descent: Mapping[str, Tensor],
     groups: Groups | None = None,
 ) -> dict[str, Alignment]:
-    """The alignment of `update` with `descent` = -dC/dw: "all", each parameter, and each group.
+    """Measure how well an update points along the direction of steepest descent.
 
     Entries that the update presses against a bound cannot move, and are left out.
+
+    Args:
+        system: The system whose update it is.
+        update: The update by name, such as a `Contrast`'s.
+        descent: `-dC/dw` by name, such as the update of a `GradientSupervisor`.
+        groups: Parts of parameters to measure as well, from `edge_groups`.
+
+    Returns:
+        An `Alignment` for `"all"`, for each parameter, and for each group.
     """
     terms = {}
     for name, w in system.tunables().items():

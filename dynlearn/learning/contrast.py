@@ -12,11 +12,19 @@ from dynlearn.systems.logarithms import stored_name
 
 @dataclass
 class Contrast:
-    """What a supervisor found: dw / alpha for each tunable, and the free run's cost.
+    """What a supervisor returns: the update, and the free run's cost.
 
-    `free` and `clamped` have shape (times, batch, nodes), or are None if the runs were not kept.
-    For an ensemble every tensor has the members' axis too (in the runs, after the times), and
-    `failed` says why any members diverged; their updates are NaN.
+    Each argument is also an attribute. For an ensemble, the update and the cost have the members'
+    axis in front, and the runs have it after the times.
+
+    Args:
+        update: For each tunable by name, its change per unit learning rate, `dw / alpha`.
+        cost: The free run's cost, **without the regulariser**.
+        times: The times of the runs.
+        free: The free run, of shape (times, batch, nodes), or `None` if it was not kept.
+        clamped: The clamped run, likewise.
+        failed: The members of an ensemble that diverged, each with the reason. Their updates are
+            NaN.
     """
 
     update: dict[str, Tensor]

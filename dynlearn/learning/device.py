@@ -20,12 +20,23 @@ from dynlearn.trial import Hold, Trial
 
 @runtime_checkable
 class Device(Protocol):
-    """A physical system on the bench. Nodes are numbered, and parameters named, as in its model."""
+    """A physical system on the bench: any object with these three members.
+
+    Give it to `measure`, or to the forward, echo or perturbation supervisor. Its nodes are
+    numbered, and its parameters named, as in the system that is its model.
+
+    With a nudge or a perturbation, an update takes two runs for each item of the batch. It takes
+    three with an echo, with `centred`, or with the clamp form, whose target must last to the end of
+    the run. An echo's runs have their own `start`, which is the system's state of rest.
+
+    Attributes:
+        can_hold: Whether it can prescribe a node's value, as a `Hold` and the clamp form need.
+    """
 
     can_hold: bool
 
     def set_parameters(self, parameters: dict[str, np.ndarray]) -> None:
-        """Take on the model's tunable parameters."""
+        """Take on the model's tunable parameters, which come as NumPy arrays by name."""
 
     def run(
         self,
@@ -34,15 +45,29 @@ class Device(Protocol):
         forces: dict[int, np.ndarray],
         holds: dict[int, np.ndarray],
     ) -> np.ndarray:
-        """Run once from `start`, and return the state measured at `times`: (times, len(start)).
+        """Run one item of a batch.
 
-        `forces` and `holds` give, by node, a force to add or a value to hold at each of `times`.
-        For a node's other variables than its first, the key is the variable's place in the state.
+        Args:
+            times: The times at which to measure.
+            start: The state in which to start.
+            forces: By node, the force to add at each of `times`. For a variable other than a node's
+                first, the key is that variable's place in the state.
+            holds: By node, the value to hold at each of `times`. The keys are as for `forces`.
+
+        Returns:
+            The measured states, of shape (times, len(start)).
         """
 
 
 def measure(device: Device, system: System, trial: Trial, solver: Solver | None = None) -> Run:
-    """`simulate` for a device: its free run, with the system's parameters, on the solver's grid."""
+    """Make the free run of a trial on a device, as `simulate` does on a model.
+
+    Args:
+        device: The device.
+        system: Its model, whose parameters the device is given.
+        trial: What to play.
+        solver: Its grid gives the times of the measurements; by default `Solver()`.
+    """
     bench = DeviceTrial(device, system, trial, solver)
     states, gridded = bench.play(), bench.gridded
     cost = bench.at_points(Drive.cost, states).sum()
@@ -52,7 +77,14 @@ def measure(device: Device, system: System, trial: Trial, solver: Solver | None 
 
 
 class DeviceTrial:
-    """Gives a device the system's parameters, and plays a trial on it, an item at a time."""
+    """Gives a device the system's parameters, and plays a trial on it, an item at a time.
+
+    Args:
+        device: The device.
+        system: Its model.
+        trial: What to play.
+        solver: Its grid gives the times of the measurements; by default `Solver()`.
+    """
 
     def __init__(
         self, device: Device, system: System, trial: Trial, solver: Solver | None = None
@@ -79,7 +111,7 @@ class DeviceTrial:
         device.set_parameters({n: w.numpy(force=True).copy() for n, w in tunables.items()})
 
     def at_points(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Tensor:
-        """A method of the drive, such as `Drive.error`, at each point of a run."""
+        """Apply a method of the drive, such as `Drive.error`, at each point of a run."""
 
         def one(x: Tensor, now: dict[int, Tensor]) -> tuple[Tensor]:
             return (method(self._slots.fill(now.items()), x),)
@@ -94,14 +126,22 @@ class DeviceTrial:
         return (marks / area)[self._copies].to(self.gridded.start)
 
     def play(self, force: Tensor | None = None, hold: Tensor | None = None) -> Tensor:
-        """A run, with a `force` or a `hold` on the outputs: (times, batch, outputs)."""
+        """Make a run, and return the measured states.
+
+        Args:
+            force: A further force on the outputs, of shape (times, batch, outputs).
+            hold: Values at which to hold the outputs, in the same shape.
+        """
         name = "free" if force is None and hold is None else "clamped"
         return self._run(name, self.gridded.start, self._ports, force, hold)
 
     def play_backward(self, start: Tensor, weights: Tensor, force: Tensor | None = None) -> Tensor:
-        """A run in which `force` is played from its end, and whose result is reversed again.
+        """Make an echo's run: `force` is played from its end, and the result is reversed again.
 
-        Each input stays at its mean, by the `weights` of the grid's points.
+        Args:
+            start: The state in which the run starts.
+            weights: A weight for each point of the grid. Each input stays at its mean by these.
+            force: The force on the outputs, of shape (times, batch, outputs).
         """
 
         def mean(values: Tensor) -> Tensor:

@@ -29,18 +29,22 @@ class Port(Inputs):
 
 @dataclass
 class Drive(Inputs):
-    """A trial as a flow sees it. Inside a flow's methods, each tensor has its present value.
+    """How a trial acts on a state at the present time: its inputs, its cost and the local rule.
 
-    A state x has the shape (batch, coordinates), or (runs, batch, coordinates).
+    Get one from a `GriddedTrial`, and keep it in a flow. Inside the flow's methods, each of its
+    tensors has its present value. A state `x` has the shape (batch, coordinates), or (runs, batch,
+    coordinates).
 
     Attributes:
         t: The time.
+        batch: The number of items in the batch.
+        layout: The system's `Layout`.
         quadrature_weight: This point's weight in an integral over the run.
         cost_weight: Its weight in the cost, which may be taken over a window or at instants.
-        in_window: One inside the target's window and zero outside; None without a window.
-        impulsive: Whether the target is at instants. A flow then acts in `jump`.
+        in_window: One inside the target's window and zero outside; `None` without a window.
+        impulsive: Whether the target is at instants. A nudge then belongs in the flow's `jump`.
         outputs: The coordinates that the cost reads, if the trial has a target.
-        pushed: The coordinates on which a force on the outputs acts.
+        pushed: The coordinates on which a nudge acts.
     """
 
     layout: Layout
@@ -102,10 +106,11 @@ class Drive(Inputs):
         return dx
 
     def measured(self, x: Tensor) -> Tensor:
-        """x as a supervisor reads it."""
+        """x as a supervisor reads it: with its measurement noise."""
         return x if self.measurement_noise is None else x + self.measurement_noise
 
     def output(self, x: Tensor) -> Tensor:
+        """The outputs' part of x."""
         return x.gather(-1, self.outputs.expand(*x.shape[:-1], -1))
 
     def reading(self, x: Tensor) -> Tensor:
@@ -130,7 +135,7 @@ class Drive(Inputs):
         return self.put(x.new_zeros(len(x), nodes), outputs, x.new_ones(())).repeat(1, count)
 
     def cost(self, x: Tensor) -> Tensor:
-        """This point's share of C."""
+        """This point's share of the trial's cost C."""
         if self._cost is None or self.target is None:
             return x.new_zeros(())
         output = self.reading(x)
@@ -159,10 +164,14 @@ class Drive(Inputs):
     def rule_potential(
         self, system: System, free: Tensor, response: Tensor, mechanical: bool = True
     ) -> Tensor:
-        """This point's share of a number whose gradient in w is the local rule.
+        """This point's share of the local rule, with the regulariser, for `Flow.rule_potential`.
 
-        `response` is (xC - xF) / eta. A `mechanical` one came from a force on the velocities, and
-        its positions then pair with the accelerations. The ideal model is differentiated.
+        Args:
+            system: The system. Its ideal model is what is differentiated.
+            free: The free run's state xF.
+            response: `(xC - xF) / eta`, with xC the clamped run's state.
+            mechanical: The response came from a force on the velocities, so its positions are
+                paired with the accelerations.
         """
         response, rate = self.unheld(response), system(self.t, free)
         if mechanical:
@@ -171,7 +180,7 @@ class Drive(Inputs):
         return (response * share * rate).sum() - self.penalty(system, free)
 
     def penalty(self, system: System, free: Tensor) -> Tensor | float:
-        """This point's share of the regulariser's integral."""
+        """This point's share of the regulariser's integral alone."""
         if self._regulariser is None:
             return 0.0
         return (
@@ -193,7 +202,11 @@ class Drive(Inputs):
 
 @dataclass
 class FreeFlow(Flow):
-    """The free run. It records the state as the drive measures it."""
+    """The flow of the free run. Its records are the states, as the drive measures them.
+
+    Args:
+        drive: The trial, from a `GriddedTrial`.
+    """
 
     drive: Drive
 

@@ -33,11 +33,13 @@ class _IdealFlow(FreeFlow):
 def exact_gradient(
     system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
 ) -> dict[str, Tensor]:
-    """dC/dw of the ideal model, by `torch.func.grad` through torchdiffeq's steps.
+    """The gradient `+dC/dw` of the ideal model's cost, with the regulariser, by name.
 
-    It shares no mathematics with `GradientSupervisor`, which is the fast way to the same vector
-    (negated). torch.func cannot follow an adaptive method, so rk4 at the same dt stands in for
-    one, and ros2 for radau.
+    It differentiates through torchdiffeq's steps. It therefore shares no mathematics with
+    `GradientSupervisor`, which is the fast way to the same vector, negated.
+
+    `torch.func` cannot follow an adaptive method, so rk4 at the same `dt` takes the place of one,
+    and ros2 takes the place of radau.
     """
     solver = solver_or_default(solver)
     if isinstance(system, Ensemble):

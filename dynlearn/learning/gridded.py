@@ -46,8 +46,15 @@ _CHECKS = 64
 
 
 class Needs(NamedTuple):
-    """What a supervisor asks, beyond dF/dw: to `push` the outputs with a force, to `hold` them,
-    or to know the `jacobian` dF/dx."""
+    """What a supervisor asks of a system, beyond dF/dw. A system that cannot give it is refused.
+
+    It is a named tuple, as in `Needs(push=True)`. Each field is false by default.
+
+    Attributes:
+        push: The supervisor pushes the outputs with a force.
+        hold: It holds the outputs.
+        jacobian: It uses dF/dx.
+    """
 
     push: bool = False
     hold: bool = False
@@ -65,16 +72,31 @@ class _Seen(set[Hashable]):
 
 
 class GriddedTrial:
-    """Make one for each update; all that has not changed since the last is found in the cache.
+    """A trial on the solver's time grid, ready for a supervisor to solve flows on.
 
-    With `needs`, a trial without a target and a system that cannot meet them are refused.
+    It also audits the system. Make one for each update: whatever has not changed since the last is
+    used again.
+
+    Args:
+        system: A system or an ensemble.
+        trial: One trial, or for an ensemble a list with one for each member.
+        solver: How the run is integrated; by default `Solver()`.
+        needs: If given, a trial without a target is refused, and so is a system that cannot meet
+            these needs.
 
     Attributes:
-        system: The module that a flow is given; for an ensemble, with all members' tensors.
         times: The grid.
-        start: x(0), of shape (batch, coordinates), behind an ensemble's axis.
-        drive: The trial's inputs to a flow, without noise.
-        failed: Why any members of an ensemble have diverged.
+        duration: The end of the grid.
+        start: x(0), of shape (batch, coordinates). An ensemble's has the members' axis in front.
+        layout: The system's `Layout`.
+        members: The size of an ensemble, or `None` for one system.
+        drive: The trial as a `Drive`, without noise.
+        computed: `computed(function, *args)` returns `function(*args)`, and a replay repeats it as
+            `function(*args, out=result)`. All that can change must be among the tensors in `args`.
+            A contrast that does other arithmetic between its flows is not replayed.
+        constant: `constant(tensor)` returns the tensor, and marks it for a replay as depending only
+            on the supervisor's settings and the trial's form.
+        contiguous: `contiguous(tensor)` returns the tensor in contiguous memory, also in a replay.
     """
 
     # A replayable supervisor does all its arithmetic outside flows through these.
@@ -145,7 +167,11 @@ class GriddedTrial:
 
     @property
     def learns_outside_field(self) -> bool:
-        """Whether a tunable acts through the start, a signal or the cost."""
+        """Whether a tunable acts through the trial: its start, a signal or the cost.
+
+        If so, give `contrast` the free run and the `response`, or say that the update is `whole`.
+        Otherwise it refuses.
+        """
         return self._outside is not None and bool(self._outside.names())
 
     @property
@@ -163,7 +189,12 @@ class GriddedTrial:
         return CACHE.made(self.system, _Seen, _Seen, KEPT_OF_SYSTEM).is_first
 
     def noisy_drive(self, runs: int | None = None, measured: bool = True) -> Drive:
-        """`drive` with a fresh draw of the system's noise, for one run or for stacked ones."""
+        """`drive`, with a fresh draw of the system's noise.
+
+        Args:
+            runs: The number of stacked runs, each of which gets its own noise; `None` for one run.
+            measured: Include the measurement noise, and not only that of the dynamics.
+        """
         if (imperfections := imperfections_of(self.system)) is None:
             return self.drive
         grid, noises = self._gridding.grid, {}
@@ -186,7 +217,12 @@ class GriddedTrial:
         return constant(stacked)
 
     def per_member(self, name: str, values: Sequence[Any]) -> Tensor:
-        """A supervisor's setting as an input to a flow. `values` has one entry, or one a member."""
+        """Turn a supervisor's setting into a tensor for a flow.
+
+        Args:
+            name: The setting's name.
+            values: One value, or one for each member of an ensemble.
+        """
         before, rows = self._gridding.kept.get(name, (None, None))
         if before is not values and before != values:
             if len(values) not in (1, self.members):
@@ -209,9 +245,18 @@ class GriddedTrial:
         name: str | Callable[[Tree], str] = "free",
         plan: Plan | None = None,
     ) -> Solution:
-        """Integrate a flow over the grid, or by `plan`. If it diverges, one system raises an error.
+        """Integrate a flow over the grid.
 
-        `name` is what the run is called then, or gives that from the state at which it diverged.
+        Args:
+            flow: The equations.
+            start: The state to start from.
+            backward: Integrate from the last time to the first.
+            name: What an error calls the run, or a function that gives that name from the state at
+                which the run diverged.
+            plan: Gives other times than the grid's.
+
+        Raises:
+            DivergenceError: If a single system diverges. An ensemble's member is marked as failed.
         """
         if not self._audited and flow.learns:
             self._require(Needs())
@@ -224,9 +269,10 @@ class GriddedTrial:
         return solution
 
     def stretches(self, drive: Drive, points: int) -> Iterator[tuple[Plan, Drive]]:
-        """The run in parts of at most `points`, each as a plan and its part of a drive.
+        """Cut the run into parts, for a rule whose memory must not grow with the run.
 
-        A part begins with the last point of the one before, which has no weight the second time.
+        Each part has at most `points` points, and comes as a plan and its part of `drive`. It
+        begins with the last point of the part before, which has no weight the second time.
         """
         if len(self.times) <= points:
             yield self._plan(Iterator, False), drive
@@ -250,10 +296,18 @@ class GriddedTrial:
         biased: bool = True,
         whole: bool = False,
     ) -> Contrast:
-        """A solution's update as the system's constraints and imperfections make it.
+        """Make the `Contrast` of a solution, after the system's constraints and any `UpdateBias`.
 
-        If the trial `learns_outside_field`, give the free run and its `response`, (xC - xF) / eta,
-        unless the update is `whole` already.
+        Args:
+            update: The solution's update.
+            cost: The free run's cost.
+            free: The free run. It is needed if the trial `learns_outside_field`.
+            clamped: The clamped run, if it is to be returned.
+            response: `(xC - xF) / eta` along the run. It too is needed if the trial
+                `learns_outside_field`.
+            mechanical: The response came from a force on the velocities.
+            biased: Add the system's `UpdateBias`, if it has one.
+            whole: The update already includes the tunables that act through the trial.
         """
         if self._outside is not None and not whole:
             for name, extra in self._outside.update(self.drive, free, response, mechanical).items():

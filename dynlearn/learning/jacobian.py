@@ -23,10 +23,9 @@ from dynlearn.tracing.wiring import Incidence, find_incidence, node_colours
 
 @dataclass
 class LocalJacobian(Inputs):
-    """What a node can know of dF/dx and dF/dw, as an input to a flow.
+    """The parts of the Jacobian dF/dx that a node can know, as an input to a flow.
 
-    The decay comes from the traced field. Where that cannot be taken apart, it comes from one
-    product for each colour of the graph. `branches` says that the field reads values in Python.
+    Make one with `LocalJacobian.of(gridded)`.
     """
 
     layout: Layout
@@ -40,9 +39,12 @@ class LocalJacobian(Inputs):
     def of(
         gridded: GriddedTrial, feedback: tuple[float, int] | None = None, incidence: bool = False
     ) -> "LocalJacobian":
-        """`feedback` is the scale and the seed of random couplings, for `hop` to go through.
+        """The local Jacobian of a gridded trial's system.
 
-        With `incidence` it also finds which parameter touches which node, for `sources`.
+        Args:
+            gridded: The trial on its grid.
+            feedback: The scale and the seed of random couplings, for `hop` to go through.
+            incidence: Also find which parameter touches which node, as online traces need.
         """
         system, known = gridded.system, gridded._known
         limits = [(c.lower, c.upper) for c in map(system.constraints.get, known.tensors) if c]
@@ -61,7 +63,11 @@ class LocalJacobian(Inputs):
             return CACHE.put(system, key, (form, wiring, local), KEPT)[2]
 
     def decay(self, system: System, t: Tensor, x: Tensor) -> Tensor:
-        """dF_a/dx_a, of shape (batch, variable of F, variable of x, nodes)."""
+        """Each node's own block of dF/dx, of shape (batch, variable of F, variable of x, nodes).
+
+        It comes from the traced field. Where that cannot be taken apart, it comes from one product
+        for each colour of the graph.
+        """
         count, nodes = self.layout.count, self.layout.nodes
         rows = torch.eye(count, dtype=x.dtype, device=x.device)
         if self._colours is None:
@@ -82,7 +88,7 @@ class LocalJacobian(Inputs):
         return torch.stack(blocks, 2).sum(0)
 
     def hop(self, system: System, t: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
-        """r -> J' r, through the true couplings or the random ones."""
+        """The function `r -> Jᵀ r`, with J = dF/dx through the true couplings or random ones."""
         pull = torch.func.vjp(lambda x: call_with(system, self._feedback, system, t, x), x)[1]
         return lambda r: pull(r)[0]
 

@@ -34,10 +34,15 @@ class _Rows(Flow):
 
 
 class Linearisation:
-    """The ideal model at the end of the run's time, about the first item of the batch `x`.
+    """The ideal model's response to small changes about one state, at the run's last time.
 
-    `jacobians` has dF/dx for each member, as a NumPy array. It is zero for the coordinates that
-    cannot move, because they are held or pinned, and wherever it is not finite.
+    Args:
+        gridded: The trial on its grid. The state may have at most 1,000 coordinates.
+        x: A batch of states, of which the first is used.
+
+    Attributes:
+        jacobians: dF/dx for each member, as a NumPy array. It is zero for the coordinates that
+            cannot move, because they are held or pinned, and wherever it is not finite.
     """
 
     MAX_WIDTH = 1000
@@ -74,7 +79,7 @@ class Linearisation:
         self.read()
 
     def read(self) -> None:
-        """Take the Jacobians from their run again, after a replay has repeated it."""
+        """Bring the Jacobians up to date, after a replay has repeated their run."""
         found = self._rows.numpy(force=True).astype(float, order="C")
         if not math.isfinite(np.vdot(found, found)):
             found = np.nan_to_num(found, posinf=0, neginf=0)
@@ -84,24 +89,27 @@ class Linearisation:
             found *= self.moves[:, None] & self.moves[:, :, None]
 
     def eigenvalues(self, member: int = 0) -> np.ndarray:
-        """Of the coordinates that can move."""
+        """The eigenvalues of a member's Jacobian, over the coordinates that can move."""
         moves = self.moves[member]
         return np.linalg.eigvals(self.jacobians[member][moves][:, moves])
 
     def masses(self, member: int = 0) -> np.ndarray:
-        """For each coordinate, the factor m that best makes m_a J_ab = m_b J_ba.
+        """For each coordinate, the factor m that best makes `m_a J_ab = m_b J_ba`.
 
         These are masses, capacitances or inductances, up to one factor, and may differ in sign.
         """
         return self.fit(member)[0]
 
     def nonreciprocity(self, masses: np.ndarray, member: int = 0) -> float:
-        """0 if each coupling equals its opposite, and about 1 if the two are unrelated."""
+        """How far a member is from reciprocal, given its `masses`.
+
+        It is 0 if each coupling equals its opposite, and about 1 if the two are unrelated.
+        """
         own = masses.reshape(self.layout.count, -1)[self._kept].flatten()
         return _asymmetry(self._coupling(member), own)
 
     def fit(self, member: int) -> tuple[np.ndarray, float]:
-        """The masses, and their nonreciprocity."""
+        """A member's `masses` and their `nonreciprocity`, together."""
         coupling, layout = self._coupling(member), self.layout
         if (plain := _asymmetry(coupling)) > _SYMMETRIC:
             fitted = _fitted(coupling)
@@ -123,7 +131,11 @@ class Linearisation:
 
 
 def slowest_decay(gridded: GriddedTrial, x: Tensor) -> float:
-    """The time constant of the slowest mode that decays about `x`; zero if none can be found."""
+    """The time constant of the slowest mode that decays about the state `x`.
+
+    It is zero if no mode decays, if the state has over 1,000 coordinates, or if the system's
+    `forward` has no derivative by the state.
+    """
     if x.shape[-1] > Linearisation.MAX_WIDTH or gridded._known.derivatives(gridded.system).state:
         return 0.0
     rates = Linearisation(gridded, x).eigenvalues()

@@ -13,10 +13,15 @@ from dynlearn.systems.state import Layout
 
 
 class RelativePhaseError(Reading):
-    """c = 1 - cos(phase_a - phase_first - target_a), which needs no clock.
+    """A cost on the phases of oscillators relative to each other, which needs no clock.
+
+        c = 1 - cos(phase_a - phase_first - target_a)
 
     The first of the target's nodes is the reference. A node with one variable is its own phase.
-    For more, the phase is the angle of the first two about `centre`.
+    With more, the phase is the angle of the first two variables about `centre`.
+
+    Args:
+        centre: A point inside the oscillators' cycle.
     """
 
     whole_nodes = True
@@ -32,10 +37,16 @@ class RelativePhaseError(Reading):
 
 
 class FrequencyError(Reading):
-    """c = (omega_a - target_a)^2 / 2, with omega the rate of a node's phase at each moment.
+    """A cost on the frequencies of oscillators.
 
-    It comes from the system's `forward`, without the trial's forces, so the target is on all nodes.
-    A `weight` of zero leaves a node out. The phase is that of `RelativePhaseError`.
+        c = (omega_a - target_a)² / 2
+
+    `omega_a` is the rate of a node's phase at each moment, with the phase defined as for
+    `RelativePhaseError`. It comes from the system's `forward`, without the trial's forces. That
+    needs the whole state, so the target must be on all nodes; a `weight` of zero leaves one out.
+
+    Args:
+        centre: For nodes with several variables, a point inside their cycle.
     """
 
     whole_nodes = reads_system = True

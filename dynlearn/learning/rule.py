@@ -42,10 +42,21 @@ def local_rule(
     *,
     mechanical: bool = True,
 ) -> Contrast:
-    """The contrast of two runs that were made elsewhere: by a device, or by your own supervisor.
+    """Apply the local rule to two runs made elsewhere: by a device, or by your own supervisor.
 
-    Both are sampled at the times of `simulate(system, trial, solver)`. In a second-order system,
-    `mechanical` says that the clamped run was pushed by a force, as a physical one is.
+        dw / alpha = integral (xC - xF) / eta · dF/dw (xF, t) dt  -  integral dc/dw dt
+
+    The second term is the regulariser's.
+
+    Args:
+        system: The model, which gives dF/dw.
+        trial: The trial that both runs played.
+        free: The free run xF, at the times of `simulate(system, trial, solver)`.
+        clamped: The clamped run xC, at the same times.
+        eta: The size of the push that made the clamped run.
+        solver: It sets those times; by default `Solver()`.
+        mechanical: For a second-order system: the clamped run was pushed by a force, as a physical
+            one is.
     """
     require_positive("eta", eta)
     gridded = GriddedTrial(system, trial, solver)

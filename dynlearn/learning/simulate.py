@@ -18,10 +18,15 @@ from dynlearn.systems.state import Layout
 
 @dataclass
 class Run:
-    """`states` has shape (times, batch, nodes); an ensemble's has the members after the times.
+    """A trajectory and its cost, as `simulate` and `measure` return them.
 
-    A time at which the state may jump stands twice. `failed` says why any members diverged.
-    `readings` are what the target is compared with, if its cost reads a function of the outputs.
+    Attributes:
+        times: The points of the time grid. The state can jump at a target's instant or at an edge
+            of its window, so such a time is listed twice: just before the jump and just after it.
+        states: Of shape (times, batch, nodes). An ensemble's has the members after the times.
+        cost: The trial's cost; for an ensemble, one for each member.
+        failed: The members of an ensemble that diverged, each with the reason.
+        readings: What a `Reading` cost compared with the target. With other costs it is `None`.
     """
 
     times: Tensor
@@ -43,7 +48,15 @@ class Run:
 
 
 def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None) -> Run:
-    """Run a trial without a supervisor. The states are the true ones, free of measurement noise."""
+    """Make the free run of a trial: with its inputs, and without a supervisor.
+
+    The states are the true ones, without measurement noise.
+
+    Args:
+        system: A system or an ensemble.
+        trial: What to play. An ensemble takes one trial, or a list with one for each member.
+        solver: How the run is integrated; by default `Solver()`.
+    """
     gridded = GriddedTrial(system, trial, solver)
     solution = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
     assert solution.records is not None

@@ -16,18 +16,28 @@ from dynlearn.systems.state import Layout
 
 
 class Inputs:
-    """A record of inputs. Its attributes are all that its methods may read, beside the system.
+    """The base of a dataclass that holds inputs to a flow. `Flow` and `Drive` are two such.
 
-    Tensors and floats are arguments of a compiled run, and change at no cost. A `Series` or a
-    `FunctionOfTime` appears as its value at the present time. Lists, dicts and other `Inputs` are
-    looked into. Anything else is a setting, and a new value of it is compiled anew.
+    Its methods may read only the system and its own attributes. A compiled run treats each
+    attribute by its type:
+
+    | attribute | in a compiled run |
+    |---|---|
+    | A tensor or a float | An argument, which may change at no cost. |
+    | A `Series` or a `FunctionOfTime` | The methods see its value at the present time. |
+    | A list, a dict or another `Inputs` | Its parts are treated in the same way. |
+    | Anything else | A setting: each new value is compiled anew. |
     """
 
 
 class Flow(Inputs):
-    """dy/dt = field(y), and what to do at each point of the grid. Write one as a dataclass.
+    """The equations that a solver integrates, and what it does at each point of the time grid.
 
-    The state y is a tensor, or a tree of them: a tuple, list, dict or dataclass.
+        dy/dt = field(system, y)
+
+    Write a subclass as a dataclass. The state `y` is a tensor, or a tuple, list, dict or dataclass
+    of tensors. Each method is optional. The methods may read only the system and the flow's own
+    attributes; `Inputs` says how those are treated.
     """
 
     @property
@@ -39,27 +49,33 @@ class Flow(Inputs):
         return type(self).rule_potential is not Flow.rule_potential
 
     def field(self, system: System, y: Tree) -> Tree:
-        """dy/dt."""
+        """Return dy/dt. By default the state stands still."""
         return mapped(torch.zeros_like, y)
 
     def jacobian(self, system: System, y: Tensor) -> Tensor:
-        """For an implicit scheme: the field's derivative along the last axis of y, in each row."""
+        """For an implicit scheme: the derivative of `field` along the last axis of y, in each row.
+
+        By default it comes from autograd.
+        """
         return row_jacobian(lambda y: self.field(system, y), y)
 
     def jump(self, system: System, y: Tree) -> Tree:
-        """The state after a break in the grid."""
+        """Return the state after a jump, which happens wherever the grid lists a time twice."""
         return y
 
     def record(self, system: System, y: Tree) -> Tensor | None:
-        """What is kept of each point, if anything."""
+        """Return a tensor to keep for each point of the grid. By default nothing is kept."""
         return None
 
     def cost(self, system: System, y: Tree) -> Tensor | None:
-        """A number that is summed over the points."""
+        """Return a number, which is summed over the points of the grid to give the cost."""
         return None
 
     def rule_potential(self, system: System, y: Tree) -> Tensor:
-        """A number whose gradient in the tunables, with y held fixed, is summed to the update."""
+        """Return a number whose gradient in the tunables is this point's share of the update.
+
+        The gradient is taken at a fixed y, and summed over the points of the grid.
+        """
         raise NotImplementedError
 
 
@@ -74,9 +90,14 @@ def row_jacobian(function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
 
 
 class Series:
-    """A value for each point of the grid, along the first axis, and linear between points.
+    """An input to a flow that has a value for each point of the grid.
 
-    One that is `at_points` only, such as a weight in a sum, has no meaning inside `Flow.field`.
+    The flow's methods see the present value, which is linear between points.
+
+    Args:
+        values: The values, with the points along the first axis.
+        at_points: The values have no meaning between points, like weights in a sum. Such a series
+            must not be read in `Flow.field`.
     """
 
     def __init__(self, values: Tensor, at_points: bool = False) -> None:
@@ -85,10 +106,13 @@ class Series:
 
 
 class FunctionOfTime:
-    """A function from times, of shape (count,), to values with time as their first axis.
+    """An input to a flow that is computed from the time. The flow's methods see `at(t)`.
 
-    A `fixed` one always gives the same, and is tabulated once. `example` is a result of it, and an
-    adaptive method ends a step at each of its `landmarks`.
+    Args:
+        at: Takes times, of shape (count,), and returns values with time as their first axis.
+        fixed: The function always gives the same values, so it is tabulated only once.
+        example: A result of `at`, to show its shape and type. By default `at` is called for one.
+        landmarks: Returns times at which an adaptive method must end a step.
     """
 
     def __init__(
@@ -112,9 +136,15 @@ class Opaque:
 
 
 class Solution(NamedTuple):
-    """`failed` has, for each member, the first point that was not finite, or -1.
+    """The result of solving a flow.
 
-    `final` is the last state, or the one there. A failed member's cost and update are NaN.
+    Attributes:
+        records: What the flow's `record` returned at each point, or `None`.
+        cost: The sum of the flow's `cost` over the points.
+        update: The sum of the gradients of its `rule_potential`, by the name of the tunable.
+        final: The last state, or the state at which the run failed.
+        failed: For each member, the first point that was not finite, or -1. A failed member's cost
+            and update are NaN.
     """
 
     records: Tensor | None

@@ -56,10 +56,19 @@ def same_objects(kept: list[Any], now: list[Any]) -> bool:
 
 
 class Plan:
-    """Integrates flows over `times`, from the last to the first if `backward`.
+    """Solves a flow on a grid of times, without a trial.
 
-    A time that stands twice is a break, where the flow may jump. The plan keeps its last compiled
-    call, and uses it again while the system and the flow's tensors stay where they are.
+    Keep the plan: it uses its last compiled call again, as long as the system and the flow's
+    tensors stay where they are in memory.
+
+    Args:
+        times: The grid. At a time that is listed twice, the flow may jump.
+        solver: How the flow is integrated.
+        backward: Integrate from the last time to the first.
+
+    Attributes:
+        times: The grid, as a tensor.
+        points: The number of its times.
     """
 
     def __init__(self, times: Tensor | Grid, solver: Solver, backward: bool = False) -> None:
@@ -72,7 +81,10 @@ class Plan:
         self._last: _Bound | None = None
 
     def solve(self, system: System | Ensemble, flow: Flow, start: Tree) -> Solution:
-        """For an ensemble, `start` and the flow's tensors have the members' axis in front."""
+        """Integrate `flow` from the state `start`.
+
+        For an ensemble, `start` and the flow's tensors have the members' axis in front.
+        """
         module, members = unstack(system)
         shape = *([members] if members else []), 1, Layout.of(module).width
         state = reference_tensor(module).new_zeros(shape)

@@ -10,10 +10,21 @@ from dynlearn.systems.topologies import Topology, as_topology
 
 
 class RCCircuit(System):
-    """C_a dv_a/dt = sum_b g_ab (v_b - v_a) - leak_a v_a.
+    """A network of resistors, with a capacitor from each node to ground. x is the voltages.
 
-    g is the `conductance` and `leak` a conductance to ground; both stay at or above zero. A `Hold`
-    is a voltage source, and a `Force` a current divided by the `capacitance` C.
+        capacitance_a dx_a/dt = sum_b conductance_ab (x_b - x_a) - leak_a x_a
+
+    A `Hold` is a voltage source, and a `Force` is a current divided by the capacitance.
+
+    Args:
+        nodes: The number of nodes.
+        topology: Which nodes are joined; by default `Dense(reciprocal=True)`.
+        conductance: The conductance of each edge. It stays at or above zero.
+        leak: Each node's conductance to ground. It stays at or above zero.
+        capacitance: Each node's capacitance to ground.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     conductance: Tensor

@@ -27,15 +27,19 @@ _MAX_ORDER = 64
 
 
 class DelayLine(nn.Module):
-    """Assign it to a system, which then has `order` more variables on each node, after its own.
+    """A delay, as extra linear variables on each node, so that the system stays an ODE.
 
-    In `forward`, read the past with `line(x)` or `line.along(graph, x)`, and append `line.rate(x)`.
-    Before t = 0, the variable had its starting value.
+    Assign it to an attribute of a system. Each node then has `order` more variables, after its own.
+    In `forward`, read the past with `line(x)` or `line.along(graph, x)`, and append `line.rate(x)`
+    to dx/dt. Before t = 0, the variable is taken to have had its starting value.
 
     Args:
-        delay: One number, one for each node, or one for each edge in the shape of a coupling.
-        span: The longest delay that it can give; by default the largest, and twice that if tunable.
-        order: The states for each node. It follows frequencies up to about (order - 2) / span.
+        delay: One number, one for each node, or one for each edge in the shape of a coupling. It
+            becomes the attribute `delay`.
+        span: The longest delay that the line can give. By default it is the largest of `delay`, and
+            twice that if the line is tunable.
+        order: The number of variables for each node. The line follows angular frequencies up to
+            about (order - 2) / span.
         variable: Which variable it remembers; by default the first.
         tunable: Whether the delays learn. They stay between zero and the span.
     """
@@ -122,10 +126,25 @@ class DelayLine(nn.Module):
 
 
 class DelayedNetwork(System):
-    """dx_a/dt = sum_b weight_ab f(x_b(t - delay_ab)) - leak_a x_a, with f = tanh unless `linear`.
+    """A network whose edges have delays.
 
-    `span` and `line_order` are those of its `DelayLine`, which is `.line`. `tunable` may name
-    weight, leak and delay.
+        dx_a/dt = sum_b weight_ab tanh(x_b(t - delay_ab)) - leak_a x_a
+
+    Args:
+        nodes: The number of nodes.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: The effect of node b on node a, for each edge.
+        delay: The delay of each edge. It stays between zero and `span`.
+        leak: The rate at which each node decays.
+        linear: Leave out the tanh.
+        span: The longest delay that is possible, as for `DelayLine`.
+        line_order: The number of variables in which each node keeps its past.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
+
+    Attributes:
+        line: The `DelayLine`. The delays are `line.delay`.
     """
 
     weight: Tensor

@@ -11,12 +11,26 @@ from dynlearn.errors import InputError, require_positive
 
 @dataclass(frozen=True)
 class Normal:
+    """A normal distribution, from which each entry of a parameter draws its initial value.
+
+    Args:
+        mean: Its mean.
+        std: Its standard deviation.
+    """
+
     mean: float = 0.0
     std: float = 1.0
 
 
 @dataclass(frozen=True)
 class Uniform:
+    """A uniform distribution, from which each entry of a parameter draws its initial value.
+
+    Args:
+        low: The lowest value.
+        high: The highest value.
+    """
+
     low: float = 0.0
     high: float = 1.0
 

@@ -18,10 +18,15 @@ _MODULE_BYTES = 13_000  # the Python objects of a small system
 
 
 class Ensemble(nn.Module):
-    """Copies of `systems`, with every parameter and buffer stacked along a new first axis.
+    """Many systems of one form, which are run and trained at once.
 
-    Members may differ in any tensor, edge lists and masks included, but not in shapes or in plain
-    attributes. `ensemble[i]` is an ordinary system that shares the ensemble's memory.
+    It holds copies of the systems, its members, with every parameter and buffer stacked along a new
+    first axis. `ensemble[i]` is an ordinary `System` that shares the ensemble's memory. `len` and
+    iteration work too.
+
+    Args:
+        systems: They may differ in the values of any tensor, edge lists and masks included, but not
+            in shapes or in plain attributes.
     """
 
     def __init__(self, systems: Sequence[System]) -> None:
@@ -61,6 +66,7 @@ class Ensemble(nn.Module):
         return member
 
     def tunables(self) -> dict[str, Tensor]:
+        """The tunable tensors by name, each with the members along its first axis."""
         return self.stacked.tunables()
 
 

@@ -15,9 +15,14 @@ from dynlearn.systems.topologies import as_topology, is_networkx, is_sparse
 
 
 def edge_values(graph: Any, name: str = "weight") -> Tensor:
-    """An attribute of a NetworkX graph's edges, or a sparse matrix's entries, as initial values.
+    """Read the values on a graph's edges, to use as the initial values of a coupling.
 
-    They are in the order in which a system on that graph keeps its edges.
+    Args:
+        graph: A NetworkX graph, or a SciPy sparse matrix, whose entries are the values.
+        name: The attribute of a NetworkX graph's edges that holds the values.
+
+    Returns:
+        The values, in the order in which a system on that graph keeps its edges.
     """
     if is_sparse(graph):
         edges: Any = vars(as_topology(graph))["edges"].numpy()
@@ -33,9 +38,10 @@ def edge_values(graph: Any, name: str = "weight") -> Tensor:
 
 
 def to_networkx(system: System) -> Any:
-    """The system's graph, with its couplings on the edges and its other values on the nodes.
+    """The system's graph for NetworkX, with its present parameters.
 
-    It is undirected if the topology is reciprocal.
+    The couplings become attributes of the edges, and the other values attributes of the nodes. The
+    graph is undirected if the topology is reciprocal.
     """
     import networkx
 

@@ -8,7 +8,15 @@ from torch import Tensor, nn
 
 
 class Graph(nn.Module, abc.ABC):
-    """Directed edges b -> a. A tensor with a value for each edge ends in the axes `shape`."""
+    """A system's directed edges b -> a, with the sums over them that an equation needs.
+
+    `System.populate` builds it from a topology. A `forward` that is written with these methods
+    works on every topology, whether its couplings are matrices or lists.
+
+    Attributes:
+        names: The nodes' names, if the topology gave any.
+        positions: Each node's place in the plane. Only `Planar` and `Triangular` give it.
+    """
 
     names: tuple[Any, ...] = ()
 
@@ -23,22 +31,22 @@ class Graph(nn.Module, abc.ABC):
 
     @abc.abstractmethod
     def ends(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """(x_a, x_b) for each edge b -> a."""
+        """Return `(x_a, x_b)`: the values of `x` at the two ends of each edge b -> a."""
 
     @abc.abstractmethod
     def sum_in(self, values: Tensor) -> Tensor:
-        """sum_b values_ab: for each node, the sum over the edges that arrive."""
+        """For each node a, the sum over the edges that arrive: `sum_b values_ab`."""
 
     @abc.abstractmethod
     def sum_out(self, values: Tensor) -> Tensor:
-        """sum_b values_ba: for each node, the sum over the edges that leave."""
+        """For each node a, the sum over the edges that leave: `sum_b values_ba`."""
 
     @abc.abstractmethod
     def edges(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each edge's source, its target, and its place in a flattened tensor of `shape`."""
+        """Each edge's source, its target, and its place in the flattened coupling."""
 
     def matvec(self, weight: Tensor, x: Tensor) -> Tensor:
-        """sum_b weight_ab x_b."""
+        """For each node a, `sum_b weight_ab x_b`."""
         return self.sum_in(weight * self.ends(x)[1])
 
     def everywhere(self, x: Tensor) -> Tensor:

@@ -20,7 +20,10 @@ from dynlearn.systems.system import System, reference_tensor
 
 
 class Imperfection(nn.Module):
-    """One way in which a device falls short. A subclass overrides the hooks that it needs."""
+    """The base of the ways in which a device falls short of its model.
+
+    A subclass overrides the hooks that it needs.
+    """
 
     measurement_noise = 0.0
     dynamics_noise = 0.0
@@ -33,7 +36,7 @@ class Imperfection(nn.Module):
         return {}
 
     def distort_at(self, system: System, t: Tensor) -> dict[str, Tensor]:
-        """The same at the time `t`, for a flaw that changes."""
+        """`distort` at the time `t`. Write this one for a flaw that changes in time."""
         return self.distort(system)
 
     def bias(self) -> dict[str, Tensor]:
@@ -67,9 +70,15 @@ class _PerEntry(Imperfection):
 
 
 class Mismatch(_PerEntry):
-    """The device has w (1 + size xi) where its model has w; xi is a fixed standard normal draw.
+    """The device's parameters differ from the model's by fixed random factors.
 
-    It affects the named `parameters`, fixed ones too; by default, all the tunable ones.
+        w_device = w (1 + size ξ)
+
+    ξ is a standard normal draw for each entry, and stays fixed.
+
+    Args:
+        size: The SD of the relative error.
+        parameters: Those that are affected, fixed ones too; by default, all the tunable ones.
     """
 
     def attach(self, system: System, generator: torch.Generator) -> None:
@@ -81,7 +90,12 @@ class Mismatch(_PerEntry):
 
 
 class Drift(_PerEntry):
-    """The device has w exp(size xi s(t)) where its model has w; xi is a fixed standard normal draw.
+    """The device's parameters move away from the model's as time goes on.
+
+        w_device = w exp(size ξ s(t))
+
+    ξ is a standard normal draw for each entry, and stays fixed. A drift is for streams. The time
+    starts again with each trial, so `fit` refuses a drift on a task made of trials.
 
     Args:
         size: With s(t) = t, a typical relative change per unit time.
@@ -108,9 +122,14 @@ class Drift(_PerEntry):
 
 
 class UpdateBias(_PerEntry):
-    """Every update, per unit learning rate, is off by size xi; xi is a fixed standard normal.
+    """Every update, per unit learning rate, is off by the same `size ξ`.
 
-    On a stream, that is the bias of each unit of time.
+    ξ is a standard normal draw for each entry, and stays fixed. On a stream, that bias is added in
+    each unit of time.
+
+    Args:
+        size: The SD of the bias.
+        parameters: Those whose updates are biased; by default, all the tunable ones.
     """
 
     def attach(self, system: System, generator: torch.Generator) -> None:
@@ -127,7 +146,14 @@ class UpdateBias(_PerEntry):
 
 
 class Quantised(Imperfection):
-    """The device rounds its parameters to multiples of `step`; the model keeps the exact ones."""
+    """The device rounds its parameters, while the model keeps the exact ones.
+
+    In a list of imperfections, put it before `Mismatch`.
+
+    Args:
+        step: Values are rounded to multiples of this.
+        parameters: Those that are rounded; by default, all the tunable ones.
+    """
 
     def __init__(self, step: float, parameters: Sequence[str] | None = None) -> None:
         super().__init__()
@@ -143,7 +169,11 @@ class Quantised(Imperfection):
 
 
 class MeasurementNoise(Imperfection):
-    """Every reading that a supervisor takes is off by a fresh normal draw of SD `size`."""
+    """Every reading that a supervisor takes is off by a fresh normal draw.
+
+    Args:
+        size: The SD of that draw.
+    """
 
     def __init__(self, size: float) -> None:
         super().__init__()
@@ -152,7 +182,16 @@ class MeasurementNoise(Imperfection):
 
 
 class DynamicsNoise(Imperfection):
-    """dx = F dt + size dW on every node; in a second-order system, on the velocities."""
+    """White noise in the dynamics.
+
+        dx = F dt + size dW
+
+    It acts on every variable, except a position that has a velocity, and a past value that a delay
+    keeps.
+
+    Args:
+        size: The strength of the noise.
+    """
 
     def __init__(self, size: float) -> None:
         super().__init__()
@@ -200,9 +239,18 @@ class Imperfections(nn.ModuleList):
 
 
 def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = None) -> System:
-    """A copy of `system` that runs as a flawed device would, while `forward` stays its model.
+    """A copy of `system` that runs as a flawed device would.
 
-    The parts act on a parameter in the order given: put `Quantised` before `Mismatch`.
+    The copy's `forward` stays the ideal model, and that is what the local rule differentiates.
+
+    Each noisy run draws new noise, so two calls give different results. A `Learner` sets the noise
+    from the number of the step, so its runs can be repeated.
+
+    Args:
+        system: The ideal system.
+        parts: The flaws. They act on a parameter in the order given, so put `Quantised` before
+            `Mismatch`.
+        seed: Draws the fixed flaws and the noise.
     """
     if not isinstance(system, System):
         raise InputError("Imperfections go on one system; make an ensemble of the flawed copies.")

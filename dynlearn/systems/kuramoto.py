@@ -13,7 +13,21 @@ _MANY_EDGES = 256
 
 
 class Kuramoto(System):
-    """dx_a/dt = omega_a + sum_b K_ab sin(x_b - x_a), with K the `weight` and x the phases."""
+    """Kuramoto's oscillators. The state x is their phases.
+
+        dx_a/dt = omega_a + sum_b weight_ab sin(x_b - x_a)
+
+    No parameter has bounds by default.
+
+    Args:
+        nodes: The number of oscillators.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: How strongly oscillator b pulls on oscillator a, for each edge.
+        omega: Each oscillator's natural angular frequency.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
+    """
 
     weight: Tensor
     omega: Tensor

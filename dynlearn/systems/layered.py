@@ -13,20 +13,26 @@ from dynlearn.systems.system import System
 
 
 class Layered(System):
-    """dx_l/dt = rate (W_l tanh(x_(l-1)) + bias - x_l), with the nodes numbered layer by layer.
+    """Layers of leaky units, each of which is driven only by the layer below.
 
-    The first layer is the inputs, which enter without the tanh. Hold them, or push them: they decay
-    at `input_rate`. Only the edges between neighbouring layers exist, and only they cost time.
+        dx_l/dt = rate (W_l tanh(x_(l-1)) + bias - x_l)        for each layer l
+
+    The nodes are numbered layer by layer, from the inputs to the outputs. The first layer is the
+    inputs, which enter the next without the tanh. They decay at `input_rate` unless they are held.
+
+    Only the edges between neighbouring layers are stored, and only they cost time. The matrices
+    `W_l` are the parameters `weight.0`, `weight.1` and so on.
 
     Args:
-        sizes: The nodes in each layer, from the inputs to the outputs.
-        gain: The SD of a weight, times the root of the size of the layer below; or one for each W.
+        sizes: The number of nodes in each layer, from the inputs to the outputs.
+        gain: A weight's initial SD is this over the square root of the size of the layer below. A
+            list gives one gain for each matrix.
         bias: The biases of all layers but the first.
         rate: The hidden units' rates. A list whose length divides their number is repeated.
-        output_rate: The last layer's.
-        input_rate: The first layer's, which does not learn.
+        output_rate: The rates of the last layer.
+        input_rate: The rate at which the first layer decays. It does not learn.
         tunable: Which of weight, bias and rate learn. A rate stays at or above zero.
-        seed: Draws the values.
+        seed: Draws the initial values.
     """
 
     bias: Tensor

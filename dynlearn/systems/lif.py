@@ -11,9 +11,19 @@ from dynlearn.systems.topologies import Topology
 
 
 class LIF(System):
-    """dx_a/dt = sum_b W_ab sigmoid(x_b + beta_b) - leak_a x_a, with W the `weight`.
+    """Leaky integrate-and-fire neurons, in the paper's rate form, which has no spikes.
 
-    The leak stays at or above zero.
+        dx_a/dt = sum_b weight_ab sigmoid(x_b + beta_b) - leak_a x_a
+
+    Args:
+        nodes: The number of neurons.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: The strength of the synapse from b to a, for each edge.
+        beta: Each neuron's bias inside the sigmoid.
+        leak: The rate at which each neuron decays. It stays at or above zero.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     weight: Tensor

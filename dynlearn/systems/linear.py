@@ -10,9 +10,21 @@ from dynlearn.systems.topologies import Topology
 
 
 class Linear(System):
-    """dx_a/dt = sum_b A_ab x_b - leak_a x_a, with A the `weight`.
+    """A linear network with a leak on each node.
 
-    The paper has no leak, but without a diagonal no A is asymptotically stable.
+        dx_a/dt = sum_b weight_ab x_b - leak_a x_a
+
+    The paper has no leak, but a linear network with nothing on its diagonal is never asymptotically
+    stable. No parameter has bounds by default.
+
+    Args:
+        nodes: The number of nodes.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: The effect of node b on node a, for each edge.
+        leak: The rate at which each node decays.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     weight: Tensor

@@ -10,10 +10,21 @@ from dynlearn.systems.topologies import Topology
 
 
 class LotkaVolterra(System):
-    """dx_a/dt = (r_a / K_a) x_a (K_a - x_a - sum_b A_ab x_b) + D_a.
+    """Competing species. The state x is their populations.
 
-    A is the `weight`, kept at or above zero; r the `growth` rate, K the `capacity`, and D the
-    `migration` that keeps every species from vanishing.
+        dx_a/dt = (growth_a / capacity_a) x_a (capacity_a - x_a - sum_b weight_ab x_b)
+                  + migration_a
+
+    Args:
+        nodes: The number of species.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: How strongly species b competes with species a. It stays at or above zero.
+        growth: Each species' growth rate.
+        capacity: The population that each species would reach alone.
+        migration: A small inflow that keeps every species from vanishing.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     weight: Tensor

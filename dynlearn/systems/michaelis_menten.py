@@ -10,12 +10,25 @@ from dynlearn.systems.topologies import Topology
 
 
 class MichaelisMenten(System):
-    """dx_a/dt = sum_b (J_ab - J_ba) - decay_a x_a, where the flux from b to a is
+    """Enzyme reactions with competitive inhibition. The state x is the concentrations.
 
-        J_ab = sum_c V_abc x_b / (R_abc + x_b + alpha_abc x_c).
+        dx_a/dt = sum_b (J_ab - J_ba) - decay_a x_a
+        J_ab = sum_c rate_abc x_b / (constant_abc + x_b + inhibition_abc x_c)
 
-    V is the limiting `rate`, R the Michaelis `constant`, and alpha the `inhibition` by species c.
-    All stay at or above zero, and R at or above 0.1, lest an empty species give 0/0.
+    `J_ab` is the flux from species b to species a. Any species c can inhibit it, so the three
+    couplings have one more axis than the topology gives, of length `nodes`.
+
+    Args:
+        nodes: The number of species.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        rate: The limiting rate of each reaction. It stays at or above zero.
+        constant: The Michaelis constant. It stays at or above 0.1, so that an empty species does
+            not give 0/0.
+        inhibition: How strongly species c inhibits the reaction. It stays at or above zero.
+        decay: The rate at which each species decays.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     rate: Tensor

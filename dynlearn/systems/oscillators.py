@@ -12,10 +12,24 @@ from dynlearn.systems.topologies import Topology
 
 
 class FitzHughNagumo(System):
-    """dv_a/dt = v_a - v_a^3 / 3 - w_a + current_a + sum_b weight_ab (v_b - v_a),
-    dw_a/dt = recovery_a (v_a + offset_a - leak_a w_a).
+    """Spiking neurons, each with a voltage `v` and a recovery variable `w`.
+
+        dv_a/dt = v_a - v_a³/3 - w_a + current_a + sum_b weight_ab (v_b - v_a)
+        dw_a/dt = recovery_a (v_a + offset_a - leak_a w_a)
 
     With the defaults, each neuron fires by itself, about every 37 units of time.
+
+    Args:
+        nodes: The number of neurons.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: The coupling between the voltages, for each edge.
+        current: The steady current into each neuron.
+        recovery: The rate of the recovery variable. It stays at or above zero.
+        offset: The offset of the voltage in the equation for w.
+        leak: The decay of the recovery variable. It stays at or above zero.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     variables = Variables("v", "w")
@@ -56,9 +70,23 @@ class FitzHughNagumo(System):
 
 
 class StuartLandau(System):
-    """dz_a/dt = (growth_a + i omega_a - |z_a|^2) z_a + sum_b (weight_ab + i quadrature_ab) z_b.
+    """Oscillators with an amplitude and a phase. Each has the variables `x` and `y`.
 
-    z = x + i y. Alone, a node circles at the rate omega, on the radius sqrt(growth).
+        dz_a/dt = (growth_a + i omega_a - |z_a|²) z_a + sum_b (weight_ab + i quadrature_ab) z_b
+
+    Here `z = x + i y`. Alone, a node circles at the rate `omega`, on the radius `sqrt(growth)`. No
+    parameter has bounds by default.
+
+    Args:
+        nodes: The number of oscillators.
+        topology: Which nodes are joined; by default `Dense()`, all to all.
+        weight: The real part of each edge's coupling.
+        quadrature: The imaginary part of each edge's coupling.
+        omega: Each oscillator's angular frequency.
+        growth: The rate at which a small oscillation grows.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     variables = Variables("x", "y")

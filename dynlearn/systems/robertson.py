@@ -11,9 +11,16 @@ RATES = (0.04, 3e7, 1e4)
 
 
 class Robertson(System):
-    """A -> B, 2B -> B + C and B + C -> A + C, by mass action. The three nodes are A, B and C.
+    """Robertson's three reactions, by mass action: the usual example of a stiff system.
 
-    Each `rate` starts at Robertson's value, times a random factor of up to `spread` either way.
+        A -> B        2B -> B + C        B + C -> A + C
+
+    The three nodes are A, B and C. The tunable `rate` has the three rate constants, which stay at
+    or above zero. Their true values are 0.04, 3e7 and 1e4.
+
+    Args:
+        spread: Each rate starts off its true value by a random factor of up to this, either way.
+        seed: Draws those factors.
     """
 
     def __init__(self, spread: float = 1.0, seed: int | None = None) -> None:

@@ -14,24 +14,31 @@ from dynlearn.systems.topologies import Planar, Topology, as_topology
 
 
 class SpringNetwork(System):
-    """mass_a d2u_a/dt2 = sum_b T_ab (n_ab + transverse z x n_ab) - drag_a du_a/dt.
+    """Masses in a plane or in space, joined by central-force springs.
 
-    u is a mass's displacement from its place in `positions`, where no spring is stretched. n_ab is
-    the unit vector from a to b, and T_ab = stiffness_ab (length - rest length) the tension. The
-    variables are x, y (and z), and their velocities vx, vy (and vz).
+        mass_a d²u_a/dt² = sum_b T_ab (n_ab + transverse cross(z, n_ab)) - drag_a du_a/dt
+        T_ab = stiffness_ab (length_ab - rest length_ab)
+
+    `u` is a mass's displacement from its place in `positions`, where no spring is stretched. `n_ab`
+    is the unit vector from a to b, `T_ab` is the spring's tension, and `z` is the unit vector out
+    of the plane.
+
+    The variables are the displacements `x` and `y` and their velocities `vx` and `vy`. With
+    positions in three dimensions there are also `z` and `vz`.
 
     Args:
         nodes: The number of masses.
         topology: The springs; by default `Planar(reciprocal=True)`.
         positions: A row of two or three numbers for each mass; by default the topology's own.
         pins: The masses that cannot move.
-        stiffness: Of each spring; it stays at or above zero.
-        mass: Of each node.
-        drag: The force against a unit velocity; it stays at or above zero.
-        transverse: The non-reciprocal force, at right angles to a spring, per unit of its tension.
-        tunable: Which of stiffness, mass and drag learn.
-        bounds: Further bounds on those.
-        seed: Draws the graph and the values.
+        stiffness: The stiffness of each spring. It stays at or above zero.
+        mass: The mass of each node.
+        drag: The force against a unit velocity. It stays at or above zero.
+        transverse: A force at right angles to a spring, per unit of its tension. Any value but zero
+            makes the network non-reciprocal.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     stiffness: Tensor

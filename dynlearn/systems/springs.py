@@ -11,10 +11,22 @@ from dynlearn.systems.topologies import Topology, as_topology
 
 
 class Springs(System):
-    """d2u_a/dt2 = sum_b k_ab (u_b - u_a) - anchor_a u_a - damping_a du_a/dt.
+    """Damped unit masses that move along one axis, joined by linear springs.
 
-    k is the `stiffness`, kept at or above zero, and `anchor` that of a spring to the ground. On a
-    topology that is not reciprocal, k_ab and k_ba differ, as in robotic metamaterials.
+        d²x_a/dt² = sum_b stiffness_ab (x_b - x_a) - anchor_a x_a - damping_a dx_a/dt
+
+    Each node has a displacement `x` and a velocity `v`. On a topology that is not reciprocal, the
+    two directions of a spring have different stiffnesses, as in robotic metamaterials.
+
+    Args:
+        nodes: The number of masses.
+        topology: Which nodes are joined; by default `Dense(reciprocal=True)`.
+        stiffness: The stiffness of each spring. It stays at or above zero.
+        anchor: The stiffness of a spring from each mass to the ground. It stays at or above zero.
+        damping: The force on each mass against a unit velocity. It stays at or above zero.
+        tunable: The names of the parameters that learn. The others are fixed buffers.
+        bounds: A (lower, upper) pair by name, which replaces that parameter's default bounds.
+        seed: Draws the graph and the initial values.
     """
 
     order = 2

@@ -15,11 +15,17 @@ Variable = str | Sequence[str] | None
 
 
 class Variables:
-    """What each node has, as in `Variables("v", "w")`. x holds all of the first, then the next.
+    """Declares what each node of a system has, as in `variables = Variables("v", "w")`.
 
-    `velocities` pairs positions with their velocities, as in `{"x": "vx", "y": "vy"}`. A force on a
-    position then pushes its velocity, and a hold on a position fixes both. `histories` maps a
-    variable that is a past value of another to that one: it starts equal to it, and has no noise.
+    The state stays flat: it has every node's first variable, and then every node's next.
+
+    Args:
+        *names: The variables' names, in their order in the state.
+        velocities: Pairs each position with its velocity, as in `{"x": "vx", "y": "vy"}`. A force
+            on a position then pushes its velocity, and a hold on it fixes both. The local rule
+            pairs the position's response with its acceleration.
+        histories: Maps a variable that is a past value of another to that other one. It starts
+            equal to it, and has no noise.
     """
 
     def __init__(
@@ -43,10 +49,16 @@ class Variables:
 
 
 class Layout:
-    """Which coordinates of x a cost reads, a force pushes, a hold fixes and the rule pairs.
+    """Where each variable of each node lies in the flat state. Get it from `Layout.of(system)`.
 
-    `count` is the number of variables of a node, and `width` the length of x. `present` names the
-    variables that are no history of another.
+    A place in the state is called a coordinate. The layout says which coordinates a cost reads, a
+    force pushes, a hold fixes and the rule pairs.
+
+    Attributes:
+        names: The names of the variables.
+        nodes: The number of nodes.
+        count: The number of variables on each node.
+        width: The length of the state, which is `count * nodes`.
     """
 
     def __init__(self, variables: Variables, nodes: int, node_names: tuple[Any, ...] = ()) -> None:
@@ -61,7 +73,7 @@ class Layout:
 
     @staticmethod
     def of(system: Any) -> "Layout":
-        """From the system's `variables`, or else from its `order`."""
+        """The layout of a system, from its `variables`, or else from its `order`."""
         state = vars(system)
         declared = state.get("variables") or getattr(type(system), "variables", None)
         graph = state["_modules"].get("graph")
@@ -106,7 +118,12 @@ class Layout:
         return self.of_nodes(found) if whole else found
 
     def coordinates(self, nodes: Tensor, variable: Variable = None) -> Tensor:
-        """Where some nodes' variable is in x: the first, the named one, or one for each node."""
+        """The places in the state of one variable of some nodes.
+
+        Args:
+            nodes: The nodes' numbers.
+            variable: A name, or a name for each node; by default the first variable.
+        """
         for node in (nodes.numpy(force=True).min(), nodes.numpy(force=True).max()):
             if not 0 <= node < self.nodes:
                 raise InputError(
@@ -122,7 +139,10 @@ class Layout:
         return torch.cat([nodes + k * self.nodes for k in range(self.count)], dim=-1)
 
     def pushed(self, coordinates: Tensor) -> Tensor:
-        """Where a force on these coordinates acts: on a position's velocity, else on themselves."""
+        """The coordinates on which a force on these ones acts.
+
+        A force on a position acts on its velocity. On any other variable it acts directly.
+        """
         if not self.velocities:
             return coordinates
         return coordinates + self._to_velocity.to(coordinates.device)[coordinates // self.nodes]
@@ -133,7 +153,15 @@ class Layout:
         return x[..., first : first + self.nodes]
 
     def paired(self, response: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The two sides of the rule after a push: a position's response meets its acceleration."""
+        """The two factors that the local rule multiplies, after a force made the clamped run.
+
+        Each position's response is paired with its acceleration. Without velocities, the two
+        arguments come back unchanged.
+
+        Args:
+            response: `(xC - xF) / eta`, from the clamped state xC and the free state xF.
+            rate: dx/dt on the free run.
+        """
         if not self.velocities:
             return response, rate
         kept = [k for k in range(self.count) if k not in self.velocities.values()]

@@ -23,14 +23,26 @@ Bounds = dict[str, tuple[float | None, float | None]]
 
 
 class System(nn.Module):
-    """dx/dt = F(x, w, t). A subclass writes F as `forward(t, x)`, and nothing else.
+    """The base of every system: an `nn.Module` whose `forward(t, x)` is the right side of an ODE.
 
-    `x` has shape (batch, nodes), and rows never interact. Tunable degrees of freedom are
-    `nn.Parameter`s and fixed ones are buffers; both become float64 as they are assigned, because
-    the local rule divides a small difference by a small eta.
+        dx/dt = F(x, w, t)
 
-    A node with several variables declares them, as in `variables = Variables("v", "w")`; `x` then
-    has all v and then all w. `order = 2` is short for `Variables("x", "v", velocities={"x": "v"})`.
+    A subclass writes F and nothing else. Its tunable degrees of freedom w are `nn.Parameter`s, and
+    its fixed ones are buffers. Both become float64 as they are assigned, because the local rule
+    divides a small difference by a small eta.
+
+    By default a node has one variable, named `x`. For more, set either `variables` or `order` in
+    the class.
+
+    Args:
+        nodes: The number of nodes.
+
+    Attributes:
+        nodes: The number of nodes.
+        variables: What each node has, if the class declares it, as in `Variables("v", "w")`. The
+            state then has every node's v, and then every node's w.
+        order: 1 by default. `order = 2` is short for `Variables("x", "v", velocities={"x": "v"})`.
+        graph: The edges, if `populate` has built them.
     """
 
     order: ClassVar[int] = 1
@@ -46,16 +58,31 @@ class System(nn.Module):
         _LIVING[id(self)] = self
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        """Return dx/dt, in the shape of `x`.
+
+        Args:
+            t: The time, as a scalar tensor.
+            x: A batch of states, one in each row. Rows must not interact.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs forward(t, x), returning dx/dt.")
 
     def tunables(self) -> dict[str, Tensor]:
-        """The tunable degrees of freedom, by name. A layer with two names goes by its first."""
+        """The tunable tensors, by name.
+
+        A layer that has two names is listed once, under the first. One `nn.Parameter` that is
+        assigned to two attributes is listed under both, and each name gets its own part of the
+        update. `L2` therefore counts such a parameter twice.
+        """
         found: dict[str, Tensor] = {}
         _collect(self, "", found, {id(self)})
         return found
 
     def couplings(self) -> list[str]:
-        """The names of the tensors that live on edges; unless declared, the tunable matrices."""
+        """The names of the tensors that live on edges.
+
+        These are the `on_edges` of `populate`. For a system that does not call it, they are the
+        tunables with two or more axes.
+        """
         tunables = self.tunables()
         stored = {effective_name(name): name for name in tunables if name.endswith(".original")}
         declared = [stored.get(name, name) for name in self._couplings.split()]
@@ -64,7 +91,10 @@ class System(nn.Module):
         ]
 
     def share(self, name: str) -> Tensor | float:
-        """How much of a parameter each entry of `name` is: a half where two entries are tied."""
+        """The weight on each entry of `name` that counts each parameter once in a sum.
+
+        It is 0.5 for the entries that reciprocity ties in pairs, and otherwise 1.
+        """
         share = self._buffers.get(_share_of(effective_name(name)))
         return 1.0 if share is None else share
 
@@ -77,7 +107,15 @@ class System(nn.Module):
         mask: Tensor | None = None,
         reciprocal: bool = False,
     ) -> None:
-        """Keep a parameter within bounds, zero outside `mask`, or symmetric, from now on."""
+        """Keep a parameter within limits. They are applied at once, and again after every step.
+
+        Args:
+            name: The parameter's name.
+            lower: Its lowest value.
+            upper: Its highest value.
+            mask: The entries that may differ from zero. The others stay at zero.
+            reciprocal: Keep a square matrix symmetric.
+        """
         if logarithm_of(self, name):
             raise InputError(f"{name} is learned as a logarithm; constrain it before that is set.")
         value = self._tensor(name).data
@@ -122,7 +160,12 @@ class System(nn.Module):
     def learn_start(
         self, nodes: Sequence[int | str] | None = None, variable: str | None = None
     ) -> None:
-        """Learn an offset to each trial's start: on some nodes and one variable, or else on all."""
+        """Learn an offset that is added to the start of every trial.
+
+        Args:
+            nodes: The nodes whose start learns; by default all.
+            variable: The variable whose start learns; by default all.
+        """
         layout, name = Layout.of(self), "interface.start"
         made_interface(self).start = nn.Parameter(reference_tensor(self).new_zeros(layout.width))
         chosen = torch.tensor([*map(layout.node, range(self.nodes) if nodes is None else nodes)])
@@ -136,7 +179,13 @@ class System(nn.Module):
         made_interface(self).gain = nn.Parameter(reference_tensor(self).new_ones(self.nodes))
 
     def learn_readout(self, outputs: int, channels: int = 1, seed: int | None = None) -> None:
-        """Learn a linear map from a target's nodes to its channels, for the cost `Readout()`."""
+        """Learn a linear map from a target's nodes to its channels, for the cost `Readout()`.
+
+        Args:
+            outputs: The number of nodes that are read.
+            channels: The number of values that are compared with the target.
+            seed: Draws the initial weights.
+        """
         require_count("The readout's outputs", outputs)
         require_count("The readout's channels", channels)
         layer = nn.utils.skip_init(nn.Linear, outputs, channels)
@@ -159,7 +208,12 @@ class System(nn.Module):
         register_parametrization(self.get_submodule(owner), leaf, Logarithm(value))
 
     def stored_as(self, name: str) -> tuple[str, Logarithm | None]:
-        """A tunable's plain name, and for a logarithm the map from what is stored to its value."""
+        """Say how a tunable is stored.
+
+        Returns:
+            The tunable's plain name, and a map or `None`. If the tunable is learned as a logarithm,
+            the map takes what is stored to the value, and its `right_inverse` goes back.
+        """
         return plain_name(self, name), logarithm_of(self, name)
 
     def populate(
@@ -173,10 +227,17 @@ class System(nn.Module):
         channels: tuple[int, ...] = (),
         seed: int | None = None,
     ) -> None:
-        """Build `self.graph`, and a parameter or buffer for each name in the two mappings.
+        """For a constructor: build `self.graph`, and a tensor for each name in the two mappings.
 
-        The first of `on_edges` is the coupling's strength, which is zero where there is no edge.
-        `channels` gives edge parameters further axes.
+        Args:
+            topology: Which nodes are joined; `None` is `Dense()`.
+            on_edges: The initial values of the tensors on edges, by name. The first is the
+                coupling's strength, which is zero where there is no edge.
+            on_nodes: The initial values of the tensors on nodes, by name.
+            tunable: The names that become parameters. The others become buffers.
+            bounds: A (lower, upper) pair by name, with `None` for an open side.
+            channels: The lengths of further axes for the tensors on edges.
+            seed: Draws the graph and the initial values.
         """
         bounds = bounds or {}
         for name in (*tunable, *bounds):

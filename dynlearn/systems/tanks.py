@@ -12,15 +12,24 @@ from dynlearn.systems.system import System
 
 
 class CascadedTanks(System):
-    """A pump fills the upper tank, which drains into the lower. Levels are in the sensor's volts.
+    """A pump fills the upper of two tanks, which drains into the lower. Both can overflow.
 
-    The nodes are pump, which is held at its voltage, upper and lower. With the level h of a tank,
+    The nodes are named `pump`, `upper` and `lower`. The first is held at the pump's voltage u.
+    Levels are in the sensor's volts. With the level h of a tank,
 
-        drain = root sqrt(h - floor) + linear h            spill = overflow softplus(h - brim)
+        drain = root sqrt(h - floor) + linear h
+        spill = overflow softplus(h - brim)
         d upper/dt = pump (u - threshold) - drain - spill
         d lower/dt = transfer drain_upper + share spill_upper - drain - spill
 
-    The rates start near `rate`, in 1/s, and are learned as logarithms. So are the two ratios.
+    The rates, and the ratios `transfer` and `share`, are learned as logarithms. The rates of
+    overflow stay at or below 1.65 per second, since a step of 1 s could not follow a faster spill.
+
+    Args:
+        rate: In 1/s. The rates `pump` and `root` start near this, `linear` near a twentieth of it,
+            and `overflow` near ten times it.
+        spread: The SD of the initial logarithms.
+        seed: Draws the initial values.
     """
 
     def __init__(self, rate: float = 0.05, spread: float = 0.2, seed: int | None = None) -> None:

@@ -17,7 +17,10 @@ from dynlearn.systems.graphs import DenseGraph, Graph, SparseGraph
 
 
 class Topology(abc.ABC):
-    """Which nodes are joined. Where `reciprocal`, an edge and its opposite share one parameter."""
+    """The base of the topologies: recipes for a graph, which a system builds with its own seed.
+
+    Where a topology is `reciprocal`, an edge and its opposite are one parameter.
+    """
 
     @abc.abstractmethod
     def build(self, nodes: int, generator: torch.Generator) -> Graph: ...
@@ -25,7 +28,15 @@ class Topology(abc.ABC):
 
 @dataclass(frozen=True)
 class Dense(Topology):
-    """All to all, or a random share `density` of all possible edges. Weights are a matrix."""
+    """All possible edges, or a random share of them.
+
+    A coupling has the shape (nodes, nodes), and its entry `[a, b]` is the effect of b on a.
+
+    Args:
+        density: The share of the possible edges that exist.
+        reciprocal: Make each edge and its opposite one parameter.
+        self_loops: Allow an edge from a node to itself.
+    """
 
     density: float = 1.0
     reciprocal: bool = False
@@ -46,7 +57,12 @@ class Dense(Topology):
 
 @dataclass(frozen=True)
 class Masked(Topology):
-    """The edges b -> a for which `mask[a][b]` is true. Weights are a matrix."""
+    """The edges that an adjacency matrix marks. A coupling has the shape (nodes, nodes).
+
+    Args:
+        mask: There is an edge from b to a where `mask[a][b]` is true.
+        reciprocal: Make each edge and its opposite one parameter. The mask must be symmetric.
+    """
 
     mask: Any
     reciprocal: bool = False
@@ -68,10 +84,13 @@ class Masked(Topology):
 
 @dataclass(frozen=True)
 class EdgeList(Topology):
-    """The (source, target) pairs in `edges`. Weights are a vector in the same order.
+    """The edges in a list. A coupling has the shape (edges,), in the same order.
 
-    If `reciprocal`, name each pair once: the opposite edges follow, in the same order. A set is
-    sorted. Nodes may be texts, which are numbered as they first appear, and kept in `graph.names`.
+    Args:
+        edges: The (source, target) pairs. A set is sorted first. Nodes may be texts, which are
+            numbered as they first appear, and kept in the system's `graph.names`.
+        reciprocal: Make each edge and its opposite one parameter. Name each pair once: the opposite
+            edges follow the listed ones, in the same order.
     """
 
     edges: Sequence[Sequence[int | str]]
@@ -101,8 +120,13 @@ class EdgeList(Topology):
 class Planar(Topology):
     """Nearest neighbours in a plane, joined both ways, like the contacts of packed disks.
 
-    Well-spread points are triangulated, and the longest edges go until the mean number of
-    neighbours is `degree`. The graph stays connected, and keeps its points as `positions`.
+    Well-spread points are triangulated, and the longest edges are removed until the mean number of
+    neighbours is `degree`. The graph stays connected, and needs at least four nodes. Its points are
+    the system's `graph.positions`. A coupling has the shape (edges,).
+
+    Args:
+        degree: The mean number of neighbours.
+        reciprocal: Make each edge and its opposite one parameter.
     """
 
     degree: float = 4.5
@@ -142,7 +166,11 @@ class Planar(Topology):
 class Triangular(Topology):
     """A triangular lattice of unit spacing, numbered row by row, with odd rows shifted by a half.
 
-    The graph keeps its points as `positions`.
+    Its points are the system's `graph.positions`. A coupling has the shape (edges,).
+
+    Args:
+        columns: The number of nodes in a row.
+        reciprocal: Make each edge and its opposite one parameter.
     """
 
     columns: int

@@ -12,12 +12,18 @@ from dynlearn.systems.system import System
 
 
 class Wrapped(System):
-    """`module(t, y)` gives dy/dt, for one state or for a batch. The module itself is trained.
+    """Makes a system of a plain `nn.Module`, such as one written for torchdiffeq.
+
+        dy/dt = module(t, y)
+
+    The module may take one state or a batch of them. It is not copied, so the module itself is
+    trained.
 
     Args:
         module: It is converted to float64, with the tensors that it holds as plain attributes.
         nodes: The length of y, unless the nodes have several variables.
-        variables: Their names, if so. y then has every node's first, and then every node's next.
+        variables: The names of those variables, if there are several. y then has every node's first
+            variable, and then every node's next.
     """
 
     def __init__(

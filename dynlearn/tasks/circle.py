@@ -15,16 +15,20 @@ from dynlearn.trial import Hold, Target, Trial
 
 
 class Circle(Task):
-    """The input's x is held at amplitude sin(omega t). The output's (x, y) should then follow
-    radius (sin(omega t), cos(omega t)). It is for a system with the variables x and y.
+    """A material should turn a push to and fro into a motion on a circle.
+
+        x_input = amplitude sin(omega t)                           is held
+        (x, y)_output = radius (sin(omega t), cos(omega t))        is wanted
+
+    It is for a system with the variables `x` and `y`, such as `SpringNetwork`. Metric: `error`.
 
     Args:
         input: The mass that is driven; by default the first.
         output: The mass that should circle; by default the last.
-        amplitude: Of the drive.
-        radius: Of the circle.
+        amplitude: The amplitude of the drive.
+        radius: The radius of the circle.
         omega: The angular frequency of both.
-        periods: The length of a run.
+        periods: The length of a run, in periods.
         settle: The periods before which nothing is scored.
         seed: Not used; the task draws nothing.
     """

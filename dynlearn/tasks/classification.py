@@ -26,11 +26,15 @@ Split = tuple[Tensor, Tensor]  # signals, and each one's place among the classes
 
 
 class Classification(Task):
-    """Each channel of a signal drives one of the first nodes, and each class has one of the last.
+    """Tell the class of a signal. Give the examples as arrays, or as an NPZ file.
 
-    The cost is the cross-entropy of those outputs at every moment. The answer is the class with the
-    highest mean log-probability. Metrics: `accuracy`; on the test split also `linear_accuracy`,
-    of ridge regression on the same samples. Without test examples, their names begin `validation_`.
+    Each channel of a signal holds or pushes one of the first nodes, and each class has one of the
+    last nodes. The cost is the cross-entropy of those outputs at every moment. The answer is the
+    class with the highest mean log-probability.
+
+    Metric: `accuracy`. The test split adds `linear_accuracy`, that of ridge regression on the same
+    samples. Without test examples, it scores the validation examples instead, and the metrics'
+    names begin with `validation_`.
 
     Args:
         file: An NPZ file with the arrays x, y, x_test and y_test.
@@ -217,7 +221,9 @@ class Classification(Task):
 
 
 class MNIST1DDataModule(Classification):
-    """MNIST-1D's ten digits. Of its 4,000 training examples, 500 validate by default.
+    """`Classification` of MNIST-1D's ten digits, with the same metrics.
+
+    Of its 4,000 training examples, 500 validate by default.
 
     Args:
         root: The folder with mnist1d.npz.

@@ -24,7 +24,7 @@ FRAME_TIMES = torch.arange(51, dtype=torch.float64) * 0.02
 
 
 class Features(abc.ABC):
-    """Turns one second of sound at 48 kHz into (51, bands): a frame every 20 ms from t = 0."""
+    """The base of the features, which turn a recording into a few slow signals."""
 
     _version: ClassVar[int] = 2  # part of the cache's key
 
@@ -34,7 +34,11 @@ class Features(abc.ABC):
         """The highest frequency that is used, in Hz."""
 
     @abc.abstractmethod
-    def __call__(self, second: Tensor) -> Tensor: ...
+    def __call__(self, second: Tensor) -> Tensor:
+        """Turn one second of sound, 48,000 samples, into features of shape (51, bands).
+
+        There is a frame every 20 ms, from t = 0.
+        """
 
     def of_file(self, path: Path) -> Tensor:
         """The features of a file's first second, whatever its rate; shorter ones are padded."""
@@ -67,7 +71,9 @@ class Features(abc.ABC):
 
 @dataclass(frozen=True)
 class Bands(Features):
-    """Magnitudes at a few frequencies of a 256-point Hann spectrogram, over their joint RMS.
+    """The default features: a spectrogram's magnitudes at a few frequencies.
+
+    The spectrogram has a 256-point Hann window, and the magnitudes are divided by their joint RMS.
 
     Args:
         frequencies: In Hz; each goes to the nearest multiple of 187.5.
@@ -114,7 +120,16 @@ class Bands(Features):
 
 @dataclass(frozen=True)
 class LogMel(Features):
-    """log(power / its mean over the utterance + floor) in mel bands, from a 1,024-point FFT."""
+    """Features that are the log power in mel bands, from a 1,024-point FFT.
+
+        log(power / its mean over the utterance + floor)
+
+    Args:
+        bands: The number of bands.
+        low: The lowest frequency, in Hz.
+        high: The highest frequency, in Hz.
+        floor: Keeps the logarithm of silence finite.
+    """
 
     bands: int = 16
     low: float = 100.0

@@ -16,11 +16,13 @@ _EXTINCT = 1e-3
 
 
 class Fixation(Task):
-    """From one start, the output species settles at `target`.
+    """One species should settle at a given population; by default, one that dies out untrained.
 
-    Metrics: `error`, the largest absolute error over the last fifth of the run. On the test split,
-    `basin_before` and `basin_after`: the share of random starts, from U(0, 1), that stay within
-    `tolerance` of the target through the last such stretch of a run three times as long.
+    Metric: `error`, the largest absolute error over the last fifth of the run.
+
+    The test split adds `basin_before` and `basin_after`, for the untrained and the trained system.
+    Each is the share of random starts, from U(0, 1), that end within `tolerance` of the target.
+    Those runs are three times as long, and must stay that near for their last `duration / 5`.
 
     Args:
         target: The population asked for.

@@ -22,11 +22,12 @@ class Gait(Task):
 
     Args:
         offsets: Each node's phase, in turns. Only the differences count. The default is a walk.
-        period: Roughly that of the oscillators.
-        periods: The length of a training run, whose second half is scored.
+        period: Roughly the period of the oscillators.
+        periods: The length of a training run, in periods. Its second half is scored.
         batch_size: Random starts in each update.
         seed: Draws the starts.
-        centre: For nodes with several variables, a point inside their cycle. Starts lie 1 from it.
+        centre: For nodes with several variables, the point inside their cycle about which phases
+            are measured. Starts lie at a distance of 1 from it.
     """
 
     def __init__(

@@ -12,7 +12,7 @@ from dynlearn.tasks.features import FRAME_TIMES
 
 @dataclass(frozen=True)
 class Jitter:
-    """Random changes to the training features, which use nothing but those features.
+    """Random changes to the audio features, for training only, so that a few utterances go further.
 
     Args:
         shift: The SD, in seconds, of a shift in time.

@@ -39,10 +39,14 @@ Files = str | list[str]
 
 
 class TimeSeries(Task):
-    """One table for each trial. Each run starts at its table's first time.
+    """Fit your own recorded time series, with one table for each trial.
 
-    Metrics: `error`; and `rmse`, at the samples and in the data's units, or `rmse_COLUMN` for each
-    of several. On the test split without data of its own, their names begin with `train_`.
+    `targets`, `forces` and `holds` map the tables' columns to nodes. Each run starts at its table's
+    first time.
+
+    Metrics: `error`, and `rmse`, the RMS error at the samples in the data's own units. With several
+    targets, each has its own `rmse_COLUMN`. Without test data, the test split scores the training
+    data, and the metrics' names begin with `train_`.
 
     Args:
         files: The training tables: a file, a folder, a glob pattern, or a list of those. In Python

@@ -45,11 +45,14 @@ class Utterances(Trial):
 
 
 class AudioMNISTDataModule(DigitSplits):
-    """Features push the first nodes. At `read_at`, the digit's node, among the last ones, should
-    be at +1 and the other digits' at -1.
+    """Tell spoken digits apart, on the AudioMNIST recordings.
 
-    Metrics: `accuracy`; on the test split also `baseline_accuracy` (nearest centroid) and
-    `linear_accuracy` (ridge regression), on the same features up to `read_at`.
+    The features of an utterance push the first nodes, and each digit has one of the last nodes. At
+    the time `read_at`, the spoken digit's node should be at +1 and the other digits' at -1.
+
+    Metric: `accuracy`. The test split adds the number of `utterances`, and the accuracies of two
+    plain classifiers on the same features up to `read_at`: `baseline_accuracy` (nearest centroid)
+    and `linear_accuracy` (ridge regression).
 
     Args:
         root: The folder with the recordings.

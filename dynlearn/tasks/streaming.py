@@ -28,11 +28,14 @@ _STRETCHES_IN_TRIAL = 10
 
 
 class Streaming(Task):
-    """A subclass writes `stream`. Each update is one stretch of it, and nothing is ever reset.
+    """The base of the tasks on which a system learns while it runs. A subclass writes `stream`.
 
-    Each stretch is scored before it is learned from, so validation and test are the same: `error`,
-    the twin's `frozen_error`, `cost` per unit time, and the largest `learning_speed`. After a cut
-    there is also `damaged_error`, over the first `window` (or stretch) that follows it.
+    Each update is one stretch of the stream, and nothing is ever reset. Each stretch is scored
+    before it is learned from, so validation and test are the same.
+
+    Metrics: `error`, the frozen twin's `frozen_error`, `cost` per unit time, and the largest
+    `learning_speed`. After a cut there is also `damaged_error`, over the first `window` (or
+    stretch) that follows it.
 
     Args:
         stretch: The time between two updates. It may be as short as the solver's step.
@@ -62,11 +65,11 @@ class Streaming(Task):
 
     @abc.abstractmethod
     def stream(self) -> Stream:
-        """The inputs, the target and the start. It is called once, after `bind`."""
+        """Make the `Stream` of inputs, target and start. It is called once, after `bind`."""
 
     @cached_property
     def played(self) -> Stream:
-        """`stream`, with this task's events and seed."""
+        """The stream that is played: `stream()`, with this task's events and seed."""
         stream = self.stream()
         return stream.replace(events=[*stream.events, *self.events], seed=stream.seed or self.seed)
 
@@ -97,7 +100,9 @@ class Streaming(Task):
 
 
 class TrackingStream(Streaming):
-    """x_output(t) = gain s(t - lag - drift(t)), for a signal s at the input.
+    """The output should follow the signal s at the input, with a lag that may drift.
+
+        x_output(t) = gain s(t - lag - drift(t))
 
     Args:
         signal: s(t); by default sin t.
@@ -107,6 +112,7 @@ class TrackingStream(Streaming):
         force: The input is the force `force * s(t)`. Without it, the input node is held at s(t).
         input: The input node.
         output: The output node; by default the last.
+        **kwargs: The arguments of `Streaming`.
     """
 
     def __init__(
@@ -135,7 +141,9 @@ class TrackingStream(Streaming):
 
 
 class TableStream(Streaming):
-    """One long table, read in pieces. The run starts at its first time, and ends at its last.
+    """A stream from one long table, whose columns are mapped to nodes as in `TimeSeries`.
+
+    The table is read in pieces. The run starts at its first time, and ends at its last.
 
     Args:
         file: A table of any length as text; or an XLSX or NPZ file, which is read whole.
@@ -152,6 +160,7 @@ class TableStream(Streaming):
         names: The names of all columns, in order, for a table with no header.
         time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
         period: In place of a time column: the time between rows, or a column that holds it.
+        **kwargs: The arguments of `Streaming`.
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ("file",)

@@ -21,17 +21,21 @@ _LONG = 20  # periods
 
 
 class Synchronisation(Task):
-    """Every phase follows `frequency * t`, from fixed random phases.
+    """Every phase should follow `frequency * t`, from fixed random phases.
 
-    Metrics, over the last two periods: `order`, the mean of r in r exp(i psi) = <exp(i x)>;
-    `frequency`, the slope of psi; and `mean_velocity`. If the system has an `omega`,
-    `mean_velocity_gap` is that less the mean omega. On the test split, `long_order` and
-    `long_frequency` are the same at the end of 20 periods.
+    The metrics are taken over the last two periods. They use the order parameter r and the mean
+    phase psi, from `r exp(i psi) = mean_a exp(i x_a)`.
+
+    - `order` is the mean of r.
+    - `frequency` is the slope of psi.
+    - `mean_velocity` is the mean rate of the phases.
+    - `mean_velocity_gap` is its distance from the mean `omega`, if the system has one.
+    - `long_order` and `long_frequency`, on the test split, are the first two after 20 periods.
 
     Args:
         frequency: The angular frequency asked for.
-        periods: The length of a run.
-        wrapped: Compare phases on the circle. Otherwise a turn missed counts as an error.
+        periods: The length of a run, in periods.
+        wrapped: Compare phases on the circle. Otherwise a missed turn counts as an error.
         seed: Draws the starting phases.
     """
 

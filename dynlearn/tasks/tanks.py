@@ -8,10 +8,13 @@ _UNSCORED = 50 * 4.0  # seconds at the start of the test record
 
 
 class CascadedTanksDataModule(TimeSeries):
-    """Node 0 is held at the pump's voltage, and node 2 should follow the lower tank's level.
+    """The cascaded tanks benchmark: predict a measured water level from a pump's voltage.
 
-    Nodes 1 and 2 start at the record's first level. `rmse` is in volts; on the test split it is
-    the benchmark's score, without the first 50 samples. Validation is on the training record.
+    Node 0 is held at the pump's voltage, and node 2 should follow the lower tank's level. Nodes 1
+    and 2 start at the record's first level. Validation is on the training record.
+
+    Metrics: `error`, and `rmse` in volts. On the test split the first 50 samples are not scored,
+    and `rmse` is then the benchmark's score.
 
     Args:
         root: The folder with cascaded_tanks.csv.

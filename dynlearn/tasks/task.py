@@ -29,10 +29,21 @@ _EPOCH = 1000  # updates; Lightning spends milliseconds at the end of each epoch
 
 
 class Task(LightningDataModule, abc.ABC):
-    """A subclass writes `trial`. It may add held-out `trials`, and its own `score`.
+    """The base of the tasks: a `LightningDataModule` that yields trials and scores a system.
 
-    A split is "val", which training may look at, or "test", which it never does. Without a `seed`
-    the task takes the one last given to torch, as by `--seed_everything`.
+    A subclass must write `trial`; the rest have defaults. It may add held-out `trials`, and its own
+    `score`. A split is `"val"`, which training may look at, or `"test"`, which it never does.
+
+    Args:
+        seed: Draws whatever the task leaves to chance. By default it is the seed last given to
+            torch, as by `--seed_everything`. It is kept as the attribute `seed`.
+
+    Attributes:
+        nodes: The number of the system's nodes, once `bind` has been called.
+        worst: Set in the class: for each metric where more is better, its lowest value, as in
+            `{"accuracy": 0.0}`. A seed that fails counts as that in a median.
+        path_arguments: Set in the class: the names of the arguments that are paths, which are
+            looked for beside the config.
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ()
@@ -47,7 +58,15 @@ class Task(LightningDataModule, abc.ABC):
         self._layout: Layout | None = None
 
     def bind(self, system: System, run: Runner) -> None:
-        """Meet the untrained system, once, before any trial is asked for."""
+        """Show the task its untrained system, so that it can choose its input and output nodes.
+
+        It sets `nodes`, and is called once, before any trial is asked for. A `Learner` calls it; in
+        a loop of your own, you do.
+
+        Args:
+            system: The untrained system.
+            run: `run(trial)` plays a trial on it, and returns a `Run`.
+        """
         if self.nodes not in (None, system.nodes):
             raise InputError(
                 f"This task is laid out for {self.nodes} nodes and the system has {system.nodes}; "
@@ -57,22 +76,33 @@ class Task(LightningDataModule, abc.ABC):
 
     @abc.abstractmethod
     def trial(self, step: int) -> Trial:
-        """The training trial of an update: a function of `step` alone, so that a run can resume.
+        """The training trial of an update.
 
-        Return the same object again when nothing changes, and its signals are not sampled again.
+        It must depend on `step` alone, or a run cannot resume exactly. Return the same object again
+        when nothing changes, and its signals are not sampled again.
         """
 
     def trials(self, split: str) -> dict[str, Trial]:
-        """The trials of a split, by name."""
+        """The trials of the split `"val"` or `"test"`, by name. By default that is `trial(0)`."""
         return {"training": self.trial(0)}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
-        """The task's metrics. `run` plays a trial on the system, or on its device."""
+        """The task's metrics by name; by default `error` and `cost`.
+
+        Args:
+            system: The system to score.
+            run: `run(trial)` plays a trial on the system or its device, and returns a `Run`.
+            split: `"val"` or `"test"`.
+        """
         runs = [(trial, run(trial)) for trial in self.trials(split).values()]
         return {"error": relative_error(runs), "cost": mean_cost(runs)}
 
     def read(self, path: Path) -> Trial:
-        """A trial from a file, for `predict`: here, a table with a column `input` or `nodeK`."""
+        """For `predict`: make a trial from a file.
+
+        By default the file is a table with a column `input`, or with `node0`, `node1` and so on for
+        several inputs.
+        """
         example = self.trial(0)
         wanted = [port.labels() for port in example.inputs]
         if sum(map(len, wanted)) == 1:
@@ -91,7 +121,7 @@ class Task(LightningDataModule, abc.ABC):
         return Trial(float(times[-1]), inputs, start=example._rows(slice(1)).start)
 
     def outputs(self) -> dict[str, int]:
-        """The outputs' places in the state, by the name of their column in a prediction."""
+        """For `predict`: the outputs' places in the state, by the name of their column."""
         target = self.trial(0).target
         if target and (target.variable or target.names) and self._layout:
             places = self._layout.places(target)[0, : target.nodes.shape[1]].tolist()
@@ -99,15 +129,15 @@ class Task(LightningDataModule, abc.ABC):
         return {f"node{node}": node for node in target.nodes.unique().tolist()} if target else {}
 
     def predictions(self, run: Run) -> Tensor:
-        """The columns of `outputs` over a run: (times, batch, columns)."""
+        """For `predict`: the values of `outputs` over a run, of shape (times, batch, columns)."""
         return run.states[..., list(self.outputs().values())]
 
     def decisions(self, run: Run) -> dict[str, list[Any]]:
-        """What a run says of each item of its batch, such as a class; columns of a prediction."""
+        """For `predict`: further columns, such as a class, with a value for each item of a run."""
         return {}
 
     def random(self, *purpose: int) -> np.random.Generator:
-        """A generator that depends on the task's seed and on `purpose` alone."""
+        """A NumPy generator that depends only on the task's `seed` and on these integers."""
         return np.random.default_rng([self.seed, *purpose])
 
     def node(self, name: int | str) -> int:
@@ -116,6 +146,7 @@ class Task(LightningDataModule, abc.ABC):
         return self._layout.node(name) if self._layout else int(name)
 
     def last_node(self) -> int:
+        """The number of the system's last node, `nodes - 1`."""
         if self.nodes is None:
             raise InputError(f"{type(self).__name__} has not met its system; call bind() first.")
         return self.nodes - 1
@@ -140,7 +171,11 @@ class Task(LightningDataModule, abc.ABC):
 
 
 class TaskEnsemble(LightningDataModule):
-    """One task for each member of an ensemble."""
+    """One task for each member of an ensemble.
+
+    Args:
+        tasks: The tasks, in the order of the members.
+    """
 
     def __init__(self, tasks: Sequence[Task]) -> None:
         super().__init__()

@@ -21,10 +21,11 @@ Formula = Callable[[Tensor], Tensor]
 
 
 class Tracking(Task):
-    """x_output(t) = gain s(t - lag), for a signal s at the input.
+    """The output should follow the signal s at the input, scaled and delayed.
 
-    Metrics: `error`, its square `nmse`, and on the test split `unseen_error` if there are unseen
-    signals.
+        x_output(t) = gain s(t - lag)        from the time `settle` on
+
+    Metrics: `error`, and its square `nmse`.
 
     Args:
         signal: s(t); by default sin t.
@@ -102,7 +103,11 @@ class Tracking(Task):
 
 
 class Amplitude(Tracking):
-    """Scale a signal. The unseen one is a sum of 20 random sinusoids, omega in [0.2, 2]."""
+    """Scale a signal: `Tracking`, with the same arguments, and a test on an unseen signal.
+
+    Metrics: `error` and `nmse`. The test split adds `unseen_error`, the error on a sum of 20 random
+    sinusoids with angular frequencies between 0.2 and 2.
+    """
 
     def unseen(self) -> dict[str, Trial]:
         random = self.random(1)
@@ -112,14 +117,20 @@ class Amplitude(Tracking):
 
 
 class Lag(Tracking):
-    """Delay a signal.
+    """Delay a signal: `Tracking`, with tests on unseen signals, and optionally in both directions.
 
-    On the test split, `error` is at a new phase, from a random start, over twice the duration.
-    `unseen_error` is the worst of a triangle wave, a Gaussian pulse and three sinusoids.
+    Metrics: `error` and `nmse`, and `reverse_error` if that direction is trained. The test split
+    differs in three ways:
+
+    - `error` is at a new phase, from a random start, over twice the duration.
+    - `unseen_error` is the worst of the errors on a triangle wave, a Gaussian pulse and a sum of
+      three sinusoids.
+    - `reverse_error` is reported whenever `reverse_lag` is given.
 
     Args:
-        reverse_lag: Also score, as `reverse_error`, this lag from the output back to the input.
+        reverse_lag: The delay that is wanted from the output back to the input.
         train_reverse: Train that direction too.
+        **kwargs: The arguments of `Tracking`.
     """
 
     def __init__(
@@ -158,7 +169,10 @@ class Lag(Tracking):
 
 
 class Allostery(Tracking):
-    """Follow a distant input: an end that is not named lies as far from the other as it can."""
+    """Follow a distant input: `Tracking`, with the same arguments and metrics.
+
+    An input or output that is not named lies as far from the other as the graph allows.
+    """
 
     def bind(self, system: System, run: Runner) -> None:
         super().bind(system, run)

@@ -12,9 +12,12 @@ from dynlearn.trial import Hold, Target, Trial
 
 
 class TruthTable(Task):
-    """Node 0 is held at `reference`, the next nodes at the inputs, and the last is the output.
+    """A logic gate, with true and false as two levels of a node.
 
-    The batch is the whole table. Metric: `worst_error`, the largest absolute error at the end.
+    Node 0 is held at `reference`, the next nodes are held at the inputs, and the last node is the
+    output. The batch is the whole table.
+
+    Metric: `worst_error`, the largest absolute error at the end of the run.
 
     Args:
         table: The output, 0 or 1, for each row of inputs in counting order. XOR is [0, 1, 1, 0].

@@ -10,7 +10,9 @@ from dynlearn.trial import Force, Target, Trial
 
 
 class Waypoints(Task):
-    """Driven by a force, the output takes `values` at `times`. Metric: `error`.
+    """Pushed by a force at the input, the output should take given values at given instants.
+
+    Metric: `error`.
 
     Args:
         times: The instants, all before the end of the run.

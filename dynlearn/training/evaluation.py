@@ -55,6 +55,7 @@ class Evaluator(LightningModule):
 
     @property
     def failed(self) -> dict[int, str]:
+        """The members of an ensemble that have failed, each with the reason."""
         return self.failures.reasons
 
     def member(self, index: int) -> System:
@@ -82,7 +83,14 @@ class Evaluator(LightningModule):
         return system, functools.partial(simulate, system, solver=solver)
 
     def score(self, split: str, members: Sequence[int] | None = None) -> list[Scores]:
-        """Each member's metrics; none for one that diverges. "test" uses the scorer."""
+        """The task's metrics, as a list with a dict for each member.
+
+        The dict of a member that diverges is empty.
+
+        Args:
+            split: "val", or "test", whose runs are integrated by the `scorer`.
+            members: The numbers of the members to score; by default all.
+        """
         scores: list[Scores] = [{} for _ in self.tasks]
         for index in range(len(self.tasks)) if members is None else members:
             if self.stream is not None and self.stream.scores[index].count:

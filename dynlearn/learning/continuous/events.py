@@ -20,7 +20,11 @@ from dynlearn.trial import Target
 
 
 class Event:
-    """It happens at the point of the grid nearest to `time`. A subclass overrides what it needs."""
+    """The base of the things that happen to a running system. A subclass overrides what it needs.
+
+    Args:
+        time: When it happens. The nearest point of the time grid is taken.
+    """
 
     def __init__(self, time: float) -> None:
         require_positive("An event's time", time, or_zero=True)
@@ -30,7 +34,7 @@ class Event:
         """Change the system's tensors in place. The frozen twin follows, with the same draws."""
 
     def retarget(self, target: Target) -> Target:
-        """The target from now on."""
+        """Return the target from now on, given the one so far."""
         return target
 
 

@@ -25,13 +25,13 @@ _DRAWN_TOGETHER = 2**12  # numbers of noise
 
 
 class GriddedStretch(GriddedTrial):
-    """What a supervisor's `continued` is given. It offers all that a `GriddedTrial` does.
+    """The `GriddedTrial` of one stretch of a stream, which `Supervisor.continued` is given.
 
     Attributes:
         times: The stretch's grid. It begins with the last point of the stretch before.
         start: The free run's state at that point.
-        first: That point's number, counted from the start of the run.
-        duration: The run's, which is infinite.
+        first: That point's number, counted from the start of the whole run.
+        duration: The length of the whole run, which is infinite.
     """
 
     def __init__(

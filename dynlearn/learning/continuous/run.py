@@ -22,7 +22,7 @@ from dynlearn.systems.interface import interface_of
 
 
 class LearningSpeedWarning(UserWarning):
-    """The parameters move faster than the running system can answer to them."""
+    """A warning that a continuous run's parameters move faster than the system can answer."""
 
 
 class ContinuousRun:
@@ -74,7 +74,7 @@ class ContinuousRun:
 
     @property
     def state(self) -> Tensor | None:
-        """x at that time, or None before the first stretch."""
+        """The state x at the present `time`, or `None` before the first stretch."""
         states: Any = [run.progress.x for run in self._members]
         if any(x is None for x in states):
             return None
@@ -86,7 +86,11 @@ class ContinuousRun:
         return any(run.has_ended(system) for _, run, system in self._running())
 
     def advance(self, duration: float) -> Stretch:
-        """Run on for `duration`, or to the stream's end. If it raises, the run has not moved."""
+        """Run on for `duration`, and return that stretch. If it raises, the run has not moved.
+
+        The stretch ends at the point of the grid that is nearest to the sum of all durations so
+        far, or at the end of the stream.
+        """
         require_positive("A stretch's duration", duration)
         if duration < self.solver.dt * (1 - 1e-9):
             raise InputError(
@@ -109,12 +113,18 @@ class ContinuousRun:
             run.undo(system)
 
     def state_dict(self) -> dict[str, Any]:
-        """The time, the state, the supervisor's memory and the twin. Save the system beside it."""
+        """The time, the state, the supervisor's memory and the twin.
+
+        It does not have the system's parameters, so save the system beside it.
+        """
         masks = {name: self._mask(name).clone() for name in self._cut}
         return {"members": [run.state_dict() for run in self._members], "masks": masks}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Another kind of supervisor goes on from the saved state, with an empty memory."""
+        """Go on from a `state_dict`.
+
+        Another kind of supervisor goes on from the saved state too, but with an empty memory.
+        """
         if len(state["members"]) != len(self._members):
             raise InputError("The saved run has another number of members; match the two.")
         self._keep_cuts(state)

@@ -14,9 +14,16 @@ from dynlearn.trial import Force, Hold, Target, Trial
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """What drives a system from t = 0 on, what is asked of it, and what happens to it.
+    """A trial without an end: what drives a system, what is asked of it, and what happens to it.
 
-    The parts are those of a `Trial`. `seed` draws what the events leave to chance.
+    Args:
+        inputs: The `Force`s and `Hold`s that drive the system.
+        target: What the outputs should do. It is scored at all times, so it has no window or
+            instants.
+        start: x(0), as for a `Trial`.
+        events: What happens on the way, such as a `Cut` or a `NewTarget`.
+        regulariser: A cost on the parameters themselves, such as `L2`.
+        seed: Draws what the events leave to chance.
     """
 
     inputs: Sequence[Force | Hold]
@@ -45,8 +52,9 @@ class Stream:
             raise InputError("A stream starts only once, so its start cannot learn; detach it.")
 
     def trial(self, duration: float) -> Trial:
-        """The stream's beginning, without its events."""
+        """The stream's first `duration` of time as a trial, without the events."""
         return Trial(duration, self.inputs, self.target, self.start, self.regulariser)
 
     def replace(self, **changes: Any) -> "Stream":
+        """A new stream with some arguments changed."""
         return dataclasses.replace(self, **changes)

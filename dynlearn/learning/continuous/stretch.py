@@ -13,12 +13,18 @@ from dynlearn.learning.contrast import Contrast
 
 @dataclass
 class Stretch(Contrast):
-    """The contrast of the time from `start` to `end`, with its scores.
+    """The `Contrast` of one stretch of a continuous run, with its scores.
 
-    The update and the cost are integrals over that time, so a learning rate is per unit time.
-    `squares` has four more integrals, which can be added up over stretches: the squared error, the
-    frozen twin's, the squared target, and the target's weight. For an ensemble, each score has the
-    members' axis in front.
+    The update and the cost are integrals over the stretch, so a learning rate is per unit time. For
+    an ensemble, each score has the members' axis in front.
+
+    Attributes:
+        start: The time at which the stretch begins.
+        end: The time at which it ends.
+        learning_speed: How fast the parameters move, compared with how fast the system answers. Too
+            high a value gives a `LearningSpeedWarning`.
+        squares: Four integrals that can be added up over stretches: the squared error, the frozen
+            twin's squared error, the squared target, and the target's weight.
     """
 
     start: float = field(kw_only=True)
@@ -33,7 +39,7 @@ class Stretch(Contrast):
 
     @property
     def frozen_error(self) -> Tensor:
-        """The same for the frozen twin: NaN without one, and infinite once it has diverged."""
+        """`error` for the frozen twin: NaN without one, and infinite once it has diverged."""
         return self._relative(1)
 
     def _relative(self, which: int) -> Tensor:

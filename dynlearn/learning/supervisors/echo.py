@@ -35,12 +35,15 @@ _Once = Callable[[Any], bool]
 
 
 class EchoSupervisor(Supervisor):
-    """For reciprocal systems, with inertia or without. It reads and pushes the outputs alone.
+    """Plays the error backward in time into a reciprocal system, with inertia or without.
+
+    It reads and pushes only the outputs.
 
     Args:
-        eta: The size of the push; for an ensemble, one value or one for each member.
+        eta: The size of the push, 1e-3 by default. An ensemble may have one for each member.
         masses: Each node's mass or capacitance, up to one factor; 1 if all are equal. By default
-            they are read off the model at each update.
+            they are read off the model at each update, and the model may then have at most 1,000
+            coordinates.
         keep_runs: Return the two trajectories.
         device: Make the runs on this device. The system is then only its model.
     """

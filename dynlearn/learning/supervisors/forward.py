@@ -30,16 +30,19 @@ _PARTED = 0.1  # of the free run's size, beyond which a clamped run is no small 
 
 
 class ForwardSupervisor(Supervisor):
-    """Causal, and without any gradient information: it reads and pushes the outputs alone.
+    """The paper's supervisor: it pushes the outputs, and lets the physics carry the push on.
+
+    It is causal, and uses no gradient information. Both forms read the error `dc/dx` on the free
+    run xF.
 
     Args:
-        eta: The size of the push; for an ensemble, one value or one for each member.
-        form: "nudge" adds the force -eta dc/dx to the outputs. "clamp" holds them at
-            xF - eta dc/dx. Both read the error on the free run.
-        centred: Contrast a run pushed by +eta with one pushed by -eta. That takes one run more,
-            and removes the bias of a finite eta to first order.
-        keep_runs: Return the two trajectories. The update is summed during the run, so without
-            them memory does not grow with the duration.
+        eta: The size of the push, 1e-3 by default. An ensemble may have one for each member.
+        form: "nudge" adds the force `-eta dc/dx` to the outputs. "clamp" holds them at
+            `xF - eta dc/dx`. A second-order system refuses the clamp.
+        centred: Contrast a run pushed by +eta with one pushed by -eta. That takes one run more, and
+            removes the bias of a finite eta to first order.
+        keep_runs: Return the two trajectories. The update is summed during the run, so without them
+            memory does not grow with the duration.
         device: Make the runs on this device. The system is then only its model, for dF/dw.
     """
 

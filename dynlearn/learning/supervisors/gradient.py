@@ -48,9 +48,11 @@ class AdjointFlow(Flow):
 
 
 class GradientSupervisor(Supervisor):
-    """Clamps every node at xF - eta r, with r the adjoint; the local rule then gives -dC/dw.
+    """The exact gradient, from the adjoint r: the standard by which other rules are measured.
 
-    It is not causal: it is the standard by which supervisors that are can be measured.
+    It clamps every node at `xF - eta r`, where xF is the free run. The local rule then gives
+    `-dC/dw`, to second order in `dt`, also under rk4. It is not causal, since the adjoint runs
+    backward in time.
 
     Args:
         eta: Scales the clamped run that is returned. The update does not depend on it.

@@ -28,12 +28,13 @@ _DEFAULT_SIZE = 0.01
 
 
 class PerturbationSupervisor(Supervisor):
-    """For a black box: it sets the parameters and reads one cost. It is right on average.
+    """For a black box: it only sets the parameters and reads the cost. It is right on average.
 
-    The cost that it reports is the mean of its two runs'.
+    It moves every parameter by `+size` or `-size` at random for one run, and the other way for a
+    second. The cost that it reports is the mean of those two runs' costs, and it keeps neither run.
 
     Args:
-        size: How far each parameter is moved either way; one number, or one for each name.
+        size: How far each parameter is moved either way, 0.01 by default; or a dict by parameter.
         seed: Draws the signs. An ensemble's members share them.
         device: Make the runs on this device. The system then only holds the parameters.
     """

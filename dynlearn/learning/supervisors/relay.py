@@ -38,7 +38,10 @@ _DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a stream's default horizon; each step 
 
 
 class RelaySupervisor(Supervisor):
-    """Causal and local, for directed and deep networks. It needs a reverse channel on each edge.
+    """Sends the present error back along the edges, through a short memory at each node.
+
+    It is causal and local, and is for directed and deep networks. It needs a reverse channel on
+    each edge. It keeps no runs.
 
     Args:
         horizon: How far back each node remembers; by default a quarter of a trial, or on a stream

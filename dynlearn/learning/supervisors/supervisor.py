@@ -36,18 +36,21 @@ _PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the 
 
 
 class Supervisor(abc.ABC):
-    """Makes a clamped run to contrast with the free one. A subclass writes `contrast`.
+    """The base of the supervisors, which make a clamped run to contrast with the free one.
 
-    Unless the subclass sets `takes_ensembles`, an ensemble's members come to it one at a time.
-    `needs` is what it asks of a system, and `per_member` names the settings that may be a list with
-    a value for each member. `runs` is how often hardware plays each item for an update, if known.
+    A subclass writes `contrast`, and may set the attributes below in its class. A rule that needs
+    no reset also writes `continued`.
 
-    A class sets `replayable` if its `contrast` only works through a `GriddedTrial`, depends on
-    nothing but its arguments and the supervisor's attributes, and changes none of them. The fused
-    solver then repeats its calls without Python. A subclass does not inherit that promise.
-
-    A rule that needs no reset also writes `continued`. A subclass with a `contrast` of its own does
-    not inherit that either.
+    Attributes:
+        takes_ensembles: Whether `contrast` takes a whole ensemble. Otherwise it gets the members
+            one at a time.
+        needs: What the supervisor asks of a system, as `Needs`.
+        per_member: The names of the settings that may be a list with a value for each member.
+        runs: How often hardware plays each item for one update, if that is known.
+        replayable: A promise that `contrast` works only through a `GriddedTrial`, depends on
+            nothing but its arguments and the supervisor's attributes, and changes none of them. The
+            fused solver then replays its calls: it repeats them without Python. A subclass does not
+            inherit the promise, and must make it again.
     """
 
     takes_ensembles = False
@@ -66,14 +69,22 @@ class Supervisor(abc.ABC):
             cls._why_reset = vars(cls).get("_why_reset", Supervisor._why_reset)
 
     @abc.abstractmethod
-    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast: ...
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        """Compute the update for one trial. A subclass writes this; users call the supervisor."""
 
     def continued(
         self, gridded: GriddedStretch, carried: Carried | None
     ) -> tuple[Contrast, Carried]:
-        """One stretch of a run that is never reset: its contrast, and what to carry to the next.
+        """Compute the update for one stretch of a run that is never reset.
 
-        `carried` is None at first, and must not be changed. The contrast must have the free run.
+        A subclass that has a `contrast` of its own does not inherit this method.
+
+        Args:
+            gridded: The stretch.
+            carried: What the call before returned, or `None` at first. It must not be changed.
+
+        Returns:
+            The contrast, which must have the free run, and what to carry to the next stretch.
         """
         raise InputError(
             f"{type(self).__name__} needs a reset before each update, since {self._why_reset}. To "
@@ -86,7 +97,10 @@ class Supervisor(abc.ABC):
             self.continued(None, None)  # type: ignore[arg-type]
 
     def state_dict(self) -> dict[str, Any]:
-        """What the supervisor carries from one update to the next: tensors and plain values."""
+        """What the supervisor carries from one update to the next: tensors and plain values.
+
+        It is saved in checkpoints, and given back to `load_state_dict`.
+        """
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
@@ -95,6 +109,13 @@ class Supervisor(abc.ABC):
     def __call__(
         self, system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None
     ) -> Contrast:
+        """Play a trial on a system, and return the update with the free run's cost.
+
+        Args:
+            system: A system or an ensemble.
+            trial: One trial, or for an ensemble a list with one for each member.
+            solver: How the run is integrated; by default `Solver()`.
+        """
         solver = solver_or_default(solver)
         replayed = self.replayable and solver.fused and isinstance(trial, (Trial, Trials))
         if replayed and (replays := replays_of(self, system, trial)):  # type: ignore[arg-type]

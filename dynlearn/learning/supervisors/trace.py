@@ -26,16 +26,19 @@ from dynlearn.trial import Trial
 
 
 class TraceSupervisor(GradientSupervisor):
-    """Causal and local, and it reaches hidden weights one hop from the outputs.
+    """Uses only each node's own decay, and one hop back from the outputs.
+
+    It is causal and local, and reaches the hidden weights that lie one hop from the outputs.
 
     Args:
         random_feedback: Send the outputs' errors back through fixed random couplings, on the same
             edges, instead of the true ones. No weight then has to be transported.
         online: Compute the update forward in time, with explicit eligibility traces, as a device
-            would. Memory then does not grow with the duration. The default gives the same update
-            more cheaply, backward in time. On a stream the traces are always online.
+            would. Memory then does not grow with the duration, but a `forward` that branches on a
+            value is refused. The default works backward in time, and gives the same update more
+            cheaply, to second order in dt. On a stream the traces are always online.
         feedback_scale: The SD of the random couplings.
-        seed: Draws them.
+        seed: Draws the random couplings.
         eta: Scales the clamped run that is returned. The update does not depend on it.
         keep_runs: Return the two trajectories. The online form has none.
     """

@@ -10,18 +10,24 @@ Field = Callable[[float, Tensor], Tensor]
 
 
 class Scheme(abc.ABC):
-    """One step of a method. Its attributes, if it has any, are plain numbers.
+    """The base of an integration method of your own, which `Solver` takes as its `method`.
 
-    One that is linearly `implicit` may also call `field.jacobian(y)`, at the start of the step.
+    A subclass writes `step`. Its attributes, if it has any, must be plain numbers. One that is
+    linearly `implicit` may also call `field.jacobian(y)`, at the start of the step.
     """
 
     implicit = False
 
     @abc.abstractmethod
     def step(self, field: Field, y: Tensor, h: Tensor) -> Tensor:
-        """y(t + h). `field(c, y)` is dy/dt at the time t + c h, for a plain number c.
+        """Make one step, and return y(t + h).
 
-        It is traced like a system's field, so it may not branch on the values of tensors.
+        It is traced like a system's `forward`, so it may not branch on the values of tensors.
+
+        Args:
+            field: `field(c, y)` is dy/dt at the time t + c h, for a plain number c.
+            y: The state at the time t.
+            h: The size of the step.
         """
 
     def __eq__(self, other: object) -> bool:
