@@ -5,6 +5,7 @@ The manual's picture: python examples/method_diagram.py --out docs/images/method
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import torch
@@ -16,7 +17,7 @@ import dynlearn as dl
 INPUT, HIDDEN, OUTPUT = 0, 1, 2
 ETA = 0.5  # far larger than in training, so that the two runs can be told apart
 FREE, CLAMPED, RULE, INK, GREY = "#0072b2", "#d55e00", "#007a59", "#222222", "#999999"
-STYLE = {
+STYLE: dict[Any, Any] = {
     "font.size": 12,
     "axes.titlesize": 14,
     "axes.titleweight": "bold",
