@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv/bin
 
-.PHONY: run test lint install
+.PHONY: run test lint docs notebooks install
 
 run: install  ## Every experiment for one seed, and the report; ARGS="..." goes to reproduce
 	$(VENV)/dynlearn reproduce $(ARGS)
@@ -13,6 +13,17 @@ lint: install
 	$(VENV)/ruff check .
 	$(VENV)/ruff format --check .
 	$(VENV)/mypy
+
+docs: install  ## The manual as a site, in site/; any broken link or anchor fails it
+	$(VENV)/mkdocs build --strict
+
+# Each runs as a copy in an empty folder, as it would once downloaded, and leaves nothing behind.
+notebooks: install  ## Executes every notebook; an error in any cell fails it
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
+	for notebook in $(wildcard notebooks/*.ipynb); do \
+		own=$$(mktemp -d "$$folder/XXXX") && cp $$notebook "$$own" && \
+		PATH="$(CURDIR)/$(VENV):$$PATH" jupyter execute --timeout 900 "$$own"/*.ipynb || exit 1; \
+	done
 
 install: .venv/installed
 

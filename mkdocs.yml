@@ -1,0 +1,110 @@
+site_name: dynlearn
+site_description: Train physical dynamical systems with local rules instead of backpropagation.
+strict: true
+hooks: [docs/theme/hooks.py]
+watch: [README.md, datasets, dynlearn, examples, experiments]
+
+# Paths here are from the top of the repository, as they are on the site.
+nav:
+  - Home: README.md
+  - Getting started:
+      - Tutorial: docs/tutorial.md
+  - Guides:
+      - Stating your own system: docs/systems.md
+      - Learning while running: docs/streams.md
+      - Many runs: docs/many-runs.md
+      - TensorBoard: docs/tensorboard.md
+      - Extending: docs/extending.md
+      - Troubleshooting: docs/troubleshooting.md
+  - Method and results:
+      - The method: docs/method.md
+      - Which supervisor?: docs/supervisors.md
+      - Results: docs/results.md
+      - Benchmarks: docs/benchmarks.md
+  - Data:
+      - Tables: docs/tables.md
+      - AudioMNIST: datasets/audiomnist.md
+      - MNIST-1D: datasets/mnist1d.md
+      - Cascaded tanks: datasets/cascaded_tanks.md
+  - Reference:
+      - API: docs/api.md
+      - Configuration: docs/configuration.md
+      - Glossary: docs/glossary.md
+      - Architecture: docs/architecture.md
+
+extra:
+  # Only these files reach the site; a link to any other fails the build. The patterns are narrow,
+  # so that downloaded data and the outputs of runs stay out.
+  published:
+    - README.md
+    - LICENSE
+    - CITATION.cff
+    - docs/**/*.md
+    - docs/*.csv
+    - docs/*.json
+    - docs/images/**/*.*
+    - docs/theme/*.css
+    - docs/theme/*.js
+    - datasets/*.md
+    - experiments/*.yaml
+    - examples/**/*.py
+    - examples/*.yaml
+    - examples/*/*.yaml
+    - examples/*/*.csv
+    - benchmarks/**/*.py
+    - benchmarks/*.c
+    - benchmarks/*.yaml
+    - notebooks/*.ipynb
+  # Without our own copy, the offline plugin would load this script from another host.
+  polyfills: [docs/theme/iframe-worker.js]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # the reader's own fonts, and none from another host
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+extra_css: [docs/theme/extra.css]
+
+markdown_extensions:
+  - attr_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 4
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # as on GitHub
+
+plugins:
+  - offline
+  - search:
+      separator: '[\s\-,:!=\[\]()"`/]+|\.(?!\d)|&[lg]t;'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/theme/lazy_exports.py]
+            members: false  # a member is public only if docs/api.md lists it
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_section_style: list
+            group_by_category: false
+            heading_level: 4
+            line_length: 88
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            signature_crossrefs: true
