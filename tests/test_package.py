@@ -12,8 +12,8 @@ from urllib.parse import unquote
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
-LAYERS = ["cli", "runs", "analysis", "training", "tasks", "datasets", "learning", "solvers"]
-LAYERS += ["tracing", "systems"]
+LAYERS = ["cli", "runs", "analysis", "plot", "training", "tasks", "datasets", "learning"]
+LAYERS += ["solvers", "tracing", "systems"]
 
 
 def depth(module):
