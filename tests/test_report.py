@@ -220,6 +220,35 @@ def test_curves_that_were_never_measured_are_said_to_be_so():
     assert [text.get_text() for text in figure.axes[1].texts] == ["not measured"]
 
 
+def test_the_overview_has_costs_and_alignments_apart_and_on_common_scales():
+    curves = {
+        name: {"train/cost": ([0, 9], [k, k / 10**k]), "alignment/all": ([0, 9], [1, -1 / k])}
+        for k, name in enumerate([*progress.OVERVIEW][:5], 1)
+    }
+    progress.draw_overview(figure := Canvas(), curves)
+    shown = [axes for axes in figure.axes if axes.get_visible()]
+    costs = [axes for axes in shown if axes.get_yscale() == "log"]
+    cosines = [axes for axes in shown if axes not in costs]
+    assert [axes.lines[0].get_ydata()[1] for axes in costs] == pytest.approx(
+        [0.1, 0.01, 1e-3, 1e-4, 1e-5]
+    )
+    assert [axes.lines[1].get_ydata()[1] for axes in cosines] == [-1 / k for k in range(1, 6)]
+    assert len({axes.get_ylim() for axes in shown}) == 2
+
+
+def test_the_tanks_figure_has_units_and_states_the_test_score(tmp_path):
+    rows = (f"{3 + k % 5},{3 + k % 7},{5 + k % 2},{4 + k % 3},{'' if k else 4}" for k in range(60))
+    (tmp_path / "cascaded_tanks.csv").write_text("\n".join(["uEst,uVal,yEst,yVal,Ts", *rows]))
+    options = f"{SHORT} --trainer.max_steps 1 --model.solver.dt 4 --model.align_every 0".split()
+    config = Config.parse(["-c", "cascaded_tanks", *options, "--data.root", str(tmp_path)])
+    (found,) = run_job(Job(config, (0,), tmp_path))
+    network = dynlearn.load(tmp_path / found["checkpoint"])
+    figures.painters(network.task)[""](figure := Canvas(), Course(network, 1), network.task)
+    after = figure.axes[-1]
+    assert (after.get_xlabel(), after.get_ylabel()) == ("time (s)", "level (V)")
+    assert after.get_title("right") == f"RMS error {found['metrics']['rmse']:.3g} V"
+
+
 def test_the_theory_has_its_figure_and_its_metrics(tmp_path, monkeypatch):
     # Made-up curves: the real ones take seconds, and have tests of their own.
     curves = {field.name: torch.tensor([0.01, 0.1, 1.0]) for field in dataclasses.fields(Theory)}

@@ -15,6 +15,7 @@ from dynlearn.analysis.figures import (
     sheet,
     stream,
     synchronisation,
+    tanks,
     tracking,
     waypoints,
 )
@@ -34,6 +35,7 @@ _FAMILIES: dict[type, dict[str, Painter]] = {
     tasks.Classification: {"": classification.draw},
     tasks.Streaming: {"": stream.draw},
     tasks.Gait: {"": gait.draw},
+    tasks.CascadedTanksDataModule: {"": tanks.draw},
     tasks.Kinetics: {"": kinetics.draw},
     tasks.Fixation: {"": ecology.draw, ".census": ecology.draw_census},
 }

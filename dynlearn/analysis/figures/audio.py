@@ -9,20 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 from torch import Tensor
 
-from dynlearn.analysis.figures.classification import confusion
-from dynlearn.analysis.figures.drawing import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    PURPLE,
-    Canvas,
-    Course,
-    faint,
-)
-from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
+from dynlearn.analysis.figures.drawing import Canvas, Course
 from dynlearn.errors import MissingDataError
+from dynlearn.plot.answers import answers_of, draw_confusion
+from dynlearn.plot.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, faint
+from dynlearn.plot.wiring import coupling_scale, draw_wiring
 from dynlearn.tasks import AudioMNISTDataModule, Bands
 from dynlearn.tasks.features import FRAME_TIMES
 from dynlearn.tasks.spoken_digits import Utterances
@@ -43,15 +34,11 @@ class _Heard:
 
 
 def draw(figure: Canvas, course: Course, task: AudioMNISTDataModule) -> str:
-    nodes, outputs, labels = list(task.outputs().values()), [], []
-    chosen: list[int] = []
-    for trial in task.trials("test").values():
-        assert isinstance(trial, Utterances)
-        run = course.network.run(trial)
-        outputs.append(run.states[:, :, nodes].cpu())
-        labels.append(trial.labels)
-        chosen += map(task.digits.index, task.decisions(run)["digit"])
-    heard = _Heard(run.times, torch.cat(outputs, 1), torch.cat(labels), torch.tensor(chosen))
+    nodes, runs = list(task.outputs().values()), [run for _, run in course.tested.values()]
+    outputs = torch.cat([run.states[:, :, nodes].cpu() for run in runs], 1)
+    digits = answers_of(course.network, course.tested.values(), "test")
+    labels, chosen = (torch.tensor([*map(task.digits.index, each)]) for each in digits)
+    heard = _Heard(runs[0].times, outputs, labels, chosen)
     return (_two_digits if len(task.digits) == 2 else _many_digits)(figure, course, task, heard)
 
 
@@ -78,7 +65,7 @@ def _two_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, hear
         below.set(title=f"Test {words[k]}: {right} of {own.shape[1]} right", xlabel="time (s)")
     outputs[0].set_ylabel("output")
     figure.legend_above([*inputs, *outputs])
-    _draw_accuracy(progress, course, task)
+    _draw_accuracy(progress, course, task, heard)
     marks = {n: (w, c) for n, w, c in zip(task.outputs().values(), words, colours, strict=True)}
     marks |= {node: (name, colour) for node, (name, colour) in enumerate(_bands(task))}
     draw_wiring(graph, system, scale := coupling_scale([system]), marks)
@@ -113,9 +100,10 @@ def _many_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, hea
         axes.label_outer()
     figure.legend_above(grid.flat)
     progress, matrix = bottom.subplots(1, 2, width_ratios=[1.3, 1])
-    _draw_accuracy(progress, course, task)
-    confusion(matrix, heard.labels, heard.chosen, [*map(str, task.digits)])
-    matrix.set(title=f"{len(heard.labels):,} test utterances", xlabel="answer", ylabel="spoken")
+    _draw_accuracy(progress, course, task, heard)
+    spoken, answered = ([task.digits[k] for k in each] for each in (heard.labels, heard.chosen))
+    draw_confusion(matrix, spoken, answered, task.digits)
+    matrix.set(title=f"{len(spoken):,} test utterances", ylabel="spoken")
     return (
         f"Above, the output nodes on the first {_SHOWN} test utterances of each digit: the highest "
         f"at t = {task.read_at:g} is the answer. Below, accuracy on the test set through training, "
@@ -148,12 +136,13 @@ def _draw_features(axes: Axes, task: AudioMNISTDataModule, label: int) -> None:
         axes.set_ylabel(unit if bands else "band")
 
 
-def _draw_accuracy(axes: Axes, course: Course, task: AudioMNISTDataModule) -> None:
+def _draw_accuracy(axes: Axes, course: Course, task: AudioMNISTDataModule, heard: _Heard) -> None:
     steps, scores = course.kept(), []
     for system in map(course.at, steps):
         run = functools.partial(course.network.run, system=system)
         scores.append(task.score(system, run, "test"))
     accuracy, chance = [each["accuracy"] for each in scores], 1 / len(task.digits)
+    accuracy[-1] = float((heard.labels == heard.chosen).double().mean())  # as it was scored
     axes.plot(steps, accuracy, "o-", color=INK, markersize=3.5, clip_on=False, label="network")
     baseline = scores[-1]["baseline_accuracy"]
     axes.axhline(baseline, color=GREEN, linestyle="--", linewidth=1.1, label="nearest centroid")

@@ -6,27 +6,24 @@ A painter draws on the `Canvas` that it is given, sets its height, and returns i
 import io
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import matplotlib.style
-import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from PIL import Image
-from torch import Tensor, stack
 
 from dynlearn.analysis.report import Picture
 from dynlearn.errors import describe_error
+from dynlearn.learning.simulate import Run
+from dynlearn.plot.answers import scored_runs
+from dynlearn.plot.film import Film
+from dynlearn.plot.style import plain as plain
 from dynlearn.systems import System
 from dynlearn.training.trained import Trained
+from dynlearn.trial import Trial
 
-# Okabe and Ito's colours, which survive colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
-INK, GREY, SHADE = "#222222", "#a8a8a8", "#f0f0f0"
-MANY = 100  # background lines in one panel, at most
 _WIDTH, _DPI = 10.0, 110
 _STYLE: dict[str, Any] = {
     "font.size": 10,
@@ -49,7 +46,6 @@ class Canvas(Figure):
     def __init__(self) -> None:
         super().__init__(figsize=(_WIDTH, 1), layout="constrained")
         self.table: list[list[str]] = []  # shown under the caption; its first row is its header
-        self.frames: list[Callable[[], object]] = []  # of an animation; each sets up its picture
 
     def legend_above(self, panels: Iterable[Axes]) -> None:
         """One legend for the panels, outside them, where it can hide no data."""
@@ -81,6 +77,19 @@ class Course:
         """Before and after, by title. Of a large system only the second was kept."""
         return {after(step): self.at(step) for step in self.kept() if step in (0, self.steps)}
 
+    @cached_property
+    def tested(self) -> dict[str, tuple[Trial, Run]]:
+        """The test trials with the very runs that were scored. A stated score comes from these."""
+        names = self.network.task.trials("test")
+        return dict(zip(names, scored_runs(self.network, "test"), strict=True))
+
+    def run(self, name: str, system: System) -> tuple[Trial, Run]:
+        """A test trial, by name, on the trained system or on an earlier one."""
+        trial, scored = self.tested.get(name) or (self.network.task.trial(0), None)
+        if system is self.network.system and scored is not None:
+            return trial, scored
+        return trial, self.network.run(trial, system)
+
 
 def render(name: str, painter: Callable[..., str], *subject: Any) -> Picture:
     """Draw in our style, whatever the user's matplotlibrc says. A failure becomes the caption."""
@@ -88,8 +97,8 @@ def render(name: str, painter: Callable[..., str], *subject: Any) -> Picture:
         with matplotlib.style.context(["default", _STYLE]):
             caption = painter(figure := Canvas(), *subject)
             file = io.BytesIO()
-            if figure.frames:
-                _animate(figure, file)
+            if film := Film.of(figure):
+                file.write(film.gif())
             else:
                 figure.savefig(file, format="png", dpi=_DPI)
     except Exception as error:
@@ -97,32 +106,5 @@ def render(name: str, painter: Callable[..., str], *subject: Any) -> Picture:
     return Picture(name, caption, file.getvalue(), figure.table)
 
 
-def _animate(figure: Canvas, file: io.BytesIO) -> None:
-    canvas, images = FigureCanvasAgg(figure), []
-    for frame in figure.frames:
-        frame()
-        canvas.draw()
-        figure.set_layout_engine("none")  # so that the panels stay where they are
-        images.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    first = images[0].quantize(64)
-    rest = [image.quantize(palette=first, dither=Image.Dither.NONE) for image in images[1:]]
-    first.save(file, "GIF", save_all=True, append_images=rest, duration=80, loop=0)
-
-
 def after(step: int) -> str:
     return f"After {step:,} update{'s' * (step != 1)}" if step else "Before training"
-
-
-def plain(text: object) -> str:
-    """Text that matplotlib will not take for mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def faint(axes: Axes, times: Tensor, states: Tensor, label: str, colour: Any = GREY) -> None:
-    """Background lines, one for each column of `states`."""
-    shown = states[:, :MANY].T.cpu()
-    lines = stack([times.to(shown).expand_as(shown), shown], -1).numpy()
-    axes.add_collection(
-        LineCollection(list(lines), colors=colour, linewidths=0.6, alpha=0.6, label=label, zorder=1)
-    )
-    axes.autoscale_view()

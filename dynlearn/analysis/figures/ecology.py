@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from dynlearn.analysis.attractors import KINDS, Attractor, Census, attractor_census
-from dynlearn.analysis.figures.drawing import BLUE, RED, Canvas, Course, faint
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.style import BLUE, RED, faint
 from dynlearn.tasks import Fixation
 from dynlearn.trial import Trial
 

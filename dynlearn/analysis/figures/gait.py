@@ -2,7 +2,8 @@
 
 import math
 
-from dynlearn.analysis.figures.drawing import INK, Canvas, Course
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.style import INK
 from dynlearn.tasks import Gait
 from dynlearn.tasks.task import against_target
 

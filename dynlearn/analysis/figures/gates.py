@@ -2,7 +2,8 @@
 
 import torch
 
-from dynlearn.analysis.figures.drawing import BLUE, INK, RED, SHADE, Canvas, Course
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.style import BLUE, INK, RED, SHADE
 from dynlearn.tasks import TruthTable
 
 _DASHES = ("-", "--", "-.", ":")

@@ -2,9 +2,10 @@
 
 import itertools
 
-from dynlearn.analysis.figures.drawing import Canvas, Course, plain
-from dynlearn.tasks import Task
-from dynlearn.training.pictures import draw_against_target
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.runs import draw_run
+from dynlearn.plot.style import plain
+from dynlearn.tasks import Task, TimeSeries
 
 _ROWS = 4
 
@@ -16,14 +17,15 @@ def draw(figure: Canvas, course: Course, task: Task) -> str:
     # One item of every trial comes before a second of any.
     items = ((n, k) for k in range(_ROWS) for n, trial in trials.items() if k < trial.batch)
     rows = list(itertools.islice(items, _ROWS))
+    names = [*task.targets] if isinstance(task, TimeSeries) else []  # its columns
     figure.set_figheight(1.0 + 1.9 * len(rows))
     grid = figure.subplots(len(rows), len(ends), sharey="row", squeeze=False)
     for column, (title, system) in zip(grid.T, ends.items(), strict=True):
         runs = {name: network.run(trials[name], system) for name in dict(rows)}
         for axes, (name, item) in zip(column, rows, strict=True):
-            draw_against_target(axes, trials[name], runs[name], item)
+            draw_run(axes, runs[name], trials[name], item, names=names)
             which = f", item {item}" if trials[name].batch > 1 else ""
-            axes.set_title(f"{title}: {plain(name)[:30]}{which}")
+            axes.set(title=f"{title}: {plain(name[:30])}{which}", xlabel="")
         column[-1].set_xlabel("time")
     figure.legend_above(grid.flat)
     return "The outputs on the test trials, and their targets where these count."

@@ -1,6 +1,7 @@
 """A stiff reaction against its true trajectory, over the decades of time."""
 
-from dynlearn.analysis.figures.drawing import INK, Canvas, Course
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.style import INK
 from dynlearn.tasks import Kinetics
 from dynlearn.tasks.task import against_target
 

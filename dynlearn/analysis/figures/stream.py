@@ -1,8 +1,9 @@
 """Learning while running: the error against time, beside the frozen twin's."""
 
-from dynlearn.analysis.figures.drawing import Canvas, Course, plain
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.curves import draw_streams
+from dynlearn.plot.style import plain
 from dynlearn.tasks import Streaming
-from dynlearn.training.pictures import CURVE_POINTS, draw_errors
 
 
 def draw(figure: Canvas, course: Course, task: Streaming) -> str:
@@ -15,7 +16,8 @@ def draw(figure: Canvas, course: Course, task: Streaming) -> str:
         if network is None:
             axes.text(0.5, 0.5, "diverged", ha="center", transform=axes.transAxes)
             continue
-        draw_errors(axes, task, network.error_curve(CURVE_POINTS))
+        draw_streams(axes, {"": network})
+        axes.set_ylabel("")
         failed = network.member in network.learner.failed
         result = "diverged" if failed else f"error {network.score()['error']:.2g}"
         axes.set_title(result, loc="right", color="#555555")

@@ -7,19 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from torch import Tensor
 
-from dynlearn.analysis.figures.drawing import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    MANY,
-    ORANGE,
-    Canvas,
-    Course,
-    after,
-    faint,
-)
-from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
+from dynlearn.analysis.figures.drawing import Canvas, Course, after
+from dynlearn.plot.style import BLUE, GREEN, GREY, INK, MANY, ORANGE, faint
+from dynlearn.plot.wiring import coupling_scale, draw_wiring
 from dynlearn.tasks import Synchronisation
 from dynlearn.tasks.synchronisation import order_parameter
 

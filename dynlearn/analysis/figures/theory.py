@@ -1,7 +1,8 @@
 """The short-time theory of alignment against simulation."""
 
-from dynlearn.analysis.figures.drawing import BLUE, GREEN, INK, ORANGE, RED, Canvas
+from dynlearn.analysis.figures.drawing import Canvas
 from dynlearn.analysis.theory import Theory
+from dynlearn.plot.style import BLUE, GREEN, INK, ORANGE, RED
 
 
 def draw(figure: Canvas, theory: Theory) -> str:

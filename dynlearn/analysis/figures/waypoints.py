@@ -1,7 +1,9 @@
 """An output that passes through given points, and the wiring that makes it."""
 
-from dynlearn.analysis.figures.drawing import BLUE, GREY, INK, ORANGE, Canvas, Course
-from dynlearn.analysis.figures.wiring import coupling_scale, draw_wiring
+from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.plot.runs import draw_run
+from dynlearn.plot.style import BLUE, GREY, ORANGE
+from dynlearn.plot.wiring import coupling_scale, draw_wiring
 from dynlearn.signals import sample
 from dynlearn.tasks import Waypoints
 
@@ -14,17 +16,17 @@ def draw(figure: Canvas, course: Course, task: Waypoints) -> str:
     axes, graphs = figure.add_subplot(grid[0, :]), []
     for k, (title, system) in enumerate(ends.items()):
         run = network.run(trial, system)
-        colour = ORANGE if system is network.system else GREY
         label = f"output {title.lower()}"
-        axes.plot(run.times, run.states[:, 0, output], color=colour, linewidth=2.4, label=label)
+        if system is network.system:
+            draw_run(axes, run, trial, names=[label])
+        else:
+            axes.plot(run.times, run.states[:, 0, output], color=GREY, linewidth=2.4, label=label)
         graphs.append(graph := figure.add_subplot(grid[1, k]))
         draw_wiring(graph, system, scale, {task.input: ("input", BLUE), output: ("output", ORANGE)})
         graph.set_title(title, loc="center")
     force = sample(task.signal, run.times)[:, 0, 0]
     peak = float(force.abs().max()) or 1.0
     axes.plot(run.times, force / peak, ":", color=BLUE, label=f"input force / {peak:.2g}")
-    axes.plot(task.times, task.values, "o", color=INK, label="targets", clip_on=False)
-    axes.set(xlabel="time", ylabel="x")
     figure.colorbar(scale, ax=graphs, label="weight", shrink=0.8, format="{x:g}")
     figure.legend_above([axes])
     return (
