@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from dynlearn.errors import REMEDY, DivergenceError, InputError
+from dynlearn.errors import REMEDY, DivergenceError, InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.step import CompiledStep, settled, spread
@@ -17,14 +17,14 @@ from dynlearn.solvers.fused import Instruction
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.constraints import constraints_of, enforce_through, parametrized
 from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.logarithms import keeps_limits
+from dynlearn.systems.logarithms import keeps_limits, plain_name
 from dynlearn.tracing.private import is_observed
 
 _EAGER_STEPS = 16  # with unchanged settings, before a step is worth compiling
 
 
 class ContrastiveOptimizer(Optimizer):
-    """Takes the local rule's step, then restores the system's constraints.
+    """A `torch.optim.Optimizer` that takes the local rule's step, then restores the constraints.
 
     Args:
         system: A system or an ensemble.
@@ -33,9 +33,13 @@ class ContrastiveOptimizer(Optimizer):
         optimizer: Makes the torch optimizer that takes the step, for instance `torch.optim.Adam`.
             It is called with the parameters and `lr`. Without it the step is plain SGD, as in the
             paper. For an ensemble it must treat entries separately, as SGD, Adam and RMSprop do.
+        scales: A factor on the step of some parameters, by name: a number, or one for each entry.
+            Adam moves every entry by about `lr`, whatever its units. With each parameter's typical
+            size as its scale, `lr` is the share of that size by which it moves.
 
-    A step that is not finite is never applied. For a single system it raises `DivergenceError`.
-    In an ensemble the member stops, as `active` and `failed` then show, and the others go on.
+    Attributes:
+        active: For each member of an ensemble, whether it still learns.
+        failed: The members that failed, each with the reason.
     """
 
     def __init__(
@@ -43,6 +47,7 @@ class ContrastiveOptimizer(Optimizer):
         system: System | Ensemble,
         lr: float | Sequence[float],
         optimizer: Callable[..., Optimizer] | None = None,
+        scales: Mapping[str, Any] | None = None,
     ) -> None:
         self.system, self.members = unstack(system)
         self.tunables = self.system.tunables()
@@ -55,6 +60,7 @@ class ContrastiveOptimizer(Optimizer):
         parameters: list[Tensor] = list(dict.fromkeys(self.tunables.values()))
         names = {w: name for name, w in reversed(self.tunables.items())}
         self._distinct = {names[w]: w for w in parameters}
+        self._scales = _scales(self.system, self._distinct, scales or {})
         super().__init__(parameters, {"lr": max(rates)})
         self.inner = optimizer and optimizer(parameters, lr=max(rates))
         if self.inner is not None:
@@ -70,11 +76,12 @@ class ContrastiveOptimizer(Optimizer):
         self._alike = 0  # steps in a row with those settings
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear each parameter's `.grad`, as in torch."""
         for w in self.tunables.values():
             w.grad = None if set_to_none or w.grad is None else w.grad.zero_()
 
     def accumulate(self, contrast: Contrast) -> None:
-        """Add -dw / alpha to each parameter's `.grad`."""
+        """Add `-contrast.update` to each parameter's `.grad`."""
         for name, update in contrast.update.items():
             w = self.tunables.get(name)
             if w is None or w.shape != update.shape:
@@ -112,6 +119,11 @@ class ContrastiveOptimizer(Optimizer):
         self.active[member] = False
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take the step, and then restore the system's constraints.
+
+        A step that is not finite is never applied. For a single system it raises `DivergenceError`.
+        In an ensemble that member stops, as `active` and `failed` then show, and the others go on.
+        """
         if is_observed(self):
             return Optimizer.profile_hook_step(ContrastiveOptimizer._step)(self, closure)
         return self._step(closure)
@@ -153,9 +165,10 @@ class ContrastiveOptimizer(Optimizer):
         except DivergenceError:
             torch._foreach_copy_(values, previous)
             raise
+        scales = dict(zip(self._distinct, self._scales, strict=True))
         for name, value, before in zip(moving, values, previous, strict=True):
             limits = constraint.limits if (constraint := constraints.get(name)) else ()
-            value.copy_(settled(value, before, limits, self.ratios, active))
+            value.copy_(settled(value, before, limits, scales[name], self.ratios, active))
         self._previous = list(zip(values, previous, strict=True))
         try:
             with torch.no_grad():
@@ -181,7 +194,7 @@ class ContrastiveOptimizer(Optimizer):
             return None
         active = self.active if self.members else None
         return self._compiled.bound(
-            self.inner, group, self._distinct, constraints, self.ratios, active
+            self.inner, group, self._distinct, constraints, self._scales, self.ratios, active
         )
 
     def _count_compiled(self, steps: int, lr: float) -> None:
@@ -190,7 +203,7 @@ class ContrastiveOptimizer(Optimizer):
         self.param_groups[0]["lr"], self._previous = lr, self._compiled.previous
 
     def undo(self) -> None:
-        """Put the parameters, but not an inner optimizer's means, back as before the last step."""
+        """Take back the last step. An inner optimizer's running means are not taken back."""
         for value, before in self._previous:
             value.data.copy_(before)
 
@@ -217,6 +230,10 @@ class ContrastiveOptimizer(Optimizer):
         # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied.
         return {name: value for name, value in vars(self).items() if name != "step"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_scales", [None] * len(self._distinct))  # an older pickle has none
+
     def _require_finite(self, tensors: Sequence[Tensor], before: Sequence[Tensor] = ()) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):
             return
@@ -229,6 +246,28 @@ class ContrastiveOptimizer(Optimizer):
 
     def _rows(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.members or 1, -1) for tensor in tensors], dim=1)
+
+
+def _scales(
+    system: System, tunables: Mapping[str, Tensor], given: Mapping[str, Any]
+) -> list[Tensor | None]:
+    """For each tunable, the factor on its step. A logarithm goes by its plain name."""
+    found: dict[str, Tensor | None] = {plain_name(system, name): None for name in tunables}
+    values = dict(zip(found, tunables.values(), strict=True))
+    for name, scale in given.items():
+        require_choice("tunable parameter in scales", name, values)
+        w = values[name]
+        try:
+            found[name] = own = torch.as_tensor(scale, dtype=w.dtype).to(w.device).contiguous()
+            usable = bool((own.expand(w.shape) > 0).all() and own.isfinite().all())
+        except (TypeError, ValueError, RuntimeError):
+            usable = False
+        if not usable:
+            raise InputError(
+                f"The scale of {name} cannot be used; give a number above zero, or such numbers "
+                f"in the shape {tuple(w.shape)}."
+            )
+    return list(found.values())
 
 
 def _warn_of_eps(eps: Any, grads: Sequence[Tensor]) -> None:

@@ -27,9 +27,16 @@ _FORM, _DTYPE = operator.attrgetter("shape", "dtype", "requires_grad"), operator
 
 
 def settled(
-    value: Tensor, before: Tensor, limits: Sequence[Any], ratios: Tensor, active: Tensor | None
+    value: Tensor,
+    before: Tensor,
+    limits: Sequence[Any],
+    scale: Tensor | None,
+    ratios: Tensor,
+    active: Tensor | None,
 ) -> Tensor:
-    """A stepped value, at each member's own rate, within its limits, and only where `active`."""
+    """A stepped value: at its scale and its member's rate, within its limits, where `active`."""
+    if scale is not None:
+        value = before + scale * (value - before)
     if ratios.numel() > 1:
         value = before + spread(ratios, value) * (value - before)
     value = enforced(value, before, *limits)
@@ -64,6 +71,7 @@ class CompiledStep:
         group: dict[str, Any],
         tunables: dict[str, Tensor],
         constraints: Constraints,
+        scales: list[Tensor | None],
         ratios: Tensor,
         active: Tensor | None,
     ) -> Instruction | None:
@@ -89,7 +97,7 @@ class CompiledStep:
             alike = [*map(id, group["params"])] == [*map(id, values)]
             if alike and all(w.requires_grad for w in values):
                 with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
-                    self._prepare(inner, group, limits, ratios, active)
+                    self._prepare(inner, group, limits, scales, ratios, active)
         self._rate[0] = group["lr"]
         if (instruction := self._instruction) is not None:
             instruction.record[-len(grads) :] = array.array(ADDRESS, [*map(Tensor.data_ptr, grads)])
@@ -100,6 +108,7 @@ class CompiledStep:
         inner: Optimizer | None,
         group: dict[str, Any],
         limits: list[tuple[Any, ...]],
+        scales: list[Tensor | None],
         ratios: Tensor,
         active: Tensor | None,
     ) -> None:
@@ -112,6 +121,7 @@ class CompiledStep:
             states,
             self.lr,
             limits,
+            scales,
             ratios,
             active,
         ]
@@ -160,6 +170,7 @@ def _step(
     states: list[dict[str, Any]],
     lr: Tensor,
     limits: list[tuple[Any, ...]],
+    scales: list[Tensor | None],
     ratios: Tensor,
     active: Tensor | None,
 ) -> list[Tensor]:
@@ -184,5 +195,6 @@ def _step(
             zero
             + (0 * (tensor if active is None else tensor.where(spread(active, tensor), 0))).sum()
         )
-    values = [settled(*each, ratios, active) for each in zip(values, before, limits, strict=True)]
+    parts = zip(values, before, limits, scales, strict=True)
+    values = [settled(*each, ratios, active) for each in parts]
     return [zero == 0, *values, *before, *leaves(states)]

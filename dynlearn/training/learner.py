@@ -31,7 +31,7 @@ from dynlearn.training.lightning_steps import LightningSteps
 from dynlearn.training.loaders import attach, mean_contrast, trials_in
 from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor, Reference
-from dynlearn.training.optimisation import Arguments, Optimisation
+from dynlearn.training.optimisation import Arguments, Optimisation, Scales
 from dynlearn.training.preparation import equip, finer, prepare, require_no_drift
 from dynlearn.training.resuming import Resumable
 from dynlearn.training.streaming import ScoredRun
@@ -48,7 +48,10 @@ DRAWS = 1024  # of noise that one update may make
 
 
 class Learner(Resumable):
-    """Trains a system on a task with a local rule.
+    """The `LightningModule` that trains a system on a task with a local rule.
+
+    Its arguments are the keys of a config's `model` section. In Python, `system` may also be an
+    `Ensemble`.
 
     Args:
         system: The physics.
@@ -74,6 +77,9 @@ class Learner(Resumable):
         learn_gains: Learn a factor on each node's inputs.
         readout: Learn a linear readout, from this many nodes to this many channels, as [3, 1].
         logarithms: Parameters that are learned as their logarithms.
+        scales: A factor on the step of some parameters, by name, for those in other units.
+
+    The system that is being trained is the attribute `system`.
     """
 
     def __init__(
@@ -101,6 +107,7 @@ class Learner(Resumable):
         learn_gains: bool = False,
         readout: tuple[int, int] | None = None,
         logarithms: list[str] | None = None,
+        scales: Scales | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -120,7 +127,7 @@ class Learner(Resumable):
         self.supervisor, self.solver = supervisor or ForwardSupervisor(), solver
         self.scorer, self.rates, self.clip = scorer or finer(solver), [lr] * count, clip
         self.optimisation = Optimisation(
-            optimizer, optimizer_args or {}, scheduler, scheduler_args or {}, anneal
+            optimizer, optimizer_args or {}, scheduler, scheduler_args or {}, anneal, scales
         )
         self.regulariser, self.freeze_hidden = regulariser, freeze_hidden
         self.goal = None if goal is None else Condition(goal)

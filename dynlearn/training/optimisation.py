@@ -16,6 +16,7 @@ from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.training.members import AnySystem
 
 Arguments = dict[str, int | float | bool | list[float]]
+Scales = dict[str, float | list[float] | list[list[float]]]
 _NEED_A_BACKWARD = ("LBFGS", "SparseAdam")
 _MIX_ENTRIES = ("Adafactor", "Muon")
 # What a scheduler keeps of its past, as against its arguments.
@@ -31,6 +32,7 @@ class Optimisation:
     scheduler: str | None
     scheduler_args: Arguments
     anneal: float
+    scales: Scales | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.anneal <= 1 or (self.anneal and self.scheduler):
@@ -54,7 +56,8 @@ class Optimisation:
         if len(rates) > 1 and self.optimizer in _MIX_ENTRIES:
             raise InputError(f"{self.optimizer} would mix an ensemble's members; try Adam.")
         try:
-            optimizer = ContrastiveOptimizer(system, rates if any(rates) else 1.0, self._inner)
+            lr = rates if any(rates) else 1.0
+            optimizer = ContrastiveOptimizer(system, lr, self._inner, self.scales)
             optimizer.param_groups[0]["lr"] = float(max(rates))  # on a stream it may be zero
             return optimizer, self._schedule and self._schedule(optimizer)
         except InputError:
@@ -85,8 +88,12 @@ class Optimisation:
             return [rate] * count
         return [rate * self.factor(step, steps) for step in range(first, first + count)]
 
+    def settings(self) -> dict[str, Any]:
+        """As arguments of a Learner."""
+        return dataclasses.asdict(self)
+
     def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
-        return {**dataclasses.asdict(self), "lr": max(rates), "tunables": list(system.tunables())}
+        return {**self.settings(), "lr": max(rates), "tunables": list(system.tunables())}
 
     def update_checkpoint(
         self, checkpoint: dict[str, Any], system: AnySystem, rates: Sequence[float]
