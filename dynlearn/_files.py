@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
 import os
 import uuid
@@ -34,6 +35,17 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def new_version(parent: Path) -> Path:
+    """Makes a folder `version_N` that no other run has, also if several start at once."""
+    parent.mkdir(parents=True, exist_ok=True)
+    taken = [int(path.name[8:]) for path in parent.glob("version_*") if path.name[8:].isdigit()]
+    for number in itertools.count(max(taken, default=-1) + 1):
+        with contextlib.suppress(FileExistsError):
+            (folder := parent / f"version_{number}").mkdir()
+            break
+    return folder
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -63,7 +63,10 @@ def test_no_modules_import_each_other_in_a_circle():
     }
     graph = {module: set() for module in paths}
     for module, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_bytes())):
+        tree = ast.parse(path.read_bytes())
+        if path.name == "__init__.py":  # a package names its lazy exports for type checkers alone
+            tree.body = [node for node in tree.body if not isinstance(node, ast.If)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 graph[module] |= {alias.name for alias in node.names} & paths.keys()
             elif isinstance(node, ast.ImportFrom) and node.module.startswith("dynlearn"):

@@ -3,27 +3,17 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from dynlearn.analysis.candidates import CAUSAL, Character, character, choose_eta, rules_for
+from dynlearn.analysis.findings import Finding
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
-from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.linearisation import Linearisation
-from dynlearn.learning.simulate import simulate
-from dynlearn.learning.supervisors.echo import EchoSupervisor
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
-from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
-from dynlearn.learning.supervisors.relay import RelaySupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
-from dynlearn.learning.supervisors.trace import TraceSupervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
-from dynlearn.systems.state import Layout
-from dynlearn.tracing.wiring import hops_to_parameters
 from dynlearn.trial import Trial
 
 _GOOD = 0.7  # the cosine, in its worst group, from which a rule with simpler hardware is preferred
@@ -37,43 +27,6 @@ _NEEDS = {
 }
 
 
-class Finding(NamedTuple):
-    level: str
-    topic: str
-    text: str
-
-
-class Character(NamedTuple):
-    """What decides between the rules. A system too large to linearise has only its `hops`."""
-
-    hops: int
-    nonreciprocity: float = math.nan
-    quality: float = math.nan  # the largest of any mode that swings within the run, or else 0.5
-    memory: float = math.nan  # the time in which the slowest mode decays
-    fastest: float = math.nan  # rate
-
-
-def character(system: System, trial: Trial, solver: Solver) -> Character:
-    """About the mean state of the second half of a run."""
-    assert trial.target is not None
-    hops, gridded = (
-        hops_to_parameters(system, Layout.of(system).nodes_of(trial.target)),
-        GriddedTrial(system, trial, solver),
-    )
-    if gridded.layout.width > Linearisation.MAX_WIDTH:
-        return Character(hops)
-    run = simulate(system, trial, solver)
-    model = Linearisation(gridded, run.states[run.times >= trial.duration / 2].mean(0))
-    rates = model.eigenvalues()
-    if not (fastest := float(np.abs(rates).max(initial=0))):
-        return Character(hops)
-    decays = np.maximum(np.abs(rates.real), 1e-9 * fastest)
-    swings = np.abs(rates.imag) * trial.duration > math.pi  # a slower one has no time to ring
-    quality = float((np.abs(rates) / decays)[swings].max(initial=1) / 2)
-    memory = float(1 / decays[np.abs(rates) > 1e-9 * fastest].min())
-    return Character(hops, model.nonreciprocity(model.masses()), quality, memory, fastest)
-
-
 def advice(
     system: System,
     trial: Trial,
@@ -81,6 +34,7 @@ def advice(
     descent: Mapping[str, Tensor],
     chosen: Supervisor,
     resets: bool = True,
+    in_python: bool = False,
 ) -> Iterator[Finding]:
     """`descent` is -dC/dw. The `chosen` supervisor's settings serve for the rule of its kind.
 
@@ -115,7 +69,8 @@ def advice(
         runs = f"{rule.runs} run{'s' * (rule.runs != 1)} an update"
         yield Finding("note", "rules", f"{name}, {runs}: {listed or 'the gradient is zero'}.")
     if local := {name: worst[name] for name in _NEEDS if not math.isnan(worst.get(name, math.nan))}:
-        yield Finding("note", "try", _recommended(local, found, rules["relay"], resets))
+        asked = {name: _how_to_ask(name, rule, in_python) for name, rule in rules.items()}
+        yield Finding("note", "try", _recommended(local, found, asked, resets))
 
 
 def _described(found: Character) -> Iterator[Finding]:
@@ -134,25 +89,25 @@ def _described(found: Character) -> Iterator[Finding]:
 def _candidates(
     system: System, trial: Trial, solver: Solver, found: Character, chosen: Supervisor
 ) -> dict[str, Supervisor]:
-    eta = 1e-3 if next(iter(system.tunables().values())).dtype == torch.float64 else 0.1
-    eta = chosen.eta if "eta" in chosen.per_member else eta  # type: ignore[attr-defined]
-    horizon = float(f"{np.fmin(trial.duration, (3 + found.hops) * found.memory):.2g}")
-    spacing = np.fmax(solver.dt, 0.25 / found.fastest)
-    taps = max(1, math.ceil(horizon / spacing - 1e-9))
-    every = max(1, round(horizon / solver.dt / 16))
-    sizes = {n: 0.01 * (float(w.detach().abs().max()) or 1) for n, w in system.tunables().items()}
-    masses = None if math.isfinite(found.quality) else 1.0
-    rules = {
-        "forward": ForwardSupervisor(eta, keep_runs=False),
-        "echo": EchoSupervisor(eta, masses),
-        "trace": TraceSupervisor(keep_runs=False),
-        "relay": RelaySupervisor(horizon, taps, every=every),
-        "perturbation": PerturbationSupervisor(sizes),
-    }
-    return {name: chosen if type(chosen) is type(rule) else rule for name, rule in rules.items()}
+    own = "eta" in chosen.per_member
+    eta = chosen.eta if own else choose_eta(system, trial, solver)  # type: ignore[attr-defined]
+    sizes = {n: float(w.detach().abs().max()) or 1.0 for n, w in system._plain_tunables().items()}
+    rules = rules_for(trial, solver, found, eta, sizes)
+    return {name: chosen if type(chosen) is type(rules[name]) else rules[name] for name in CAUSAL}
 
 
-def _recommended(worst: dict[str, float], found: Character, relay: Supervisor, resets: bool) -> str:
+def _how_to_ask(name: str, rule: Supervisor, in_python: bool) -> str:
+    if in_python:
+        return f'supervisor="{name}"'
+    options = f"--supervisor {name}"
+    for key in ("horizon", "taps", "every") if name == "relay" else ():
+        options += f" --model.supervisor.{key} {value:g}" if (value := getattr(rule, key)) else ""
+    return options
+
+
+def _recommended(
+    worst: dict[str, float], found: Character, asked: dict[str, str], resets: bool
+) -> str:
     """The first rule, in the order of `_NEEDS`, that is good in every group; or else the best."""
     rings = found.quality > _RINGS
     # Near a resonance these two can be right at the start, and go wrong once the phases move.
@@ -162,12 +117,9 @@ def _recommended(worst: dict[str, float], found: Character, relay: Supervisor, r
         return "No rule that needs no reset points downhill in every group here; train on trials."
     if worst[name] < 0.1:
         return (
-            "--supervisor perturbation. No local rule points downhill in every group here, and it "
+            f"{asked['perturbation']}. No local rule points downhill in every group here, and it "
             "is right on average. On a chaotic run the gradient is no guide: use compare."
         )
-    options = f"--supervisor {name}"
-    for key in ("horizon", "taps", "every") if name == "relay" else ():
-        options += f" --model.supervisor.{key} {value:g}" if (value := getattr(relay, key)) else ""
     reasons = {
         "forward": "with inertia, the response to a push lags"
         if rings
@@ -178,6 +130,6 @@ def _recommended(worst: dict[str, float], found: Character, relay: Supervisor, r
         "trace": "a trace reaches one hop" if found.hops > 1 else "a trace drops the loops",
     }
     simpler = [reasons[other] for other in [*worst][: [*worst].index(name)]]
-    text = f"{options}. Its worst group has cosine {worst[name]:+.2f}, and it {_NEEDS[name]}."
+    text = f"{asked[name]}. Its worst group has cosine {worst[name]:+.2f}, and it {_NEEDS[name]}."
     text += f" Simpler rules are less sure: {'; '.join(simpler)}." if simpler else ""
     return text + " This is one update before training; compare settles it."

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with, copied
-from dynlearn.analysis.advice import Finding, advice
+from dynlearn.analysis.advice import advice
+from dynlearn.analysis.findings import Finding
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
@@ -83,7 +84,8 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
     yield from _idle(system, trial, update, descent)
     if descent is not None:
-        yield from advice(system, trial, solver, descent, supervisor, learner.stream is None)
+        resets, in_python = learner.stream is None, not learner.config
+        yield from advice(system, trial, solver, descent, supervisor, resets, in_python)
     if not on_device:  # whose own pace would decide
         try:
             yield _duration(learner, steps, descent is not None)
@@ -120,7 +122,7 @@ def _engine(system: System, solver: Solver) -> Finding:
             if solver.method in SCHEMES or not isinstance(solver.method, str)
             else f", with {' or '.join(SCHEMES)},"
         )
-        text = f"torchdiffeq's {solver.method}. model.solver.fused: true{needs} is far faster."
+        text = f"torchdiffeq's {solver.method}. The fused solver{needs} is far faster."
         return Finding("note", "solver", text)
     if reason := fused.fallback_reason(system):
         return Finding("warning", "solver", f"torchdiffeq, and not the fused solver: {reason}.")

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 
 from dynlearn._files import atomic_write
 from dynlearn.analysis.figures.drawing import plain
+from dynlearn.analysis.tabular import Tabular
 from dynlearn.analysis.verdicts import Row, Verdict
 
 HEADINGS = ["experiment", "supervisor", "rate", "passed", "final score", "updates to goal"]
@@ -31,6 +33,35 @@ class Line(NamedTuple):
     alignment: float
     alignment_output: float
     alignment_hidden: float
+
+
+class Comparison(Tabular, list[tuple[Line, Row, list[Row]]]):
+    """What `compare` found. It prints as a table, with a line for each supervisor.
+
+    It is also a list, with a triple for each line: the line's values as a named tuple, the best row
+    of the search for a learning rate, and a row for each seed. A row is a dict with the keys of
+    `results.json`, such as `seed`, `status` and `metrics`.
+    """
+
+    has_bar = True  # without one, every run that finishes passes
+
+    def _table(self) -> tuple[list[str], list[list[str]]]:
+        headings = [h if self.has_bar or h != "passed" else "finished" for h in HEADINGS]
+        return headings, [texts(each) for each, *_ in self]
+
+    def _notes(
+        self, explain: Callable[[str, Row], str] = lambda who, row: f"{who}: {row['reason']}"
+    ) -> list[str]:
+        notes = []
+        for each, best, rows in self:
+            who = f"{each.experiment}, {each.supervisor}"
+            if best["status"] == "diverged":
+                lowest = "so the lowest ran; lower the learning rate or dt."
+                notes.append(f"{who}: every rate of the search diverged, {lowest}")
+            if diverged := sum(row["status"] == "diverged" for row in rows):
+                notes.append(f"{who}: {diverged} of {len(rows)} seeds diverged.")
+            notes += [explain(who, row) for row in rows if row["status"] in ("skipped", "error")]
+        return [*dict.fromkeys(notes)]
 
 
 def line(verdict: Verdict, supervisor: str, choice: Row) -> Line:

@@ -4,7 +4,6 @@ import shlex
 import time
 from collections.abc import Sequence
 
-from dynlearn.analysis import comparison
 from dynlearn.analysis.report import THEORY
 from dynlearn.analysis.verdicts import Row, median
 from dynlearn.cli import options
@@ -78,18 +77,11 @@ def compare(arguments: Sequence[str]) -> int:
     supervisors = [name.strip() for name in named.split(",")]
     more = {key: getattr(own, key) for key in ("search", "workers", "rerun")}
     results = comparing.compare(configs, supervisors, own.seeds, own.out, **more)
-    print_table(comparison.HEADINGS, [comparison.texts(line) for line, *_ in results])
-    notes, broken, by_name = [], False, {config.experiment.name: config for config in configs}
-    for line, best, rows in results:
-        who, config = f"{line.experiment}, {line.supervisor}", by_name[line.experiment]
-        if best["status"] == "diverged":
-            lowest = "so the lowest ran; lower model.lr or dt."
-            notes.append(f"{who}: every rate of the search diverged, {lowest}")
-        if diverged := sum(row["status"] == "diverged" for row in rows):
-            notes.append(f"{who}: {diverged} of {len(rows)} seeds diverged.")
-        notes += [_note(config, who, row) for row in rows if row["status"] in ("skipped", "error")]
-        broken |= _broken(config, rows)
-    print(*dict.fromkeys(notes), f"Wrote comparison.csv and comparison.png in {own.out}", sep="\n")
+    print_table(*results._table())
+    by_name = {config.experiment.name: config for config in configs}
+    notes = results._notes(lambda who, row: _note(by_name[row["experiment"]], who, row))
+    print(*notes, f"Wrote comparison.csv and comparison.png in {own.out}", sep="\n")
+    broken = any(_broken(by_name[line.experiment], rows) for line, _, rows in results)
     return int(broken or all(row["status"] == "skipped" for *_, rows in results for row in rows))
 
 

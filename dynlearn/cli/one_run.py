@@ -80,7 +80,7 @@ def check(arguments: Sequence[str]) -> int:
     """Exits with 1 if something fails; warnings alone leave it at 0."""
     failed = False
     for finding in loading.check(Config.parse(arguments)):
-        print(f"{finding.level:<8}{finding.topic + ':':<13}{finding.text}")
+        print(finding)
         failed |= finding.level == "FAIL"
     return int(failed)
 

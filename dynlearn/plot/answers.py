@@ -50,7 +50,7 @@ def confusion(
     Raises:
         InputError: If the task has no classes, or there is not one answer for each label.
 
-    Example:
+    Examples:
         >>> dl.plot.confusion(["cat", "dog", "dog"], ["cat", "dog", "cat"])
     """
     if is_trained(labels):

@@ -46,7 +46,7 @@ def learning(
     Raises:
         InputError: If the metric was not recorded. The message lists those that were.
 
-    Example:
+    Examples:
         >>> dl.plot.learning({"forward": first, "trace": second})
     """
     several = _by_label(trained)

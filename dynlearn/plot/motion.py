@@ -79,7 +79,7 @@ def animation(
     Raises:
         InputError: If the run is an ensemble's, or is not of this trial or this system.
 
-    Example:
+    Examples:
         >>> dl.plot.animation(trained, path="motion.gif")
         >>> dl.plot.animation(dl.simulate(system, trial, solver), trial, system=system)
     """

@@ -64,7 +64,7 @@ def network(
     Raises:
         InputError: If `before` is a system of another form, or there is no such parameter.
 
-    Example:
+    Examples:
         >>> dl.plot.network(trained)  # what changed
         >>> dl.plot.network(trained, values=True)  # what it is now
     """

@@ -61,7 +61,7 @@ def run(
     Raises:
         InputError: If the run is an ensemble's, or is not of this trial.
 
-    Example:
+    Examples:
         >>> dl.plot.run(dl.simulate(system, trial, solver), trial)
     """
     result, trial = played(run, trial, item, "plot.run(run, trial)")

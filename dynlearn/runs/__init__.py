@@ -1,12 +1,24 @@
 """A run's description, and what is done with it. Lightning is imported only with a function."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dynlearn.runs.config import Config
 
+if TYPE_CHECKING:
+    from dynlearn.analysis.comparison import Comparison as Comparison
+    from dynlearn.analysis.findings import Findings as Findings
+    from dynlearn.runs.comparing import compare as compare
+    from dynlearn.runs.loading import check as check
+    from dynlearn.runs.loading import load as load
+    from dynlearn.runs.reproducing import reproduce as reproduce
+    from dynlearn.runs.sweeping import sweep as sweep
+    from dynlearn.runs.training import evaluate as evaluate
+    from dynlearn.runs.training import fit as fit
+
 _HOMES = {"fit": "training", "evaluate": "training", "load": "loading", "check": "loading"}
 _HOMES |= {"reproduce": "reproducing", "compare": "comparing", "sweep": "sweeping"}
+_HOMES |= {"Findings": "checking", "Comparison": "comparing"}
 __all__ = ["Config"]
 __all__ += list(_HOMES)
 

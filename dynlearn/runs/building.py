@@ -37,7 +37,11 @@ class Setup:
         saved = self.checkpoint["dynlearn"]["config"] if self.checkpoint else {}
         if not (config.files or config.settings or saved):
             if self.checkpoint:
-                raise InputError(f"{given} was saved from Python, with no config; give --config.")
+                about = self.checkpoint["dynlearn"].get("description", {}).get("system", {})
+                raise InputError(
+                    f"{given} was saved from Python, with no config; give --config, or open it "
+                    f"with dynlearn.load(path, system={about.get('class', 'YourSystem')}(...))."
+                )
             raise InputError(f"{command} needs --config NAME_OR_PATH, or --ckpt_path FILE.")
         folders = [experiments.describe(file).folder for file in config.files]
         folders += [saved.get("folder")] if config.trust else []

@@ -27,9 +27,17 @@ SUPERVISORS = {  # a class, and its settings
 
 @dataclass(init=False, unsafe_hash=True)
 class Config:
-    """A checkpoint's config, then files, a supervisor and settings: each overrides those before.
+    """The description of a run, as the command line would give it.
 
-    A file may be an experiment's name. `trust` lets the checkpoint name classes outside dynlearn.
+    The parts apply in the command line's order, and each overrides those before it: the
+    checkpoint's config, the files, the supervisor, and the settings.
+
+    Args:
+        files: One or more config files, or experiments' names.
+        settings: Values by dotted key, as in `{"model.lr": 0.1}`.
+        supervisor: A supervisor's name or class path, as for `--supervisor`.
+        checkpoint: A checkpoint to go on from.
+        trust: Let the checkpoint name classes outside dynlearn.
     """
 
     files: tuple[str, ...]
@@ -55,7 +63,7 @@ class Config:
 
     @classmethod
     def parse(cls, words: Sequence[str]) -> "Config":
-        """From the options of `dynlearn fit`."""
+        """Make a config from the options of `dynlearn fit`, given as a list of words."""
         parser = Parser(add_help=False)
         parser.add_argument("-c", "--config", action="append", default=[])
         parser.add_argument("--ckpt_path")

@@ -20,6 +20,7 @@ from dynlearn.runs.store import Store
 from dynlearn.runs.tables import add_rows
 from dynlearn.runs.workers import Workers
 
+_DRAWING = ("analysis/**/*.py", "plot/*.py", "training/pictures.py")  # the code of the figures
 Call = tuple[Any, ...]  # a function, the stem of its figures' names, and further arguments
 
 
@@ -34,7 +35,22 @@ def reproduce(
     theory: bool = False,
     command: str = "dynlearn.runs.reproduce",
 ) -> list[Verdict]:
-    """Write results.json, and report.html, which quotes `command`. `theory` adds its section."""
+    """Train and score experiments, and write results.json and report.html.
+
+    Args:
+        configs: The experiments.
+        seeds: The seeds to train each on.
+        out: The folder to write.
+        workers: How many processes train; by default one for each core.
+        rerun: Train again what was finished already.
+        figures: Draw the report's figures.
+        theory: Add the report's section on the theory of alignment.
+        command: The command that the report quotes.
+
+    Returns:
+        A verdict for each config, with its `status`, the `medians` of its metrics, and its `rows`,
+        which are those of results.json.
+    """
     jobs, out = experiment_jobs(configs, seeds, out), Path(out).absolute()
     with Workers(workers) as pool:
         verdicts = list(map(verdict, configs, run_all(jobs, pool, rerun)))
@@ -71,7 +87,8 @@ def write_report(
 def _draw_all(calls: list[Call], out: Path, pool: Workers) -> dict[str, Drawn]:
     """By stem: the stored figures if their checkpoint and the code are the same, else new ones."""
     store, board = Store(out), out / "runs" / "report.figures"
-    code = fingerprint(str(Path(analysis.__file__).parent / "**/*.py"))
+    package = Path(analysis.__file__).parents[1]
+    code = [fingerprint(str(package / files)) for files in _DRAWING]
     keys, drawn = {}, {}
     for _, stem, *rest in calls:
         keys[stem] = code, repr([fingerprint(str(a)) if isinstance(a, Path) else a for a in rest])

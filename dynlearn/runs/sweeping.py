@@ -28,7 +28,21 @@ def sweep(
     rerun: bool = False,
     scheduler: str | None = None,
 ) -> list[tuple[Row, list[Row]]]:
-    """Write table.csv. Returns each point of the grid, with a row for each seed."""
+    """Train a config at each point of a grid of settings, and write table.csv.
+
+    Args:
+        config: The run.
+        grid: For each key, the list of its values.
+        seeds: The seeds to train each point on.
+        out: The folder to write.
+        split: Where the runs are scored: "val" or "test".
+        workers: How many processes train; by default one for each core.
+        rerun: Train again what was finished already.
+        scheduler: The address of a Dask scheduler, to train on a cluster.
+
+    Returns:
+        Each point of the grid, with a row for each seed.
+    """
     require_choice("split", split, ("val", "test"))
     for key in (*grid, *dict(config.settings)):
         if key.startswith(("seed_everything", "ensemble.")):

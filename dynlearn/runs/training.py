@@ -1,7 +1,5 @@
 """Training and scoring a run with Lightning's Trainer."""
 
-import contextlib
-import itertools
 import os
 import re
 import shutil
@@ -15,7 +13,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from dynlearn import errors
-from dynlearn._files import write_text
+from dynlearn._files import new_version, write_text
 from dynlearn.errors import DivergenceError, InputError, TooLargeError
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
@@ -40,7 +38,16 @@ class Result(NamedTuple):
 
 
 def fit(config: Config, *, pictures: bool = True) -> Result:
-    """Train in a new folder. The scores are those of the last validation."""
+    """Train in a new folder, as `dynlearn fit` does.
+
+    Args:
+        config: The run.
+        pictures: Also draw `output.png`, and log the histograms.
+
+    Returns:
+        A result with the path of the `checkpoint`, each member's `scores` at the last validation,
+        and the `signal` that stopped the training, if any. After a signal there are no scores.
+    """
     saver = train(setup := Setup(config), pictures)
     scored = saver.signal is None and _is_first_process()
     last = None if setup.trainer_args.fast_dev_run else saver.last
@@ -48,7 +55,15 @@ def fit(config: Config, *, pictures: bool = True) -> Result:
 
 
 def evaluate(config: Config, split: str = "test") -> Result:
-    """Score the config's checkpoint, or without one the untrained system, on "val" or "test"."""
+    """Score the config's checkpoint, or without one the untrained system.
+
+    Args:
+        config: The run.
+        split: "val" or "test".
+
+    Returns:
+        The same kind of result as `fit`, with each member's `scores` on that split.
+    """
     errors.require_choice("split", split, commands := {"val": "validate", "test": "test"})
     setup = Setup(config, commands[split])
     # The scores join the curves of the run that they belong to.
@@ -100,12 +115,7 @@ def _new_folder(setup: Setup, dry: bool) -> Path:
     parent = Path(setup.values["trainer.default_root_dir"] or "runs", setup.experiment.name)
     if dry or not _is_first_process():
         return parent / "unwritten"
-    parent.mkdir(parents=True, exist_ok=True)
-    taken = [int(path.name[8:]) for path in parent.glob("version_*") if path.name[8:].isdigit()]
-    for number in itertools.count(max(taken, default=-1) + 1):
-        with contextlib.suppress(FileExistsError):
-            (folder := parent / f"version_{number}").mkdir()
-            break
+    folder = new_version(parent)
     write_text(folder / "config.yaml", setup.text)
     return folder
 

@@ -112,8 +112,47 @@ class Saver(Callback):
             signal.signal(*self._handlers.popitem())
 
 
+class Interruptible(Callback):
+    """Ctrl-C ends the run after the update that is under way; `signal` then says so.
+
+    Lightning itself would leave the interpreter, which in a notebook loses the result.
+    """
+
+    sees_every = 0
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self._handler: Any = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        def stop(number: int, frame: Any) -> None:
+            self.signal, trainer.should_stop = number, True
+            self.on_train_end()  # a second Ctrl-C does not wait
+
+        if threading.current_thread() is threading.main_thread():
+            self._handler = signal.signal(signal.SIGINT, stop)
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        handler, self._handler = self._handler, None
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+
+    on_exception = on_train_end
+
+
+def progress_bar(**settings: Any) -> tqdm:
+    """It moves quickly where someone watches, and seldom in a log file."""
+    notebook = "ipykernel" in sys.modules  # which shows stderr as if it were an error
+    return tqdm(
+        file=sys.stdout if notebook else None,
+        mininterval=0.2 if notebook or sys.stderr.isatty() else 10,
+        dynamic_ncols=not notebook,
+        **settings,
+    )
+
+
 class Progress(ProgressBar):
-    """One bar for the whole run, with the cost beside it."""
+    """A callback that shows one progress bar for the whole run, with the cost beside it."""
 
     sees_every = 0
 
@@ -130,13 +169,11 @@ class Progress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._step = trainer.global_step
-        self._bar = tqdm(
+        self._bar = progress_bar(
             total=trainer.max_steps if trainer.max_steps >= 0 else None,
             initial=trainer.global_step,
             unit=" updates",
             disable=not self._enabled,
-            mininterval=0.2 if sys.stderr.isatty() else 10,
-            dynamic_ncols=True,
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:

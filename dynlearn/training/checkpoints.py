@@ -60,6 +60,10 @@ def _require_whole(checkpoint: dict[str, Any]) -> None:
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
+    def __init__(self, remedy: str = "make room, and resume with --ckpt_path") -> None:
+        super().__init__()
+        self.remedy = remedy
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -70,8 +74,8 @@ class AtomicCheckpointIO(TorchCheckpointIO):
                 file.write(content.getbuffer())
         except OSError as error:
             raise DynlearnError(
-                f"Cannot write {path} ({error.strerror}). Earlier checkpoints are whole: make "
-                "room, and resume with --ckpt_path."
+                f"Cannot write {path} ({error.strerror}). Earlier checkpoints are whole: "
+                f"{self.remedy}."
             ) from error
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:

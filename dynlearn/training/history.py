@@ -51,6 +51,16 @@ class History:
         if sum(w.numel() for w in tunables.values()) <= _SNAPSHOT_SIZE * self.members:
             self.snapshots[step] = {name: w.detach().cpu().clone() for name, w in tunables.items()}
 
+    def of_member(self, index: int, stacked: bool) -> "History":
+        """One member's part. An ensemble's snapshots are `stacked`."""
+        own, end = History(1), self.goal_step[index]
+        for name, rows in self.curves.items():
+            own.curves[name] = [[row[0], row[1 + index]] for row in rows]
+        own.sums, own.goal_step = {name: [sums[index]] for name, sums in self.sums.items()}, [end]
+        for step, values in self.snapshots.items():
+            own.snapshots[step] = {n: w[index].clone() if stacked else w for n, w in values.items()}
+        return own
+
     def state_dict(self) -> dict[str, Any]:
         curves = {name: torch.tensor(c, dtype=torch.float64) for name, c in self.curves.items()}
         return {**vars(self), "curves": curves}

@@ -38,9 +38,12 @@ _PICTURE_EVERY = 60.0  # seconds
 
 
 class Pictures(Callback):
-    """Draws the first validation trial (of an ensemble's first member), also as `output.png`.
+    """A callback that draws the first validation trial, and logs the parameters' histograms.
 
-    On a stream it draws the error against time.
+    Of an ensemble it draws the first member, and on a stream the error against time.
+
+    Args:
+        folder: Where the picture is also written, as `output.png`.
     """
 
     sees_every = HISTOGRAM_EVERY

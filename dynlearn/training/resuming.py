@@ -1,9 +1,10 @@
 """What a Learner adds to Lightning's checkpoint, and how today's settings win over it."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import lightning
 import torch
 from lightning.pytorch import LightningModule
 from lightning_utilities import apply_to_collection
@@ -12,6 +13,7 @@ from torch import Tensor
 from dynlearn.errors import InputError
 from dynlearn.training.checkpoints import FORMAT, read_checkpoint
 from dynlearn.training.conditions import Condition
+from dynlearn.training.description import describe_solver, describe_supervisor, describe_system
 from dynlearn.training.evaluation import Evaluator
 from dynlearn.training.history import History
 from dynlearn.training.optimisation import Optimisation
@@ -25,6 +27,8 @@ class Resumable(Evaluator):
     optimisation: Optimisation
     rates: list[float]
     goal: Condition | None
+    clip: float | None
+    restored: Mapping[str, Any] = {}  # the checkpoint last given to `restore`
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -51,6 +55,29 @@ class Resumable(Evaluator):
         """Take on a checkpoint's parameters and history, without a trainer."""
         self._load_own_state(checkpoint := dict(checkpoint))
         self.load_state_dict(checkpoint["state_dict"])
+        self.restored = checkpoint
+
+    def checkpoint(self) -> dict[str, Any]:
+        """The present state, with what its trainer or its last checkpoint has for resuming."""
+        if self._trainer is not None and self.global_step:
+            checkpoint = self._trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+        else:
+            checkpoint = {"pytorch-lightning_version": lightning.__version__, **self.restored}
+            checkpoint["state_dict"] = self.state_dict()
+            self.on_save_checkpoint(checkpoint)
+            was = self.restored.get("dynlearn", {})
+            checkpoint["dynlearn"] |= {key: was[key] for key in was.keys() & {"random"}}
+        checkpoint["dynlearn"].setdefault("description", self._description())
+        return checkpoint
+
+    def _description(self) -> dict[str, Any]:
+        return {
+            "system": describe_system(self.member(0)),
+            "solver": describe_solver(self.solver),
+            "scorer": describe_solver(self.scorer),
+            "supervisor": describe_supervisor(self.supervisor),
+            "clip": self.clip and float(self.clip),
+        }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kind, state = type(self.supervisor).__qualname__, self.supervisor.state_dict()
@@ -66,6 +93,8 @@ class Resumable(Evaluator):
             "supervisor_class": kind,
             "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
         }
+        if not self.config and not self.members.shape:
+            checkpoint["dynlearn"]["description"] = self._description()
         if stream := self.stream.state_dict() if self.stream else self._saved_stream:
             checkpoint["dynlearn"]["stream"] = _require_loadable(f"What {kind} carries", stream)
         # So that it opens on a machine without the accelerator.

@@ -1,53 +1,156 @@
-"""One trained network, with what is needed to look at it."""
+"""One trained network, with what is needed to look at it and to keep it."""
 
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from dynlearn._files import PathLike
 from dynlearn._functional import copied
-from dynlearn.errors import InputError
+from dynlearn.errors import DynlearnError, InputError, require_choice
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
-from dynlearn.tasks.task import Scores
+from dynlearn.tasks.task import Scores, Task
+from dynlearn.training.checkpoints import AtomicCheckpointIO
+from dynlearn.training.description import as_code
 from dynlearn.training.learner import Learner
 from dynlearn.training.stream_scores import POINTS, Curve
 from dynlearn.trial import Trial
 
+_SPLITS = ("val", "test")
+
 
 class Trained:
-    """`system` and its `task`, as member `member` of `learner`."""
+    """A trained system, with its task and the history of its training.
+
+    `dynlearn.fit` and `dynlearn.load` return one.
+
+    Attributes:
+        system: The trained system. Of an ensemble, it is one member.
+        task: What it learned. It is None after `load(path, system=...)` without `data`.
+        learner: The whole `Learner`.
+    """
 
     def __init__(self, learner: Learner, member: int = 0) -> None:
         self.learner, self.member = learner, member
         self.system = learner.runner(member, learner.scorer)[0]
-        self.task = learner.tasks[member]
+        self.task: Task = learner.tasks[member] if learner.tasks else None  # type: ignore[assignment]
+        self._saved_scores: dict[str, Scores] = {}
+        self._scored: list[Any] = []  # the tensors that those scores belong to
+
+    @property
+    def steps(self) -> int:
+        """How many updates it has had."""
+        learner = self.learner
+        made = learner.global_step or learner.restored.get("global_step", 0)
+        return learner.history.goal_step[self.member] or made
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The solver, the supervisor, the learning rate and the optimizer's settings.
+
+        They are keyword arguments of `fit`: `dl.fit(system, data, steps=..., **trained.settings)`
+        trains with the same choices, and makes no trial runs.
+        """
+        learner = self.learner
+        supervisor = learner.supervisor._for_member(self.member)
+        own = {"solver": learner.solver, "supervisor": supervisor, "lr": learner.rates[self.member]}
+        more = {**learner.optimisation.settings(), "clip": learner.clip}
+        more |= {"regulariser": learner.regulariser, "freeze_hidden": learner.freeze_hidden}
+        return own | {name: value for name, value in more.items() if value}
 
     def run(self, trial: Trial, system: System | None = None) -> Run:
         """Play a trial on the training solver: on the trained system, or on another."""
         return simulate(self.system if system is None else system, trial, self.learner.solver)
 
     def score(self, split: str = "test") -> Scores:
-        return self.learner.score(split, [self.member])[self.member]
+        """The task's metrics on the "test" or the "val" trials. "test" uses the finer scorer.
+
+        A system that was loaded without its data gives the scores that it had when it was saved.
+        """
+        if self.task is not None:
+            return self.learner.score(split, [self.member])[self.member]
+        require_choice("split", split, _SPLITS)
+        pairs = zip(self._scored, self._tensors(), strict=False)
+        if split not in self._saved_scores or not all(was.equal(now) for was, now in pairs):
+            raise InputError(
+                "Scoring needs the trials, which are not saved; pass data=... to dynlearn.load."
+            )
+        return dict(self._saved_scores[split])
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, which `dynlearn.load(path, system=...)` opens.
+
+        It holds the system's tensors and constraints, the settings, the curves, the snapshots and
+        the scores. It holds no code, so neither the system's class nor the trials. A file of that
+        name is replaced only once the new one is whole.
+        """
+        if (place := Path(path).expanduser()).is_dir():
+            raise InputError(f"{path} is a folder; name a file, such as trained.ckpt.")
+        checkpoint, scores = self._alone().checkpoint(), {}
+        checkpoint["global_step"] = self.steps
+        for split in _SPLITS:
+            with contextlib.suppress(DynlearnError):  # the data may be gone; the system is not
+                scores[split] = {name: float(value) for name, value in self.score(split).items()}
+        checkpoint["dynlearn"]["scores"] = scores
+        AtomicCheckpointIO("free some space, or name another place").save_checkpoint(
+            checkpoint, place
+        )
 
     def curve(self, name: str) -> tuple[list[int], list[float]]:
-        """The steps and values of a curve, such as "train/cost" or "alignment/all"."""
+        """The steps and values of "train/cost", a validation metric or a measure of alignment.
+
+        `name` is its tag in TensorBoard, such as "val/error" or "alignment/all". A curve is thinned
+        past 2,000 points.
+        """
         return self.learner.history.curve(name, self.member)
 
     def error_curve(self, points: int = POINTS) -> Curve:
         """On a stream: the `times`, the `error` and the `frozen_error` of the whole run.
 
-        Neighbouring stretches are pooled, until there are at most so many `points`.
+        Neighbouring stretches are pooled, until there are at most so many `points`, by default
+        1,000.
         """
         if self.learner.stream is None:
-            raise InputError("Only a run on a stream has errors against time; use curve().")
+            raise InputError(
+                "Only a run on a stream has errors against time; use curve(), or give "
+                "dynlearn.load the stream's task as data."
+            )
         return self.learner.stream.scores[self.member].curve(points)
 
     def snapshot_steps(self) -> list[int]:
-        """The steps at which the parameters were kept: 0, 1, 2, 4, ...; none for large systems."""
+        """The steps at which the parameters were kept: 0, 1, 2, 4, ...
+
+        None are kept of a system with more than 20,000 parameters.
+        """
         end = self.learner.history.goal_step[self.member]
         return [
             step for step in sorted(self.learner.history.snapshots) if end is None or step < end
         ]
 
     def snapshot(self, step: int) -> System:
-        """The system as it was after `step` updates."""
+        """A copy of the system as it was after `step` updates, one of `snapshot_steps()`."""
         system, values = copied(self.system), self.learner.history.snapshots[step]
         for name, value in self.learner.members.select(values, self.member).items():
             system.get_parameter(name).data.copy_(value)
         return system
+
+    def __repr__(self) -> str:
+        name = type(self.system).__name__.removeprefix("Parametrized")
+        rule = as_code(self.settings["supervisor"])
+        return f"<Trained {name}: {self.steps:,} updates with {rule}>"
+
+    def _tensors(self) -> list[Any]:
+        return [w for name, w in self.system.state_dict().items() if name != "imperfections.clock"]
+
+    def _keep_scores(self, scores: dict[str, Scores]) -> None:
+        self._saved_scores, self._scored = scores, [w.clone() for w in self._tensors()]
+
+    def _alone(self) -> Learner:
+        """A learner of this system only. A config would describe the whole ensemble."""
+        whole = self.learner
+        if whole.system is self.system:
+            return whole
+        dtype: Any = str(next(self.system.parameters()).dtype).removeprefix("torch.")
+        alone = Learner(copied(self.system), scorer=whole.scorer, dtype=dtype, **self.settings)
+        alone.history = whole.history.of_member(self.member, bool(whole.members.shape))
+        return alone

@@ -1,0 +1,118 @@
+"""Each rule with settings that suit a system: its modes, its depth, and its units."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from dynlearn.errors import DivergenceError, DynlearnError, InputError
+from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.resolution import DEFAULT_ETA
+from dynlearn.learning.simulate import simulate
+from dynlearn.learning.supervisors.echo import EchoSupervisor
+from dynlearn.learning.supervisors.forward import ForwardSupervisor
+from dynlearn.learning.supervisors.gradient import GradientSupervisor
+from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.learning.supervisors.relay import RelaySupervisor
+from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisors.trace import TraceSupervisor
+from dynlearn.solvers import Solver
+from dynlearn.systems import System
+from dynlearn.systems.imperfections import ideal, is_noisy
+from dynlearn.systems.state import Layout
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tracing.wiring import hops_to_parameters
+from dynlearn.trial import Trial
+
+CAUSAL = ("forward", "echo", "trace", "relay", "perturbation")  # the simplest hardware first
+
+
+class Character(NamedTuple):
+    """What decides between the rules. A system too large to linearise has only its `hops`."""
+
+    hops: int
+    nonreciprocity: float = math.nan
+    quality: float = math.nan  # the largest of any mode that swings within the run, or else 0.5
+    memory: float = math.nan  # the time in which the slowest mode decays
+    fastest: float = math.nan  # rate
+
+
+def character(system: System, trial: Trial, solver: Solver) -> Character:
+    """About the mean state of the second half of a run."""
+    assert trial.target is not None
+    hops, gridded = (
+        hops_to_parameters(system, Layout.of(system).nodes_of(trial.target)),
+        GriddedTrial(system, trial, solver),
+    )
+    if gridded.layout.width > Linearisation.MAX_WIDTH:
+        return Character(hops)
+    run = simulate(system, trial, solver)
+    model = Linearisation(gridded, run.states[run.times >= trial.duration / 2].mean(0))
+    rates = model.eigenvalues()
+    if not (fastest := float(np.abs(rates).max(initial=0))):
+        return Character(hops)
+    decays = np.maximum(np.abs(rates.real), 1e-9 * fastest)
+    swings = np.abs(rates.imag) * trial.duration > math.pi  # a slower one has no time to ring
+    quality = float((np.abs(rates) / decays)[swings].max(initial=1) / 2)
+    memory = float(1 / decays[np.abs(rates) > 1e-9 * fastest].min())
+    return Character(hops, model.nonreciprocity(model.masses()), quality, memory, fastest)
+
+
+def rules_for(
+    trial: Trial, solver: Solver, found: Character, eta: float, sizes: Mapping[str, float]
+) -> dict[str, Supervisor]:
+    """Every shipped rule by its name. `sizes` are the parameters' typical ones."""
+    horizon = float(f"{np.fmin(trial.duration, (3 + found.hops) * found.memory):.2g}")
+    spacing = np.fmax(solver.dt, 0.25 / found.fastest)
+    taps = max(1, math.ceil(horizon / spacing - 1e-9))
+    every = max(1, round(horizon / solver.dt / 16))
+    masses = None if math.isfinite(found.quality) else 1.0
+    return {
+        "forward": ForwardSupervisor(eta, keep_runs=False),
+        "centred": ForwardSupervisor(eta, centred=True, keep_runs=False),
+        "echo": EchoSupervisor(eta, masses, keep_runs=False),
+        "trace": TraceSupervisor(keep_runs=False),
+        "random": TraceSupervisor(random_feedback=True, keep_runs=False),
+        "relay": RelaySupervisor(horizon, taps, every=every),
+        "perturbation": PerturbationSupervisor(
+            {n: float(f"{v / 100:.2g}") for n, v in sizes.items()}
+        ),
+        "gradient": GradientSupervisor(keep_runs=False),
+    }
+
+
+def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
+    """A power of ten whose push is small beside the state, and large beside rounding or noise."""
+    precise = reference_tensor(system).dtype == torch.float64
+    low, high = (0.03, 0.3) if is_noisy(system) else (1e-8, 1e-3) if precise else (3e-3, 3e-2)
+    model, power = ideal(system) if is_noisy(system) else system, round(math.log10(DEFAULT_ETA))
+    with warnings.catch_warnings(), contextlib.suppress(InputError):  # which a rule then reports
+        warnings.simplefilter("ignore")
+        for _ in range(6):
+            try:
+                contrast = ForwardSupervisor(10.0**power)(model, trial, solver)
+            except DivergenceError:
+                power -= 4
+                continue
+            assert contrast.free is not None and contrast.clamped is not None
+            push, size = (contrast.clamped - contrast.free).abs().max(), contrast.free.abs().max()
+            if not size or not contrast.cost or low <= (share := float(push / size)) <= high:
+                break
+            power += round(math.log10(math.sqrt(low * high) / (share or 1e-16)))
+    return float(f"1e{power if precise else max(power, -2)}")
+
+
+def suited_rules(
+    system: System, trial: Trial, solver: Solver, sizes: Mapping[str, float]
+) -> tuple[dict[str, Supervisor], Character]:
+    """`rules_for`, with all that it needs measured; also for a field that has no derivative."""
+    try:
+        found = character(system, trial, solver)
+    except (DynlearnError, RuntimeError):
+        found = Character(0)
+    return rules_for(trial, solver, found, choose_eta(system, trial, solver), sizes), found

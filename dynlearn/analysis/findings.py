@@ -1,0 +1,32 @@
+"""What `check` finds."""
+
+from typing import NamedTuple
+
+from dynlearn.analysis.tabular import Tabular
+
+
+class Finding(NamedTuple):
+    level: str
+    topic: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.level:<8}{self.topic + ':':<13}{self.text}"
+
+
+class Findings(Tabular, list[Finding]):
+    """What `check` found. It prints as a table.
+
+    It is also a list. Each finding has a `level` ("ok", "note", "warning" or "FAIL"), a `topic`
+    and a `text`.
+    """
+
+    _whole = 2
+
+    @property
+    def failed(self) -> bool:
+        """Whether a finding is a "FAIL", so that training cannot work."""
+        return any(each.level == "FAIL" for each in self)
+
+    def _table(self) -> tuple[tuple[str, ...], list[Finding]]:
+        return Finding._fields, self

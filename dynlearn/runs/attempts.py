@@ -1,0 +1,111 @@
+"""The whole training with the best candidate, and again with another if that goes badly.
+
+A short run can mislead: it favours bold rates, and learning can outgrow the solver's step.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from dynlearn.errors import DivergenceError
+from dynlearn.runs.in_memory import Settings, make_learner, silenced, training_trials
+from dynlearn.runs.search import Candidate, Search
+from dynlearn.runs.snapshot import Snapshot, unchanged
+from dynlearn.runs.step_size import choose_solver
+from dynlearn.solvers import Solver
+from dynlearn.tasks import Streaming
+from dynlearn.training import Learner
+
+ALL_DIVERGED = (
+    "diverged, and the system is as it was; give a smaller lr or dt, or bound the parameters with "
+    "system.constrain."
+)
+_MOST = 4  # attempts
+_GOOD, _POOR = 1e-3, 0.05  # shares of the untrained cost
+
+Training = Callable[[Settings], tuple[Learner, bool]]  # and whether it ran to its end
+
+
+class Attempt(NamedTuple):
+    cost: float
+    number: int
+    learner: Learner
+    state: Snapshot
+    notices: list[warnings.WarningMessage]
+
+
+def best_attempt(
+    search: Search,
+    ranked: Sequence[Candidate],
+    training: Training,
+    steps: int,
+    may_refine: bool,
+    say: Callable[[str], None],
+) -> Attempt:
+    """It leaves the system as that attempt did. With `may_refine`, the solver may be replaced."""
+    waiting, solver, made = list(ranked), search.solver, list[Attempt]()
+    for number in range(1, _MOST + 1):
+        candidate, cost = waiting[0], math.inf
+        start = Snapshot(search.system, candidate.settings["supervisor"])
+        try:
+            with silenced() as notices:
+                learner, finished = training(candidate.settings | {"solver": solver})
+            state = Snapshot(search.system, candidate.settings["supervisor"])
+            made.append(Attempt(cost := search.cost(learner), number, learner, state, notices))
+            if not finished or cost <= _GOOD * search.before:
+                break
+        except DivergenceError:
+            pass
+        if may_refine and (shorter := _shorter_step(search, solver, cost)):
+            solver, reason = shorter, "The trained system needs a shorter step"
+        else:
+            # A poor end is tried again only while that costs less than the trial runs did.
+            poor = cost > _POOR * search.before and number * steps <= search.updates
+            belied = cost == math.inf or cost > 2 * candidate.cost
+            waiting = waiting[1:] if belied else _unlike(candidate, waiting) if poor else []
+            reason = "That diverged" if cost == math.inf else f"That left a cost of {cost:.3g}"
+        start.restore()
+        if not waiting or number == _MOST:
+            break
+        say(f"{reason}, so training starts again.")
+    if not made:
+        raise DivergenceError(f"Training {ALL_DIVERGED}")
+    best = min(made, key=lambda each: each.cost)
+    if best.number < number:
+        say(f"Attempt {best.number} was the best, and is kept.")
+    best.state.restore()
+    for notice in best.notices:
+        warnings.warn(notice.message, stacklevel=1)
+    return best
+
+
+def _unlike(tried: Candidate, waiting: Sequence[Candidate]) -> list[Candidate]:
+    """Those with another rule or optimizer, or a far lower rate. The rest would end alike."""
+
+    def kind(each: Candidate) -> tuple[str, str | None]:
+        return each.rule, each.settings.get("optimizer")
+
+    lower = tried.settings["lr"] / 5
+    return [c for c in waiting if kind(c) != kind(tried) or c.settings["lr"] < lower]
+
+
+def _shorter_step(search: Search, solver: Solver, cost: float) -> Solver | None:
+    """The solver that the trained system needs, if `solver` has let it down.
+
+    `cost` is on the finer scorer, and infinite after a divergence.
+    """
+    if isinstance(search.task, Streaming):
+        return None
+    try:
+        with unchanged(search.system), silenced():
+            coarse = make_learner(search.system, {"solver": solver, "scorer": solver})
+            if cost < math.inf and cost <= 1.5 * search.cost(coarse):
+                return None
+            needed = choose_solver(search.system, training_trials(search.task))
+    except DivergenceError:
+        return None
+    # An explicit step that is stable has room for a factor of four. A system that has become
+    # unstable itself asks for ever shorter steps, and none would help it.
+    longest = solver.dt if cost < math.inf else solver.dt / 3
+    return needed if solver.dt / 20 < needed.dt < longest else None

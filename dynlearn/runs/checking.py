@@ -1,0 +1,66 @@
+"""`dynlearn.check`: the command's findings, for a system and data that are Python objects."""
+
+import os
+from typing import Any
+
+from dynlearn._files import PathLike
+from dynlearn.analysis.checks import checks
+from dynlearn.analysis.findings import Finding, Findings
+from dynlearn.errors import DivergenceError, InputError, require_count
+from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.runs import in_memory, loading
+from dynlearn.runs.config import Config
+from dynlearn.runs.search import Search
+from dynlearn.runs.snapshot import unchanged
+from dynlearn.solvers import Solver
+from dynlearn.systems import System
+from dynlearn.tasks.given import Data, as_task
+from dynlearn.training.description import as_code
+
+
+def check(
+    system: System | Config | PathLike,
+    data: Data | None = None,
+    *,
+    supervisor: Supervisor | str | None = None,
+    solver: Solver | None = None,
+    dt: float | None = None,
+    steps: int = 1000,
+    **settings: Any,
+) -> Findings:
+    """Look a set-up over before training it. No parameter is changed.
+
+    It says whether the step and eta are small enough, whether the update points downhill, which
+    parameters get none, which rule suits the system, and how long training will take. These are
+    the findings of `dynlearn check`.
+
+    Args:
+        system: The system. Or, alone, a config: a `Config`, a file or an experiment's name.
+        data: A `Trial`, a list of them, or a task. The first training trial is looked at.
+        supervisor: The rule to look at, as for `fit`. By default it is the forward supervisor.
+        solver: By default, the one that `fit` would choose.
+        dt: The step of fused rk4, in place of a whole `solver`.
+        steps: The number of updates whose time is estimated.
+        **settings: Further arguments of a `Learner`, as for `fit`.
+    """
+    if isinstance(system, Config | str | os.PathLike):
+        if data is not None or solver or dt or settings or isinstance(supervisor, Supervisor):
+            raise InputError("A config has its own data and settings; change them in a Config.")
+        config = system if isinstance(system, Config) else Config(system)
+        return Findings(loading.check(config.updated(Config(supervisor=supervisor))))
+    in_memory.require_system(system)
+    require_count("steps", steps)
+    in_memory.require_settings(settings, ("dt", "steps"))
+    task, found = as_task(data), Findings()  # type: ignore[arg-type]
+    with unchanged(system, supervisor if isinstance(supervisor, Supervisor) else None):
+        try:
+            chosen = in_memory.solver_for(system, task, solver, dt)
+            rule = Search(system, task, chosen, {}).rule(supervisor or "forward")[1]
+        except DivergenceError as error:
+            return Findings([Finding("FAIL", "run", str(error))])
+        found.append(Finding("note", "settings", f"{as_code(rule)} on {as_code(chosen)}."))
+        own = {"solver": chosen, "supervisor": rule, **settings}
+        learner = in_memory.make_learner(system, in_memory.logged(system, task, steps, own))
+        learner.bind(task)
+        found += checks(learner, steps)
+    return found

@@ -1,0 +1,83 @@
+"""Each parameter's typical size, so that one learning rate can serve parameters in any units."""
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import DivergenceError
+from dynlearn.learning.simulate import simulate
+from dynlearn.runs.snapshot import unchanged
+from dynlearn.solvers import Solver
+from dynlearn.systems import System
+from dynlearn.systems.constraints import enforced
+from dynlearn.tasks.task import against_target
+from dynlearn.trial import Trial
+
+_DECADES = 0.8  # a spread of sizes beyond this is one of units; random draws have about 0.45
+_FARTHEST = 24.0  # decades from its unit, within which a change that matters is looked for
+
+
+def typical_sizes(system: System, trial: Trial, solver: Solver) -> dict[str, Tensor]:
+    """By plain name: one number, or one for each entry where these are decades apart."""
+    first_names = {w: name for name, w in reversed(system.tunables().items())}
+    return {
+        system.stored_as(name)[0]: _rounded(_typical_size(system, name, trial, solver))
+        for name in reversed(first_names.values())
+    }
+
+
+def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Tensor:
+    """Its present size, unless the change that matters to the outputs is a very different one."""
+    w, constraint = system.tunables()[name].detach().cpu().double(), system.constraints.get(name)
+    if system.stored_as(name)[1] is not None or not w.numel():  # a logarithm moves by factors
+        return torch.tensor(1.0)
+    movable = True if constraint is None or constraint.mask is None else constraint.mask.cpu()
+    values = w[(w != 0) & movable]
+    if not len(values):
+        unit = torch.tensor(1.0)
+        return unit * (_change_that_matters(system, name, unit, trial, solver) or 1)
+    if w.ndim <= 2 and values.abs().log10().std(correction=0) > _DECADES:
+        size = w.abs().where(w != 0, values.abs().median())
+    else:
+        size = values.square().mean().sqrt()
+    share = _change_that_matters(system, name, size, trial, solver) or 1
+    # Weights drawn around zero may have to grow a lot, where a physical constant would not. And
+    # a temperature of 300 K is large beside the changes that matter.
+    around_zero = size.ndim == 0 and values.min() < 0 < values.max() and len(values) > 4
+    return size * min(max(share / 3, 1), 100) if around_zero else size * min(10 * share, 1)
+
+
+def _change_that_matters(
+    system: System, name: str, unit: Tensor, trial: Trial, solver: Solver
+) -> float | None:
+    """The multiple of `unit` by which a parameter moves the outputs by half of their error.
+
+    It is found from free runs alone, by bisection. None if no change does.
+    """
+    w, constraint = system.tunables()[name], system.constraints.get(name)
+    start, limits = w.detach().clone(), () if constraint is None else constraint.limits
+    draws = torch.rand(w.shape, generator=torch.Generator().manual_seed(0))
+    direction = (torch.where(draws < 0.5, 1.0, -1.0) * unit).to(w)
+    with unchanged(system):
+        output, wanted, weight = against_target(trial, simulate(system, trial, solver))
+    error = float((weight * (output - wanted) ** 2).sum())
+
+    def matters(power: float) -> bool:
+        with unchanged(system):
+            w.data.copy_(enforced(start + 10**power * direction, start, *limits))
+            try:
+                moved = against_target(trial, simulate(system, trial, solver))[0]
+            except DivergenceError:
+                return True
+        return not float((weight * (moved - output) ** 2).sum()) <= error / 4
+
+    low, high = -_FARTHEST, _FARTHEST
+    while error and high - low > 0.3:
+        middle = (low + high) / 2
+        low, high = (low, middle) if matters(middle) else (middle, high)
+    return 10**low if low > -_FARTHEST and high < _FARTHEST else None
+
+
+def _rounded(size: Tensor) -> Tensor:
+    """To two digits, so that what is printed is what is used."""
+    digits = [float(f"{value:.2g}") for value in size.flatten().tolist()]
+    return torch.tensor(digits, dtype=torch.float64).view(size.shape)
