@@ -65,7 +65,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         yield from _audit(
             system, trial, solver, [str(n.message) for n in notices if n.category is UserWarning]
         )
-        yield _engine(system, solver)
+        yield _engine(system, solver, in_python=not learner.config)
         yield _step(system, trial, supervisor, solver, update)
         if "eta" in supervisor.per_member:
             yield _eta(system, trial, supervisor, solver, update)
@@ -115,14 +115,15 @@ def _audit(system: System, trial: Trial, solver: Solver, notices: list[str]) -> 
         )
 
 
-def _engine(system: System, solver: Solver) -> Finding:
+def _engine(system: System, solver: Solver, in_python: bool) -> Finding:
     if not solver.fused:
         needs = (
             ""
             if solver.method in SCHEMES or not isinstance(solver.method, str)
             else f", with {' or '.join(SCHEMES)},"
         )
-        text = f"torchdiffeq's {solver.method}. The fused solver{needs} is far faster."
+        setting = "Solver(fused=True)" if in_python else "model.solver.fused: true"
+        text = f"torchdiffeq's {solver.method}. {setting}{needs} is far faster."
         return Finding("note", "solver", text)
     if reason := fused.fallback_reason(system):
         return Finding("warning", "solver", f"torchdiffeq, and not the fused solver: {reason}.")

@@ -95,6 +95,8 @@ def make_learner(system: System, settings: Settings) -> Learner:
 def logged(system: System, task: Task, steps: int, settings: Settings) -> Settings:
     """With enough validations and measurements of alignment for their curves."""
     often = {"validate_every": min(max(steps // 20, 1), 100), "align_every": max(steps // 50, 1)}
+    if "align_every" in settings:
+        return often | settings
     try:
         with unchanged(system):
             UnbiasedGradient(keep_runs=False)(system, task.trial(0), settings["solver"])

@@ -57,7 +57,7 @@ def restored(
         learner.tasks = [task]
         learner.bind(task)
     trained = Trained(learner)
-    trained._keep_scores(saved.get("scores", {}) if solver is None else {})
+    trained._keep_scores(saved.get("scores", {}) if strict and solver is None else {})
     return trained
 
 

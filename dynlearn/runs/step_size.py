@@ -39,12 +39,14 @@ def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
         solver, fault = _refined(system, trials, _explicit, dt, shortest)
         if (solver is None or solver.dt < shortest) and Layout.of(system).width <= _MOST_IMPLICIT:
             stiff, _ = _refined(system, trials, _implicit, dt, shortest)
-            # An implicit step is the dearer by far, so it must be much longer.
-            solver = stiff if solver is None or (stiff and stiff.dt > 8 * solver.dt) else solver
+            # An implicit step is the dearer by far. One that does not converge may have stepped
+            # over a singularity.
+            if stiff is not None and stiff.dt >= (shortest if solver is None else 8 * solver.dt):
+                solver = stiff
     if solver is None:
         raise DivergenceError(
             f"{fault} before any training, at every step down to {shortest:.2g}; look at the signs "
-            "in the equations, and at the initial parameters and state."
+            "in the equations and at the initial values, or give a Solver with a shorter step."
         )
     if solver.dt < shortest:
         warnings.warn(

@@ -1,0 +1,204 @@
+"""`dl.fit`: what it does with what it is given, and what it chooses when it is not."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from commands import elsewhere  # noqa: F401
+from lightning import Callback
+from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dynlearn as dl
+from dynlearn.learning.supervisors.gradient import UnbiasedGradient
+from dynlearn.runs import attempts
+from dynlearn.runs.in_memory import make_learner, train
+from dynlearn.runs.search import Candidate, Search
+from dynlearn.tasks.given import as_task
+
+STATED = {"supervisor": dl.TraceSupervisor(), "lr": 0.5, "solver": SOLVER, "progress": False}
+
+
+def by_hand(system, trials, steps):
+    optimizer = dl.ContrastiveOptimizer(system, 0.5)
+    for step in range(steps):
+        optimizer.zero_grad()
+        optimizer.accumulate(dl.TraceSupervisor()(system, trials[step % len(trials)], SOLVER))
+        optimizer.step()
+    return values(system)
+
+
+def test_with_everything_stated_it_is_the_plain_loop_and_writes_nothing(capsys):
+    trained = dl.fit(system := network(), TRIAL, steps=40, **STATED)
+    assert trained.system is system and trained.steps == 40
+    torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 40), rtol=0, atol=1e-12)
+    assert values(trained.snapshot(0)).equal(values(network()))
+    assert capsys.readouterr() == ("", "") and not list(Path().iterdir())
+
+
+def test_each_update_takes_the_next_trial_of_a_list():
+    trials = [TRIAL, TRIAL.replace(start=0.5), TRIAL.replace(duration=4.0)]
+    found = values(dl.fit(network(), iter(trials), steps=7, **STATED).system)
+    torch.testing.assert_close(found, by_hand(network(), trials, 7), rtol=0, atol=1e-12)
+
+
+def test_unaided_it_identifies_a_beam_in_si_units_and_prints_a_call_that_repeats_that(capsys):
+    trained = dl.fit(Beam(), ring_down(), steps=300)
+    assert values(trained.system).tolist() == pytest.approx([100.0, 2e-3], rel=0.01)
+    assert trained.settings["solver"].fused
+    printed = capsys.readouterr().out
+    chosen = eval(f"dict({printed.split('Chose ')[1].split('In 300 updates')[0]})", {"dl": dl})
+    assert {"solver", "supervisor", "lr"} <= chosen.keys()
+    for settings in (chosen, trained.settings):
+        again = dl.fit(Beam(), ring_down(), steps=300, **settings)
+        torch.testing.assert_close(values(again.system), values(trained.system), rtol=1e-6, atol=0)
+        assert "Chose" not in capsys.readouterr().out
+
+
+def test_neither_a_gradient_nor_the_test_trials_enter_the_choices(monkeypatch):
+    def unused(*_):
+        raise AssertionError
+
+    class Guarded(dl.tasks.Task):
+        def trial(self, step):
+            return TRIAL
+
+        def trials(self, split):
+            return {"one": TRIAL} if split == "val" else unused()
+
+    def guarded(rule, *arguments):
+        causal = type(rule) not in (dl.GradientSupervisor, UnbiasedGradient)
+        return call(rule, *arguments) if causal else unused()
+
+    call = dl.Supervisor.__call__
+    monkeypatch.setattr(dl.Supervisor, "__call__", guarded)
+    trained = dl.fit(network(), Guarded(), steps=60, align_every=0, progress=False)
+    assert trained.score("val")["cost"] < dl.simulate(network(), TRIAL, SOLVER).cost / 10
+
+
+def test_it_chooses_by_the_validation_trials_and_scores_on_the_test_trials():
+    """Training pulls the level up, and validation wants it where it is."""
+    up, still, far = (dl.Trial(2.0, target=dl.Target(0, level)) for level in (1.0, 0.02, 5.0))
+    given = {"steps": 10, "supervisor": "trace", "progress": False, "solver": SOLVER}
+    bold = dl.fit(Decay(), up, **given)
+    timid = dl.fit(Decay(), up, validation=still, test=far, **given)
+    assert timid.settings["lr"] < bold.settings["lr"] / 5
+    cost = float(dl.simulate(timid.system, far, dl.Solver("dopri5", 0.01)).cost)
+    assert timid.score()["cost"] == pytest.approx(cost, rel=1e-3)
+
+
+def test_a_black_box_goes_to_the_perturbation_supervisor(capsys):
+    class Detached(Decay):
+        def forward(self, t, x):
+            return self.level.detach() - self.rate.detach() * x
+
+    trial = dl.Trial(4.0, target=dl.Target(0, lambda t: 2 - 2 * torch.exp(-t)))
+    trained = dl.fit(Detached(level=0.5), trial, steps=200, solver=SOLVER)
+    assert type(trained.settings["supervisor"]) is dl.PerturbationSupervisor
+    assert values(trained.system).tolist() == pytest.approx([1.0, 2.0], rel=0.1)
+    assert "trace was left out" in capsys.readouterr().out
+
+
+def test_a_trial_may_read_the_systems_own_parameter():
+    system = Decay()
+    system.freeze("rate")
+    trial = dl.Trial(3.0, [dl.Force(0, lambda t: system.level * torch.cos(t))], dl.Target(0, 1.0))
+    trained = dl.fit(system, trial, steps=40, supervisor="trace", progress=False)
+    assert trained.score()["cost"] < 0.3 * 1.5
+
+
+def test_a_stream_gets_a_rule_that_needs_no_reset_and_its_events_happen_once():
+    task = dl.tasks.TrackingStream(
+        gain=0.1, force=3.0, stretch=2.0, window=12.0, events=[dl.Cut(5.0, share=0.17)]
+    )
+    trained = dl.fit(network(), task, steps=40, solver=SOLVER, progress=False)
+    assert trained.score()["error"] < trained.score()["frozen_error"] * 0.85
+    assert (trained.system.weight != 0).sum() == 5
+
+
+def test_an_attempt_that_diverges_gives_way_to_the_next_from_the_same_start():
+    system, task, said = network(), as_task(TRIAL), []
+    rates = [Candidate("trace", STATED | {"lr": lr}, 1.0, 1) for lr in (1e6, 0.5)]
+
+    def training(settings):
+        learner = make_learner(system, {k: v for k, v in settings.items() if k != "progress"})
+        return learner, train(learner, task, 20)
+
+    search = Search(system, task, SOLVER, {})
+    best = attempts.best_attempt(search, rates, training, 20, False, said.append)
+    assert (best.number, said) == (2, ["That diverged, so training starts again."])
+    torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 20), rtol=0, atol=1e-12)
+
+
+def test_when_every_trial_run_diverges_the_system_is_left_as_it_was():
+    with pytest.raises(dl.DivergenceError, match="the system is as it was"):
+        dl.fit(system := network(), TRIAL, steps=20, lr=1e12, solver=SOLVER, progress=False)
+    assert values(system).equal(values(network()))
+
+
+def test_a_cost_that_does_not_fall_is_warned_of():
+    with pytest.warns(UserWarning, match="did not lower the cost"):
+        dl.fit(Decay(), dl.Trial(1.0, target=dl.Target(0, 1.0)), steps=1, **STATED | {"lr": 50.0})
+
+
+def test_learning_the_errors_of_a_coarse_step_is_warned_of():
+    trial = dl.Trial(4.0, target=dl.Target(0, [0.0, 0.0], times=[1.0, 2.0]), start=1.0)
+    (system := Decay(0.5)).freeze("level")
+    with pytest.warns(UserWarning, match="learned the solver's errors"):
+        coarse = {"solver": dl.Solver("euler", 1.0, fused=True), "supervisor": "perturbation"}
+        dl.fit(system, trial, steps=50, **STATED | coarse)
+
+
+@pytest.mark.parametrize("log_dir", [None, "runs"])
+def test_ctrl_c_returns_what_has_been_learned(log_dir):
+    class Interrupt(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step == 5:
+                os.kill(os.getpid(), signal.SIGINT)
+
+    handler = signal.getsignal(signal.SIGINT)
+    trained = dl.fit(network(), TRIAL, steps=99, callbacks=[Interrupt()], log_dir=log_dir, **STATED)
+    assert 5 <= trained.steps <= 6 and signal.getsignal(signal.SIGINT) is handler
+    torch.testing.assert_close(values(trained.system), by_hand(network(), [TRIAL], trained.steps))
+
+
+def test_with_a_log_dir_each_call_leaves_curves_and_a_checkpoint_that_loads():
+    dl.fit(network(1), TRIAL, steps=3, log_dir="runs/mine", **STATED)
+    trained = dl.fit(network(), TRIAL, steps=20, log_dir="runs/mine", **STATED)
+    events = EventAccumulator("runs/mine/version_1").Reload()
+    assert events.Scalars("test/error")[-1].value == pytest.approx(trained.score()["error"])
+    loaded = dl.load("runs/mine", system=network(5))
+    assert values(loaded.system).equal(values(trained.system))
+    assert loaded.settings["solver"] == SOLVER
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"system": torch.nn.Linear(1, 1)}, "is not a system"),
+        ({"system": Decay}, r"is a class; give a system: Decay\(...\)"),
+        ({"system": dl.Ensemble([network()])}, "takes one system"),
+        ({"data": np.zeros((5, 2))}, "Arrays go into a trial"),
+        ({"data": "train.csv"}, "TimeSeries"),
+        ({"data": []}, "data is empty"),
+        ({"data": dl.Trial(1.0)}, "has no target"),
+        ({"data": dl.tasks.Tracking(), "test": TRIAL}, "has its own validation"),
+        ({"steps": 0}, "steps is 0"),
+        ({"steps": 1e3}, "whole number"),
+        ({"supervisor": "tarce"}, "Did you mean 'trace'"),
+        ({"supervisor": dl.TraceSupervisor}, "give a name"),
+        ({"lr": -1.0}, "learning rate is -1"),
+        ({"solver": "rk4"}, "give one like"),
+        ({"solver": SOLVER, "dt": 0.1}, "Both solver and dt"),
+        ({"optimiser": "Adam"}, "Did you mean 'optimizer'"),
+        ({"optimizer": torch.optim.Adam}, "Unknown Optimizer"),
+        ({"learn_start": True}, r"call system.learn_start\(\)"),
+    ],
+)
+def test_bad_input_is_refused_with_the_remedy(changes, message):
+    given = {"system": network(), "data": TRIAL, "steps": 5, "progress": False} | changes
+    with pytest.raises(dl.InputError, match=message):
+        dl.fit(given.pop("system"), given.pop("data"), **given)
