@@ -40,6 +40,13 @@ def is_fixed(signal: Any) -> bool:
     return isinstance(signal, float | int | slice | None)
 
 
+def as_float64(values: Any) -> Tensor:
+    """torch alone stumbles over an array that is read-only or reversed, and over a pandas index."""
+    if not isinstance(values, Tensor) and hasattr(values, "__array__"):
+        values = np.array(values, order="C")
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
 def landmarks(signal: Any) -> list[float]:
     """Times that an adaptive method must not step over, or it might miss the signal."""
     if isinstance(signal, Sampled):
@@ -139,8 +146,8 @@ class Sampled(Signal):
     """
 
     def __init__(self, times: Any, values: Any) -> None:
-        self._times = torch.as_tensor(times, dtype=torch.float64).detach().cpu().clone()
-        series = torch.as_tensor(values, dtype=torch.float64, device="cpu")
+        self._times = as_float64(times).detach().cpu().clone()
+        series = as_float64(values).cpu()
         series = (
             series if series.requires_grad else series.clone(memory_format=torch.contiguous_format)
         )

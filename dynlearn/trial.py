@@ -15,7 +15,7 @@ from dynlearn._cache import CACHE
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
 from dynlearn.readouts import Reading
-from dynlearn.signals import Sampled, SignalLike, extent, fixed, sample
+from dynlearn.signals import Sampled, SignalLike, as_float64, extent, fixed, sample
 from dynlearn.streamed import Streamed
 
 KEPT = 8  # entries of one trial in the cache
@@ -148,7 +148,7 @@ class Target(_Port):
         if window is not None and (len(window) != 2 or not 0 <= window[0] < window[1]):
             raise InputError(f"The target's window is {window}; give (start, end), from 0 on.")
         self.window = None if window is None else (float(window[0]), float(window[1]))
-        instants = None if times is None else torch.as_tensor(times, dtype=torch.float64)
+        instants = None if times is None else as_float64(times)
         self.times = None if instants is None else tuple(instants.flatten().tolist())
         if self.times is not None:
             if not self.times or list(self.times) != sorted({t for t in self.times if t >= 0}):
@@ -332,7 +332,7 @@ def _own(value: Any) -> Any:
     try:
         if np.iscomplexobj(value) if not isinstance(value, Tensor) else value.is_complex():
             raise InputError("A start or a constant signal is complex; give two real variables.")
-        constant = torch.as_tensor(value, dtype=torch.float64)
+        constant = as_float64(value)
         constant = torch.atleast_2d(constant) if constant.ndim < 2 else constant
         constant = constant.cpu() if constant.requires_grad else constant.to("cpu", copy=True)
     except InputError:

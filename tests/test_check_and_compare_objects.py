@@ -34,6 +34,18 @@ def test_check_advises_in_python_and_fails_what_cannot_run():
     assert dl.check(Decay(-1e3), dl.Trial(5.0, target=dl.Target(0, 1.0), start=1.0), dt=0.02).failed
 
 
+def test_check_calls_a_logarithm_by_its_plain_name():
+    (system := Decay(level=1.0)).learn_logarithm("rate")
+    found = str(dl.check(system, dl.Trial(1.0, target=dl.Target(0, 2.0))))
+    assert "rate: cosine" in found and "parametrizations" not in found
+
+
+def test_check_passes_over_a_rule_that_cannot_take_the_system():
+    (system := Decay()).learn_start()
+    found = dl.check(system, dl.Trial(1.0, target=dl.Target(0, [1.0], times=[1.0])))
+    assert "forward cannot be used" in str(found) and not found.failed
+
+
 def test_findings_print_as_a_table_in_which_text_stays_text():
     found = Findings([Finding("ok", "step", "[bold]<b>x</b> :smile:"), Finding("FAIL", "run", "y")])
     assert [line.split() for line in str(found).splitlines()] == [

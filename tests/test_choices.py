@@ -51,6 +51,14 @@ def test_a_system_at_rest_still_gets_a_step_that_is_stable_once_it_moves():
     assert 0.2 < 300 * solver.dt < 1
 
 
+def test_the_fastest_item_of_a_batch_sets_the_step():
+    class Cubic(Decay):
+        def forward(self, t, x):
+            return self.rate * x**2 * (x.round() - x)  # at rest, with the decay rate x^2
+
+    assert choose_solver(Cubic(), [dl.Trial(1.0, start=[[1.0], [20.0]])]).dt < 1 / 400
+
+
 def test_a_system_that_blows_up_is_named_as_such():
     class Explodes(Decay):
         def forward(self, t, x):

@@ -69,11 +69,38 @@ def printed_files():
     return {ROOT / path: text for path, text in found}
 
 
-def test_the_readmes_example_learns(capsys):
-    namespace = execute(blocks((ROOT / "README.md").read_text(encoding="utf-8"), "python")[0])
-    costs = last_numbers(capsys.readouterr().out)
+def test_the_readmes_dozen_lines_train_save_and_draw_the_sheet():
+    (source,) = blocks((ROOT / "README.md").read_text(encoding="utf-8"), "python")
+    assert len([line for line in source.splitlines() if line]) <= 12
+    assert execute(source)["trained"].score()["error"] < 0.1
+    assert {"sheet.ckpt", "sheet.gif"} <= {path.name for path in Path().iterdir()}
+
+
+def test_an_own_ode_is_trained_saved_reloaded_and_plotted_in_fifteen_lines():
+    ode, data, job = blocks(section(TUTORIAL, "Your own ODE on your own arrays"), "python")
+    beyond = [line for line in (ode.split("class ")[0] + job).splitlines() if line]
+    assert len(beyond) <= 15
+    loaded = execute(ode, data, job)["loaded"]
+    assert loaded.system.loss.item() == pytest.approx(0.1, rel=0.03)
+    assert loaded.score()["error"] < 0.015 and Path("rod.png").stat().st_size
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "page", ["python", "choosing", *sorted(f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*"))]
+)
+def test_a_guide_runs_as_printed_and_learns(page):
+    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    _, costs = execute(*blocks(text, "python"))["trained"].curve("val/cost")
     assert costs[-1] < costs[0] / 10
-    assert isinstance(namespace["contrast"], dl.Contrast)
+
+
+@pytest.mark.parametrize("page", ["systems", "tables", "many-runs"])
+def test_the_other_pages_python_runs_as_printed(page, monkeypatch):
+    monkeypatch.setattr(Workers, "each", lambda _, work, jobs: ((j, work(j)) for j in jobs))
+    found = blocks((ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), "python")
+    assert found
+    execute(*(source for source in found if "SLURMCluster" not in source))  # which needs a cluster
 
 
 def test_the_tutorials_loop_learns(capsys):

@@ -5,6 +5,7 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from commands import elsewhere  # noqa: F401
@@ -112,7 +113,7 @@ def test_a_trial_may_read_the_systems_own_parameter():
 
 def test_a_stream_gets_a_rule_that_needs_no_reset_and_its_events_happen_once():
     task = dl.tasks.TrackingStream(
-        gain=0.1, force=3.0, stretch=2.0, window=12.0, events=[dl.Cut(5.0, share=0.17)]
+        gain=0.1, force=3.0, stretch=2.0, window=12.0, events=[dl.Cut(5.0, share=0.17)], seed=1
     )
     trained = dl.fit(network(), task, steps=40, solver=SOLVER, progress=False)
     assert trained.score()["error"] < trained.score()["frozen_error"] * 0.85
@@ -129,7 +130,7 @@ def test_an_attempt_that_diverges_gives_way_to_the_next_from_the_same_start():
 
     search = Search(system, task, SOLVER, {})
     best = attempts.best_attempt(search, rates, training, 20, False, said.append)
-    assert (best.number, said) == (2, ["That diverged, so training starts again."])
+    assert (best.number, said) == (2, ["That diverged, so training starts again (attempt 2)."])
     torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 20), rtol=0, atol=1e-12)
 
 
@@ -202,3 +203,30 @@ def test_bad_input_is_refused_with_the_remedy(changes, message):
     given = {"system": network(), "data": TRIAL, "steps": 5, "progress": False} | changes
     with pytest.raises(dl.InputError, match=message):
         dl.fit(given.pop("system"), given.pop("data"), **given)
+
+
+def test_a_system_that_learns_to_be_faster_than_its_step_gets_a_shorter_one(capsys):
+    (system := Decay(1.0, 1.0)).freeze("level")
+    system.learn_logarithm("rate")
+    trial = dl.Trial(10.0, target=dl.Target(0, 1 / 40, window=(5.0, 10.0)))
+    trained = dl.fit(system, trial, steps=1000, supervisor="trace", optimizer="Adam")
+    assert "needs a shorter step" in capsys.readouterr().out
+    assert trained.system.rate.item() == pytest.approx(40, rel=0.05)
+
+
+def test_validation_curves_begin_with_the_untrained_system():
+    steps, costs = dl.fit(network(), TRIAL, steps=3, **STATED).curve("val/cost")
+    assert steps == [0, 1, 2, 3] and costs[0] == float(dl.simulate(network(), TRIAL, SOLVER).cost)
+
+
+@pytest.mark.filterwarnings("error")
+def test_arrays_from_pandas_and_reversed_ones_are_taken_as_they_are():
+    table = pd.DataFrame({"t": [0.0, 1.0, 2.0], "x": [5.0, 3.0, 4.0]}, index=[7, 8, 9])
+    for times, x in (
+        (table.t, table.x),
+        table.to_numpy().T,
+        table[::-1].to_numpy().T.copy()[:, ::-1],
+    ):
+        assert dl.Sampled(times, x)(torch.tensor([[[1.5]]], dtype=torch.float64)) == 3.5
+        assert dl.Trial(2.0, target=dl.Target(0, 0.0, times=times), start=x).start[0, 1] == 3
+        assert dl.Linear(3, leak=x).leak.tolist() == [5, 3, 4]

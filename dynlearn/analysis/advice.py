@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from dynlearn.analysis.candidates import CAUSAL, Character, character, choose_eta, rules_for
-from dynlearn.analysis.findings import Finding
+from dynlearn.analysis.findings import Finding, shown_name
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.supervisors.supervisor import Supervisor
@@ -65,7 +65,9 @@ def advice(
             if not math.isnan(first.ratio)
         }
         worst[name] = min(cosines.values(), default=math.nan)
-        listed = ", ".join(f"{group} {cosine:+.2f}" for group, cosine in cosines.items())
+        listed = ", ".join(
+            f"{shown_name(group)} {cosine:+.2f}" for group, cosine in cosines.items()
+        )
         runs = f"{rule.runs} run{'s' * (rule.runs != 1)} an update"
         yield Finding("note", "rules", f"{name}, {runs}: {listed or 'the gradient is zero'}.")
     if local := {name: worst[name] for name in _NEEDS if not math.isnan(worst.get(name, math.nan))}:

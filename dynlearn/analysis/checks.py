@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dynlearn._functional import call_with, copied
 from dynlearn.analysis.advice import advice
-from dynlearn.analysis.findings import Finding
+from dynlearn.analysis.findings import Finding, shown_name
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
@@ -180,7 +180,8 @@ def _times(ratio: float) -> str:
 
 
 def _alignments(system: System, trial: Trial, update: Update, descent: Update) -> Iterator[Finding]:
-    for group, found in alignment(system, update, descent, edge_groups(system, trial)).items():
+    for label, found in alignment(system, update, descent, edge_groups(system, trial)).items():
+        group = shown_name(label)
         if math.isnan(found.cosine):
             yield Finding("note", "alignment", f"{group}: undefined, since a vector is zero.")
         else:
@@ -201,7 +202,7 @@ def _idle(
     acts_now, moving = _acting(system), False
     for name, w in system.named_parameters():
         if name not in update:
-            yield Finding("note", "no update", f"{name} is frozen.")
+            yield Finding("note", "no update", f"{shown_name(name)} is frozen.")
             continue
         idle, constraint = update[name] == 0, system.constraints.get(name)
         nothing, everything = torch.zeros_like(idle), torch.ones_like(idle)
@@ -231,11 +232,13 @@ def _idle(
         for level, reason, where in reasons:
             if (count := int((left & where).sum())) and level:
                 yield Finding(
-                    level, "no update", f"{count} of {name}'s {w.numel()} entries {reason}."
+                    level,
+                    "no update",
+                    f"{count} of {shown_name(name)}'s {w.numel()} entries {reason}.",
                 )
             left &= ~where
     yield (
-        Finding("ok", "update", "Every other parameter gets one.")
+        Finding("ok", "update", "Every parameter gets one, unless a line above says otherwise.")
         if moving
         else Finding(
             "FAIL", "update", "No parameter gets one; check the inputs, target and wiring."

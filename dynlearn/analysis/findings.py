@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from dynlearn.analysis.tabular import Tabular
+from dynlearn.systems.constraints import effective_name
 
 
 class Finding(NamedTuple):
@@ -12,6 +13,11 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.level:<8}{self.topic + ':':<13}{self.text}"
+
+
+def shown_name(label: str) -> str:
+    """A parameter, or a group such as `weight/hidden`, under the name that the user gave it."""
+    return "/".join(map(effective_name, label.split("/")))
 
 
 class Findings(Tabular, list[Finding]):

@@ -24,6 +24,7 @@ from dynlearn.trial import Target, Trial
 if TYPE_CHECKING:
     from dynlearn.training.trained import Trained
 
+_LINES = (ORANGE, BLUE, *COLOURS[2:])  # an output is orange, as on the network
 _READINGS = {RelativePhaseError: "relative phase", FrequencyError: "frequency"}
 
 
@@ -99,13 +100,13 @@ def draw_run(
             scored = {k: _label(layout, p) for k, p in enumerate(outputs) if p in places}
             places = [place for place in places if place not in outputs]
         scored = {k: plain(names[k]) if names else scored[k] for k in _some([*scored])}
-    lone = len(scored) == 1 and not places
     if trial is not None and target is not None and scored:
         from dynlearn.training.pictures import draw_against_target  # it needs Lightning
 
         if len(scored) > len(COLOURS):
-            scored, lone = dict.fromkeys(scored, "outputs"), True
-        draw_against_target(axes, trial, run, item, scored, [ORANGE] if lone else COLOURS)
+            scored = dict.fromkeys(scored, "outputs")
+        colours = _LINES if len(scored) <= len(_LINES) else [ORANGE]
+        draw_against_target(axes, trial, run, item, scored, colours)
         quantity = "probability" if isinstance(target.cost, CrossEntropy) else quantity
     _draw_states(axes, run, item, _some(places), len(scored))
     axes.set(xlabel="time", ylabel=quantity)
@@ -166,10 +167,11 @@ def _readings(layout: Layout, target: Target, item: int, count: int) -> tuple[di
 
 def _draw_states(axes: Axes, run: Run, item: int, places: list[int], first_colour: int) -> None:
     times, layout, few = numbers(run.times), layout_of(run), len(places) <= len(COLOURS)
+    colours = _LINES if first_colour else COLOURS
     for k, place in enumerate(places, first_colour):
         look: dict[str, Any] = {"color": BLUE, "linewidth": 0.7, "alpha": 0.5, "label": "nodes"}
         if few:
-            look = {"color": COLOURS[k % len(COLOURS)], "label": _label(layout, place)}
+            look = {"color": colours[k % len(colours)], "label": _label(layout, place)}
         axes.plot(times, numbers(run.states[:, item, place]), **look)
 
 

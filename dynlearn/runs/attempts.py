@@ -3,6 +3,7 @@
 A short run can mislead: it favours bold rates, and learning can outgrow the solver's step.
 """
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ ALL_DIVERGED = (
     "system.constrain."
 )
 _MOST = 4  # attempts
-_GOOD, _POOR = 1e-3, 0.05  # shares of the untrained cost
+_GOOD, POOR = 1e-3, 0.05  # shares of the untrained cost
 
 Training = Callable[[Settings], tuple[Learner, bool]]  # and whether it ran to its end
 
@@ -45,6 +46,7 @@ def best_attempt(
 ) -> Attempt:
     """It leaves the system as that attempt did. With `may_refine`, the solver may be replaced."""
     waiting, solver, made = list(ranked), search.solver, list[Attempt]()
+    refined = None  # the candidate that has had its second chance, on a shorter step
     for number in range(1, _MOST + 1):
         candidate, cost = waiting[0], math.inf
         start = Snapshot(search.system, candidate.settings["supervisor"])
@@ -57,40 +59,42 @@ def best_attempt(
                 break
         except DivergenceError:
             pass
-        if may_refine and (shorter := _shorter_step(search, solver, cost)):
-            solver, reason = shorter, "The trained system needs a shorter step"
+        # A poor end is tried again only while that costs less than the trial runs did.
+        poor = cost > POOR * search.before and number * steps <= search.updates
+        reason = "That diverged" if cost == math.inf else f"That left a cost of {cost:.3g}"
+        if may_refine and candidate is not refined and (finer := _finer(search, solver, cost)):
+            solver, refined, reason = finer, candidate, "The trained system needs a shorter step"
+        elif cost == math.inf or cost > 2 * candidate.cost:
+            waiting = _others(candidate, waiting, 1)
         else:
-            # A poor end is tried again only while that costs less than the trial runs did.
-            poor = cost > _POOR * search.before and number * steps <= search.updates
-            belied = cost == math.inf or cost > 2 * candidate.cost
-            waiting = waiting[1:] if belied else _unlike(candidate, waiting) if poor else []
-            reason = "That diverged" if cost == math.inf else f"That left a cost of {cost:.3g}"
+            others = _others(candidate, waiting, 0.2) if poor else []
+            waiting = [each for each in others if each.cost < search.before / 2]
         start.restore()
         if not waiting or number == _MOST:
             break
-        say(f"{reason}, so training starts again.")
+        say(f"{reason}, so training starts again (attempt {number + 1}).")
     if not made:
         raise DivergenceError(f"Training {ALL_DIVERGED}")
     best = min(made, key=lambda each: each.cost)
     if best.number < number:
-        say(f"Attempt {best.number} was the best, and is kept.")
+        say(f"Attempt {best.number} was the best, and is kept with its settings.")
     best.state.restore()
     for notice in best.notices:
         warnings.warn(notice.message, stacklevel=1)
     return best
 
 
-def _unlike(tried: Candidate, waiting: Sequence[Candidate]) -> list[Candidate]:
-    """Those with another rule or optimizer, or a far lower rate. The rest would end alike."""
+def _others(tried: Candidate, waiting: Sequence[Candidate], share: float) -> list[Candidate]:
+    """Those with another rule or optimizer, or with less than this share of the rate."""
 
     def kind(each: Candidate) -> tuple[str, str | None]:
         return each.rule, each.settings.get("optimizer")
 
-    lower = tried.settings["lr"] / 5
+    lower = share * tried.settings["lr"]
     return [c for c in waiting if kind(c) != kind(tried) or c.settings["lr"] < lower]
 
 
-def _shorter_step(search: Search, solver: Solver, cost: float) -> Solver | None:
+def _finer(search: Search, solver: Solver, cost: float) -> Solver | None:
     """The solver that the trained system needs, if `solver` has let it down.
 
     `cost` is on the finer scorer, and infinite after a divergence.
@@ -105,7 +109,10 @@ def _shorter_step(search: Search, solver: Solver, cost: float) -> Solver | None:
             needed = choose_solver(search.system, training_trials(search.task))
     except DivergenceError:
         return None
-    # An explicit step that is stable has room for a factor of four. A system that has become
-    # unstable itself asks for ever shorter steps, and none would help it.
-    longest = solver.dt if cost < math.inf else solver.dt / 3
-    return needed if solver.dt / 20 < needed.dt < longest else None
+    # A system that has itself become unstable asks for ever shorter steps, and none would help.
+    if needed == solver or not solver.dt / 20 < needed.dt <= solver.dt:
+        return needed if needed.implicit and not solver.implicit else None
+    if cost < math.inf:
+        return needed
+    shorter = needed.dt / 2  # since it was on its way to being faster yet
+    return dataclasses.replace(needed, dt=shorter, first_dt=needed.first_dt and needed.first_dt / 2)

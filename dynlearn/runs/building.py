@@ -39,8 +39,9 @@ class Setup:
             if self.checkpoint:
                 about = self.checkpoint["dynlearn"].get("description", {}).get("system", {})
                 raise InputError(
-                    f"{given} was saved from Python, with no config; give --config, or open it "
-                    f"with dynlearn.load(path, system={about.get('class', 'YourSystem')}(...))."
+                    f"{given} was saved from Python, with no config; open it with "
+                    f"dynlearn.load(path, system={about.get('class', 'YourSystem')}(...)), or on "
+                    "the command line give --config."
                 )
             raise InputError(f"{command} needs --config NAME_OR_PATH, or --ckpt_path FILE.")
         folders = [experiments.describe(file).folder for file in config.files]

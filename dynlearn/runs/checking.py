@@ -37,7 +37,8 @@ def check(
     Args:
         system: The system. Or, alone, a config: a `Config`, a file or an experiment's name.
         data: A `Trial`, a list of them, or a task. The first training trial is looked at.
-        supervisor: The rule to look at, as for `fit`. By default it is the forward supervisor.
+        supervisor: The rule to look at, as for `fit`. By default it is the forward supervisor,
+            or the next rule if that one cannot take the system.
         solver: By default, the one that `fit` would choose.
         dt: The step of fused rk4, in place of a whole `solver`.
         steps: The number of updates whose time is estimated.
@@ -55,7 +56,8 @@ def check(
     with unchanged(system, supervisor if isinstance(supervisor, Supervisor) else None):
         try:
             chosen = in_memory.solver_for(system, task, solver, dt)
-            rule = Search(system, task, chosen, {}).rule(supervisor or "forward")[1]
+            search = Search(system, task, chosen, {})
+            rule = search.rule(supervisor)[1] if supervisor else search.simplest_rule()
         except DivergenceError as error:
             return Findings([Finding("FAIL", "run", str(error))])
         found.append(Finding("note", "settings", f"{as_code(rule)} on {as_code(chosen)}."))

@@ -11,13 +11,16 @@ from lightning.pytorch import Callback
 from dynlearn._files import PathLike, new_version
 from dynlearn.analysis.tabular import as_text
 from dynlearn.errors import DivergenceError, require_count
+from dynlearn.learning.supervisors.gradient import GradientSupervisor
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.runs import in_memory
-from dynlearn.runs.attempts import ALL_DIVERGED, best_attempt
+from dynlearn.runs.attempts import ALL_DIVERGED, POOR, best_attempt
 from dynlearn.runs.in_memory import Settings
 from dynlearn.runs.search import Candidate, Search
+from dynlearn.runs.snapshot import unchanged
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
+from dynlearn.tasks import Task
 from dynlearn.tasks.given import Data, Given, as_task
 from dynlearn.training import Learner, Pictures, Progress, Saver, Trained
 from dynlearn.training.board import Board
@@ -53,6 +56,7 @@ def fit(
     on the validation trials. The same call makes the same choices each time.
 
     Ctrl-C, or a notebook's stop button, ends the training and returns what has been learned.
+    During the trial runs it raises `KeyboardInterrupt`, and leaves the system untrained.
 
     Args:
         system: The system. Its parameters are changed, so a second call goes on from the first.
@@ -86,6 +90,8 @@ def fit(
     require_count("steps", steps)
     in_memory.require_settings(settings, _OWN)
     task, shown = as_task(data, validation, test), _Shown(progress)
+    if isinstance(data, Task) or validation is not None:
+        shown.cost = "validation cost"
     given = {name: value for name, value in {**settings, "lr": lr}.items() if value is not None}
     search = Search(system, task, in_memory.solver_for(system, task, solver, dt), given)
     before, chooses_step = search.before, solver is None and dt is None
@@ -120,12 +126,24 @@ def fit(
             search, finite, training, steps, chooses_step, shown.say
         )
     trained = Trained(learner)
+    if learner.stream is None and 0 in trained.snapshot_steps():
+        _score_the_start(trained)
     if log_dir is not None:
         log_test_scores(learner, [trained.score()])
     shown.result(trained, before, after)
     if learner.stream is None:
         _warn_of_poor_end(search, learner, after)
     return trained
+
+
+def _score_the_start(trained: Trained) -> None:
+    """So that the validation curves begin with the untrained system."""
+    history = trained.learner.history
+    with unchanged(trained.system):
+        trained.learner.members.restore(history.snapshots[0], 0)
+        scores = trained.score("val")
+    for name, value in scores.items():
+        history.curves.setdefault(f"val/{name}", []).insert(0, [0, float(value)])
 
 
 def _warn_of_poor_end(search: Search, learner: Learner, after: float) -> None:
@@ -148,7 +166,7 @@ class _Shown:
     """What `fit` prints. `known` are the settings that the user has stated, or has been told."""
 
     def __init__(self, prints: bool) -> None:
-        self.prints, self.known = prints, dict[str, Any]()
+        self.prints, self.known, self.cost = prints, dict[str, Any](), "cost"
 
     def say(self, text: str) -> None:
         if self.prints:
@@ -160,7 +178,7 @@ class _Shown:
             rate = f"{each.settings.get('optimizer', 'SGD')} {each.settings['lr']:g}"
             cost = f"{each.cost:.3g}" if each.cost < math.inf else "diverged"
             rows.setdefault(each.rule, [each.rule, rate, str(each.steps), cost])
-        self.say(as_text(["rule", "best rate", "updates", "validation cost"], rows.values()))
+        self.say(as_text(["rule", "best rate", "updates", self.cost], rows.values()))
         for rule, reason in left_out.items():
             self.say(f" {rule} was left out. {reason}")
 
@@ -170,15 +188,21 @@ class _Shown:
             if name not in self.known or self.known[name] != settings[name]:
                 code = as_code(settings[name])
                 lines += [f"{name}={code if len(code) < _LONG else f'trained.settings[{name!r}]'}"]
-        dropped = [n for n in _ORDER if self.known.get(n) is not None and n not in settings]
-        if lines := lines + [f"{name}=None" for name in dropped]:
+        if "optimizer" in self.known and "optimizer" not in settings:
+            lines += ["with plain SGD"]
+        if lines:
             self.say("Chose " + ",\n      ".join(lines))
         self.known = settings
 
     def result(self, trained: Trained, before: float, after: float) -> None:
         made = f"{trained.steps:,} update{'s' * (trained.steps != 1)}"
         if trained.learner.stream is None:
-            self.say(f"In {made}, the validation cost went from {before:.3g} to {after:.3g}.")
+            self.say(f"In {made}, the {self.cost} went from {before:.3g} to {after:.3g}.")
+            if after > POOR * before and type(trained.learner.supervisor) is not GradientSupervisor:
+                self.say(
+                    "If that is more than the noise of the data, try more steps. The supervisor "
+                    '"gradient", which is not causal, shows what the system itself can reach.'
+                )
         else:
             scores = ", ".join(f"{name} {value:.3g}" for name, value in trained.score().items())
             self.say(f"After {made}: {scores}.")

@@ -34,6 +34,11 @@ def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Te
     values = w[(w != 0) & movable]
     if not len(values):
         unit = torch.tensor(1.0)
+        if name == "interface.start":  # each entry has the units of its own coordinate
+            with unchanged(system):
+                states = simulate(system, trial, solver).states.cpu().double()
+            unit = states.square().mean((0, 1)).sqrt()
+            unit = unit.where(unit > 0, unit.max() if unit.any() else 1.0)
         return unit * (_change_that_matters(system, name, unit, trial, solver) or 1)
     if w.ndim <= 2 and values.abs().log10().std(correction=0) > _DECADES:
         size = w.abs().where(w != 0, values.abs().median())

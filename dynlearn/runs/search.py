@@ -3,6 +3,7 @@
 A run is judged by its cost on the validation trials. No gradient enters, and no test data.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -92,6 +93,15 @@ class Search:
         if isinstance(supervisor, Supervisor):
             return supervisor_name(supervisor), supervisor
         return supervisor, self._suited[0][supervisor]
+
+    def simplest_rule(self) -> Supervisor:
+        """The first causal rule that is not refused."""
+        *simpler, last = (self._suited[0][name] for name in CAUSAL)
+        for rule in simpler:
+            with contextlib.suppress(InputError), unchanged(self.system, rule), silenced():
+                rule(self.system, self.task.trial(0), self.solver)
+                return rule
+        return last
 
     def ranked(
         self, candidates: list[Candidate], steps: int, tick: Callable[[], Any]

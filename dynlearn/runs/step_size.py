@@ -122,8 +122,12 @@ def _rates_times_steps(system: System, trial: Trial, solver: Solver, run: Run) -
     count = 9 if gridded.layout.width <= 200 else 2
     with contextlib.suppress(DynlearnError, RuntimeError):
         for k in np.linspace(0, len(run.times) - 2, count).astype(int):
-            rates = Linearisation(gridded, run.states[k]).eigenvalues()
-            yield float(np.abs(rates).max(initial=0)) * float(run.times[k:][:3].diff().max())
+            step, sizes = float(run.times[k:][:3].diff().max()), run.states[k].norm(dim=-1)
+            for item in {int(sizes.argmin()), int(sizes.argmax())}:  # of a batch, the extremes
+                state = run.states[k].roll(-item, 0)
+                yield step * float(
+                    np.abs(Linearisation(gridded, state).eigenvalues()).max(initial=0)
+                )
 
 
 def _step_of_signals(trial: Trial) -> float:

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from dynlearn._limits import require_at_most
 from dynlearn.errors import InputError, require_choice, require_count, require_positive
+from dynlearn.signals import as_float64
 from dynlearn.systems.draws import Initial, Normal, draw, seeded
 from dynlearn.systems.graphs import Graph
 from dynlearn.systems.state import Layout, Variables
@@ -60,7 +61,7 @@ class DelayLine(nn.Module):
         super().__init__()
         require_count("The delay line's order", order)
         require_at_most("states in a delay line", order, _MAX_ORDER, "chain two lines")
-        delays = torch.as_tensor(delay, dtype=torch.float64).detach().clone()
+        delays = as_float64(delay).detach().clone()
         span = float(delays.max()) * (1 + tunable) if span is None else float(span)
         require_positive("The delay line's span", span)
         if not ((delays >= 0) & (delays <= span)).all():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
+from dynlearn.signals import as_float64
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def draw(name: str, initial: Initial, shape: tuple[int, ...], generator: torch.G
         require_positive(f"high - low for {name}", initial.high - initial.low, or_zero=True)
         return value.uniform_(initial.low, initial.high, generator=generator)
     try:
-        value.copy_(torch.as_tensor(initial, dtype=torch.float64).detach())
+        value.copy_(as_float64(initial).detach())
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{name} needs a number, Normal, Uniform or an array of shape {shape}."

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
+from dynlearn.signals import as_float64
 from dynlearn.systems.draws import Initial, Uniform
 from dynlearn.systems.state import Variables
 from dynlearn.systems.system import Bounds, System
@@ -103,7 +104,7 @@ class SpringNetwork(System):
     def _placed(self, given: Any) -> Tensor:
         given = getattr(self.graph, "positions", None) if given is None else given
         try:
-            positions = torch.as_tensor(given, dtype=torch.float64).detach().clone()
+            positions = as_float64(given).detach().clone()
         except (TypeError, ValueError, RuntimeError):
             positions = torch.empty(0)
         if (

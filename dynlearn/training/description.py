@@ -6,7 +6,6 @@ the user builds the system anew, and the description puts the trained one's stat
 
 import contextlib
 import dataclasses
-import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -112,9 +111,7 @@ def describe_supervisor(supervisor: Supervisor) -> Description:
     if getattr(public, kind.__name__, None) is not kind:
         name = supervisor.name if isinstance(supervisor, UnsavedSupervisor) else kind.__name__
         return {"class": name, "arguments": None}
-    defaults = {name: p.default for name, p in inspect.signature(kind).parameters.items()}
-    values = {name: _plain(getattr(supervisor, name, was)) for name, was in defaults.items()}
-    return {"class": kind.__name__, "arguments": dict(_changed(values, defaults))}
+    return {"class": kind.__name__, "arguments": _plain(supervisor._arguments())}
 
 
 def supervisor_from(about: Mapping[str, Any]) -> Supervisor:
@@ -128,8 +125,9 @@ def supervisor_from(about: Mapping[str, Any]) -> Supervisor:
 def as_code(value: Any) -> str:
     """A setting as one would type it in Python."""
     if isinstance(value, Solver):
-        own = _changed(describe_solver(value), describe_solver(Solver()) | {"method": 0, "dt": 0})
-        return f"dl.Solver({', '.join(f'{name}={v!r}' for name, v in own)})"
+        defaults = describe_solver(Solver()) | {"method": 0, "dt": 0}  # those two are always shown
+        own = (f"{n}={v!r}" for n, v in describe_solver(value).items() if v != defaults[n])
+        return f"dl.Solver({', '.join(own)})"
     if not isinstance(value, Supervisor):
         return repr(value)
     about = describe_supervisor(value)
@@ -137,10 +135,6 @@ def as_code(value: Any) -> str:
         return f"{about['class']}(...)"
     listed = (f"{name}={v!r}" for name, v in about["arguments"].items() if name != "keep_runs")
     return f"dl.{about['class']}({', '.join(listed)})"
-
-
-def _changed(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    return [(name, value) for name, value in values.items() if value != defaults[name]]
 
 
 def _plain(value: Any) -> Any:

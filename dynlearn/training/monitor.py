@@ -78,7 +78,7 @@ class AlignmentMonitor:
             self._warned = True
             warnings.warn(
                 f"The update has opposed the gradient in {_LONG} measurements in a row, so this "
-                "rule may not train this system; `dynlearn check` compares the rules.",
+                "rule may not train this system; check and compare try the others.",
                 stacklevel=1,
             )
         means = {name: self.history.running_mean(name, row) for name, row in values.items()}

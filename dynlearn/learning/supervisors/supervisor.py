@@ -3,6 +3,7 @@
 import abc
 import copy
 import functools
+import inspect
 import math
 import os
 from collections.abc import Callable
@@ -121,6 +122,15 @@ class Supervisor(abc.ABC):
         if replayed and (replays := replays_of(self, system, trial)):  # type: ignore[arg-type]
             return replays.contrast(self, system, trial, solver)
         return self._without_replay(system, trial, solver)
+
+    def __repr__(self) -> str:
+        listed = (f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({', '.join(listed)})"
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's, as far as they are kept under their names and are not the default."""
+        known, kept = inspect.signature(type(self)).parameters, vars(self)
+        return {n: kept[n] for n in known if n in kept and repr(kept[n]) != repr(known[n].default)}
 
     def _without_replay(
         self, system: System | Ensemble, trial: AnyTrial, solver: Solver
