@@ -9,13 +9,24 @@ nav:
   - Home: README.md
   - Getting started:
       - Tutorial: docs/tutorial.md
+      - In Python: docs/python.md
+      - Choosing the settings: docs/choosing.md
   - Guides:
+      - Mechanics: docs/guides/mechanics.md
+      - Circuits: docs/guides/circuits.md
+      - Chemistry: docs/guides/chemistry.md
+      - Neurons: docs/guides/neurons.md
+      - Measured data: docs/guides/measured-data.md
       - Stating your own system: docs/systems.md
       - Learning while running: docs/streams.md
       - Many runs: docs/many-runs.md
       - TensorBoard: docs/tensorboard.md
       - Extending: docs/extending.md
       - Troubleshooting: docs/troubleshooting.md
+  - Notebooks to download:
+      - A first task: notebooks/first_task.ipynb
+      - A sheet of springs: notebooks/spring_sheet.ipynb
+      - Measured data: notebooks/measured_data.ipynb
   - Method and results:
       - The method: docs/method.md
       - Which supervisor?: docs/supervisors.md
