@@ -35,8 +35,9 @@ def test_check_advises_in_python_and_fails_what_cannot_run():
 
 
 def test_check_calls_a_logarithm_by_its_plain_name():
-    (system := Decay(level=1.0)).learn_logarithm("rate")
-    found = str(dl.check(system, dl.Trial(1.0, target=dl.Target(0, 2.0))))
+    (system := Decay(1e6, 1e6)).learn_logarithm("rate")
+    found = str(dl.check(system, dl.Trial(1e-6, target=dl.Target(0, 2.0))))
+    assert "cannot be used" not in found
     assert "rate: cosine" in found and "parametrizations" not in found
 
 
@@ -90,3 +91,9 @@ def test_compare_leaves_one_system_as_it_was_and_does_not_call_it_several_seeds(
         dl.compare(system, TRIAL, steps=12, seeds=range(3))
     with pytest.raises(dl.InputError, match="cannot be built from a seed"):
         dl.compare(dl.Linear, TRIAL, steps=12)
+
+
+def test_check_and_compare_leave_the_task_unbound():
+    dl.check(network(), task := dl.tasks.Tracking(force=1.0, seed=0), solver=SOLVER, lr=None)
+    dl.compare(network(), task, steps=2, supervisors="trace", lr=0.1, **QUIET)
+    assert task.nodes is None

@@ -40,6 +40,12 @@ def test_every_sample_of_a_record_is_on_the_grid():
     assert np.abs(grid[:, None] - times).min(0).max() < 1e-9
 
 
+def test_a_batch_of_tables_gets_one_step_for_each_sample():
+    times = np.linspace(0, 10, 501)
+    task = dl.tasks.TimeSeries([{"time": times, "x": np.cos(times)}] * 2, {"x": 0})
+    assert choose_solver(Decay(), [task.trial(0)]).dt == pytest.approx(0.02)
+
+
 def test_a_stiff_system_gets_an_implicit_method():
     solver, x, points = final(Decay(1e7), dl.Trial(2.0, [dl.Force(0, dl.Sine(1e7))]))
     assert (solver.method, x) == ("ros2", pytest.approx(math.sin(2), rel=0.01))

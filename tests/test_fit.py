@@ -1,6 +1,7 @@
 """`dl.fit`: what it does with what it is given, and what it chooses when it is not."""
 
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.runs import attempts
 from dynlearn.runs.in_memory import make_learner, train
 from dynlearn.runs.search import Candidate, Search
+from dynlearn.runs.snapshot import Snapshot
 from dynlearn.tasks.given import as_task
 
 STATED = {"supervisor": dl.TraceSupervisor(), "lr": 0.5, "solver": SOLVER, "progress": False}
@@ -230,3 +232,94 @@ def test_arrays_from_pandas_and_reversed_ones_are_taken_as_they_are():
         assert dl.Sampled(times, x)(torch.tensor([[[1.5]]], dtype=torch.float64)) == 3.5
         assert dl.Trial(2.0, target=dl.Target(0, 0.0, times=times), start=x).start[0, 1] == 3
         assert dl.Linear(3, leak=x).leak.tolist() == [5, 3, 4]
+
+
+def test_a_device_measures_the_costs_and_is_left_with_the_trained_parameters(capsys):
+    class Twice:
+        """dx/dt = 2 level - x, by Euler's steps."""
+
+        can_hold = False
+
+        def set_parameters(self, parameters):
+            self.level = float(parameters["level"])
+
+        def run(self, times, start, forces, holds):
+            x, push = [start[0]], forces.get(0, 0 * times)
+            for h, force in zip(np.diff(times), push, strict=False):
+                x.append(x[-1] + h * (2 * self.level - x[-1] + force))
+            return np.array(x)[:, None]
+
+    (system := Decay(level=1.0)).freeze("rate")
+    trial, device = dl.Trial(2.0, target=dl.Target(0, 1.0), start=1.0), Twice()
+    before = float(dl.measure(device, system, trial, SOLVER).cost)
+    rule = dl.ForwardSupervisor(device=device)
+    dl.fit(system, trial, steps=20, supervisor=rule, lr=0.3, solver=SOLVER)
+    assert f"from {before:.3g} to" in capsys.readouterr().out
+    assert device.level == system.level.item() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_run_that_meets_its_goal_is_not_started_again(capsys):
+    given = {"goal": "error < 0.9", "validate_every": 1, "supervisor": "trace", "solver": SOLVER}
+    assert dl.fit(network(), TRIAL, steps=40, **given).steps < 40
+    assert not re.search("starts again|more steps", capsys.readouterr().out)
+
+
+def test_a_log_dir_opens_as_the_attempt_that_was_kept(monkeypatch):
+    def first_of_two(search, ranked, training, *_):
+        kept = training(ranked[0].settings)[0]
+        state = Snapshot(search.system)
+        training(ranked[-1].settings)
+        state.restore()
+        return 0.0, 1, kept
+
+    monkeypatch.setattr("dynlearn.runs.fitting.best_attempt", first_of_two)
+    trained = dl.fit(network(), TRIAL, steps=5, log_dir="runs", **STATED | {"lr": None})
+    assert values(dl.load("runs", system=network()).system).equal(values(trained.system))
+
+
+def test_sigterm_does_not_pass_for_success():
+    class Terminate(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    handler = signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        with pytest.raises(SystemExit, match="143"):
+            dl.fit(network(), TRIAL, steps=99, callbacks=[Terminate()], **STATED)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
+def test_new_data_and_another_system_are_scored():
+    trained, other = dl.fit(network(), TRIAL, steps=2, **STATED), TRIAL.replace(start=1.0)
+    fine = dl.Solver("rk4", 0.05)
+    for found, system, trial in (
+        (trained.score(other), trained.system, other),
+        (trained.score(system=network(4)), network(4), TRIAL),
+    ):
+        assert found["cost"] == pytest.approx(float(dl.simulate(system, trial, fine).cost))
+
+
+def test_sparse_tables_scored_at_their_samples_give_the_true_rate_where_lines_do_not():
+    def fitted(at_samples):
+        times = [np.array([0, 0.7, 2.0, 3.0]), np.array([0.1, 1.5, 2.1])]
+        tables = [{"time": t, "x": np.exp(-2 * (t - t[0]))} for t in times]
+        tables[0]["x"][2] = np.nan
+        task = dl.tasks.TimeSeries(tables, {"x": 0}, start=1.0, at_samples=at_samples)
+        (system := Decay()).freeze("level")
+        own = {"optimizer": "Adam", "lr": 0.05, "anneal": 0.5}
+        return dl.fit(system, task, steps=200, **STATED | own)
+
+    exact = fitted(True)
+    assert exact.system.rate.item() == pytest.approx(2, rel=0.002)
+    assert fitted(False).system.rate.item() < 1.5
+    misses = np.exp(-np.array([0.7, 3.0, 1.4, 2.0])) - np.exp(-2 * np.array([0.7, 3.0, 1.4, 2.0]))
+    assert exact.curve("val/cost")[1][0] == pytest.approx((misses**2).sum() / 4, rel=1e-4)
+
+
+def test_new_signals_get_the_labels_that_the_score_counts():
+    x = np.random.default_rng(0).normal(size=(30, 4))
+    y = np.where(x.sum(1) > 0, "up", "down")
+    task = dl.tasks.Classification(x=x, y=y, x_test=x, y_test=y, seed=0)
+    trained = dl.fit(network(), task, steps=30, **STATED)
+    assert np.mean(task.classify(trained.run, x) == y) == trained.score()["accuracy"] > 0.8

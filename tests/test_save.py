@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from commands import elsewhere, fit  # noqa: F401
@@ -149,6 +150,8 @@ def test_a_stream_keeps_its_scores_and_its_errors_against_time():
     assert dl.load("trained.ckpt", system=network(1)).score() == was.score()
     now = dl.load("trained.ckpt", system=network(1), data=task())
     assert (now.error_curve().error == was.error_curve().error).all()
+    with pytest.raises(dl.InputError, match="scored while it runs"):
+        now.score()
 
 
 def test_a_run_of_the_command_saves_with_its_config_and_still_resumes():
@@ -164,7 +167,9 @@ def test_a_member_of_an_ensemble_is_saved_alone_and_opens_into_a_given_system():
     path = fit("--config linear_lag --trainer.max_steps 4 --ensemble.size 2")
     (member := dl.load(path, 1)).save("member.ckpt")
     trial = member.task.trial(0)
-    for now in dl.load("member.ckpt", system=dl.Linear(10)), dl.load(path, 1, system=dl.Linear(10)):
+    with pytest.warns(UserWarning, match="no record of its system's dx/dt"):
+        unchecked = dl.load(path, 1, system=dl.Linear(10))
+    for now in dl.load("member.ckpt", system=dl.Linear(10)), unchecked:
         assert now.run(trial).states.equal(member.run(trial).states)
         assert now.curve("train/cost") == member.curve("train/cost")
         assert values(now.snapshot(2)).equal(values(member.snapshot(2)))
@@ -182,3 +187,25 @@ def test_a_failed_save_keeps_the_old_file(monkeypatch):
     assert [path.read_bytes() for path in Path().iterdir()] == [old]
     with pytest.raises(dl.InputError, match="is a folder"):
         trained.save(".")
+
+
+def test_numpys_numbers_as_settings_give_a_file_that_opens():
+    own = {"lr": np.float64(0.1), "steps": np.int64(3), "anneal": np.float64(0.5)}
+    own |= {"scales": {"weight": np.ones((3, 3))}, "optimizer_args": {"momentum": np.float32(0.5)}}
+    was = saved(network(), log_dir="runs", **own)
+    for path in ("trained.ckpt", "runs"):
+        assert values(dl.load(path, system=network()).system).equal(values(was.system))
+
+
+def test_a_refused_system_is_not_equipped_and_other_noise_is_refused():
+    (system := Beam()).learn_logarithm("stiffness")
+    saved(system, ring_down(), solver=dl.Solver("rk4", 1e-5, fused=True))
+    with pytest.raises(dl.InputError, match="mass is"):
+        dl.load("trained.ckpt", system=(other := Beam(mass=2e-6)))
+    assert other.state_dict().keys() == Beam().state_dict().keys()
+    (loaded := dl.load("trained.ckpt", system=Beam())).system.mass = 2e-6
+    with pytest.raises(dl.InputError, match="pass data="):
+        loaded.score()
+    saved(dl.imperfect(network(), [dl.MeasurementNoise(0.001)]))
+    with pytest.raises(dl.InputError, match="other noise"):
+        dl.load("trained.ckpt", system=dl.imperfect(network(), [dl.DynamicsNoise(2.0)]))

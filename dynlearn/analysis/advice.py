@@ -93,7 +93,10 @@ def _candidates(
 ) -> dict[str, Supervisor]:
     own = "eta" in chosen.per_member
     eta = chosen.eta if own else choose_eta(system, trial, solver)  # type: ignore[attr-defined]
-    sizes = {n: float(w.detach().abs().max()) or 1.0 for n, w in system._plain_tunables().items()}
+    sizes = {}
+    for name, w in system.tunables().items():
+        plain, logarithm = system.stored_as(name)  # which moves by factors
+        sizes[plain] = 1.0 if logarithm else float(w.detach().abs().max()) or 1.0
     rules = rules_for(trial, solver, found, eta, sizes)
     return {name: chosen if type(chosen) is type(rules[name]) else rules[name] for name in CAUSAL}
 

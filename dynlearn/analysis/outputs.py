@@ -69,7 +69,9 @@ def export(network: Trained, output: PathLike) -> None:
 def _edges(system: System) -> Iterator[list[Any]]:
     """A matrix of the user's own is read as [target, source], like ours."""
     if not system.couplings():
-        raise InputError("This system has no couplings on edges; export it to .npz.")
+        for name, w in system._plain_tunables().items():  # each entry, with no source or target
+            entries = enumerate(w.detach().flatten().tolist())
+            yield from ([name, "", "", k if w.ndim else "", value] for k, value in entries)
     for name in system.couplings():
         name = effective_name(name)
         values = operator.attrgetter(name)(system).detach()

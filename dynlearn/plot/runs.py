@@ -17,7 +17,7 @@ from dynlearn.learning.simulate import Run
 from dynlearn.plot.arguments import ANOTHER_TRIAL, layout_of, played
 from dynlearn.plot.figures import figure_of, legend, panel
 from dynlearn.plot.style import BLUE, COLOURS, MANY, ORANGE, node_label, numbers, plain
-from dynlearn.signals import is_fixed
+from dynlearn.signals import is_fixed, sample
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Target, Trial
 
@@ -110,7 +110,7 @@ def draw_run(
         quantity = "probability" if isinstance(target.cost, CrossEntropy) else quantity
     _draw_states(axes, run, item, _some(places), len(scored))
     axes.set(xlabel="time", ylabel=quantity)
-    if is_graded(run) if log_time is None else log_time:
+    if is_graded(run) and _asks_early(run, trial) if log_time is None else log_time:
         axes.set_xscale("log", nonpositive="mask")
         axes.set_xlim(float(run.times[run.times > 0][0]), float(run.times[-1]))
 
@@ -119,6 +119,15 @@ def is_graded(run: Run) -> bool:
     """Whether the steps start small and grow, so that the early run is lost on a linear axis."""
     steps = np.diff(np.unique(numbers(run.times)))
     return len(steps) > 2 and steps[0] < steps[1] < steps[2] and steps.max() > 999 * steps[0]
+
+
+def _asks_early(run: Run, trial: Trial | None) -> bool:
+    """Whether the target moves in the first hundredth of the run; with none, the state may."""
+    if trial is None or trial.target is None:
+        return True
+    wanted = numbers(sample(trial.target.signal, run.times.cpu()))
+    early = wanted[numbers(run.times) <= trial.duration / 100]
+    return bool((np.ptp(early, axis=0) > 0.3 * np.ptp(wanted, axis=0)).any())
 
 
 def places_of(layout: Layout, port: Any, item: int) -> list[int]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dynlearn.errors import DivergenceError
-from dynlearn.runs.in_memory import Settings, make_learner, silenced, training_trials
+from dynlearn.runs.in_memory import Settings, silenced, training_trials
 from dynlearn.runs.search import Candidate, Search
 from dynlearn.runs.snapshot import Snapshot, unchanged
 from dynlearn.runs.step_size import choose_solver
@@ -55,7 +55,9 @@ def best_attempt(
                 learner, finished = training(candidate.settings | {"solver": solver})
             state = Snapshot(search.system, candidate.settings["supervisor"])
             made.append(Attempt(cost := search.cost(learner), number, learner, state, notices))
-            if not finished or cost <= _GOOD * search.before:
+            # Ctrl-C, a goal or a callback may have said that this is enough.
+            stopped = not finished or learner.global_step < steps or learner.history.goal_step[0]
+            if stopped or cost <= _GOOD * search.before:
                 break
         except DivergenceError:
             pass
@@ -103,7 +105,7 @@ def _finer(search: Search, solver: Solver, cost: float) -> Solver | None:
         return None
     try:
         with unchanged(search.system), silenced():
-            coarse = make_learner(search.system, {"solver": solver, "scorer": solver})
+            coarse = search.scoring({"solver": solver, "scorer": solver})
             if cost < math.inf and cost <= 1.5 * search.cost(coarse):
                 return None
             needed = choose_solver(search.system, training_trials(search.task))

@@ -1,7 +1,10 @@
 """`dynlearn.check`: the command's findings, for a system and data that are Python objects."""
 
+import copy
 import os
 from typing import Any
+
+import torch
 
 from dynlearn._files import PathLike
 from dynlearn.analysis.checks import checks
@@ -51,9 +54,11 @@ def check(
         return Findings(loading.check(config.updated(Config(supervisor=supervisor))))
     in_memory.require_system(system)
     require_count("steps", steps)
-    in_memory.require_settings(settings, ("dt", "steps"))
-    task, found = as_task(data), Findings()  # type: ignore[arg-type]
-    with unchanged(system, supervisor if isinstance(supervisor, Supervisor) else None):
+    settings = in_memory.stated(settings, ("dt", "steps"))
+    # A copy, since a task may keep what it learns of the first system that it meets.
+    task, found = copy.copy(as_task(data)), Findings()  # type: ignore[arg-type]
+    stateful = supervisor if isinstance(supervisor, Supervisor) else None
+    with torch.inference_mode(False), unchanged(system, stateful):
         try:
             chosen = in_memory.solver_for(system, task, solver, dt)
             search = Search(system, task, chosen, {})

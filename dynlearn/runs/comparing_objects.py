@@ -97,12 +97,11 @@ def compare(
     require_share(search, "search")
     if "supervisor" in settings:
         raise InputError("compare takes several; give them as supervisors=[...].")
-    in_memory.require_settings(settings, _OWN)
+    own = in_memory.stated(settings, _OWN)
     if bar is not None:
         Condition(bar)  # one that cannot be read is better found before the training
     seeds = _seeds(system, seeds)
     task = as_task(data, validation, test)  # type: ignore[arg-type]
-    own = {name: value for name, value in settings.items() if value is not None}
     lr = own.pop("lr", None)
 
     @functools.cache
@@ -110,7 +109,7 @@ def compare(
         with torch.random.fork_rng([]):
             torch.manual_seed(seed)
             built = _built(system, seed)
-        fresh = task if built is system else copy.deepcopy(task)  # it may keep what it met
+        fresh = copy.copy(task)  # it may keep what it learns of the first system that it meets
         return Search(built, fresh, in_memory.solver_for(built, fresh, solver, dt), own)
 
     shared = problem if _is_function(system) else lambda _: problem(0)

@@ -2,35 +2,36 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback
 
 from dynlearn._files import PathLike, new_version
-from dynlearn.analysis.tabular import as_text
-from dynlearn.errors import DivergenceError, require_count
-from dynlearn.learning.supervisors.gradient import GradientSupervisor
+from dynlearn.errors import DivergenceError, DynlearnError, require_count
 from dynlearn.learning.supervisors.supervisor import Supervisor
 from dynlearn.runs import in_memory
 from dynlearn.runs.attempts import ALL_DIVERGED, POOR, best_attempt
 from dynlearn.runs.in_memory import Settings
-from dynlearn.runs.search import Candidate, Search
+from dynlearn.runs.search import Search
+from dynlearn.runs.shown import Shown
 from dynlearn.runs.snapshot import unchanged
-from dynlearn.solvers import Solver
+from dynlearn.solvers import Solver, fused
 from dynlearn.systems import System
-from dynlearn.tasks import Task
+from dynlearn.tasks import Streaming, Task
 from dynlearn.tasks.given import Data, Given, as_task
+from dynlearn.tasks.task import Scores
 from dynlearn.training import Learner, Pictures, Progress, Saver, Trained
 from dynlearn.training.board import Board
-from dynlearn.training.callbacks import progress_bar
-from dynlearn.training.description import as_code
 from dynlearn.training.journal import log_test_scores
 
 _OWN = ("steps", "dt", "validation", "test", "log_dir", "callbacks", "progress")
-_ORDER = ("solver", "supervisor", "lr", "optimizer", "optimizer_args", "scales", "anneal")
-_LONG = 300  # characters, beyond which a setting is not printed
+_SLOW = (
+    "Off the fused solver, the trial runs take minutes or hours. To go without them, stop this "
+    "and give a supervisor and lr."
+)
 
 
 def fit(
@@ -88,17 +89,14 @@ def fit(
     """
     in_memory.require_system(system)
     require_count("steps", steps)
-    in_memory.require_settings(settings, _OWN)
-    task, shown = as_task(data, validation, test), _Shown(progress)
-    if isinstance(data, Task) or validation is not None:
-        shown.cost = "validation cost"
-    given = {name: value for name, value in {**settings, "lr": lr}.items() if value is not None}
-    search = Search(system, task, in_memory.solver_for(system, task, solver, dt), given)
-    before, chooses_step = search.before, solver is None and dt is None
-    shown.known = given | {
-        "supervisor": supervisor,
-        "solver": None if chooses_step else search.solver,
-    }
+    given = in_memory.stated({**settings, "lr": lr}, _OWN)
+    task = as_task(data, validation, test)
+    chosen, chooses_step = in_memory.solver_for(system, task, solver, dt), not (solver or dt)
+    rule = supervisor if isinstance(supervisor, Supervisor) else None
+    search = Search(system, task, chosen, given, rule)
+    before, at_first = search.before, _validated(search)
+    known = given | {"supervisor": rule, "solver": None if chooses_step else chosen}
+    shown = Shown(progress, known, validates=isinstance(data, Task) or validation is not None)
 
     def training(own: Settings) -> tuple[Learner, bool]:
         shown.choices(own)
@@ -115,9 +113,9 @@ def fit(
         learner, _ = training(candidates[0].settings)
         after = search.cost(learner)
     else:
-        with progress_bar(
-            desc="Trial runs", unit=" runs", leave=False, disable=not progress
-        ) as bar:
+        if not chosen.fused or fused.fallback_reason(system):
+            shown.say(_SLOW)
+        with shown.bar() as bar:
             ranked = search.ranked(candidates, steps, bar.update)
         shown.trial_runs(ranked, search.left_out)
         if not (finite := [each for each in ranked if each.cost < math.inf]):
@@ -126,31 +124,37 @@ def fit(
             search, finite, training, steps, chooses_step, shown.say
         )
     trained = Trained(learner)
-    if learner.stream is None and 0 in trained.snapshot_steps():
-        _score_the_start(trained)
+    for name, value in at_first.items():  # so that the curves begin with the untrained system
+        learner.history.curves.setdefault(f"val/{name}", []).insert(0, [0, float(value)])
     if log_dir is not None:
-        log_test_scores(learner, [trained.score()])
-    shown.result(trained, before, after)
-    if learner.stream is None:
+        _finish_logs(trained)
+    shown.result(trained, before, after, poor=after > POOR * before and trained.steps == steps)
+    if learner.stream is None:  # last, since it also leaves a device with the trained parameters
         _warn_of_poor_end(search, learner, after)
     return trained
 
 
-def _score_the_start(trained: Trained) -> None:
-    """So that the validation curves begin with the untrained system."""
-    history = trained.learner.history
-    with unchanged(trained.system):
-        trained.learner.members.restore(history.snapshots[0], 0)
-        scores = trained.score("val")
-    for name, value in scores.items():
-        history.curves.setdefault(f"val/{name}", []).insert(0, [0, float(value)])
+def _validated(search: Search) -> Scores:
+    """The task's metrics of the system as it is. A stream has none until it runs."""
+    if isinstance(search.task, Streaming):
+        return {}
+    with unchanged(search.system), torch.no_grad():
+        return search.task.score(*search.scoring({}).runner(0, search.solver), "val")
+
+
+def _finish_logs(trained: Trained) -> None:
+    """The kept attempt gets the test scores, and its checkpoint becomes the folder's newest."""
+    try:
+        log_test_scores(trained.learner, [trained.score()])
+    except DynlearnError as error:
+        warnings.warn(f"The test trials could not be scored: {error}", stacklevel=3)
+    callbacks = trained.learner.trainer.callbacks  # type: ignore[attr-defined]
+    [each for each in callbacks if isinstance(each, Saver)][-1].last.touch()
 
 
 def _warn_of_poor_end(search: Search, learner: Learner, after: float) -> None:
     before, solver = search.before, learner.solver
-    coarse = search.cost(
-        in_memory.make_learner(search.system, {"solver": solver, "scorer": solver})
-    )
+    coarse = search.cost(search.scoring({"solver": solver, "scorer": solver}))
     if after >= before > 0:
         fault = f"Training did not lower the cost ({before:.3g} before, {after:.3g} after)"
         warnings.warn(f"{fault}; dynlearn.check(system, data) looks for the cause.", stacklevel=3)
@@ -160,49 +164,3 @@ def _warn_of_poor_end(search: Search, learner: Learner, after: float) -> None:
             "so the system has learned the solver's errors; train with a smaller dt.",
             stacklevel=3,
         )
-
-
-class _Shown:
-    """What `fit` prints. `known` are the settings that the user has stated, or has been told."""
-
-    def __init__(self, prints: bool) -> None:
-        self.prints, self.known, self.cost = prints, dict[str, Any](), "cost"
-
-    def say(self, text: str) -> None:
-        if self.prints:
-            print(text, flush=True)
-
-    def trial_runs(self, ranked: Sequence[Candidate], left_out: Mapping[str, str]) -> None:
-        rows: dict[str, list[str]] = {}
-        for each in (each for each in ranked if each.rule not in left_out):
-            rate = f"{each.settings.get('optimizer', 'SGD')} {each.settings['lr']:g}"
-            cost = f"{each.cost:.3g}" if each.cost < math.inf else "diverged"
-            rows.setdefault(each.rule, [each.rule, rate, str(each.steps), cost])
-        self.say(as_text(["rule", "best rate", "updates", self.cost], rows.values()))
-        for rule, reason in left_out.items():
-            self.say(f" {rule} was left out. {reason}")
-
-    def choices(self, settings: Settings) -> None:
-        lines = []
-        for name in (name for name in _ORDER if name in settings):
-            if name not in self.known or self.known[name] != settings[name]:
-                code = as_code(settings[name])
-                lines += [f"{name}={code if len(code) < _LONG else f'trained.settings[{name!r}]'}"]
-        if "optimizer" in self.known and "optimizer" not in settings:
-            lines += ["with plain SGD"]
-        if lines:
-            self.say("Chose " + ",\n      ".join(lines))
-        self.known = settings
-
-    def result(self, trained: Trained, before: float, after: float) -> None:
-        made = f"{trained.steps:,} update{'s' * (trained.steps != 1)}"
-        if trained.learner.stream is None:
-            self.say(f"In {made}, the {self.cost} went from {before:.3g} to {after:.3g}.")
-            if after > POOR * before and type(trained.learner.supervisor) is not GradientSupervisor:
-                self.say(
-                    "If that is more than the noise of the data, try more steps. The supervisor "
-                    '"gradient", which is not causal, shows what the system itself can reach.'
-                )
-        else:
-            scores = ", ".join(f"{name} {value:.3g}" for name, value in trained.score().items())
-            self.say(f"After {made}: {scores}.")

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError, require_choice
 from dynlearn.learning.simulate import simulate
@@ -53,14 +54,16 @@ def require_system(system: Any) -> None:
     unstack(system)
 
 
-def require_settings(settings: Mapping[str, Any], own: Sequence[str]) -> None:
-    """`own` are the caller's other arguments, which a misspelt name may have meant."""
+def stated(settings: Mapping[str, Any], own: Sequence[str]) -> Settings:
+    """Those that are not None. A misspelt name may have meant one of the caller's `own`."""
     known = [*inspect.signature(Learner).parameters][1:]
     for name in settings:
         if name in _ON_THE_SYSTEM:
             raise InputError(f"{name} is for configs; in Python, {_ON_THE_SYSTEM[name]}.")
         choices = dict.fromkeys([*own, *(each for each in known if each not in _ON_THE_SYSTEM)])
         require_choice("argument", name, choices)
+    given = {name: value for name, value in settings.items() if value is not None}
+    return {"optimizer": "SGD", **given} if given.get("optimizer_args") else given
 
 
 def solver_for(system: System, task: Task, solver: Solver | None, dt: float | None) -> Solver:
@@ -94,6 +97,7 @@ def make_learner(system: System, settings: Settings) -> Learner:
 
 def logged(system: System, task: Task, steps: int, settings: Settings) -> Settings:
     """With enough validations and measurements of alignment for their curves."""
+    steps = int(steps)
     often = {"validate_every": min(max(steps // 20, 1), 100), "align_every": max(steps // 50, 1)}
     if "align_every" in settings:
         return often | settings
@@ -135,7 +139,7 @@ def train(
     device = reference_tensor(learner.member(0)).device
     with quiet():
         trainer = Trainer(
-            max_steps=steps,
+            max_steps=int(steps),
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
             logger=logger,
@@ -145,10 +149,12 @@ def train(
             enable_progress_bar=any(hasattr(each, "enable") for each in callbacks),
             enable_model_summary=False,
             num_sanity_val_steps=0,
-            log_every_n_steps=max(steps // _POINTS, 1),
+            log_every_n_steps=max(int(steps) // _POINTS, 1),
         )
         try:
             trainer.fit(learner, task)
+        except SIGTERMException:  # which would end the process as if all were well
+            stops.signal = signal.SIGTERM
         except SystemExit as error:  # how Lightning answers a second Ctrl-C
             if not isinstance(error.__context__, KeyboardInterrupt):
                 raise

@@ -1,5 +1,6 @@
 """Opening a checkpoint into a system that the user has built, where no config builds one."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,12 @@ def restored(
     state, stacked = _state_of(checkpoint["state_dict"], member)
     own = _built(system)
     restore_system(own, state, about.get("system"), strict)
+    if strict and not about:
+        warnings.warn(
+            "This checkpoint has no record of its system's dx/dt, so the system given could not be "
+            "compared with it. If you know that they are the same, pass strict=False.",
+            stacklevel=3,
+        )
     learner = make_learner(own, settings)
     learner.history = history.of_member(member, stacked)
     learner.restored = {"global_step": checkpoint.get("global_step", 0)}
@@ -56,6 +63,7 @@ def restored(
         task.bind(untrained, lambda trial: Trained(learner).run(trial, untrained))
         learner.tasks = [task]
         learner.bind(task)
+        learner.rescores = True
     trained = Trained(learner)
     trained._keep_scores(saved.get("scores", {}) if strict and solver is None else {})
     return trained

@@ -54,14 +54,21 @@ class Search:
     task: Task
     solver: Solver
     given: Settings
+    measuring: Supervisor | None = None  # whose device, if it has one, plays the scored runs
     left_out: dict[str, str] = field(default_factory=dict)  # why each rule is not tried
     updates: int = 0  # made in trial runs so far
 
     @cached_property
     def before(self) -> float:
-        """The untrained system's cost. Settings that no learner takes are refused here."""
+        """The untrained cost; on a stream, per unit time. Bad settings are refused here."""
         with unchanged(self.system):
-            return self.cost(make_learner(self.system, {**self.given, "solver": self.solver}))
+            cost = self.cost(self.scoring(self.given))
+        return cost / self.task.trial(0).duration if isinstance(self.task, Streaming) else cost
+
+    def scoring(self, settings: Settings) -> Learner:
+        """A learner that is not for training: it scores the system as it is now."""
+        own = {"solver": self.solver, "supervisor": self.measuring, **settings}
+        return make_learner(self.system, own)
 
     def candidates(self, supervisor: Supervisor | str | None) -> list[Candidate]:
         """For one rule, or for all the causal ones that can train this system."""

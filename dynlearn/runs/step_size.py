@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -132,11 +133,13 @@ def _rates_times_steps(system: System, trial: Trial, solver: Solver, run: Run) -
 
 def _step_of_signals(trial: Trial) -> float:
     """A step that misses no sample and no feature of the inputs and the target."""
-    dt, spacing, formulas = _round(trial.duration / _FEWEST), math.inf, []
+    dt, spacing, formulas = _round(trial.duration / _FEWEST), math.inf, list[Any]()
     for port in trial.ports:
         if getattr(port, "times", None):  # its instants are points of the grid
             continue
-        for signal in filter(callable, port.signals()):
+        # A batch of tables is made of a series for each.
+        parts = (each for whole in port.signals() for each in getattr(whole, "series", [whole]))
+        for signal in filter(callable, parts):
             if isinstance(signal, Sampled):
                 times = [t for t in landmarks(signal) if 0 <= t <= trial.duration]
                 if len(times) > 1:

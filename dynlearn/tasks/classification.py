@@ -13,7 +13,7 @@ from dynlearn.datasets import MNIST1D, read_table
 from dynlearn.datasets.labelled import Labelled, labelled, read_labelled
 from dynlearn.errors import InputError, MissingDataError, require_count, require_positive
 from dynlearn.learning.simulate import Run
-from dynlearn.signals import Sampled
+from dynlearn.signals import Sampled, as_float64
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_settled, require_span
@@ -30,7 +30,8 @@ class Classification(Task):
 
     Each channel of a signal holds or pushes one of the first nodes, and each class has one of the
     last nodes. The cost is the cross-entropy of those outputs at every moment. The answer is the
-    class with the highest mean log-probability.
+    class with the highest mean log-probability. The classes are in sorted order. On a node with
+    several variables, the first is driven and read.
 
     Metric: `accuracy`. The test split adds `linear_accuracy`, that of ridge regression on the same
     samples. Without test examples, it scores the validation examples instead, and the metrics'
@@ -131,6 +132,25 @@ class Classification(Task):
         logits = run.states[..., [*self.outputs().values()]].cpu().double()
         return torch.tensordot(weights, logits, 1).argmax(1)  # the normalisation is common to all
 
+    def classify(self, run: Runner, x: Any) -> list[Any]:
+        """The label of each new signal.
+
+        Args:
+            run: Plays a trial on the trained system: `trained.run`.
+            x: The signals, of shape (examples, samples) or (examples, samples, channels).
+        """
+        signals, labels = as_float64(x), []
+        if signals.ndim not in (2, 3) or not signals.isfinite().all():
+            raise InputError(
+                "Give finite signals, as (examples, samples) or (examples, samples, channels)."
+            )
+        signals = torch.atleast_3d(signals)
+        if signals.shape[2] != (channels := self.split("test")[0].shape[2]):
+            raise InputError(f"The signals have {signals.shape[2]} channels; give {channels}.")
+        for chunk in signals.split(_CHUNK):
+            labels += self.decisions(run(self._examples(chunk, None)))["class"]
+        return labels
+
     def read(self, path: Path) -> Trial:
         """One signal, from a table with a column `input`, or `node0`, `node1`, ... for several."""
         channels = self.split("test")[0].shape[2]
@@ -196,7 +216,7 @@ class Classification(Task):
         train, test = (each[:, ::step].flatten(1) / size for each in (train, test))
         return float((linear_classifier(train, labels, test) == wanted).double().mean())
 
-    def _examples(self, signals: Tensor, labels: Tensor) -> Trial:
+    def _examples(self, signals: Tensor, labels: Tensor | None) -> Trial:
         _, samples, channels = signals.shape
         times = self.period * (torch.arange(samples, dtype=torch.float64) + 0.5)
         signal = Sampled(times, signals.transpose(0, 1) * (self.force or 1))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from dynlearn.errors import InputError
+from dynlearn.errors import InputError, require_choice
 from dynlearn.tasks.task import Task
 from dynlearn.trial import Trial
 
@@ -30,6 +30,7 @@ class GivenTrials(Task):
         return self.training[step % len(self.training)]
 
     def trials(self, split: str) -> dict[str, Trial]:
+        require_choice("split", split, self._splits)
         return self._splits[split]
 
 

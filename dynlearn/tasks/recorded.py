@@ -32,7 +32,7 @@ from dynlearn.tasks.task import (
     minibatch,
     relative_error,
 )
-from dynlearn.tasks.windows import Recorded, SideBySide, first_value, windows
+from dynlearn.tasks.windows import AtSamples, Recorded, SideBySide, first_value, windows
 from dynlearn.trial import Force, Hold, Target, Trial
 
 Files = str | list[str]
@@ -74,6 +74,8 @@ class TimeSeries(Task):
         start_from: Columns, each with the nodes that start at its first value.
         variables: For a column, the variable of its node, if that is not the first.
         reads: Nodes that feed the system's readout. `targets` then number the readout's channels.
+        at_samples: Score only at the samples' instants, and not along the straight lines between
+            them. Those lines bias a fit if the system changes much from one sample to the next.
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ("files", "validation_files", "test_files")
@@ -104,6 +106,7 @@ class TimeSeries(Task):
         start_from: dict[str, list[int | str]] | None = None,
         variables: dict[str, str] | None = None,
         reads: list[int | str] | None = None,
+        at_samples: bool = False,
     ) -> None:
         super().__init__(seed)
         if not targets:
@@ -117,7 +120,7 @@ class TimeSeries(Task):
         self.batch_size, self.start, self.window = batch_size, start, window
         self.settles, self.settle = dict.fromkeys(given, settle), settle
         self.cost = Readout(cost=cost) if reads and not isinstance(cost, Reading) else cost
-        self.reads = reads
+        self.reads, self.at_samples = reads, at_samples
         self.renamed = {"val": validation_columns or {}, "test": test_columns or {}}
         self.start_from, self.variables = start_from or {}, variables or {}
         for name in (*self.renamed["val"], *self.renamed["test"], *self.variables):
@@ -271,6 +274,11 @@ class TimeSeries(Task):
             signal = SideBySide(wanted := series(self.targets))  # type: ignore[assignment]
             more |= {"weight": Recorded(wanted, ends, len(self.targets))}
             more |= {"window": (settle, max(ends)) if settle else None}
+            if self.at_samples:
+                weight = AtSamples(wanted, len(self.targets))
+                more |= {"weight": weight, "window": None, "times": weight.instants(settle)}
+                # A nudge at the last instant needs time to act.
+                ends = (max(ends) * (1 + 1 / max(map(len, times))),)
         elif not isinstance(self.cost, Reading):  # which is needed to read the outputs
             return Trial(max(ends), inputs, start=self._start(tables))
         if self.reads:
@@ -286,6 +294,11 @@ class TimeSeries(Task):
         return kind(list(columns.values()), signal, **more)
 
     def _start(self, tables: Sequence[Table]) -> Any:
+        if np.ndim(self.start) == 2 and len(self.start) not in (1, len(tables)):  # type: ignore[arg-type]
+            raise InputError(
+                "start has a row for each of some tables, but it serves all splits and batches; "
+                "put each table's own start into a column, and name that in start_from."
+            )
         if not self.start_from:
             return self.start
         self.last_node()

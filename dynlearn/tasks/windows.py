@@ -9,7 +9,9 @@ from torch import Tensor
 
 from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError
-from dynlearn.signals import Sampled, fixed
+from dynlearn.signals import Sampled, fixed, landmarks
+
+_ROUNDING = 1e-9  # of a table's span
 
 
 def windows(
@@ -69,4 +71,27 @@ class Recorded:
             (t <= end * (1 + 1e-12)) * (each.known(t) if each.known else t.new_ones(self.width))
             for each, end in zip(self.series, self.ends, strict=True)
         ]
+        return torch.cat(rows, dim=1)
+
+
+@fixed
+@dataclass(frozen=True)
+class AtSamples:
+    """One at the instants at which a target was sampled, and zero between them."""
+
+    series: tuple[Sampled, ...]
+    width: int
+
+    def instants(self, first: float) -> list[float]:
+        """Of all the tables, from `first` on. Those that differ only by rounding are one."""
+        times = np.unique(np.concatenate([landmarks(each) for each in self.series]))
+        times = times[np.diff(times, prepend=-np.inf) > _ROUNDING * times[-1]]
+        return times[times >= first].tolist()
+
+    def __call__(self, t: Tensor) -> Tensor:
+        rows, slack = [], _ROUNDING * max(landmarks(each)[-1] for each in self.series)
+        for each in self.series:
+            times = t.new_tensor(landmarks(each))
+            sampled = torch.searchsorted(times, t + slack) > torch.searchsorted(times, t - slack)
+            rows.append(sampled * (each.known(t).round() if each.known else t.new_ones(self.width)))
         return torch.cat(rows, dim=1)

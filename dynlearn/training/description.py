@@ -62,16 +62,28 @@ def describe_system(system: System) -> Description:
     }
 
 
+def present_state(system: System) -> list[Tensor]:
+    """What a score depends on: the system's tensors, and its dx/dt at a few states."""
+    tensors = (w for name, w in system.state_dict().items() if name != "imperfections.clock")
+    return [w.nan_to_num() for w in (*tensors, _field_values(system))]
+
+
 def restore_system(
     system: System, state: Mapping[str, Tensor], about: Description | None, strict: bool
 ) -> None:
     """Give `system` the saved tensors and constraints. If it is refused, it keeps its values."""
-    _require_same_tensors(_equipped(copied(system), state), state, about)
-    before = {name: w.clone() for name, w in _equipped(system, state).state_dict().items()}
-    system.load_state_dict({k: w for k, w in state.items() if k in before}, strict=False)
-    if about is not None and strict and (fault := _field_fault(system, about)):
-        system.load_state_dict(before)
+    twin = _equipped(copied(system), state)
+    _require_same_tensors(twin, state, about)
+    # Equipping cannot be undone, so it is tried on the copy. Else the system itself is the safer,
+    # since a copy's `forward` may read the original through a closure.
+    tried = system if _form(twin) == _form(system) else twin
+    before = {name: w.clone() for name, w in tried.state_dict().items()}
+    tensors = {key: w for key, w in state.items() if not key.startswith(_OF_CONSTRAINTS)}
+    tried.load_state_dict(tensors, strict=False)
+    if about is not None and strict and (fault := _physics_fault(tried, about)):
+        tried.load_state_dict(before)
         raise InputError(fault)
+    _equipped(system, state).load_state_dict(tensors, strict=False)
     for key, value in state.items():
         if key.startswith("constraints."):
             _, name, part = key.split(".")
@@ -152,6 +164,10 @@ def _attributes(system: System) -> dict[str, Any]:
     return {name: _plain(value) for name, value in found if not name.startswith("constraints.")}
 
 
+def _form(system: System) -> dict[str, torch.dtype]:
+    return {name: w.dtype for name, w in system.state_dict().items()}
+
+
 def _equipped(system: System, state: Mapping[str, Tensor]) -> System:
     """With what the saved system learned around its ODE, and in its precision."""
     floats = [w.dtype for w in state.values() if w.is_floating_point()]
@@ -181,7 +197,7 @@ def _require_same_tensors(
         {name: tuple(w.shape) for name, w in each.items() if not name.startswith(_OF_CONSTRAINTS)}
         for each in (state, system.state_dict())
     )
-    which = "The saved system" + (f", a {about['class']}," if about else "")
+    which = f"The saved {about['class'] if about else 'system'}"
     for name in {**saved, **own}:
         if saved.get(name) == own.get(name):
             continue
@@ -208,8 +224,14 @@ def _field_values(system: System) -> Tensor:
     return values
 
 
-def _field_fault(system: System, about: Description) -> str | None:
+def _physics_fault(system: System, about: Description) -> str | None:
     """The tensors are the saved ones by now, so a difference lies in the code or its constants."""
+    own, saved = _attributes(system), about["attributes"]
+    flaws = [{n: v for n, v in e.items() if n.endswith("_noise")} for e in (own, saved)]
+    if flaws[0] != flaws[1]:
+        return (
+            f"The saved system had other noise than the one given; {_SAME}, or pass strict=False."
+        )
     was, now = about["field"], _field_values(system)
     tolerance = torch.finfo(reference_tensor(system).dtype).eps ** 0.5
     if was.shape == now.shape:
@@ -217,7 +239,6 @@ def _field_fault(system: System, about: Description) -> str | None:
         close = (now - was).abs() <= tolerance * (was.abs() + floor)
         if (close | (now == was) | was.isnan()).all():
             return None
-    own, saved = _attributes(system), about["attributes"]
     other = [f"{n} is {own[n]!r} and was {v!r}" for n, v in saved.items() if own.get(n, v) != v]
     cause = "; ".join(other[:3]) or "its forward, or a value that forward reads, has changed"
     return (

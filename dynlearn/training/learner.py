@@ -125,7 +125,7 @@ class Learner(Resumable):
         self.scoring_imperfections = imperfections or []
         self.system = system
         self.supervisor, self.solver = supervisor or ForwardSupervisor(), solver
-        self.scorer, self.rates, self.clip = scorer or finer(solver), [lr] * count, clip
+        self.scorer, self.rates, self.clip = scorer or finer(solver), [float(lr)] * count, clip
         self.optimisation = Optimisation(
             optimizer, optimizer_args or {}, scheduler, scheduler_args or {}, anneal, scales
         )

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch.optim import lr_scheduler
 
@@ -17,6 +19,7 @@ from dynlearn.training.members import AnySystem
 
 Arguments = dict[str, int | float | bool | list[float]]
 Scales = dict[str, float | list[float] | list[list[float]]]
+_ARRAYS = (np.ndarray, np.generic, Tensor)
 _NEED_A_BACKWARD = ("LBFGS", "SparseAdam")
 _MIX_ENTRIES = ("Adafactor", "Muon")
 # What a scheduler keeps of its past, as against its arguments.
@@ -35,6 +38,10 @@ class Optimisation:
     scales: Scales | None = None
 
     def __post_init__(self) -> None:
+        # A checkpoint that held one of NumPy's numbers could not be opened.
+        for name in ("optimizer_args", "scheduler_args", "anneal", "scales"):
+            own = apply_to_collection(getattr(self, name), _ARRAYS, lambda each: each.tolist())
+            setattr(self, name, own)
         if not 0 <= self.anneal <= 1 or (self.anneal and self.scheduler):
             raise InputError("anneal is a share of the run, 0 to 1, and goes without a scheduler.")
         if self.optimizer_args and not self.optimizer:

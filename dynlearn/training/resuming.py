@@ -68,7 +68,7 @@ class Resumable(Evaluator):
             was = self.restored.get("dynlearn", {})
             checkpoint["dynlearn"] |= {key: was[key] for key in was.keys() & {"random"}}
         checkpoint["dynlearn"].setdefault("description", self._description())
-        return checkpoint
+        return _require_loadable("The state of the task or of a callback", checkpoint)
 
     def _description(self) -> dict[str, Any]:
         return {

@@ -1,22 +1,30 @@
 """One trained network, with what is needed to look at it and to keep it."""
 
 import contextlib
+import copy
+import functools
+import itertools
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from dynlearn._files import PathLike
 from dynlearn._functional import copied
 from dynlearn.errors import DynlearnError, InputError, require_choice
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
+from dynlearn.tasks.given import Data, as_task
 from dynlearn.tasks.task import Scores, Task
 from dynlearn.training.checkpoints import AtomicCheckpointIO
-from dynlearn.training.description import as_code
+from dynlearn.training.description import as_code, present_state
 from dynlearn.training.learner import Learner
 from dynlearn.training.stream_scores import POINTS, Curve
 from dynlearn.trial import Trial
 
 _SPLITS = ("val", "test")
+_NONE = torch.empty(0)
+_NO_DATA = "The trials are not saved; give them to score(), or pass data=... to dynlearn.load."
 
 
 class Trained:
@@ -62,20 +70,36 @@ class Trained:
         """Play a trial on the training solver: on the trained system, or on another."""
         return simulate(self.system if system is None else system, trial, self.learner.solver)
 
-    def score(self, split: str = "test") -> Scores:
-        """The task's metrics on the "test" or the "val" trials. "test" uses the finer scorer.
+    def score(self, split: str | Data = "test", system: System | None = None) -> Scores:
+        """The metrics, such as `error` and `cost`. Test trials are played on the finer scorer.
 
         A system that was loaded without its data gives the scores that it had when it was saved.
+
+        Args:
+            split: "test" or "val"; or new data: a trial, a list of trials, or a task's test split.
+            system: Another system to score in place of the trained one, such as a flawed copy.
         """
-        if self.task is not None:
-            return self.learner.score(split, [self.member])[self.member]
-        require_choice("split", split, _SPLITS)
-        pairs = zip(self._scored, self._tensors(), strict=False)
-        if split not in self._saved_scores or not all(was.equal(now) for was, now in pairs):
-            raise InputError(
-                "Scoring needs the trials, which are not saved; pass data=... to dynlearn.load."
-            )
-        return dict(self._saved_scores[split])
+        learner = self.learner
+        if isinstance(split, str) and system is None and self.task is None:
+            return self._saved(split)
+        if isinstance(split, str) and system is None:
+            if learner.stream and learner.rescores and not learner.config:
+                raise InputError(
+                    "A stream is scored while it runs. Load it without data for its saved scores, "
+                    "or play it anew without learning: dynlearn.fit(system, task, lr=0, ...)."
+                )
+            return learner.score(split, [self.member])[self.member]
+        task, split = (self.task, split) if isinstance(split, str) else (as_task(split), "test")
+        if task is None:
+            raise InputError(_NO_DATA)
+        solver = learner.scorer if split == "test" else learner.solver
+        own, run = learner.runner(self.member, solver)
+        if system is not None:
+            own, run = system, functools.partial(simulate, system, solver=solver)
+        if task is not self.task:
+            (task := copy.copy(task)).bind(own, run)
+        with torch.no_grad():
+            return task.score(own, run, split)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, which `dynlearn.load(path, system=...)` opens.
@@ -139,11 +163,15 @@ class Trained:
         rule = as_code(self.settings["supervisor"])
         return f"<Trained {name}: {self.steps:,} updates with {rule}>"
 
-    def _tensors(self) -> list[Any]:
-        return [w for name, w in self.system.state_dict().items() if name != "imperfections.clock"]
-
     def _keep_scores(self, scores: dict[str, Scores]) -> None:
-        self._saved_scores, self._scored = scores, [w.clone() for w in self._tensors()]
+        self._saved_scores, self._scored = scores, present_state(self.system)
+
+    def _saved(self, split: str) -> Scores:
+        require_choice("split", split, _SPLITS)
+        pairs = itertools.zip_longest(self._scored, present_state(self.system), fillvalue=_NONE)
+        if split not in self._saved_scores or not all(was.equal(now) for was, now in pairs):
+            raise InputError(_NO_DATA)
+        return dict(self._saved_scores[split])
 
     def _alone(self) -> Learner:
         """A learner of this system only. A config would describe the whole ensemble."""
