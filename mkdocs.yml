@@ -1,6 +1,7 @@
 site_name: dynlearn
 site_description: Train physical dynamical systems with local rules instead of backpropagation.
 strict: true
+use_directory_urls: false  # so that the pages also open as files; the search needs `mkdocs serve`
 hooks: [docs/theme/hooks.py]
 watch: [README.md, datasets, dynlearn, examples, experiments]
 
@@ -55,7 +56,6 @@ extra:
     - docs/*.json
     - docs/images/**/*.*
     - docs/theme/*.css
-    - docs/theme/*.js
     - datasets/*.md
     - experiments/*.yaml
     - examples/**/*.py
@@ -66,8 +66,6 @@ extra:
     - benchmarks/*.c
     - benchmarks/*.yaml
     - notebooks/*.ipynb
-  # Without our own copy, the offline plugin would load this script from another host.
-  polyfills: [docs/theme/iframe-worker.js]
 
 validation:
   omitted_files: warn
@@ -96,7 +94,6 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # as on GitHub
 
 plugins:
-  - offline
   - search:
       separator: '[\s\-,:!=\[\]()"`/]+|\.(?!\d)|&[lg]t;'
   - mkdocstrings:
