@@ -1,7 +1,7 @@
 """How far `dl.fit` gets with nothing but `steps`, on problems that played no part in its design.
 
-The cost is that of the test trials, before and after training. It is not the one that `fit` prints:
-both are taken here, at a quarter of the step that `fit` chose.
+The cost before and after training is not the one that `fit` prints: both are taken here, at a
+quarter of the step that `fit` chose.
 """
 
 import argparse
