@@ -1,5 +1,6 @@
 """`Trained.save`, and `dl.load` into a system that the user has built."""
 
+import copy
 import subprocess
 import sys
 from pathlib import Path
@@ -102,6 +103,7 @@ def test_a_system_with_other_physics_is_refused_and_keeps_its_values():
     ("given", "message"),
     [
         ({}, r"system=Linear\(...\)"),
+        ({"system": network, "solver": "rk4"}, "give one like dl.Solver"),
         ({"system": dl.Linear(4)}, r"weight of shape \(3, 3\), and the one given has"),
         ({"system": Decay()}, "has no rate|has no weight"),
         ({"system": dl.Linear}, "cannot be built"),
@@ -209,3 +211,44 @@ def test_a_refused_system_is_not_equipped_and_other_noise_is_refused():
     saved(dl.imperfect(network(), [dl.MeasurementNoise(0.001)]))
     with pytest.raises(dl.InputError, match="other noise"):
         dl.load("trained.ckpt", system=dl.imperfect(network(), [dl.DynamicsNoise(2.0)]))
+
+
+def test_a_load_that_fails_at_its_data_undoes_values_form_and_constraints():
+    class Unfit(dl.tasks.TrackingStream):
+        def bind(self, system, run):
+            raise dl.InputError("unfit")
+
+    def built():
+        (system := dl.LIF(3, seed=5).float()).constrain("weight", lower=-9.0)
+        system.learn_logarithm("beta")
+        return system
+
+    system = dl.LIF(3, seed=0)
+    system.constrain("weight", lower=-0.2, upper=0.2, reciprocal=True)
+    system.learn_logarithm("beta")
+    system.learn_start([1])
+    system.name_nodes(["a", "b", "c"])
+    saved(system)
+    own, same = built(), built()
+    weight = own.weight
+    with pytest.raises(dl.InputError, match="unfit"):
+        dl.load("trained.ckpt", system=own, data=Unfit())
+    torch.testing.assert_close(own.state_dict(), same.state_dict(), rtol=0, atol=0)
+    assert own.weight is weight and own.constraints.get("weight").lower == -9.0
+    for each in (own, same):
+        dl.fit(each, TRIAL, **STATED)
+    assert values(own).equal(values(same))
+    assert values(dl.load("trained.ckpt", system=own).system).equal(values(system))
+
+
+def test_a_logarithm_added_by_a_refused_load_or_to_a_copy_leaves_the_system_working():
+    (system := Beam()).learn_logarithm("stiffness")
+    system.learn_logarithm("damping")
+    saved(system, ring_down(), solver=dl.Solver("rk4", 1e-5, fused=True), lr=1e15)
+    (own := Beam(mass=2e-6)).learn_logarithm("stiffness")
+    with pytest.raises(dl.InputError, match="mass is"):
+        dl.load("trained.ckpt", system=own)
+    assert own.damping.item() == 3e-3
+    (twin := copy.deepcopy(own)).learn_logarithm("damping")
+    assert own.damping.item() == 3e-3 == pytest.approx(twin.damping.item())
+    assert twin.stiffness.item() == pytest.approx(60.0)

@@ -54,6 +54,11 @@ def require_system(system: Any) -> None:
     unstack(system)
 
 
+def require_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver | None):
+        raise InputError(f'The solver is {solver!r}; give one like dl.Solver("rk4", dt=0.01).')
+
+
 def stated(settings: Mapping[str, Any], own: Sequence[str]) -> Settings:
     """Those that are not None. A misspelt name may have meant one of the caller's `own`."""
     known = [*inspect.signature(Learner).parameters][1:]
@@ -70,8 +75,7 @@ def solver_for(system: System, task: Task, solver: Solver | None, dt: float | No
     """The one given, or fused rk4 with the step given, or else one that resolves the task."""
     if solver is not None and dt is not None:
         raise InputError("Both solver and dt are given; put the step into the Solver.")
-    if not isinstance(solver, Solver | None):
-        raise InputError(f'The solver is {solver!r}; give one like dl.Solver("rk4", dt=0.01).')
+    require_solver(solver)
     if dt is not None:
         solver = Solver("rk4", dt, fused=True)
     task.prepare_data()

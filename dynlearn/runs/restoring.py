@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from dynlearn._files import PathLike
 from dynlearn.errors import InputError
-from dynlearn.runs.in_memory import make_learner, require_system
+from dynlearn.runs.in_memory import make_learner, require_solver, require_system
 from dynlearn.runs.saved import find_checkpoint
+from dynlearn.runs.snapshot import undone_on_error
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
@@ -34,6 +35,7 @@ def restored(
     solver: Solver | None,
     strict: bool,
 ) -> Trained:
+    require_solver(solver)
     checkpoint = read_checkpoint(find_checkpoint(path))
     saved, task = checkpoint["dynlearn"], None if data is None else as_task(data)
     history = History(count := len(saved["history"]["goal_step"]))
@@ -43,29 +45,30 @@ def restored(
     settings, about = _settings(saved, member, solver), saved.get("description", {})
     state, stacked = _state_of(checkpoint["state_dict"], member)
     own = _built(system)
-    restore_system(own, state, about.get("system"), strict)
-    if strict and not about:
-        warnings.warn(
-            "This checkpoint has no record of its system's dx/dt, so the system given could not be "
-            "compared with it. If you know that they are the same, pass strict=False.",
-            stacklevel=3,
-        )
-    learner = make_learner(own, settings)
-    learner.history = history.of_member(member, stacked)
-    learner.restored = {"global_step": checkpoint.get("global_step", 0)}
-    if not stacked:
-        learner._resume_stream(saved.get("stream"))
-    if task is not None:
-        if task_state := not stacked and checkpoint.get(type(task).__qualname__):
-            task.load_state_dict(task_state)
-        # A task meets the untrained system, from which it may choose its nodes.
-        untrained = Trained(learner).snapshot(0) if 0 in history.snapshots else own
-        task.bind(untrained, lambda trial: Trained(learner).run(trial, untrained))
-        learner.tasks = [task]
-        learner.bind(task)
-        learner.rescores = True
-    trained = Trained(learner)
-    trained._keep_scores(saved.get("scores", {}) if strict and solver is None else {})
+    with undone_on_error(own):
+        restore_system(own, state, about.get("system"), strict)
+        if strict and not about:
+            warnings.warn(
+                "This checkpoint has no record of its system's dx/dt, so the system given could "
+                "not be compared with it. If you know that they are the same, pass strict=False.",
+                stacklevel=3,
+            )
+        learner = make_learner(own, settings)
+        learner.history = history.of_member(member, stacked)
+        learner.restored = {"global_step": checkpoint.get("global_step", 0)}
+        if not stacked:
+            learner._resume_stream(saved.get("stream"))
+        if task is not None:
+            if task_state := not stacked and checkpoint.get(type(task).__qualname__):
+                task.load_state_dict(task_state)
+            # A task meets the untrained system, from which it may choose its nodes.
+            untrained = Trained(learner).snapshot(0) if 0 in history.snapshots else own
+            task.bind(untrained, lambda trial: Trained(learner).run(trial, untrained))
+            learner.tasks = [task]
+            learner.bind(task)
+            learner.rescores = True
+        trained = Trained(learner)
+        trained._keep_scores(saved.get("scores", {}) if strict and solver is None else {})
     return trained
 
 

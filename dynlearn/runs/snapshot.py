@@ -1,4 +1,4 @@
-"""Undoing a trial run."""
+"""Undoing changes to a system: those of a trial run, or of a load that failed."""
 
 import contextlib
 import copy
@@ -44,3 +44,24 @@ def unchanged(system: System, supervisor: Any = None) -> Iterator[None]:
         yield
     finally:
         snapshot.restore()
+
+
+@contextlib.contextmanager
+def undone_on_error(system: System) -> Iterator[None]:
+    """Unlike a `Snapshot`, it also undoes a change of form, such as a new readout or precision."""
+    modules = [(module, type(module), dict(vars(module))) for module in system.modules()]
+    held = (value for _, _, attributes in modules for value in attributes.values())
+    containers = [(value, value.copy()) for value in held if isinstance(value, dict | set)]
+    own = (*system.parameters(), *system.buffers())
+    tensors = [(w, w.detach().clone(), w.requires_grad) for w in own]
+    try:
+        yield
+    except BaseException:
+        for module, kind, attributes in modules:
+            module.__class__, module.__dict__ = kind, attributes
+        for container, contents in containers:
+            container.clear()
+            container.update(contents)
+        for w, value, learns in tensors:
+            w.data, w.grad, w.requires_grad = value, None, learns
+        raise

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.parametrize import register_parametrization
+from torch.nn.utils.parametrize import is_parametrized, register_parametrization
 
 from dynlearn._limits import MAX_NODES, require_at_most, require_memory
 from dynlearn.errors import InputError, require_choice, require_count
@@ -205,7 +205,11 @@ class System(nn.Module):
         if ((value == 0) & movable).any():
             raise InputError(f"{name} has a zero, which has no logarithm; change it, or freeze it.")
         owner, _, leaf = name.rpartition(".")
-        register_parametrization(self.get_submodule(owner), leaf, Logarithm(value))
+        module = self.get_submodule(owner)
+        if is_parametrized(module):  # torch writes into its class, which all its copies share
+            shared = type(module)
+            module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
+        register_parametrization(module, leaf, Logarithm(value))
 
     def stored_as(self, name: str) -> tuple[str, Logarithm | None]:
         """Say how a tunable is stored.

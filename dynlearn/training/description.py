@@ -16,7 +16,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 
 import dynlearn._public as public
 from dynlearn._calls import same_random_state
-from dynlearn._functional import copied, plain_attributes
+from dynlearn._functional import plain_attributes
 from dynlearn.errors import InputError
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.supervisors.supervisor import Supervisor
@@ -71,19 +71,13 @@ def present_state(system: System) -> list[Tensor]:
 def restore_system(
     system: System, state: Mapping[str, Tensor], about: Description | None, strict: bool
 ) -> None:
-    """Give `system` the saved tensors and constraints. If it is refused, it keeps its values."""
-    twin = _equipped(copied(system), state)
-    _require_same_tensors(twin, state, about)
-    # Equipping cannot be undone, so it is tried on the copy. Else the system itself is the safer,
-    # since a copy's `forward` may read the original through a closure.
-    tried = system if _form(twin) == _form(system) else twin
-    before = {name: w.clone() for name, w in tried.state_dict().items()}
+    """Give `system` the saved tensors and constraints. A refusal leaves it half changed."""
+    _equip(system, state)
+    _require_same_tensors(system, state, about)
     tensors = {key: w for key, w in state.items() if not key.startswith(_OF_CONSTRAINTS)}
-    tried.load_state_dict(tensors, strict=False)
-    if about is not None and strict and (fault := _physics_fault(tried, about)):
-        tried.load_state_dict(before)
+    system.load_state_dict(tensors, strict=False)
+    if about is not None and strict and (fault := _physics_fault(system, about)):
         raise InputError(fault)
-    _equipped(system, state).load_state_dict(tensors, strict=False)
     for key, value in state.items():
         if key.startswith("constraints."):
             _, name, part = key.split(".")
@@ -164,12 +158,8 @@ def _attributes(system: System) -> dict[str, Any]:
     return {name: _plain(value) for name, value in found if not name.startswith("constraints.")}
 
 
-def _form(system: System) -> dict[str, torch.dtype]:
-    return {name: w.dtype for name, w in system.state_dict().items()}
-
-
-def _equipped(system: System, state: Mapping[str, Tensor]) -> System:
-    """With what the saved system learned around its ODE, and in its precision."""
+def _equip(system: System, state: Mapping[str, Tensor]) -> None:
+    """Add what the saved system learned around its ODE, and change to its precision."""
     floats = [w.dtype for w in state.values() if w.is_floating_point()]
     if floats and reference_tensor(system).dtype not in floats:
         system.to(floats[0])
@@ -187,7 +177,6 @@ def _equipped(system: System, state: Mapping[str, Tensor]) -> System:
         if key.endswith(".0.sign") and name in parameters and parameters[name].shape == sign.shape:
             parameters[name].requires_grad_().data.masked_fill_(parameters[name] == 0, 1.0)
             system.learn_logarithm(name)
-    return system
 
 
 def _require_same_tensors(
