@@ -15,8 +15,8 @@ from lightning.pytorch import Callback, Trainer
 from measuring import require_same_change
 from workloads import Dynlearn, Workload, state_of
 
-from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.runs import training
+from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.training import Learner
 from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.learner import DRAWS

@@ -8,7 +8,7 @@ from workloads import Arrays, Contender, Workload
 
 import dynlearn
 from dynlearn import GriddedTrial
-from dynlearn.solvers.fused import build
+from dynlearn.compiler import build
 
 _TUNABLES = ("rate", "constant", "inhibition")
 

@@ -11,11 +11,6 @@ from dynlearn.errors import (
     TooLargeError,
 )
 from dynlearn.learning.alignment import Alignment, alignment, edge_groups
-from dynlearn.learning.continuous.events import Cut, Event, NewTarget
-from dynlearn.learning.continuous.gridded import GriddedStretch
-from dynlearn.learning.continuous.run import ContinuousRun, LearningSpeedWarning
-from dynlearn.learning.continuous.stream import Stream
-from dynlearn.learning.continuous.stretch import Stretch
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial, measure
 from dynlearn.learning.drive import Drive, FreeFlow, ScoredFlow
@@ -23,17 +18,16 @@ from dynlearn.learning.exact import exact_gradient
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.linearisation import Linearisation, slowest_decay
+from dynlearn.learning.local_rule import local_rule
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.phases import FrequencyError, RelativePhaseError
-from dynlearn.learning.rule import local_rule
 from dynlearn.learning.simulate import Run, simulate
-from dynlearn.learning.supervisors.echo import EchoSupervisor
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
-from dynlearn.learning.supervisors.gradient import GradientSupervisor
-from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
-from dynlearn.learning.supervisors.relay import RelaySupervisor
-from dynlearn.learning.supervisors.supervisor import Supervisor
-from dynlearn.learning.supervisors.trace import TraceSupervisor
+from dynlearn.learning.streams.events import Cut, Event, NewTarget
+from dynlearn.learning.streams.gridded import GriddedStretch
+from dynlearn.learning.streams.run import ContinuousRun, LearningSpeedWarning
+from dynlearn.learning.streams.stream import Stream
+from dynlearn.learning.streams.stretch import Stretch
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.readouts import Reading, Readout
 from dynlearn.signals import Pulse, Sampled, Signal, Sine, Triangle
 from dynlearn.solvers import Solver
@@ -41,6 +35,12 @@ from dynlearn.solvers.flow import Flow, FunctionOfTime, Inputs, Series, Solution
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.schemes import Scheme
 from dynlearn.streamed import Streamed
+from dynlearn.supervisors.echo import EchoSupervisor
+from dynlearn.supervisors.forward import ForwardSupervisor
+from dynlearn.supervisors.gradient import GradientSupervisor
+from dynlearn.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.supervisors.relay import RelaySupervisor
+from dynlearn.supervisors.trace import TraceSupervisor
 from dynlearn.systems import (
     LIF,
     Ensemble,
@@ -68,10 +68,10 @@ from dynlearn.systems.imperfections import (
     ideal,
     imperfect,
 )
-from dynlearn.systems.oscillators import FitzHughNagumo, StuartLandau
-from dynlearn.systems.robertson import Robertson
+from dynlearn.systems.models.oscillators import FitzHughNagumo, StuartLandau
+from dynlearn.systems.models.robertson import Robertson
+from dynlearn.systems.models.tanks import CascadedTanks
 from dynlearn.systems.state import Layout, Variables
-from dynlearn.systems.tanks import CascadedTanks
 from dynlearn.systems.topologies import Dense, EdgeList, Masked, Planar, Topology, Triangular
 from dynlearn.systems.wrapped import Wrapped
 from dynlearn.trial import Force, Hold, Target, Trial

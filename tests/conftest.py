@@ -25,7 +25,7 @@ def loops(monkeypatch):
     """Kernels made during the test have loops, also where they are small enough to unroll."""
     from dynlearn._cache import Cache
 
-    monkeypatch.setattr("dynlearn.solvers.fused.emit.unrolled", lambda *_: None)
+    monkeypatch.setattr("dynlearn.compiler.emit.unrolled", lambda *_: None)
     monkeypatch.setattr("dynlearn.solvers.fused.dispatch.CACHE", Cache())
 
 
@@ -33,8 +33,9 @@ def loops(monkeypatch):
 def sources(monkeypatch):
     """The C source of every kernel made during the test."""
     from dynlearn._cache import Cache
+    from dynlearn.compiler import build
     from dynlearn.solvers import fused
-    from dynlearn.solvers.fused import build, dispatch
+    from dynlearn.solvers.fused import dispatch
 
     monkeypatch.setattr(dispatch, "CACHE", Cache())
     fused.program([])  # whose library is no kernel

@@ -6,7 +6,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import dynlearn as dl
-from dynlearn.tracing.wiring import find_incidence
+from dynlearn.compiler.tracing.wiring import find_incidence
 
 
 class Largest(TorchFunctionMode):

@@ -12,14 +12,14 @@ from urllib.parse import unquote
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
-LAYERS = ["cli", "runs", "analysis", "plot", "training", "tasks", "datasets", "learning"]
-LAYERS += ["solvers", "tracing", "systems"]
+LAYERS = ["cli", "runs", "analysis", "plot", "training", "tasks", "datasets", "supervisors"]
+LAYERS += ["learning", "solvers", "compiler", "systems"]
 
 
 def depth(module):
-    """The package itself re-exports `learning` and all below it, so it stands just above that."""
+    """The package re-exports `supervisors` and all below it, so it stands just above that."""
     if module in ("dynlearn", "dynlearn._public"):
-        return LAYERS.index("learning") - 0.5
+        return LAYERS.index("supervisors") - 0.5
     layer = module.split(".")[1].replace("__main__", "cli")
     return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
 

@@ -4,7 +4,7 @@ import pytest
 import random_cases
 
 import dynlearn as dl
-from dynlearn.tracing.examined import Examined
+from dynlearn.compiler.tracing.traced_field import TracedField
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -18,7 +18,7 @@ def first_seed(wanted):
 
 def test_the_cases_would_catch_a_stale_kernel(monkeypatch):
     seed = first_seed(lambda c: (c.names, c.route, c.edit) == (["rate"], "list", "gain"))
-    monkeypatch.setattr(Examined, "holds", lambda *_: True)
+    monkeypatch.setattr(TracedField, "holds", lambda *_: True)
     assert "after the edit, differs from torchdiffeq's cost" in random_cases.outcome(seed)
 
 

@@ -11,7 +11,7 @@ from dynlearn.analysis.candidates import CAUSAL, Character, character, choose_et
 from dynlearn.analysis.findings import Finding, shown_name
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.trial import Trial

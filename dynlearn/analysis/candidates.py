@@ -9,24 +9,24 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from dynlearn.compiler.tracing.wiring import hops_to_parameters
 from dynlearn.errors import DivergenceError, DynlearnError, InputError
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.resolution import DEFAULT_ETA
 from dynlearn.learning.simulate import simulate
-from dynlearn.learning.supervisors.echo import EchoSupervisor
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
-from dynlearn.learning.supervisors.gradient import GradientSupervisor
-from dynlearn.learning.supervisors.perturbation import PerturbationSupervisor
-from dynlearn.learning.supervisors.relay import RelaySupervisor
-from dynlearn.learning.supervisors.supervisor import Supervisor
-from dynlearn.learning.supervisors.trace import TraceSupervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
+from dynlearn.supervisors.echo import EchoSupervisor
+from dynlearn.supervisors.forward import ForwardSupervisor
+from dynlearn.supervisors.gradient import GradientSupervisor
+from dynlearn.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.supervisors.relay import RelaySupervisor
+from dynlearn.supervisors.trace import TraceSupervisor
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, is_noisy
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.wiring import hops_to_parameters
 from dynlearn.trial import Trial
 
 CAUSAL = ("forward", "echo", "trace", "relay", "perturbation")  # the simplest hardware first

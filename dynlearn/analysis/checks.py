@@ -14,22 +14,22 @@ from torch import Tensor
 from dynlearn._functional import call_with, copied
 from dynlearn.analysis.advice import advice
 from dynlearn.analysis.findings import Finding, shown_name
+from dynlearn.compiler.tracing.private import nested_autograd
+from dynlearn.compiler.tracing.wiring import Probe
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
-from dynlearn.learning.continuous.run import ContinuousRun
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.simulate import simulate
-from dynlearn.learning.supervisors.gradient import UnbiasedGradient
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.streams.run import ContinuousRun
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.schemes import SCHEMES
+from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.private import nested_autograd
-from dynlearn.tracing.wiring import Probe
 from dynlearn.training import Learner
 from dynlearn.training.preparation import halved, prepare
 from dynlearn.trial import Hold, Trial, Trials

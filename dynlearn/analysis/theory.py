@@ -15,9 +15,9 @@ from torch import Tensor
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.alignment import alignment
 from dynlearn.learning.contrast import constrained
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
-from dynlearn.learning.supervisors.gradient import GradientSupervisor
 from dynlearn.solvers import Solver
+from dynlearn.supervisors.forward import ForwardSupervisor
+from dynlearn.supervisors.gradient import GradientSupervisor
 from dynlearn.systems import LIF, Linear, System
 from dynlearn.systems.draws import seeded
 from dynlearn.systems.state import Layout

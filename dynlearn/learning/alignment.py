@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.wiring import into_outputs
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
-from dynlearn.tracing.wiring import into_outputs
 from dynlearn.trial import Trial
 
 Groups = dict[str, tuple[str, Tensor]]

@@ -92,7 +92,7 @@ class DeviceTrial:
         if isinstance(system, Ensemble):
             raise InputError("A device is one system; train an ensemble in simulation.")
         self.device, self.gridded = device, GriddedTrial(system, trial, solver)
-        self._grid, drive = self.gridded._gridding.grid, self.gridded.drive
+        self._grid, drive = self.gridded._trial_grid.grid, self.gridded.drive
         if drive.holds and not device.can_hold:
             raise InputError("This device cannot hold a node; drive its inputs with a Force.")
         self._times, self._copies = self._grid.times.unique_consecutive(return_inverse=True)

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with
+from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
 from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
 from dynlearn.learning.contrast import constrained
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.surroundings import learned_start, with_gains
+from dynlearn.learning.trial_parameters import learned_start, with_gains
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Leaf, flatten
 from dynlearn.solvers.problem import Problem
 from dynlearn.systems import Ensemble, System
-from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
 
 
 class _IdealFlow(FreeFlow):
@@ -49,7 +49,7 @@ def exact_gradient(
     if solver.method in ADAPTIVE:
         solver = dataclasses.replace(solver, method="ros2" if solver.implicit else "rk4")
     gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True))
-    gridding, tunables = gridded._gridding, system.tunables()
+    gridding, tunables = gridded._trial_grid, system.tunables()
 
     def cost() -> Tensor:
         flow, start = _IdealFlow(with_gains(system, gridded.drive)), learned_start(system, gridding)

@@ -13,16 +13,19 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
+from dynlearn.compiler.tracing.private import TRACE_LOCK
+from dynlearn.compiler.tracing.traced_field import KEPT as KEPT_OF_SYSTEM
+from dynlearn.compiler.tracing.traced_field import examine
 from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
-from dynlearn.learning.gridding import Gridding
 from dynlearn.learning.objective import Objective
 from dynlearn.learning.recording import RECORDING, computed, constant, contiguous
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
-from dynlearn.learning.surroundings import Surroundings, present_start, with_gains
+from dynlearn.learning.trial_grid import TrialGrid
+from dynlearn.learning.trial_parameters import TrialParameters, present_start, with_gains
 from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
 from dynlearn.solvers.adaptive import ADAPTIVE
@@ -36,9 +39,6 @@ from dynlearn.systems.imperfections import Imperfections, imperfections_of, norm
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.examined import KEPT as KEPT_OF_SYSTEM
-from dynlearn.tracing.examined import examine
-from dynlearn.tracing.private import TRACE_LOCK
 from dynlearn.trial import KEPT, Trial, Trials
 
 _PLANS = 8
@@ -126,10 +126,10 @@ class GriddedTrial:
         if private or (gridding := CACHE.get(trial, key)) is None:
             require_alike(trials, members)
             with torch.inference_mode(False), torch.no_grad():
-                gridding = Gridding(trials, self.layout, members, like.new_zeros(()), solver)
+                gridding = TrialGrid(trials, self.layout, members, like.new_zeros(()), solver)
             if not private:
                 CACHE.put(trial, key, gridding, KEPT, gridding.nbytes)
-        self._gridding, self.times, self.start = gridding, gridding.grid.times, gridding.start
+        self._trial_grid, self.times, self.start = gridding, gridding.grid.times, gridding.start
         interface = interface_of(module)
         if gridding.learned_start or (interface and interface.start is not None):
             with torch.inference_mode(False), torch.no_grad():
@@ -141,7 +141,7 @@ class GriddedTrial:
         self.drive, costs = self._driven(self._objective), self._objective.behaviours
         self.duration, self._outside = first.duration, None
         if gridding.changing or gridding.learning or costs or interface:
-            self._outside = Surroundings(module, gridding, costs)
+            self._outside = TrialParameters(module, gridding, costs)
         if interface and interface.gain is not None:
             with torch.inference_mode(False), torch.no_grad():
                 self.drive = with_gains(module, self.drive)
@@ -162,7 +162,7 @@ class GriddedTrial:
     @property
     def ends_at_instant(self) -> bool:
         """Whether the target's last instant is the end of the run."""
-        grid = self._gridding.grid
+        grid = self._trial_grid.grid
         return bool(grid.jumps) and grid.jumps[-1] == grid.points - 2
 
     @property
@@ -177,7 +177,7 @@ class GriddedTrial:
     @property
     def zeros(self) -> Tensor:
         """A state of zeros, in the shape of the start. It is shared, so do not write into it."""
-        return self._gridding.zeros
+        return self._trial_grid.zeros
 
     def is_first(self, key: Hashable) -> bool:
         """True once for each system and `key`: for a check that need not be repeated."""
@@ -197,23 +197,23 @@ class GriddedTrial:
         """
         if (imperfections := imperfections_of(self.system)) is None:
             return self.drive
-        grid, noises = self._gridding.grid, {}
+        grid, noises = self._trial_grid.grid, {}
         shape = (*([runs] if runs else []), *self.start.shape[-2:])
         kinds = ("dynamics_noise", "measurement_noise")[: 1 + measured]
         for kind in filter(imperfections.level, kinds):
             size = 24 * grid.points * (self.members or 1) * math.prod(shape)
             require_memory("A run's noise", size, "shorten the run or the batch")
-            draw = functools.partial(_noise, imperfections, self._gridding)
+            draw = functools.partial(_noise, imperfections, self._trial_grid)
             noises[kind] = Series(computed(draw, kind, shape))
         return replace(self.drive, **noises) if noises else self.drive  # type: ignore[arg-type]
 
     def stacked_start(self, runs: int) -> Tensor:
         """The start, repeated along an axis before the batch."""
-        if self._private or self.start is not self._gridding.start:
+        if self._private or self.start is not self._trial_grid.start:
             return computed(torch.stack, [self.start] * runs, -3)
-        if (stacked := self._gridding.kept.get(runs)) is None:
+        if (stacked := self._trial_grid.kept.get(runs)) is None:
             with torch.inference_mode(False):
-                stacked = self._gridding.kept[runs] = torch.stack([self.start] * runs, -3)
+                stacked = self._trial_grid.kept[runs] = torch.stack([self.start] * runs, -3)
         return constant(stacked)
 
     def per_member(self, name: str, values: Sequence[Any]) -> Tensor:
@@ -223,7 +223,7 @@ class GriddedTrial:
             name: The setting's name.
             values: One value, or one for each member of an ensemble.
         """
-        before, rows = self._gridding.kept.get(name, (None, None))
+        before, rows = self._trial_grid.kept.get(name, (None, None))
         if before is not values and before != values:
             if len(values) not in (1, self.members):
                 raise InputError(f"Give one {name}, or one for each member of an ensemble.")
@@ -234,7 +234,7 @@ class GriddedTrial:
                     if self.members
                     else rows[0]
                 )
-            self._gridding.kept[name] = copy.deepcopy(values), rows
+            self._trial_grid.kept[name] = copy.deepcopy(values), rows
         return constant(rows)
 
     def solve(
@@ -321,7 +321,7 @@ class GriddedTrial:
         return Contrast(update, cost, self.times, free, clamped, self.failed)
 
     def _plan(self, key: Any, backward: bool) -> Plan:
-        gridding, solver = self._gridding, self.solver
+        gridding, solver = self._trial_grid, self.solver
         plan = gridding.plans.get(key)
         if plan is None or (plan.solver is not solver and plan.solver != solver):
             plan = Plan(gridding.grid, solver, backward)
@@ -330,7 +330,7 @@ class GriddedTrial:
 
     def _bare_run(self, trials: list[Trial], solver: Solver) -> Any:
         with torch.inference_mode(False), torch.no_grad(), same_random_state():
-            own = Gridding(trials, self.layout, self.members, self._gridding.like, solver)
+            own = TrialGrid(trials, self.layout, self.members, self._trial_grid.like, solver)
             plan, flow = Plan(own.grid, solver), FreeFlow(own.drive)
             return plan._solve(self.system, self.members, self._known, flow, own.start).records
 
@@ -340,7 +340,7 @@ class GriddedTrial:
         fault = self._known.audit.random or faults.tunables or (needs.jacobian and faults.state)
         if fault := fault or (needs.push and faults.mechanics):
             raise InputError(f"{fault}.")
-        if needs.push and self._gridding.aims_at_velocity:
+        if needs.push and self._trial_grid.aims_at_velocity:
             raise InputError(
                 "The rule for a push reads positions, so it cannot learn a target on a velocity; "
                 "use the gradient or trace supervisor, or aim at the position."
@@ -350,14 +350,16 @@ class GriddedTrial:
         """The gridding's drive with the cost, the regulariser and the audit as they are now."""
         cost, regulariser, strength = objective.cost, objective.regulariser, objective.strength
         settings = objective.key, self._known.audit
-        before, drive = self._gridding.kept.get(Drive, (None, None))
+        before, drive = self._trial_grid.kept.get(Drive, (None, None))
         if cost and isinstance(cost.value, Reading):  # it holds the system, so it is not kept
-            drive = replace(self._gridding.drive, _cost=cost, _regulariser=regulariser, _reads=True)
+            drive = replace(
+                self._trial_grid.drive, _cost=cost, _regulariser=regulariser, _reads=True
+            )
             drive._strength, drive._stacking = strength, self._known.audit.stacking
         elif before != settings:  # the same object otherwise, which is what a plan goes by
-            drive = replace(self._gridding.drive, _cost=cost, _regulariser=regulariser)
+            drive = replace(self._trial_grid.drive, _cost=cost, _regulariser=regulariser)
             drive._strength, drive._stacking = strength, self._known.audit.stacking
-            self._gridding.kept[Drive] = settings, frozen(drive)
+            self._trial_grid.kept[Drive] = settings, frozen(drive)
         return drive
 
     def _stiffness(self, point: int) -> str:
@@ -375,7 +377,7 @@ class GriddedTrial:
         return stiffness_advice(self.system, plan.times, run.records, unheld)
 
     def _fail(self, solution: Solution, name: str | Callable[[Tree], str], grid: Tensor) -> None:
-        for label, function in self._gridding.functions.items():
+        for label, function in self._trial_grid.functions.items():
             for times in self.times.split(1024):  # a smaller step does not mend a bad signal
                 finite = function.at(times).reshape(len(times), -1).isfinite().all(1)
                 if not finite.all():
@@ -400,7 +402,7 @@ class GriddedTrial:
 
 def _noise(
     imperfections: Imperfections,
-    gridding: Gridding,
+    gridding: TrialGrid,
     kind: str,
     shape: tuple[int, ...],
     out: Tensor | None = None,

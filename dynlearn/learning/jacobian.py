@@ -8,17 +8,17 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._functional import call_with, tensors_of
+from dynlearn.compiler.tracing.diagonal import OwnField
+from dynlearn.compiler.tracing.graph import ValueBranchError
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
+from dynlearn.compiler.tracing.traced_field import KEPT
+from dynlearn.compiler.tracing.wiring import Incidence, find_incidence, node_colours
 from dynlearn.errors import InputError, first_line
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers.flow import Inputs, Opaque, frozen
 from dynlearn.systems import System
 from dynlearn.systems.ensemble import members_of
 from dynlearn.systems.state import Layout
-from dynlearn.tracing.diagonal import OwnField
-from dynlearn.tracing.examined import KEPT
-from dynlearn.tracing.graph import ValueBranchError
-from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
-from dynlearn.tracing.wiring import Incidence, find_incidence, node_colours
 
 
 @dataclass

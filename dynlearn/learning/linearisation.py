@@ -10,13 +10,13 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._limits import require_at_most
+from dynlearn.compiler.tracing.traced_field import KEPT
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.recording import computed, constant, contiguous
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.solvers.plan import Plan
 from dynlearn.systems import System
-from dynlearn.tracing.examined import KEPT
 
 _SYMMETRIC = 1e-9
 _NEUTRAL = 1e-6  # of the fastest rate; a slower mode is a conserved quantity or a free phase

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
+from dynlearn.compiler.tracing.behaviour import Behaviour
+from dynlearn.compiler.tracing.traced_field import TracedField
 from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, SquaredError
 from dynlearn.errors import InputError, first_line
-from dynlearn.learning.gridding import Gridding
 from dynlearn.learning.phases import RelativePhaseError
+from dynlearn.learning.trial_grid import TrialGrid
 from dynlearn.readouts import Reading
 from dynlearn.solvers.flow import Opaque
 from dynlearn.systems import System
-from dynlearn.tracing.behaviour import Behaviour
-from dynlearn.tracing.examined import Examined
 from dynlearn.trial import Target, Trial
 
 _SHIPPED_COSTS: dict[type, Opaque] = {
@@ -26,7 +26,9 @@ _UNIT_L2 = Opaque(L2(1.0), L2)
 class Objective:
     """`behaviours` are those of a cost that had to be called. Hold `TRACE_LOCK` to make one."""
 
-    def __init__(self, trial: Trial, system: System, known: Examined, gridding: Gridding) -> None:
+    def __init__(
+        self, trial: Trial, system: System, known: TracedField, gridding: TrialGrid
+    ) -> None:
         self.behaviours: list[Behaviour] = []
         self.cost = self._cost(trial.target, system, known, gridding) if trial.target else None
         self.regulariser, self.strength = trial.regulariser and _UNIT_L2, 1.0
@@ -39,7 +41,9 @@ class Objective:
         keys = self.cost and self.cost.key, self.regulariser and self.regulariser.key
         self.key = *keys, self.strength
 
-    def _cost(self, target: Target, system: System, known: Examined, gridding: Gridding) -> Opaque:
+    def _cost(
+        self, target: Target, system: System, known: TracedField, gridding: TrialGrid
+    ) -> Opaque:
         if type(cost := target.cost) in _SHIPPED_COSTS and not vars(cost):
             return _SHIPPED_COSTS[type(cost)]
         functions: list[Any] = [cost, cost.slope][: 1 + (type(cost).slope is not Cost.slope)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from dynlearn.compiler.tracing.private import is_observed
 from dynlearn.errors import REMEDY, DivergenceError, InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
@@ -18,7 +19,6 @@ from dynlearn.systems import Ensemble, System
 from dynlearn.systems.constraints import constraints_of, enforce_through, parametrized
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.logarithms import keeps_limits, plain_name
-from dynlearn.tracing.private import is_observed
 
 _EAGER_STEPS = 16  # with unchanged settings, before a step is worth compiling
 

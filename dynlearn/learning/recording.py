@@ -48,8 +48,8 @@ class Recording:
     def explains(self, wanted: list[Tensor]) -> bool:
         """Whether the steps gave all that is `wanted`, from the system and the trial alone."""
         gridded = self.gridded[0]
-        given: list[Leaf] = [gridded._gridding.start, gridded.zeros, *self.constants]
-        flatten([gridded._gridding.drive, gridded._known.tensors], given)
+        given: list[Leaf] = [gridded._trial_grid.start, gridded.zeros, *self.constants]
+        flatten([gridded._trial_grid.drive, gridded._known.tensors], given)
         known = {*map(_source, given), *map(_source, self.results())}
         for step in self.steps:
             if isinstance(step, Made) and not all(s.values.is_contiguous() for s in step.series):

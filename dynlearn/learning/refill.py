@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.learning.arguments import require_alike
-from dynlearn.learning.gridding import Gridding, start_parts
+from dynlearn.learning.trial_grid import TrialGrid, start_parts
 from dynlearn.signals import Sampled, is_fixed
 from dynlearn.solvers.fused.call import Table
 from dynlearn.trial import Trial, Trials
@@ -45,8 +45,8 @@ def form_of(trial: Trial | Trials) -> Hashable:
 class Refill:
     """`gridding` is used by nothing but some compiled calls, which read these `tables`."""
 
-    def __init__(self, gridding: Gridding, tables: Sequence[Table]) -> None:
-        self._gridding, self._start = gridding, gridding.start.numpy()
+    def __init__(self, gridding: TrialGrid, tables: Sequence[Table]) -> None:
+        self._trial_grid, self._start = gridding, gridding.start.numpy()
         self._signals: list[list[Any]] = [[] for _ in gridding.signals]
         distinct = {id(table.values): table for table in tables}.values()
         self._tables = [
@@ -67,7 +67,7 @@ class Refill:
 
     def __call__(self, trial: Trial | Trials) -> bool:
         """False if a function of time turns out to have another shape."""
-        gridding, trials = self._gridding, [trial] if isinstance(trial, Trial) else trial
+        gridding, trials = self._trial_grid, [trial] if isinstance(trial, Trial) else trial
         if len(trials) > 1:
             require_alike(trials, gridding.members)
         parts = [part.numpy().ravel() for each in trials for part in start_parts(each.start)]
@@ -86,11 +86,11 @@ class Refill:
 
     def _resample(self, table: Table, signals: list[Any], step: float) -> bool:
         (_, times, out), first = table, signals[0]
-        alone = type(first) is Sampled and not step and self._gridding.members is None
+        alone = type(first) is Sampled and not step and self._trial_grid.members is None
         if alone and (first._values.shape[1:], first._values.dtype) == (out.shape[1:], out.dtype):
             first._at(times.numpy(), out)  # without a copy
             return True
-        if (values := self._gridding.sampled(signals, step, times)).shape != out.shape:
+        if (values := self._trial_grid.sampled(signals, step, times)).shape != out.shape:
             return False
         out.copy_(values)
         return True

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from dynlearn.compiler.tracing.private import is_observed
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.replay import Replay, on_update, replays_of
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
-from dynlearn.tracing.private import is_observed
 from dynlearn.trial import Trial, Trials
 
 MOST = 1000  # updates in one call

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.objective import Objective
 from dynlearn.learning.recording import RECORDING, Computed, Recording
@@ -27,7 +28,6 @@ from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import Imperfection, imperfections_of, is_noisy
 from dynlearn.systems.state import Layout
-from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
 from dynlearn.trial import KEPT, Trial, Trials
 
 C_TYPES = {torch.float64: "double", torch.float32: "float"}
@@ -47,7 +47,7 @@ class Replay:
         gridded, (self.update,) = recording.gridded[0], recording.updates
         self.uses, self._system, self._solver = 0, weakref.ref(gridded._given), gridded.solver
         self._settings, self._method = copy.deepcopy(vars(supervisor)), type(supervisor).contrast
-        self._known, self._gridding = gridded._known, gridded._gridding
+        self._known, self._trial_grid = gridded._known, gridded._trial_grid
         self._members, self._stopped = gridded.members, gridded._stopped
         self._objective, self._flaws = gridded._objective.key, _flaws(gridded.system)
         self._constraints = _parts(gridded.system)
@@ -55,7 +55,7 @@ class Replay:
         self._places = [*map(Tensor.data_ptr, self._tensors)]
         self.clock = _clock(gridded.system)
         tables = [table for made in recording.made for table in made.call.tables]
-        self._refill = Refill(self._gridding, tables) if recording.private else None
+        self._refill = Refill(self._trial_grid, tables) if recording.private else None
         self._before: list[tuple[fused.Instruction | None, Callable[[], Any]]] = []
         calls: list[fused.Instruction] = []
         for step in recording.steps:
@@ -93,12 +93,12 @@ class Replay:
         if [*map(Tensor.data_ptr, self._tensors)] != self._places or _flaws(module) != self._flaws:
             return False
         with TRACE_LOCK:
-            if not known.shipped and Layout.of(module) is not self._gridding.layout:
+            if not known.shipped and Layout.of(module) is not self._trial_grid.layout:
                 return False
             if not known.holds(module):
                 return False
             first = trial if isinstance(trial, Trial) else trial[0]
-            if Objective(first, module, known, self._gridding).key != self._objective:
+            if Objective(first, module, known, self._trial_grid).key != self._objective:
                 return False
         return self._refill is None or self._refill(trial)
 
@@ -178,7 +178,7 @@ class Replays:
             clock[...] = before
         if replay.run() and _equal(replay.contrast(), result):
             self.replay = replay
-            size += recording.gridded[0]._gridding.nbytes * recording.private
+            size += recording.gridded[0]._trial_grid.nbytes * recording.private
             CACHE.put(*_place(supervisor, system, trial, self._form), self, KEPT, size)
         if clock is not None:
             clock[...] = after
@@ -247,7 +247,7 @@ def _is_whole(supervisor: Any, recording: Recording, contrast: Contrast) -> bool
     return (
         all(each is gridded for each in recording.gridded)
         and all(type(value) in _PLAIN for value in values)
-        and not (recording.reads_values or contrast.failed or gridded._gridding.learning)
+        and not (recording.reads_values or contrast.failed or gridded._trial_grid.learning)
         and not any(biased for *_, biased in _flaws(gridded.system))
         and recording.explains([tensor for tensor in wanted if tensor is not None])
     )

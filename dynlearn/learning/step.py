@@ -13,12 +13,12 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 from dynlearn._cache import CACHE
+from dynlearn.compiler.function import InPlace
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
 from dynlearn.solvers.fused import Instruction
-from dynlearn.solvers.fused.function import InPlace
 from dynlearn.solvers.fused.kernel import ADDRESS
 from dynlearn.solvers.trees import leaves, mapped
 from dynlearn.systems.constraints import Constraint, Constraints, enforced
-from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError
 
 # torch's own `step` of these is traced. Any other optimizer steps as it is.
 _TRACED = {torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop}

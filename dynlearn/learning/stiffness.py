@@ -5,9 +5,9 @@ import contextlib
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
-from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
 
 MAX_WIDTH = 200
 _STABLE = 2.0  # rate times step, for Euler and Heun; rk4 has 2.8

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.wiring import into_outputs
 from dynlearn.plot.style import numbers
 from dynlearn.systems import Layered, System
 from dynlearn.systems.constraints import effective_name
 from dynlearn.systems.graphs import Graph
-from dynlearn.tracing.wiring import into_outputs
 
 
 @dataclass(frozen=True)

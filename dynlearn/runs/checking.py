@@ -10,7 +10,7 @@ from dynlearn._files import PathLike
 from dynlearn.analysis.checks import checks
 from dynlearn.analysis.findings import Finding, Findings
 from dynlearn.errors import DivergenceError, InputError, require_count
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import in_memory, loading
 from dynlearn.runs.config import Config
 from dynlearn.runs.search import Search

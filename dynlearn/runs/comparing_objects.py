@@ -22,7 +22,7 @@ from dynlearn.errors import (
     TooLargeError,
     require_count,
 )
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import comparing, in_memory
 from dynlearn.runs.best_rates import PLAIN, rates_around, require_share, search_rates, train_at_best
 from dynlearn.runs.config import Config

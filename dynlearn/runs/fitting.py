@@ -11,7 +11,7 @@ from lightning.pytorch import Callback
 
 from dynlearn._files import PathLike, new_version
 from dynlearn.errors import DivergenceError, DynlearnError, require_count
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import in_memory
 from dynlearn.runs.attempts import ALL_DIVERGED, POOR, best_attempt
 from dynlearn.runs.in_memory import Settings

@@ -14,11 +14,11 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError, require_choice
 from dynlearn.learning.simulate import simulate
-from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.runs.messages import quiet
 from dynlearn.runs.snapshot import unchanged
 from dynlearn.runs.step_size import choose_solver
 from dynlearn.solvers import Solver
+from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.system import reference_tensor

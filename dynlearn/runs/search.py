@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dynlearn.analysis.candidates import CAUSAL, Character, suited_rules
 from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_choice
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs.config import SUPERVISORS
 from dynlearn.runs.in_memory import Settings, make_learner, silenced, train
 from dynlearn.runs.jobs import supervisor_name

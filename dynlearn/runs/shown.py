@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from tqdm import tqdm
 
 from dynlearn.analysis.tabular import as_text
-from dynlearn.learning.supervisors.gradient import GradientSupervisor
 from dynlearn.runs.in_memory import Settings
 from dynlearn.runs.search import Candidate
+from dynlearn.supervisors.gradient import GradientSupervisor
 from dynlearn.training import Trained
 from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.description import as_code

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
+from dynlearn.compiler.tracing.traced_field import TracedField, examine
 from dynlearn.errors import InputError
 from dynlearn.solvers import fused, reference
 from dynlearn.solvers.flow import (
@@ -28,8 +30,6 @@ from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.tracing.examined import Examined, examine
-from dynlearn.tracing.private import TRACE_LOCK, nested_autograd
 
 
 class _Bound(NamedTuple):
@@ -96,7 +96,7 @@ class Plan:
         self,
         system: System,
         members: int | None,
-        known: Examined,
+        known: TracedField,
         flow: Flow,
         start: Tree,
         stopped: Sequence[int] = (),

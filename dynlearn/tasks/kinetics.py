@@ -9,7 +9,7 @@ from torch import Tensor
 from dynlearn.errors import InputError, require_positive
 from dynlearn.signals import Sampled
 from dynlearn.systems import System
-from dynlearn.systems.robertson import RATES, Robertson
+from dynlearn.systems.models.robertson import RATES, Robertson
 from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Target, Trial
 

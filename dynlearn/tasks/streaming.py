@@ -15,8 +15,8 @@ from torch import Tensor
 from dynlearn.costs import Cost
 from dynlearn.datasets import read_pieces, read_table
 from dynlearn.errors import EndOfStreamError, InputError, require_choice, require_positive
-from dynlearn.learning.continuous.events import Event
-from dynlearn.learning.continuous.stream import Stream
+from dynlearn.learning.streams.events import Event
+from dynlearn.learning.streams.stream import Stream
 from dynlearn.signals import Sampled, Signal, Sine, fixed, sample
 from dynlearn.streamed import Streamed
 from dynlearn.systems import System

@@ -6,7 +6,7 @@ from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.repeats import Repeats
 from dynlearn.learning.replay import replays_of
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.training.lightning_steps import LightningSteps
 from dynlearn.training.members import AnySystem, Failures
 from dynlearn.trial import Trial, Trials

@@ -19,7 +19,7 @@ from dynlearn._calls import same_random_state
 from dynlearn._functional import plain_attributes
 from dynlearn.errors import InputError
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name

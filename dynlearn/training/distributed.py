@@ -8,7 +8,7 @@ from torch.utils.data import DistributedSampler
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials

@@ -12,7 +12,7 @@ from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.device import measure
 from dynlearn.learning.simulate import Run, simulate
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of

@@ -14,9 +14,9 @@ from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError, require_positive
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.repeats import MOST
-from dynlearn.learning.supervisors.forward import ForwardSupervisor
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
+from dynlearn.supervisors.forward import ForwardSupervisor
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, is_noisy
 from dynlearn.tasks import Streaming

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.alignment import _from_sums, edge_groups
-from dynlearn.learning.supervisors.gradient import UnbiasedGradient
 from dynlearn.solvers import Solver
+from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems.constraints import constraints_of
 from dynlearn.training.history import History
 from dynlearn.training.loaders import mean_contrast

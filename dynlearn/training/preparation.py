@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from dynlearn.compiler.tracing.wiring import into_outputs, leaves_outputs
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Drift, Imperfection, imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.tasks import Task
-from dynlearn.tracing.wiring import into_outputs, leaves_outputs
 from dynlearn.training.members import AnySystem, Members
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from dynlearn.errors import require_count
-from dynlearn.learning.continuous.stretch import errors_of
+from dynlearn.learning.streams.stretch import errors_of
 from dynlearn.tasks.task import Scores
 
 POINTS = 1000  # of the curve; beyond that, neighbours are pooled

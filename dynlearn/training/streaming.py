@@ -5,11 +5,11 @@ from typing import Any
 
 from dynlearn.costs import Regulariser
 from dynlearn.errors import InputError
-from dynlearn.learning.continuous.events import Cut
-from dynlearn.learning.continuous.member import ANEW
-from dynlearn.learning.continuous.run import ContinuousRun
-from dynlearn.learning.continuous.stretch import Stretch
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.streams.events import Cut
+from dynlearn.learning.streams.member import ANEW
+from dynlearn.learning.streams.run import ContinuousRun
+from dynlearn.learning.streams.stretch import Stretch
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.tasks import Streaming, Task
 from dynlearn.training.members import AnySystem, Members

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from dynlearn.costs import Cost, Regulariser
-from dynlearn.learning.supervisors.supervisor import Supervisor
+from dynlearn.learning.supervisor import Supervisor
 from dynlearn.tasks import TaskEnsemble
 from dynlearn.trial import Trial, Trials
 

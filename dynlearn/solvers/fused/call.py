@@ -15,10 +15,10 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._limits import require_memory
+from dynlearn.compiler.program import Instruction
 from dynlearn.errors import InputError, TooLargeError
 from dynlearn.solvers.flow import FunctionOfTime, Series, Solution
 from dynlearn.solvers.fused.kernel import ADDRESS, NUMPY, Kernel
-from dynlearn.solvers.fused.program import Instruction
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.reference import TOO_LONG
 from dynlearn.solvers.schemes.scheme import stage_times

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._functional import plain_attributes
+from dynlearn.compiler.tracing.graph import perturbed
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
+from dynlearn.compiler.tracing.traced_field import KEPT, TracedField
 from dynlearn.errors import FallbackWarning
 from dynlearn.solvers import reference
 from dynlearn.solvers.flow import FunctionOfTime, Series, Solution
@@ -19,9 +22,6 @@ from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
 from dynlearn.systems import System
-from dynlearn.tracing.examined import KEPT, Examined
-from dynlearn.tracing.graph import perturbed
-from dynlearn.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
 
 _KERNELS = 256
 _RETRACES = 3
@@ -29,7 +29,7 @@ _MANY_CALLS = 400
 
 
 def bind(
-    problem: Problem, flow: Hashable, known: Examined, scheme: Scheme, threads: int
+    problem: Problem, flow: Hashable, known: TracedField, scheme: Scheme, threads: int
 ) -> Call | None:
     """A compiled call, or None if torchdiffeq has to run the problem. `flow` is its flow's key."""
     forms = [
@@ -81,7 +81,7 @@ def _count(system: System, form: Any) -> None:
         )
 
 
-def _unfit(problem: Problem, known: Examined) -> str | None:
+def _unfit(problem: Problem, known: TracedField) -> str | None:
     tensors = problem.start, *problem.tensors.values(), *problem.positions(Tensor).values()
     if any(not tensor.is_cpu or tensor.layout != torch.strided for tensor in tensors):
         return "it has a tensor that is not a dense tensor on the CPU"

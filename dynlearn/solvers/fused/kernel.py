@@ -3,7 +3,6 @@
 import array
 import ctypes
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,18 +11,19 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with
+from dynlearn.compiler import build
+from dynlearn.compiler.emit import emit
+from dynlearn.compiler.frame import FIXED, SERIES, STAGE
+from dynlearn.compiler.program import ADDRESS
+from dynlearn.compiler.stages import Stages
+from dynlearn.compiler.tracing.graph import Step, perturbed, trace
+from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Series, Slots
-from dynlearn.solvers.fused import build
-from dynlearn.solvers.fused.emit import emit
-from dynlearn.solvers.fused.frame import FIXED, SERIES, STAGE
-from dynlearn.solvers.fused.stages import Stages
 from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
-from dynlearn.tracing.graph import Step, perturbed, trace
-from dynlearn.tracing.private import UnsupportedError
+from dynlearn.solvers.schemes.scheme import nodes_of
 
 NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
-ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
 
 
 class Kernel:
@@ -69,7 +69,8 @@ class Kernel:
             raise UnsupportedError("it mixes float32 and float64")
         kinds = {Series: SERIES, FunctionOfTime: STAGE}
         variability = [kinds.get(type(a), FIXED) for a in (*tensors.values(), *problem.arguments)]
-        stages, kept = Stages(scheme, inputs[-1]), record if record.value.numel() else None
+        stages = Stages(scheme, nodes_of(scheme, inputs[-1]), inputs[-1])
+        kept = record if record.value.numel() else None
         results = field, jacobian, jump, kept
         self.source = emit(inputs, [*variability, STAGE], stages, results, totals, members)
         self.timing = stages.sampled, scheme == SCHEMES["rk4"]

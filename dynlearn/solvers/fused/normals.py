@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dynlearn.solvers.fused import build
+from dynlearn.compiler import build
+from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.systems.imperfections import normals
-from dynlearn.tracing.private import UnsupportedError
 
 
 def compiled_normals(seed: Sequence[int], scale: float, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""From torch functions to C: tracing, lowering to loops or vectors, and building."""

@@ -1,0 +1,247 @@
+"""The paper's forward supervisor: push the outputs, and let physics carry the push on."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError, require_choice
+from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, DeviceTrial
+from dynlearn.learning.drive import Drive, FreeFlow
+from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.local_rule import local_rule
+from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
+from dynlearn.learning.streams.gridded import GriddedStretch
+from dynlearn.learning.supervisor import Carried, Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.solvers.flow import Flow, Solution
+from dynlearn.systems import System
+from dynlearn.trial import Trial
+
+_PUSH, _HOLD = Needs(push=True), Needs(hold=True)
+_SIGNS = 0.0, 1.0, -1.0  # of each run's push
+_PARTED = 0.1  # of the free run's size, beyond which a clamped run is no small response to a push
+
+
+class ForwardSupervisor(Supervisor):
+    """The paper's supervisor: it pushes the outputs, and lets the physics carry the push on.
+
+    It is causal, and uses no gradient information. Both forms read the error `dc/dx` on the free
+    run xF.
+
+    Args:
+        eta: The size of the push, 1e-3 by default. An ensemble may have one for each member.
+        form: "nudge" adds the force `-eta dc/dx` to the outputs. "clamp" holds them at
+            `xF - eta dc/dx`. A second-order system refuses the clamp.
+        centred: Contrast a run pushed by +eta with one pushed by -eta. That takes one run more, and
+            removes the bias of a finite eta to first order.
+        keep_runs: Return the two trajectories. The update is summed during the run, so without them
+            memory does not grow with the duration.
+        device: Make the runs on this device. The system is then only its model, for dF/dw.
+    """
+
+    per_member = ("eta",)
+    replayable = True
+
+    def __init__(
+        self,
+        eta: float | Sequence[float] = DEFAULT_ETA,
+        form: str = "nudge",
+        centred: bool = False,
+        keep_runs: bool = True,
+        device: Device | None = None,
+    ) -> None:
+        require_choice("form", form, ("nudge", "clamp"))
+        self.eta, self.form, self.centred, self.keep_runs = eta, form, centred, keep_runs
+        if len(self._etas()) > 1 and device is not None:
+            raise InputError("A device is one system; give it one eta.")
+        self.device, self.takes_ensembles = device, device is None
+        if device is not None and form == "clamp" and not device.can_hold:
+            raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return _HOLD if self.form == "clamp" else _PUSH
+
+    @property
+    def runs(self) -> int:  # type: ignore[override]
+        return 2 + (self.centred or (self.form == "clamp" and self.device is not None))
+
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        gridded, etas = GriddedTrial(system, trial, solver, self.needs), self._etas()
+        self._require_pushable(gridded)
+        signs = _SIGNS[: 2 + self.centred]
+        if self.device is not None:
+            contrast = self._measured(system, trial, solver, [etas[0] * s for s in signs[1:]])
+            return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
+        contrast, solution = self._paired(
+            gridded, gridded.stacked_start(len(signs)), self.keep_runs
+        )
+        runs = solution.final if solution.records is None else solution.records
+        check_eta(self, gridded, contrast, lambda s: s.contrast(system, trial, solver), runs)
+        if not self.keep_runs:
+            contrast.free = contrast.clamped = None
+        return contrast
+
+    def continued(
+        self, gridded: GriddedStretch, carried: Carried | None
+    ) -> tuple[Contrast, Carried]:
+        """The clamped run goes on beside the free one, and is never put back onto it."""
+        self._require_pushable(gridded)
+        push = [*self._etas(), self.form, self.centred]
+        if fresh := carried is None or carried["push"] != push:
+            runs = gridded.stacked_start(2 + self.centred)
+            carried = {"push": push, "runs": runs, "size": 0.0, "parted": False}
+        assert carried is not None
+        contrast, solution = self._paired(gridded, carried["runs"], True)
+        if fresh:
+            check_eta(self, gridded, contrast, lambda s: s.continued(gridded, None)[0])
+        free, clamped = gridded.drive.unheld(solution.final)[:2]
+        size = max(carried["size"], float(solution.records.abs().max()))  # type: ignore[union-attr]
+        parted = float((clamped - free).abs().max()) > _PARTED * size
+        if parted and not carried["parted"]:
+            warnings.warn(
+                f"By t = {float(gridded.times[-1]):.4g} the clamped run has parted from the free "
+                "one, so the update is no response to a small push. Lower eta; or, if the system "
+                "is chaotic, noisy or slow to forget, use the relay.",
+                stacklevel=1,
+            )
+        now = {"runs": solution.final, "size": size, "parted": parted or carried["parted"]}
+        return contrast, carried | now
+
+    def require_continuous(self) -> None:
+        super().require_continuous()
+        if self.device is not None:
+            raise InputError(
+                "A device needs a reset between its free and its clamped run, so it cannot learn "
+                "while it runs; simulate it, with imperfections."
+            )
+
+    def _paired(
+        self, gridded: GriddedTrial, start: Tensor, records: bool
+    ) -> tuple[Contrast, Solution]:
+        """From the stacked starts of the free run and the clamped ones."""
+        signs, outside = _SIGNS[: 2 + self.centred], gridded.learns_outside_field
+        eta = gridded.per_member("eta", _pushes(self._etas(), signs))
+        drive = gridded.noisy_drive(len(signs))
+        flow = _PairFlow(drive, eta, self.form == "clamp", records or outside)
+        solution = gridded.solve(flow, start, name=_diverged)
+        free = clamped = response = None
+        if solution.records is not None:
+            free, clamped = solution.records.unbind(-3)[:2]
+            response = _response(solution.records.movedim(-3, 0), eta) if outside else None
+        return gridded.contrast(solution.update, solution.cost, free, clamped, response), solution
+
+    def _etas(self) -> tuple[float, ...]:
+        return positive_values("eta", self.eta)
+
+    def _require_pushable(self, gridded: GriddedTrial) -> None:
+        if gridded.ends_at_instant:
+            raise InputError(
+                "The target's last instant is the end of the run, so its nudge has no time to act "
+                "and the forward update is zero; make the run longer than the last instant."
+            )
+        if self.form == "clamp" and gridded.solver.implicit:
+            raise InputError('An implicit step cannot follow a clamp; use form="nudge".')
+        if self.form == "clamp" and gridded.layout.velocities:
+            raise InputError('A second-order system is pushed by forces; use form="nudge".')
+
+    def _measured(
+        self, system: System, trial: Trial, solver: Solver, etas: list[float]
+    ) -> Contrast:
+        """A free run on the device, a clamped run for each of `etas`, and the rule on them."""
+        assert self.device is not None and trial.target is not None
+        bench, target = DeviceTrial(self.device, system, trial, solver), trial.target
+        lets_go = target.times or (target.window and target.window[1] < trial.duration)
+        if self.form == "clamp" and lets_go:
+            raise InputError('A device holds a node to the end of the run; use form="nudge" here.')
+        free = bench.play()
+        error = bench.at_points(Drive.error, free)
+        if self.form == "clamp":
+            outputs = bench.at_points(Drive.output, free)
+            runs = [bench.play(hold=outputs - eta * error) for eta in etas]
+            if len(runs) == 1:
+                # A held node follows its samples, not the curve between them. Against the free run
+                # that slip would be divided by eta; against a hold without a push, it cancels.
+                runs = [free + runs[0] - bench.play(hold=outputs)]
+        else:
+            if target.times:  # a triangular pulse of the impulse's area, one sample wide
+                error = error * bench.pulses()[:, None, None]
+            runs = [bench.play(force=-eta * error) for eta in etas]
+        clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
+        return local_rule(system, trial, free, clamped, etas[0], solver)
+
+
+@dataclass
+class _PairFlow(Flow):
+    """The free run and the clamped ones as one state, of shape (runs, batch, nodes).
+
+    They so share every step and stage, and no difference in integration is divided by eta.
+    `eta` has each run's push: zero for the free run, which comes first.
+    """
+
+    drive: Drive
+    eta: Tensor
+    clamps: bool
+    records: bool
+
+    def field(self, system: System, y: Tensor) -> Tensor:
+        x = self._state(y)
+        dx = self.drive.rate(system, x)
+        return dx if self.clamps or self.drive.impulsive else self._nudged(dx, x)
+
+    def jacobian(self, system: System, y: Tensor) -> Tensor:
+        """Each run's own, without the push, which would tie the free run to the others."""
+        return FreeFlow(self.drive).jacobian(system, self._state(y))
+
+    def jump(self, system: System, y: Tensor) -> Tensor:
+        if not self.drive.impulsive:
+            return self._state(y)  # a clamp that lets go leaves the output where it held it
+        return self._clamped(y) if self.clamps else self._nudged(y, y)
+
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return self.drive.measured(self._state(y)) if self.records else None
+
+    def cost(self, system: System, y: Tensor) -> Tensor:
+        return self.drive.cost(self.drive.measured(self._state(y))[0])
+
+    def rule_potential(self, system: System, y: Tensor) -> Tensor:
+        x = self.drive.measured(self._state(y)).detach()
+        return self.drive.rule_potential(system, x[0], _response(x, self.eta))
+
+    def _state(self, y: Tensor) -> Tensor:
+        x, window = self.drive.hold(y), self.drive.in_window
+        if not self.clamps or self.drive.impulsive:
+            return x
+        return self._clamped(x, None if window is None else window > 0.5)
+
+    def _nudged(self, pushed: Tensor, x: Tensor) -> Tensor:
+        drive = self.drive
+        return drive.add(pushed, drive.pushed, -self.eta * drive.error(drive.measured(x)[0]))
+
+    def _clamped(self, x: Tensor, when: Tensor | None = None) -> Tensor:
+        drive, free = self.drive, self.drive.measured(x)[0]
+        held = drive.output(free) - self.eta * drive.error(free)
+        clamped = self.eta != 0 if when is None else (self.eta != 0) & when
+        return drive.put(x, drive.outputs, torch.where(clamped, held, drive.output(x)))
+
+
+@functools.lru_cache(maxsize=16)
+def _pushes(etas: tuple[float, ...], signs: tuple[float, ...]) -> tuple[Any, ...]:
+    """For each member, each run's eta, in the shape (runs, 1, 1)."""
+    return tuple(tuple(((eta * sign,),) for sign in signs) for eta in etas)
+
+
+def _response(runs: Tensor, eta: Tensor) -> Tensor:
+    other = 2 if len(runs) == 3 else 0
+    return (runs[1] - runs[other]) * (1 / (eta[1] - eta[other]))
+
+
+def _diverged(runs: Tensor) -> str:
+    return "clamped" if runs[0].isfinite().all() else "free"

@@ -1,0 +1,143 @@
+"""The perturbation supervisor: Spall's simultaneous perturbation, which needs no model at all.
+
+With a random sign s_i for each parameter,
+
+    dw_i = -alpha (C(w + size s) - C(w - size s)) / (2 size s_i).
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError, require_choice, require_count, require_positive
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, DeviceTrial
+from dynlearn.learning.drive import Drive, ScoredFlow
+from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.local_rule import local_rule
+from dynlearn.learning.supervisor import Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.systems import System
+from dynlearn.systems.imperfections import ideal
+from dynlearn.trial import Trial
+
+_DEFAULT_SIZE = 0.01
+
+
+class PerturbationSupervisor(Supervisor):
+    """For a black box: it only sets the parameters and reads the cost. It is right on average.
+
+    It moves every parameter by `+size` or `-size` at random for one run, and the other way for a
+    second. The cost that it reports is the mean of those two runs' costs, and it keeps neither run.
+
+    Args:
+        size: How far each parameter is moved either way, 0.01 by default; or a dict by parameter.
+        seed: Draws the signs. An ensemble's members share them.
+        device: Make the runs on this device. The system then only holds the parameters.
+    """
+
+    runs = 2
+    _why_reset = "it compares two runs from the same start"
+
+    def __init__(
+        self,
+        size: float | dict[str, float] = _DEFAULT_SIZE,
+        seed: int = 0,
+        device: Device | None = None,
+    ) -> None:
+        for value in size.values() if isinstance(size, dict) else [size]:
+            require_positive("The perturbation's size", value)
+        require_count("seed", seed, least=0)
+        self.size, self.seed, self.updates = size, seed, 0
+        self.device, self.takes_ensembles = device, device is None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"updates": self.updates}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.updates = state["updates"]
+
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        gridded = GriddedTrial(system, trial, solver)
+        if gridded.drive.target is None:
+            raise InputError("The trial has no target, so there is nothing to learn; give it one.")
+        module, random = gridded.system, np.random.default_rng([self.seed, self.updates])
+        tunables = module.tunables()
+        names = {w: name for name, w in reversed(tunables.items())}  # a parameter's first name
+        own = {name: w.data for name, w in tunables.items() if names[w] == name}
+        ends = {name: self._ends(gridded, name, w, random) for name, w in own.items()}
+        before = {name: w.clone() for name, w in own.items()}
+        runs = []
+        try:
+            for side in range(2):
+                for name, w in own.items():
+                    w.copy_(ends[name][side])
+                runs.append(self._run(system, trial, solver))
+        finally:
+            for name, w in own.items():
+                w.copy_(before[name])
+        rise, update = runs[0].cost - runs[1].cost, {}
+        for name, w in tunables.items():
+            above, below = ends.get(name, (w.data, w.data))
+            slope = rise.view(-1, *[1] * (w.ndim - 1)) if gridded.members else rise
+            # Tied entries are summed into one update, so each gives its share.
+            update[name] = (module.share(name) * slope / (below - above)).where(above != below, 0)
+            if name in runs[0].update:
+                update[name] += (runs[0].update[name] + runs[1].update[name]) / 2
+        gridded.failed |= runs[1].failed | runs[0].failed
+        self.updates += 1
+        return gridded.contrast(update, (runs[0].cost + runs[1].cost) / 2, whole=True)
+
+    def _ends(
+        self, gridded: GriddedTrial, name: str, w: Tensor, random: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """A parameter moved both ways, as far as its constraints allow."""
+        size, system = self.size, gridded.system
+        name, logarithm = system.stored_as(name)
+        if isinstance(size, dict):
+            require_choice("parameter of size", name, size)
+            size = size[name]
+        elif (
+            size == _DEFAULT_SIZE
+            and not logarithm
+            and gridded.is_first((PerturbationSupervisor, name))
+        ):
+            largest = float(w.nan_to_num(0, 0, 0).abs().max()) if w.numel() else 0
+            if largest and not size < largest < 1e8 * size:
+                warnings.warn(
+                    f"The default size = {size} does not suit {name}, which is at most "
+                    f"{largest:.1g}; give a size of about a hundredth of each parameter.",
+                    stacklevel=1,
+                )
+        draws = torch.from_numpy(random.uniform(-1, 1, w.shape[bool(gridded.members) :]))
+        draws = draws.to(w).expand_as(w)
+        if (limits := system.constraints.get(name)) is None:
+            return w + size * draws.sign(), w - size * draws.sign()
+        shift = size * (draws if limits.partner is None else draws + limits.opposite(draws)).sign()
+
+        def bounded(moved: Tensor) -> Tensor:
+            if logarithm is None:
+                return moved.clamp(limits.lower, limits.upper)
+            return logarithm.right_inverse(logarithm(moved).clamp(limits.lower, limits.upper))
+
+        above, below = bounded(w + shift), bounded(w - shift)
+        if limits.mask is None:
+            return above, below
+        return above.where(limits.mask, w), below.where(limits.mask, w)
+
+    def _run(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        """The cost as it is measured, and the regulariser's own update before any constraints."""
+        if self.device is None:
+            gridded = GriddedTrial(system, trial, solver)
+            run = gridded.solve(ScoredFlow(gridded.noisy_drive()), gridded.start, name="perturbed")
+            return Contrast(run.update, run.cost, failed=gridded.failed)
+        bench = DeviceTrial(self.device, system, trial, solver)
+        cost = bench.at_points(Drive.cost, states := bench.play()).sum()
+        if trial.regulariser is None:
+            return Contrast({}, cost)
+        # Two equal runs leave the regulariser's update, whose tied entries are summed again later.
+        update = local_rule(ideal(system), trial, states, states, 1.0, solver).update
+        return Contrast({name: system.share(name) * dw for name, dw in update.items()}, cost)

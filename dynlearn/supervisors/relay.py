@@ -1,0 +1,235 @@
+"""The relay supervisor: the present error travels back along the edges, through a short memory.
+
+Each node keeps K taps z_k of its own past, h apart. For the error e(t) of each moment,
+
+    m_0 = e(t)      m_(k+1) = m_k + h J(z_(k+1))' m_k
+    dw/dt = -alpha sum_k h m_k . dF/dw (z_(k+1))
+
+Sampled taps make this backpropagation through time, cut off at K h and laid out in space. They
+take the solver's own step in place of Euler's, which a lightly damped system would not survive.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.errors import InputError, require_choice, require_count, require_positive
+from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.drive import Drive
+from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.linearisation import Linearisation, slowest_decay
+from dynlearn.learning.streams.gridded import GriddedStretch
+from dynlearn.learning.supervisor import Carried, Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.solvers.flow import Flow, Series
+from dynlearn.solvers.plan import Plan
+from dynlearn.supervisors.memories import Ladder, Samples, Taps
+from dynlearn.supervisors.sweep import can_sweep, sensed, swept
+from dynlearn.systems import System
+from dynlearn.trial import Trial
+
+_STRETCH = 2**22  # elements of the free run that are held at once
+_BLOCK = 2**20  # and of the taps
+_DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a stream's default horizon; each step relays as many
+
+
+class RelaySupervisor(Supervisor):
+    """Sends the present error back along the edges, through a short memory at each node.
+
+    It is causal and local, and is for directed and deep networks. It needs a reverse channel on
+    each edge. It keeps no runs.
+
+    Args:
+        horizon: How far back each node remembers; by default a quarter of a trial, or on a stream
+            five times the slowest decay time at its start.
+        taps: How many values it keeps of that time; by default one for each step of the solver.
+        memory: "sampled" keeps past values. "rc" is a ladder of low-pass stages, with no clock.
+        every: Relay the error at one in so many points of the grid, from a random first one.
+        seed: Draws that point.
+    """
+
+    takes_ensembles = True
+    needs = Needs(jacobian=True)
+    runs = 1
+    _cached_elements = 2**13
+
+    def __init__(
+        self,
+        horizon: float | None = None,
+        taps: int | None = None,
+        memory: str = "sampled",
+        every: int = 1,
+        seed: int = 0,
+    ) -> None:
+        require_positive("horizon", 1.0 if horizon is None else horizon)
+        require_count("taps", 1 if taps is None else taps)
+        require_count("every", every)
+        require_count("seed", seed, least=0)
+        require_choice("memory", memory, ("sampled", "rc"))
+        self.horizon, self.taps, self.memory = horizon, taps, memory
+        self.every, self.seed, self.updates = every, seed, 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"updates": self.updates} if self.every > 1 else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.updates = state.get("updates", self.updates)
+
+    def _splits_batch(self) -> bool:
+        return type(self).state_dict is RelaySupervisor.state_dict  # which only counts
+
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        gridded = GriddedTrial(system, trial, solver, self.needs)
+        memory = self._memory(gridded, self.horizon or gridded.duration / 4)
+        every = 1 if gridded.drive.impulsive else self.every
+        offset = self._offset(every, self.updates)
+        small = len(gridded.times) * memory.elements <= 2 * _STRETCH
+        plain = small and isinstance(memory, Samples) and not gridded.learns_outside_field
+        if plain and can_sweep(gridded, memory, every):  # type: ignore[arg-type]
+            contrast = self._in_one_sweep(gridded, memory, every, offset)
+        else:
+            keep = gridded.learns_outside_field  # for a readout's update
+            contrast = self._in_stretches(gridded, memory, every, offset, self.updates, keep)
+        self.updates += 1
+        return replace(contrast, free=None)
+
+    def continued(
+        self, gridded: GriddedStretch, carried: Carried | None
+    ) -> tuple[Contrast, Carried]:
+        horizon = self.horizon or (carried["form"][1] if carried else _natural_horizon(gridded))
+        memory, updates = self._memory(gridded, horizon), 0
+        form = [self.memory, memory.horizon, memory.count, gridded.drive.outputs.shape[-1]]
+        if carried is not None and carried["form"] == form:
+            memory.resume(carried)
+            updates = carried["updates"]
+        offset = (self._offset(self.every, 0) - gridded.first) % self.every
+        contrast = self._in_stretches(gridded, memory, self.every, offset, updates, keep=True)
+        return contrast, {**memory.carried(), "form": form, "updates": updates + 1}
+
+    def _memory(self, gridded: GriddedTrial, horizon: float) -> Samples | Ladder:
+        taps = self.taps or max(1, math.floor(horizon / gridded.solver.dt + 1e-9))
+        return (Ladder if self.memory == "rc" else Samples)(gridded, horizon, taps)
+
+    def _offset(self, every: int, updates: int) -> int:
+        return int(np.random.default_rng([self.seed, updates]).integers(every)) if every > 1 else 0
+
+    def _in_one_sweep(
+        self, gridded: GriddedTrial, memory: Any, every: int, offset: int
+    ) -> Contrast:
+        points = np.arange(len(gridded.times))
+        points = points.repeat(1 + ((points % every == offset) & (points > 0)))
+        run = sensed(gridded, memory, points)
+        self._require_stable(gridded, memory, self.updates)
+        update = swept(gridded, memory, points, every)
+        for name, value in run.update.items():
+            update[name] += value
+        return gridded.contrast(update, run.cost)
+
+    def _in_stretches(
+        self,
+        gridded: GriddedTrial,
+        memory: Samples | Ladder,
+        every: int,
+        offset: int,
+        updates: int,
+        keep: bool,
+    ) -> Contrast:
+        """It leaves the memory ready to go on. With `keep`, the contrast has the free run."""
+        relay = replace(gridded.solver, method=memory.method)
+        update = {
+            name: torch.zeros_like(w.detach()) for name, w in gridded.system.tunables().items()
+        }
+        cost, first = gridded.start.new_zeros(()), 0
+        points, free = max(16, _STRETCH // memory.elements), list[Tensor]()
+        for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
+            run = gridded.solve(memory.flow(drive), memory.start, plan=plan)
+            weights = drive.cost_weight.values.reshape(plan.points, -1)[:, 0]  # type: ignore[attr-defined]
+            weights = every * weights.double().numpy(force=True)
+            chosen = np.flatnonzero(weights * ((first + np.arange(plan.points)) % every == offset))
+            memory.take(plan.times.numpy(), run.records)
+            if keep and run.records is not None:
+                free.append(run.records[bool(first) :, ..., : gridded.layout.width])
+            if plan.times[-1] == gridded.times[-1]:
+                self._require_stable(gridded, memory, updates)
+            parts, size = [run.update], max(1, _BLOCK // (memory.count * gridded.start.numel()))
+            for block in (chosen[k : k + size] for k in range(0, len(chosen), size)):
+                parts.append(_relayed(gridded, memory.taps(block, weights[block]), relay))
+            for name, value in (item for part in parts for item in part.items()):
+                update[name] += value
+            cost, memory.start, first = cost + run.cost, run.final, first + plan.points - 1
+        return gridded.contrast(update, cost, torch.cat(free) if free else None)
+
+    def _require_stable(
+        self, gridded: GriddedTrial, memory: Samples | Ladder, updates: int
+    ) -> None:
+        """At first use and at updates 1, 2, 4, ...: does a mode grow that should decay?"""
+        h, key = memory.horizon / memory.count, (RelaySupervisor, memory.horizon, memory.count)
+        due = gridded.is_first(key) or not updates & (updates - 1)
+        relay = replace(gridded.solver, method=memory.method)
+        if not due or relay.implicit or gridded.layout.width > Linearisation.MAX_WIDTH:
+            return
+        model = Linearisation(gridded, memory.present)
+        for member in set(range(gridded.members or 1)) - gridded.failed.keys():
+            rates = torch.from_numpy(model.eigenvalues(member))
+            step = relay.scheme.step(lambda _, m: rates * m, torch.ones_like(rates), h)  # type: ignore[arg-type]  # noqa: B023
+            exact = (rates * memory.horizon).exp().abs()
+            if (step.abs() ** memory.count - exact > 0.5 * exact.clamp(min=1)).any():
+                self.updates = 0  # so that the next call is refused too
+                raise InputError(
+                    f"The relay is unstable with taps {h:.3g} apart, since the system has rates of "
+                    f"up to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, "
+                    'and for a lightly damped system memory="sampled" with rk4.'
+                )
+
+
+def _natural_horizon(gridded: GriddedStretch) -> float:
+    steps = math.ceil(_DECAY_TIMES * slowest_decay(gridded, gridded.start) / gridded.solver.dt)
+    if not 0 < steps <= _MOST_STEPS:
+        cause = f"would be {steps:,} steps" if steps else "cannot be read off this system"
+        raise InputError(
+            f"On a stream the relay's horizon comes from the slowest decay time, and {cause}; "
+            "give a horizon and a number of taps, as in --model.supervisor.horizon 2."
+        )
+    return steps * gridded.solver.dt
+
+
+def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Tensor]:
+    """The update from some errors. They are relayed one after another, along one grid."""
+    like, drive = gridded.start, gridded.drive
+
+    def series(values: np.ndarray) -> Series:
+        column = torch.from_numpy(values).to(like)
+        return Series(column[:, None].expand(-1, gridded.members) if gridded.members else column)
+
+    t = series(taps.t) if isinstance(taps.t, np.ndarray) else Series(taps.t)
+    shares = series(taps.weight / drive.batch).values
+    weight = Series(shares if taps.presence is None else shares * taps.presence, at_points=True)
+    unheld = drive.unheld(torch.ones_like(like))
+    flow = _RelayFlow(unheld, drive.outputs, Series(taps.z), t, Series(taps.error, True), weight)
+    plan = Plan(torch.from_numpy(np.cumsum(taps.step)), solver)
+    return gridded.solve(flow, gridded.zeros, name="relay's", plan=plan).update
+
+
+@dataclass
+class _RelayFlow(Flow):
+    """dm/ds = J(z)' m, where s runs into the past. At each jump, m becomes the next error."""
+
+    unheld: Tensor
+    outputs: Tensor
+    z: Any
+    t: Any
+    error: Any
+    weight: Any
+
+    def field(self, system: System, y: Tensor) -> Tensor:
+        return self.unheld * torch.func.vjp(lambda x: system(self.t, x), self.z)[1](y)[0]
+
+    def jump(self, system: System, y: Tensor) -> Tensor:
+        return self.unheld * Drive.put(torch.zeros_like(y), self.outputs, self.error)
+
+    def rule_potential(self, system: System, y: Tensor) -> Tensor:
+        return -(self.weight * y * system(self.t, self.z)).sum()

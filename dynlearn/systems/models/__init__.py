@@ -1,0 +1,1 @@
+"""The shipped systems, one file for each physics."""

@@ -1,0 +1,325 @@
+"""`dl.fit`: what it does with what it is given, and what it chooses when it is not."""
+
+import os
+import re
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from commands import elsewhere  # noqa: F401
+from lightning import Callback
+from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import dynlearn as dl
+from dynlearn.runs import attempts
+from dynlearn.runs.in_memory import make_learner, train
+from dynlearn.runs.search import Candidate, Search
+from dynlearn.runs.snapshot import Snapshot
+from dynlearn.supervisors.gradient import UnbiasedGradient
+from dynlearn.tasks.given import as_task
+
+STATED = {"supervisor": dl.TraceSupervisor(), "lr": 0.5, "solver": SOLVER, "progress": False}
+
+
+def by_hand(system, trials, steps):
+    optimizer = dl.ContrastiveOptimizer(system, 0.5)
+    for step in range(steps):
+        optimizer.zero_grad()
+        optimizer.accumulate(dl.TraceSupervisor()(system, trials[step % len(trials)], SOLVER))
+        optimizer.step()
+    return values(system)
+
+
+def test_with_everything_stated_it_is_the_plain_loop_and_writes_nothing(capsys):
+    trained = dl.fit(system := network(), TRIAL, steps=40, **STATED)
+    assert trained.system is system and trained.steps == 40
+    torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 40), rtol=0, atol=1e-12)
+    assert values(trained.snapshot(0)).equal(values(network()))
+    assert capsys.readouterr() == ("", "") and not list(Path().iterdir())
+
+
+def test_each_update_takes_the_next_trial_of_a_list():
+    trials = [TRIAL, TRIAL.replace(start=0.5), TRIAL.replace(duration=4.0)]
+    found = values(dl.fit(network(), iter(trials), steps=7, **STATED).system)
+    torch.testing.assert_close(found, by_hand(network(), trials, 7), rtol=0, atol=1e-12)
+
+
+def test_unaided_it_identifies_a_beam_in_si_units_and_prints_a_call_that_repeats_that(capsys):
+    trained = dl.fit(Beam(), ring_down(), steps=300)
+    assert values(trained.system).tolist() == pytest.approx([100.0, 2e-3], rel=0.01)
+    assert trained.settings["solver"].fused
+    printed = capsys.readouterr().out
+    chosen = eval(f"dict({printed.split('Chose ')[1].split('In 300 updates')[0]})", {"dl": dl})
+    assert {"solver", "supervisor", "lr"} <= chosen.keys()
+    for settings in (chosen, trained.settings):
+        again = dl.fit(Beam(), ring_down(), steps=300, **settings)
+        torch.testing.assert_close(values(again.system), values(trained.system), rtol=1e-6, atol=0)
+        assert "Chose" not in capsys.readouterr().out
+
+
+def test_neither_a_gradient_nor_the_test_trials_enter_the_choices(monkeypatch):
+    def unused(*_):
+        raise AssertionError
+
+    class Guarded(dl.tasks.Task):
+        def trial(self, step):
+            return TRIAL
+
+        def trials(self, split):
+            return {"one": TRIAL} if split == "val" else unused()
+
+    def guarded(rule, *arguments):
+        causal = type(rule) not in (dl.GradientSupervisor, UnbiasedGradient)
+        return call(rule, *arguments) if causal else unused()
+
+    call = dl.Supervisor.__call__
+    monkeypatch.setattr(dl.Supervisor, "__call__", guarded)
+    trained = dl.fit(network(), Guarded(), steps=60, align_every=0, progress=False)
+    assert trained.score("val")["cost"] < dl.simulate(network(), TRIAL, SOLVER).cost / 10
+
+
+def test_it_chooses_by_the_validation_trials_and_scores_on_the_test_trials():
+    """Training pulls the level up, and validation wants it where it is."""
+    up, still, far = (dl.Trial(2.0, target=dl.Target(0, level)) for level in (1.0, 0.02, 5.0))
+    given = {"steps": 10, "supervisor": "trace", "progress": False, "solver": SOLVER}
+    bold = dl.fit(Decay(), up, **given)
+    timid = dl.fit(Decay(), up, validation=still, test=far, **given)
+    assert timid.settings["lr"] < bold.settings["lr"] / 5
+    cost = float(dl.simulate(timid.system, far, dl.Solver("dopri5", 0.01)).cost)
+    assert timid.score()["cost"] == pytest.approx(cost, rel=1e-3)
+
+
+def test_a_black_box_goes_to_the_perturbation_supervisor(capsys):
+    class Detached(Decay):
+        def forward(self, t, x):
+            return self.level.detach() - self.rate.detach() * x
+
+    trial = dl.Trial(4.0, target=dl.Target(0, lambda t: 2 - 2 * torch.exp(-t)))
+    trained = dl.fit(Detached(level=0.5), trial, steps=200, solver=SOLVER)
+    assert type(trained.settings["supervisor"]) is dl.PerturbationSupervisor
+    assert values(trained.system).tolist() == pytest.approx([1.0, 2.0], rel=0.1)
+    assert "trace was left out" in capsys.readouterr().out
+
+
+def test_a_trial_may_read_the_systems_own_parameter():
+    system = Decay()
+    system.freeze("rate")
+    trial = dl.Trial(3.0, [dl.Force(0, lambda t: system.level * torch.cos(t))], dl.Target(0, 1.0))
+    trained = dl.fit(system, trial, steps=40, supervisor="trace", progress=False)
+    assert trained.score()["cost"] < 0.3 * 1.5
+
+
+def test_a_stream_gets_a_rule_that_needs_no_reset_and_its_events_happen_once():
+    task = dl.tasks.TrackingStream(
+        gain=0.1, force=3.0, stretch=2.0, window=12.0, events=[dl.Cut(5.0, share=0.17)], seed=1
+    )
+    trained = dl.fit(network(), task, steps=40, solver=SOLVER, progress=False)
+    assert trained.score()["error"] < trained.score()["frozen_error"] * 0.85
+    assert (trained.system.weight != 0).sum() == 5
+
+
+def test_an_attempt_that_diverges_gives_way_to_the_next_from_the_same_start():
+    system, task, said = network(), as_task(TRIAL), []
+    rates = [Candidate("trace", STATED | {"lr": lr}, 1.0, 1) for lr in (1e6, 0.5)]
+
+    def training(settings):
+        learner = make_learner(system, {k: v for k, v in settings.items() if k != "progress"})
+        return learner, train(learner, task, 20)
+
+    search = Search(system, task, SOLVER, {})
+    best = attempts.best_attempt(search, rates, training, 20, False, said.append)
+    assert (best.number, said) == (2, ["That diverged, so training starts again (attempt 2)."])
+    torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 20), rtol=0, atol=1e-12)
+
+
+def test_when_every_trial_run_diverges_the_system_is_left_as_it_was():
+    with pytest.raises(dl.DivergenceError, match="the system is as it was"):
+        dl.fit(system := network(), TRIAL, steps=20, lr=1e12, solver=SOLVER, progress=False)
+    assert values(system).equal(values(network()))
+
+
+def test_a_cost_that_does_not_fall_is_warned_of():
+    with pytest.warns(UserWarning, match="did not lower the cost"):
+        dl.fit(Decay(), dl.Trial(1.0, target=dl.Target(0, 1.0)), steps=1, **STATED | {"lr": 50.0})
+
+
+def test_learning_the_errors_of_a_coarse_step_is_warned_of():
+    trial = dl.Trial(4.0, target=dl.Target(0, [0.0, 0.0], times=[1.0, 2.0]), start=1.0)
+    (system := Decay(0.5)).freeze("level")
+    with pytest.warns(UserWarning, match="learned the solver's errors"):
+        coarse = {"solver": dl.Solver("euler", 1.0, fused=True), "supervisor": "perturbation"}
+        dl.fit(system, trial, steps=50, **STATED | coarse)
+
+
+@pytest.mark.parametrize("log_dir", [None, "runs"])
+def test_ctrl_c_returns_what_has_been_learned(log_dir):
+    class Interrupt(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            if trainer.global_step == 5:
+                os.kill(os.getpid(), signal.SIGINT)
+
+    handler = signal.getsignal(signal.SIGINT)
+    trained = dl.fit(network(), TRIAL, steps=99, callbacks=[Interrupt()], log_dir=log_dir, **STATED)
+    assert 5 <= trained.steps <= 6 and signal.getsignal(signal.SIGINT) is handler
+    torch.testing.assert_close(values(trained.system), by_hand(network(), [TRIAL], trained.steps))
+
+
+def test_with_a_log_dir_each_call_leaves_curves_and_a_checkpoint_that_loads():
+    dl.fit(network(1), TRIAL, steps=3, log_dir="runs/mine", **STATED)
+    trained = dl.fit(network(), TRIAL, steps=20, log_dir="runs/mine", **STATED)
+    events = EventAccumulator("runs/mine/version_1").Reload()
+    assert events.Scalars("test/error")[-1].value == pytest.approx(trained.score()["error"])
+    loaded = dl.load("runs/mine", system=network(5))
+    assert values(loaded.system).equal(values(trained.system))
+    assert loaded.settings["solver"] == SOLVER
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"system": torch.nn.Linear(1, 1)}, "is not a system"),
+        ({"system": Decay}, r"is a class; give a system: Decay\(...\)"),
+        ({"system": dl.Ensemble([network()])}, "takes one system"),
+        ({"data": np.zeros((5, 2))}, "Arrays go into a trial"),
+        ({"data": "train.csv"}, "TimeSeries"),
+        ({"data": []}, "data is empty"),
+        ({"data": dl.Trial(1.0)}, "has no target"),
+        ({"data": dl.tasks.Tracking(), "test": TRIAL}, "has its own validation"),
+        ({"steps": 0}, "steps is 0"),
+        ({"steps": 1e3}, "whole number"),
+        ({"supervisor": "tarce"}, "Did you mean 'trace'"),
+        ({"supervisor": dl.TraceSupervisor}, "give a name"),
+        ({"lr": -1.0}, "learning rate is -1"),
+        ({"solver": "rk4"}, "give one like"),
+        ({"solver": SOLVER, "dt": 0.1}, "Both solver and dt"),
+        ({"optimiser": "Adam"}, "Did you mean 'optimizer'"),
+        ({"optimizer": torch.optim.Adam}, "Unknown Optimizer"),
+        ({"learn_start": True}, r"call system.learn_start\(\)"),
+    ],
+)
+def test_bad_input_is_refused_with_the_remedy(changes, message):
+    given = {"system": network(), "data": TRIAL, "steps": 5, "progress": False} | changes
+    with pytest.raises(dl.InputError, match=message):
+        dl.fit(given.pop("system"), given.pop("data"), **given)
+
+
+def test_a_system_that_learns_to_be_faster_than_its_step_gets_a_shorter_one(capsys):
+    (system := Decay(1.0, 1.0)).freeze("level")
+    system.learn_logarithm("rate")
+    trial = dl.Trial(10.0, target=dl.Target(0, 1 / 40, window=(5.0, 10.0)))
+    trained = dl.fit(system, trial, steps=1000, supervisor="trace", optimizer="Adam")
+    assert "needs a shorter step" in capsys.readouterr().out
+    assert trained.system.rate.item() == pytest.approx(40, rel=0.05)
+
+
+def test_validation_curves_begin_with_the_untrained_system():
+    steps, costs = dl.fit(network(), TRIAL, steps=3, **STATED).curve("val/cost")
+    assert steps == [0, 1, 2, 3] and costs[0] == float(dl.simulate(network(), TRIAL, SOLVER).cost)
+
+
+@pytest.mark.filterwarnings("error")
+def test_arrays_from_pandas_and_reversed_ones_are_taken_as_they_are():
+    table = pd.DataFrame({"t": [0.0, 1.0, 2.0], "x": [5.0, 3.0, 4.0]}, index=[7, 8, 9])
+    for times, x in (
+        (table.t, table.x),
+        table.to_numpy().T,
+        table[::-1].to_numpy().T.copy()[:, ::-1],
+    ):
+        assert dl.Sampled(times, x)(torch.tensor([[[1.5]]], dtype=torch.float64)) == 3.5
+        assert dl.Trial(2.0, target=dl.Target(0, 0.0, times=times), start=x).start[0, 1] == 3
+        assert dl.Linear(3, leak=x).leak.tolist() == [5, 3, 4]
+
+
+def test_a_device_measures_the_costs_and_is_left_with_the_trained_parameters(capsys):
+    class Twice:
+        """dx/dt = 2 level - x, by Euler's steps."""
+
+        can_hold = False
+
+        def set_parameters(self, parameters):
+            self.level = float(parameters["level"])
+
+        def run(self, times, start, forces, holds):
+            x, push = [start[0]], forces.get(0, 0 * times)
+            for h, force in zip(np.diff(times), push, strict=False):
+                x.append(x[-1] + h * (2 * self.level - x[-1] + force))
+            return np.array(x)[:, None]
+
+    (system := Decay(level=1.0)).freeze("rate")
+    trial, device = dl.Trial(2.0, target=dl.Target(0, 1.0), start=1.0), Twice()
+    before = float(dl.measure(device, system, trial, SOLVER).cost)
+    rule = dl.ForwardSupervisor(device=device)
+    dl.fit(system, trial, steps=20, supervisor=rule, lr=0.3, solver=SOLVER)
+    assert f"from {before:.3g} to" in capsys.readouterr().out
+    assert device.level == system.level.item() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_run_that_meets_its_goal_is_not_started_again(capsys):
+    given = {"goal": "error < 0.9", "validate_every": 1, "supervisor": "trace", "solver": SOLVER}
+    assert dl.fit(network(), TRIAL, steps=40, **given).steps < 40
+    assert not re.search("starts again|more steps", capsys.readouterr().out)
+
+
+def test_a_log_dir_opens_as_the_attempt_that_was_kept(monkeypatch):
+    def first_of_two(search, ranked, training, *_):
+        kept = training(ranked[0].settings)[0]
+        state = Snapshot(search.system)
+        training(ranked[-1].settings)
+        state.restore()
+        return 0.0, 1, kept
+
+    monkeypatch.setattr("dynlearn.runs.fitting.best_attempt", first_of_two)
+    trained = dl.fit(network(), TRIAL, steps=5, log_dir="runs", **STATED | {"lr": None})
+    assert values(dl.load("runs", system=network()).system).equal(values(trained.system))
+
+
+def test_sigterm_does_not_pass_for_success():
+    class Terminate(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    handler = signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        with pytest.raises(SystemExit, match="143"):
+            dl.fit(network(), TRIAL, steps=99, callbacks=[Terminate()], **STATED)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
+def test_new_data_and_another_system_are_scored():
+    trained, other = dl.fit(network(), TRIAL, steps=2, **STATED), TRIAL.replace(start=1.0)
+    fine = dl.Solver("rk4", 0.05)
+    for found, system, trial in (
+        (trained.score(other), trained.system, other),
+        (trained.score(system=network(4)), network(4), TRIAL),
+    ):
+        assert found["cost"] == pytest.approx(float(dl.simulate(system, trial, fine).cost))
+
+
+def test_sparse_tables_scored_at_their_samples_give_the_true_rate_where_lines_do_not():
+    def fitted(at_samples):
+        times = [np.array([0, 0.7, 2.0, 3.0]), np.array([0.1, 1.5, 2.1])]
+        tables = [{"time": t, "x": np.exp(-2 * (t - t[0]))} for t in times]
+        tables[0]["x"][2] = np.nan
+        task = dl.tasks.TimeSeries(tables, {"x": 0}, start=1.0, at_samples=at_samples)
+        (system := Decay()).freeze("level")
+        own = {"optimizer": "Adam", "lr": 0.05, "anneal": 0.5}
+        return dl.fit(system, task, steps=200, **STATED | own)
+
+    exact = fitted(True)
+    assert exact.system.rate.item() == pytest.approx(2, rel=0.002)
+    assert fitted(False).system.rate.item() < 1.5
+    misses = np.exp(-np.array([0.7, 3.0, 1.4, 2.0])) - np.exp(-2 * np.array([0.7, 3.0, 1.4, 2.0]))
+    assert exact.curve("val/cost")[1][0] == pytest.approx((misses**2).sum() / 4, rel=1e-4)
+
+
+def test_new_signals_get_the_labels_that_the_score_counts():
+    x = np.random.default_rng(0).normal(size=(30, 4))
+    y = np.where(x.sum(1) > 0, "up", "down")
+    task = dl.tasks.Classification(x=x, y=y, x_test=x, y_test=y, seed=0)
+    trained = dl.fit(network(), task, steps=30, **STATED)
+    assert np.mean(task.classify(trained.run, x) == y) == trained.score()["accuracy"] > 0.8
