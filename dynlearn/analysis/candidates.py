@@ -13,7 +13,6 @@ from dynlearn.compiler.tracing.wiring import hops_to_parameters
 from dynlearn.errors import DivergenceError, DynlearnError, InputError
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
-from dynlearn.learning.resolution import DEFAULT_ETA
 from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -21,6 +20,7 @@ from dynlearn.supervisors.echo import EchoSupervisor
 from dynlearn.supervisors.forward import ForwardSupervisor
 from dynlearn.supervisors.gradient import GradientSupervisor
 from dynlearn.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.supervisors.push_size import DEFAULT_ETA
 from dynlearn.supervisors.relay import RelaySupervisor
 from dynlearn.supervisors.trace import TraceSupervisor
 from dynlearn.systems import System

@@ -23,10 +23,10 @@ from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.local_rule import local_rule
-from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
+from dynlearn.supervisors.push_size import DEFAULT_ETA, check_eta
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 

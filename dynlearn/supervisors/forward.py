@@ -16,11 +16,11 @@ from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.local_rule import local_rule
-from dynlearn.learning.resolution import DEFAULT_ETA, check_eta
 from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Solution
+from dynlearn.supervisors.push_size import DEFAULT_ETA, check_eta
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 
