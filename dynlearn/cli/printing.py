@@ -4,7 +4,7 @@ import shutil
 import sys
 from collections.abc import Iterable, Sequence
 
-from dynlearn.analysis.tabular import as_text
+from dynlearn.tuning.tabular import as_text
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], whole: int = 0) -> None:

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 from dynlearn.runs.config import Config
 
 if TYPE_CHECKING:
-    from dynlearn.analysis.comparison import Comparison as Comparison
-    from dynlearn.analysis.findings import Findings as Findings
     from dynlearn.runs.comparing import compare as compare
+    from dynlearn.runs.comparison import Comparison as Comparison
     from dynlearn.runs.loading import check as check
     from dynlearn.runs.loading import load as load
     from dynlearn.runs.reproducing import reproduce as reproduce
     from dynlearn.runs.sweeping import sweep as sweep
     from dynlearn.runs.training import evaluate as evaluate
     from dynlearn.runs.training import fit as fit
+    from dynlearn.tuning.findings import Findings as Findings
 
 _HOMES = {"fit": "training", "evaluate": "training", "load": "loading", "check": "loading"}
 _HOMES |= {"reproduce": "reproducing", "compare": "comparing", "sweep": "sweeping"}

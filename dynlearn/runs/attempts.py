@@ -12,11 +12,11 @@ from typing import NamedTuple
 from dynlearn.errors import DivergenceError
 from dynlearn.runs.in_memory import Settings, silenced, training_trials
 from dynlearn.runs.search import Candidate, Search
-from dynlearn.runs.snapshot import Snapshot, unchanged
 from dynlearn.runs.step_size import choose_solver
 from dynlearn.solvers import Solver
 from dynlearn.tasks import Streaming
 from dynlearn.training import Learner
+from dynlearn.tuning.snapshot import Snapshot, unchanged
 
 ALL_DIVERGED = (
     "diverged, and the system is as it was; give a smaller lr or dt, or bound the parameters with "

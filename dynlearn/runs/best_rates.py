@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from dynlearn.analysis import comparison
-from dynlearn.analysis.comparison import Comparison
 from dynlearn.analysis.verdicts import Row, Verdict
 from dynlearn.errors import InputError
+from dynlearn.runs import comparison
+from dynlearn.runs.comparison import Comparison
 
 PLAIN = "null"  # the optimizer of plain SGD, as a config and a row name it
 _SEARCH_SEED = 1_000_000  # or the next that is not among those reported

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 
 from dynlearn._files import PathLike
-from dynlearn.analysis.checks import checks
-from dynlearn.analysis.findings import Finding, Findings
 from dynlearn.errors import DivergenceError, InputError, require_count
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import in_memory, loading
 from dynlearn.runs.config import Config
 from dynlearn.runs.search import Search
-from dynlearn.runs.snapshot import unchanged
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
 from dynlearn.training.description import as_code
+from dynlearn.tuning.checks import checks
+from dynlearn.tuning.findings import Finding, Findings
+from dynlearn.tuning.snapshot import unchanged
 
 
 def check(

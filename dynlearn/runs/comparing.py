@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dynlearn._files import PathLike
-from dynlearn.analysis import comparison
-from dynlearn.analysis.comparison import Comparison
 from dynlearn.analysis.verdicts import Row, Verdict
 from dynlearn.errors import InputError
-from dynlearn.runs import experiments
+from dynlearn.runs import comparison, experiments
 from dynlearn.runs.best_rates import PLAIN, rates_around, require_share, search_rates, train_at_best
+from dynlearn.runs.comparison import Comparison
 from dynlearn.runs.config import Config, supervisor_settings
 from dynlearn.runs.jobs import Job
 from dynlearn.runs.scheduling import experiment_jobs, run_all, verdict

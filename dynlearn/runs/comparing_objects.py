@@ -13,8 +13,6 @@ import torch
 from torch import nn
 
 from dynlearn._files import PathLike, as_json
-from dynlearn.analysis.candidates import CAUSAL
-from dynlearn.analysis.comparison import Comparison
 from dynlearn.analysis.verdicts import Row, Verdict
 from dynlearn.errors import (
     DivergenceError,
@@ -25,17 +23,19 @@ from dynlearn.errors import (
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import comparing, in_memory
 from dynlearn.runs.best_rates import PLAIN, rates_around, require_share, search_rates, train_at_best
+from dynlearn.runs.comparison import Comparison
 from dynlearn.runs.config import Config
 from dynlearn.runs.in_memory import Settings
 from dynlearn.runs.jobs import member_row, supervisor_name
 from dynlearn.runs.search import Search, require_supervisor
-from dynlearn.runs.snapshot import unchanged
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks import Streaming
 from dynlearn.tasks.given import Data, Given, as_task
 from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.conditions import Condition
+from dynlearn.tuning.rules import CAUSAL
+from dynlearn.tuning.snapshot import unchanged
 
 Rule = Supervisor | str
 Job = list[Callable[[], Row]]

@@ -17,7 +17,6 @@ from dynlearn.runs.attempts import ALL_DIVERGED, POOR, best_attempt
 from dynlearn.runs.in_memory import Settings
 from dynlearn.runs.search import Search
 from dynlearn.runs.shown import Shown
-from dynlearn.runs.snapshot import unchanged
 from dynlearn.solvers import Solver, fused
 from dynlearn.systems import System
 from dynlearn.tasks import Streaming, Task
@@ -26,6 +25,7 @@ from dynlearn.tasks.task import Scores
 from dynlearn.training import Learner, Pictures, Progress, Saver, Trained
 from dynlearn.training.board import Board
 from dynlearn.training.journal import log_test_scores
+from dynlearn.tuning.snapshot import unchanged
 
 _OWN = ("steps", "dt", "validation", "test", "log_dir", "callbacks", "progress")
 _SLOW = (

@@ -15,7 +15,6 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError, require_choice
 from dynlearn.learning.simulate import simulate
 from dynlearn.runs.messages import quiet
-from dynlearn.runs.snapshot import unchanged
 from dynlearn.runs.step_size import choose_solver
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
@@ -28,6 +27,7 @@ from dynlearn.training.callbacks import Interruptible
 from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.preparation import finer, halved
 from dynlearn.trial import Trial
+from dynlearn.tuning.snapshot import unchanged
 
 Settings = dict[str, Any]  # a Learner's arguments, but for the system
 _LOOKED_AT = 8  # training trials, to choose a step

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from dynlearn._files import PathLike
-from dynlearn.analysis.checks import checks
-from dynlearn.analysis.findings import Finding
 from dynlearn.errors import InputError
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
@@ -16,6 +14,8 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data
 from dynlearn.training.trained import Trained
+from dynlearn.tuning.checks import checks
+from dynlearn.tuning.findings import Finding
 
 
 def load(

@@ -10,7 +10,6 @@ from dynlearn._files import PathLike
 from dynlearn.errors import InputError
 from dynlearn.runs.in_memory import make_learner, require_solver, require_system
 from dynlearn.runs.saved import find_checkpoint
-from dynlearn.runs.snapshot import undone_on_error
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
@@ -23,6 +22,7 @@ from dynlearn.training.description import (
     supervisor_from,
 )
 from dynlearn.training.history import History
+from dynlearn.tuning.snapshot import undone_on_error
 
 _OPTIMISATION = "optimizer", "optimizer_args", "scheduler", "scheduler_args", "anneal", "scales"
 

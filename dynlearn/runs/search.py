@@ -12,19 +12,19 @@ from typing import Any
 
 from torch import Tensor
 
-from dynlearn.analysis.candidates import CAUSAL, Character, suited_rules
 from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_choice
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs.config import SUPERVISORS
 from dynlearn.runs.in_memory import Settings, make_learner, silenced, train
 from dynlearn.runs.jobs import supervisor_name
-from dynlearn.runs.scales import typical_sizes
-from dynlearn.runs.snapshot import unchanged
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks import Streaming, Task
 from dynlearn.tasks.task import mean_cost
 from dynlearn.training import Learner
+from dynlearn.tuning.rules import CAUSAL, Character, suited_rules
+from dynlearn.tuning.scales import typical_sizes
+from dynlearn.tuning.snapshot import unchanged
 
 _SHARES = (0.003, 0.01, 0.03, 0.1, 0.3)  # of a parameter's size, by which an update moves it
 _SGD_SHARES = (0.003, 0.03, 0.3)

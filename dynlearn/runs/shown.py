@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 
 from tqdm import tqdm
 
-from dynlearn.analysis.tabular import as_text
 from dynlearn.runs.in_memory import Settings
 from dynlearn.runs.search import Candidate
 from dynlearn.supervisors.gradient import GradientSupervisor
 from dynlearn.training import Trained
 from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.description import as_code
+from dynlearn.tuning.tabular import as_text
 
 _ORDER = ("solver", "supervisor", "lr", "optimizer", "optimizer_args", "scales", "anneal")
 _LONG = 300  # characters, beyond which a setting is not printed

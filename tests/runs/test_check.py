@@ -9,7 +9,7 @@ import pytest
 from commands import attempt, config, elsewhere, fit, part  # noqa: F401
 from many import MINE
 
-from dynlearn.analysis import checks
+from dynlearn.tuning import checks
 
 ODD = """
 class Odd(dynlearn.System):

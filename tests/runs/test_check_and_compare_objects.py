@@ -8,9 +8,9 @@ from commands import elsewhere, run  # noqa: F401
 from own_systems import SOLVER, TRIAL, Decay, network, values
 
 import dynlearn as dl
-from dynlearn.analysis.findings import Finding, Findings
 from dynlearn.runs.building import Setup
 from dynlearn.runs.workers import Workers
+from dynlearn.tuning.findings import Finding, Findings
 
 QUIET = {"solver": SOLVER, "progress": False}
 

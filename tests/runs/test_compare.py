@@ -10,7 +10,7 @@ from commands import attempt, elsewhere, refusal, rows, run  # noqa: F401
 from many import experiment, own_experiment, trainings, written
 from matplotlib.image import imread
 
-from dynlearn.analysis import comparison
+from dynlearn.runs import comparison
 
 COMPARE = "compare --workers 1 --out results --search 0.5"
 

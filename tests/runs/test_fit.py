@@ -18,9 +18,9 @@ import dynlearn as dl
 from dynlearn.runs import attempts
 from dynlearn.runs.in_memory import make_learner, train
 from dynlearn.runs.search import Candidate, Search
-from dynlearn.runs.snapshot import Snapshot
 from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.tasks.given import as_task
+from dynlearn.tuning.snapshot import Snapshot
 
 STATED = {"supervisor": dl.TraceSupervisor(), "lr": 0.5, "solver": SOLVER, "progress": False}
 

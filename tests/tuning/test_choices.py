@@ -8,9 +8,9 @@ import torch
 from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
 
 import dynlearn as dl
-from dynlearn.analysis.candidates import choose_eta
-from dynlearn.runs.scales import typical_sizes
 from dynlearn.runs.step_size import choose_solver
+from dynlearn.tuning.rules import choose_eta
+from dynlearn.tuning.scales import typical_sizes
 
 
 def final(system, trial):

@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import call_with, copied
-from dynlearn.analysis.advice import advice
-from dynlearn.analysis.findings import Finding, shown_name
 from dynlearn.compiler.tracing.private import nested_autograd
 from dynlearn.compiler.tracing.wiring import Probe
 from dynlearn.errors import DivergenceError, FallbackWarning
@@ -33,6 +31,8 @@ from dynlearn.systems.system import reference_tensor
 from dynlearn.training import Learner
 from dynlearn.training.preparation import halved, prepare
 from dynlearn.trial import Hold, Trial, Trials
+from dynlearn.tuning.advice import advice
+from dynlearn.tuning.findings import Finding, shown_name
 
 Update = Mapping[str, Tensor]
 _CLOSE = 0.05  # a change of an update that does not matter to learning

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from dynlearn.analysis.tabular import Tabular
 from dynlearn.systems.constraints import effective_name
+from dynlearn.tuning.tabular import Tabular
 
 
 class Finding(NamedTuple):

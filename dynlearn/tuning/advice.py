@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from torch import Tensor
 
-from dynlearn.analysis.candidates import CAUSAL, Character, character, choose_eta, rules_for
-from dynlearn.analysis.findings import Finding, shown_name
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.trial import Trial
+from dynlearn.tuning.findings import Finding, shown_name
+from dynlearn.tuning.rules import CAUSAL, Character, character, choose_eta, rules_for
 
 _GOOD = 0.7  # the cosine, in its worst group, from which a rule with simpler hardware is preferred
 _RINGS = 2.0  # a quality factor

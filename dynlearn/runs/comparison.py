@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from dynlearn._files import atomic_write
 from dynlearn.analysis.figures.drawing import plain
-from dynlearn.analysis.tabular import Tabular
 from dynlearn.analysis.verdicts import Row, Verdict
+from dynlearn.tuning.tabular import Tabular
 
 HEADINGS = ["experiment", "supervisor", "rate", "passed", "final score", "updates to goal"]
 HEADINGS += ["alignment", "output edges", "hidden edges"]

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.simulate import simulate
-from dynlearn.runs.snapshot import unchanged
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.constraints import enforced
 from dynlearn.tasks.task import against_target
 from dynlearn.trial import Trial
+from dynlearn.tuning.snapshot import unchanged
 
 _DECADES = 0.8  # a spread of sizes beyond this is one of units; random draws have about 0.45
 _FARTHEST = 24.0  # decades from its unit, within which a change that matters is looked for
