@@ -6,7 +6,7 @@ from pathlib import Path
 from dynlearn.analysis import report
 from dynlearn.analysis.verdicts import Verdict
 
-RESULTS = Path(__file__).parents[1] / "data/release1/out/results.json"
+RESULTS = Path(__file__).parents[1] / "data/stored/ab072b8/out/results.json"
 
 
 def test_the_report_shows_the_rows_that_the_first_release_wrote():
