@@ -13,11 +13,12 @@ from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.runs import experiments, parsing
 from dynlearn.runs.config import Config
-from dynlearn.runs.messages import building_error, quiet
+from dynlearn.runs.messages import building_error
 from dynlearn.runs.saved import changed_buffers, find_checkpoint, to_reuse, to_save
 from dynlearn.tasks import TaskEnsemble
 from dynlearn.training import Learner
 from dynlearn.training.checkpoints import read_checkpoint
+from dynlearn.training.trainer import quiet
 
 # Of a member's tensors: as built, in the ensemble twice, its update, and its last good ones.
 _COPIES = 5

@@ -14,7 +14,6 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError, require_choice
 from dynlearn.learning.simulate import simulate
-from dynlearn.runs.messages import quiet
 from dynlearn.runs.step_size import choose_solver
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
@@ -26,6 +25,7 @@ from dynlearn.training import Learner, Saver
 from dynlearn.training.callbacks import Interruptible
 from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.preparation import finer, halved
+from dynlearn.training.trainer import quiet
 from dynlearn.trial import Trial
 from dynlearn.tuning.snapshot import unchanged
 

@@ -3,25 +3,15 @@
 import argparse
 import contextlib
 import inspect
-import logging
 import re
 import sys
 import traceback
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
 from dynlearn.errors import DynlearnError, InputError, nearest
 
-_IRRELEVANT = (
-    ".*Checkpoint directory .* exists and is not empty.*",
-    ".*GPU available but not used.*",
-    ".*LeafSpec.*",
-    "Using ModelCheckpoint with manual optimization",
-    ".*does not have many workers.*",
-    ".*is smaller than the logging interval.*",
-)
 _HINTS = {
     "No module named": "Keep a class's file beside the config.",
     "protocol Device": "It needs set_parameters(parameters) and run(times, start, forces, holds).",
@@ -37,23 +27,6 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[:1].upper()}{message[1:]}; see --help.")
-
-
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    """Without Lightning's notes on accelerators, seeds and its other products."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        for pattern in _IRRELEVANT:
-            warnings.filterwarnings("ignore", pattern)
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -21,16 +21,8 @@ from dynlearn.runs import experiments
 from dynlearn.runs.config import SUPERVISORS, Config, supervisor_settings
 from dynlearn.runs.messages import parser_error
 from dynlearn.training import Learner
+from dynlearn.training.trainer import DEFAULTS
 
-TRAINER = {
-    "accelerator": "cpu",
-    "devices": 1,
-    "max_steps": 1000,
-    "num_sanity_val_steps": 0,
-    "log_every_n_steps": 25,
-    "enable_model_summary": False,
-    "default_root_dir": "runs",
-}
 _EPILOG = (
     "--config also takes an experiment's name. --supervisor NAME chooses one of "
     f"{', '.join(SUPERVISORS)}, or a class path. --ckpt_path FILE starts from a checkpoint, or "
@@ -62,7 +54,7 @@ def make_parser(command: str) -> LightningArgumentParser:
     parser.add_argument("-c", "--config", action="config", help="A YAML file.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="True draws one.")
     parser.add_lightning_class_args(Trainer, "trainer")
-    parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER.items()})
+    parser.set_defaults({f"trainer.{key}": value for key, value in DEFAULTS.items()})
     parser.add_lightning_class_args(Learner, "model")
     parser.add_lightning_class_args(tasks.Task, "data", subclass_mode=True)
     parser.add_argument("--ensemble", type=Members)

@@ -11,7 +11,7 @@ from dynlearn._files import PathLike
 from dynlearn.errors import InputError, MissingDataError
 from dynlearn.runs import experiments, trust
 from dynlearn.runs.config import Config
-from dynlearn.runs.parsing import TRAINER
+from dynlearn.training.trainer import DEFAULTS
 
 _SECTIONS = ("seed_everything", "model", "data", "ensemble")
 
@@ -30,7 +30,7 @@ def to_save(text: str) -> dict[str, Any]:
     """A whole config as plain values; of the trainer's, only what differs from the defaults."""
     dump = yaml.safe_load(text)
     defaults = {name: p.default for name, p in inspect.signature(Trainer).parameters.items()}
-    defaults |= TRAINER | {"default_root_dir": dump["trainer"]["default_root_dir"]}
+    defaults |= DEFAULTS | {"default_root_dir": dump["trainer"]["default_root_dir"]}
     saved = {key: dump[key] for key in _SECTIONS}
     saved["trainer"] = {key: v for key, v in dump["trainer"].items() if v != defaults[key]}
     saved |= {key: dump["experiment"][key] for key in ("name", "bar")}

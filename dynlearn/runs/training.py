@@ -1,31 +1,22 @@
 """Training and scoring a run with Lightning's Trainer."""
 
 import os
-import re
 import shutil
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
-from lightning.pytorch.plugins.io import CheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from typing import NamedTuple
 
 from dynlearn import errors
 from dynlearn._files import new_version, write_text
 from dynlearn.errors import DivergenceError, InputError, TooLargeError
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
-from dynlearn.runs.messages import quiet
 from dynlearn.tasks.task import Scores
-from dynlearn.training import Pictures, Progress, Saver
+from dynlearn.training import Saver
 from dynlearn.training.board import Board
-from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.conditions import Condition
 from dynlearn.training.hparams import Columns
 from dynlearn.training.journal import begin_boards
-from dynlearn.training.preparation import require_usable
+from dynlearn.training.trainer import build_trainer, quiet, run_training, saver_of
 
 
 class Result(NamedTuple):
@@ -70,8 +61,11 @@ def evaluate(config: Config, split: str = "test") -> Result:
     folder = setup.ckpt_path and setup.ckpt_path.parent
     joins = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
     board = Board(folder, step=setup.checkpoint.get("global_step")) if folder and joins else None
+    settings = dict(vars(setup.trainer_args))
+    if settings["logger"] in (None, True):
+        settings["logger"] = board
     with quiet():
-        score = getattr(_trainer(setup, board), commands[split])
+        score = getattr(build_trainer(**settings), commands[split])
         score(setup.learner, datamodule=setup.data, ckpt_path=setup.ckpt_path, verbose=False)
     return Result(setup, setup.learner.scores, setup.ckpt_path)
 
@@ -84,28 +78,22 @@ def train(setup: Setup, pictures: bool = False, columns: Columns | None = None) 
         Condition(setup.experiment.bar)  # and a bar that cannot be read, before hours are spent
     errors.require_positive("checkpoint_seconds", setup.values["checkpoint_seconds"], or_zero=True)
     folder = _new_folder(setup, dry := setup.trainer_args.fast_dev_run)
-    saver = Saver(folder, setup.values["checkpoint_seconds"])
+    saver = Saver(folder, seconds := setup.values["checkpoint_seconds"])
     try:
-        with quiet():
-            own = [saver, Pictures(folder)] if pictures else [saver]
-            trainer = _trainer(setup, None) if dry else _trainer(setup, Board(folder, columns), own)
-            trainer.fit(setup.learner, setup.data, ckpt_path=setup.ckpt_path)
-            begin_boards(setup.learner)  # a run with no steps left never starts, but can be scored
+        own = {"pictures": pictures, "checkpoint_seconds": seconds, "columns": columns}
+        trainer = build_trainer(None if dry else folder, **own, **vars(setup.trainer_args))
+        saver = saver if dry else saver_of(trainer)
+        saver.signal = run_training(trainer, setup.learner, setup.data, setup.ckpt_path)
+        begin_boards(setup.learner)  # a run with no steps left never starts, but can be scored
     except DivergenceError as error:
         if not (kept := saver.last_good).exists():
             raise
         raise DivergenceError(f"{error} The last good parameters are in {kept}.") from error
-    except (InputError, TooLargeError, MisconfigurationException) as error:
+    except (InputError, TooLargeError):
         # Or `--ckpt_path FOLDER` would take a run that never began for the newest.
         began = setup.learner.global_step > setup.checkpoint.get("global_step", 0)
         if not began and _is_first_process():
             shutil.rmtree(folder, ignore_errors=True)
-        if isinstance(error, MisconfigurationException):
-            raise InputError(f"The trainer's settings cannot be used: {error}") from error
-        raise
-    except SystemExit as error:  # how Lightning answers a second Ctrl-C
-        if isinstance(error.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
         raise
     return saver
 
@@ -120,34 +108,6 @@ def _new_folder(setup: Setup, dry: bool) -> Path:
     return folder
 
 
-def _trainer(setup: Setup, board: Board | None, callbacks: Sequence[Any] = ()) -> Trainer:
-    """A trainer that logs to `board`, unless the config says otherwise."""
-    settings = dict(vars(setup.trainer_args))
-    if settings["logger"] in (None, True):
-        settings["logger"] = board or False
-    own, plugins = _listed(settings["callbacks"]), _listed(settings["plugins"])
-    has_bar = any(isinstance(callback, ProgressBar) for callback in own)
-    if settings["enable_progress_bar"] is not False and not has_bar:
-        own.append(Progress())
-    settings["callbacks"] = [*own, *callbacks]
-    if settings["enable_checkpointing"] is None:
-        settings["enable_checkpointing"] = any(isinstance(c, ModelCheckpoint) for c in own)
-    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
-        settings["plugins"] = [*plugins, AtomicCheckpointIO()]
-    if re.search("spawn|fork|notebook", str(settings["strategy"])):
-        raise InputError("That strategy leaves the results in other processes; use ddp.")
-    try:
-        trainer = Trainer(**settings)
-    except Exception as error:
-        raise InputError(f"The trainer's settings cannot be used: {error}") from error
-    require_usable(trainer)  # before Lightning's own check, whose advice does not apply
-    return trainer
-
-
 def _is_first_process() -> bool:
     """Under DDP only the first process writes. This is known before there is a trainer."""
     return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
-
-
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list) else [value]
