@@ -22,7 +22,7 @@ from rule_problems import Problem, layers, resonance, sheet
 
 import dynlearn as dl
 from dynlearn._files import write_json
-from dynlearn.tasks.task import relative_error
+from dynlearn.learning.scores import relative_error
 
 RULES = ("forward", "echo", "trace", "relay", "perturbation", "gradient")
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1)

@@ -12,18 +12,8 @@ from urllib.parse import unquote
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
-LAYERS = [
-    "cli",
-    "runs",
-    "tuning",
-    "analysis",
-    "plot",
-    "training",
-    "tasks",
-    "datasets",
-    "supervisors",
-]
-LAYERS += ["learning", "solvers", "compiler", "systems"]
+LAYERS = ["cli", "paper", "runs", "tuning", "analysis", "training", "plot", "tasks", "datasets"]
+LAYERS += ["supervisors", "learning", "solvers", "compiler", "systems"]
 
 
 def depth(module):

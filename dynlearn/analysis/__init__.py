@@ -1,1 +1,1 @@
-"""Figures, the report, attractors, and the short-time theory of alignment."""
+"""Attractors, the short-time theory of alignment, verdicts on runs, and exported results."""

@@ -4,12 +4,13 @@ import shlex
 import time
 from collections.abc import Sequence
 
-from dynlearn.analysis.report import THEORY
 from dynlearn.analysis.verdicts import Row, median
 from dynlearn.cli import options
 from dynlearn.cli.printing import print_table
 from dynlearn.errors import InputError
-from dynlearn.runs import Config, comparing, experiments, reproducing, sweeping
+from dynlearn.paper import reproducing
+from dynlearn.paper.report import THEORY
+from dynlearn.runs import Config, comparing, experiments, sweeping
 from dynlearn.runs.config import SUPERVISORS
 
 _CHOICES = f"{', '.join(SUPERVISORS)}, or a class path"

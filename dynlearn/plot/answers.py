@@ -18,7 +18,7 @@ from dynlearn.trial import Trial
 if TYPE_CHECKING:
     from dynlearn.training.trained import Trained
 
-_LETTERED = 20  # classes; with more, the counts would not fit
+_MOST_LABELS = 20  # classes; with more, the counts would not fit
 _MOST = 2000  # classes; with more, the labels are surely not classes
 
 
@@ -118,12 +118,12 @@ def draw_confusion(
     np.add.at(counts, ([place[name] for name in labels], [place[name] for name in answers]), 1)
     # The root, or the few mistakes would be as pale as the zeros.
     axes.imshow(counts, "Blues", PowerNorm(0.5, 0), origin="upper", interpolation="nearest")
-    for true, taken in np.argwhere(counts) if count <= _LETTERED else ():
+    for true, taken in np.argwhere(counts) if count <= _MOST_LABELS else ():
         n = counts[true, taken]
         colour = "white" if n > 0.35 * counts.max() else INK
         size = "medium" if count < 6 else "small"
         axes.text(taken, true, str(n), ha="center", va="center", color=colour, fontsize=size)
-    ticks = range(0, count, -(-count // _LETTERED))
+    ticks = range(0, count, -(-count // _MOST_LABELS))
     names = [plain(classes[k]) for k in ticks]
     long = len(names) * max(map(len, names)) > 32
     axes.set_xticks(ticks, names, rotation=90 * long)

@@ -20,7 +20,6 @@ _HINTS = {
     "Ensemble": "Pick one member, as ensemble[0].",
     "Learner": "dynlearn.training.Trained(learner) makes a Trained.",
 }
-ANOTHER_TRIAL = "give the trial that was simulated, or simulate this one."
 
 
 def is_trained(value: Any) -> TypeGuard["Trained"]:
@@ -65,7 +64,7 @@ def example_trial(trained: "Trained") -> Trial | None:
     return None
 
 
-def played(subject: Any, trial: Any, item: int, usage: str) -> tuple[Run, Trial | None]:
+def run_and_trial(subject: Any, trial: Any, item: int, usage: str) -> tuple[Run, Trial | None]:
     """The run to draw, with its trial. A Trained plays the trial first."""
     if isinstance(subject, Trial | System):
         raise InputError(
@@ -105,7 +104,10 @@ def layout_of(run: Run) -> Layout:
 
 def _require_own(run: Run, trial: Trial) -> None:
     def refuse_trial(reason: str) -> NoReturn:
-        raise InputError(f"The run is not of this trial: {reason}; {ANOTHER_TRIAL}")
+        raise InputError(
+            f"The run is not of this trial: {reason}; give the trial that was simulated, or "
+            "simulate this one."
+        )
 
     end, batch, slack = float(run.times[-1]), run.states.shape[1], 1e-6 * trial.duration
     if abs(end - trial.duration) > slack:

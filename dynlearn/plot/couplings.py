@@ -91,10 +91,10 @@ def _between_layers(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_transposed(system: System, name: str) -> bool:
-    """Whether the field is written `x @ W`, so that a node hears its column and not its row."""
+    """Whether the field is written `x @ W`, so that a node's inputs are its column, not its row."""
     try:
         found = into_outputs(system, torch.tensor([system.nodes - 1]))
     except Exception:  # a field that cannot be differentiated is taken to follow the convention
         return False
-    heard: Tensor | None = {effective_name(key): value for key, value in found.items()}.get(name)
-    return heard is not None and bool(heard[:-1, -1].any()) and not heard[-1, :-1].any()
+    into: Tensor | None = {effective_name(key): value for key, value in found.items()}.get(name)
+    return into is not None and bool(into[:-1, -1].any()) and not into[-1, :-1].any()

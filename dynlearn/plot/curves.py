@@ -11,13 +11,14 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from dynlearn.errors import InputError, require_choice
 from dynlearn.plot.arguments import is_trained, refuse
 from dynlearn.plot.figures import figure_of, legend, panel
-from dynlearn.plot.style import BLUE, COLOURS, GREY, plain
+from dynlearn.plot.style import BLUE, COLOURS, GREY, RED, plain
 
 if TYPE_CHECKING:
     from dynlearn.training.trained import Trained
 
 Curve = tuple[Sequence[int], Sequence[float]]  # steps and values
 COST, ALIGNMENT = "train/cost", "alignment/all"
+STREAM_POINTS = 200  # pooling a stream's errors hides their ripple within a signal's period
 _FEW = 15  # points, which are then marked lest the lines between them pass for data
 _SPLITS = {"train": "training", "val": "validation"}
 
@@ -136,14 +137,34 @@ def alignment_groups(curves: Mapping[str, Curve]) -> dict[str, Curve]:
 
 
 def draw_streams(axes: Axes, several: Mapping[str, "Trained"]) -> None:
-    """Each one's error against time. One alone also shows its frozen twin's."""
-    from dynlearn.training.pictures import CURVE_POINTS, draw_errors  # it needs Lightning
-
+    """Draw each one's error against time. One alone also shows its frozen twin's."""
     for k, (label, each) in enumerate(several.items()):
-        look = {"name": plain(label or "learning"), "colour": COLOURS[k % len(COLOURS)]}
-        curve = each.error_curve(CURVE_POINTS)
-        draw_errors(axes, each.task, curve, "error", twin=len(several) == 1, **look)
-    axes.set_xlabel("time")
+        curve, colour = each.error_curve(STREAM_POINTS), COLOURS[k % len(COLOURS)]
+        draw_errors(axes, curve, events_of(each.task), label, colour, twin=len(several) == 1)
+
+
+def draw_errors(
+    axes: Axes,
+    curve: Any,
+    events: Sequence[Any],
+    label: str = "",
+    colour: str = BLUE,
+    twin: bool = True,
+) -> None:
+    """Draw a stream's `error_curve`, with the frozen twin's if it has one, and the events."""
+    if twin and not np.isnan(curve.frozen_error).all():
+        axes.plot(curve.times, curve.frozen_error, color=GREY, label="frozen twin")
+    axes.plot(curve.times, curve.error, color=colour, label=plain(label or "learning"))
+    for event in events:
+        if len(curve.times) and event.time <= curve.times[-1]:
+            kind = type(event).__name__
+            axes.axvline(event.time, color=RED, linestyle=":", linewidth=1.1, label=kind)
+    axes.set(xlabel="time", ylabel="error", yscale="log" if (curve.error > 0).any() else "linear")
+
+
+def events_of(task: Any) -> Sequence[Any]:
+    """The events of a task on a stream. A `Trained` that was loaded without its task has none."""
+    return task.played.events if hasattr(task, "played") else ()
 
 
 def _draw_lines(axes: Axes, curves: Mapping[str, Curve], colours: Sequence[Any]) -> None:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import matplotlib
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dynlearn.errors import InputError
-from dynlearn.plot.film import Film
+from dynlearn.plot.frames import Frames
 
 
 @contextlib.contextmanager
@@ -40,10 +41,18 @@ def panel(ax: Axes | None, width: float, height: float) -> Iterator[Axes]:
         raise
 
 
+def legend_entries(*panels: Axes) -> dict[str, Artist]:
+    """Each label in the panels once, with one artist that bears it."""
+    found: dict[str, Artist] = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        found |= zip(labels, handles, strict=True)
+    return found
+
+
 def legend(axes: Axes, beside: bool) -> None:
     """A legend with each label once. Beside the axes it hides no data, but needs room there."""
-    handles, labels = axes.get_legend_handles_labels()
-    if not (found := dict(zip(labels, handles, strict=True))):
+    if not (found := legend_entries(axes)):
         return
     place: dict[str, Any] = {"loc": "best"}
     if beside:
@@ -71,8 +80,8 @@ def _on_display(figure: Figure, **_: Any) -> dict[str, str]:
 
     At the end of a cell it shows every figure that is still open, which would be this one again.
     """
-    film = Film.of(figure)
-    bundle = {} if film is None else {"text/html": film.html()}
+    moving = Frames.of(figure)
+    bundle = {} if moving is None else {"text/html": moving.html()}
     if figure.canvas.manager is not None and "inline" in matplotlib.get_backend():
         from matplotlib import pyplot
 

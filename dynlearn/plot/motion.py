@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from dynlearn._files import PathLike, atomic_write
 from dynlearn.errors import InputError, require_choice, require_count, require_positive
 from dynlearn.learning.simulate import Run
-from dynlearn.plot.arguments import is_trained, layout_of, played, refuse
+from dynlearn.plot.arguments import is_trained, layout_of, refuse, run_and_trial
 from dynlearn.plot.couplings import edges_of
 from dynlearn.plot.figures import figure_of, legend_in_a_row, panel
-from dynlearn.plot.film import Film
+from dynlearn.plot.frames import Frames
 from dynlearn.plot.placement import marks_of
 from dynlearn.plot.runs import is_graded
 from dynlearn.plot.scenes import (
@@ -89,7 +89,7 @@ def animation(
     system = run.system if is_trained(run) else system
     if not isinstance(system, System | None):
         refuse("system", system, "the System that was run")
-    result, trial = played(run, trial, item, "plot.animation(run, trial, system=system)")
+    result, trial = run_and_trial(run, trial, item, "plot.animation(run, trial, system=system)")
     layout = layout_of(result) if system is None else Layout.of(system)
     if layout.width != result.states.shape[-1]:
         raise InputError(
@@ -121,11 +121,11 @@ def animation(
             scene(frame)
             clock.set_text(stamps[frame])
 
-        film = Film.add(figure := figure_of(axes), move, frames, fps)
+        moving = Frames.add(figure := figure_of(axes), move, frames, fps)
         if path is not None:
             with atomic_write(Path(path).expanduser()) as file:
-                file.write(film.gif())
-    film.play()
+                file.write(moving.gif())
+    moving.play()
     return figure
 
 

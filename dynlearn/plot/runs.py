@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dynlearn.costs import CrossEntropy, SquaredError
+from dynlearn.costs import CrossEntropy
 from dynlearn.errors import InputError
 from dynlearn.learning.phases import FrequencyError, RelativePhaseError
 from dynlearn.learning.simulate import Run
-from dynlearn.plot.arguments import ANOTHER_TRIAL, layout_of, played
+from dynlearn.plot.arguments import layout_of, run_and_trial
 from dynlearn.plot.figures import figure_of, legend, panel
+from dynlearn.plot.outputs import draw_outputs
 from dynlearn.plot.style import BLUE, COLOURS, MANY, ORANGE, node_label, numbers, plain
-from dynlearn.signals import is_fixed, sample
+from dynlearn.signals import sample
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Target, Trial
 
@@ -65,10 +65,8 @@ def run(
     Examples:
         >>> dl.plot.run(dl.simulate(system, trial, solver), trial)
     """
-    result, trial = played(run, trial, item, "plot.run(run, trial)")
+    result, trial = run_and_trial(run, trial, item, "plot.run(run, trial)")
     with panel(ax, 7.5, 3.2) as axes:
-        if trial is not None and trial.target is not None:
-            _require_same_cost(result, trial)
         draw_run(axes, result, trial, item, nodes, variable, log_time)
         if (batch := result.states.shape[1]) > 1:
             axes.set_title(f"Item {item} of a batch of {batch}", loc="left", fontsize="medium")
@@ -101,12 +99,10 @@ def draw_run(
             places = [place for place in places if place not in outputs]
         scored = {k: plain(names[k]) if names else scored[k] for k in _some([*scored])}
     if trial is not None and target is not None and scored:
-        from dynlearn.training.pictures import draw_against_target  # it needs Lightning
-
         if len(scored) > len(COLOURS):
             scored = dict.fromkeys(scored, "outputs")
         colours = _LINES if len(scored) <= len(_LINES) else [ORANGE]
-        draw_against_target(axes, trial, run, item, scored, colours)
+        draw_outputs(axes, run, trial, item, scored, colours)
         quantity = "probability" if isinstance(target.cost, CrossEntropy) else quantity
     _draw_states(axes, run, item, _some(places), len(scored))
     axes.set(xlabel="time", ylabel=quantity)
@@ -182,23 +178,3 @@ def _draw_states(axes: Axes, run: Run, item: int, places: list[int], first_colou
         if few:
             look = {"color": colours[k % len(colours)], "label": _label(layout, place)}
         axes.plot(times, numbers(run.states[:, item, place]), **look)
-
-
-def _require_same_cost(run: Run, trial: Trial) -> None:
-    """Two trials of one form, such as a training and a test trial, differ only in this."""
-    from dynlearn.tasks.task import against_target  # it needs Lightning
-
-    assert trial.target is not None
-    if type(trial.target.cost) is not SquaredError or not (own := float(run.cost)):
-        return  # a cost of zero is that of a run without a target, to which any may be compared
-    output, wanted, weight = (part.detach() for part in against_target(trial, run))
-    found = float((weight * (output - wanted) ** 2).sum()) / 2 / trial.batch
-    rounding = 1e-8 * float((weight * wanted**2).sum()) / trial.batch
-    if abs(found - own) > 0.01 * own + rounding:
-        reason = f"its cost is {own:.3g}, and against this target it would be {found:.3g}"
-        signals: list[Any] = trial.target.signals()
-        constant = (is_fixed(s) if callable(s) else not s.requires_grad for s in signals)
-        if all(constant):
-            raise InputError(f"The run is not of this trial: {reason}; {ANOTHER_TRIAL}")
-        # A function may draw at random, or read parameters that have changed since the run.
-        warnings.warn(f"The run may not be of this trial: {reason}.", stacklevel=3)

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 from dynlearn.learning.simulate import Run
 from dynlearn.plot.arguments import layout_of
 from dynlearn.plot.couplings import Edges, edges_of
-from dynlearn.plot.film import Move
+from dynlearn.plot.frames import Move
 from dynlearn.plot.placement import INPUT, OUTPUT, marks_of, points_of
 from dynlearn.plot.runs import places_of
 from dynlearn.plot.style import BLUE, GREY, ORANGE, ink, node_label, numbers, plain
@@ -23,7 +23,7 @@ from dynlearn.trial import Trial
 
 _LARGEST = 0.45  # of a spring's length: how far a small motion is shown to go
 _PATHS = 4  # outputs whose paths are drawn, at most
-_LETTERED = 30  # nodes that each have a tick
+_MOST_LABELS = 30  # nodes that each have a tick
 
 
 def states_at(run: Run, item: int, times: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ def draw_on_network(
 def draw_profile(axes: Axes, run: Run, values: np.ndarray, variable: str) -> Move:
     """Each node's value as a height, for a system whose network is not known."""
     nodes, layout = np.arange(values.shape[1]), layout_of(run)
-    few = len(nodes) <= _LETTERED
+    few = len(nodes) <= _MOST_LABELS
     axes.vlines(nodes, values.min(0), values.max(0), GREY, linewidth=1.2, alpha=0.5)
     (line,) = axes.plot(nodes, values[0], "o" if few else ".-", color=BLUE, ms=9 if few else 4)
     if few:

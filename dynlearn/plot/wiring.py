@@ -16,7 +16,7 @@ from dynlearn.systems import Layered, System
 from dynlearn.systems.state import Layout
 
 MOST_EDGES = 2000  # the strongest; more would be a blot
-_LETTERED = 30  # nodes; more have no room for their names
+_MOST_LABELS = 30  # nodes; more have no room for their names
 # Grey at zero and not white, so that an edge without strength is still seen to exist.
 _NEGATIVE, _ZERO, _POSITIVE = ["#053061", "#4393c3"], ["#e2e2e2"], ["#e0694a", "#67001f"]
 
@@ -109,7 +109,7 @@ def draw_nodes(
             look = {"s": 1.5 * size + 25, "facecolors": "none", "edgecolors": colour, "lw": 2}
         axes.scatter(own.real, own.imag, zorder=4, label=label if labels is None else None, **look)
     if labels is None:
-        named = range(count) if count <= _LETTERED else marks if len(marks) < 8 else ()
+        named = range(count) if count <= _MOST_LABELS else marks if len(marks) < 8 else ()
         labels = {node: node_label(layout, node) for node in named}
     flat = np.ptp(points.imag) < 0.3  # as a chain is, whose labels go above it
     for node, label in labels.items():

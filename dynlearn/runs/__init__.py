@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING, Any
 from dynlearn.runs.config import Config
 
 if TYPE_CHECKING:
+    from dynlearn.paper.reproducing import reproduce as reproduce
     from dynlearn.runs.comparing import compare as compare
     from dynlearn.runs.comparison import Comparison as Comparison
     from dynlearn.runs.loading import check as check
     from dynlearn.runs.loading import load as load
-    from dynlearn.runs.reproducing import reproduce as reproduce
     from dynlearn.runs.sweeping import sweep as sweep
     from dynlearn.runs.training import evaluate as evaluate
     from dynlearn.runs.training import fit as fit
     from dynlearn.tuning.findings import Findings as Findings
 
-_HOMES = {"fit": "training", "evaluate": "training", "load": "loading", "check": "loading"}
-_HOMES |= {"reproduce": "reproducing", "compare": "comparing", "sweep": "sweeping"}
-_HOMES |= {"Findings": "checking", "Comparison": "comparing"}
+_HOMES = {"fit": "runs.training", "evaluate": "runs.training"}
+_HOMES |= {"load": "runs.loading", "check": "runs.loading", "Findings": "runs.checking"}
+_HOMES |= {"compare": "runs.comparing", "Comparison": "runs.comparing", "sweep": "runs.sweeping"}
+_HOMES |= {"reproduce": "paper.reproducing"}
 __all__ = ["Config"]
 __all__ += list(_HOMES)
 
@@ -26,4 +27,4 @@ __all__ += list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"dynlearn.{_HOMES[name]}"), name)

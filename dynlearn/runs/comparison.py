@@ -6,11 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-
 from dynlearn._files import atomic_write
-from dynlearn.analysis.figures.drawing import plain
 from dynlearn.analysis.verdicts import Row, Verdict
+from dynlearn.plot.comparison import comparison_image
 from dynlearn.tuning.tabular import Tabular
 
 HEADINGS = ["experiment", "supervisor", "rate", "passed", "final score", "updates to goal"]
@@ -110,62 +108,8 @@ def texts(line: Line) -> list[str]:
 
 
 def draw(lines: list[Line], path: Path) -> None:
-    names = list(dict.fromkeys(each.experiment for each in lines))
-    supervisors = list(dict.fromkeys(each.supervisor for each in lines))
-    height = 1.6 + len(names) * (0.15 + 0.11 * len(supervisors))
-    figure = Figure(figsize=(15, max(height, 2.6)), layout="constrained")
-    success, score, updates, output, hidden = figure.subplots(1, 5, sharey=True)
-    width = 0.8 / len(supervisors)
-    for k, supervisor in enumerate(supervisors):
-        own = [each for each in lines if each.supervisor == supervisor]
-        y = [names.index(each.experiment) - 0.4 + (k + 0.5) * width for each in own]
-        style: dict[str, Any] = {"color": f"C{k}", "marker": "o", "linestyle": "", "markersize": 5}
-        shares = [e.passed / e.seeds if e.optimizer else math.nan for e in own]
-        success.plot(shares, y, label=plain(supervisor), **style)
-        score.plot([e.median for e in own], y, **style)
-        updates.plot([e.updates_to_goal for e in own], y, **style)
-        direct = [
-            e.alignment if math.isnan(e.alignment_output) else e.alignment_output for e in own
-        ]
-        output.barh(y, direct, width, color=f"C{k}")
-        hidden.barh(y, [e.alignment_hidden for e in own], width, color=f"C{k}")
-    metrics = {each.experiment: each.metric for each in lines}
-    success.set_yticks(range(len(names)), [plain(f"{name} ({metrics[name]})") for name in names])
-    success.set(title="Share of seeds that pass", xlim=(-0.05, 1.05), ylim=(len(names) - 0.5, -0.5))
-    for axes, title, field in (
-        (score, "Final score", "median"),
-        (updates, "Updates to the goal", "updates_to_goal"),
-    ):
-        axes.set_title(title)
-        _scale(axes, [getattr(each, field) for each in lines])
-    output.set(title="Alignment: output edges", xlim=(-1, 1))
-    hidden.set(title="Alignment: hidden edges", xlim=(-1, 1))
-    for axes in (output, hidden):
-        axes.axvline(0, color="0.5", linewidth=0.8)
-    for axes in figure.axes:
-        axes.grid(axis="x", color="0.85")
-        axes.set_axisbelow(True)
-        for row in range(0, len(names), 2):
-            axes.axhspan(row - 0.5, row + 0.5, color="0.94", zorder=0)
-    figure.legend(loc="outside upper center", ncols=len(supervisors), frameon=False)
     with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=100)
-
-
-def _scale(axes: Any, values: list[float]) -> None:
-    """Logarithmic over more than a decade, where its labels have room."""
-    known = [value for value in values if math.isfinite(value)]
-    positive = [value for value in known if value > 0]
-    if not known:
-        axes.set_xticks([])
-        axes.text(0.5, 0.5, "none", ha="center", color="0.4", transform=axes.transAxes)
-    elif positive and min(known) >= 0 and max(positive) > 20 * min(positive):
-        axes.set_xscale("log")
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-    else:
-        axes.locator_params(axis="x", nbins=4)
-        if positive and min(known) >= 0:  # from zero, or a trifle would look like a gulf
-            axes.set_xlim(-0.05 * max(positive), 1.05 * max(positive))
+        file.write(comparison_image(lines))
 
 
 def _median(values: list[Any]) -> float:

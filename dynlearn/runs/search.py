@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_choice
+from dynlearn.learning.scores import mean_cost
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs.config import SUPERVISORS
 from dynlearn.runs.in_memory import Settings, make_learner, silenced, train
@@ -20,7 +21,6 @@ from dynlearn.runs.jobs import supervisor_name
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks import Streaming, Task
-from dynlearn.tasks.task import mean_cost
 from dynlearn.training import Learner
 from dynlearn.tuning.rules import CAUSAL, Character, suited_rules
 from dynlearn.tuning.scales import typical_sizes

@@ -7,8 +7,9 @@ import torch
 
 from dynlearn.errors import InputError, require_count, require_positive
 from dynlearn.learning.phases import RelativePhaseError
+from dynlearn.learning.scores import against_target
 from dynlearn.systems import System
-from dynlearn.tasks.task import Runner, Scores, Task, against_target
+from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Target, Trial
 
 _VALIDATION_STARTS, _TEST_STARTS, _TEST_PERIODS = 20, 50, 20

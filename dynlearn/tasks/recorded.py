@@ -16,22 +16,14 @@ from dynlearn.datasets.arrays import is_in_memory
 from dynlearn.datasets.tables import Table
 from dynlearn.datasets.units import Seen
 from dynlearn.errors import InputError, MissingDataError, require_choice, require_positive
+from dynlearn.learning.scores import against_target, mean_cost, relative_error
 from dynlearn.learning.simulate import Run
 from dynlearn.readouts import Reading, Readout
 from dynlearn.signals import Sampled
 from dynlearn.solvers.trees import mapped
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_span
-from dynlearn.tasks.task import (
-    KEPT_BYTES,
-    Runner,
-    Scores,
-    Task,
-    against_target,
-    mean_cost,
-    minibatch,
-    relative_error,
-)
+from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
 from dynlearn.tasks.windows import AtSamples, Recorded, SideBySide, first_value, windows
 from dynlearn.trial import Force, Hold, Target, Trial
 

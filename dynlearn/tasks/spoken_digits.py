@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, MissingDataError, require_positive
+from dynlearn.learning.scores import mean_cost
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled
 from dynlearn.systems import System
@@ -17,7 +18,7 @@ from dynlearn.tasks.baselines import linear_classifier, nearest_centroid
 from dynlearn.tasks.digit_splits import SUBSETS, DigitSplits, Split
 from dynlearn.tasks.features import FRAME_TIMES, Bands, Features
 from dynlearn.tasks.jitter import Jitter
-from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, mean_cost, minibatch
+from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, minibatch
 from dynlearn.trial import Force, Target, Trial
 
 _CHUNK = 256  # utterances scored at once

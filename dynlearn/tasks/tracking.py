@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
+from dynlearn.learning.scores import mean_cost, relative_error
 from dynlearn.signals import Pulse, Signal, Sine, Triangle, fixed, sample
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_settled
-from dynlearn.tasks.task import Runner, Scores, Task, mean_cost, relative_error
+from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Force, Hold, Target, Trial
 
 Formula = Callable[[Tensor], Tensor]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -65,6 +66,7 @@ class Recorded:
     series: tuple[Sampled, ...]
     ends: tuple[float, ...]
     width: int
+    marks_gaps: ClassVar[bool] = True  # so a picture leaves the target out where this is low
 
     def __call__(self, t: Tensor) -> Tensor:
         rows = [

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError
+from dynlearn.learning.scores import against_target
 from dynlearn.learning.simulate import simulate
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.constraints import enforced
-from dynlearn.tasks.task import against_target
 from dynlearn.trial import Trial
 from dynlearn.tuning.snapshot import unchanged
 

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from dynlearn.analysis import report
 from dynlearn.analysis.verdicts import Verdict
+from dynlearn.paper import report
 
 RESULTS = Path(__file__).parents[1] / "data/stored/ab072b8/out/results.json"
 

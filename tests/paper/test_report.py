@@ -10,14 +10,16 @@ from recordings import write_corpus
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dynlearn
-from dynlearn.analysis import figures, pictures, report
-from dynlearn.analysis.figures import general, progress, tracking
-from dynlearn.analysis.figures.drawing import Canvas, Course, render
 from dynlearn.analysis.theory import Theory
 from dynlearn.analysis.verdicts import Verdict
-from dynlearn.runs import Config, reproducing
+from dynlearn.paper import figures, pictures, report, reproducing
+from dynlearn.paper.figures import general, progress, tracking
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.paper.pictures import render
+from dynlearn.paper.reproducing import write_report
+from dynlearn.plot.page import PageFigure
+from dynlearn.runs import Config
 from dynlearn.runs.jobs import Job, run_job
-from dynlearn.runs.reproducing import write_report
 from dynlearn.runs.workers import Workers
 from dynlearn.tasks import Lag, Task
 
@@ -96,9 +98,9 @@ def train(tmp_path_factory):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_of_tasks_has_a_figure_of_its_own(name, train):
     network = dynlearn.load(train(name)["checkpoint"])
-    for painter in figures.painters(network.task).values():
-        assert painter is not general.draw
-        painter(figure := Canvas(), Course(network, 4), network.task)
+    for draw in figures.figures_for(network.task).values():
+        assert draw is not general.draw
+        draw(figure := PageFigure(), Stages(network, 4), network.task)
         assert sum(len(axes.lines) for axes in figure.axes) >= 3
         for _, _, *kinds, _ in figure.table[1:]:  # the census accounts for every start
             assert sum(float(share[:-1]) for share in kinds) == pytest.approx(100, abs=0.3)
@@ -115,11 +117,11 @@ def test_a_users_task_is_drawn_like_its_parent_or_against_its_target(train):
         def trials(self, split):
             return {"$\\frac{$": trial}
 
-    assert figures.painters(type("MyLag", (Lag,), {})()) == {"": tracking.draw}
+    assert figures.figures_for(type("MyLag", (Lag,), {})()) == {"": tracking.draw}
     network.task = Mine()
-    (painter,) = figures.painters(network.task).values()
-    assert render("mine", painter, Course(network, 4), network.task).png.startswith(b"\x89PNG")
-    painter(figure := Canvas(), Course(network, 4), network.task)
+    (draw,) = figures.figures_for(network.task).values()
+    assert render("mine", draw, Stages(network, 4), network.task).image.startswith(b"\x89PNG")
+    draw(figure := PageFigure(), Stages(network, 4), network.task)
     before, after = (axes.lines[0].get_ydata() for axes in figure.axes)
     assert after == pytest.approx(network.run(trial).states[:, 0, -1].numpy())
     assert before == pytest.approx(network.run(trial, network.snapshot(0)).states[:, 0, -1].numpy())
@@ -207,7 +209,7 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_
 
 
 def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_path, monkeypatch):
-    monkeypatch.setattr(figures, "painters", lambda task: {"": lambda *_: 1 / 0})
+    monkeypatch.setattr(figures, "figures_for", lambda task: {"": lambda *_: 1 / 0})
     lost = Verdict("lost", [train("lif_target") | {"checkpoint": "gone.ckpt"}])
     page = written(tmp_path, lost, Verdict("net", [train("lif_target")]), pool=Here())
     assert "lost could not be drawn" in page.text and "gone.ckpt" in page.text
@@ -216,7 +218,7 @@ def test_a_figure_that_fails_becomes_a_note_and_spares_the_others(train, tmp_pat
 
 
 def test_curves_that_were_never_measured_are_said_to_be_so():
-    progress.draw(figure := Canvas(), {"train/cost": ([0], [0.0])})
+    progress.draw(figure := PageFigure(), {"train/cost": ([0], [0.0])})
     assert [text.get_text() for text in figure.axes[1].texts] == ["not measured"]
 
 
@@ -225,7 +227,7 @@ def test_the_overview_has_costs_and_alignments_apart_and_on_common_scales():
         name: {"train/cost": ([0, 9], [k, k / 10**k]), "alignment/all": ([0, 9], [1, -1 / k])}
         for k, name in enumerate([*progress.OVERVIEW][:5], 1)
     }
-    progress.draw_overview(figure := Canvas(), curves)
+    progress.draw_overview(figure := PageFigure(), curves)
     shown = [axes for axes in figure.axes if axes.get_visible()]
     costs = [axes for axes in shown if axes.get_yscale() == "log"]
     cosines = [axes for axes in shown if axes not in costs]
@@ -243,7 +245,7 @@ def test_the_tanks_figure_has_units_and_states_the_test_score(tmp_path):
     config = Config.parse(["-c", "cascaded_tanks", *options, "--data.root", str(tmp_path)])
     (found,) = run_job(Job(config, (0,), tmp_path))
     network = dynlearn.load(tmp_path / found["checkpoint"])
-    figures.painters(network.task)[""](figure := Canvas(), Course(network, 1), network.task)
+    figures.figures_for(network.task)[""](figure := PageFigure(), Stages(network, 1), network.task)
     after = figure.axes[-1]
     assert (after.get_xlabel(), after.get_ylabel()) == ("time (s)", "level (V)")
     assert after.get_title("right") == f"RMS error {found['metrics']['rmse']:.3g} V"

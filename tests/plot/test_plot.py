@@ -18,7 +18,7 @@ from torch import nn
 
 import dynlearn as dl
 from dynlearn import plot
-from dynlearn.plot.film import Film
+from dynlearn.plot.frames import Frames
 from dynlearn.tasks import Classification, Tracking, TrackingStream
 from dynlearn.training import Learner, Trained
 
@@ -189,7 +189,6 @@ def test_mistakes_are_named_and_leave_no_figure(trained):
         "batch of 1, and the trial of 2": lambda: plot.run(run, trial.replace(start=[[0], [1]])),
         "not of this trial. Node 5": lambda: against(5, 0.5),
         "instants": lambda: against(0, 0.5, times=[1.0]),
-        "its cost is": lambda: against(0, 2.0),
         "ensemble of 2": lambda: plot.run(dl.simulate(ensemble, trial, SOLVER), trial),
         "item is 1": lambda: plot.run(run, item=1),
         "out of range": lambda: plot.run(run, nodes=7),
@@ -318,8 +317,9 @@ def test_a_confusion_matrix_has_a_row_for_each_true_class():
 
 
 def test_a_stated_accuracy_is_the_test_score_also_if_the_training_solver_disagrees():
-    from dynlearn.analysis.figures import classification
-    from dynlearn.analysis.figures.drawing import Canvas, Course
+    from dynlearn.paper.figures import classification
+    from dynlearn.paper.figures.stages import Stages
+    from dynlearn.plot.page import PageFigure
 
     x = np.random.default_rng(0).normal(size=(80, 4))
     y = np.where(x[:, 0] > 0, "up", "down")
@@ -328,7 +328,7 @@ def test_a_stated_accuracy_is_the_test_score_also_if_the_training_solver_disagre
     network = fitted(dl.Linear(4, leak=2.0, seed=1), task, 1, lr=1e-3, **coarse)
     accuracy = network.score("test")["accuracy"]
     assert task.score(network.system, network.run, "test")["accuracy"] != accuracy
-    classification.draw(report := Canvas(), Course(network, 1), task)
+    classification.draw(report := PageFigure(), Stages(network, 1), task)
     for figure in (plot.confusion(network), report):
         (axes,) = (axes for axes in figure.axes if axes.images)
         counts = axes.images[0].get_array()
@@ -344,7 +344,7 @@ def test_masses_move_in_their_plane_and_the_gif_has_every_frame(tmp_path):
     for frame in (4, 0, 1):  # it rests on the last frame, and a window's timer goes round
         (spring,) = figure.axes[0].collections[0].get_segments()
         assert spring.ravel() == pytest.approx([0, 0, 2 + 0.3 * np.cos(frame / 2), 0], abs=1e-4)
-        Film.of(figure).timer.callbacks[0][0]()
+        Frames.of(figure).timer.callbacks[0][0]()
     with Image.open(tmp_path / "a.gif") as gif:
         assert gif.n_frames == 5 and gif.convert("RGB").getpixel((0, 0)) == (255, 255, 255)
     assert [path.name for path in tmp_path.iterdir()] == ["a.gif"]
@@ -372,11 +372,12 @@ def test_with_ax_nothing_else_is_touched(trained):
     assert dict(matplotlib.rcParams) == settings and pyplot.get_fignums() == [figure.number]
 
 
-def test_states_and_networks_need_no_lightning_and_no_display(tmp_path):
+def test_runs_and_networks_need_no_lightning_and_no_display(tmp_path):
     code = """if True:
         import sys, dynlearn as dl
         system = dl.Linear(3, seed=0)
-        dl.plot.run(dl.simulate(system, dl.Trial(0.1))).savefig("run.png")
+        trial = dl.Trial(0.1, target=dl.Target(0, 1.0))
+        dl.plot.run(dl.simulate(system, trial), trial).savefig("run.png")
         dl.plot.network(system)
         assert "lightning" not in sys.modules
     """

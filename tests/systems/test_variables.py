@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from torch import nn
 
 import dynlearn as dl
-from dynlearn.tasks.task import relative_error
+from dynlearn.learning.scores import relative_error
 
 both = pytest.mark.parametrize("fused", [False, True], ids=["torchdiffeq", "fused"])
 

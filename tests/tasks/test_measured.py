@@ -16,8 +16,8 @@ from commands import elsewhere, run  # noqa: F401
 import dynlearn as dl
 from dynlearn.datasets import cascaded_tanks, download, read_table, tanks
 from dynlearn.datasets.tables import Table
+from dynlearn.learning.scores import relative_error
 from dynlearn.tasks import TimeSeries
-from dynlearn.tasks.task import relative_error
 from dynlearn.tasks.windows import windows
 
 U, Y = [1.0, 2.0, 3.0, 4.0], [5.0, math.nan, 7.0, 8.0]

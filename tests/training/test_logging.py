@@ -6,7 +6,7 @@ from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
 
 import dynlearn as dl
 from dynlearn.learning.alignment import edge_groups
-from dynlearn.tasks.task import against_target
+from dynlearn.learning.scores import against_target
 from dynlearn.training.board import _checked
 from dynlearn.training.history import History, summarise
 from dynlearn.training.members import Members

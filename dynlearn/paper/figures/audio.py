@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 from torch import Tensor
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
 from dynlearn.errors import MissingDataError
+from dynlearn.paper.figures.stages import Stages
 from dynlearn.plot.answers import answers_of, draw_confusion
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, faint
 from dynlearn.plot.wiring import coupling_scale, draw_wiring
 from dynlearn.tasks import AudioMNISTDataModule, Bands
@@ -24,7 +25,7 @@ _SHOWN = 5  # utterances of each digit, when there are more than two digits
 
 
 @dataclass(frozen=True)
-class _Heard:
+class _TestOutputs:
     """The test set through the trained network. `outputs` is (times, utterances, digits)."""
 
     times: Tensor
@@ -33,18 +34,20 @@ class _Heard:
     chosen: Tensor
 
 
-def draw(figure: Canvas, course: Course, task: AudioMNISTDataModule) -> str:
-    nodes, runs = list(task.outputs().values()), [run for _, run in course.tested.values()]
+def draw(figure: PageFigure, stages: Stages, task: AudioMNISTDataModule) -> str:
+    nodes, runs = list(task.outputs().values()), [run for _, run in stages.tested.values()]
     outputs = torch.cat([run.states[:, :, nodes].cpu() for run in runs], 1)
-    digits = answers_of(course.network, course.tested.values(), "test")
+    digits = answers_of(stages.network, stages.tested.values(), "test")
     labels, chosen = (torch.tensor([*map(task.digits.index, each)]) for each in digits)
-    heard = _Heard(runs[0].times, outputs, labels, chosen)
-    return (_two_digits if len(task.digits) == 2 else _many_digits)(figure, course, task, heard)
+    tested = _TestOutputs(runs[0].times, outputs, labels, chosen)
+    return (_two_digits if len(task.digits) == 2 else _many_digits)(figure, stages, task, tested)
 
 
-def _two_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, heard: _Heard) -> str:
+def _two_digits(
+    figure: PageFigure, stages: Stages, task: AudioMNISTDataModule, tested: _TestOutputs
+) -> str:
     figure.set_figheight(5.8)
-    system = course.network.system
+    system = stages.network.system
     (*inputs, progress), (*outputs, graph) = figure.subplots(2, 3, width_ratios=[1, 1, 1.35])
     words, colours = [f"“{_WORDS[digit]}”" for digit in task.digits], (BLUE, ORANGE)
     for first, second in (inputs, outputs):
@@ -52,20 +55,20 @@ def _two_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, hear
     for k, (above, below) in enumerate(zip(inputs, outputs, strict=True)):
         _draw_features(above, task, k)
         above.set(title=f"Input: a spoken {words[k]}", xlabel="time (s)", xlim=(0, task.duration))
-        own = heard.outputs[:, heard.labels == k]
+        own = tested.outputs[:, tested.labels == k]
         for node, colour in enumerate(colours):
-            faint(below, heard.times, own[:, :, node], "", colour)
+            faint(below, tested.times, own[:, :, node], "", colour)
             below.collections[-1].set_alpha(0.22)
             mean = own[:, :, node].mean(1)
-            below.plot(heard.times, mean, color=colour, linewidth=2.4, label=f"{words[node]} node")
+            below.plot(tested.times, mean, color=colour, linewidth=2.4, label=f"{words[node]} node")
             target = 1 if node == k else -1
             below.plot(task.read_at, target, "o", color=colour, markeredgecolor=INK, zorder=4)
         below.axvline(task.read_at, color=INK, linewidth=0.7, linestyle=":")
-        right = int((heard.chosen[heard.labels == k] == k).sum())
+        right = int((tested.chosen[tested.labels == k] == k).sum())
         below.set(title=f"Test {words[k]}: {right} of {own.shape[1]} right", xlabel="time (s)")
     outputs[0].set_ylabel("output")
     figure.legend_above([*inputs, *outputs])
-    _draw_accuracy(progress, course, task, heard)
+    _draw_accuracy(progress, stages, task, tested)
     marks = {n: (w, c) for n, w, c in zip(task.outputs().values(), words, colours, strict=True)}
     marks |= {node: (name, colour) for node, (name, colour) in enumerate(_bands(task))}
     draw_wiring(graph, system, scale := coupling_scale([system]), marks)
@@ -80,7 +83,9 @@ def _two_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, hear
     )
 
 
-def _many_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, heard: _Heard) -> str:
+def _many_digits(
+    figure: PageFigure, stages: Stages, task: AudioMNISTDataModule, tested: _TestOutputs
+) -> str:
     count = len(task.digits)
     rows = math.ceil(count / 5)
     figure.set_figheight(4.4 + 1.6 * rows)
@@ -90,18 +95,18 @@ def _many_digits(figure: Canvas, course: Course, task: AudioMNISTDataModule, hea
         if k >= count:
             axes.set_axis_off()
             continue
-        own = heard.outputs[:, heard.labels == k][:, :_SHOWN]
-        faint(axes, heard.times, own[:, :, torch.arange(count) != k].flatten(1), "other nodes")
+        own = tested.outputs[:, tested.labels == k][:, :_SHOWN]
+        faint(axes, tested.times, own[:, :, torch.arange(count) != k].flatten(1), "other nodes")
         for line in own[:, :, k].T:
-            axes.plot(heard.times, line, color=ORANGE, linewidth=1.2, label="the digit's node")
+            axes.plot(tested.times, line, color=ORANGE, linewidth=1.2, label="the digit's node")
         axes.axvline(task.read_at, color=INK, linewidth=0.7, linestyle=":", label="read-out")
         axes.set_title(f"“{_WORDS[task.digits[k]]}”")
         axes.set(xlabel="time (s)", ylabel="output")
         axes.label_outer()
     figure.legend_above(grid.flat)
     progress, matrix = bottom.subplots(1, 2, width_ratios=[1.3, 1])
-    _draw_accuracy(progress, course, task, heard)
-    spoken, answered = ([task.digits[k] for k in each] for each in (heard.labels, heard.chosen))
+    _draw_accuracy(progress, stages, task, tested)
+    spoken, answered = ([task.digits[k] for k in each] for each in (tested.labels, tested.chosen))
     draw_confusion(matrix, spoken, answered, task.digits)
     matrix.set(title=f"{len(spoken):,} test utterances", ylabel="spoken")
     return (
@@ -122,7 +127,7 @@ def _bands(task: AudioMNISTDataModule) -> list[tuple[str, str]]:
 def _draw_features(axes: Axes, task: AudioMNISTDataModule, label: int) -> None:
     try:
         (features, labels), unit = task.splits["test"], "magnitude"
-    except MissingDataError:  # the recordings have gone; the checkpoint has what the network heard
+    except MissingDataError:  # the recordings have gone; the checkpoint has the network's input
         trials = [each for each in task.trials("test").values() if isinstance(each, Utterances)]
         features, labels = (torch.cat(parts) for parts in zip(*trials, strict=True))
         unit = "standardised magnitude"
@@ -136,13 +141,15 @@ def _draw_features(axes: Axes, task: AudioMNISTDataModule, label: int) -> None:
         axes.set_ylabel(unit if bands else "band")
 
 
-def _draw_accuracy(axes: Axes, course: Course, task: AudioMNISTDataModule, heard: _Heard) -> None:
-    steps, scores = course.kept(), []
-    for system in map(course.at, steps):
-        run = functools.partial(course.network.run, system=system)
+def _draw_accuracy(
+    axes: Axes, stages: Stages, task: AudioMNISTDataModule, tested: _TestOutputs
+) -> None:
+    steps, scores = stages.kept(), []
+    for system in map(stages.at, steps):
+        run = functools.partial(stages.network.run, system=system)
         scores.append(task.score(system, run, "test"))
     accuracy, chance = [each["accuracy"] for each in scores], 1 / len(task.digits)
-    accuracy[-1] = float((heard.labels == heard.chosen).double().mean())  # as it was scored
+    accuracy[-1] = float((tested.labels == tested.chosen).double().mean())  # as it was scored
     axes.plot(steps, accuracy, "o-", color=INK, markersize=3.5, clip_on=False, label="network")
     baseline = scores[-1]["baseline_accuracy"]
     axes.axhline(baseline, color=GREEN, linestyle="--", linewidth=1.1, label="nearest centroid")

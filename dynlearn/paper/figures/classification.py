@@ -1,14 +1,15 @@
-"""A classifier of signals: one example as it is heard, the accuracy, and the confusion matrix."""
+"""A classifier of signals: one example, the accuracy, and the confusion matrix."""
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
 from dynlearn.plot.answers import answers_of, draw_confusion
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, GREY, ORANGE, faint, plain
 from dynlearn.signals import sample
 from dynlearn.tasks import Classification
 
 
-def draw(figure: Canvas, course: Course, task: Classification) -> str:
-    network, tested, labels = course.network, course.tested.values(), task.split("test")[1]
+def draw(figure: PageFigure, stages: Stages, task: Classification) -> str:
+    network, tested, labels = stages.network, stages.tested.values(), task.split("test")[1]
     figure.set_figheight(3.8)
     panels = figure.subplot_mosaic("sam;pam", width_ratios=(1.1, 1, 1.2))
     trial, run = next(iter(tested))

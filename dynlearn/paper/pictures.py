@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +11,36 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter
 
 from dynlearn._files import atomic_write
-from dynlearn.analysis import figures
-from dynlearn.analysis.figures import progress
-from dynlearn.analysis.figures import theory as theory_figure
-from dynlearn.analysis.figures.drawing import Course, render
-from dynlearn.analysis.report import Picture
 from dynlearn.analysis.theory import alignment_theory
 from dynlearn.errors import describe_error
+from dynlearn.paper import figures
+from dynlearn.paper.figures import progress
+from dynlearn.paper.figures import theory as theory_figure
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.paper.report import Picture
+from dynlearn.plot.page import page_figure
 from dynlearn.training.trained import Trained
 
 Drawn = tuple[list[Picture], dict[str, Any]]  # and the numbers behind them that the report needs
 
 
+def render(name: str, draw: Callable[..., str], *subject: Any) -> Picture:
+    """Call `draw(figure, *subject)`, which returns the caption. A failure becomes the caption."""
+    try:
+        with page_figure() as figure:
+            return Picture(name, draw(figure, *subject), figure.image(), figure.table)
+    except Exception as error:
+        return Picture(name, describe_error(error))
+
+
 def draw_network(
     stem: str, network: Trained, steps: int, controls: Mapping[str, Trained | None] | None = None
 ) -> Drawn:
-    course, task = Course(network, steps, controls or {}), network.task
-    own = [render(stem + end, draw, course, task) for end, draw in figures.painters(task).items()]
-    if network.learner.stream is not None:  # its own figure is its course of training
+    stages, task = Stages(network, steps, controls or {}), network.task
+    own = [
+        render(stem + end, draw, stages, task) for end, draw in figures.figures_for(task).items()
+    ]
+    if network.learner.stream is not None:  # its own figure already shows how training went
         return own, {}
     curves = progress.curves_of(network)
     return [*own, render(f"{stem}.training", progress.draw, curves)], dict(curves)
@@ -52,14 +64,14 @@ def save(folder: Path, stem: str, pictures: Sequence[Picture]) -> None:
     for end in (".png", ".census.png", ".training.png", ".motion.png", ".motion.gif"):
         (folder / f"{stem}{end}").unlink(missing_ok=True)
     for each in pictures:
-        if each.png:
+        if each.image:
             with atomic_write(folder / f"{each.name}.{each.kind}") as file:
-                file.write(each.png)
+                file.write(each.image)
 
 
 def log(folder: Path, pictures: Sequence[Picture]) -> None:
     """Hand TensorBoard the images as they are; `add_image` would decode and encode each again."""
-    if not (images := {each.name: each.png for each in pictures if each.png}):
+    if not (images := {each.name: each.image for each in pictures if each.image}):
         return
     with contextlib.closing(FileWriter(str(folder))) as writer:
         for name, png in images.items():

@@ -1,6 +1,7 @@
 """An output that passes through given points, and the wiring that makes it."""
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.runs import draw_run
 from dynlearn.plot.style import BLUE, GREY, ORANGE
 from dynlearn.plot.wiring import coupling_scale, draw_wiring
@@ -8,8 +9,8 @@ from dynlearn.signals import sample
 from dynlearn.tasks import Waypoints
 
 
-def draw(figure: Canvas, course: Course, task: Waypoints) -> str:
-    network, ends = course.network, course.ends()
+def draw(figure: PageFigure, stages: Stages, task: Waypoints) -> str:
+    network, ends = stages.network, stages.ends()
     trial, (output,) = task.trial(0), task.outputs().values()
     figure.set_figheight(6.2)
     grid, scale = figure.add_gridspec(2, len(ends)), coupling_scale(ends.values())

@@ -25,17 +25,17 @@ _PACKAGES = ("dynlearn", "torch", "torchdiffeq", "lightning", "numpy", "scipy", 
 
 @dataclass
 class Picture:
-    """A figure, saved as `name`.`kind`. Without `png` it failed, and the caption says why."""
+    """A figure, saved as `name`.`kind`. Without an `image` it failed, and the caption says why."""
 
     name: str
     caption: str
-    png: bytes | None = None
+    image: bytes | None = None
     table: list[list[str]] = field(default_factory=list)
 
     @property
     def kind(self) -> str:
         """An animation's bytes are a GIF."""
-        return "gif" if self.png and self.png.startswith(b"GIF") else "png"
+        return "gif" if self.image and self.image.startswith(b"GIF") else "png"
 
 
 def page(

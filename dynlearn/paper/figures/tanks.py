@@ -1,19 +1,20 @@
 """The cascaded tanks: the measured test record against the model, before and after."""
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.runs import draw_run
 from dynlearn.plot.style import BLUE
 from dynlearn.signals import sample
 from dynlearn.tasks import CascadedTanksDataModule
 
 
-def draw(figure: Canvas, course: Course, task: CascadedTanksDataModule) -> str:
-    ends, (name,) = course.ends(), course.tested
+def draw(figure: PageFigure, stages: Stages, task: CascadedTanksDataModule) -> str:
+    ends, (name,) = stages.ends(), stages.tested
     figure.set_figheight(2.0 + 1.9 * len(ends))
     ratios = [0.55] + [1] * len(ends)
     pump, *levels = figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
     for axes, (title, system) in zip(levels, ends.items(), strict=True):
-        trial, run = course.run(name, system)
+        trial, run = stages.run(name, system)
         draw_run(axes, run, trial, names=["model"])
         next(line for line in axes.lines if line.get_label() == "target").set_label("measured")
         axes.set(title=f"{title}: the lower tank", xlabel="", ylabel="level (V)")

@@ -2,14 +2,15 @@
 
 from matplotlib.axes import Axes
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.learning.scores import relative_error
 from dynlearn.learning.simulate import Run
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.runs import draw_run
 from dynlearn.plot.style import BLUE, faint, plain
 from dynlearn.signals import sample
 from dynlearn.systems import System
 from dynlearn.tasks import Tracking
-from dynlearn.tasks.task import relative_error
 from dynlearn.trial import Trial
 
 _TITLES = {
@@ -19,10 +20,10 @@ _TITLES = {
 }
 
 
-def draw(figure: Canvas, course: Course, task: Tracking) -> str:
-    trained, others = course.network.system, [name for name in course.tested if name != "training"]
-    panels = [(title, "training", system) for title, system in course.ends().items()]
-    stages = len(panels)
+def draw(figure: PageFigure, stages: Stages, task: Tracking) -> str:
+    trained, others = stages.network.system, [name for name in stages.tested if name != "training"]
+    panels = [(title, "training", system) for title, system in stages.ends().items()]
+    trained_on = len(panels)
     if "reverse" in others:
         taught = "trained" if getattr(task, "train_reverse", False) else "untrained"
         panels.append((f"Input and output swapped, {taught}", "reverse", trained))
@@ -37,16 +38,16 @@ def draw(figure: Canvas, course: Course, task: Tracking) -> str:
     grid = figure.add_gridspec(len(cells) // 2, 2)
     for k, (title, name, system) in enumerate(panels):
         first = cells.index(k)
-        share = figure.axes[0] if 0 < k < stages else None
+        share = figure.axes[0] if 0 < k < trained_on else None
         axes = figure.add_subplot(grid[first : first + cells.count(k)], sharey=share)
-        draw_response(axes, title, task, *course.run(name, system), system)
+        draw_response(axes, title, task, *stages.run(name, system), system)
         axes.set(ylabel="" if first % 2 else "x", xlabel="time" * (first >= len(cells) - 2))
     figure.legend_above(figure.axes)
     drive = "The input node is held at the input signal."
     if task.force is not None:
         drive = f"The input node is pushed with {task.force:g} times the input signal."
     return (
-        f"The response to the training signal{', then to others' * (len(panels) > stages)}. "
+        f"The response to the training signal{', then to others' * (len(panels) > trained_on)}. "
         f"{drive} An error is the RMS error over the target's RMS."
     )
 

@@ -2,15 +2,16 @@
 
 import torch
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, INK, RED, SHADE
 from dynlearn.tasks import TruthTable
 
 _DASHES = ("-", "--", "-.", ":")
 
 
-def draw(figure: Canvas, course: Course, task: TruthTable) -> str:
-    network, ends = course.network, course.ends()
+def draw(figure: PageFigure, stages: Stages, task: TruthTable) -> str:
+    network, ends = stages.network, stages.ends()
     names = [" ".join(map(str, row)) for row in task.rows()]
     figure.set_figheight(max(3.1, 1.2 + 0.22 * len(names)))
     *panels, table = figure.subplots(1, len(ends) + 1)

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from dynlearn.analysis.attractors import KINDS, Attractor, Census, attractor_census
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, RED, faint
 from dynlearn.tasks import Fixation
 from dynlearn.trial import Trial
@@ -16,8 +17,8 @@ _EXAMPLES, _ATTRACTORS, _STARTS = 2, 4, 200
 _LONGER = 12  # than a training run: a cycle must fit several times into the census
 
 
-def draw(figure: Canvas, course: Course, task: Fixation) -> str:
-    network, ends = course.network, course.ends()
+def draw(figure: PageFigure, stages: Stages, task: Fixation) -> str:
+    network, ends = stages.network, stages.ends()
     random = task.random_starts()[:_EXAMPLES]
     starts = torch.cat([torch.full_like(random[:1], task.start), random])
     names = ["training start", *(f"random start {k + 1}" for k in range(len(random)))]
@@ -38,8 +39,8 @@ def draw(figure: Canvas, course: Course, task: Fixation) -> str:
     )
 
 
-def draw_census(figure: Canvas, course: Course, task: Fixation) -> str:
-    network, ends = course.network, course.ends()
+def draw_census(figure: PageFigure, stages: Stages, task: Fixation) -> str:
+    network, ends = stages.network, stages.ends()
     starts, duration = task.random_starts()[:_STARTS], _LONGER * task.duration
     found = {
         title: attractor_census(system, starts, duration, network.learner.solver)

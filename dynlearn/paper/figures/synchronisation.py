@@ -7,18 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from torch import Tensor
 
-from dynlearn.analysis.figures.drawing import Canvas, Course, after
+from dynlearn.paper.figures.stages import Stages, after
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, GREEN, GREY, INK, MANY, ORANGE, faint
 from dynlearn.plot.wiring import coupling_scale, draw_wiring
 from dynlearn.tasks import Synchronisation
 from dynlearn.tasks.synchronisation import order_parameter
 
 
-def draw(figure: Canvas, course: Course, task: Synchronisation) -> str:
-    network, kept = course.network, course.kept()
-    wanted = (share * course.steps for share in (0, 1 / 16, 1 / 4, 1))
+def draw(figure: PageFigure, stages: Stages, task: Synchronisation) -> str:
+    network, kept = stages.network, stages.kept()
+    wanted = (share * stages.steps for share in (0, 1 / 16, 1 / 4, 1))
     steps = sorted({kept[int(np.abs(np.array(kept) - step).argmin())] for step in wanted})
-    systems = [course.at(step) for step in steps]
+    systems = [stages.at(step) for step in steps]
     scale, trial = coupling_scale(systems), task.trial(0)
     figure.set_figheight(7.6)
     grid = figure.subplots(4, len(steps), squeeze=False, height_ratios=[1.1, 0.85, 1.4, 1.05])

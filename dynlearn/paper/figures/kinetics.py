@@ -1,17 +1,18 @@
 """A stiff reaction against its true trajectory, over the decades of time."""
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.learning.scores import against_target
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import INK
 from dynlearn.tasks import Kinetics
-from dynlearn.tasks.task import against_target
 
 
-def draw(figure: Canvas, course: Course, task: Kinetics) -> str:
-    trial, ends = task.trial(0), course.ends()
+def draw(figure: PageFigure, stages: Stages, task: Kinetics) -> str:
+    trial, ends = task.trial(0), stages.ends()
     figure.set_figheight(3.2)
     panels = figure.subplots(1, len(ends), sharey=True, squeeze=False)[0]
     for axes, (title, system) in zip(panels, ends.items(), strict=True):
-        run = course.network.run(trial, system)
+        run = stages.network.run(trial, system)
         found, wanted, _ = (each[1:, 0] for each in against_target(trial, run))
         peaks = wanted.amax(0)
         axes.plot(run.times[1:], found / peaks, linewidth=2.4, label=["A", "B", "C"])

@@ -2,18 +2,19 @@
 
 import math
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.learning.scores import against_target
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import INK
 from dynlearn.tasks import Gait
-from dynlearn.tasks.task import against_target
 
 
-def draw(figure: Canvas, course: Course, task: Gait) -> str:
-    (trial,), ends = task.trials("test").values(), course.ends()
+def draw(figure: PageFigure, stages: Stages, task: Gait) -> str:
+    (trial,), ends = task.trials("test").values(), stages.ends()
     figure.set_figheight(4.6)
     grid = figure.subplots(2, len(ends), sharey="row", squeeze=False)
     for (waves, offsets), (title, system) in zip(grid.T, ends.items(), strict=True):
-        run = course.network.run(trial, system)
+        run = stages.network.run(trial, system)
         last = run.times >= trial.duration - 2 * task.period
         turns = against_target(trial, run)[0] / (2 * math.pi) % 1
         for k, phase in enumerate(task.phases):

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from dynlearn.analysis.figures.drawing import Canvas
 from dynlearn.plot.curves import (
     ALIGNMENT,
     COST,
@@ -16,6 +15,7 @@ from dynlearn.plot.curves import (
     draw_alignment,
     draw_curves,
 )
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, INK, SHADE
 from dynlearn.training.trained import Trained
 
@@ -40,7 +40,7 @@ def curves_of(network: Trained) -> Curves:
     return {n: network.curve(n) for n in names if n == COST or n.startswith("alignment/")}
 
 
-def draw(figure: Canvas, curves: Curves) -> str:
+def draw(figure: PageFigure, curves: Curves) -> str:
     figure.set_figheight(2.6)
     cost, cosine = figure.subplots(1, 2, sharex=True)
     draw_curves(cost, {"": curves.get(COST, _NONE)}, [INK])
@@ -51,7 +51,7 @@ def draw(figure: Canvas, curves: Curves) -> str:
     return f"The training cost, and the alignment: {_COSINE}."
 
 
-def draw_overview(figure: Canvas, experiments: Mapping[str, Curves]) -> str:
+def draw_overview(figure: PageFigure, experiments: Mapping[str, Curves]) -> str:
     columns = min(len(experiments), 4)
     rows = math.ceil(len(experiments) / columns)
     figure.set_figheight(3.3 * rows)

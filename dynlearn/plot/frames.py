@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 Move = Callable[[int], object]  # sets one panel to the frame of that number
-_KEY = "_dynlearn_film"
+_KEY = "_dynlearn_frames"
 _DPI = 100  # at most; every frame is held in memory, and kept in the notebook
 
 
-class Film:
+class Frames:
     """The moving panels of one figure. They start together and end together."""
 
     def __init__(self, figure: Figure) -> None:
@@ -24,17 +24,17 @@ class Film:
         self.timer: Any = None
 
     @staticmethod
-    def of(figure: Figure) -> "Film | None":
+    def of(figure: Figure) -> "Frames | None":
         return vars(figure).get(_KEY)
 
     @staticmethod
-    def add(figure: Figure, move: Move, frames: int, fps: float = 12.5) -> "Film":
-        """Add a panel to the figure's film, which the figure keeps alive. It rests at its end."""
-        film: Film = vars(figure).setdefault(_KEY, Film(figure))
-        film.panels.append((move, frames))
-        film.frames, film.milliseconds = max(film.frames, frames), round(1000 / fps)
-        film.show(film.frames - 1)
-        return film
+    def add(figure: Figure, move: Move, frames: int, fps: float = 12.5) -> "Frames":
+        """Add a panel to the figure's frames, which the figure keeps alive. It rests at its end."""
+        moving: Frames = vars(figure).setdefault(_KEY, Frames(figure))
+        moving.panels.append((move, frames))
+        moving.frames, moving.milliseconds = max(moving.frames, frames), round(1000 / fps)
+        moving.show(moving.frames - 1)
+        return moving
 
     def show(self, frame: int) -> None:
         self.frame = frame

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dynlearn import analysis
 from dynlearn._files import PathLike, atomic_write, write_json
-from dynlearn.analysis import pictures, report
-from dynlearn.analysis.figures import progress
-from dynlearn.analysis.pictures import Drawn, failure
-from dynlearn.analysis.report import OVERVIEW, THEORY
 from dynlearn.analysis.theory import alignment_theory
 from dynlearn.analysis.verdicts import Verdict
+from dynlearn.paper import pictures, report
+from dynlearn.paper.figures import progress
+from dynlearn.paper.pictures import Drawn, failure
+from dynlearn.paper.report import OVERVIEW, THEORY
 from dynlearn.runs.config import Config
 from dynlearn.runs.loading import load
 from dynlearn.runs.scheduling import experiment_jobs, run_all, verdict
@@ -20,7 +19,7 @@ from dynlearn.runs.store import Store
 from dynlearn.runs.tables import add_rows
 from dynlearn.runs.workers import Workers
 
-_DRAWING = ("analysis/**/*.py", "plot/*.py", "training/pictures.py")  # the code of the figures
+_DRAWING = ("paper/**/*.py", "plot/*.py", "analysis/*.py")  # the code of the figures
 Call = tuple[Any, ...]  # a function, the stem of its figures' names, and further arguments
 
 
@@ -87,7 +86,7 @@ def write_report(
 def _draw_all(calls: list[Call], out: Path, pool: Workers) -> dict[str, Drawn]:
     """By stem: the stored figures if their checkpoint and the code are the same, else new ones."""
     store, board = Store(out), out / "runs" / "report.figures"
-    package = Path(analysis.__file__).parents[1]
+    package = Path(__file__).parents[1]
     code = [fingerprint(str(package / files)) for files in _DRAWING]
     keys, drawn = {}, {}
     for _, stem, *rest in calls:
@@ -97,7 +96,7 @@ def _draw_all(calls: list[Call], out: Path, pool: Workers) -> dict[str, Drawn]:
     logged = set(drawn) if board.exists() else set()
     for (_, stem, *_), result in pool.each(_draw, [call for call in calls if call[1] not in drawn]):
         drawn[stem] = failure(stem, result) if isinstance(result, BaseException) else result
-        if all(picture.png for picture in drawn[stem][0]):  # a failure may go better next time
+        if all(picture.image for picture in drawn[stem][0]):  # a failure may go better next time
             store.put(stem, (keys[stem], drawn[stem]))
     for stem, (own, _) in drawn.items():
         pictures.save(out / "figures", stem, own)

@@ -1,14 +1,15 @@
 """Learning while running: the error against time, beside the frozen twin's."""
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
 from dynlearn.plot.curves import draw_streams
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import plain
 from dynlearn.tasks import Streaming
 
 
-def draw(figure: Canvas, course: Course, task: Streaming) -> str:
-    own = type(course.network.learner.supervisor).__name__.removesuffix("Supervisor").lower()
-    networks = {own: course.network, **course.controls}
+def draw(figure: PageFigure, stages: Stages, task: Streaming) -> str:
+    own = type(stages.network.learner.supervisor).__name__.removesuffix("Supervisor").lower()
+    networks = {own: stages.network, **stages.controls}
     figure.set_figheight(3.2)
     panels = figure.subplots(1, len(networks), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (name, network) in zip(panels, networks.items(), strict=True):

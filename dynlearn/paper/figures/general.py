@@ -2,7 +2,8 @@
 
 import itertools
 
-from dynlearn.analysis.figures.drawing import Canvas, Course
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.runs import draw_run
 from dynlearn.plot.style import plain
 from dynlearn.tasks import Task, TimeSeries
@@ -10,8 +11,8 @@ from dynlearn.tasks import Task, TimeSeries
 _ROWS = 4
 
 
-def draw(figure: Canvas, course: Course, task: Task) -> str:
-    network, ends = course.network, course.ends()
+def draw(figure: PageFigure, stages: Stages, task: Task) -> str:
+    network, ends = stages.network, stages.ends()
     trials = {name: t for name, t in task.trials("test").items() if t.target is not None}
     trials = trials or {"training": task.trial(0)}
     # One item of every trial comes before a second of any.

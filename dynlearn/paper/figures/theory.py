@@ -1,11 +1,11 @@
 """The short-time theory of alignment against simulation."""
 
-from dynlearn.analysis.figures.drawing import Canvas
 from dynlearn.analysis.theory import Theory
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.style import BLUE, GREEN, INK, ORANGE, RED
 
 
-def draw(figure: Canvas, theory: Theory) -> str:
+def draw(figure: PageFigure, theory: Theory) -> str:
     figure.set_figheight(3.5)
     neurons, linear, errors = figure.subplots(1, 3)
     neurons.loglog(theory.windows, theory.lif_predicted, color=INK, label="formula")

@@ -4,32 +4,33 @@ import math
 
 import numpy as np
 
-from dynlearn.analysis.figures import general
-from dynlearn.analysis.figures.drawing import Canvas, Course
-from dynlearn.plot.film import Film
+from dynlearn.learning.scores import against_target, relative_error
+from dynlearn.paper.figures import general
+from dynlearn.paper.figures.stages import Stages
+from dynlearn.plot.frames import Frames
+from dynlearn.plot.page import PageFigure
 from dynlearn.plot.scenes import draw_springs, magnification
 from dynlearn.plot.style import GREY, INK, ORANGE
 from dynlearn.systems import SpringNetwork
 from dynlearn.tasks import Circle
-from dynlearn.tasks.task import against_target, relative_error
 
 _FRAMES = 24
 
 
-def draw(figure: Canvas, course: Course, task: Circle) -> str:
+def draw(figure: PageFigure, stages: Stages, task: Circle) -> str:
     """The last period as an animation, if the system has a shape to show."""
-    if not isinstance(trained := course.network.system, SpringNetwork):
-        return general.draw(figure, course, task)
+    if not isinstance(trained := stages.network.system, SpringNetwork):
+        return general.draw(figure, stages, task)
     magnify = magnification(trained, max(abs(task.amplitude), abs(task.radius)))
-    end, ends = task.trial(0).duration, course.ends()
+    end, ends = task.trial(0).duration, stages.ends()
     times = np.linspace(end - 2 * math.pi / task.omega, end, _FRAMES, endpoint=False)
     figure.set_figheight(4.0)
     panels = figure.subplots(1, len(ends), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (title, system) in zip(panels, ends.items(), strict=True):
         assert isinstance(system, SpringNetwork)
-        trial, run = course.run("training", system)
+        trial, run = stages.run("training", system)
         axes.set_title(f"{title}: error {relative_error([(trial, run)]):.2g}")
-        Film.add(figure, draw_springs(axes, system, run, trial, 0, times, magnify), _FRAMES)
+        Frames.add(figure, draw_springs(axes, system, run, trial, 0, times, magnify), _FRAMES)
     figure.legend_above(panels)
     return (
         f"The last period of the run, with displacements magnified {magnify:g} times. A spring's "
@@ -37,12 +38,12 @@ def draw(figure: Canvas, course: Course, task: Circle) -> str:
     )
 
 
-def draw_paths(figure: Canvas, course: Course, task: Circle) -> str:
-    trial, ends = task.trial(0), course.ends()
+def draw_paths(figure: PageFigure, stages: Stages, task: Circle) -> str:
+    trial, ends = task.trial(0), stages.ends()
     figure.set_figheight(3.4)
     panels = figure.subplots(1, len(ends), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (title, system) in zip(panels, ends.items(), strict=True):
-        output, wanted, weight = against_target(trial, course.network.run(trial, system))
+        output, wanted, weight = against_target(trial, stages.network.run(trial, system))
         scored = weight[:, 0, 0] > 0
         axes.plot(*output[:, 0].T, color=GREY, linewidth=0.8, label="not scored")
         axes.plot(*output[scored, 0].T, color=ORANGE, linewidth=2.8, label="output")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dynlearn import tasks
-from dynlearn.analysis.figures import (
+from dynlearn.paper.figures import (
     allostery,
     audio,
     classification,
@@ -20,10 +20,10 @@ from dynlearn.analysis.figures import (
     waypoints,
 )
 
-Painter = Callable[..., str]  # takes a Canvas, a Course and its task, and returns the caption
+Draw = Callable[..., str]  # draw(figure, stages, task) sets the height, and returns the caption
 
 # Each figure by the suffix of its file's name; the main one has none.
-_FAMILIES: dict[type, dict[str, Painter]] = {
+_FAMILIES: dict[type, dict[str, Draw]] = {
     tasks.Task: {"": general.draw},
     tasks.Tracking: {"": tracking.draw},
     tasks.Allostery: {"": allostery.draw},
@@ -41,6 +41,6 @@ _FAMILIES: dict[type, dict[str, Painter]] = {
 }
 
 
-def painters(task: tasks.Task) -> dict[str, Painter]:
+def figures_for(task: tasks.Task) -> dict[str, Draw]:
     """The figures of the nearest class of `task` that has any."""
     return next(_FAMILIES[kind] for kind in type(task).__mro__ if kind in _FAMILIES)

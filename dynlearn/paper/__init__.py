@@ -1,0 +1,1 @@
+"""What only the shipped experiments need: `reproduce`, its report and the figures in it."""
