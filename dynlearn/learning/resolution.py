@@ -1,26 +1,107 @@
-"""Whether the default step suits a system's own units."""
+"""The one judgement of a solver's step: what its grid misses, and what halving it changes."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from dynlearn._calls import same_random_state
+from dynlearn.signals import Sampled, SignalLike, extent, landmarks, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.trial import Trial
 
 DEFAULT_DT = Solver().dt
-_STEPS = 20
+_FIRST_STEPS = 20  # of a run on the default step, which are played again to judge it
 _MANY_STEPS = 2e6
-_CLOSE = 0.02
+_PROBES = 2**14  # times at which a formula is compared with its values on the grid
+_PROBED_VALUES = 2**21  # at most, so that a large batch gets fewer of those times
+
+# Makes a free run, and returns its `times`, `states`, `cost` and `layout`, as `simulate` does.
+Play = Callable[[Trial, Solver], Any]
+
+
+class Tolerance(NamedTuple):
+    """The largest relative errors that a step may leave; see `StepErrors`."""
+
+    signals: float
+    states: float
+    cost: float
+
+
+TO_CHOOSE = Tolerance(signals=0.1, states=0.005, cost=0.02)  # leaves room for what is learned
+TO_ACCEPT = Tolerance(signals=0.3, states=0.05, cost=0.05)  # beyond it, the user is warned
+
+
+class StepErrors(NamedTuple):
+    """What `judge_step` finds of a step.
+
+    Attributes:
+        signals: The share of a signal's variation that falls between the points of the grid.
+        states: The relative change of the states when the step is halved.
+        coarse_cost: The mean cost on the step itself.
+        fine_cost: The mean cost on half the step.
+    """
+
+    signals: float
+    states: float
+    coarse_cost: float
+    fine_cost: float
+
+    @property
+    def cost(self) -> float:
+        """The relative change of the cost when the step is halved."""
+        change = abs(self.coarse_cost - self.fine_cost)
+        return change / abs(self.fine_cost) if self.fine_cost else float(change > 0)
+
+    def within(self, most: Tolerance) -> bool:
+        return (
+            self.signals <= most.signals and self.states <= most.states and self.cost <= most.cost
+        )
+
+
+def judge_step(trials: Sequence[Trial], solver: Solver, play: Play) -> StepErrors:
+    """Play each trial on the solver's step and on half of it, and measure the step's errors.
+
+    Halving alone is not enough, since both runs may step over the same short input. So each
+    trial's signals are also compared with what the grid sees of them.
+    """
+    signals = states = coarse_cost = fine_cost = 0.0
+    items = sum(trial.batch for trial in trials)
+    for trial in trials:
+        coarse, fine = play(trial, solver), play(trial, halved(solver))
+        grid = _whole_grid(coarse.times.cpu().double(), trial.duration, solver.dt)
+        signals = max(
+            [signals, *(_missed(each, grid) for each in _signals_to_follow(trial, solver))]
+        )
+        states = max(states, _change(coarse, fine))
+        coarse_cost += float(coarse.cost) * trial.batch / items
+        fine_cost += float(fine.cost) * trial.batch / items
+    return StepErrors(signals, states, coarse_cost, fine_cost)
+
+
+def halved(solver: Solver) -> Solver:
+    """The same solver with every step half as long, also where the steps are graded."""
+    first_dt = solver.first_dt and solver.first_dt / 2
+    return dataclasses.replace(
+        solver, dt=solver.dt / 2, first_dt=first_dt, growth=solver.growth**0.5
+    )
 
 
 def check_default_step(
     trials: list[Trial], solver: Solver, run: Callable[[list[Trial], Solver], Tensor]
 ) -> None:
-    """`run` gives the states of a free run without noise, whatever they come to."""
+    """Warn if the default step, which nobody chose for this system, does not suit its units.
+
+    `run(trials, solver)` gives the states of a free run without noise, whatever they come to. The
+    signals are judged over the whole trial. The states are judged over its first steps only,
+    since this check runs on torchdiffeq.
+    """
     duration = trials[0].duration
     if duration > _MANY_STEPS * DEFAULT_DT:
         warnings.warn(
@@ -29,22 +110,91 @@ def check_default_step(
             stacklevel=1,
         )
         return
-    span = min(duration, _STEPS * DEFAULT_DT)
-    count = max(1, round(span / DEFAULT_DT))
-    short = [trial.replace(duration=span, target=None, regulariser=None) for trial in trials]
     if solver.implicit:  # it is meant to step over what is fast
         return
-    method: Any = "rk4" if solver.method in ADAPTIVE else solver.method
-    coarse, fine = (
-        run(short, dataclasses.replace(solver, method=method, dt=span / steps, fused=False))
-        for steps in (count, 3 * count)
-    )
-    error, size = float((coarse - fine[::3]).abs().max()), float(fine.abs().max())
-    moves = float((fine - fine[0]).abs().max()) > _CLOSE * size
-    # Even exact steps are too few to integrate a cost over, if the state moves much in them.
-    if error > _CLOSE * size or (count < 4 and moves):
+    span = min(duration, _FIRST_STEPS * DEFAULT_DT)
+    beginnings = [trial.replace(duration=span, target=None, regulariser=None) for trial in trials]
+
+    def play_beginning(_: Trial, own: Solver) -> Any:
+        method = "rk4" if own.method in ADAPTIVE else own.method
+        states = run(beginnings, dataclasses.replace(own, method=method, fused=False))
+        times = torch.linspace(0, span, len(states), dtype=torch.float64)
+        return SimpleNamespace(times=times, states=states, cost=0.0, layout=None)
+
+    fitted = dataclasses.replace(solver, dt=span / max(1, round(span / DEFAULT_DT)))
+    if not judge_step(trials[:1], fitted, play_beginning).within(TO_ACCEPT):
         warnings.warn(
             f"The default dt = {DEFAULT_DT} does not resolve this run of duration {duration:g}; "
             "give a Solver whose dt is well below the time scales of the system and its inputs.",
             stacklevel=1,
         )
+
+
+def series_in(signal: SignalLike) -> Sequence[SignalLike]:
+    """The functions of time in a signal. A batch of tables has one for each; a constant, none."""
+    return [each for each in getattr(signal, "series", [signal]) if callable(each)]
+
+
+def _signals_to_follow(trial: Trial, solver: Solver) -> Iterator[SignalLike]:
+    """Every input, and a target that is a formula.
+
+    What lies between a target's samples was not measured, and a target at instants has points of
+    the grid at those. An adaptive method makes its own steps at each corner of an input.
+    """
+    for port in trial.inputs if solver.method not in ADAPTIVE else ():
+        yield from series_in(port.signal)
+    if trial.target is not None and not trial.target.times:
+        parts = (each for signal in trial.target.signals() for each in series_in(signal))
+        yield from (each for each in parts if not isinstance(each, Sampled))
+
+
+def _whole_grid(times: Tensor, duration: float, dt: float) -> Tensor:
+    """A run's distinct times. If it played only a beginning, even steps go on to the end."""
+    end = float(times[-1])
+    rest = torch.linspace(
+        end, duration, math.ceil((duration - end) / dt - 1e-9) + 1, dtype=times.dtype
+    )
+    return torch.cat([times, rest]).unique()
+
+
+def _missed(signal: SignalLike, grid: Tensor) -> float:
+    """The share of a signal's variation that straight lines through the grid's points leave out."""
+    duration = float(grid[-1])
+    with torch.no_grad(), same_random_state():
+        if isinstance(signal, Sampled):
+            probes = grid
+        else:  # not evenly spaced, or a fast sine could look slow
+            count = min(_PROBES, _PROBED_VALUES // math.prod(extent(signal)) + 2)
+            probes = (torch.arange(count, dtype=grid.dtype) * 0.6180339887 % 1) * duration
+        corners = grid.new_tensor(landmarks(signal)).clamp(0, duration)
+        edges = torch.cat([probes, corners, grid[[0, -1]]]).unique()
+        times, weights = (edges[1:] + edges[:-1]) / 2, edges.diff()[:, None, None] / duration
+        wanted = sample(signal, times)
+        seen = _along_lines(grid, sample(signal, grid).nan_to_num(0, 0, 0), times)
+
+    def rms(values: Tensor) -> float:
+        return float((weights * values**2).sum().sqrt())
+
+    variation = rms(wanted - (weights * wanted).sum(0))
+    return rms(seen - wanted) / variation if variation > 1e-9 * rms(wanted) else 0.0
+
+
+def _change(coarse: Any, fine: Any) -> float:
+    """The RMS difference of two runs over their RMS, in the variable where that is largest."""
+    states = coarse.states.detach().cpu().double()
+    wanted = _along_lines(fine.times.cpu(), fine.states.detach().cpu().double(), coarse.times.cpu())
+    # Even exact steps are too few to integrate a cost over, if the state moves much in them.
+    difference = (states if len(states) > 4 else wanted[:1]) - wanted
+    variables = 1 if fine.layout is None else fine.layout.count
+    error, size = (
+        each.unflatten(-1, (variables, -1)).movedim(-2, 0).flatten(1).square().mean(1).sqrt()
+        for each in (difference, wanted)
+    )
+    return float((error / size.clamp(min=1e-9 * float(size.max()))).nan_to_num(0).max())
+
+
+def _along_lines(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
+    """Linear interpolation. Unlike `Sampled`, it takes repeated times and any shape or value."""
+    left = (torch.searchsorted(times, at) - 1).clamp(0, len(times) - 2)
+    share = ((at - times[left]) / (times[left + 1] - times[left])).nan_to_num(0).clamp(0, 1)
+    return values[left].lerp(values[left + 1], share.to(values).view(-1, *[1] * (values.ndim - 1)))

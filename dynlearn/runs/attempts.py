@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dynlearn.errors import DivergenceError
+from dynlearn.learning.step_size import choose_solver
 from dynlearn.runs.in_memory import Settings, silenced, training_trials
 from dynlearn.runs.search import Candidate, Search
-from dynlearn.runs.step_size import choose_solver
 from dynlearn.solvers import Solver
 from dynlearn.tasks import Streaming
 from dynlearn.training import Learner

@@ -13,8 +13,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError, require_choice
+from dynlearn.learning.resolution import halved
 from dynlearn.learning.simulate import simulate
-from dynlearn.runs.step_size import choose_solver
+from dynlearn.learning.step_size import choose_solver
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems import Ensemble, System
@@ -24,7 +25,7 @@ from dynlearn.tasks import Task
 from dynlearn.training import Learner, Saver
 from dynlearn.training.callbacks import Interruptible
 from dynlearn.training.checkpoints import AtomicCheckpointIO
-from dynlearn.training.preparation import finer, halved
+from dynlearn.training.preparation import finer
 from dynlearn.training.trainer import quiet
 from dynlearn.trial import Trial
 from dynlearn.tuning.snapshot import unchanged

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dynlearn.compiler.tracing.wiring import into_outputs, leaves_outputs
 from dynlearn.errors import InputError, require_positive
+from dynlearn.learning.resolution import halved
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
 from dynlearn.systems import System
@@ -26,13 +27,6 @@ def finer(solver: Solver) -> Solver:
     else:
         solver = dataclasses.replace(solver, method="rk4", fused=False)
     return halved(solver)
-
-
-def halved(solver: Solver) -> Solver:
-    first_dt = solver.first_dt and solver.first_dt / 2
-    return dataclasses.replace(
-        solver, dt=solver.dt / 2, first_dt=first_dt, growth=solver.growth**0.5
-    )
 
 
 def require_usable(trainer: Trainer) -> None:

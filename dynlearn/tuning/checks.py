@@ -18,6 +18,7 @@ from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.resolution import halved
 from dynlearn.learning.simulate import simulate
 from dynlearn.learning.streams.run import ContinuousRun
 from dynlearn.learning.supervisor import Supervisor
@@ -29,7 +30,7 @@ from dynlearn.systems.imperfections import ideal, imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.training import Learner
-from dynlearn.training.preparation import halved, prepare
+from dynlearn.training.preparation import prepare
 from dynlearn.trial import Hold, Trial, Trials
 from dynlearn.tuning.advice import advice
 from dynlearn.tuning.findings import Finding, shown_name

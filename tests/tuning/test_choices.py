@@ -8,7 +8,7 @@ import torch
 from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
 
 import dynlearn as dl
-from dynlearn.runs.step_size import choose_solver
+from dynlearn.learning.step_size import choose_solver
 from dynlearn.tuning.rules import choose_eta
 from dynlearn.tuning.scales import typical_sizes
 
