@@ -55,8 +55,8 @@ def time_fit(
         _log_no_more_than_by_default(workload)
         workload.setup.trainer_args.callbacks = [turns := _Turns(workload, seconds, after_turn)]
         with contextlib.redirect_stderr(io.StringIO()):  # the progress bar
-            saver = training.train(workload.setup, pictures=True)
-    if saver.signal is not None:
+            result = training.train(workload.setup, pictures=True)
+    if result.signal is not None:
         raise KeyboardInterrupt
     return turns.timing()
 

@@ -106,7 +106,7 @@ def refusal(line):
 
 def fit(options):
     """`dynlearn fit` without the picture, which is most of a small run. Returns its checkpoint."""
-    return train(Setup(Config.parse(shlex.split(options)))).last
+    return train(Setup(Config.parse(shlex.split(options)))).checkpoint
 
 
 def saved(path):

@@ -29,13 +29,13 @@ def trained(options, elsewhere, pictures):
             setup.trainer_args.accelerator = stand_in_device.StandIn()
             setup.trainer_args.strategy = SingleDeviceStrategy(stand_in_device.DEVICE)
         learner.on_train_end = lambda: places.update(w.device for w in learner.parameters())
-        saver = training.train(setup, pictures)
+        last = training.train(setup, pictures).checkpoint
         assert places == {stand_in_device.DEVICE if elsewhere else stand_in_device.CPU}
-        assert (saver.folder / "output.png").exists() == pictures
+        assert last.with_name("output.png").exists() == pictures
         curves = learner.history.state_dict()["curves"]
         # The cosine of a group whose update is only rounding may be anything.
         curves = {k: v for k, v in curves.items() if k.startswith(("val", "train")) or "all" in k}
-        return torch.load(saver.last)["state_dict"], curves, learner.score("val")
+        return torch.load(last)["state_dict"], curves, learner.score("val")
 
 
 def compare(options, pictures=False):

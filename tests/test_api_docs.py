@@ -19,7 +19,7 @@ from docstring_parser import DocstringStyle, parse
 import dynlearn
 from dynlearn import training
 from dynlearn.runs.experiments import Experiment
-from dynlearn.runs.parsing import Members
+from dynlearn.training.description import EnsembleSettings
 
 ROOT = Path(__file__).parents[1]
 MODULES = ["plot", "tasks", "datasets", "training", "runs"]
@@ -136,7 +136,7 @@ def test_the_built_site_shows_what_is_listed_and_loads_nothing_from_elsewhere(tm
     [
         ("model", inspect.signature(training.Learner).parameters),
         ("model.solver", [field.name for field in dataclasses.fields(dynlearn.Solver)]),
-        ("ensemble", [field.name for field in dataclasses.fields(Members)]),
+        ("ensemble", [field.name for field in dataclasses.fields(EnsembleSettings)]),
         ("experiment", [field.name for field in dataclasses.fields(Experiment)]),
     ],
 )

@@ -11,14 +11,14 @@ from dynlearn.errors import DynlearnError, require_choice
 from dynlearn.runs.experiments import names
 from dynlearn.runs.messages import show_warning
 
-# Each one's module and purpose. jsonargparse's subcommands would import Lightning for --help.
+# Each one's module and purpose. They are listed here so that --help need not import torch.
 _COMMANDS = {
-    "fit": ("one_run", "Train a system, or an ensemble, from a config."),
-    "validate": ("one_run", "Score a checkpoint on the validation trials."),
-    "test": ("one_run", "Score a checkpoint on the held-out trials, on torchdiffeq."),
-    "predict": ("one_run", "Run a checkpoint on a table or a recording, and write its outputs."),
-    "export": ("one_run", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
-    "check": ("one_run", "Look a set-up over before a long run."),
+    "fit": ("lightning_cli", "Train a system, or an ensemble, from a config."),
+    "validate": ("lightning_cli", "Score a checkpoint on the validation trials."),
+    "test": ("lightning_cli", "Score a checkpoint on the held-out trials, on torchdiffeq."),
+    "predict": ("lightning_cli", "Run a checkpoint on a table or a recording; write its outputs."),
+    "export": ("inspecting", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
+    "check": ("inspecting", "Check a set-up before a long run."),
     "reproduce": ("many_runs", "Run the experiments over seeds, and write a report."),
     "compare": ("many_runs", "Train one task under several supervisors."),
     "sweep": ("many_runs", "Run a grid of config values and seeds, here or on a Dask cluster."),
@@ -39,8 +39,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = show_warning
         try:
             require_choice("command", command, _COMMANDS)
-            module = _imported(f"dynlearn.cli.{_COMMANDS[command][0]}")
-            return getattr(module, command)(rest) or 0
+            home = _COMMANDS[command][0]
+            module = _imported(f"dynlearn.cli.{home}")
+            if home == "lightning_cli":
+                return module.DynlearnCLI(command, rest).status
+            return getattr(module, command)(rest)
         except (DynlearnError, OSError) as error:
             print(f"dynlearn: {' '.join(str(error).split())}", file=sys.stderr)
             return 1
@@ -50,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _imported(name: str) -> Any:
-    """Importing torch and Lightning makes a million lasting objects; searching them is wasted."""
+    """Import without garbage collection, which would search torch's million objects in vain."""
     if name in sys.modules or not gc.isenabled():
         return importlib.import_module(name)
     gc.disable()

@@ -11,9 +11,9 @@ from dynlearn.errors import InputError
 from dynlearn.paper import reproducing
 from dynlearn.paper.report import THEORY
 from dynlearn.runs import Config, comparing, experiments, sweeping
-from dynlearn.runs.config import SUPERVISORS
+from dynlearn.supervisors import NAMED
 
-_CHOICES = f"{', '.join(SUPERVISORS)}, or a class path"
+_CHOICES = f"{', '.join(NAMED)}, or a class path"
 _ON_TRIALS, _ON_STREAMS = "forward,trace,gradient", "forward,trace,relay"
 
 
@@ -123,7 +123,7 @@ def _note(config: Config, who: str, row: Row) -> str:
 
 
 def _broken(config: Config, rows: list[Row]) -> bool:
-    """Whether the user has something to mend. Only public data may be missing without fault."""
+    """Whether the user has something to fix. Only public data may be missing without fault."""
     public = experiments.needs_recordings(file := config.files[0]) or experiments.needs_data(file)
     faults = {"error"} if public else {"error", "skipped"}
     return any(row["status"] in faults for row in rows)

@@ -1,114 +1,197 @@
-"""From a run's description to its learner and its task."""
+"""The LightningCLI that parses a run's config, and builds its Learner, its task and its Trainer."""
 
 import glob
-import itertools
-import math
+import pkgutil
+import re
 import sys
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import seed_everything
+import yaml
+from jsonargparse import Namespace
+from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from torch.optim import Optimizer
 
-from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
+from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.runs import experiments, parsing
-from dynlearn.runs.config import Config
+from dynlearn.runs.config import Config, Setting
 from dynlearn.runs.messages import building_error
-from dynlearn.runs.saved import changed_buffers, find_checkpoint, to_reuse, to_save
-from dynlearn.tasks import TaskEnsemble
+from dynlearn.runs.optimizers import add_lr_scheduler, with_optimizer_in_model
+from dynlearn.supervisors import NAMED
+from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.training import Learner
-from dynlearn.training.checkpoints import read_checkpoint
-from dynlearn.training.trainer import quiet
+from dynlearn.training.checkpoints import description_in, find_checkpoint, read_checkpoint
+from dynlearn.training.description import Description, EnsembleSettings
+from dynlearn.training.trainer import DEFAULTS, build_trainer, quiet
 
 # Of a member's tensors: as built, in the ensemble twice, its update, and its last good ones.
 _COPIES = 5
+_EPILOG = (
+    "--config also takes an experiment's name. --supervisor NAME chooses one of "
+    f"{', '.join(NAMED)}, or a class path. --ckpt_path FILE starts from a checkpoint, or from the "
+    "newest under a folder, and takes its config. --trust lets that config import classes outside "
+    "dynlearn. For validate and test, --output FILE writes each member's scores as JSON. predict "
+    "plays the test trials, or the tables or recordings after --input, on --member K, and writes "
+    "--output FILE or a new predictions.csv."
+)
 
 
-class Setup:
-    """A run, built: its `learner` and `data`, and in `members` each one's seed, lr and eta.
+class Setup(LightningCLI):
+    """A run, parsed and built. Its checkpoint is read, but not yet loaded into the Learner.
 
-    `values` has every key of the config, and `text` the same as YAML. `folders` hold the user's
-    own classes and data. The checkpoint is read, but not yet loaded into the learner.
+    Args:
+        request: The files, options and checkpoint that make up the run.
+        command: What the run is for. Only "fit" takes the Trainer's settings from the checkpoint.
+        run: Carry out `command` as a subcommand, as LightningCLI does.
+
+    Attributes:
+        learner: The Learner, which is LightningCLI's `model`.
+        data: The task, which is LightningCLI's `datamodule`.
+        values: Every key of the config.
+        text: The same as YAML.
+        members: Each member's seed, and its lr and eta if the ensemble lists those.
+        folders: Where the user's own classes and data lie.
     """
 
-    def __init__(self, config: Config, command: str = "fit") -> None:
-        given, training = config.checkpoint, command == "fit"
-        self.ckpt_path = None if given is None else find_checkpoint(given)
-        self.checkpoint = read_checkpoint(self.ckpt_path) if self.ckpt_path else {}
-        saved = self.checkpoint["dynlearn"]["config"] if self.checkpoint else {}
-        if not (config.files or config.settings or saved):
-            if self.checkpoint:
-                about = self.checkpoint["dynlearn"].get("description", {}).get("system", {})
-                raise InputError(
-                    f"{given} was saved from Python, with no config; open it with "
-                    f"dynlearn.load(path, system={about.get('class', 'YourSystem')}(...)), or on "
-                    "the command line give --config."
-                )
-            raise InputError(f"{command} needs --config NAME_OR_PATH, or --ckpt_path FILE.")
-        folders = [experiments.describe(file).folder for file in config.files]
-        folders += [saved.get("folder")] if config.trust else []
-        self.folders = [Path(str(folder)) for folder in folders if folder]
-        # What lies beside a stranger's checkpoint must not answer a library's optional import.
-        if config != Config(checkpoint=given):
-            sys.path += [str(f) for f in (*self.folders, Path.cwd()) if str(f) not in sys.path]
-        with quiet(), parsing.any_device():
-            self._parser = parsing.make_parser(command)
-            reused = saved and to_reuse(saved, config, training)
-            self.values = parsing.parse(self._parser, config, reused, self.folders)
-            # A task falls back on the test data in its checkpoint, which would hide a typo.
-            self._find_data([path for _, path in config.settings if saved and not training])
-            self._build_members()
-            self.text = self._parser.dump(self.values, skip_unset=False)
-            self.learner.config = to_save(self.text)
-            self.learner.overridden = changed_buffers(saved, self.learner.config) if saved else ()
-            if saved and not training and (config.files or config.settings or config.supervisor):
-                now = self.learner.config
-                self.learner.rescores = any(saved[key] != now[key] for key in ("model", "data"))
-            if state := self.checkpoint.get(type(self.data).__qualname__):
-                self.data.load_state_dict(state)
-            self.learner.bind(self.data)
+    def __init__(self, request: Config, command: str = "fit", run: bool = False) -> None:
+        self.request, self.command, self.runs_command = request, command, run
+        self._open_checkpoint()
+        self._find_folders()
+        strict = {"exit_on_error": False, "allow_abbrev": False, "dump_header": None}
+        own = {"prog": f"dynlearn {command}", "epilog": _EPILOG, **strict}
+        with quiet():
+            super().__init__(
+                Learner,
+                Task,
+                subclass_mode_data=True,
+                trainer_defaults=DEFAULTS,
+                seed_everything_default=0,
+                parser_kwargs={"prog": "dynlearn", **strict, command: own} if run else own,
+                run=run,
+                save_config_callback=None,  # config.yaml is written whole, with the run's folder
+                auto_configure_optimizers=False,  # the Learner builds the optimizer itself
+                load_from_checkpoint_support=False,  # that would put class names in checkpoints
+            )
 
-    def _find_data(self, required: list[str | None]) -> None:
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--ensemble", type=EnsembleSettings)
+        parser.add_argument("--experiment", type=experiments.Experiment)
+        parser.add_argument(
+            "--checkpoint_seconds", type=float, default=30.0, help="The time between two saves."
+        )
+        parser.add_optimizer_args((Optimizer,))
+        parser.add_lr_scheduler_args()
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Parse the checkpoint's description, and over it the request's files and options."""
+        subcommand = self.command if self.runs_command else None
+
+        def parse(settings: Sequence[Setting]) -> Namespace:
+            words = parsing.as_words(settings)
+            self.config = parser.parse_args([subcommand, *words] if subcommand else words)
+            return self.config[subcommand] if subcommand else self.config
+
+        settings = parsing.in_order(self.request, self.folders)
+        with tempfile.TemporaryDirectory() as scratch, parsing.any_device():
+            if self.saved:
+                saved = parsing.as_config(self.saved, self.request, self.command == "fit")
+                (file := Path(scratch, "saved.yaml")).write_text(yaml.safe_dump(saved), "utf-8")
+                settings.insert(0, ("config", str(file)))
+            with parsing.clear_errors(self._parser(subcommand)):
+                self.values = parse(with_optimizer_in_model(settings, self.request.files, parse))
+        parsing.require_seeds(self.values)
+        name = self.values["experiment.name"] or "run"
+        self.values["experiment.name"] = re.sub(r"[^\w-]+", "_", name)
+
+    def before_instantiate_classes(self) -> None:
         """Make data paths absolute: from here or, if they are not here, from beside the config."""
+        # A task falls back on the test data in its checkpoint, which would hide a mistyped path.
+        scoring = self.saved and self.command != "fit"
+        required = [value for _, value in self.request.settings if scoring]
 
-        def absolute(path: Any) -> Any:
+        def absolute(path: Any, argument: str) -> Any:
             if not isinstance(path, str):
-                return path and [absolute(each) for each in path]
+                return path and [absolute(each, argument) for each in path]
             places = [folder / Path(path).expanduser() for folder in (Path.cwd(), *self.folders)]
             found = next((p for p in places if p.exists() or glob.glob(str(p))), None)  # noqa: PTH207
             if found is None and path in required:
                 raise MissingDataError(f"There is nothing at {path}; check data.{argument}.")
             return str(found or places[0])
 
-        module, _, name = self.values["data.class_path"].rpartition(".")
-        for argument in getattr(sys.modules[module], name).path_arguments:
+        for argument in pkgutil.resolve_name(self.values["data.class_path"]).path_arguments:
             if (key := f"data.init_args.{argument}") in self.values:
-                self.values[key] = absolute(self.values[key])
+                self.values[key] = absolute(self.values[key], argument)
 
-    def _build_members(self) -> None:
-        ensemble, seed = self.values["ensemble"], self.values["seed_everything"]
-        require_positive("ensemble.size", size := 1 if ensemble.size is None else ensemble.size)
-        axes = {"seed": ensemble.seeds or range(seed, seed + size)}
-        axes |= {key: ensemble[key] for key in ("lr", "eta") if ensemble[key]}
-        count = math.prod(map(len, axes.values()))
-        require_at_most("members", count, MAX_MEMBERS, "split them over a sweep")
-        self.members = [dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
-        first = self._build(self.members[0])
-        size = _COPIES * (count - 1) * sum(w.nbytes for w in first.model.state_dict().values())
-        require_memory(f"An ensemble of {count:,}", size, "use fewer members")
-        built = [first, *map(self._build, self.members[1:])]
+    def instantiate_classes(self) -> None:
+        """Build each member under its own seed, and join them. The Trainer waits for a folder."""
+        with parsing.any_device():
+            self.text = self._parser(self.subcommand).dump(self.values, skip_unset=False)
+            self.description = parsing.description_of(self.text)
+            self.members = self.description.members
+            first = self._instantiate_member(self.members[0])
+            count = len(self.members)
+            size = _COPIES * (count - 1) * sum(w.nbytes for w in first.model.state_dict().values())
+            require_memory(f"An ensemble of {count:,}", size, "use fewer members")
+            built = [first, *map(self._instantiate_member, self.members[1:])]
         self.learner: Learner = first.model
         self.data, self.experiment, self.trainer_args = first.data, first.experiment, first.trainer
         if count > 1:
             self.learner = Learner.ensemble([each.model for each in built])
             self.data = TaskEnsemble([each.data for each in built])
+        self.model, self.datamodule = self.learner, self.data
+        self.config_init = Namespace(**{self.subcommand: first}) if self.subcommand else first
 
-    def _build(self, member: dict[str, Any]) -> Any:
+    def after_instantiate_classes(self) -> None:
+        learner, now = self.learner, self.description
+        learner.config = now
+        if self.saved:
+            learner.overridden = _changed_buffers(self.saved, now)
+            asked = self.request.files or self.request.settings or self.request.supervisor
+            changed = (self.saved.model, self.saved.data) != (now.model, now.data)
+            learner.rescores = bool(self.command != "fit" and asked and changed)
+        if now.lr_scheduler:
+            add_lr_scheduler(learner, now)
+        if state := self.checkpoint.get(type(self.data).__qualname__):
+            self.data.load_state_dict(state)
+        learner.bind(self.data)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        """Build the config's Trainer. The keywords go to `build_trainer`, over the config's."""
+        return build_trainer(**vars(self.trainer_args) | kwargs)
+
+    def _open_checkpoint(self) -> None:
+        given = self.request.checkpoint
+        self.ckpt_path = None if given is None else find_checkpoint(given)
+        self.checkpoint = read_checkpoint(self.ckpt_path) if self.ckpt_path else {}
+        saved = description_in(self.checkpoint) if self.checkpoint else None
+        self.saved = None if saved is None or saved.python_system else saved
+        if self.saved or self.request.files or self.request.settings:
+            return
+        if saved is None:
+            raise InputError(f"{self.command} needs --config NAME_OR_PATH, or --ckpt_path FILE.")
+        raise InputError(
+            f"{given} was saved from Python, with no config; open it with dynlearn.load(path, "
+            f"system={saved.python_system}(...)), or on the command line give --config."
+        )
+
+    def _find_folders(self) -> None:
+        folders = [experiments.describe(file).folder for file in self.request.files]
+        folders += [self.saved.folder] if self.saved and self.request.trust else []
+        self.folders = [Path(str(folder)) for folder in folders if folder]
+        # What lies beside a stranger's checkpoint must not answer a library's optional import.
+        if self.request != Config(checkpoint=self.request.checkpoint):
+            sys.path += [str(f) for f in (*self.folders, Path.cwd()) if str(f) not in sys.path]
+
+    def _instantiate_member(self, member: dict[str, Any]) -> Namespace:
         values = self.values.clone()
         values["model.lr"] = member.get("lr", values["model.lr"])
         try:
             seed_everything(int(member["seed"]), verbose=False)
-            built = self._parser.instantiate(values)
+            built = self._parser(self.subcommand).instantiate(values)
         except Exception as error:
             raise building_error(error) from None
         if "eta" in member:
@@ -119,3 +202,17 @@ class Setup:
             require_positive("eta", member["eta"])
             built.model.supervisor.eta = member["eta"]
         return built
+
+
+def _changed_buffers(saved: Description, now: Description) -> tuple[str, ...]:
+    """The names of the fixed tensors that are set anew, and that the checkpoint must not undo."""
+    was, model, rates = saved.model, now.model, now.ensemble.lr
+    if rates and model["lr"] != was.get("lr") and rates == saved.ensemble.lr:
+        raise InputError("The checkpoint's rates are in ensemble.lr; set that, not model.lr.")
+    before, after = (each["system"].get("init_args", {}) for each in (was, model))
+    changed = [name for name in after if name in before and before[name] != after[name]]
+    if "topology" in changed:
+        raise InputError("A checkpoint's network keeps its topology; drop what changes it.")
+    for key, part in (("imperfections", "imperfections"), ("freeze_hidden", "constraints")):
+        changed += [part] if was.get(key) != model.get(key) else []
+    return tuple(changed)

@@ -1,4 +1,4 @@
-"""The description of a run."""
+"""A request for a run: its config files, its options and its checkpoint."""
 
 import json
 import os
@@ -11,18 +11,9 @@ from dynlearn._files import PathLike
 from dynlearn.errors import InputError, require_choice
 from dynlearn.runs import experiments
 from dynlearn.runs.messages import Parser
+from dynlearn.supervisors import NAMED
 
 Setting = tuple[str, str | None]  # a dotted key and its value as text; a flag has none
-SUPERVISORS = {  # a class, and its settings
-    "forward": "ForwardSupervisor centred=false keep_runs=false",
-    "centred": "ForwardSupervisor centred=true keep_runs=false",
-    "echo": "EchoSupervisor keep_runs=false",
-    "trace": "TraceSupervisor random_feedback=false keep_runs=false",
-    "random": "TraceSupervisor random_feedback=true keep_runs=false",
-    "relay": "RelaySupervisor",
-    "perturbation": "PerturbationSupervisor",
-    "gradient": "GradientSupervisor keep_runs=false",
-}
 
 
 @dataclass(init=False, unsafe_hash=True)
@@ -98,16 +89,19 @@ class Config:
 
 def supervisor_settings(name: str, described: Sequence[experiments.Experiment] = ()) -> Config:
     """What a supervisor's name stands for in these experiments. With a dot it is a class path."""
-    if "." not in (choice := name):
-        require_choice("supervisor", name, SUPERVISORS)
-        choice = "dynlearn." + SUPERVISORS[name].replace(" ", " --model.supervisor.")
+    settings: dict[str, Any] = {"model.supervisor": name}
+    if "." not in name:
+        require_choice("supervisor", name, NAMED)
+        kind, arguments = NAMED[name]
+        settings = {"model.supervisor": f"dynlearn.{kind}"}
+        settings |= {f"model.supervisor.{key}": value for key, value in arguments.items()}
     own = next((each.supervisors for each in reversed(described) if each.supervisors), {})
     kin = {"centred": "forward", "random": "trace"}.get(name, name)
     try:
         more = shlex.split(str(own.get(name, own.get(kin, ""))))
-        return Config.parse(["--model.supervisor", *choice.split(), *more])
+        return Config(settings=settings).updated(Config.parse(more))
     except (AttributeError, ValueError) as error:
-        raise InputError("experiment.supervisors maps each name to options; mend it.") from error
+        raise InputError("experiment.supervisors maps each name to options; fix it.") from error
 
 
 def _text(key: str, value: Any) -> str:

@@ -85,7 +85,7 @@ def read(path: PathLike) -> dict[str, Any]:
         problem = str(error)
         if mark := getattr(error, "problem_mark", None):
             problem = f"line {mark.line + 1}: {getattr(error, 'problem', '')}"
-        raise InputError(f"{path} is not valid YAML ({problem}); mend it.") from error
+        raise InputError(f"{path} is not valid YAML ({problem}); fix it.") from error
     if not isinstance(config, dict):
         raise InputError(f"{path} is not a config; it needs the keys model and data.")
     return config

@@ -8,17 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from dynlearn._files import as_json
 from dynlearn.analysis.claims import wiring_claims
 from dynlearn.analysis.verdicts import Row
 from dynlearn.errors import DivergenceError, MissingDataError, describe_error
-from dynlearn.runs import experiments, trust
+from dynlearn.runs import experiments
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
-from dynlearn.runs.sources import files_read, sources_of
+from dynlearn.runs.sources import Sources, sources_of
 from dynlearn.runs.store import Store
 from dynlearn.runs.training import train
 from dynlearn.tasks.task import Scores
@@ -73,12 +72,19 @@ class Job:
         return [{**row, "seed": s, "lr": lr, "metrics": {}} for s in self.seeds for lr in rates]
 
 
+@dataclass
+class _Origin:
+    """What a job's rows depend on, as far as it was built before anything failed."""
+
+    sources: Sources = field(default_factory=dict)
+    supervisor: str | None = None
+
+
 def run_job(job: Job) -> list[Row]:
     """A row for each member. Those that are settled are also stored."""
-    origin = SimpleNamespace(sources={}, supervisor=None, own_code=False)  # known once it is built
+    origin = _Origin()
     try:
-        with files_read(job.out / "runs", *job.config.files) as read:
-            rows = _with_controls(job, origin)
+        rows = _with_controls(job, origin)
     except MissingDataError as error:
         rows = job.failure("skipped", str(error), origin.supervisor)
     except Exception as error:
@@ -90,12 +96,11 @@ def run_job(job: Job) -> list[Row]:
             rows = job.failure("error", describe_error(error), origin.supervisor)
     # A skipped run or an error may go better next time; an edited file was read in either version.
     if rows[0]["status"] in ("finished", "diverged") and job.content == _content(job.config):
-        sources = (read if origin.own_code else {}) | origin.sources
         # From another folder, a relative path may lead to other files.
-        local = any(Path(place).is_relative_to(Path.cwd()) for place in sources)
+        local = any(Path(place).is_relative_to(Path.cwd()) for place in origin.sources)
         for seed in job.seeds:
             own = [row for row in rows if row["seed"] == seed]
-            Store(job.out).put(job.key(seed), (own, sources, local and Path.cwd()))
+            Store(job.out).put(job.key(seed), (own, origin.sources, local and Path.cwd()))
     return rows
 
 
@@ -113,7 +118,7 @@ def _one_by_one(job: Job, error: Exception) -> list[Row]:
     return rows
 
 
-def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
+def _with_controls(job: Job, origin: _Origin) -> list[Row]:
     rows = _train(job, job.rule, origin)
     for prefix, text in job.config.experiment.controls.items() if job.controls else ():
         control = Config.parse(shlex.split(text))
@@ -132,7 +137,7 @@ def _with_controls(job: Job, origin: SimpleNamespace) -> list[Row]:
     return as_json(rows)  # as other programs will read them
 
 
-def _train(job: Job, rule: Config, origin: SimpleNamespace, control: str = "") -> list[Row]:
+def _train(job: Job, rule: Config, origin: _Origin, control: str = "") -> list[Row]:
     began = time.perf_counter()
     own: dict[str, Any] = {"seed_everything": job.seeds[0], "ensemble.seeds": job.seeds}
     own |= {"trainer.default_root_dir": job.out / "runs", "trainer.enable_progress_bar": False}
@@ -142,20 +147,20 @@ def _train(job: Job, rule: Config, origin: SimpleNamespace, control: str = "") -
     origin.supervisor = origin.supervisor or supervisor_name(learner.supervisor)
     learner.tasks[0].prepare_data()  # a download would change the sources
     origin.sources = sources_of(setup) | origin.sources
-    origin.own_code |= bool(trust.outsiders(learner.config))
-    saver = train(setup, columns={"Control": control} if control else None)
-    if saver.signal is not None:
+    result = train(setup, columns={"Control": control} if control else None)
+    if result.signal is not None:
         raise KeyboardInterrupt
     count = len(setup.members)
     scores = learner.score(job.split, [k for k in range(count) if k not in learner.failed])
     if job.split == "test":  # a search must not see them; training has logged its validations
         log_test_scores(learner, scores)
+    checkpoint = result.checkpoint and str(result.checkpoint.relative_to(job.out))
     seconds = (time.perf_counter() - began) / count
     return [
         {"experiment": setup.experiment.name, "seed": member["seed"]}
         | member_row(learner, k, scores[k])
         | {"supervisor": origin.supervisor}  # a control's row is filed under the run's
-        | {"checkpoint": str(saver.last.relative_to(job.out)), "seconds": seconds}
+        | {"checkpoint": checkpoint, "seconds": seconds}
         for k, member in enumerate(setup.members)
     ]
 

@@ -1,21 +1,35 @@
 """Opening a run without training it."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor, nn
 
 from dynlearn._files import PathLike
 from dynlearn.errors import InputError
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
-from dynlearn.runs.restoring import restored
+from dynlearn.runs.in_memory import require_solver, require_system
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
-from dynlearn.tasks.given import Data
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tasks import Task
+from dynlearn.tasks.given import Data, as_task
+from dynlearn.training import Learner
+from dynlearn.training.checkpoints import description_in, find_checkpoint, read_checkpoint
+from dynlearn.training.history import History
+from dynlearn.training.rebuilding import UnsavedSupervisor, rebuilt_arguments
+from dynlearn.training.system_record import restore_system
 from dynlearn.training.trained import Trained
 from dynlearn.tuning.checks import checks
 from dynlearn.tuning.findings import Finding
+from dynlearn.tuning.snapshot import undone_on_error
+
+# These arguments of a Learner change its system. A system that is given gets that from its tensors.
+_OF_THE_SYSTEM = "system", "imperfections", "learn_start", "learn_gains", "readout", "logarithms"
 
 
 def load(
@@ -50,32 +64,31 @@ def load(
     if system is not None:
         if options:
             raise InputError("options change a config, which system=... replaces; give only one.")
-        return restored(path, member, system, data, solver, strict)
+        return _loaded_into(path, member, system, data, solver, strict)
     if data is not None or solver is not None:
         raise InputError("data and solver go with system=...; for a config, use options.")
     seeds = {name: os.environ.get(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")}
     try:  # building the system seeds everything, and the caller's randomness is their own
         with isolate_rng(include_cuda=False):
             config = Config(checkpoint=path, trust=trust).updated(Config.parse(options))
-            return trained(config, member, "load")
+            return trained(Setup(config, "load"), member)
     finally:
         for name, value in seeds.items():
             os.environ.pop(name, None)
             os.environ.update({} if value is None else {name: value})
 
 
-def trained(config: Config, member: int, command: str) -> Trained:
-    setup = Setup(config, command)
+def trained(setup: Setup, member: int) -> Trained:
+    """One member of the checkpoint that a set-up has read."""
     if not setup.checkpoint:
-        raise InputError(f"{command} needs a trained system; give --ckpt_path FILE.")
+        raise InputError(f"{setup.command} needs a trained system; give --ckpt_path FILE.")
+    _require_member(member, len(setup.members))
     setup.learner.restore(setup.checkpoint)
-    if not 0 <= member < len(setup.members):
-        raise InputError(f"There is no member {member}; choose 0 to {len(setup.members) - 1}.")
     return Trained(setup.learner, member)
 
 
 def check(config: Config) -> Iterator[Finding]:
-    """Look a config over, as `dynlearn check` does, and yield each finding as it is made.
+    """Check a config, as `dynlearn check` does, and yield each finding as it is made.
 
     A finding has a `level` ("ok", "note", "warning" or "FAIL"), a `topic` and a `text`.
     """
@@ -83,3 +96,92 @@ def check(config: Config) -> Iterator[Finding]:
     if setup.checkpoint:
         setup.learner.restore(setup.checkpoint)
     return checks(setup.learner, setup.values["trainer.max_steps"])
+
+
+def _loaded_into(
+    path: PathLike,
+    member: int,
+    system: System | Callable[[], System],
+    data: Data | None,
+    solver: Solver | None,
+    strict: bool,
+) -> Trained:
+    """Open one member of a checkpoint into a system that the user has built."""
+    require_solver(solver)
+    checkpoint = read_checkpoint(find_checkpoint(path))
+    saved, task = checkpoint["dynlearn"], None if data is None else as_task(data)
+    history = History(count := len(saved["history"]["goal_step"]))
+    history.load_state_dict(saved["history"])
+    _require_member(member, count)
+    state, stacked = _state_of(checkpoint["state_dict"], member)
+    system = _built(system)
+    with undone_on_error(system):
+        restore_system(system, state, saved.get("system"), strict)
+        if strict and "system" not in saved:
+            warnings.warn(
+                "This checkpoint has no record of its system's dx/dt, so the system given could "
+                "not be compared with it. If you know that they are the same, pass strict=False.",
+                stacklevel=3,
+            )
+        learner = Learner(**_arguments(checkpoint, member, system, solver))
+        learner.history = history.of_member(member, stacked)
+        learner.restored = {"global_step": checkpoint.get("global_step", 0)}
+        if not stacked:
+            learner._resume_stream(saved.get("stream"))
+        if task is not None:
+            if task_state := not stacked and checkpoint.get(type(task).__qualname__):
+                task.load_state_dict(task_state)
+            _bind(learner, task)
+        result = Trained(learner)
+        result._keep_scores(saved.get("scores", {}) if strict and solver is None else {})
+    return result
+
+
+def _arguments(
+    checkpoint: dict[str, Any], member: int, system: System, solver: Solver | None
+) -> dict[str, Any]:
+    """The Learner's arguments, from the checkpoint's description."""
+    model = description_in(checkpoint).of_member(member).model
+    dtype = str(reference_tensor(system).dtype).removeprefix("torch.")
+    stated: dict[str, Any] = {"system": system, "dtype": dtype}
+    if solver is not None:
+        stated |= {"solver": solver, "scorer": None}
+    elif "solver" not in model:
+        raise InputError("This checkpoint does not hold its solver; pass solver=... too.")
+    if "supervisor" not in model:
+        name = checkpoint["dynlearn"].get("supervisor_class", "its supervisor")
+        stated["supervisor"] = UnsavedSupervisor("supervisor", name)
+    model = {name: value for name, value in model.items() if name not in _OF_THE_SYSTEM}
+    return rebuilt_arguments(Learner, model, stated)
+
+
+def _bind(learner: Learner, task: Task) -> None:
+    """Show the task the untrained system, from which it may choose its nodes."""
+    loaded = Trained(learner)
+    untrained = loaded.snapshot(0) if 0 in learner.history.snapshots else loaded.system
+    task.bind(untrained, lambda trial: loaded.run(trial, untrained))
+    learner.tasks = [task]
+    learner.bind(task)
+    learner.rescores = True
+
+
+def _built(system: Any) -> System:
+    if callable(system) and not isinstance(system, nn.Module):
+        try:
+            system = system()
+        except TypeError as error:
+            raise InputError(f"The system cannot be built ({error}); give a built one.") from error
+    require_system(system)
+    return system
+
+
+def _require_member(member: int, count: int) -> None:
+    if not 0 <= member < count:
+        raise InputError(f"There is no member {member}; choose 0 to {count - 1}.")
+
+
+def _state_of(state: dict[str, Tensor], member: int) -> tuple[dict[str, Tensor], bool]:
+    """One system's tensors under its own names, and whether they were part of an ensemble."""
+    stacked = all(name.startswith("system.stacked.") for name in state)
+    prefix = "system.stacked." if stacked else "system."
+    return {n.removeprefix(prefix): w[member] if stacked else w for n, w in state.items()}, stacked

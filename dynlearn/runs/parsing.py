@@ -1,93 +1,84 @@
-"""From a run's description to the value of every key, checked against the classes' signatures."""
+"""From a `Config` to the words that LightningCLI parses, and from its values to a description."""
 
 import argparse
 import contextlib
 import inspect
-import re
-import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
-from lightning.pytorch import Trainer, seed_everything
+from jsonargparse import Namespace
+from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 import dynlearn
 from dynlearn import tasks
 from dynlearn.errors import InputError
 from dynlearn.runs import experiments
-from dynlearn.runs.config import SUPERVISORS, Config, supervisor_settings
+from dynlearn.runs.config import Config, Setting, supervisor_settings
 from dynlearn.runs.messages import parser_error
-from dynlearn.training import Learner
+from dynlearn.training import Learner, trust
+from dynlearn.training.description import Description
 from dynlearn.training.trainer import DEFAULTS
 
-_EPILOG = (
-    "--config also takes an experiment's name. --supervisor NAME chooses one of "
-    f"{', '.join(SUPERVISORS)}, or a class path. --ckpt_path FILE starts from a checkpoint, or "
-    "from the newest under a folder, and takes its config. --trust lets that config import classes "
-    "outside dynlearn. For validate and test, --output FILE writes each member's scores as JSON."
-)
 
-
-@dataclass
-class Members:
-    """Train several networks at once: one for each combination of these.
-
-    Args:
-        size: That many seeds, from seed_everything on.
-        seeds: Or these seeds.
-        lr: Learning rates.
-        eta: Values of the forward or the echo supervisor's eta.
-    """
-
-    size: int | None = None
-    seeds: list[int] | None = None
-    lr: list[float] | None = None
-    eta: list[float] | None = None
-
-
-def make_parser(command: str) -> LightningArgumentParser:
-    parser = LightningArgumentParser(prog=f"dynlearn {command}", exit_on_error=False)
-    parser.epilog, parser.allow_abbrev = _EPILOG, False
-    parser.add_argument("-c", "--config", action="config", help="A YAML file.")
-    parser.add_argument("--seed_everything", type=bool | int, default=0, help="True draws one.")
-    parser.add_lightning_class_args(Trainer, "trainer")
-    parser.set_defaults({f"trainer.{key}": value for key, value in DEFAULTS.items()})
-    parser.add_lightning_class_args(Learner, "model")
-    parser.add_lightning_class_args(tasks.Task, "data", subclass_mode=True)
-    parser.add_argument("--ensemble", type=Members)
-    parser.add_argument("--experiment", type=experiments.Experiment)
-    parser.add_argument("--checkpoint_seconds", type=float, default=30.0, help="Between two saves.")
-    return parser
-
-
-def parse(parser: Any, config: Config, saved: dict[str, Any], folders: list[Path]) -> Any:
-    """The values, by dotted key. `saved` lies under the config; `folders` hold the user's files."""
+def in_order(config: Config, folders: Sequence[Path]) -> list[Setting]:
+    """A config's files and options, each of which overrides those before it."""
     described = [experiments.describe(file) for file in config.files]
-    settings: list[Any] = [("config", file) for file in config.files]
+    settings: list[Setting] = [("config", file) for file in config.files]
     settings += [("experiment.name", each.name) for each in described[:1]]
-    # So that the config, printed or saved elsewhere, still finds them.
-    settings += [("experiment.folder", folder) for folder in folders[:1]]
+    # With its folder, a config that is printed or saved elsewhere still finds the user's files.
+    settings += [("experiment.folder", str(folder)) for folder in folders[:1]]
     if config.supervisor:
         settings += supervisor_settings(config.supervisor, described).settings
-    with tempfile.TemporaryDirectory() as scratch:
-        if saved:
-            (file := Path(scratch, "saved.yaml")).write_text(yaml.safe_dump(saved), "utf-8")
-            settings.insert(0, ("config", file))
-        words = [f"--{k}" if v is None else f"--{k}={v}" for k, v in (*settings, *config.settings)]
-        try:
-            values = parser.parse_args(words)
-        except (argparse.ArgumentError, TypeError, ValueError, KeyError, AttributeError) as error:
-            raise parser_error(error, _vocabulary(parser)) from error
-    if values["seed_everything"] is True:
-        values["seed_everything"] = seed_everything(verbose=False)
-    for seed in (values["seed_everything"], *(values["ensemble.seeds"] or ())):
-        if not 0 <= seed < 2**32:
-            raise InputError(f"The seed is {seed}; give a whole number from 0 to 2^32 - 1.")
-    values["experiment.name"] = re.sub(r"[^\w-]+", "_", values["experiment.name"] or "run")
-    return values
+    return [*settings, *config.settings]
+
+
+def as_words(settings: Sequence[Setting]) -> list[str]:
+    return [f"--{key}" if value is None else f"--{key}={value}" for key, value in settings]
+
+
+def as_config(saved: Description, config: Config, training: bool) -> dict[str, Any]:
+    """Spell a checkpoint's description as a config, to lie under `config`.
+
+    Unless the checkpoint is trusted, it may name only the code that `config` names.
+    """
+    values = saved.as_dict()
+    sections = ["seed_everything", "model", "data", "ensemble"]
+    kept = {key: values[key] for key in sections + ["trainer", "lr_scheduler"] * training}
+    if not config.trust:
+        named = trust.texts([*map(experiments.read, config.files), config.supervisor])
+        trust.require_safe(kept, Learner, {*named, *(str(value) for _, value in config.settings)})
+    kept.get("trainer", {}).pop("fast_dev_run", None)  # a resumed run is a real one
+    data = kept["data"]
+    if isinstance(data, dict) and "download" in (arguments := data.get("init_args") or {}):
+        arguments["download"] = False  # opening a checkpoint is no reason to fetch anything
+    kept["experiment"] = {key: values[key] and str(values[key]) for key in ("name", "bar")}
+    return {key: section for key, section in kept.items() if section is not None}
+
+
+def description_of(text: str) -> Description:
+    """Read the YAML of a whole config, as the parser prints it."""
+    values = yaml.safe_load(text)
+    experiment, trainer = values["experiment"], values["trainer"]
+    defaults = {name: each.default for name, each in inspect.signature(Trainer).parameters.items()}
+    defaults |= DEFAULTS | {"default_root_dir": trainer["default_root_dir"]}
+    values["trainer"] = {key: value for key, value in trainer.items() if value != defaults[key]}
+    values |= {"name": experiment["name"], "bar": experiment["bar"]}
+    # A checkpoint is passed around, so it says where it was made only if it must.
+    values["folder"] = experiment["folder"] if trust.outsiders(values) else None
+    return Description.from_dict(values)
+
+
+@contextlib.contextmanager
+def clear_errors(parser: LightningArgumentParser) -> Iterator[None]:
+    """Turn the parser's failures into one line that names the nearest known key or class."""
+    try:
+        yield
+    except (argparse.ArgumentError, TypeError, ValueError, KeyError, AttributeError) as error:
+        raise parser_error(error, _vocabulary(parser)) from error
 
 
 @contextlib.contextmanager
@@ -104,11 +95,17 @@ def any_device() -> Iterator[None]:
             method.__annotations__ = own
 
 
+def require_seeds(values: Namespace) -> None:
+    for seed in (values["seed_everything"], *(values["ensemble.seeds"] or ())):
+        if not 0 <= seed < 2**32:
+            raise InputError(f"The seed is {seed}; give a whole number from 0 to 2^32 - 1.")
+
+
 def _vocabulary(parser: LightningArgumentParser) -> list[str]:
     """Every key and class name that a config of ours might hold."""
     words = [action.dest for action in parser._actions] + ["class_path", "init_args"]
     words += ["ckpt_path", "supervisor", "trust"]
-    for module in (dynlearn, tasks):
+    for module in (dynlearn, tasks, torch.optim, torch.optim.lr_scheduler):
         for name in module.__all__:
             if isinstance(kind := getattr(module, name), type):
                 with contextlib.suppress(ValueError):

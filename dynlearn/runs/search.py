@@ -15,10 +15,10 @@ from torch import Tensor
 from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_choice
 from dynlearn.learning.scores import mean_cost
 from dynlearn.learning.supervisor import Supervisor
-from dynlearn.runs.config import SUPERVISORS
 from dynlearn.runs.in_memory import Settings, make_learner, silenced, train
 from dynlearn.runs.jobs import supervisor_name
 from dynlearn.solvers import Solver
+from dynlearn.supervisors import NAMED
 from dynlearn.systems import System
 from dynlearn.tasks import Streaming, Task
 from dynlearn.training import Learner
@@ -236,7 +236,7 @@ def _promising(ranked: Sequence[Candidate], rule: str) -> list[Candidate]:
 
 def require_supervisor(supervisor: Any) -> None:
     if isinstance(supervisor, str):
-        require_choice("supervisor", supervisor, SUPERVISORS)
+        require_choice("supervisor", supervisor, NAMED)
     elif not isinstance(supervisor, Supervisor):
         raise InputError(
             f'The supervisor is {supervisor!r}; give a name such as "trace", or an object such as '

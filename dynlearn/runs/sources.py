@@ -1,36 +1,24 @@
 """The user's own code and data behind a run, so that a stored result can tell that it is stale."""
 
 import contextlib
-import functools
 import glob
 import hashlib
-import importlib.util
 import os
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator
-from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
-from dynlearn._files import PathLike, cache_folder
-from dynlearn.runs import trust
 from dynlearn.runs.building import Setup
+from dynlearn.training import trust
 
 Sources = dict[str, str]  # a file, a folder or a glob pattern, and its fingerprint
 _SOUND = (".wav", ".flac")
 _READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by its size and date
-_ABSENT = hashlib.sha256().hexdigest()[:20]
-_WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-_LIBRARIES = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-_NOT_THE_USERS: list[PathLike] = [*_LIBRARIES, Path(__file__).parents[1], "/proc", "/sys", "/dev"]
-_recording: ContextVar[tuple[Sources, set[Path]] | None] = ContextVar("recording", default=None)
 
 
 def sources_of(setup: Setup) -> Sources:
     """The modules outside dynlearn that a config names or imports beside it, and its data."""
-    settings, folders = setup.learner.config, [Path.cwd(), *setup.folders]
+    settings, folders = setup.description.as_dict(), [Path.cwd(), *setup.folders]
     named = {path.partition(".")[0] for path in trust.outsiders(settings)} - {"lightning", "torch"}
     packages = named | _packages_in(folders) if named else set()
     places = {file for top, file in _modules() if top in packages}
@@ -42,41 +30,6 @@ def sources_of(setup: Setup) -> Sources:
         with contextlib.suppress(OSError, ValueError):
             places |= {str(folder / text) for folder in folders if (folder / text).is_file()}
     return {place: fingerprint(place) for place in sorted(places)}
-
-
-@contextlib.contextmanager
-def files_read(*ignored: PathLike) -> Iterator[Sources]:
-    """The files that Python opens in here, as they were then; but not those that it writes."""
-    _add_hook()
-    found: Sources = {}
-    token = _recording.set((found, set(map(Path, [*_NOT_THE_USERS, cache_folder(), *ignored]))))
-    try:
-        yield found
-    finally:
-        _recording.reset(token)
-        for place in [p for p, then in found.items() if then != _ABSENT and not Path(p).exists()]:
-            del found[place]  # it was temporary, as a compiler's output is
-
-
-@functools.cache  # a hook cannot be removed
-def _add_hook() -> None:
-    sys.addaudithook(_note_open)
-
-
-def _note_open(event: str, arguments: tuple[Any, ...]) -> None:
-    if event != "open" or isinstance(arguments[0], int) or not (recording := _recording.get()):
-        return
-    (found, ignored), file = recording, Path(os.fsdecode(arguments[0])).absolute()
-    if ignored.isdisjoint((file, *file.parents)):
-        token = _recording.set(None)  # a fingerprint opens files too
-        with contextlib.suppress(OSError, ValueError):
-            if arguments[2] & _WRITING:
-                ignored.add(file)
-                found.pop(str(file), None)
-            elif file.is_file() or not file.exists():
-                place = importlib.util.source_from_cache(file) if file.suffix == ".pyc" else file
-                found[str(place)] = found.get(str(place)) or fingerprint(str(place))
-        _recording.reset(token)
 
 
 def fingerprint(place: str) -> str:

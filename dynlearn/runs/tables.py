@@ -14,19 +14,17 @@ from dynlearn.analysis.verdicts import Row
 
 _SEED = ("experiment", "seed")
 _RUN: tuple[str, ...] = (*_SEED, "options", "split")
-_OLD_RUN = (*_SEED, "supervisor")  # the first release's rows have no options
 
 
 def add_rows(path: Path, rows: list[Row]) -> None:
     """Put rows at the top of a JSON or CSV table, in place of earlier rows of the same runs."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_name(".tables.lock")):
-        new = {(keys, _cells(row, keys)) for row in rows for keys in (_RUN, _SEED, _OLD_RUN)}
+        new = {(keys, _cells(row, keys)) for row in rows for keys in (_RUN, _SEED)}
         rows = list(rows)
         for old in _read(path):
-            keys = _RUN if "options" in old else _OLD_RUN
             # A run that was skipped comes back with further options, which say where its data is.
-            keys = _SEED if old.get("status") == "skipped" else keys
+            keys = _RUN if "options" in old and old.get("status") != "skipped" else _SEED
             rows += [] if (keys, _cells(old, keys)) in new else [old]
         if path.suffix == ".json":
             write_json(path, rows)
@@ -36,7 +34,7 @@ def add_rows(path: Path, rows: list[Row]) -> None:
 
 
 def number_or_text(value: Any) -> Any:
-    """Or a negative number would be written as text, lest it be a formula."""
+    """Read a number from text, since text that starts with a minus is escaped as a formula."""
     try:
         return int(value) if str(value).lstrip("-").isdigit() else float(str(value))
     except ValueError:

@@ -1,22 +1,30 @@
-"""Training and scoring a run with Lightning's Trainer."""
+"""Training and scoring the run that a config describes."""
 
+import contextlib
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from dynlearn import errors
+from lightning.pytorch import Trainer
+
 from dynlearn._files import new_version, write_text
-from dynlearn.errors import DivergenceError, InputError, TooLargeError
+from dynlearn.errors import (
+    DivergenceError,
+    InputError,
+    TooLargeError,
+    require_choice,
+    require_positive,
+)
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
 from dynlearn.tasks.task import Scores
-from dynlearn.training import Saver
 from dynlearn.training.board import Board
 from dynlearn.training.conditions import Condition
 from dynlearn.training.hparams import Columns
 from dynlearn.training.journal import begin_boards
-from dynlearn.training.trainer import build_trainer, quiet, run_training, saver_of
+from dynlearn.training.trainer import quiet, run_training, saver_of
 
 
 class Result(NamedTuple):
@@ -39,10 +47,7 @@ def fit(config: Config, *, pictures: bool = True) -> Result:
         A result with the path of the `checkpoint`, each member's `scores` at the last validation,
         and the `signal` that stopped the training, if any. After a signal there are no scores.
     """
-    saver = train(setup := Setup(config), pictures)
-    scored = saver.signal is None and _is_first_process()
-    last = None if setup.trainer_args.fast_dev_run else saver.last
-    return Result(setup, setup.learner.validation() if scored else [], last, saver.signal)
+    return train(Setup(config), pictures)
 
 
 def evaluate(config: Config, split: str = "test") -> Result:
@@ -55,57 +60,76 @@ def evaluate(config: Config, split: str = "test") -> Result:
     Returns:
         The same kind of result as `fit`, with each member's `scores` on that split.
     """
-    errors.require_choice("split", split, commands := {"val": "validate", "test": "test"})
+    require_choice("split", split, commands := {"val": "validate", "test": "test"})
     setup = Setup(config, commands[split])
-    # The scores join the curves of the run that they belong to.
-    folder = setup.ckpt_path and setup.ckpt_path.parent
-    joins = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
-    board = Board(folder, step=setup.checkpoint.get("global_step")) if folder and joins else None
-    settings = dict(vars(setup.trainer_args))
-    if settings["logger"] in (None, True):
-        settings["logger"] = board
+    score = getattr(scoring_trainer(setup), setup.command)
     with quiet():
-        score = getattr(build_trainer(**settings), commands[split])
         score(setup.learner, datamodule=setup.data, ckpt_path=setup.ckpt_path, verbose=False)
     return Result(setup, setup.learner.scores, setup.ckpt_path)
 
 
-def train(setup: Setup, pictures: bool = False, columns: Columns | None = None) -> Saver:
+def train(setup: Setup, pictures: bool = False, columns: Columns | None = None) -> Result:
     """Train in a new folder. `columns` join the run's row in TensorBoard's HParams tab."""
+    return train_with(fitting_trainer(setup, pictures, columns), setup)
+
+
+def fitting_trainer(setup: Setup, pictures: bool, columns: Columns | None = None) -> Trainer:
+    """The config's Trainer, with a folder that no other run has, and the config in that folder."""
     for task in setup.learner.tasks:
         task.trial(0)  # missing data is better found before a folder is made
     if setup.experiment.bar:
         Condition(setup.experiment.bar)  # and a bar that cannot be read, before hours are spent
-    errors.require_positive("checkpoint_seconds", setup.values["checkpoint_seconds"], or_zero=True)
-    folder = _new_folder(setup, dry := setup.trainer_args.fast_dev_run)
-    saver = Saver(folder, seconds := setup.values["checkpoint_seconds"])
+    seconds = setup.values["checkpoint_seconds"]
+    require_positive("checkpoint_seconds", seconds, or_zero=True)
+    if setup.trainer_args.fast_dev_run:
+        return setup.instantiate_trainer()
+    parent = Path(setup.trainer_args.default_root_dir or "runs", setup.experiment.name)
+    folder = parent / "unwritten"
+    if _is_first_process():
+        folder = new_version(parent)
+        write_text(folder / "config.yaml", setup.text)
+    with _removed_if_refused(folder, setup):
+        return setup.instantiate_trainer(
+            folder=folder, pictures=pictures, checkpoint_seconds=seconds, columns=columns
+        )
+
+
+def train_with(trainer: Trainer, setup: Setup) -> Result:
+    """Run the Trainer that `fitting_trainer` has built."""
+    learner, saver = setup.learner, None if setup.trainer_args.fast_dev_run else saver_of(trainer)
     try:
-        own = {"pictures": pictures, "checkpoint_seconds": seconds, "columns": columns}
-        trainer = build_trainer(None if dry else folder, **own, **vars(setup.trainer_args))
-        saver = saver if dry else saver_of(trainer)
-        saver.signal = run_training(trainer, setup.learner, setup.data, setup.ckpt_path)
-        begin_boards(setup.learner)  # a run with no steps left never starts, but can be scored
+        with _removed_if_refused(saver.folder if saver else None, setup):
+            signal = run_training(trainer, learner, setup.data, setup.ckpt_path)
     except DivergenceError as error:
-        if not (kept := saver.last_good).exists():
+        if saver is None or not saver.last_good.exists():
             raise
-        raise DivergenceError(f"{error} The last good parameters are in {kept}.") from error
+        where = f"The last good parameters are in {saver.last_good}."
+        raise DivergenceError(f"{error} {where}") from error
+    begin_boards(learner)  # a run with no steps left never starts, but can be scored
+    scores = learner.validation() if signal is None and _is_first_process() else []
+    return Result(setup, scores, saver.last if saver else None, signal)
+
+
+def scoring_trainer(setup: Setup) -> Trainer:
+    """The config's Trainer, which adds its scores to the curves of the checkpoint's own run."""
+    folder = setup.ckpt_path and setup.ckpt_path.parent
+    is_a_runs = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
+    if folder and is_a_runs and setup.trainer_args.logger in (None, True):
+        board = Board(folder, step=setup.checkpoint.get("global_step"))
+        return setup.instantiate_trainer(logger=board)
+    return setup.instantiate_trainer()
+
+
+@contextlib.contextmanager
+def _removed_if_refused(folder: Path | None, setup: Setup) -> Iterator[None]:
+    """Remove the folder of a run that never began, lest `--ckpt_path` take it for the newest."""
+    try:
+        yield
     except (InputError, TooLargeError):
-        # Or `--ckpt_path FOLDER` would take a run that never began for the newest.
         began = setup.learner.global_step > setup.checkpoint.get("global_step", 0)
-        if not began and _is_first_process():
+        if folder and not began and _is_first_process():
             shutil.rmtree(folder, ignore_errors=True)
         raise
-    return saver
-
-
-def _new_folder(setup: Setup, dry: bool) -> Path:
-    """A folder that no other run has, with this run's config in it."""
-    parent = Path(setup.values["trainer.default_root_dir"] or "runs", setup.experiment.name)
-    if dry or not _is_first_process():
-        return parent / "unwritten"
-    folder = new_version(parent)
-    write_text(folder / "config.yaml", setup.text)
-    return folder
 
 
 def _is_first_process() -> bool:

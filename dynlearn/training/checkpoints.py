@@ -11,10 +11,26 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from dynlearn._files import atomic_write
+from dynlearn._files import PathLike, atomic_write
 from dynlearn.errors import DynlearnError, InputError, MissingDataError
+from dynlearn.training.description import Description
+from dynlearn.training.rebuilding import PYTHON_CLASS
 
 FORMAT = 1
+
+
+def find_checkpoint(path: PathLike) -> Path:
+    """The file itself, or the newest last.ckpt under a folder."""
+    place = Path(path).expanduser()
+    if not path or not place.is_dir():  # an unset shell variable does not mean "here"
+        return place
+    if found := sorted(place.rglob("last.ckpt"), key=lambda each: each.stat().st_mtime_ns):
+        return found[-1]
+    raise MissingDataError(f"There is no last.ckpt under {path}; name the checkpoint's file.")
+
+
+def description_in(checkpoint: dict[str, Any]) -> Description:
+    return Description.from_dict(checkpoint["dynlearn"]["config"])
 
 
 def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
@@ -31,6 +47,7 @@ def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version = int(dict(checkpoint)["dynlearn"]["format"])
         if version <= FORMAT:
+            _migrate(checkpoint["dynlearn"])
             _require_whole(checkpoint)
     except Exception as error:
         raise InputError(
@@ -44,12 +61,35 @@ def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
     return checkpoint
 
 
-def _require_whole(checkpoint: dict[str, Any]) -> None:
-    own = checkpoint["dynlearn"]
-    json.dumps(own["config"])  # plain values only
-    parts = [own[key] for key in ("config", "history", "optimisation", "failed")]
+def _migrate(own: dict[str, Any]) -> None:
+    """Earlier releases saved a Learner that was built in Python with an empty config.
+
+    Its settings lay in `optimisation` and `description`, of which the first release had only one.
+    """
+    old = own.pop("description", {})
+    if "system" in old:
+        old["system"]["name"] = old["system"].pop("class")
+        own["system"] = old["system"]
     if own["config"]:
-        parts += [own["config"]["model"], own["config"].get("trainer", {})]
+        return
+    model = {name: value for name, value in own["optimisation"].items() if name != "tunables"}
+    model["system"] = {PYTHON_CLASS: old["system"]["name"] if old else "YourSystem"}
+    model |= {"goal": own["goal"], "clip": old.get("clip")}
+    for name in ("solver", "scorer") if old else ():
+        model[name] = old[name] | {"method": old[name]["method"] or {PYTHON_CLASS: "its scheme"}}
+    if supervisor := old.get("supervisor"):
+        name, arguments = supervisor["class"], supervisor["arguments"]
+        model["supervisor"] = {"class_path": f"dynlearn.{name}", "init_args": arguments}
+        if arguments is None or "device" in arguments:
+            model["supervisor"] = {PYTHON_CLASS: name}
+    own["config"] = {"model": model}
+
+
+def _require_whole(checkpoint: dict[str, Any]) -> None:
+    own, description = checkpoint["dynlearn"], description_in(checkpoint)
+    json.dumps(own["config"])  # plain values only
+    parts = [own[key] for key in ("history", "optimisation", "failed")]
+    parts += [description.model, description.trainer]
     if not (
         all(isinstance(part, dict) for part in parts)
         and "goal" in own
@@ -60,6 +100,8 @@ def _require_whole(checkpoint: dict[str, Any]) -> None:
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
+    """Replaces a checkpoint only with a whole one, and runs nothing in those that it reads."""
+
     def __init__(self, remedy: str = "make room, and resume with --ckpt_path") -> None:
         super().__init__()
         self.remedy = remedy

@@ -1,236 +1,209 @@
-"""A system and its settings as plain values, for a checkpoint that has no config.
+"""The description of a run: its settings as plain values, under the keys of a config.
 
-A class that was written in a notebook cannot be imported again, and a checkpoint holds no code. So
-the user builds the system anew, and the description puts the trained one's state into it.
+A YAML config and a checkpoint are two spellings of it. An object appears as its `class_path` and
+its `init_args`. An object that was built in Python, and that plain values could not build again,
+appears as its `python_class`, with its simple arguments for the record.
 """
 
-import contextlib
 import dataclasses
+import functools
+import inspect
+import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
-from torch import Tensor
-from torch.nn.utils.parametrize import type_before_parametrizations
 
-import dynlearn._public as public
-from dynlearn._calls import same_random_state
-from dynlearn._functional import plain_attributes
-from dynlearn.errors import InputError
-from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.supervisor import Supervisor
+import dynlearn
+from dynlearn._limits import MAX_MEMBERS, require_at_most
+from dynlearn.errors import require_positive
 from dynlearn.solvers import Solver
-from dynlearn.systems import System
-from dynlearn.systems.constraints import effective_name
-from dynlearn.systems.imperfections import physical_field
-from dynlearn.systems.interface import interface_of
-from dynlearn.systems.state import Layout
-from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import Trial
+from dynlearn.training.rebuilding import PYTHON_CLASS, Unsaved, unsaved_classes
 
-Description = dict[str, Any]
-_SIZES = (
-    1e-6,
-    1e-3,
-    1.0,
-    1e3,
-)  # of the states at which two fields are compared, whatever the units
-_OF_CONSTRAINTS = ("constraints.", "share/")
-_SAME = "build it as the saved one was built"
+Section = dict[str, Any]
+# The imperfections keep these constructor arguments under other names.
+_KEPT_AS = {"parameters": ("names",), "size": ("size", "measurement_noise", "dynamics_noise")}
 
 
-class UnsavedSupervisor(Supervisor):
-    """Stands for a supervisor of the user's own, of which a checkpoint has only the name."""
+@dataclass
+class EnsembleSettings:
+    """Train several networks at once: one for each combination of these.
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    Args:
+        size: That many seeds, from seed_everything on.
+        seeds: Or these seeds.
+        lr: Learning rates.
+        eta: Values of the forward or the echo supervisor's eta.
+    """
 
-    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
-        raise InputError(f"The code of {self.name} was not saved; give that supervisor again.")
+    size: int | None = None
+    seeds: list[int] | None = None
+    lr: list[float] | None = None
+    eta: list[float] | None = None
 
-
-def describe_system(system: System) -> Description:
-    constraints: dict[str, Any] = dict(system.constraints.named_children())
-    return {
-        "class": type_before_parametrizations(system).__name__,
-        "attributes": _attributes(system),
-        "field": _field_values(system),
-        "bounds": {name: [each.lower, each.upper] for name, each in constraints.items()},
-        "frozen": [name for name, w in system.named_parameters() if not w.requires_grad],
-        "node_names": [str(name) for name in getattr(system, "_node_names", ())],
-    }
-
-
-def present_state(system: System) -> list[Tensor]:
-    """What a score depends on: the system's tensors, and its dx/dt at a few states."""
-    tensors = (w for name, w in system.state_dict().items() if name != "imperfections.clock")
-    return [w.nan_to_num() for w in (*tensors, _field_values(system))]
-
-
-def restore_system(
-    system: System, state: Mapping[str, Tensor], about: Description | None, strict: bool
-) -> None:
-    """Give `system` the saved tensors and constraints. A refusal leaves it half changed."""
-    _equip(system, state)
-    _require_same_tensors(system, state, about)
-    tensors = {key: w for key, w in state.items() if not key.startswith(_OF_CONSTRAINTS)}
-    system.load_state_dict(tensors, strict=False)
-    if about is not None and strict and (fault := _physics_fault(system, about)):
-        raise InputError(fault)
-    for key, value in state.items():
-        if key.startswith("constraints."):
-            _, name, part = key.split(".")
-            setattr(system.constraints.make(name), part, value.clone())
-        elif key.startswith("share/"):
-            system.register_buffer(key, value.clone())
-    if about is None:
-        return
-    for name, constraint in system.constraints.named_children():
-        for part in constraint._buffers:
-            if f"constraints.{name}.{part}" not in state:
-                setattr(constraint, part, None)
-    for name in {*about["bounds"], *dict(system.constraints.named_children())}:
-        own = system.constraints.make(name)
-        own.lower, own.upper = about["bounds"].get(name, (-math.inf, math.inf))
-    for name, w in system.named_parameters():
-        w.requires_grad_(name not in about["frozen"])
-    if about["node_names"]:
-        system.name_nodes(about["node_names"])
+    def members(self, first_seed: int) -> list[Section]:
+        """Each member's `seed`, and its `lr` and `eta` if those are listed."""
+        size = 1 if self.size is None else self.size
+        require_positive("ensemble.size", size)
+        axes = {"seed": self.seeds or range(first_seed, first_seed + size)}
+        axes |= {name: values for name in ("lr", "eta") if (values := getattr(self, name))}
+        count = math.prod(map(len, axes.values()))
+        require_at_most("members", count, MAX_MEMBERS, "split them over a sweep")
+        return [dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values())]
 
 
-def describe_solver(solver: Solver) -> Description:
-    """A scheme of the user's own is described as None."""
-    values = {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver)}
-    return {name: _plain(value) for name, value in values.items()}
+@dataclass
+class Description:
+    """What is trained, on what, and how.
+
+    Attributes:
+        model: The Learner's arguments.
+        data: The task.
+        trainer: The Trainer's arguments that differ from dynlearn's defaults.
+        ensemble: The values in which the members differ.
+        lr_scheduler: A scheduler that steps after each epoch, as LightningCLI takes one.
+        seed_everything: The seed.
+        name: The experiment's name.
+        bar: The condition that the test metrics must meet.
+        folder: Where the user's own classes lie, if it names any.
+    """
+
+    model: Section
+    data: Section | None = None
+    trainer: Section = field(default_factory=dict)
+    ensemble: EnsembleSettings = field(default_factory=EnsembleSettings)
+    lr_scheduler: Section | None = None
+    seed_everything: int = 0
+    name: str | None = None
+    bar: str | None = None
+    folder: str | None = None
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Read what `as_dict` wrote. Other keys are left out."""
+        known = {f.name: values[f.name] for f in dataclasses.fields(cls) if f.name in values}
+        known["ensemble"] = EnsembleSettings(**values.get("ensemble") or {})
+        return cls(**known)
+
+    @classmethod
+    def from_objects(cls, settings: Mapping[str, Any], system: Any, task: Any, seed: int) -> Self:
+        """Describe a Learner that was built in Python, from its arguments."""
+        settings = dict(settings)
+        for name, module in (("optimizer", torch.optim), ("scheduler", torch.optim.lr_scheduler)):
+            settings |= _by_name_in_torch(settings, name, module)
+        model = {"system": _outline(system)} | as_plain(settings)
+        return cls(model, None if task is None else _outline(task), seed_everything=seed)
+
+    def as_dict(self) -> Section:
+        return dataclasses.asdict(self)
+
+    @property
+    def python_system(self) -> str | None:
+        """The class of a system that was built in Python. It is None if a config builds it."""
+        system = self.model.get("system")
+        return system.get(PYTHON_CLASS) if isinstance(system, dict) else None
+
+    @property
+    def members(self) -> list[Section]:
+        return self.ensemble.members(self.seed_everything)
+
+    def of_member(self, index: int) -> Self:
+        """The description of one member, as if it had trained alone."""
+        member: Section = (
+            {"seed": self.seed_everything} if self.python_system else self.members[index]
+        )
+        model = self.model | ({"lr": member["lr"]} if "lr" in member else {})
+        supervisor: Section = model.get("supervisor") or {
+            "class_path": "dynlearn.ForwardSupervisor"
+        }
+        arguments = supervisor.get("init_args") or {}
+        eta = member.get("eta", arguments.get("eta"))
+        if isinstance(eta, list):
+            eta = eta[index % len(eta)]
+        if eta is not None:
+            model["supervisor"] = supervisor | {"init_args": arguments | {"eta": eta}}
+        return dataclasses.replace(
+            self, model=model, ensemble=EnsembleSettings(), seed_everything=member["seed"]
+        )
 
 
-def solver_from(about: Mapping[str, Any] | None) -> Solver | None:
-    """From a description, or from a config's section. None if that does not say it all."""
-    about = about and about.get("init_args", about)
-    return Solver(**about) if about and isinstance(about.get("method"), str) else None
-
-
-def describe_supervisor(supervisor: Supervisor) -> Description:
-    """Its class, and if that is dynlearn's, the arguments that differ from the defaults."""
-    kind = type(supervisor)
-    if getattr(public, kind.__name__, None) is not kind:
-        name = supervisor.name if isinstance(supervisor, UnsavedSupervisor) else kind.__name__
-        return {"class": name, "arguments": None}
-    return {"class": kind.__name__, "arguments": _plain(supervisor._arguments())}
-
-
-def supervisor_from(about: Mapping[str, Any]) -> Supervisor:
-    name, arguments = str(about["class"]), about["arguments"]
-    kind = getattr(public, name, None)
-    if arguments is None or not (isinstance(kind, type) and issubclass(kind, Supervisor)):
-        return UnsavedSupervisor(name)
-    return kind(**arguments)
+def as_plain(value: Any) -> Any:
+    """Spell a setting as a config would, with only numbers, texts, lists and dicts."""
+    if hasattr(value, "tolist"):  # a checkpoint that held one of NumPy's numbers would not open
+        value = value.tolist()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, list | tuple):
+        return [as_plain(each) for each in value]
+    if isinstance(value, Mapping):
+        return {str(name): as_plain(each) for name, each in value.items()}
+    name = type(value).__name__
+    if name not in dynlearn.__all__ or getattr(dynlearn, name) is not type(value):
+        return _outline(value)
+    arguments = _kept_arguments(value)
+    if any(n not in arguments and p.default is not None for n, p in _parameters(value).items()):
+        return _outline(value)
+    if isinstance(value, Solver):
+        return as_plain(arguments)
+    return {"class_path": f"dynlearn.{name}", "init_args": as_plain(arguments)}
 
 
 def as_code(value: Any) -> str:
-    """A setting as one would type it in Python."""
+    """Spell a setting as one would type it in Python, without the arguments at their defaults."""
+    plain = as_plain(value)
     if isinstance(value, Solver):
-        defaults = describe_solver(Solver()) | {"method": 0, "dt": 0}  # those two are always shown
-        own = (f"{n}={v!r}" for n, v in describe_solver(value).items() if v != defaults[n])
-        return f"dl.Solver({', '.join(own)})"
-    if not isinstance(value, Supervisor):
+        arguments = plain
+    elif isinstance(plain, dict) and "class_path" in plain:
+        arguments = plain["init_args"]
+    elif isinstance(plain, dict) and PYTHON_CLASS in plain:
+        return f"{plain[PYTHON_CLASS]}(...)"
+    else:
         return repr(value)
-    about = describe_supervisor(value)
-    if about["arguments"] is None:
-        return f"{about['class']}(...)"
-    listed = (f"{name}={v!r}" for name, v in about["arguments"].items() if name != "keep_runs")
-    return f"dl.{about['class']}({', '.join(listed)})"
+    defaults = {name: as_plain(each.default) for name, each in _parameters(value).items()}
+    listed = [
+        f"{name}={'...' if unsaved_classes(each) else repr(each)}"
+        for name, each in arguments.items()
+        if name in ("method", "dt") or (each != defaults[name] and name != "keep_runs")
+    ]
+    return f"dl.{type(value).__name__}({', '.join(listed)})"
 
 
-def _plain(value: Any) -> Any:
-    """Numbers and texts, also in lists and dicts. Any other object, such as a device, is None."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [*map(_plain, value)]
-    if isinstance(value, dict):
-        return {str(name): _plain(each) for name, each in value.items()}
-    return value if type(value) in (bool, int, float, str) else None
+def _by_name_in_torch(settings: Section, name: str, module: Any) -> Section:
+    """Spell a class of torch's, or a partial of one, as its name and its arguments."""
+    kind: Any = settings.get(name)
+    arguments = settings.get(f"{name}_args") or {}
+    if isinstance(kind, functools.partial) and not kind.args:
+        arguments = kind.keywords | arguments
+        kind = kind.func
+    class_name = getattr(kind, "__name__", "")
+    if not class_name or getattr(module, class_name, None) is not kind:
+        return {}
+    return {name: class_name, f"{name}_args": {k: v for k, v in arguments.items() if k != "lr"}}
 
 
-def _attributes(system: System) -> dict[str, Any]:
-    found = plain_attributes(system).items()
-    return {name: _plain(value) for name, value in found if not name.startswith("constraints.")}
+def _outline(made: Any) -> Section:
+    if isinstance(made, Unsaved):
+        return {PYTHON_CLASS: made.name}
+    simple = (bool, int, float, str)
+    arguments = {name: v for name, v in _kept_arguments(made).items() if isinstance(v, simple)}
+    name = getattr(made, "__name__", type(made).__name__).removeprefix("Parametrized")
+    return {PYTHON_CLASS: name, "init_args": as_plain(arguments)}
 
 
-def _equip(system: System, state: Mapping[str, Tensor]) -> None:
-    """Add what the saved system learned around its ODE, and change to its precision."""
-    floats = [w.dtype for w in state.values() if w.is_floating_point()]
-    if floats and reference_tensor(system).dtype not in floats:
-        system.to(floats[0])
-    has = dict(found.named_parameters()) if (found := interface_of(system)) else {}
-    if "interface.start" in state and "start" not in has:
-        system.learn_start()
-    if "interface.gain" in state and "gain" not in has:
-        system.learn_gains()
-    if "interface.readout.weight" in state and "readout.weight" not in has:
-        channels, outputs = state["interface.readout.weight"].shape
-        system.learn_readout(outputs, channels, seed=0)
-    parameters = dict(system.named_parameters())
-    for key, sign in state.items():
-        name = effective_name(key.removesuffix("0.sign") + "original")
-        if key.endswith(".0.sign") and name in parameters and parameters[name].shape == sign.shape:
-            parameters[name].requires_grad_().data.masked_fill_(parameters[name] == 0, 1.0)
-            system.learn_logarithm(name)
+def _parameters(made: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(type(made)).parameters
+    except ValueError:  # a built-in type has no signature
+        return {}
 
 
-def _require_same_tensors(
-    system: System, state: Mapping[str, Tensor], about: Description | None
-) -> None:
-    saved, own = (
-        {name: tuple(w.shape) for name, w in each.items() if not name.startswith(_OF_CONSTRAINTS)}
-        for each in (state, system.state_dict())
-    )
-    which = f"The saved {about['class'] if about else 'system'}"
-    for name in {**saved, **own}:
-        if saved.get(name) == own.get(name):
-            continue
-        if name.startswith("imperfections."):
-            raise InputError(
-                f"{which} and the one given differ in their imperfections; {_SAME}, with the same "
-                "dynlearn.imperfect(system, parts) or without."
-            )
-        was, now = (
-            f"{name} of shape {e[name]}" if name in e else f"no {name}" for e in (saved, own)
-        )
-        raise InputError(f"{which} has {was}, and the one given has {now}; {_SAME}.")
-
-
-def _field_values(system: System) -> Tensor:
-    """dx/dt at a few fixed states and times; NaN where it cannot be had."""
-    like, width = reference_tensor(system), Layout.of(system).width
-    spread = 0.25 + (torch.arange(1, width + 1, dtype=torch.float64) * 0.6180339887) % 1
-    values = torch.full((len(_SIZES), width), torch.nan, dtype=torch.float64)
-    for row, size in zip(values, _SIZES, strict=True):
-        t, x = like.new_tensor(0.37 * size), (size * spread[None]).to(like)
-        with contextlib.suppress(Exception), same_random_state():  # a state outside its domain
-            row.copy_(physical_field(system, t, x).detach()[0])
-    return values
-
-
-def _physics_fault(system: System, about: Description) -> str | None:
-    """The tensors are the saved ones by now, so a difference lies in the code or its constants."""
-    own, saved = _attributes(system), about["attributes"]
-    flaws = [{n: v for n, v in e.items() if n.endswith("_noise")} for e in (own, saved)]
-    if flaws[0] != flaws[1]:
-        return (
-            f"The saved system had other noise than the one given; {_SAME}, or pass strict=False."
-        )
-    was, now = about["field"], _field_values(system)
-    tolerance = torch.finfo(reference_tensor(system).dtype).eps ** 0.5
-    if was.shape == now.shape:
-        floor = 1e-3 * was.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
-        close = (now - was).abs() <= tolerance * (was.abs() + floor)
-        if (close | (now == was) | was.isnan()).all():
-            return None
-    other = [f"{n} is {own[n]!r} and was {v!r}" for n, v in saved.items() if own.get(n, v) != v]
-    cause = "; ".join(other[:3]) or "its forward, or a value that forward reads, has changed"
-    return (
-        f"With the saved parameters, the system given has another dx/dt than the saved "
-        f"{about['class']} had ({cause}); {_SAME}, or pass strict=False to load them anyway."
-    )
+def _kept_arguments(made: Any) -> Section:
+    """Those arguments of its constructor that an object keeps as attributes."""
+    return {
+        name: getattr(made, attribute)
+        for name in _parameters(made)
+        for attribute in _KEPT_AS.get(name, (name,))
+        if hasattr(made, attribute)
+    }

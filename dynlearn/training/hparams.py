@@ -7,7 +7,6 @@ A column must hold only numbers or only text in all runs, or the tab's filter dr
 setting has one column for a number and another for anything else.
 """
 
-import inspect
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,36 +15,41 @@ from typing import Any
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 
+from dynlearn.training.description import Description
+from dynlearn.training.rebuilding import PYTHON_CLASS
+
 Columns = dict[str, float | str]
-_SHOWN = ("seed_everything", "model", "data")
+_SHOWN = ("seed_everything", "model", "data", "lr_scheduler")
 _LONGEST = 200  # characters in a cell
 
 
 def columns_of(learner: Any) -> Columns:
     """The settings of a Learner that is about to train, with or without a config."""
-    supervisor, trainer = learner.supervisor, learner.trainer
+    supervisor, trainer, description = learner.supervisor, learner.trainer, learner.description
     eta = getattr(supervisor, "eta", None)
+    optimizer = description.model.get("optimizer") or "SGD"
     main = {
-        "Experiment": learner.config.get("name"),
+        "Experiment": description.name,
         "Control": "none",
         "System": type(learner.member(0)).__name__,
         "Task": type(learner.tasks[0]).__name__ if learner.tasks else None,
         "Supervisor": supervisor_name(supervisor),
-        "Optimizer": learner.optimisation.optimizer or "SGD",
+        "Optimizer": optimizer[PYTHON_CLASS] if isinstance(optimizer, dict) else optimizer,
         "Time step": learner.solver.dt,
         "Updates": trainer.max_steps if trainer.max_steps >= 0 else None,
         "Updates before": trainer.global_step,
     }
     main |= _per_member("Learning rate", learner.rates) | _per_member("Seed", learner.seeds)
     main |= _per_member("Supervisor eta", eta if isinstance(eta, Sequence) else [eta])
-    others = dict(_flattened(config_settings(learner.config) or _own_settings(learner)))
+    others = dict(_flattened(config_settings(description)))
     named = {k if _is_number(v) else f"{k} (text)": v for k, v in others.items()}
     return {name: _cell(value) for name, value in (main | named).items() if value is not None}
 
 
-def config_settings(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The sections of a config that a logger is told."""
-    return {key: value for key, value in config.items() if key in _SHOWN}
+def config_settings(description: Description | None) -> dict[str, Any]:
+    """The sections of a run's description that a logger is told."""
+    sections = description.as_dict() if description else {}
+    return {key: sections[key] for key in _SHOWN if sections.get(key) is not None}
 
 
 def supervisor_name(supervisor: Any) -> str:
@@ -91,22 +95,6 @@ def _per_member(name: str, values: Sequence[Any]) -> dict[str, Any]:
         return {}
     first, *others = dict.fromkeys(values)
     return {f"{name}s": ", ".join(map(str, (first, *others)))} if others else {name: first}
-
-
-def _own_settings(learner: Any) -> dict[str, Any]:
-    """For a Learner made in Python: what its objects remember, under the config's keys."""
-    model = _arguments(learner) | _arguments(learner.optimisation)
-    model |= {"goal": learner.goal and learner.goal.text, "solver": _arguments(learner.solver)}
-    model["system"] = {"init_args": _arguments(learner.member(0))}
-    model["supervisor"] = {"init_args": _arguments(learner.supervisor)}
-    task = _arguments(learner.tasks[0]) if learner.tasks else {}
-    return {"model": model, "data": {"init_args": task}}
-
-
-def _arguments(made: Any) -> dict[str, Any]:
-    """Those of its class's arguments that an object keeps as plain values of the same name."""
-    kept, names = getattr(made, "__dict__", {}), inspect.signature(type(made)).parameters
-    return {name: kept[name] for name in names if isinstance(kept.get(name), int | float | str)}
 
 
 def _flattened(settings: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -110,6 +110,7 @@ class Learner(Resumable):
         scales: Scales | None = None,
     ) -> None:
         super().__init__()
+        self.remember_arguments(locals())
         self.automatic_optimization = False
         require_positive("The learning rate", lr, or_zero=True)  # which only a stream takes
         require_positive("clip", 1.0 if clip is None else clip)
@@ -133,7 +134,6 @@ class Learner(Resumable):
         self.goal = None if goal is None else Condition(goal)
         self.validate_every, self.align_every = validate_every, align_every
         self.history = History(count)
-        self.config, self.overridden = {}, ()
         self._regularised: tuple[Any, Any] = None, None
         self._validated: dict[int, tuple[int, Scores]] = {}
 

@@ -1,6 +1,7 @@
 """What a Learner adds to Lightning's checkpoint, and how today's settings win over it."""
 
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -11,23 +12,28 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.training.checkpoints import FORMAT, read_checkpoint
+from dynlearn.training.checkpoints import FORMAT, description_in, read_checkpoint
 from dynlearn.training.conditions import Condition
-from dynlearn.training.description import describe_solver, describe_supervisor, describe_system
+from dynlearn.training.description import Description
 from dynlearn.training.evaluation import Evaluator
 from dynlearn.training.history import History
+from dynlearn.training.members import Members
 from dynlearn.training.optimisation import Optimisation
+from dynlearn.training.rebuilding import rebuilt_arguments
+from dynlearn.training.system_record import record_of
 
 
 class Resumable(Evaluator):
     """Saves and restores a training run. A subclass sets these attributes."""
 
-    config: dict[str, Any]
+    arguments: dict[str, Any]  # those of its constructor, but for the system
     history: History
     optimisation: Optimisation
     rates: list[float]
     goal: Condition | None
     clip: float | None
+    config: Description | None = None  # set if a config has built it
+    overridden: tuple[str, ...] = ()  # fixed tensors that a checkpoint must leave as they are
     restored: Mapping[str, Any] = {}  # the checkpoint last given to `restore`
 
     @classmethod
@@ -40,16 +46,60 @@ class Resumable(Evaluator):
         weights_only: bool | None = None,
         **arguments: Any,
     ) -> Self:
-        """A Learner made from `arguments`, with a checkpoint's state.
+        """Build a Learner with a checkpoint's settings, and give it the checkpoint's state.
 
-        Nothing in the file is run, whatever `weights_only` says.
+        Stated `arguments` win over the saved ones. `system` is needed unless the checkpoint has a
+        config. Nothing in the file is run or imported, whatever `weights_only` says.
         """
-        if "system" not in arguments:
-            raise InputError("Pass system=..., or open the checkpoint with dynlearn.load.")
-        learner = cls(**arguments)
+        checkpoint = read_checkpoint(checkpoint_path)
+        description = description_in(checkpoint)
+        if "solver" not in description.model | arguments:
+            warnings.warn(
+                "This checkpoint does not hold its solver or its supervisor; pass solver=... and "
+                "supervisor=..., or the defaults are used.",
+                stacklevel=2,
+            )
+        with torch.random.fork_rng(devices=[]):
+            learner = cls._from_description(description, arguments)
         learner.strict_loading = strict is not False
-        learner.restore(read_checkpoint(checkpoint_path))
+        learner.restore(checkpoint)
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
+
+    @classmethod
+    def _from_description(cls, description: Description, stated: dict[str, Any]) -> Self:
+        if (count := len(description.members)) > 1:
+            given = Members(stated["system"]) if "system" in stated else None
+            if given and given.count != count:
+                raise InputError(f"The checkpoint has {count} members; give an Ensemble of those.")
+            each = [stated | ({"system": given[k]} if given else {}) for k in range(count)]
+            alone = map(description.of_member, range(count))
+            return cls.ensemble(list(map(cls._from_description, alone, each)))  # type: ignore[attr-defined]
+        if not description.python_system:
+            description = description.of_member(0)
+        # A random graph, and the imperfections that only the scores see, are drawn from the seed.
+        torch.manual_seed(description.seed_everything)
+        return cls(**rebuilt_arguments(cls, description.model, stated))
+
+    def remember_arguments(self, given: Mapping[str, Any]) -> None:
+        """Keep the constructor's `locals()`, for the run's description.
+
+        Lightning's `save_hyperparameters` would copy the objects, and pickle them into checkpoints.
+        """
+        others = "self", "__class__", "system"
+        self.arguments = {name: value for name, value in given.items() if name not in others}
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, but for the system, with the values that they have now."""
+        now = {"supervisor": self.supervisor, "solver": self.solver, "lr": max(self.rates)}
+        return self.arguments | now | {"clip": self.clip} | self.optimisation.settings()
+
+    @property
+    def description(self) -> Description:
+        """What checkpoints and loggers are told of this run."""
+        if self.config:
+            return self.config
+        task = self.tasks[0] if self.tasks else None
+        return Description.from_objects(self.settings(), self.member(0), task, self.seeds[0])
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Take on a checkpoint's parameters and history, without a trainer."""
@@ -67,23 +117,14 @@ class Resumable(Evaluator):
             self.on_save_checkpoint(checkpoint)
             was = self.restored.get("dynlearn", {})
             checkpoint["dynlearn"] |= {key: was[key] for key in was.keys() & {"random"}}
-        checkpoint["dynlearn"].setdefault("description", self._description())
+        checkpoint["dynlearn"]["system"] = record_of(self.member(0))
         return _require_loadable("The state of the task or of a callback", checkpoint)
-
-    def _description(self) -> dict[str, Any]:
-        return {
-            "system": describe_system(self.member(0)),
-            "solver": describe_solver(self.solver),
-            "scorer": describe_solver(self.scorer),
-            "supervisor": describe_supervisor(self.supervisor),
-            "clip": self.clip and float(self.clip),
-        }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kind, state = type(self.supervisor).__qualname__, self.supervisor.state_dict()
         checkpoint["dynlearn"] = {
             "format": FORMAT,
-            "config": self.config,
+            "config": self.description.as_dict(),
             "history": self.history.state_dict(),
             "optimisation": self.optimisation.describe(self.system, self.rates),
             "goal": self.goal and self.goal.text,
@@ -94,7 +135,7 @@ class Resumable(Evaluator):
             "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
         }
         if not self.config and not self.members.shape:
-            checkpoint["dynlearn"]["description"] = self._description()
+            checkpoint["dynlearn"]["system"] = record_of(self.member(0))
         if stream := self.stream.state_dict() if self.stream else self._saved_stream:
             checkpoint["dynlearn"]["stream"] = _require_loadable(f"What {kind} carries", stream)
         # So that it opens on a machine without the accelerator.

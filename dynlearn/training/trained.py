@@ -17,12 +17,17 @@ from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
 from dynlearn.tasks.task import Scores, Task
 from dynlearn.training.checkpoints import AtomicCheckpointIO
-from dynlearn.training.description import as_code, present_state
+from dynlearn.training.description import as_code
 from dynlearn.training.learner import Learner
 from dynlearn.training.stream_scores import POINTS, Curve
+from dynlearn.training.system_record import present_state
 from dynlearn.trial import Trial
 
 _SPLITS = ("val", "test")
+_OF_THE_UPDATE = (
+    *("optimizer", "optimizer_args", "scheduler", "scheduler_args", "anneal", "scales"),
+    *("clip", "regulariser", "freeze_hidden"),
+)
 _NONE = torch.empty(0)
 _NO_DATA = "The trials are not saved; give them to score(), or pass data=... to dynlearn.load."
 
@@ -60,11 +65,10 @@ class Trained:
         trains with the same choices, and makes no trial runs.
         """
         learner = self.learner
+        settings = learner.settings()
         supervisor = learner.supervisor._for_member(self.member)
         own = {"solver": learner.solver, "supervisor": supervisor, "lr": learner.rates[self.member]}
-        more = {**learner.optimisation.settings(), "clip": learner.clip}
-        more |= {"regulariser": learner.regulariser, "freeze_hidden": learner.freeze_hidden}
-        return own | {name: value for name, value in more.items() if value}
+        return own | {name: settings[name] for name in _OF_THE_UPDATE if settings[name]}
 
     def run(self, trial: Trial, system: System | None = None) -> Run:
         """Play a trial on the training solver: on the trained system, or on another."""

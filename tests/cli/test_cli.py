@@ -29,7 +29,7 @@ from commands import (  # noqa: F401
 from recordings import utterance, write_corpus
 
 import dynlearn
-from dynlearn.runs.config import SUPERVISORS
+from dynlearn.supervisors import NAMED
 
 MINE = """
 import numpy as np
@@ -167,12 +167,12 @@ def test_a_printed_config_and_a_saved_one_give_the_same_run():
     assert not weight(fit("--config small.yaml")).equal(weight(first))
 
 
-@pytest.mark.parametrize("name", SUPERVISORS)
+@pytest.mark.parametrize("name", NAMED)
 def test_supervisor_chooses_the_class_and_the_options_that_go_with_it(name):
     Path("more.yaml").write_text(f"experiment: {{supervisors: {{{name}: --model.lr 0.5}}}}")
     line = f"fit --config {config()} --config more.yaml --supervisor {name} --print_config"
     model = yaml.safe_load(run(line))["model"]
-    assert model["supervisor"]["class_path"].endswith(SUPERVISORS[name].split()[0])
+    assert model["supervisor"]["class_path"].endswith(NAMED[name][0])
     assert model["lr"] == 0.5
     assert yaml.safe_load(run(f"{line} --model.lr 0.25"))["model"]["lr"] == 0.25
 

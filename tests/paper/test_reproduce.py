@@ -85,46 +85,15 @@ def test_an_edit_to_a_class_to_what_it_imports_or_to_a_table_runs_it_again():
     assert trainings() == len(edits)
 
 
-@pytest.mark.parametrize(
-    "leak",
-    [
-        "np.load('leak.npy').item()",
-        "AT_IMPORT",
-        "np.memmap('leak.npy', float, offset=128).item()",
-        "np.load(Path(__file__).parent / '../leak.npy').item()",
-    ],
-)
-def test_a_change_to_a_file_that_a_class_loads_runs_it_again(leak):
-    source = "import numpy as np\n" + MINE.replace("else 2.0", f"else {leak}")
-    if leak == "AT_IMPORT":
-        source += "AT_IMPORT = np.load(Path(__file__).parents[1] / 'leak.npy').item()"
-    name, seen = own_experiment("project/own.yaml", source=source), []
+def test_a_change_to_a_file_that_the_config_names_runs_it_again():
+    source = MINE.replace("self, unstable", "self, leak: str, unstable")
+    source = "import numpy as np\n" + source.replace("else 2.0", "else np.load(leak).item()")
+    name, seen = own_experiment("project/own.yaml", source=source, leak="leak.npy"), []
     for value in (2.0, 2.0, 4.0):
         np.save("leak.npy", value)
         run(f"{REPRODUCE} {name}")
         seen += errors()
     assert seen[0] == seen[1] != seen[2]
-    assert trainings() == 2
-
-
-def test_a_file_that_appears_counts_and_what_a_class_writes_or_a_reworded_config_does_not():
-    habits = """
-        with tempfile.TemporaryDirectory() as folder:
-            subprocess.run([sys.executable, "-Sc", "open('scratch', 'w')"], cwd=folder)
-            Path(folder, "scratch").read_text()
-        Path("log").write_text(str(time.time()))
-        Path("log").read_text()
-        with contextlib.suppress(OSError):
-            Path("optional.txt").read_text()
-        if seed == broken:"""
-    source = "import contextlib, subprocess, sys, tempfile, time\n"
-    source += MINE.replace("\n        if seed == broken:", habits)
-    for question in ("First?", "Second?"):
-        run(f"{REPRODUCE} {own_experiment(about={'question': question}, source=source)}")
-        Path("log").write_text("edited")
-    assert trainings() == 1
-    Path("optional.txt").write_text("now")
-    run(f"{REPRODUCE} own.yaml")
     assert trainings() == 2
 
 

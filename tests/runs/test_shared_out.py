@@ -34,13 +34,6 @@ def test_a_run_that_was_skipped_gives_way_once_its_data_is_named():
     assert [row["status"] for row in written()] == ["finished"]
 
 
-def test_rows_without_options_give_way_only_to_the_same_supervisor():
-    old = [{"experiment": "a", "seed": 0, "supervisor": name} for name in ("forward", "trace")]
-    add_rows(Path("results.json"), old)
-    add_rows(Path("results.json"), [new := {**old[0], "options": ""}])
-    assert written("results.json") == [new, old[1]]
-
-
 def test_sweeps_over_other_keys_share_a_table_whose_numbers_stay_numbers():
     sweep = f"sweep --config {experiment()} --workers 1 --out results"
     run(f"{sweep} --grid model.system.leak=-0.5,2")

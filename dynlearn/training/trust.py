@@ -1,4 +1,4 @@
-"""A checkpoint's config may come from anyone, so it is looked over before anything is built.
+"""A checkpoint's config may come from anyone, so it is checked before anything is built.
 
 The parser imports a class not only from a `class_path`, but from any text where a class is
 expected. So text is let through only where the signature asks for text, and if that could also be
@@ -14,32 +14,34 @@ import typing
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from torch.optim import lr_scheduler
+
 import dynlearn
 from dynlearn import tasks
 from dynlearn.errors import InputError
-from dynlearn.training import Learner
 
 _NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 _PLAIN = (str, int, float, bool, types.NoneType)
-# The parts that a config is made of. Our other classes parse options, fetch files or load code.
-_PUBLIC = [getattr(module, name) for module in (dynlearn, tasks) for name in module.__all__]
+_SCHEDULERS = [f"torch.optim.lr_scheduler.{name}" for name in lr_scheduler.__all__]
+_SCHEDULERS += ["lightning.pytorch.cli.ReduceLROnPlateau"]
+_OF_OPTIMISATION = ("optimizer", "scheduler")  # their text is a name, or a class path
 # The trainer's settings that are text and never a class, or are a class only when they have a dot.
 _WORDS = ("strategy", "accelerator", "devices", "max_time", "val_check_interval")
 
 
-def require_safe(config: dict[str, Any], allowed: Collection[str]) -> None:
+def require_safe(config: dict[str, Any], learner_class: type, allowed: Collection[str]) -> None:
     """Refuse a config that names code outside dynlearn, but for the class paths in `allowed`."""
     for key, value in config.items():
         if key == "model":
-            _arguments(value, _hints(Learner), allowed)
+            _arguments(value, argument_types(learner_class), allowed)
         elif key == "trainer":
             for name, setting in value.items():
                 word = name in _WORDS and re.fullmatch(r"[\w:,-]+", str(setting))
-                _value(setting, str if word else object, allowed)
-        elif key not in ("data", "ensemble", "seed_everything"):
-            _refuse(key)
+                require_safe_value(setting, str if word else object, allowed)
+        elif key == "lr_scheduler" and value is not None:
+            require_safe_value(value, object, {*allowed, *_SCHEDULERS})
         else:
-            _value(value, object, allowed)
+            require_safe_value(value, object, allowed)
 
 
 def texts(tree: Any) -> Iterator[str]:
@@ -56,11 +58,14 @@ def outsiders(tree: Any) -> list[str]:
         return [path for item in tree for path in outsiders(item)]
     if not isinstance(tree, dict):
         return []
-    path = str(tree.get("class_path", "dynlearn."))
-    return ([] if path.startswith("dynlearn.") else [path]) + outsiders(list(tree.values()))
+    paths = [str(tree["class_path"])] if "class_path" in tree else []
+    paths += [path for key in _OF_OPTIMISATION if isinstance(path := tree.get(key), str)]
+    own = [p for p in paths if "." in p and not p.startswith("dynlearn.") and p not in _SCHEDULERS]
+    return own + outsiders(list(tree.values()))
 
 
-def _value(value: Any, hint: Any, allowed: Collection[str]) -> None:
+def require_safe_value(value: Any, hint: Any, allowed: Collection[str] = ()) -> None:
+    """Refuse a value that could name code where an argument of this type is expected."""
     leaves = list(_leaves(hint))
     if all(leaf in _PLAIN for leaf in leaves):
         if "class_path" in str(value):
@@ -68,26 +73,28 @@ def _value(value: Any, hint: Any, allowed: Collection[str]) -> None:
         return
     if isinstance(value, list):
         for item in value:
-            _value(item, hint, allowed)
+            require_safe_value(item, hint, allowed)
     elif isinstance(value, dict) and "class_path" in value:
         if value.keys() - {"class_path", "init_args"}:
             _refuse(value["class_path"])
         kind = _class(value["class_path"], allowed)
-        _arguments(value.get("init_args") or {}, _hints(kind), allowed)
+        _arguments(value.get("init_args") or {}, argument_types(kind), allowed)
     elif isinstance(value, dict):
-        fields = [_hints(leaf) for leaf in leaves if dataclasses.is_dataclass(leaf)]
+        fields = [argument_types(leaf) for leaf in leaves if dataclasses.is_dataclass(leaf)]
         known = {name: kind for hints in fields for name, kind in hints.items()}
         for name, item in value.items():
-            _value(item, known.get(name, object), allowed)
-    elif isinstance(value, str) and not re.fullmatch(_NUMBER + r"|\w+" * (str in leaves), value):
-        _refuse(value)
+            require_safe_value(item, known.get(name, object), allowed)
+    elif isinstance(value, str):
+        harmless = re.fullmatch(_NUMBER + r"|\w+" * (str in leaves), value)
+        if not harmless and not ("." in value and value in allowed):
+            _refuse(value)
 
 
 def _arguments(arguments: Any, hints: dict[str, Any], allowed: Collection[str]) -> None:
     if not isinstance(arguments, dict):
         _refuse(arguments)
     for name, value in arguments.items():
-        _value(value, hints.get(name, object), allowed)
+        require_safe_value(value, hints.get(name, object), allowed)
 
 
 def _class(path: Any, allowed: Collection[str]) -> type:
@@ -101,12 +108,19 @@ def _class(path: Any, allowed: Collection[str]) -> type:
         raise InputError(
             f"The checkpoint names {path}, which cannot be found; install it."
         ) from error
-    if not isinstance(kind, type) or (ours and kind not in _PUBLIC and path not in allowed):
+    if not isinstance(kind, type) or (ours and not _is_public(kind) and path not in allowed):
         _refuse(path)
     return kind
 
 
-def _hints(kind: Any) -> dict[str, Any]:
+def _is_public(kind: type) -> bool:
+    """Whether configs are made of this class. Our others parse options, or fetch or load files."""
+    name = kind.__name__
+    return any(name in each.__all__ and getattr(each, name) is kind for each in (dynlearn, tasks))
+
+
+def argument_types(kind: Any) -> dict[str, Any]:
+    """The types of the arguments that a class and its bases take."""
     hints: dict[str, Any] = {}
     for base in reversed(kind.__mro__):
         with contextlib.suppress(NameError, TypeError):  # then no text is let through
