@@ -59,6 +59,11 @@ class StepErrors(NamedTuple):
         change = abs(self.coarse_cost - self.fine_cost)
         return change / abs(self.fine_cost) if self.fine_cost else float(change > 0)
 
+    @property
+    def exploited(self) -> bool:
+        """Whether the cost owes much to the step's errors, as it can after learning on them."""
+        return self.fine_cost > 1.5 * self.coarse_cost
+
     def within(self, most: Tolerance) -> bool:
         return (
             self.signals <= most.signals and self.states <= most.states and self.cost <= most.cost

@@ -1,23 +1,23 @@
-"""`compare` on configs: its jobs go to worker processes, and its results to files."""
+"""The configs that `compare` is given: their runs go to workers, and the results to files."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from dynlearn._files import PathLike
 from dynlearn.analysis.verdicts import Row, Verdict
 from dynlearn.errors import InputError
 from dynlearn.runs import comparison, experiments
-from dynlearn.runs.best_rates import PLAIN, rates_around, require_share, search_rates, train_at_best
-from dynlearn.runs.comparison import Comparison
+from dynlearn.runs.comparison import PLAIN, Comparison, compare_rules, require_share
 from dynlearn.runs.config import Config, supervisor_settings
 from dynlearn.runs.jobs import Job
 from dynlearn.runs.scheduling import experiment_jobs, run_all, verdict
 from dynlearn.runs.tables import add_rows
 from dynlearn.runs.workers import Workers
+from dynlearn.tuning.search import Candidate, rates_around
 
 
 def compare(
@@ -41,69 +41,84 @@ def compare(
         workers: How many processes train; by default one for each core.
         rerun: Train again what was finished already.
     """
-    require_share(search, "--search")
+    require_share("--search", search)
     chosen = {"model.supervisor", "model.supervisor.class_path"}
     if any(config.supervisor or chosen & dict(config.settings).keys() for config in configs):
         raise InputError("compare chooses the supervisor; name it in --supervisors.")
     # Without the config's own settings for each supervisor: the search is the same for all.
-    entries = [
-        _Configured(
-            name, dataclasses.replace(job, rule=supervisor_settings(name).updated(job.rule))
-        )
+    jobs = {
+        dataclasses.replace(job, rule=supervisor_settings(name).updated(job.rule)): name
         for job in experiment_jobs(configs, seeds, out)
-        for name in dict.fromkeys(supervisors)
-    ]
+        for name in supervisors
+    }
     with Workers(workers) as pool:
-        run = functools.partial(run_all, pool=pool, rerun=rerun)
-        tried = search_rates(entries, run, search, seeds)
-        add_rows(Path(out, "search.json"), list(itertools.chain(*tried)))
-        results = train_at_best(entries, run, tried)
-    # Named without the rate, so that they give way to those of a later search.
+        found = compare_rules(_Configs(jobs, seeds, pool, rerun), search)
     table = []
-    for entry, (line, _, rows) in zip(entries, results, strict=True):
-        rows[:] = [{**row, "options": entry.job.options} for row in rows]
-        table += [comparison.cells(line) | {"options": entry.job.options, "seed": str(list(seeds))}]
-    add_rows(Path(out, "results.json"), [row for *_, rows in results for row in rows])
+    for job, (line, _, rows) in zip(jobs, found, strict=True):
+        # The rows are named without the rate, so that they give way to those of a later search.
+        rows[:] = [{**row, "options": job.options} for row in rows]
+        table += [comparison.cells(line) | {"options": job.options, "seed": str(list(seeds))}]
+    add_rows(Path(out, "search.json"), list(found.searched))
+    add_rows(Path(out, "results.json"), [row for *_, rows in found for row in rows])
     add_rows(Path(out, "comparison.csv"), table)
-    comparison.draw([line for line, *_ in results], Path(out, "comparison.png"))
-    return results
+    comparison.draw([line for line, *_ in found], Path(out, "comparison.png"))
+    return found
 
 
 @dataclasses.dataclass
-class _Configured:
-    """An `Entry` whose jobs are configs."""
+class _Configs:
+    """The `Setups` of some configs. `jobs` gives the name of each job's supervisor."""
 
-    supervisor: str
-    job: Job
+    jobs: dict[Job, str]
+    seeds: Sequence[int]
+    pool: Workers
+    rerun: bool
+    rate_is_stated: bool = True
 
-    def searches(self, share: float, seed: int) -> list[tuple[str, Job]]:
-        job = self.job
-        files, given = list(map(experiments.read, job.config.files)), dict(job.config.settings)
+    def candidates(self, seed: int) -> list[Candidate]:
+        return [
+            Candidate(name, settings, setup=job)
+            for job, name in self.jobs.items()
+            for settings in rates_around(_stated(job.config))
+        ]
 
-        def setting(section: str, key: str, default: object) -> str:
-            written = ((file.get(section) or {}).get(key) for file in reversed(files))
-            return str(given.get(f"{section}.{key}", next(filter(None, written), default)))
+    def trial_runs(self, candidates: Sequence[Candidate], seed: int) -> list[Row]:
+        """The rates of one optimizer train together, as an ensemble."""
+        families = [list(f) for _, f in itertools.groupby(candidates, lambda each: each.family)]
+        jobs = []
+        for first, *others in families:
+            steps = math.ceil(first.length * first.settings["steps"])
+            short = {"trainer.max_steps": steps, "model.align_every": 0}
+            short["model.optimizer"] = first.settings["optimizer"] or PLAIN
+            job, rates = first.setup, tuple(each.lr for each in (first, *others))
+            jobs += [Job(job.config, (seed,), job.out, "val", rates, rule=job.rule.updated(short))]
+        return [row for rows in run_all(jobs, self.pool, self.rerun) for row in rows]
 
-        try:
-            lr = float(setting("model", "lr", 0.1))
-            steps = int(setting("trainer", "max_steps", 1000))
-        except ValueError as error:
-            message = f"model.lr and trainer.max_steps must be numbers ({error})."
-            raise InputError(message) from error
-        if steps <= 0:
-            raise InputError("The search runs a share of trainer.max_steps; set that above zero.")
-        short = {"trainer.max_steps": math.ceil(share * steps), "model.align_every": 0}
-        jobs: list[tuple[str, Job]] = []
-        for name, rates in rates_around(lr, setting("model", "optimizer", PLAIN)).items():
-            rule = job.rule.updated(short).updated({"model.optimizer": name})
-            jobs.append((name, Job(job.config, (seed,), job.out, "val", rates, rule=rule)))
-        return jobs
+    def train(self, best: Sequence[Candidate]) -> list[Verdict]:
+        jobs = []
+        for each in best:
+            job, about = each.setup, each.setup.config.experiment
+            chosen = {"model.optimizer": each.settings["optimizer"] or PLAIN, "model.lr": each.lr}
+            rule = job.rule.updated(chosen | {"ensemble.lr": None})
+            controls = any(f"{prefix}_" in (about.bar or "") for prefix in about.controls)
+            jobs.append(dataclasses.replace(job, rule=rule, controls=controls))
+        results = zip(jobs, run_all(jobs, self.pool, self.rerun), strict=True)
+        return [verdict(job.config, rows) for job, rows in results]
 
-    def final(self, best: Row) -> Job:
-        job, about = self.job, self.job.config.experiment
-        chosen = {"model.optimizer": best["optimizer"], "model.lr": best["lr"], "ensemble.lr": None}
-        controls = any(f"{prefix}_" in (about.bar or "") for prefix in about.controls)
-        return dataclasses.replace(job, rule=job.rule.updated(chosen), controls=controls)
 
-    def verdict(self, rows: list[Row]) -> Verdict:
-        return verdict(self.job.config, rows)
+def _stated(config: Config) -> dict[str, Any]:
+    """A config's `optimizer`, `lr` and `steps`, read without building it."""
+    files, given = list(map(experiments.read, config.files)), dict(config.settings)
+
+    def setting(section: str, key: str, default: object) -> str:
+        written = ((file.get(section) or {}).get(key) for file in reversed(files))
+        return str(given.get(f"{section}.{key}", next(filter(None, written), default)))
+
+    try:
+        lr, steps = float(setting("model", "lr", 0.1)), int(setting("trainer", "max_steps", 1000))
+    except ValueError as error:
+        raise InputError(f"model.lr and trainer.max_steps must be numbers ({error}).") from error
+    if steps <= 0:
+        raise InputError("The search runs a share of trainer.max_steps; set that above zero.")
+    optimizer = setting("model", "optimizer", PLAIN)
+    return {"optimizer": None if optimizer == PLAIN else optimizer, "lr": lr, "steps": steps}

@@ -1,6 +1,5 @@
-"""`dynlearn.compare`: the command's comparison, for a system and data that are Python objects."""
+"""`dynlearn.compare`, and the Python objects that it is given: their runs are made in turn."""
 
-import copy
 import functools
 import inspect
 import math
@@ -14,31 +13,32 @@ from torch import nn
 
 from dynlearn._files import PathLike, as_json
 from dynlearn.analysis.verdicts import Row, Verdict
-from dynlearn.errors import (
-    DivergenceError,
-    InputError,
-    TooLargeError,
-    require_count,
-)
+from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_count
 from dynlearn.learning.supervisor import Supervisor
-from dynlearn.runs import comparing, in_memory
-from dynlearn.runs.best_rates import PLAIN, rates_around, require_share, search_rates, train_at_best
-from dynlearn.runs.comparison import Comparison
+from dynlearn.runs import comparing
+from dynlearn.runs.comparison import Comparison, compare_rules, require_share
 from dynlearn.runs.config import Config
-from dynlearn.runs.in_memory import Settings
-from dynlearn.runs.jobs import member_row, supervisor_name
-from dynlearn.runs.search import Search, require_supervisor
+from dynlearn.runs.jobs import member_row
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks import Streaming
-from dynlearn.tasks.given import Data, Given, as_task
+from dynlearn.tasks.given import Data, Given, as_task, spare_task
 from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.conditions import Condition
+from dynlearn.training.hparams import supervisor_name
+from dynlearn.tuning.arguments import (
+    Settings,
+    require_supervisor,
+    require_system,
+    stated_settings,
+    stated_solver,
+)
+from dynlearn.tuning.problem import Problem
 from dynlearn.tuning.rules import CAUSAL
-from dynlearn.tuning.snapshot import unchanged
+from dynlearn.tuning.search import Candidate, rates_around
+from dynlearn.tuning.starting_rates import starting_settings
 
 Rule = Supervisor | str
-Job = list[Callable[[], Row]]
 _OWN = ("steps", "supervisors", "seeds", "bar", "search", "dt", "validation", "test", "progress")
 
 
@@ -67,7 +67,7 @@ def compare(
         system: A system, which is left as it is. To see how reliable each rule is, give a function
             from a seed to a system, such as `lambda seed: dl.Linear(10, seed=seed)`. A config (a
             `Config`, a file or an experiment's name) runs the command, and writes its files.
-        data: A `Trial`, a list of them, or a task.
+        data: A `Trial`, a list of them, a task, or a data module of trials.
         steps: How many updates each training makes.
         supervisors: Names or objects, as for `fit`; or a dict of them by label. By default they
             are the five causal rules, and the gradient as a yardstick.
@@ -81,7 +81,7 @@ def compare(
         test: Trials for the scores, as for `fit`.
         progress: Show a progress bar.
         **settings: Further arguments of a `Learner`, as for `fit`. With `lr`, the rates that are
-            tried lie around it; without, they are those that `fit` tries.
+            tried lie around it; without, they are searched as `fit` does.
     """
     supervisors = [supervisors] if isinstance(supervisors, Rule) else supervisors
     if isinstance(system, Config | str | os.PathLike):
@@ -94,101 +94,90 @@ def compare(
             raise InputError("With a config, give each supervisor by its name or class path.")
         return comparing.compare([config], search=search, **{k: v for k, v in given.items() if v})
     require_count("steps", steps)  # type: ignore[arg-type]
-    require_share(search, "search")
+    require_share("search", search)
     if "supervisor" in settings:
         raise InputError("compare takes several; give them as supervisors=[...].")
-    own = in_memory.stated(settings, _OWN)
+    own, solver = stated_settings(settings, _OWN), stated_solver(solver, dt)
     if bar is not None:
         Condition(bar)  # one that cannot be read is better found before the training
-    seeds = _seeds(system, seeds)
-    task = as_task(data, validation, test)  # type: ignore[arg-type]
-    lr = own.pop("lr", None)
-
-    @functools.cache
-    def problem(seed: int) -> Search:
-        with torch.random.fork_rng([]):
-            torch.manual_seed(seed)
-            built = _built(system, seed)
-        fresh = copy.copy(task)  # it may keep what it learns of the first system that it meets
-        return Search(built, fresh, in_memory.solver_for(built, fresh, solver, dt), own)
-
-    shared = problem if _is_function(system) else lambda _: problem(0)
+    seeds, task = _seeds(system, seeds), as_task(data, validation, test)  # type: ignore[arg-type]
     if supervisors is None:
         streams = isinstance(task, Streaming)
         supervisors = ("forward", "trace", "relay") if streams else (*CAUSAL, "gradient")
-    entries = [
-        _InMemory(label, rule, shared, steps, seeds, lr, bar)  # type: ignore[arg-type]
-        for label, rule in _labelled(supervisors).items()
-    ]
-    run = functools.partial(_run_all, show=progress)
-    return train_at_best(entries, run, search_rates(entries, run, search, seeds))
 
+    @functools.cache
+    def problem(seed: int) -> Problem:
+        if seed and not _is_function(system):
+            return problem(0)
+        with torch.random.fork_rng([]):
+            torch.manual_seed(seed)
+            built = _built(system, seed)
+        return Problem(built, spare_task(task), solver, own)
 
-def _run_all(jobs: list[Job], show: bool) -> list[list[Row]]:
-    rows: list[list[Row]] = [[] for _ in jobs]
-    calls = [(k, call) for k, job in enumerate(jobs) for call in job]
-    for k, call in progress_bar(iterable=calls, unit=" runs", leave=False, disable=not show):
-        rows[k].append(call())
-    return rows
+    rules, updates = _labelled(supervisors), int(steps or 0)
+    return compare_rules(
+        _Objects(problem, rules, updates, seeds, "lr" in own, bar, progress), search
+    )
 
 
 @dataclass
-class _InMemory:
-    """An `Entry` whose jobs are calls in this process, one for each row."""
+class _Objects:
+    """The `Setups` of Python objects: a `problem` for each seed, and the `rules` by label."""
 
-    supervisor: str
-    rule: Rule
-    problem: Callable[[int], Search]
+    problem: Callable[[int], Problem]
+    rules: dict[str, Rule]
     steps: int
     seeds: Sequence[int]
-    lr: float | None
+    rate_is_stated: bool
     bar: str | None
+    progress: bool
 
-    def searches(self, share: float, seed: int) -> list[tuple[str, Job]]:
-        steps = math.ceil(share * self.steps)
-        self.problem(seed)  # a fault in the system or the data is no fault of one rule's
-        try:
-            rates = [(each.get("optimizer", PLAIN), each["lr"]) for each in self._settings(seed)]
-        except (InputError, TooLargeError, DivergenceError):
-            rates = [(PLAIN, 1.0)]  # its row will say why
-        row = functools.partial(self._row, seed, steps, "val")
-        return [(name, [functools.partial(row, name, lr)]) for name, lr in rates]
+    def candidates(self, seed: int) -> list[Candidate]:
+        problem, found = self.problem(seed), list[Candidate]()
+        for label in self.rules:
+            try:
+                found += [Candidate(label, each) for each in self._settings(problem, label)]
+            except (InputError, TooLargeError, DivergenceError):  # its rows will say why
+                usual = {} if self.rate_is_stated else {"optimizer": "Adam", "lr": 0.01}
+                found.append(Candidate(label, usual | problem.given))
+        return found
 
-    def final(self, best: Row) -> Job:
-        own = self.steps, "test", best["optimizer"], best["lr"]
-        return [functools.partial(self._row, seed, *own) for seed in self.seeds]
-
-    def verdict(self, rows: list[Row]) -> Verdict:
-        return Verdict(rows[0]["experiment"], rows, self.bar)
-
-    def _settings(self, seed: int) -> list[Settings]:
-        search = self.problem(seed)
-        if self.lr is None:
-            return [each.settings for each in search.candidates(self.rule)]
-        base = {**search.given, "solver": search.solver, "supervisor": search.rule(self.rule)[1]}
+    def trial_runs(self, candidates: Sequence[Candidate], seed: int) -> list[Row]:
         return [
-            base | {"lr": lr} | ({} if name == PLAIN else {"optimizer": name})
-            for name, rates in rates_around(self.lr, base.get("optimizer", PLAIN)).items()
-            for lr in rates
+            self._row(each, seed, math.ceil(each.length * self.steps), "val")
+            for each in self._with_bar(candidates)
         ]
 
-    def _row(self, seed: int, steps: int, split: str, optimizer: str, lr: float) -> Row:
-        system, task = self.problem(seed).system, self.problem(seed).task
-        row: Row = {"experiment": type(system).__name__.removeprefix("Parametrized"), "seed": seed}
-        failure: Row = {"lr": lr, "steps": None, "goal_step": None, "metrics": {}}
+    def train(self, best: Sequence[Candidate]) -> list[Verdict]:
+        rows: dict[Candidate, list[Row]] = {each: [] for each in best}
+        for each, seed in self._with_bar([(each, seed) for each in best for seed in self.seeds]):
+            rows[each].append(self._row(each, seed, self.steps, "test"))
+        return [Verdict(own[0]["experiment"], own, self.bar) for own in rows.values()]
+
+    def _with_bar(self, runs: Sequence[Any]) -> Any:
+        return progress_bar(iterable=runs, unit=" runs", leave=False, disable=not self.progress)
+
+    def _settings(self, problem: Problem, label: str) -> list[Settings]:
+        found = starting_settings(problem, problem.rule(self.rules[label]))
+        return rates_around(found[0]) if self.rate_is_stated else found
+
+    def _row(self, candidate: Candidate, seed: int, steps: int, split: str) -> Row:
+        """Only the optimizer and the rate carry over to a seed; its system has its own scales."""
+        problem, optimizer = self.problem(seed), candidate.settings.get("optimizer")
+        name = type(problem.system).__name__.removeprefix("Parametrized")
+        row: Row = {"experiment": name, "seed": seed}
+        failure: Row = {"lr": candidate.lr, "steps": None, "goal_step": None, "metrics": {}}
         try:
-            own = next(s for s in self._settings(seed) if s.get("optimizer", PLAIN) == optimizer)
-            own = own | {"lr": lr} | ({"align_every": 0} if split == "val" else {})
-            with unchanged(system, own["supervisor"]), in_memory.silenced():
-                learner = in_memory.make_learner(system, in_memory.logged(system, task, steps, own))
-                if not in_memory.train(learner, task, steps):
-                    raise KeyboardInterrupt
+            offered = self._settings(problem, candidate.rule)
+            settings = next(each for each in offered if each.get("optimizer") == optimizer)
+            settings |= {"lr": candidate.lr} | ({"align_every": 0} if split == "val" else {})
+            with problem.trial_run(settings, steps) as learner:
                 row |= member_row(learner, 0, learner.score(split))
         except DivergenceError as error:
             row |= {**failure, "status": "diverged", "reason": str(error)}
         except (InputError, TooLargeError) as error:
             row |= {**failure, "status": "error", "reason": str(error)}
-        return as_json(row | {"supervisor": self.supervisor})
+        return as_json(row | {"supervisor": candidate.rule})
 
 
 def _is_function(system: Any) -> bool:
@@ -226,7 +215,7 @@ def _built(system: Any, seed: int) -> System:
                 "lambda seed: dl.Linear(10, seed=seed)."
             ) from error
         system = system(*call.args, **call.kwargs)
-    in_memory.require_system(system)
+    require_system(system)
     return system
 
 

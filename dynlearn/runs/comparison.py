@@ -1,18 +1,23 @@
-"""Supervisors side by side: a table and a figure."""
+"""Supervisors side by side, each at its own best rate: the method of `compare`, and its result."""
 
+import itertools
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from dynlearn._files import atomic_write
 from dynlearn.analysis.verdicts import Row, Verdict
+from dynlearn.errors import InputError
 from dynlearn.plot.comparison import comparison_image
+from dynlearn.tuning.search import Candidate, optimizer_name, search
 from dynlearn.tuning.tabular import Tabular
 
 HEADINGS = ["experiment", "supervisor", "rate", "passed", "final score", "updates to goal"]
 HEADINGS += ["alignment", "output edges", "hidden edges"]
+PLAIN = "null"  # the optimizer of plain SGD, as a config and a row name it
+_SEARCH_SEED = 1_000_000  # or the next that is not among those reported
 
 
 class Line(NamedTuple):
@@ -42,10 +47,11 @@ class Comparison(Tabular, list[tuple[Line, Row, list[Row]]]):
     """
 
     has_bar = True  # without one, every run that finishes passes
+    searched: Sequence[Row] = ()  # a row for each rate that was tried
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         headings = [h if self.has_bar or h != "passed" else "finished" for h in HEADINGS]
-        return headings, [texts(each) for each, *_ in self]
+        return headings, [_texts(each) for each, *_ in self]
 
     def _notes(
         self, explain: Callable[[str, Row], str] = lambda who, row: f"{who}: {row['reason']}"
@@ -62,39 +68,92 @@ class Comparison(Tabular, list[tuple[Line, Row, list[Row]]]):
         return [*dict.fromkeys(notes)]
 
 
-def line(verdict: Verdict, supervisor: str, choice: Row) -> Line:
+class Setups(Protocol):
+    """What is compared: configs, or Python objects. They differ only in how a run is made."""
+
+    seeds: Sequence[int]  # those that are reported
+    rate_is_stated: bool
+
+    def candidates(self, seed: int) -> list[Candidate]:
+        """The rates to start from, for each set-up and supervisor."""
+
+    def trial_runs(self, candidates: Sequence[Candidate], seed: int) -> list[Row]:
+        """Train each for its `length`, a share of the updates, and score it on validation data."""
+
+    def train(self, best: Sequence[Candidate]) -> list[Verdict]:
+        """Train every seed with each, and score them on the test data."""
+
+
+def compare_rules(setups: Setups, share: float) -> Comparison:
+    """Search a rate for each supervisor, on a seed that is not reported, and train with it."""
+    seed = next(seed for seed in itertools.count(_SEARCH_SEED) if seed not in setups.seeds)
+    rows: dict[Candidate, Row] = {}
+
+    def trial_runs(candidates: Sequence[Candidate]) -> None:
+        for each, row in zip(candidates, setups.trial_runs(candidates, seed), strict=True):
+            _record_outcome(each, row)
+            optimizer = each.settings.get("optimizer")
+            rows[each] = row | {"optimizer": optimizer_name(optimizer) if optimizer else PLAIN}
+
+    candidates = setups.candidates(seed)
+    ranked = search(candidates, trial_runs, [share], widen=not setups.rate_is_stated)
+    entries = dict.fromkeys((each.setup, each.rule) for each in candidates)
+    best = [next(c for c in ranked if (c.setup, c.rule) == entry) for entry in entries]
+    found = Comparison()
+    found.searched, verdicts = list(rows.values()), setups.train(best)
+    for each, verdict in zip(best, verdicts, strict=True):
+        found.append((_line(verdict, each), rows[each], verdict.rows))
+    found.has_bar = any(verdict.bar for verdict in verdicts)
+    return found
+
+
+def require_share(name: str, share: float) -> None:
+    if not 0 < share <= 1:
+        raise InputError(f"{name} is {share}; give a share above 0, up to 1.")
+
+
+def _record_outcome(candidate: Candidate, row: Row) -> None:
+    metrics = row["metrics"]
+    if metrics and not {"cost", "error"} & metrics.keys():
+        raise InputError("The search ranks rates by a metric named cost or error; score one.")
+    cost = metrics.get("cost", metrics.get("error"))
+    candidate.cost, candidate.goal_step = math.inf if cost is None else cost, row["goal_step"]
+    candidate.refusal = None if row["status"] in ("finished", "diverged") else row["reason"]
+
+
+def _line(verdict: Verdict, best: Candidate) -> Line:
     rows, metric = verdict.rows, (verdict.headline or [""])[0]
     reached = [row["goal_step"] for row in rows if row.get("goal_step")]
+    searched = best.refusal is None
 
     def aligned(group: str) -> float:
         pairs = (pair for row in rows for pair in row.get("alignment", {}).items())
         return _median([value for name, value in pairs if name.split("/")[-1] == group])
 
-    optimizer = "SGD" if choice["optimizer"] == "null" else choice["optimizer"]
-    rate = choice["lr"]
-    if choice["status"] in ("error", "skipped"):  # no search took place
-        optimizer, rate = "", math.nan
-    score = verdict.medians.get(metric, math.nan)
     return Line(
-        *(verdict.name, supervisor, optimizer, rate, verdict.passes, len(rows), metric),
-        *(
-            score,
-            len(reached),
-            _median(reached),
-            aligned("all"),
-            aligned("output"),
-            aligned("hidden"),
-        ),
+        experiment=verdict.name,
+        supervisor=best.rule,
+        optimizer=optimizer_name(best.settings.get("optimizer")) if searched else "",
+        lr=best.lr if searched else math.nan,
+        passed=verdict.passes,
+        seeds=len(rows),
+        metric=metric,
+        median=verdict.medians.get(metric, math.nan),
+        reached_goal=len(reached),
+        updates_to_goal=_median(reached),
+        alignment=aligned("all"),
+        alignment_output=aligned("output"),
+        alignment_hidden=aligned("hidden"),
     )
 
 
 def cells(line: Line) -> dict[str, Any]:
+    """The line as a row of comparison.csv."""
     named = line._asdict().items()
     return {name: None if isinstance(v, float) and math.isnan(v) else v for name, v in named}
 
 
-def texts(line: Line) -> list[str]:
-    """For a reader, under HEADINGS."""
+def _texts(line: Line) -> list[str]:
     reached = f"{line.updates_to_goal:.0f} ({line.reached_goal}/{line.seeds})"
     return [
         line.experiment,

@@ -1,37 +1,36 @@
 """`dynlearn.fit`: training in one call, with whatever is left unsaid chosen by trial runs."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
 
 from dynlearn._files import PathLike, new_version
-from dynlearn.errors import DivergenceError, DynlearnError, require_count
+from dynlearn.errors import DynlearnError, InputError, require_count
+from dynlearn.learning.resolution import StepErrors
 from dynlearn.learning.supervisor import Supervisor
-from dynlearn.runs import in_memory
-from dynlearn.runs.attempts import ALL_DIVERGED, POOR, best_attempt
-from dynlearn.runs.in_memory import Settings
-from dynlearn.runs.search import Search
-from dynlearn.runs.shown import Shown
-from dynlearn.solvers import Solver, fused
+from dynlearn.runs.fit_messages import Messages
+from dynlearn.solvers import Solver
 from dynlearn.systems import System
-from dynlearn.tasks import Streaming, Task
 from dynlearn.tasks.given import Data, Given, as_task
-from dynlearn.tasks.task import Scores
-from dynlearn.training import Learner, Pictures, Progress, Saver, Trained
-from dynlearn.training.board import Board
+from dynlearn.training import Learner, Trained
 from dynlearn.training.journal import log_test_scores
-from dynlearn.tuning.snapshot import unchanged
-
-_OWN = ("steps", "dt", "validation", "test", "log_dir", "callbacks", "progress")
-_SLOW = (
-    "Off the fused solver, the trial runs take minutes or hours. To go without them, stop this "
-    "and give a supervisor and lr."
+from dynlearn.training.trainer import saver_of
+from dynlearn.tuning.arguments import (
+    Settings,
+    require_supervisor,
+    require_system,
+    stated_settings,
+    stated_solver,
 )
+from dynlearn.tuning.attempts import best_attempt
+from dynlearn.tuning.choosing import Choice
+from dynlearn.tuning.problem import Problem
+
+_OWN = ("steps", "dt", "validation", "test", "log_dir", "logger", "callbacks", "progress")
 
 
 def fit(
@@ -46,6 +45,7 @@ def fit(
     validation: Given | None = None,
     test: Given | None = None,
     log_dir: PathLike | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = True,
     **settings: Any,
@@ -61,7 +61,8 @@ def fit(
 
     Args:
         system: The system. Its parameters are changed, so a second call goes on from the first.
-        data: A `Trial`; a list of them, of which each update takes the next; or a task.
+        data: A `Trial`; a list of them, of which each update takes the next; a task; or a
+            `LightningDataModule` whose loaders yield trials.
         steps: How many updates to make.
         supervisor: A `Supervisor`, or a name: "forward", "centred", "echo", "trace", "random",
             "relay", "perturbation" or "gradient". With a name, eta and the rule's other settings
@@ -71,14 +72,17 @@ def fit(
             if the system is stiff.
         dt: The step of fused rk4, in place of a whole `solver`.
         validation: Trials that judge the trial runs and give the validation curves. By default
-            the training trials do. A task has its own.
+            the training trials do. A task or a data module has its own.
         test: Trials for `Trained.score()`. By default they are the validation trials.
         log_dir: Write TensorBoard's curves and checkpoints, into a new folder under this one.
             Without it, nothing is written.
-        callbacks: Lightning's callbacks. They see the training, and not the trial runs.
+        logger: Any of Lightning's loggers, or several. With a `log_dir`, it takes the place of
+            TensorBoard's.
+        callbacks: Lightning's callbacks. Like the logger, they see each attempt at the training,
+            and not the trial runs.
         progress: Show the choices, a progress bar and the result.
-        **settings: Further arguments of a `Learner`, such as `optimizer="Adam"`, `clip`,
-            `regulariser`, `anneal` or `goal`.
+        **settings: Further arguments of a `Learner`, such as `optimizer` (a name, a class or a
+            partial), `clip`, `regulariser`, `anneal` or `goal`.
 
     Returns:
         The trained system. Its `settings` are what was given or chosen.
@@ -87,80 +91,79 @@ def fit(
         DivergenceError: If training diverges. With a given `lr` and supervisor, the system keeps
             its last good parameters; otherwise it is as it was before the call.
     """
-    in_memory.require_system(system)
+    require_system(system)
     require_count("steps", steps)
-    given = in_memory.stated({**settings, "lr": lr}, _OWN)
-    task = as_task(data, validation, test)
-    chosen, chooses_step = in_memory.solver_for(system, task, solver, dt), not (solver or dt)
-    rule = supervisor if isinstance(supervisor, Supervisor) else None
-    search = Search(system, task, chosen, given, rule)
-    before, at_first = search.before, _validated(search)
-    known = given | {"supervisor": rule, "solver": None if chooses_step else chosen}
-    shown = Shown(progress, known, validates=isinstance(data, Task) or validation is not None)
+    if supervisor is not None:
+        require_supervisor(supervisor)
+    steps, given = int(steps), stated_settings({**settings, "lr": lr}, _OWN)
+    task, solver = as_task(data, validation, test), stated_solver(solver, dt)
+    parent = None if log_dir is None else _made_folder(log_dir)
+    problem = Problem(system, task, solver, given, supervisor)
+    untrained, messages, folders = problem.untrained, Messages(problem, progress), list[Path]()
 
-    def training(own: Settings) -> tuple[Learner, bool]:
-        shown.choices(own)
-        learner = in_memory.make_learner(system, in_memory.logged(system, task, steps, own))
-        extra, board = [*callbacks, *[Progress()] * progress], None
-        if log_dir is not None:
-            folder = new_version(parent := Path(log_dir).expanduser())
-            extra += [Saver(folder), Pictures(folder)]
-            board = Board(folder, {"Experiment": parent.resolve().name})
-        return learner, in_memory.train(learner, task, steps, extra, board or False)
+    def train(chosen: Settings) -> tuple[Learner, bool]:
+        messages.choices(chosen)
+        options = {"logger": logger, "callbacks": callbacks, "enable_progress_bar": progress}
+        if parent is None:
+            return problem.train(chosen, steps, None, **options)
+        folders.append(new_version(parent))
+        columns = {"Experiment": parent.resolve().name}
+        return problem.train(chosen, steps, folders[-1], columns=columns, **options)
 
-    candidates = search.candidates(supervisor)
+    choice = Choice(problem, supervisor)
     if supervisor is not None and lr is not None:
-        learner, _ = training(candidates[0].settings)
-        after = search.cost(learner)
+        learner, _ = train(choice.ranked[0].settings)
+        errors = problem.step_errors(learner)
     else:
-        if not chosen.fused or fused.fallback_reason(system):
-            shown.say(_SLOW)
-        with shown.bar() as bar:
-            ranked = search.ranked(candidates, steps, bar.update)
-        shown.trial_runs(ranked, search.left_out)
-        if not (finite := [each for each in ranked if each.cost < math.inf]):
-            raise DivergenceError(f"Every trial run {ALL_DIVERGED}")
-        after, _, learner, *_ = best_attempt(
-            search, finite, training, steps, chooses_step, shown.say
-        )
-    trained = Trained(learner)
-    for name, value in at_first.items():  # so that the curves begin with the untrained system
+        with messages.trial_runs_bar() as bar:
+            choice.make(steps, after_run=bar.update)
+        messages.trial_runs(choice)
+        learner, errors = best_attempt(choice, train, steps, messages.say)
+
+    for name, value in untrained.scores.items():  # the curves begin with the untrained system
         learner.history.curves.setdefault(f"val/{name}", []).insert(0, [0, float(value)])
-    if log_dir is not None:
-        _finish_logs(trained)
-    shown.result(trained, before, after, poor=after > POOR * before and trained.steps == steps)
-    if learner.stream is None:  # last, since it also leaves a device with the trained parameters
-        _warn_of_poor_end(search, learner, after)
+    trained = Trained(learner)
+    if folders:
+        _remove_other_checkpoints(folders, kept=saver_of(learner.trainer).folder)
+    if learner.trainer.loggers:
+        _log_test_scores(trained)
+    messages.result(trained, errors.fine_cost, ran_to_end=trained.steps == steps)
+    if not problem.is_stream:
+        _warn_of_poor_end(untrained.cost, errors, learner.solver)
     return trained
 
 
-def _validated(search: Search) -> Scores:
-    """The task's metrics of the system as it is. A stream has none until it runs."""
-    if isinstance(search.task, Streaming):
-        return {}
-    with unchanged(search.system), torch.no_grad():
-        return search.task.score(*search.scoring({}).runner(0, search.solver), "val")
+def _made_folder(log_dir: PathLike) -> Path:
+    """A folder that cannot be made is better found before the trial runs."""
+    try:
+        (folder := Path(log_dir).expanduser()).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"log_dir cannot be used ({error}); name another folder.") from error
+    return folder
 
 
-def _finish_logs(trained: Trained) -> None:
-    """The kept attempt gets the test scores, and its checkpoint becomes the folder's newest."""
+def _remove_other_checkpoints(folders: Sequence[Path], kept: Path) -> None:
+    """The attempts that were not kept leave only their curves, so that `load` opens the result."""
+    for folder in {*folders} - {kept}:
+        for checkpoint in folder.glob("*.ckpt"):
+            checkpoint.unlink()
+
+
+def _log_test_scores(trained: Trained) -> None:
     try:
         log_test_scores(trained.learner, [trained.score()])
     except DynlearnError as error:
         warnings.warn(f"The test trials could not be scored: {error}", stacklevel=3)
-    callbacks = trained.learner.trainer.callbacks  # type: ignore[attr-defined]
-    [each for each in callbacks if isinstance(each, Saver)][-1].last.touch()
 
 
-def _warn_of_poor_end(search: Search, learner: Learner, after: float) -> None:
-    before, solver = search.before, learner.solver
-    coarse = search.cost(search.scoring({"solver": solver, "scorer": solver}))
+def _warn_of_poor_end(before: float, errors: StepErrors, solver: Solver) -> None:
+    after = errors.coarse_cost  # on the step that `before` was taken on
     if after >= before > 0:
         fault = f"Training did not lower the cost ({before:.3g} before, {after:.3g} after)"
         warnings.warn(f"{fault}; dynlearn.check(system, data) looks for the cause.", stacklevel=3)
-    elif after > max(2 * coarse, 0.01 * before):
+    elif errors.exploited and errors.fine_cost > 0.01 * before:
         warnings.warn(
-            f"The cost is {coarse:.3g} at dt = {solver.dt:.3g}, but {after:.3g} on a finer step, "
-            "so the system has learned the solver's errors; train with a smaller dt.",
+            f"The cost is {after:.3g} at dt = {solver.dt:.3g}, but {errors.fine_cost:.3g} on a "
+            "finer step, so the system has learned the solver's errors; train with a smaller dt.",
             stacklevel=3,
         )

@@ -12,7 +12,6 @@ from dynlearn._files import PathLike
 from dynlearn.errors import InputError
 from dynlearn.runs.building import Setup
 from dynlearn.runs.config import Config
-from dynlearn.runs.in_memory import require_solver, require_system
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.system import reference_tensor
@@ -24,6 +23,7 @@ from dynlearn.training.history import History
 from dynlearn.training.rebuilding import UnsavedSupervisor, rebuilt_arguments
 from dynlearn.training.system_record import restore_system
 from dynlearn.training.trained import Trained
+from dynlearn.tuning.arguments import require_solver, require_system
 from dynlearn.tuning.checks import checks
 from dynlearn.tuning.findings import Finding
 from dynlearn.tuning.snapshot import undone_on_error
@@ -95,7 +95,7 @@ def check(config: Config) -> Iterator[Finding]:
     setup = Setup(config, "check")
     if setup.checkpoint:
         setup.learner.restore(setup.checkpoint)
-    return checks(setup.learner, setup.values["trainer.max_steps"])
+    return checks(setup.learner)
 
 
 def _loaded_into(

@@ -1,14 +1,22 @@
-"""Trials that the user made, as a task."""
+"""Trials that the user made, or a plain data module of them, as a task."""
 
-from collections.abc import Iterable, Mapping
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import Tensor
+
+from dynlearn._calls import same_random_state
 from dynlearn.errors import InputError, require_choice
 from dynlearn.tasks.task import Task
 from dynlearn.trial import Trial
 
 Given = Trial | Iterable[Trial] | Mapping[str, Trial]
-Data = Given | Task
+Data = Given | LightningDataModule
+_FIRST_BATCHES = 32  # that are read of a loader without a length, which may never end
 
 
 class GivenTrials(Task):
@@ -22,7 +30,7 @@ class GivenTrials(Task):
         super().__init__()
         training = _named(train, "data", "training")
         self.training = list(training.values())
-        self.cycle = len(self.training)
+        self.cycle, self.has_validation = len(self.training), validation is not None
         val = training if validation is None else _named(validation, "validation", "validation")
         self._splits = {"val": val, "test": val if test is None else _named(test, "test", "test")}
 
@@ -34,12 +42,67 @@ class GivenTrials(Task):
         return self._splits[split]
 
 
+class LoadedTrials(GivenTrials):
+    """A plain `LightningDataModule` of trials.
+
+    Training iterates over its own loader, with that loader's shuffling and minibatches. Each loader
+    is also read once here, for the trials that choose the step and give the scores.
+    """
+
+    def __init__(self, module: LightningDataModule) -> None:
+        self.module = module
+        with same_random_state():
+            module.prepare_data()
+            module.setup("fit")
+            train, validation = _read(module.train_dataloader), _read(module.val_dataloader)
+            module.setup("test")
+            super().__init__(train or [], validation, _read(module.test_dataloader))
+
+    def train_dataloader(self) -> Any:
+        return self.module.train_dataloader()
+
+
 def as_task(data: Data, validation: Given | None = None, test: Given | None = None) -> Task:
-    if not isinstance(data, Task):
+    """The task itself, or one that plays the given trials."""
+    if not isinstance(data, LightningDataModule):
         return GivenTrials(data, validation, test)
     if validation is not None or test is not None:
-        raise InputError("A task has its own validation and test trials; give it alone.")
-    return data
+        raise InputError(
+            "A task or a data module has its own validation and test trials; give it alone."
+        )
+    return data if isinstance(data, Task) else LoadedTrials(data)
+
+
+def spare_task(data: Data, validation: Given | None = None, test: Given | None = None) -> Task:
+    """Like `as_task`, but a copy: a task keeps what it learns of the first system that it meets."""
+    return copy.copy(as_task(data, validation, test))
+
+
+def _read(make_loader: Callable[[], Any]) -> list[Any] | None:
+    """Every trial of a data module's loader, or None if the module has no such loader."""
+    try:
+        loader = make_loader()
+    except MisconfigurationException:  # which Lightning's default hook raises
+        return None
+    return list(_flattened(loader)) or None
+
+
+def _flattened(batches: Any) -> Iterator[Any]:
+    """The trials in a loader, a minibatch or a list of those. Anything else is yielded as it is."""
+    batches = getattr(batches, "trials", batches)
+    if isinstance(batches, Tensor | str) or not isinstance(batches, Iterable):
+        yield batches
+        return
+    each = batches.values() if isinstance(batches, Mapping) else batches
+    for batch in itertools.islice(each, _length(batches)):
+        yield from _flattened(batch)
+
+
+def _length(loader: Any) -> int:
+    try:
+        return len(loader)
+    except TypeError:  # a DataLoader has the method even where its dataset has no length
+        return _FIRST_BATCHES
 
 
 def _named(given: Any, argument: str, name: str) -> dict[str, Trial]:

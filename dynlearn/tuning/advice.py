@@ -14,7 +14,7 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 from dynlearn.tuning.findings import Finding, shown_name
-from dynlearn.tuning.rules import CAUSAL, Character, character, choose_eta, rules_for
+from dynlearn.tuning.rules import CAUSAL, Character, character, choose_eta, eta_of, rules_for
 
 _GOOD = 0.7  # the cosine, in its worst group, from which a rule with simpler hardware is preferred
 _RINGS = 2.0  # a quality factor
@@ -91,8 +91,7 @@ def _described(found: Character) -> Iterator[Finding]:
 def _candidates(
     system: System, trial: Trial, solver: Solver, found: Character, chosen: Supervisor
 ) -> dict[str, Supervisor]:
-    own = "eta" in chosen.per_member
-    eta = chosen.eta if own else choose_eta(system, trial, solver)  # type: ignore[attr-defined]
+    eta = eta_of(chosen) or choose_eta(system, trial, solver)
     sizes = {}
     for name, w in system.tunables().items():
         plain, logarithm = system.stored_as(name)  # which moves by factors

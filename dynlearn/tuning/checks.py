@@ -1,11 +1,10 @@
-"""Looking a set-up over before a long run. Nothing here changes a parameter."""
+"""The checks of a set-up before a long run. Nothing here changes a parameter."""
 
 import copy
+import functools
 import math
-import statistics
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -16,11 +15,9 @@ from dynlearn.compiler.tracing.private import nested_autograd
 from dynlearn.compiler.tracing.wiring import Probe
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
-from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.resolution import halved
+from dynlearn.learning.resolution import TO_ACCEPT, halved, judge_step
 from dynlearn.learning.simulate import simulate
-from dynlearn.learning.streams.run import ContinuousRun
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.schemes import SCHEMES
@@ -31,23 +28,23 @@ from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.training import Learner
 from dynlearn.training.preparation import prepare
-from dynlearn.trial import Hold, Trial, Trials
+from dynlearn.trial import Hold, Trial
 from dynlearn.tuning.advice import advice
 from dynlearn.tuning.findings import Finding, shown_name
+from dynlearn.tuning.rules import eta_of
 
 Update = Mapping[str, Tensor]
 _CLOSE = 0.05  # a change of an update that does not matter to learning
 _DOWNHILL = 0.1  # a cosine below this is hardly better than chance
-_LIGHTNING = 4e-4  # seconds that the trainer adds to an update, roughly
 
 
-def checks(learner: Learner, steps: int) -> Iterator[Finding]:
+def checks(learner: Learner) -> Iterator[Finding]:
     """Findings on the first member's ideal model, at its present parameters."""
     system, solver = ideal(learner.member(0)), learner.solver
     supervisor = copy.copy(learner.supervisor)
     on_device = getattr(supervisor, "device", None) is not None
-    for name in supervisor.per_member:
-        setattr(supervisor, name, positive_values(name, getattr(supervisor, name))[0])
+    if (eta := eta_of(supervisor)) is not None:
+        vars(supervisor)["eta"] = eta
     if on_device:
         yield Finding("note", "device", "It is not run; what follows is about its model.")
         vars(supervisor)["device"] = None
@@ -68,7 +65,7 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
         )
         yield _engine(system, solver, in_python=not learner.config)
         yield _step(system, trial, supervisor, solver, update)
-        if "eta" in supervisor.per_member:
+        if eta is not None:
             yield _eta(system, trial, supervisor, solver, update)
         if imperfections_of(learner.member(0)) is not None:
             flawed = copied(learner.member(0))
@@ -87,11 +84,6 @@ def checks(learner: Learner, steps: int) -> Iterator[Finding]:
     if descent is not None:
         resets, in_python = learner.stream is None, not learner.config
         yield from advice(system, trial, solver, descent, supervisor, resets, in_python)
-    if not on_device:  # whose own pace would decide
-        try:
-            yield _duration(learner, steps, descent is not None)
-        except DivergenceError as error:
-            yield Finding("FAIL", "run", str(error))
 
 
 def _update(supervisor: Supervisor, system: System, trial: Trial, solver: Solver) -> Update:
@@ -134,13 +126,15 @@ def _engine(system: System, solver: Solver, in_python: bool) -> Finding:
 def _step(
     system: System, trial: Trial, supervisor: Supervisor, solver: Solver, update: Update
 ) -> Finding:
-    coarse, fine = (float(simulate(system, trial, each).cost) for each in (solver, halved(solver)))
-    cost = abs(coarse - fine) / (abs(fine) or 1)
+    errors = judge_step([trial], solver, functools.partial(simulate, system))
     change = _distance(update, _update(supervisor, system, trial, halved(solver)))
-    text = f"Halving dt = {solver.dt:.3g} changes the cost by {cost:.2%}"
-    text += f" and the update by {change:.2%}."
-    if max(cost, change) <= _CLOSE:
+    text = f"Halving dt = {solver.dt:.3g} changes the run by {errors.states:.2%}, the cost by "
+    text += f"{errors.cost:.2%} and the update by {change:.2%}."
+    if errors.within(TO_ACCEPT) and change <= _CLOSE:
         return Finding("ok", "step", text)
+    if errors.signals > TO_ACCEPT.signals:
+        text += f" The grid misses {min(errors.signals, 1):.0%} of a signal's variation. Lower dt."
+        return Finding("warning", "step", text)
     return Finding("warning", "step", text + " Lower dt, unless the run is chaotic.")
 
 
@@ -255,61 +249,6 @@ def _acting(system: System) -> dict[str, Tensor]:
     with nested_autograd():
         pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]
     return {name: dw != 0 for name, dw in pull(push)[0].items()}
-
-
-def _duration(learner: Learner, steps: int, aligns: bool) -> Finding:
-    each = _per_stretch(learner) if learner.stream else _per_trial(learner, aligns)
-    each += _LIGHTNING
-    text = f"About {1e3 * each:.3g} ms for each update"
-    if steps > 0:
-        total = each * steps
-        amount = f"{max(total, 1):.0f} s" if total < 120 else f"{total / 60:,.0f} min"
-        text += f", so {amount} for {steps:,}"
-        text += "" if learner.goal is None else ", unless the goal ends it sooner"
-    return Finding("note", "time", text + ".")
-
-
-def _per_stretch(learner: Learner) -> float:
-    """On a run of its own, without the events, which would change the system."""
-    task: Any = learner.tasks[0]
-    stream, rule = task.played.replace(events=()), learner.supervisor._for_member(0)
-    run = ContinuousRun(learner.member(0), stream, rule, learner.solver, task.freeze_at and 0.0)
-    for _ in range(2):  # the first ones also look the system over
-        run.advance(learner.solver.dt)
-
-    def stretch(_: int) -> None:
-        run.advance(task.stretch)
-        run.undo()
-
-    return len(learner.tasks) * _seconds(stretch)
-
-
-def _per_trial(learner: Learner, aligns: bool) -> float:
-    """Of the run as it will be: every member, the imperfections, validation and alignment."""
-    system, solver, tasks = learner.system, learner.solver, learner.tasks
-
-    def batch(step: int) -> Trial | Trials:
-        trials = [task.trial(step) for task in tasks]
-        return trials[0] if isinstance(system, System) else Trials(trials)
-
-    first = batch(0)
-    fresh = tasks[0].cycle is None and tasks[0].trial(1) is not tasks[0].trial(0)
-    each = _seconds(lambda k: learner.supervisor(system, batch(k) if fresh else first, solver))
-    each += _seconds(lambda _: learner.score("val", [0])) * len(tasks) / learner.validate_every
-    if aligns and learner.align_every:
-        yardstick = UnbiasedGradient(keep_runs=False)
-        each += _seconds(lambda _: yardstick(system, first, solver)) / learner.align_every
-    return each
-
-
-def _seconds(work: Callable[[int], object]) -> float:
-    work(0)  # it may compile
-    times: list[float] = []
-    while len(times) < 20 and sum(times) < 0.5:
-        began = time.perf_counter()
-        work(len(times) + 1)
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
 
 
 def _distance(first: Update, second: Update) -> float:

@@ -11,6 +11,7 @@ import torch
 
 from dynlearn.compiler.tracing.wiring import hops_to_parameters
 from dynlearn.errors import DivergenceError, DynlearnError, InputError
+from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.simulate import simulate
@@ -43,7 +44,7 @@ class Character(NamedTuple):
 
 
 def character(system: System, trial: Trial, solver: Solver) -> Character:
-    """About the mean state of the second half of a run."""
+    """Linearise the system about the mean state of the second half of a run, and describe it."""
     assert trial.target is not None
     hops, gridded = (
         hops_to_parameters(system, Layout.of(system).nodes_of(trial.target)),
@@ -86,6 +87,13 @@ def rules_for(
     }
 
 
+def eta_of(supervisor: Supervisor) -> float | None:
+    """How hard a supervisor pushes the first member of an ensemble; None if it does not push."""
+    eta = getattr(supervisor, "eta", None)
+    pushes = eta is not None and (supervisor.needs.push or supervisor.needs.hold)
+    return positive_values("eta", eta)[0] if pushes else None
+
+
 def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
     """A power of ten whose push is small beside the state, and large beside rounding or noise."""
     precise = reference_tensor(system).dtype == torch.float64
@@ -110,7 +118,7 @@ def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
 def suited_rules(
     system: System, trial: Trial, solver: Solver, sizes: Mapping[str, float]
 ) -> tuple[dict[str, Supervisor], Character]:
-    """`rules_for`, with all that it needs measured; also for a field that has no derivative."""
+    """Measure a system and call `rules_for`. It also takes a field that has no derivative."""
     try:
         found = character(system, trial, solver)
     except (DynlearnError, RuntimeError):

@@ -1,15 +1,11 @@
 """`dynlearn check`: each finding comes up where it is deserved, and not on a sound set-up."""
 
-import itertools
 import re
-import types
 from pathlib import Path
 
 import pytest
 from commands import attempt, config, elsewhere, fit, part  # noqa: F401
 from many import MINE
-
-from dynlearn.tuning import checks
 
 ODD = """
 class Odd(dynlearn.System):
@@ -63,13 +59,6 @@ SLOW = "--model.solver.fused false"
 RECIPROCAL = part("dynlearn.Linear", nodes=4, topology=part("dynlearn.Dense", reciprocal=True))
 
 
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    """Whatever is timed takes a second."""
-    ticks = itertools.count()
-    monkeypatch.setattr(checks, "time", types.SimpleNamespace(perf_counter=lambda: next(ticks)))
-
-
 class Report:
     def __init__(self, options=SLOW, **settings):
         Path("mine.py").write_text(MINE + ODD)
@@ -90,7 +79,7 @@ def test_a_sound_set_up_gets_no_warning():
     assert report.code == 0
     levels = {(topic, level) for level, topic, _ in report.findings}
     fine = {(topic, "ok") for topic in ("audit", "solver", "step", "eta", "alignment", "update")}
-    notes = "reciprocity", "damping", "depth", "rules", "try", "time"
+    notes = "reciprocity", "damping", "depth", "rules", "try"
     assert levels == fine | {(topic, "note") for topic in notes}
     groups = [text.split(":")[0] for _, text in report.on("alignment")]
     assert groups == ["all", "weight", "weight/output", "weight/hidden"]
@@ -183,13 +172,7 @@ def test_noise_that_drowns_the_nudge_is_flagged(eta, level):
 
 def test_a_device_is_not_run():
     report = Report(supervisor=part("dynlearn.ForwardSupervisor", device=part("mine.Bench")))
-    assert (report.code, report.only("device")[0], report.on("time")) == (0, "note", [])
-
-
-def test_the_estimate_counts_updates_alignment_and_each_members_validation():
-    options = "--trainer.max_steps 600 --model.align_every 2 --model.validate_every 4"
-    report = Report(f"{SLOW} {options} --ensemble.size 2")
-    assert "so 20 min for 600" in report.only("time")[1]  # 1 + 1/2 + 2/4 seconds each
+    assert (report.code, report.only("device")[0]) == (0, "note")
 
 
 def test_a_checkpoint_is_checked_at_its_trained_parameters():

@@ -24,8 +24,8 @@ def test_check_finds_of_objects_what_the_command_finds_of_their_config():
     system, task, solver = parts(0)
     before, printed = values(system), run("check --config linear_lag").splitlines()
     for found in dl.check(system, task, solver=solver), dl.check("linear_lag"):
-        own = [str(each) for each in found if each.topic not in ("settings", "time", "try")]
-        assert own == printed[:-2] and not found.failed
+        own = [str(each) for each in found if each.topic not in ("settings", "try")]
+        assert own == printed[:-1] and not found.failed
     assert values(system).equal(before)
 
 

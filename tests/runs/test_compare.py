@@ -8,8 +8,10 @@ from pathlib import Path
 import pytest
 from commands import attempt, elsewhere, refusal, rows, run  # noqa: F401
 from many import experiment, own_experiment, trainings, written
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
+from dynlearn.plot.style import COLOURS
 from dynlearn.runs import comparison
 
 COMPARE = "compare --workers 1 --out results --search 0.5"
@@ -46,10 +48,9 @@ def test_each_supervisor_gets_the_same_search_and_runs_at_its_best_rate():
     for group in ("alignment", "alignment_output", "alignment_hidden"):
         assert float(table["gradient"][group]) == pytest.approx(1)
         assert float(table["mine.Uphill"][group]) == pytest.approx(-1)
-    pixels = {
-        tuple(p) for p in (255 * imread("results/comparison.png")).round().reshape(-1, 4)[::7]
-    }
-    assert {(31, 119, 180, 255), (255, 127, 14, 255), (44, 160, 44, 255)} <= pixels
+    pixels = imread("results/comparison.png")[..., :3]
+    for colour in COLOURS[:3]:
+        assert (abs(pixels - to_rgb(colour)).max(-1) < 0.01).any()
 
 
 @pytest.mark.usefixtures("undrawn")

@@ -1,5 +1,6 @@
 """`dl.fit`: what it does with what it is given, and what it chooses when it is not."""
 
+import itertools
 import os
 import re
 import signal
@@ -10,17 +11,14 @@ import pandas as pd
 import pytest
 import torch
 from commands import elsewhere  # noqa: F401
-from lightning import Callback
+from lightning import Callback, LightningDataModule
+from lightning.pytorch.loggers import CSVLogger
 from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader, IterableDataset, Subset
 
 import dynlearn as dl
-from dynlearn.runs import attempts
-from dynlearn.runs.in_memory import make_learner, train
-from dynlearn.runs.search import Candidate, Search
 from dynlearn.supervisors.gradient import UnbiasedGradient
-from dynlearn.tasks.given import as_task
-from dynlearn.tuning.snapshot import Snapshot
 
 STATED = {"supervisor": dl.TraceSupervisor(), "lr": 0.5, "solver": SOLVER, "progress": False}
 
@@ -122,18 +120,26 @@ def test_a_stream_gets_a_rule_that_needs_no_reset_and_its_events_happen_once():
     assert (trained.system.weight != 0).sum() == 5
 
 
-def test_an_attempt_that_diverges_gives_way_to_the_next_from_the_same_start():
-    system, task, said = network(), as_task(TRIAL), []
-    rates = [Candidate("trace", STATED | {"lr": lr}, 1.0, 1) for lr in (1e6, 0.5)]
+class Spoils(Callback):
+    """Sets every weight to `value` during the given attempts. The trial runs never see it."""
 
-    def training(settings):
-        learner = make_learner(system, {k: v for k, v in settings.items() if k != "progress"})
-        return learner, train(learner, task, 20)
+    def __init__(self, attempts, value):
+        self.attempts, self.value, self.attempt = attempts, value, 0
 
-    search = Search(system, task, SOLVER, {})
-    best = attempts.best_attempt(search, rates, training, 20, False, said.append)
-    assert (best.number, said) == (2, ["That diverged, so training starts again (attempt 2)."])
-    torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 20), rtol=0, atol=1e-12)
+    def on_train_start(self, trainer, learner):
+        self.attempt += 1
+
+    def on_train_batch_end(self, trainer, learner, *_):
+        if self.attempt in self.attempts:
+            learner.system.weight.data.fill_(self.value * self.attempt)
+
+
+def test_an_attempt_that_diverges_gives_way_to_the_next_from_the_same_start(capsys):
+    given = STATED | {"lr": None, "progress": True, "callbacks": [Spoils({1}, 1e30)]}
+    trained = dl.fit(network(), TRIAL, steps=10, **given)
+    assert "That diverged, so training starts again (attempt 2)." in capsys.readouterr().out
+    again = dl.fit(network(), TRIAL, steps=10, progress=False, **trained.settings)
+    torch.testing.assert_close(values(trained.system), values(again.system), rtol=0, atol=1e-12)
 
 
 def test_when_every_trial_run_diverges_the_system_is_left_as_it_was():
@@ -189,6 +195,9 @@ def test_with_a_log_dir_each_call_leaves_curves_and_a_checkpoint_that_loads():
         ({"data": []}, "data is empty"),
         ({"data": dl.Trial(1.0)}, "has no target"),
         ({"data": dl.tasks.Tracking(), "test": TRIAL}, "has its own validation"),
+        ({"data": LightningDataModule()}, "data is empty"),
+        ({"data": LightningDataModule.from_datasets(torch.ones(2, 3))}, "not made of trials"),
+        ({"log_dir": __file__}, "log_dir cannot be used"),
         ({"steps": 0}, "steps is 0"),
         ({"steps": 1e3}, "whole number"),
         ({"supervisor": "tarce"}, "Did you mean 'trace'"),
@@ -264,17 +273,48 @@ def test_a_run_that_meets_its_goal_is_not_started_again(capsys):
     assert not re.search("starts again|more steps", capsys.readouterr().out)
 
 
-def test_a_log_dir_opens_as_the_attempt_that_was_kept(monkeypatch):
-    def first_of_two(search, ranked, training, *_):
-        kept = training(ranked[0].settings)[0]
-        state = Snapshot(search.system)
-        training(ranked[-1].settings)
-        state.restore()
-        return 0.0, 1, kept
-
-    monkeypatch.setattr("dynlearn.runs.fitting.best_attempt", first_of_two)
-    trained = dl.fit(network(), TRIAL, steps=5, log_dir="runs", **STATED | {"lr": None})
+@pytest.mark.filterwarnings("ignore:Training did not lower")
+def test_the_best_attempt_is_kept_and_a_log_dir_opens_as_that_one(capsys):
+    given = STATED | {"lr": None, "progress": True, "callbacks": [Spoils({1, 2, 3, 4}, 0.4)]}
+    trained = dl.fit(network(), TRIAL, steps=5, log_dir="runs", **given)
+    assert "Attempt 1 was the best" in capsys.readouterr().out
+    assert Path("runs/version_1").exists() and trained.system.weight.max() == 0.4
     assert values(dl.load("runs", system=network()).system).equal(values(trained.system))
+
+
+def test_a_logger_gets_the_curves_and_the_test_scores():
+    trained = dl.fit(network(), TRIAL, steps=4, logger=CSVLogger("logs", name=""), **STATED)
+    table = pd.read_csv("logs/version_0/metrics.csv")
+    assert table["train/cost"].dropna().tolist() == pytest.approx(trained.curve("train/cost")[1])
+    assert table["test/error"].dropna().tolist() == pytest.approx([trained.score()["error"]])
+    assert [path.name for path in Path().iterdir()] == ["logs"]
+
+
+def test_a_data_module_trains_on_its_minibatches_and_is_scored_on_its_own_splits():
+    a, b, validation, test = (TRIAL.replace(start=start) for start in (0.0, 0.5, 1.0, 2.0))
+    splits = (Subset([a, b, validation, test], rows) for rows in ([0, 1], [2], [3]))
+    module = LightningDataModule.from_datasets(*splits, batch_size=2)
+    trained = dl.fit(network(), module, steps=5, **STATED)
+    both = by_hand(network(), [TRIAL.replace(start=[[0.0] * 3, [0.5] * 3])], 5)
+    torch.testing.assert_close(values(trained.system), both, rtol=0, atol=1e-12)
+    assert trained.curve("val/cost")[1][-1] == float(trained.run(validation).cost)
+    assert trained.score() == trained.score(test)
+
+
+def test_a_data_module_may_have_only_a_training_loader_and_that_one_without_an_end():
+    class Endless(IterableDataset):
+        def __iter__(self):
+            return itertools.repeat(TRIAL)
+
+    class Module(LightningDataModule):
+        def setup(self, stage):
+            self.dataset = Endless()
+
+        def train_dataloader(self):
+            return DataLoader(self.dataset, batch_size=None)
+
+    trained = dl.fit(network(), Module(), steps=40, **STATED)
+    torch.testing.assert_close(values(trained.system), by_hand(network(), [TRIAL], 40))
 
 
 def test_sigterm_does_not_pass_for_success():

@@ -1,0 +1,205 @@
+"""A system and its data as Python objects: how they are trained, and how a result is measured."""
+
+import contextlib
+import functools
+import signal
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor
+
+from dynlearn.errors import DynlearnError, FallbackWarning, InputError
+from dynlearn.learning.resolution import StepErrors, halved, judge_step
+from dynlearn.learning.scores import mean_cost
+from dynlearn.learning.simulate import Run, simulate
+from dynlearn.learning.step_size import choose_solver
+from dynlearn.learning.supervisor import Supervisor
+from dynlearn.solvers import Solver
+from dynlearn.supervisors.gradient import UnbiasedGradient
+from dynlearn.systems import System
+from dynlearn.systems.system import reference_tensor
+from dynlearn.tasks import Streaming, Task
+from dynlearn.tasks.task import Runner, Scores
+from dynlearn.training import Learner
+from dynlearn.training.trainer import build_trainer, run_training
+from dynlearn.trial import Trial
+from dynlearn.tuning.arguments import Settings
+from dynlearn.tuning.rules import Character, suited_rules
+from dynlearn.tuning.scales import typical_sizes
+from dynlearn.tuning.snapshot import unchanged
+
+_POINTS = 200  # of the training cost's curve
+
+
+class Untrained(NamedTuple):
+    """The validation `cost` and the task's `scores` before training."""
+
+    cost: float
+    scores: Scores
+
+
+class Problem:
+    """A system with its task, its solver, and the settings that the user stated.
+
+    Args:
+        system: The system, which training changes in place.
+        task: Its task. It is bound to the system here.
+        solver: The solver, or None for one that resolves the training trials.
+        given: A Learner's settings, which every training keeps.
+        supervisor: The user's supervisor. If it has a device, that plays the runs that are scored.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        task: Task,
+        solver: Solver | None,
+        given: Settings,
+        supervisor: Supervisor | str | None = None,
+    ) -> None:
+        self.system, self.task, self.given = system, task, given
+        self.supervisor = supervisor if isinstance(supervisor, Supervisor) else None
+        self.is_stream = isinstance(task, Streaming)
+        self.solver_is_chosen = solver is None
+        task.prepare_data()
+        task.bind(system, lambda t: simulate(system, t, solver or choose_solver(system, [t])))
+        self.solver = solver or self.needed_solver()
+
+    def train(
+        self, settings: Settings, steps: int, folder: Path | None = None, **options: Any
+    ) -> tuple[Learner, bool]:
+        """Train the system. Returns the Learner, and whether Ctrl-C stopped it.
+
+        Checkpoints and curves go into `folder`, and `options` are arguments of the Trainer.
+        """
+        learner = make_learner(self.system, self._intervals(settings, steps) | settings)
+        device = reference_tensor(self.system).device
+        trainer = build_trainer(
+            folder,
+            max_steps=steps,
+            accelerator=device.type,
+            devices=1 if device.index is None else [device.index],
+            plugins=[LightningEnvironment()],  # so that a SLURM job counts as one process
+            log_every_n_steps=max(steps // _POINTS, 1),
+            **{"enable_progress_bar": False, **options},
+        )
+        stop = run_training(trainer, learner, self.task)
+        if stop == signal.SIGTERM:
+            raise SystemExit(128 + stop)
+        return learner, stop is not None
+
+    @contextlib.contextmanager
+    def trial_run(self, settings: Settings, steps: int) -> Iterator[Learner]:
+        """Train without a word, yield the Learner, and then put the system back as it was."""
+        with unchanged(self.system, settings["supervisor"]), silenced():
+            learner, interrupted = self.train(settings, steps)
+            if interrupted:
+                raise KeyboardInterrupt
+            yield learner
+
+    def needed_solver(self) -> Solver:
+        """The solver that resolves the training trials at the system's present parameters."""
+        trials = dict.fromkeys(map(self.task.trial, range(self.task.cycle or 1)))
+        return choose_solver(self.system, list(trials))
+
+    @functools.cached_property
+    def untrained(self) -> Untrained:
+        """The system before training. On a stream the cost is per unit time, with no scores."""
+        with unchanged(self.system), torch.no_grad():
+            run = functools.cache(self._runner(self.solver))
+            cost = self._mean_cost(run)
+            if self.is_stream:
+                return Untrained(cost / self.task.trial(0).duration, {})
+            return Untrained(cost, self.task.score(self.system, run, "val"))
+
+    def cost(self, learner: Learner) -> float:
+        """The validation cost after a training.
+
+        Learning can exploit a coarse step, so it is taken on half the step where that is quick.
+        """
+        if self.is_stream:
+            return learner.score("val")[0]["cost"]
+        solver = learner.solver
+        return self._mean_cost(self._runner(halved(solver) if solver.fused else solver))
+
+    def step_errors(self, learner: Learner) -> StepErrors:
+        """The judgement of a training's step on the validation trials, with their costs."""
+        if self.is_stream:  # it is scored while it runs, and cannot be played again
+            return StepErrors(0.0, 0.0, *[self.cost(learner)] * 2)
+
+        def play(trial: Trial, solver: Solver) -> Run:
+            return self._runner(solver)(trial)
+
+        return judge_step(self._validation_trials(), learner.solver, play)
+
+    @functools.cached_property
+    def sizes(self) -> dict[str, Tensor]:
+        """Each parameter's typical size."""
+        return typical_sizes(self.system, self.task.trial(0), self.solver)
+
+    @functools.cached_property
+    def suited(self) -> tuple[dict[str, Supervisor], Character]:
+        """Every shipped rule by name, with settings for this system; and the system's character."""
+        sizes = {name: float(size.min()) for name, size in self.sizes.items()}
+        with unchanged(self.system):
+            return suited_rules(self.system, self.task.trial(0), self.solver, sizes)
+
+    def rule(self, supervisor: Supervisor | str) -> Supervisor:
+        """A supervisor that is given by its name gets settings for this system."""
+        return self.suited[0][supervisor] if isinstance(supervisor, str) else supervisor
+
+    @functools.cached_property
+    def _scoring(self) -> Learner:
+        """A Learner that only plays trials. Building it refuses any bad setting that was given."""
+        own = {"solver": self.solver, "supervisor": self.supervisor}
+        return make_learner(self.system, own | self.given)
+
+    def _runner(self, solver: Solver) -> Runner:
+        return self._scoring.runner(0, solver)[1]
+
+    def _validation_trials(self) -> list[Trial]:
+        trials = [trial for trial in self.task.trials("val").values() if trial.target is not None]
+        return trials or [self.task.trial(0)]
+
+    def _mean_cost(self, run: Runner) -> float:
+        return mean_cost([(trial, run(trial)) for trial in self._validation_trials()])
+
+    def _intervals(self, settings: Settings, steps: int) -> Settings:
+        """Enough validations and measurements of alignment for their curves."""
+        validate_every, align_every = min(max(steps // 20, 1), 100), max(steps // 50, 1)
+        if "align_every" not in settings:
+            try:
+                with unchanged(self.system):
+                    gradient = UnbiasedGradient(keep_runs=False)
+                    gradient(self.system, self.task.trial(0), settings["solver"])
+            except InputError:  # a black box has no gradient to compare with
+                align_every = 0
+            except DynlearnError:  # the training will report it, if it matters
+                pass
+        return {"validate_every": validate_every, "align_every": align_every}
+
+
+def make_learner(system: System, settings: Settings) -> Learner:
+    """A Learner that leaves the system in the precision that it has."""
+    single = reference_tensor(system).dtype == torch.float32
+    return Learner(system, dtype="float32" if single else "float64", **settings)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[list[warnings.WarningMessage]]:
+    """Hold back the warnings of settings that may not be chosen, and yield them.
+
+    A fallback holds for any settings, and is reported only once, so that warning is passed on.
+    """
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield caught
+    finally:
+        for each in [each for each in caught if each.category is FallbackWarning]:
+            caught.remove(each)
+            warnings.warn(each.message, stacklevel=1)
