@@ -1,19 +1,21 @@
-"""A DataFrame, a dict of arrays or a NumPy array as the columns of a table."""
+"""A DataFrame, a Series, a dict of arrays or a NumPy array as the columns of a table."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dynlearn.datasets.columns import Request, locate
+from dynlearn.datasets.columns import Columns, Request, locate
 from dynlearn.errors import InputError
 
 
 def is_in_memory(data: Any) -> bool:
-    return isinstance(data, Mapping | np.ndarray) or hasattr(data, "columns")
+    return (
+        isinstance(data, Mapping | np.ndarray) or hasattr(data, "columns") or hasattr(data, "iloc")
+    )
 
 
-def read_arrays(data: Any, request: Request) -> dict[str, np.ndarray]:
+def read_arrays(data: Any, request: Request) -> Columns:
     """Durations become seconds, as do dates, from the earliest. The index may be the time."""
     import pandas as pd
 
@@ -40,4 +42,4 @@ def read_arrays(data: Any, request: Request) -> dict[str, np.ndarray]:
                 f"column {name!r} holds {len(column)} of {column.dtype}; give numbers."
             )
         values[name] = column.to_numpy(np.float64, na_value=np.nan)
-    return values
+    return Columns(values, np.arange(len(frame)), "row", {})

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from dynlearn.datasets.download import download_wavs
+from dynlearn.datasets.download import download_files
 from dynlearn.datasets.sound import read_sample_rate, read_sound
 from dynlearn.errors import InputError, MissingDataError, require_choice
 
@@ -140,7 +140,8 @@ class AudioMNIST(Dataset[tuple[Tensor, int, int, int, int]]):
         )
         found = _find_recordings(self.root)
         if download and (missing := [key for key in choice.expand() if key not in found]):
-            download_wavs(url, itertools.starmap(_upstream_name, missing), self.root)
+            urls = {n: f"{url.rstrip('/')}/{n}" for n in itertools.starmap(_upstream_name, missing)}
+            download_files(urls, self.root, check=read_sound)
             found = _find_recordings(self.root)
         _require_present(choice, found, self.root)
         self.recordings = [

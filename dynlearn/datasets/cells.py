@@ -1,9 +1,10 @@
-"""The numbers in a table's cells, however they are spelt."""
+"""The decimal mark, and the numbers that pandas leaves as text, such as 1.234,5 or 1.5D-3."""
 
 import math
 import re
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 from dynlearn.errors import InputError
@@ -21,15 +22,17 @@ _NUMBER = {
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009dD", "--   ee", "\u200b\ufeff")
 
 
-def to_numbers(cells: pd.DataFrame, decimal: str) -> pd.DataFrame:
-    """pandas' own `thousands` would read 2.5 as 25 in a file of decimal commas."""
-    numbers = cells.map(lambda cell: _number(cell, decimal))
-    for name in cells:
-        for line, cell in cells[name][numbers[name].abs() == math.inf].items():
-            fault = "is not a number; write a finite one without a unit, or NaN for a gap"
-            if math.isfinite(_number(cell, "," if decimal == "." else ".")):
-                fault = f'lacks the decimal mark "{decimal}"; use one throughout, or set decimal'
-            raise InputError(f"line {line}: {cell.strip()[:40]!r} in column {name!r} {fault}.")
+def to_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
+    """A column that is indexed by line, as floats. A missing value becomes NaN."""
+    if cells.dtype.kind in "if":
+        return cells.to_numpy(np.float64)
+    # pandas' own `thousands` would read 2.5 as 25 in a file of decimal commas.
+    numbers = np.array([_number(str(cell), decimal) for cell in cells.tolist()], np.float64)
+    for line, cell in cells[np.isinf(numbers)].head(1).astype(str).items():
+        fault = "is not a number; write a finite one without a unit, or NaN for a gap"
+        if math.isfinite(_number(cell, "," if decimal == "." else ".")):
+            fault = f'lacks the decimal mark "{decimal}"; use one throughout, or set decimal'
+        raise InputError(f"line {line}: {cell.strip()[:40]!r} in column {name!r} {fault}.")
     return numbers
 
 
@@ -47,17 +50,21 @@ def _number(cell: str, decimal: str) -> float:
     return math.nan if text.lower() in MISSING else math.inf
 
 
-def decimal_mark(blocks: Iterable[pd.DataFrame], delimiter: str) -> str | None:
-    """Let the first number that can be read in only one way settle it. None if there is none."""
+def decimal_mark(cells: Iterable[tuple[int, str, str]], delimiter: str) -> str | None:
+    """Let the first number that can be read in only one way settle it. None if there is none.
+
+    Each of `cells` is a line's number, a column's name and the text there.
+    """
     doubt, commas = "", False
-    for name, cells in (column for block in blocks for column in block.items()):
-        for line, cell in cells[cells.str.contains("[.,]")].items():
-            point, comma = _number(cell, "."), _number(cell, ",")
-            if math.isinf(point) != math.isinf(comma):
-                return "," if math.isinf(point) else "."
+    for line, name, cell in cells:
+        if "." not in cell and "," not in cell:
+            continue
+        point, comma = _number(cell, "."), _number(cell, ",")
+        if math.isinf(point) != math.isinf(comma):
+            return "," if math.isinf(point) else "."
+        if math.isfinite(point):
             commas |= "," in cell
-            if math.isfinite(point) and not doubt:
-                doubt = f"line {line}: {cell!r} in column {name!r} could be {comma} or {point}"
+            doubt = doubt or f"line {line}: {cell!r} in column {name!r} could be {comma} or {point}"
     # Semicolons suggest a locale in which 1.234 is a thousand and more.
     if doubt and (commas or delimiter == ";"):
         raise InputError(f'{doubt}; set decimal: "," for the first or decimal: "." for the second.')

@@ -3,11 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dynlearn.errors import InputError, require_choice
 
 UNIT = re.compile(r"\s*(?:\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\]| / \S+)$")
+EXCEL_DATES, PLAIN_NUMBERS = "excel", "number"  # the values of time_format that are for numbers
 
 
 class Request(NamedTuple):
@@ -24,6 +27,23 @@ class Request(NamedTuple):
     names: Sequence[str] | None
     time_format: str | None
     period: float | str | None = None
+
+
+class Columns(NamedTuple):
+    """What was read from a table: the wanted columns, and the units that they state.
+
+    `rows` has the number by which a message names each row, and `counted` says what that counts.
+    `decimal` is the decimal mark, if the numbers of a text file settle it.
+    """
+
+    values: dict[str, np.ndarray]
+    rows: np.ndarray
+    counted: str
+    units: dict[str, str]
+    decimal: str | None = None
+
+    def where(self, row: Any) -> str:
+        return f"{self.counted} {self.rows[row]}"
 
 
 def normalise(name: str) -> str:

@@ -1,174 +1,86 @@
-"""Fetching small files over HTTP, so that each is either whole on disk or absent."""
+"""Downloads by pooch, which tries again after a fault and keeps a file only once it is whole."""
 
-import os
-import sys
-import time
-import urllib.request
-from collections.abc import Callable, Iterable
-from multiprocessing.pool import ThreadPool
+import logging
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
 
-import urllib3
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-from urllib3.exceptions import HTTPError, InvalidHeader, ProtocolError
+from dynlearn.errors import InputError, MissingDataError
 
-from dynlearn._files import atomic_write
-from dynlearn.datasets.sound import is_whole_wav
-from dynlearn.errors import InputError, MissingDataError, TooLargeError
-
-# Forty times the largest AudioMNIST file. A reply is held in memory until it has been checked.
-MAX_BYTES = 4 * 2**20
-CONNECTIONS = 4
-BACKOFF = 1.0
-LONGEST_PAUSE = 300
-_RATE_LIMIT = "the files that arrived are kept. Or clone the corpus, and give that as the root."
-Check = tuple[Callable[[Any], bool], str]  # of a reply's content, and what to say if it fails
-_WAV: Check = is_whole_wav, "the reply is not a whole WAV file"
+_CONNECTIONS, _ATTEMPTS = 4, 4
+TIMEOUT = 30.0  # seconds of silence
 
 
-class _Retry(urllib3.Retry):
-    """Waits as long as a server asks, or not at all: asking again too soon can prolong a ban."""
-
-    RETRY_AFTER_STATUS_CODES = frozenset([403, 429, 503])
-
-    def get_retry_after(self, response: urllib3.BaseHTTPResponse) -> float | None:
-        try:
-            seconds = super().get_retry_after(response)
-        except InvalidHeader:
-            return None
-        if seconds and seconds > LONGEST_PAUSE:
-            raise MissingDataError(
-                f"The server's rate limit asks for a pause of at least {seconds:.0f} s "
-                f"(HTTP {response.status}). Wait, and run again: {_RATE_LIMIT}"
-            )
-        if seconds:
-            print(f"Waiting {seconds:.0f} s, as the server asks.", file=sys.stderr)
-        return seconds
-
-
-def download_wavs(
-    url: str, names: Iterable[str], root: Path, *, timeout: float = 30.0, attempts: int = 4
+def download_files(
+    urls: Mapping[str, str],
+    root: Path,
+    sha256: str | None = None,
+    check: Callable[[str], object] | None = None,
 ) -> None:
-    """Save `url/name` as `root/name` for each name that is not there yet.
+    """Save files under `root`. The first that cannot be fetched ends the download.
 
-    An attempt fails after `timeout` seconds of silence, or if its body takes longer than that.
-    The first file to use up its attempts ends the download; a later call carries on from there.
+    Args:
+        urls: For each file's path below `root`, its address.
+        root: The folder to write.
+        sha256: The checksum that the files must have.
+        check: For files without a checksum. `check(path)` raises a ValueError for a bad one.
     """
-    http, folder = _connect(url, timeout), Path(os.path.realpath(root))
-    missing = [name for name in dict.fromkeys(names) if not _target(folder, name).is_file()]
+    import pooch  # with requests, it is slow to load
+    import requests
+    from tqdm.contrib.concurrent import thread_map
 
-    def fetch(name: str) -> tuple[Path, bytes]:
-        address = f"{url.rstrip('/')}/{quote(name)}"
-        return _target(folder, name), _fetch(http, address, _WAV, timeout, attempts)
+    def get(url: str, partial: str, _: Any) -> None:
+        try:
+            pooch.HTTPDownloader(timeout=TIMEOUT)(url, partial, None)
+        except requests.HTTPError as error:
+            _stop_if_refused(url, error.response)
+            raise
+        if check is not None:
+            check(partial)
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    # Unlike an executor, this pool drops its queue at once after a failure or Ctrl-C.
-    with ThreadPool(CONNECTIONS) as pool, Progress(*columns, console=Console(stderr=True)) as bar:
-        task = bar.add_task("Downloading recordings", total=len(missing))
-        for target, content in pool.imap_unordered(fetch, missing):
-            _save(target, content)
-            bar.advance(task)
+    def fetch(name: str) -> None:
+        try:
+            (root / name).parent.mkdir(parents=True, exist_ok=True)  # pooch's threads would race
+            files.fetch(name, downloader=get)
+        except (requests.RequestException, ValueError) as error:
+            cause = " ".join(str(error).split())[:200]
+            if not isinstance(error, requests.RequestException):
+                cause = "the reply " + ("has the wrong checksum" if sha256 else "is damaged")
+            raise MissingDataError(
+                f"Cannot download {urls[name]} in {_ATTEMPTS} attempts ({cause}). Check the "
+                "connection and run again: the files that arrived are kept."
+            ) from None
+        except MissingDataError:
+            raise
+        except OSError as error:
+            remedy = "Choose a writable folder with free space."
+            raise InputError(f"Cannot write {root / name} ({error.strerror}). {remedy}") from error
 
-
-def download_file(url: str, target: Path, is_right: Callable[[bytes], bool]) -> None:
-    """Save one file, once a reply passes the check."""
-    check = is_right, "the reply does not have the file's checksum"
-    _save(target, _fetch(_connect(url, 30.0), url, check, 30.0, 4))
-
-
-def _fetch(
-    http: urllib3.PoolManager, address: str, check: Check, timeout: float, attempts: int
-) -> bytes:
-    retry = _Retry(
-        total=attempts + 10,  # Redirects count too.
-        **dict.fromkeys(["connect", "read", "status", "other"], attempts - 1),  # type: ignore[arg-type]
-        redirect=10,
-        status_forcelist=[408, 429, *range(500, 600)],
-        backoff_factor=BACKOFF,
-        raise_on_status=False,
-    )
-    try:
-        return _get(http, address, check, retry, timeout)
-    except HTTPError as error:
-        cause = " ".join(str(getattr(error, "reason", error)).split())[:200]
-        raise MissingDataError(
-            f"Cannot download {address} in {attempts} attempts ({cause}). Check the "
-            "connection and run again: the files that arrived are kept."
-        ) from None
-
-
-def _save(target: Path, content: bytes) -> None:
-    try:
-        with atomic_write(target) as file:
-            file.write(content)
-    except OSError as error:
-        remedy = "Choose a writable folder with free space."
-        raise InputError(f"Cannot write {target} ({error.strerror}). {remedy}") from error
-
-
-def _connect(url: str, timeout: float) -> urllib3.PoolManager:
-    """Connections for `url`, through the proxy that the environment names for it, if any."""
-    try:
-        parts = urllib3.util.parse_url(url)
-    except HTTPError:
-        parts = urllib3.util.Url()
-    if parts.scheme not in ("http", "https") or not parts.netloc:
+    if odd := [url for url in urls.values() if not url.lower().startswith(("http://", "https://"))]:
         raise InputError(
-            f"Cannot download from {url!r}. Give an http:// or https:// address; "
+            f"Cannot download from {odd[0]!r}. Give an http:// or https:// address; "
             "for files on this machine, give their folder as the root."
         )
-    proxy = urllib.request.getproxies().get(parts.scheme)
-    if not proxy or urllib.request.proxy_bypass(parts.netloc):
-        return urllib3.PoolManager(maxsize=CONNECTIONS, timeout=timeout)
-    proxy = proxy if "://" in proxy else f"http://{proxy}"
-    login = urllib3.util.parse_url(proxy).auth
-    headers = urllib3.make_headers(proxy_basic_auth=login and unquote(login))
-    return urllib3.ProxyManager(proxy, proxy_headers=headers, maxsize=CONNECTIONS, timeout=timeout)
+    files = pooch.Pooch(root, "", dict.fromkeys(urls, sha256), dict(urls), _ATTEMPTS - 1)
+    level = pooch.get_logger().level
+    pooch.get_logger().setLevel(logging.WARNING)  # or it prints a line for each file
+    try:
+        thread_map(fetch, list(urls), max_workers=_CONNECTIONS, desc="Downloading", unit=" files")
+    finally:
+        pooch.get_logger().setLevel(level)
 
 
-def _target(folder: Path, name: str) -> Path:
-    target = Path(os.path.realpath(folder / name))
-    if not target.is_relative_to(folder):
-        raise InputError(
-            f"{folder / name} leads to {target}, outside the download folder {folder}. "
-            "Remove the link, or download into the folder that it points to."
+def _stop_if_refused(url: str, reply: Any) -> None:
+    """pooch would ask again at once after any refusal, which can prolong a server's ban."""
+    if reply.status_code == 429 or "Retry-After" in reply.headers:
+        pause = reply.headers.get("Retry-After", "")
+        raise MissingDataError(
+            f"Cannot download {url}: the server's rate limit is reached "
+            f"(HTTP {reply.status_code}). Wait{f' {pause} s' * pause.isdigit()}, and run again: "
+            "the files that arrived are kept. Or clone the data, and give that as the root."
         )
-    return target
-
-
-def _get(
-    http: urllib3.PoolManager, address: str, check: Check, retry: urllib3.Retry, timeout: float
-) -> bytes:
-    """urllib3 retries until a reply starts. A bad body then counts as one more failed read."""
-    with http.request("GET", address, retries=retry, preload_content=False) as reply:
-        if reply.status == 429 or (reply.status >= 400 and "Retry-After" in reply.headers):
-            raise MissingDataError(
-                f"Cannot download {address}: the server's rate limit is reached "
-                f"(HTTP {reply.status}). Wait, and run again: {_RATE_LIMIT}"
-            )
-        if reply.status in retry.status_forcelist:
-            raise ProtocolError(f"HTTP {reply.status}")
-        if reply.status >= 400:
-            raise MissingDataError(
-                f"Cannot download {address} (HTTP {reply.status}). Check the url, or get the "
-                "data another way and give its folder as the root."
-            )
-        # The socket's time-out alone would let a trickle of bytes go on for ever.
-        content, deadline = bytearray(), time.monotonic() + timeout
-        try:
-            while block := reply.read1(2**16):
-                content += block
-                if len(content) > MAX_BYTES:
-                    raise TooLargeError(f"{address} is over {MAX_BYTES:,} bytes. Check the url.")
-                if time.monotonic() > deadline:
-                    raise ProtocolError("timed out")
-            if check[0](content):
-                return bytes(content)
-            raise ProtocolError(check[1])
-        except HTTPError as error:
-            retry = (reply.retries or retry).increment("GET", address, error=error)
-    retry.sleep()
-    return _get(http, address, check, retry, timeout)
+    if reply.status_code < 500 and reply.status_code != 408:
+        raise MissingDataError(
+            f"Cannot download {url} (HTTP {reply.status_code}). Check the url, or get the "
+            "data another way and give its folder as the root."
+        )

@@ -6,8 +6,15 @@ from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
-from dynlearn.datasets.columns import Request, locate, match_columns, normalise
-from dynlearn.datasets.records import COMMENT, NUMERIC, record_end, split
+from dynlearn.datasets.columns import (
+    EXCEL_DATES,
+    PLAIN_NUMBERS,
+    Request,
+    locate,
+    match_columns,
+    normalise,
+)
+from dynlearn.datasets.records import COMMENT, NUMERIC, record_end, require_short, split
 from dynlearn.datasets.timestamps import STAMP, has_format
 from dynlearn.errors import InputError
 
@@ -45,9 +52,11 @@ class Header(NamedTuple):
         return len(cells) >= width - self.omitted and not "".join(cells[width:]).strip()
 
 
-def find_header(lines: list[str], request: Request) -> Header:
+def find_header(text: str, request: Request) -> Header:
     """Take the last line above the data that names the time and lines up with the rows."""
-    top, end = lines[: MAX_HEADER_LINE + _ROWS_SAMPLED], MAX_HEADER_LINE
+    end, count = MAX_HEADER_LINE, MAX_HEADER_LINE + _ROWS_SAMPLED
+    top = text.split("\n", count)[:count]
+    require_short(max(map(len, top)))
     wanted, optional = request.wanted, request.optional
     declared = re.match(r'"?sep=(.)', top[0], re.IGNORECASE)
     # Whitespace comes last, as it also splits names and notes.
@@ -73,6 +82,11 @@ def find_header(lines: list[str], request: Request) -> Header:
             others.append(header)
     if request.names and not complete:
         return _named_by_user(top, request, delimiters)
+    # A header with another number of columns stays: its table is of another kind, such as inputs.
+    if request.names and len(request.names) in (complete[-1][0].width, len(complete[-1][0].names)):
+        renamed = complete[-1][0]._replace(names=list(request.names), is_stamp=None)
+        time = locate(renamed.names, wanted, optional)[wanted[0]]
+        return _with_stamps(top, renamed, time, request)
     if complete and COMMENT.match(top[fitting[-1].start]):
         # A comment such as `# x against time` can pass for a header.
         (header, matches), last = complete[0], fitting[-1]
@@ -90,10 +104,15 @@ def find_header(lines: list[str], request: Request) -> Header:
 def _closest(top: list[str], wanted: Sequence[str], delimiters: str, timed: list[Header]) -> Header:
     """No line passes for the header. The closest lets a later message say what is wrong."""
     if not timed and "\0" in "".join(top):
-        raise InputError("binary data, not text; save the table as CSV, XLSX or NPZ.")
+        raise InputError(
+            "binary data, or UTF-16 without a byte-order mark; save the table as CSV, XLSX or NPZ, "
+            "or set encoding."
+        )
     end = next((i for i, line in enumerate(top) if re.match(r'[\s"|]*[-+]?\.?\d', line)), 1)
     above = [h for i in range(max(end - 5, 0), end) for h in _candidates(top, i, delimiters)]
-    if not timed and (end >= MAX_HEADER_LINE or not above):
+    # Some instruments write their settings in the columns beside the first samples.
+    numbered = any(sum(map(bool, map(NUMERIC.fullmatch, h.names))) > 1 for h in above)
+    if not timed and (end >= MAX_HEADER_LINE or not above or (end == 1 and numbered)):
         raise InputError(
             f"line {end + 1}: no header above the numbers in the first {MAX_HEADER_LINE} lines; "
             f"name the columns ({', '.join(wanted)}) in a line above them, or in order in `names`."
@@ -166,6 +185,8 @@ def _adapt(top: list[str], header: Header, request: Request) -> Header:
 
 def _with_stamps(top: list[str], header: Header, time: int, request: Request) -> Header:
     """Look for dates or clock times, unless a row has a plain number as its time."""
+    if request.time_format in (EXCEL_DATES, PLAIN_NUMBERS):
+        return header
     if request.time_format:
         return header._replace(is_stamp=partial(has_format, time_format=request.time_format))
     stamped = header._replace(is_stamp=STAMP.match)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dynlearn.datasets.columns import locate
+from dynlearn.datasets.columns import Columns, locate
 from dynlearn.errors import InputError
 
 
 def read_npz(
     file: Path, wanted: list[str], optional: list[str], check_size: Callable[[int], None]
-) -> dict[str, np.ndarray]:
+) -> Columns:
     values = {}
     try:
         with zipfile.ZipFile(file) as archive:
@@ -42,4 +42,5 @@ def read_npz(
                 f"array {name!r} has shape {column.shape} for {samples} times; "
                 "save one 1-D array per column, with a value for each time."
             )
-    return {name: column.astype(np.float64) for name, column in values.items()}
+    floats = {name: column.astype(np.float64) for name, column in values.items()}
+    return Columns(floats, np.arange(samples), "index", {})

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynlearn.datasets import tables
-from dynlearn.datasets.columns import Request
+from dynlearn.datasets.columns import EXCEL_DATES, Request
 from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError
 
@@ -54,23 +54,23 @@ def _pieces(
     """
     from dynlearn.datasets.delimited import read_rows  # pandas is slow to load
     from dynlearn.datasets.header import find_header
-    from dynlearn.datasets.text import lines_of
+    from dynlearn.datasets.text import stream_lines
 
-    source = lines_of(file, request.encoding)
-    header = find_header(lines := _next_lines(source), request)
+    source = stream_lines(file, request.encoding)
+    header = find_header("\n".join(lines := _next_lines(source)), request)
     top, skipped, count, last, period = 0, 0, 0, 0.0, None
     while True:
-        frame, _, decimal = read_rows(lines, header, request, skipped)
-        values, rows = {name: frame[name].to_numpy() for name in frame}, frame.index.to_numpy()
-        tables.require_values(values, gaps, request, "line", rows)
-        again = int(count > 0)
+        found = read_rows("\n".join(lines), header, request, skipped)
+        tables.require_values(found, gaps, request)
+        values, rows, again = found.values, found.rows, int(count > 0)
         if request.period is not None:
-            period = period or tables.period_of(values, request.period)
+            period = period or tables.period_of(found, request.period)
             times = period * (count - again + np.arange(len(rows)))
         else:
-            times = values[request.wanted[0]]
-            times = times + (last - times[0]) if again and header.is_stamp else times
-        if tables.time_order(times, "line", rows).step < 0:
+            times = tables.times_of(found, request)
+            if again and (header.is_stamp or request.time_format == EXCEL_DATES):
+                times = times + (last - times[0])  # dates count from the piece's first row
+        if tables.time_order(times, found).step < 0:
             raise InputError(
                 f"line {rows[1]}: the times fall, and a long table is read from the top; put its "
                 "earliest row first."
@@ -79,7 +79,7 @@ def _pieces(
             yield Table(times[again:], {n: values[n][again:] for n in columns if n in values})
         if not (more := _next_lines(source)):
             return
-        top, request = top if again else rows[0] - 1, request._replace(decimal=decimal)
+        top, request = top if again else rows[0] - 1, request._replace(decimal=found.decimal)
         lines = [*lines[:top], *lines[rows[-1] - skipped - 1 :], *more]
         skipped, count, last = rows[-1] - 1 - top, count + len(rows) - again, times[-1]
 

@@ -2,9 +2,20 @@
 
 import re
 
+from dynlearn.errors import TooLargeError
+
+MAX_LINE_LENGTH = 1_000_000
 COMMENT = re.compile(r'\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*|"#\s')
 NUMERIC = re.compile(r"""[\s'="]*[-+\u2212\u2013]?[.,]?\d[-+\u2212\u2013\d\s.,'\u2019"eEdD]*""")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: (?:\([^()]*\)|\[[^][]*\]))?)')
+
+
+def require_short(length: int) -> None:
+    """Refuse a line of this length if it is too long to search."""
+    if length > MAX_LINE_LENGTH:
+        raise TooLargeError(
+            f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
+        )
 
 
 def split(line: str, delimiter: str) -> list[str]:

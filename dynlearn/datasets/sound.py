@@ -1,7 +1,7 @@
 """Reading sound files, and refusing those that cannot be trusted."""
 
-import io
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,6 @@ import soundfile
 import torch
 from torch import Tensor
 
-from dynlearn.datasets.sound_sizes import sound_sizes
 from dynlearn.errors import InputError, MissingDataError, TooLargeError
 
 MAX_SECONDS = 600
@@ -19,6 +18,8 @@ MAX_SAMPLES = MAX_SECONDS * 192_000 * 2
 # A program that writes sound to a pipe cannot go back to fill in the size. It leaves
 # 0xFFFFFFFF or a number near 2 GiB, and no file within the limits above is that large.
 _PLACEHOLDER_SIZE = 0x7F00_0000
+# libsndfile reads a file that is cut short without an error, but notes the sizes in its log.
+_SIZES = re.compile(r"(?:data|SSND|BODY|riff|Riff size|Data Size) *: (\d+) \(should be (\d+)\)")
 _UNKNOWN_FRAMES = 2**63 - 1
 _REPLACE = "Replace it with a good copy, or delete it and download it again."
 
@@ -51,17 +52,6 @@ def read_sample_rate(path: str | os.PathLike[str]) -> int:
         return sound.samplerate
 
 
-def is_whole_wav(content: bytes | bytearray) -> bool:
-    """Tell whether `content` is a WAV with some sound and every byte that it promises."""
-    promised, present = sound_sizes(io.BytesIO(content))
-    if content[8:12] != b"WAVE" or not 0 < promised <= present:
-        return False
-    try:
-        return soundfile.info(io.BytesIO(content)).frames > 0
-    except soundfile.SoundFileError:
-        return False
-
-
 def _open(path: Path) -> soundfile.SoundFile:
     try:
         if not path.exists():
@@ -70,15 +60,9 @@ def _open(path: Path) -> soundfile.SoundFile:
             raise InputError(f"{path} is not a file. Give the path of a WAV or FLAC file.")
         if path.stat().st_size == 0:
             raise InputError(f"{path} is empty. {_REPLACE}")
-        with path.open("rb") as file:
-            promised, present = sound_sizes(file)
+        path.open("rb").close()
     except PermissionError as error:
         raise InputError(f"{path} may not be read. Check its permissions.") from error
-    if present < promised < _PLACEHOLDER_SIZE:
-        raise InputError(
-            f"{path} is truncated: its header promises {promised} bytes of sound "
-            f"and {present} follow. {_REPLACE}"
-        )
     try:
         # As text, soundfile cannot encode the Latin-1 accents that old archives leave in names.
         return soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path))
@@ -87,6 +71,12 @@ def _open(path: Path) -> soundfile.SoundFile:
 
 
 def _require_usable_length(sound: soundfile.SoundFile, path: str | os.PathLike[str]) -> None:
+    for promised, present in _SIZES.findall(sound.extra_info):
+        if int(present) < int(promised) < _PLACEHOLDER_SIZE:
+            raise InputError(
+                f"{path} is truncated: its header promises {promised} bytes of sound "
+                f"and {present} follow. {_REPLACE}"
+            )
     if sound.frames == 0:
         raise InputError(f"{path} is empty: it has a header and no sound. {_REPLACE}")
     if sound.frames == _UNKNOWN_FRAMES:

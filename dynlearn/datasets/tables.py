@@ -13,7 +13,7 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from dynlearn.datasets.arrays import is_in_memory, read_arrays
-from dynlearn.datasets.columns import Request
+from dynlearn.datasets.columns import EXCEL_DATES, PLAIN_NUMBERS, Columns, Request
 from dynlearn.datasets.npz import read_npz
 from dynlearn.datasets.units import Seen, require_same_units
 from dynlearn.errors import (
@@ -27,7 +27,6 @@ from dynlearn.errors import (
 MAX_BYTES = 10**9
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz")
 _WORKBOOKS = (".xlsx", ".xlsm")
-PathLike = str | os.PathLike[str]
 _NO_VALUE = "has no value; fill it in or remove the row. Only a target or `gaps` may have gaps"
 
 
@@ -68,9 +67,11 @@ def read_table(
         optional: Those of the columns that may be absent.
         decimal: The decimal mark, "." or ","; by default it is worked out from the file.
         delimiter: The character between columns; by default it is worked out from the file.
-        encoding: The text's encoding; by default it is worked out from the file.
-        names: The names of all columns, in order, for a table with no header.
-        time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
+        encoding: The text's encoding, if it is not UTF-8 or Windows-1252 and has no byte-order
+            mark.
+        names: The names of all columns, in order. They replace a header of as many columns.
+        time_format: The form of an unusual or ambiguous date or clock time, as for strptime. Or
+            "excel" for dates that Excel saved as numbers of days, or "number" for plain numbers.
         period: In place of a time column: the time between rows, or the name of a column that holds
             it.
     """
@@ -84,24 +85,20 @@ def _read(
     source: Any, columns: Sequence[str], gaps: Sequence[str], request: Request
 ) -> tuple[Table, dict[str, str]]:
     """The table, and the units that its columns state."""
-    is_file, period = isinstance(source, Path), request.period
+    is_file = isinstance(source, Path)
     if is_file and not source.is_file():
         raise MissingDataError(f"{source}: no such file; give the path of a CSV, XLSX or NPZ file.")
     with naming(source if is_file else "The table"):
-        if is_file:
-            values, units, where, rows = _read_file(source, request)
+        found = _read_file(source, request) if is_file else read_arrays(source, request)
+        require_values(found, gaps, request)
+        if request.period is None:
+            times = times_of(found, request)
         else:
-            values, units, where = read_arrays(source, request), {}, "row"
-            rows = np.arange(len(values[request.wanted[0]]))
-        require_values(values, gaps, request, where, rows)
-        if period is None:
-            times = values[request.wanted[0]]
-        else:
-            times = period_of(values, period) * np.arange(len(rows))
-        order = time_order(times, where, rows)
+            times = period_of(found, request.period) * np.arange(len(found.rows))
+        order = time_order(times, found)
     # Copies, because torch.from_numpy refuses a reversed view.
-    found = {name: values[name][order].copy() for name in columns if name in values}
-    return Table(times[order].copy(), found), units
+    values = {name: found.values[name][order].copy() for name in columns if name in found.values}
+    return Table(times[order].copy(), values), found.units
 
 
 @contextlib.contextmanager
@@ -115,15 +112,13 @@ def naming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error.strerror}; check that you can open it.") from None
 
 
-def require_values(
-    values: dict[str, np.ndarray], gaps: Sequence[str], request: Request, where: str, rows: Any
-) -> None:
+def require_values(found: Columns, gaps: Sequence[str], request: Request) -> None:
     time = request.wanted[0] if request.period is None else None
-    for name, column in values.items():
+    for name, column in found.values.items():
         sparse = name != time and (name in gaps or name == request.period)
         for i in np.flatnonzero(np.isinf(column) if sparse else ~np.isfinite(column))[:1]:
             fault = "is infinite; give a finite number" if np.isinf(column[i]) else _NO_VALUE
-            raise InputError(f"{where} {rows[i]}: column {name!r} {fault}.")
+            raise InputError(f"{found.where(i)}: column {name!r} {fault}.")
 
 
 def is_zipped(file: Path) -> bool:
@@ -131,29 +126,48 @@ def is_zipped(file: Path) -> bool:
         return stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
 
 
-def _read_file(file: Path, request: Request) -> tuple[dict[str, Any], dict[str, str], str, Any]:
-    """The columns, their units, and what the rows are called in a message."""
+def _read_file(file: Path, request: Request) -> Columns:
     _check_size(file.stat().st_size)
     zipped = is_zipped(file)
     if (zipped or file.suffix.lower() == ".npz") and not _is_workbook(file):
-        values = read_npz(file, request.wanted, request.optional, _check_size)
-        return values, {}, "index", np.arange(len(values[request.wanted[0]]))
+        return read_npz(file, request.wanted, request.optional, _check_size)
     # Imported only now, since pandas and openpyxl are slow to load.
     if zipped:
         from dynlearn.datasets.workbook import read_workbook
 
-        frame, units = read_workbook(file.read_bytes(), request, _check_size)
-    else:
-        from dynlearn.datasets.text import read_text
+        return read_workbook(file.read_bytes(), request, _check_size)
+    from dynlearn.datasets.text import read_text
 
-        frame, units = read_text(file.read_bytes(), request)
-    return {name: frame[name].to_numpy() for name in frame}, units, "line", frame.index
+    return read_text(file.read_bytes(), request)
 
 
-def period_of(values: dict[str, np.ndarray], period: Any) -> float:
+def times_of(found: Columns, request: Request) -> np.ndarray:
+    """The time column. Excel saves an unformatted date as a number of days since 1900."""
+    name, times = request.wanted[0], found.values[request.wanted[0]]
+    if request.time_format == EXCEL_DATES:
+        return np.round((times - times.min()) * 86400, 3)
+    if request.time_format is None and not found.units.get(name) and _look_like_excel_dates(times):
+        raise InputError(
+            f"{found.where(0)}: {times[0]} in column {name!r} looks like a date that Excel saved "
+            f'as days; set time_format: "{EXCEL_DATES}" to read seconds from it, or '
+            f'"{PLAIN_NUMBERS}" to keep the numbers.'
+        )
+    return times
+
+
+def _look_like_excel_dates(times: np.ndarray) -> bool:
+    """They lie between 1980 and 2090, fall on whole seconds, and are no short decimals."""
+    if not 29_221 < times.min() < times.max() < 69_399:
+        return False
+    seconds = times * 86400
+    on_seconds = np.abs(seconds - seconds.round()).max() < 0.05  # Excel may save only six decimals
+    return bool(on_seconds and np.abs(times - times.round(4)).max() > 1e-6)
+
+
+def period_of(found: Columns, period: Any) -> float:
     if not isinstance(period, str):
         return float(period)
-    stated = np.unique(values[period][np.isfinite(values[period])])
+    stated = np.unique(found.values[period][np.isfinite(found.values[period])])
     if len(stated) != 1 or stated[0] <= 0:
         raise InputError(f"column {period!r} should hold one period above zero; or give a number.")
     return float(stated[0])
@@ -168,40 +182,18 @@ class TimeSeriesTables(Dataset[Table]):
     Args:
         files: A path, a folder, a glob pattern or a list of those; or tables that are in memory.
         columns: The names of the columns to read.
-        time: The name of the time column.
         gaps: Those of the columns that may have missing values, which come back as NaN.
-        optional: Those of the columns that may be absent.
-        decimal: The decimal mark, "." or ","; by default it is worked out from the file.
-        delimiter: The character between columns; by default it is worked out from the file.
-        encoding: The text's encoding; by default it is worked out from the file.
-        names: The names of all columns, in order, for a table with no header.
-        time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
-        period: In place of a time column: the time between rows, or the name of a column that holds
-            it.
+        **format: The other arguments of `read_table`.
 
     Attributes:
         paths: The files, in the order of the items.
     """
 
     def __init__(
-        self,
-        files: Any,
-        columns: Sequence[str],
-        *,
-        time: str = "time",
-        gaps: Sequence[str] = (),
-        optional: Sequence[str] = (),
-        decimal: str | None = None,
-        delimiter: str | None = None,
-        encoding: str | None = None,
-        names: Sequence[str] | None = None,
-        time_format: str | None = None,
-        period: float | str | None = None,
+        self, files: Any, columns: Sequence[str], *, gaps: Sequence[str] = (), **format: Any
     ) -> None:
         self.columns, self.gaps = columns, gaps
-        self._request = make_request(
-            columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
-        )
+        self._request = make_request(columns, gaps=gaps, **format)
         self.units: Seen = {}
         several = isinstance(files, Iterable) and not isinstance(files, str)
         entries: list[Any] = list(files) if several and not is_in_memory(files) else [files]
@@ -321,7 +313,7 @@ def _check_size(size: int) -> None:
         )
 
 
-def time_order(times: np.ndarray, where: str, rows: np.ndarray) -> slice:
+def time_order(times: np.ndarray, found: Columns) -> slice:
     """Reverse a file that runs backwards. Sorting would interleave two trials in one file."""
     steps = np.diff(times)
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
@@ -329,7 +321,7 @@ def time_order(times: np.ndarray, where: str, rows: np.ndarray) -> slice:
         fault = (
             f"is out of order after {times[i]}; sort the rows, and give each trial its own file"
             if steps[i]
-            else f"repeats {where} {rows[i]}; remove one row, or save the times with more digits"
+            else f"repeats {found.where(i)}; remove one row, or save the times with more digits"
         )
-        raise InputError(f"{where} {rows[i + 1]}: time {times[i + 1]} {fault}.")
+        raise InputError(f"{found.where(i + 1)}: time {times[i + 1]} {fault}.")
     return slice(None, None, direction)

@@ -1,10 +1,9 @@
 """The cascaded tanks benchmark of Schoukens, Mattsson, Wigren and Noel (doi:10.4121/12960104)."""
 
-import hashlib
 from pathlib import Path
 
 from dynlearn._files import PathLike
-from dynlearn.datasets.download import download_file
+from dynlearn.datasets.download import download_files
 from dynlearn.errors import MissingDataError
 
 FILE = "cascaded_tanks.csv"
@@ -32,5 +31,5 @@ def cascaded_tanks(root: PathLike, download: bool = False, url: str = URL) -> Pa
             f"There is no {FILE} in {folder}; put the benchmark's dataBenchmark.csv there, or pass "
             "download=True (in a config, --data.download true)."
         )
-    download_file(url, folder / FILE, lambda data: hashlib.sha256(data).hexdigest() == SHA256)
+    download_files({FILE: url}, folder, SHA256)
     return folder / FILE

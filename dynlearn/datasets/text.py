@@ -1,68 +1,75 @@
-"""A text file as lines, in whatever encoding it was saved."""
+"""A text file, in UTF-8 or as Windows saves it."""
 
 import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
-import pandas as pd
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
-from dynlearn.datasets.columns import Request
-from dynlearn.datasets.delimited import read_columns
-from dynlearn.errors import InputError, TooLargeError
+from dynlearn.datasets.columns import Columns, Request
+from dynlearn.datasets.delimited import read_rows
+from dynlearn.datasets.header import find_header
+from dynlearn.errors import InputError
 
-MAX_LINE_LENGTH = 1_000_000
 _HEAD = 2**16  # bytes
-ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_EMPTY = "the file is empty; save the recording again."
+_USUAL = ["utf-8", "cp1252", "latin-1"]
 
 
-def read_text(data: bytes, request: Request) -> tuple[pd.DataFrame, dict[str, str]]:
-    encoding = request.encoding or _guess_encoding(data)
-    doubtful = encoding not in (request.encoding, "ascii", "utf_8")
-    hint = f" The file was read as {encoding}; set encoding if that is wrong." if doubtful else ""
+def read_text(data: bytes, request: Request) -> Columns:
+    """Read the wanted columns from the content of a text file."""
+    if not data:
+        raise InputError(_EMPTY)
+    encoding = request.encoding or _encoding_of(data)
+    # Any bytes pass for Windows' text, so a name in another alphabet can be misread.
+    assumed = not request.encoding and not encoding.startswith("utf")
+    hint = f" The file was read as {encoding}; set encoding if that is wrong." * assumed
     try:
-        table, units = read_columns(_read_lines(data, encoding), request)
+        text = _decoded(data, encoding)
+        found = read_rows(text, find_header(text, request), request)
     except InputError as error:
         raise InputError(f"{error}{hint}") from None
     for name in request.optional:
-        if doubtful and name not in table and not name.isascii():
+        if assumed and name not in found.values and not name.isascii():
             warnings.warn(f"A table has no column {name!r}.{hint}", stacklevel=4)
-    return table, units
+    return found
 
 
-def _guess_encoding(data: bytes) -> str:
-    # A table is no prose: the high threshold drops no reading for looking unlike a language.
-    return from_bytes(
-        data, chunk_size=32, threshold=99, cp_isolation=ENCODINGS, preemptive_behaviour=False
-    )[0].encoding
+def _encoding_of(data: bytes) -> str:
+    """The encoding that a byte-order mark names, or else the first of the usual ones that fits."""
+    return str(UnicodeDammit(data, user_encodings=_USUAL).original_encoding)
 
 
-def lines_of(file: Path, encoding: str | None) -> Iterator[str]:
-    """One line at a time. Unless the encoding is given, the file's beginning tells it."""
+def _decoded(data: bytes, encoding: str) -> str:
+    try:
+        text = _without_marks(io.TextIOWrapper(io.BytesIO(data), encoding).read())
+    except (UnicodeError, LookupError):
+        raise _unreadable(encoding) from None
+    if not text or text.isspace():
+        raise InputError(_EMPTY)
+    return text
+
+
+def stream_lines(file: Path, encoding: str | None) -> Iterator[str]:
+    """Yield one line at a time. Unless the encoding is given, the file's beginning tells it."""
     with file.open("rb") as stream:
         head = stream.read(_HEAD)
-        while head[-1:] >= b"\x80":  # it may end within a character
-            head = head[:-4]
-        encoding = encoding or _guess_encoding(head)
-        stream.seek(0)
-        yield from _decoded(stream, "utf_8" if encoding == "ascii" else encoding)
-
-
-def _read_lines(data: bytes, encoding: str) -> list[str]:
-    if not any(map(str.strip, lines := list(_decoded(io.BytesIO(data), encoding)))):
-        raise InputError("the file is empty; save the recording again.")
-    return lines
-
-
-def _decoded(stream: BinaryIO, encoding: str) -> Iterator[str]:
+    while head[-1:] >= b"\x80":  # it may end within a character
+        head = head[:-4]
+    encoding = encoding or _encoding_of(head)
     try:
-        for line in io.TextIOWrapper(stream, encoding):
-            if len(line := line.rstrip("\n\x1a").lstrip("\ufeff")) > MAX_LINE_LENGTH:
-                raise TooLargeError(
-                    f"a line has over {MAX_LINE_LENGTH:,} characters; write one row a line."
-                )
-            yield line
+        with file.open(encoding=encoding) as text:
+            for line in text:
+                yield _without_marks(line).rstrip("\n")
     except (UnicodeError, LookupError):
-        raise InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".') from None
+        raise _unreadable(encoding) from None
+
+
+def _without_marks(text: str) -> str:
+    """Files that were joined have byte-order marks inside, and one from DOS ends in Ctrl-Z."""
+    return text.replace("\ufeff", "").replace("\x1a", "")
+
+
+def _unreadable(encoding: str) -> InputError:
+    return InputError(f'cannot be read as {encoding}; set encoding, as to "cp1252".')

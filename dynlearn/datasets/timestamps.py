@@ -17,10 +17,13 @@ STAMP = re.compile(
     [\s"]*$""",
     re.IGNORECASE | re.VERBOSE,
 )
+_ISO = r"\d{4}-\d\d-\d\d[T ](?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{1,9})?+"
+_ALL_ISO = re.compile(rf"(?:{_ISO}\n)++|(?:{_ISO}(?:Z|[-+]\d\d:\d\d)\n)++", re.ASCII)
 _DATES = ["%Y-%m-%d", "%d-%m-%Y", "%d-%m-%y", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%d-%y"]
 _UNDOTTED_DATES = ["%m-%d-%Y", "%m-%d-%y", "%y-%m-%d"]
 # Times are summed as whole nanoseconds, so that 12:00:00.1 is exactly 0.1 after noon.
 _SECOND = 10**9
+_NO_DATE = "is no date in the calendar; correct it"
 
 
 def has_format(cell: str, time_format: str) -> bool:
@@ -30,8 +33,20 @@ def has_format(cell: str, time_format: str) -> bool:
         return False
 
 
+def are_iso(cells: pd.Series) -> bool:
+    """Whether all cells are like 2024-03-01 12:00:00, with a time zone either in all or in none.
+
+    Most long logs have this form, which pandas parses far faster than `STAMP` takes cells apart.
+    """
+    return bool(_ALL_ISO.fullmatch("\n".join([*map(str, cells.tolist()), ""])))
+
+
 def to_seconds(cells: pd.Series, dates: pd.Series | None, time_format: str | None) -> np.ndarray:
     """Read a time column, indexed by line. `dates` is a column of its own beside clock times."""
+    if not time_format and are_iso(cells):
+        instants = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+        _refuse(cells[instants.isna()], _NO_DATE)
+        return _ticks(instants) / _SECOND
     if time_format:
         ticks = _ticks(pd.to_datetime(cells.str.strip(), format=time_format, utc=True))
         period = 86400 if re.search("%[HIX]", time_format) else 3600
@@ -44,10 +59,25 @@ def to_seconds(cells: pd.Series, dates: pd.Series | None, time_format: str | Non
     if not dated and dates is not None:
         ticks = ticks + _days(dates, "write the dates as in 2024-03-01")
     elif not dated and not (np.diff(ticks) > 0).all():
-        # The clock may have passed midnight. A long pause alone would leave the times rising.
-        unwrapped = np.unwrap(ticks, period=period * _SECOND)
-        ticks = unwrapped if abs(np.sign(np.diff(unwrapped)).sum()) == len(ticks) - 1 else ticks
+        ticks = _past_midnight(ticks, period * _SECOND, cells)
     return (ticks - ticks.min()) / _SECOND
+
+
+def _past_midnight(ticks: np.ndarray, period: int, cells: pd.Series) -> np.ndarray:
+    """Count the days of clock times that do not rise throughout.
+
+    A step back is the next day if that is at most half a day later. It is a log with its newest row
+    first if every step goes back by at most an hour. Anything else could be either.
+    """
+    steps = np.diff(ticks)
+    if (-steps % period <= period // 24).all():
+        return np.cumsum([0, *-(-steps % period)])
+    _refuse(
+        cells.iloc[1:][(steps < 0) & (steps % period > period // 2)],
+        "is out of order, or follows a pause of over 12 hours; put the earliest row first, or add "
+        "a column named Date",
+    )
+    return np.cumsum([0, *np.where(steps < 0, steps % period, steps)])
 
 
 def _clock(parts: pd.DataFrame, cells: pd.Series) -> tuple[np.ndarray, int]:
@@ -80,7 +110,7 @@ def _days(cells: pd.Series, remedy: str) -> np.ndarray:
     forms = _DATES if "." in dates.iloc[0] else _DATES + _UNDOTTED_DATES
     dates = dates.str.replace(r"\W+", "-", regex=True)
     readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in forms]
-    _refuse(cells[max(readings, key=pd.Series.count).isna()], "is no date in the calendar; mend it")
+    _refuse(cells[max(readings, key=pd.Series.count).isna()], _NO_DATE)
     days = np.array([_ticks(reading) for reading in readings if reading.notna().all()])
     days -= days[:, :1]
     unsure = (days != days[0]).any(axis=0)
@@ -90,7 +120,8 @@ def _days(cells: pd.Series, remedy: str) -> np.ndarray:
 
 def _ticks(instants: pd.Series) -> np.ndarray:
     elapsed = instants - instants.min()
-    _refuse(instants[elapsed.dt.days > 50_000].astype(str), "is ages after another time; mend it")
+    far = instants[elapsed > pd.Timedelta(days=50_000)]
+    _refuse(far.astype(str), "is ages after another time; correct it")
     return elapsed.to_numpy("timedelta64[ns]").astype("int64")
 
 

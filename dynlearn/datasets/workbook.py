@@ -11,24 +11,20 @@ from typing import Any
 import openpyxl
 import pandas as pd
 
-from dynlearn.datasets.columns import Request, locate
-from dynlearn.datasets.delimited import read_columns
+from dynlearn.datasets.columns import Columns, Request, locate
+from dynlearn.datasets.delimited import read_rows
 from dynlearn.datasets.header import find_header
 from dynlearn.errors import DynlearnError, InputError
 
 
-def read_workbook(
-    data: bytes, request: Request, check_size: Callable[[int], None]
-) -> tuple[pd.DataFrame, dict[str, str]]:
+def read_workbook(data: bytes, request: Request, check_size: Callable[[int], None]) -> Columns:
     """Read the one sheet that has the columns."""
-    sheets, request = (
-        _read_sheets(data, request.decimal, check_size),
-        request._replace(delimiter=","),
-    )
+    sheets = _read_sheets(data, request.decimal, check_size)
+    request = request._replace(delimiter=",")
     found = []
-    for title, lines in sheets.items():
+    for title, text in sheets.items():
         with contextlib.suppress(InputError):
-            locate(find_header(lines, request).names, request.wanted, request.optional)
+            locate(find_header(text, request).names, request.wanted, request.optional)
             found.append(title)
     if len(found) > 1:
         raise InputError(
@@ -37,14 +33,14 @@ def read_workbook(
         )
     title = found[0] if found else max(sheets, key=lambda title: len(sheets[title]))
     try:
-        return read_columns(sheets[title], request)
+        return read_rows(sheets[title], find_header(sheets[title], request), request)
     except InputError as error:
         raise InputError(f"sheet {title!r}, {error}") from None
 
 
 def _read_sheets(
     data: bytes, decimal: str | None, check_size: Callable[[int], None]
-) -> dict[str, list[str]]:
+) -> dict[str, str]:
     """pandas.read_excel would turn #DIV/0! into a gap, so openpyxl gives the cells."""
     sheets = {}
     try:
@@ -59,7 +55,9 @@ def _read_sheets(
                 check_size(8 * len(rows) * width)
                 rows = [row + [None] * (width - len(row)) for row in rows]
                 if not (cells := pd.DataFrame(rows, dtype=object).dropna(axis=1, how="all")).empty:
-                    sheets[sheet.title] = cells.to_csv(header=False, index=False).splitlines()
+                    sheets[sheet.title] = cells.to_csv(
+                        header=False, index=False, lineterminator="\n"
+                    )
     except DynlearnError:
         raise
     except Exception as error:  # A damaged part can fail in almost any way.

@@ -57,7 +57,7 @@ class TimeSeries(Task):
         delimiter: Likewise for the mark between columns.
         encoding: Likewise for the text's encoding.
         seed: Orders the batches.
-        names: The names of all columns, in order, for tables with no header.
+        names: The names of all columns, in order. They replace a header of as many columns.
         time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
         period: In place of a time column: the time between rows, or a column that holds it.
         validation_columns: For a column that trains, the one that validates in its place.
@@ -147,15 +147,15 @@ class TimeSeries(Task):
             return {f"train_{name}": value for name, value in scores.items()}
         return scores
 
-    def read(self, path: Path) -> Trial:
-        if not Path(path).expanduser().is_file():
+    def read(self, path: Any) -> Trial:
+        if not is_in_memory(path) and not Path(path).expanduser().is_file():
             raise MissingDataError(f"{path}: no such file; give the path of one table.")
         starting = [name for name in self.start_from if name not in self._input_columns()]
         columns = [*self._input_columns(), *starting]
         tables = TimeSeriesTables(path, columns, gaps=starting, **self.format)
         tables.units = self._units
         table = tables[0]
-        require_span(path, table)
+        require_span(tables.paths[0], table)
         return self._trial([table], None)
 
     def outputs(self) -> dict[str, int]:

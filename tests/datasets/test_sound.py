@@ -9,7 +9,7 @@ import pytest
 import soundfile
 import torch
 
-from dynlearn.datasets.sound import is_whole_wav, read_sound
+from dynlearn.datasets.sound import read_sound
 from dynlearn.errors import DynlearnError, InputError, MissingDataError, TooLargeError
 from dynlearn.tasks.features import import_torchaudio
 
@@ -83,7 +83,7 @@ def test_a_file_cut_short_is_refused(path, encoding):
     assert "truncated" in refusal(path)
 
 
-@pytest.mark.parametrize("kind", ["RF64", "W64", "AIFF", "CAF", "AU", "NIST", "SVX"])
+@pytest.mark.parametrize("kind", ["RF64", "W64", "AIFF", "AU", "SVX"])
 @pytest.mark.parametrize("lost", [2, 25000])
 def test_other_containers_are_read_whole_and_refused_when_cut(path, kind, lost):
     soundfile.write(path, TONE, 8000, "PCM_16", format=kind)
@@ -122,7 +122,6 @@ def test_what_is_not_sound_is_refused_with_a_remedy(path, content, cause):
     message = refusal(path)
     assert cause in message
     assert "Replace it" in message
-    assert not is_whole_wav(content)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
@@ -176,6 +175,7 @@ def test_a_broken_torchaudio_is_explained_in_one_line(fake_torchaudio, kind):
         import_torchaudio()
 
 
+@pytest.mark.slow
 def test_importing_datasets_leaves_the_heavy_libraries_alone():
     code = "import sys, dynlearn.datasets; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

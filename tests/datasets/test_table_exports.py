@@ -87,16 +87,29 @@ def test_an_ambiguous_time_is_refused_until_its_form_is_given(read, stamps, time
     ("stamps", "message"),
     [
         (["2024-02-28", "2024-02-30"], "line 3: .* no date in the calendar"),
+        (["2024-02-28 12:00:00", "2024-02-30 12:00:00"], "line 3: .* no date in the calendar"),
+        (["2024-03-01 12:00:00Z", "2024-03-01 13:00:00"], "line 3: .* not written like the first"),
         (["2024-03-01 12:00Z", "2024-03-01 13:00"], "line 3: .* not written like the first"),
         (["12:00:00", "12:00:61", "12:01:02"], "line 3: '12:00:61' is not a time"),
         (["12:00:00", "12:00:00"], "line 3: .* repeats line 2"),
         (["12:00:00", "12:00:02", "12:00:03", "12:00:01"], "line 5: .* out of order"),
+        (["06:00:00", "20:00:00", "10:00:00"], "line 4: .* pause of over 12 hours.* Date"),
+        (["20:00:00", "10:00:00"], "line 3: .* pause of over 12 hours"),
         (["2024-03-01", "3024-03-01"], "line 3: "),
     ],
 )
 def test_a_wrong_time_is_named(read, stamps, message):
     with pytest.raises(InputError, match=message):
         read(stamped(stamps))
+
+
+def test_excels_dates_as_days_are_refused_until_their_form_is_given(read):
+    text = stamped(["45352.5", "45352.500694", "45353.000012"]).replace(";", ",")
+    with pytest.raises(InputError, match=r'line 2: .* looks like a date .*time_format: "excel"'):
+        read(text)
+    assert read(text, time_format="excel")[0] == pytest.approx([0, 60, 43201], abs=0.05)
+    assert read(text, time_format="number")[0] == [45352.5, 45352.500694, 45353.000012]
+    assert read("time,v\n45352.5,0\n45352.625,1")[0] == [45352.5, 45352.625]  # seconds of the day
 
 
 LABVIEW = """LabVIEW Measurement\t
@@ -151,9 +164,12 @@ def test_a_spare_or_missing_cell_that_no_program_explains_is_refused(read, text)
         "# run 3\nFirst sweep\n 0.0e0  5  9\n 5.0e-1  6  9\n",
         "12:00:00,5,9\n12:00:00.5,6,9\n",
         "v,time\n5,0\n6,0.5\n",
+        "t,CH1,CH2\n0,5,9\n0.5,6,9\n",
+        "Time,1,2\n0,5,9\n0.5,6,9\n",
+        "time,u,v\n0,5,9\n0.5,6,9\n",
     ],
 )
-def test_names_stand_in_for_a_header_where_there_is_none(read, text):
+def test_names_stand_in_for_a_header_or_replace_one_of_as_many_columns(read, text):
     assert read(text, names=["time", "v", ""]) == ([0, 0.5], [5, 6])
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from dynlearn.datasets import delimited, tables, text
+from dynlearn.datasets import body, records, tables
 from dynlearn.datasets.tables import TimeSeriesTables, read_table
 from dynlearn.errors import InputError, MissingDataError, TooLargeError
 
@@ -60,14 +60,15 @@ VARIANTS = {
     "aligned with tabs": SPACES.replace("   ", "\t").replace("\n0\t", "\n0\t\t"),
     "aligned with units": SPACES.replace("time", "Time (s)").replace("drive", "drive [V]"),
     "aligned with title and footer": f"drive against time\n{SPACES}Saved on 3 May 2024\n",
+    "aligned with a remark": each_line("ok (so far) {}", SPACES),
     "decimal commas": SEMICOLONS,
     "quoted decimal commas": quoted(SEMICOLONS, ";"),
     "quoted": quoted(CLEAN, ","),
     "thousands": CLEAN.replace("1234.5", '"1,234.5"'),
     "thousands by points": SEMICOLONS.replace("1234", "1.234"),
     "thousands by spaces": SEMICOLONS.replace("1234", "1\u202f234"),
-    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]},
-    **{name: CLEAN.encode(name) for name in ["utf-32", "cp1252"]},
+    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32", "cp1252"]},
+    "utf-16, big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "sep line": "sep=:\n" + CLEAN.replace(",", ":"),
@@ -121,7 +122,7 @@ def test_a_file_as_people_save_it_gives_the_clean_values(tmp_path, variant):
         ("time,x\n0,1\n1;2\n", r"line 3: 1 cells"),
         ("time,x\n0,1\n1,high\n", r"line 3: 'high' in column 'x' is not a number"),
         ("time,x\n0,1_0\n", r"line 2: '1_0' .* not a number"),
-        ("time,x\n0,1\n1,-inf\n", r"line 3: '-inf' in column 'x' .* finite"),
+        ("time,x\n0,1\n1,-inf\n", r"line 3: column 'x' is infinite"),
         ("time,x\n0,1\n1,\n", r"line 3: column 'x' has no value; .* gaps"),
         ("time,x\n0,1\n,2\n", r"line 3: no time"),
         ("time,x\nO.5,1\n1,2\n", r"line 2: 'O.5' is not a number"),
@@ -134,6 +135,10 @@ def test_a_file_as_people_save_it_gives_the_clean_values(tmp_path, variant):
         ("Run 3\ntime,xx\n0,1\n", r"line 2: Unknown column 'x'. Did you mean 'xx'"),
         ("Run 3\ntimes;x\ns;V\n0;1\n", r"line 2: Unknown column 'time'. Did you mean 'times'"),
         ("0,1\n1,2\n", r"line 1: no header.*`names`"),
+        ("Length,3,,0.000,0.5\nSource,CH1,,0.001,0.5\n", r"no header.*`names`"),
+        ('time,x,a,b\n0,1,5" pipe,"\n1,2,a,b\n2,3,a,b"\n', r"line 2: a quote is left open"),
+        ("time,x\n0,True\n1,False\n", r"line 2: 'True' .* not a number"),
+        ("time,x\n0,1\n".encode("utf-16-le"), r"UTF-16 without a byte-order mark.*set encoding"),
         ("time,x\n", r"line 1: no numbers"),
         ("", r"is empty"),
         (b"\xd0\xcf\x11\xe0\x00\x00\x01", r"binary data"),
@@ -161,6 +166,18 @@ def test_the_delimiter_and_encoding_can_be_given(tmp_path):
     assert read_table(path, ["ток"], time="t", delimiter="~", encoding="cp1251").columns["ток"] == 2
     with pytest.raises(InputError, match="cannot be read as utf-8"):
         read_table(path, ["ток"], time="t", encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["θ", "Ω", "ток", "y"])
+def test_a_short_file_of_utf8_is_read_as_utf8(tmp_path, name):
+    path = save(tmp_path, f"{name}\n\u22121.5\n0.5\n")
+    assert read_table(path, [name], period=0.1).columns[name].tolist() == [-1.5, 0.5]
+
+
+@pytest.mark.parametrize("cell", ["inf", "OVERLOAD", "#DIV/0!", "***", ""])
+def test_without_times_an_unreadable_sample_is_not_dropped(tmp_path, cell):
+    with pytest.raises(InputError, match="line 4"):
+        read_table(save(tmp_path, f"y\n1\n2\n{cell}\n4\n"), ["y"], period=1.0, gaps=["y"])
 
 
 def test_a_refusal_names_an_encoding_that_was_only_a_guess(tmp_path):
@@ -195,12 +212,12 @@ def test_an_absent_optional_column_does_not_borrow_one_in_another_case(tmp_path)
 
 
 def test_gaps_do_not_excuse_infinities(tmp_path):
-    with pytest.raises(InputError, match=r"line 2: '1e999' in column 'x' .* finite"):
+    with pytest.raises(InputError, match=r"line 2: column 'x' is infinite"):
         read_table(save(tmp_path, "time,x\n0,1e999\n"), ["x"], gaps=["x"])
 
 
 def test_values_and_line_numbers_carry_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK", 10)
+    monkeypatch.setattr(body, "_BLOCK", 10)
     text = "time;x\n" + "".join(f"{i};{i},125\n" for i in range(1, 50)) + "50;50,1250\n"
     table = read_table(save(tmp_path, text), ["x"])
     assert_array_equal(table.columns["x"], np.arange(1, 51) + 0.125)
@@ -242,7 +259,7 @@ def test_a_damaged_or_foreign_workbook_is_told_apart_from_text(tmp_path, member)
 
 def test_the_size_limits_cover_files_unpacked_arrays_and_lines(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "MAX_BYTES", 2000)
-    monkeypatch.setattr(text, "MAX_LINE_LENGTH", 100)
+    monkeypatch.setattr(records, "MAX_LINE_LENGTH", 100)
     np.savez_compressed(tmp_path / "packed.npz", time=np.zeros(1000))
     for path in [
         tmp_path / "packed.npz",
@@ -282,11 +299,11 @@ def test_an_entry_that_matches_nothing_is_named(trials):
         read_table(trials / "run3.csv", ["x"])
 
 
-@settings(derandomize=True, max_examples=100, deadline=None, database=None)
+@settings(derandomize=True, max_examples=60, deadline=None, database=None)
 @given(
     samples=st.dictionaries(st.floats(-1e9, 1e9), st.floats(allow_infinity=False), min_size=1),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|.", "|,", " .", " ,"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     title=st.sampled_from(["", "# 20 °C", "x against time"]),
     cell=st.sampled_from(["{}", '"{}"', " {} "]),

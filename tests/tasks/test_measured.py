@@ -6,6 +6,7 @@ import http.server
 import math
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import torch
 from commands import elsewhere, run  # noqa: F401
 
 import dynlearn as dl
-from dynlearn.datasets import cascaded_tanks, download, read_table, tanks
+from dynlearn.datasets import cascaded_tanks, read_table, tanks
 from dynlearn.datasets.tables import Table
 from dynlearn.learning.scores import relative_error
 from dynlearn.tasks import TimeSeries
@@ -131,7 +132,7 @@ def server(tmp_path, monkeypatch):
     (tmp_path / "good.csv").write_bytes(content)
     (tmp_path / "bad.csv").write_bytes(content[:-20])
     monkeypatch.setattr(tanks, "SHA256", hashlib.sha256(content).hexdigest())
-    monkeypatch.setattr(download, "BACKOFF", 0)
+    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda _: None))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as served:

@@ -123,12 +123,12 @@ def test_a_fold_gives_each_split_its_own_speakers(tmp_path):
 
 
 def test_a_download_for_a_fold_asks_for_every_subset(tmp_path, monkeypatch):
-    def download(url, names, root):
-        for name in names:
+    def download(urls, root, check):
+        for name in urls:
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).touch()
 
-    monkeypatch.setattr("dynlearn.datasets.audiomnist.download_wavs", download)
+    monkeypatch.setattr("dynlearn.datasets.audiomnist.download_files", download)
     digits(tmp_path, speaker=[1, 4, 5], fold=0, download=True).prepare_data()
     assert sorted(path.name for path in tmp_path.glob("data/*")) == ["01", "04", "05"]
 
