@@ -91,7 +91,7 @@ def judge_step(trials: Sequence[Trial], solver: Solver, play: Play) -> StepError
 
 
 def halved(solver: Solver) -> Solver:
-    """The same solver with every step half as long, also where the steps are graded."""
+    """Return the same solver with every step half as long, also where the steps are graded."""
     first_dt = solver.first_dt and solver.first_dt / 2
     return dataclasses.replace(
         solver, dt=solver.dt / 2, first_dt=first_dt, growth=solver.growth**0.5
@@ -136,12 +136,12 @@ def check_default_step(
 
 
 def series_in(signal: SignalLike) -> Sequence[SignalLike]:
-    """The functions of time in a signal. A batch of tables has one for each; a constant, none."""
+    """List the functions of time in a signal: one for each table of a batch, none in a constant."""
     return [each for each in getattr(signal, "series", [signal]) if callable(each)]
 
 
 def _signals_to_follow(trial: Trial, solver: Solver) -> Iterator[SignalLike]:
-    """Every input, and a target that is a formula.
+    """Yield every input, and a target that is a formula.
 
     What lies between a target's samples was not measured, and a target at instants has points of
     the grid at those. An adaptive method makes its own steps at each corner of an input.
@@ -154,7 +154,7 @@ def _signals_to_follow(trial: Trial, solver: Solver) -> Iterator[SignalLike]:
 
 
 def _whole_grid(times: Tensor, duration: float, dt: float) -> Tensor:
-    """A run's distinct times. If it played only a beginning, even steps go on to the end."""
+    """List a run's distinct times. If it played only a beginning, even steps go on to the end."""
     end = float(times[-1])
     rest = torch.linspace(
         end, duration, math.ceil((duration - end) / dt - 1e-9) + 1, dtype=times.dtype
@@ -163,7 +163,7 @@ def _whole_grid(times: Tensor, duration: float, dt: float) -> Tensor:
 
 
 def _missed(signal: SignalLike, grid: Tensor) -> float:
-    """The share of a signal's variation that straight lines through the grid's points leave out."""
+    """Measure the share of a signal's variation that lines through the grid's points leave out."""
     duration = float(grid[-1])
     with torch.no_grad(), same_random_state():
         if isinstance(signal, Sampled):
@@ -185,7 +185,7 @@ def _missed(signal: SignalLike, grid: Tensor) -> float:
 
 
 def _change(coarse: Any, fine: Any) -> float:
-    """The RMS difference of two runs over their RMS, in the variable where that is largest."""
+    """Divide the RMS difference of two runs by their RMS, in the variable where that is largest."""
     states = coarse.states.detach().cpu().double()
     wanted = _along_lines(fine.times.cpu(), fine.states.detach().cpu().double(), coarse.times.cpu())
     # Even exact steps are too few to integrate a cost over, if the state moves much in them.
@@ -199,7 +199,7 @@ def _change(coarse: Any, fine: Any) -> float:
 
 
 def _along_lines(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
-    """Linear interpolation. Unlike `Sampled`, it takes repeated times and any shape or value."""
+    """Interpolate linearly. Unlike `Sampled`, this takes repeated times and any shape or value."""
     left = (torch.searchsorted(times, at) - 1).clamp(0, len(times) - 2)
     share = ((at - times[left]) / (times[left + 1] - times[left])).nan_to_num(0).clamp(0, 1)
     return values[left].lerp(values[left + 1], share.to(values).view(-1, *[1] * (values.ndim - 1)))

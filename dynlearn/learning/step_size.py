@@ -22,6 +22,7 @@ from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial
 
 _FEWEST, _MOST = 50, 20_000  # steps in a trial; beyond, a system counts as stiff
+_MOST_LINEARISED = 8  # trials; that takes far longer than to play one
 _MOST_IMPLICIT = 500  # coordinates
 _RATE_TIMES_STEP = 0.7  # rk4 is stable up to 2.8, so the system may become four times as fast
 _RESOLVED = 0.1  # below this, what a shorter step still changes is chaos, or a jump
@@ -37,7 +38,7 @@ class _Refined(NamedTuple):
 
 
 def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
-    """Fused rk4 with the longest step that will do, or ros2 if that step would be very short."""
+    """Choose fused rk4 with the longest step that will do, or ros2 if that would be very short."""
     system = ideal(system) if is_noisy(system) else system  # noise does not converge
     dt = min(map(_longest_step, trials))
     # A long record has many samples, and may still need a few steps to each.
@@ -67,7 +68,7 @@ def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
 
 
 def _explicit(dt: float) -> list[Solver]:
-    """Even steps; or, for a run that is fast only at its start, steps that grow to `dt`."""
+    """List even steps, and steps that grow to `dt` for a run that is fast only at its start."""
     return [Solver("rk4", dt, True, first) for first in (None, float(f"{dt / 100:.1g}"))]
 
 
@@ -84,11 +85,13 @@ def _refined(
 ) -> _Refined:
     """Halve the step until it resolves every trial, or is below `shortest`."""
     waiting = list(trials)
+    linearised = trials[:: math.ceil(len(trials) / _MOST_LINEARISED)]
     while True:
         finite, fault = None, ""
         for solver in solvers(dt):
             try:
-                failing = next((t for t in waiting if not _resolves(system, t, solver)), None)
+                fails = (t for t in waiting if not _resolves(system, t, solver, t in linearised))
+                failing = next(fails, None)
             except DivergenceError as error:
                 fault = str(error).split(";")[0]
                 continue
@@ -101,14 +104,15 @@ def _refined(
         dt /= 2 if finite else 4
 
 
-def _resolves(system: System, trial: Trial, solver: Solver) -> bool:
+def _resolves(system: System, trial: Trial, solver: Solver, linearise: bool) -> bool:
+    """Say whether the step is accurate and, with `linearise`, whether it leaves room to learn."""
     play = functools.cache(functools.partial(simulate, system))
     errors, run = judge_step([trial], solver, play), play(trial, solver)
-    fastest = 0.0
-    if not solver.implicit:
+    fastest, is_long = 0.0, len(run.times) > _MOST / 10
+    if not solver.implicit and (linearise or is_long):
         fastest = max(_rates_times_steps(system, trial, solver, run), default=0)
     tolerance = TO_CHOOSE
-    if len(run.times) > _MOST / 10:  # a long run may drift apart from its twin on any step
+    if is_long:  # a long run may drift apart from its twin on any step
         tolerance = tolerance._replace(cost=math.inf)
         if 0 < fastest < _RESOLVED:
             tolerance = tolerance._replace(states=math.inf)
@@ -116,7 +120,7 @@ def _resolves(system: System, trial: Trial, solver: Solver) -> bool:
 
 
 def _rates_times_steps(system: System, trial: Trial, solver: Solver, run: Run) -> Iterator[float]:
-    """The fastest mode's rate times the step, at some points of a run.
+    """Yield the fastest mode's rate times the step, at some points of a run.
 
     There are none if the system is too large to linearise, or has no Jacobian.
     """
@@ -131,7 +135,7 @@ def _rates_times_steps(system: System, trial: Trial, solver: Solver, run: Run) -
 
 
 def _longest_step(trial: Trial) -> float:
-    """The step to start from: a few to each pulse, and a whole number from sample to sample."""
+    """Find the step to start from: a few to each pulse, and a whole number between samples."""
     dt, spacing = _round(trial.duration / _FEWEST), math.inf
     # A target's instants are points of the grid in any case.
     ports = (port for port in trial.ports if not getattr(port, "times", None))
@@ -148,6 +152,6 @@ def _longest_step(trial: Trial) -> float:
 
 
 def _round(value: float) -> float:
-    """Down, to 1, 2 or 5 times a power of ten."""
+    """Round down, to 1, 2 or 5 times a power of ten."""
     power = math.floor(math.log10(value))
     return max(v for k in (0.5, 1, 2, 5) if (v := float(f"{k}e{power}")) <= value * (1 + 1e-12))

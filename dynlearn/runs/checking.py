@@ -69,14 +69,14 @@ def check(
             rule = _simplest_rule(problem) if supervisor is None else problem.rule(supervisor)
         except DivergenceError as error:
             return Findings([Finding("FAIL", "run", str(error))])
-        learner = make_learner(system, settings | {"solver": problem.solver, "supervisor": rule})
+        learner = make_learner(system, problem.settings(rule))
         learner.bind(task)
         chosen = Finding("note", "settings", f"{as_code(rule)} on {as_code(problem.solver)}.")
         return Findings([chosen, *checks(learner)])
 
 
 def _simplest_rule(problem: Problem) -> Supervisor:
-    """The first causal rule that is not refused."""
+    """Find the first causal rule that does not refuse this system and trial."""
     *simpler, last = map(problem.rule, CAUSAL)
     for rule in simpler:
         with contextlib.suppress(InputError), unchanged(problem.system, rule), silenced():

@@ -83,7 +83,7 @@ class _Configs:
         ]
 
     def trial_runs(self, candidates: Sequence[Candidate], seed: int) -> list[Row]:
-        """The rates of one optimizer train together, as an ensemble."""
+        """Make the trial runs. The rates of one optimizer train together, as an ensemble."""
         families = [list(f) for _, f in itertools.groupby(candidates, lambda each: each.family)]
         jobs = []
         for first, *others in families:
@@ -107,7 +107,7 @@ class _Configs:
 
 
 def _stated(config: Config) -> dict[str, Any]:
-    """A config's `optimizer`, `lr` and `steps`, read without building it."""
+    """Read a config's `optimizer`, `lr` and `steps`, without building its system or task."""
     files, given = list(map(experiments.read, config.files)), dict(config.settings)
 
     def setting(section: str, key: str, default: object) -> str:

@@ -39,7 +39,18 @@ from dynlearn.tuning.search import Candidate, rates_around
 from dynlearn.tuning.starting_rates import starting_settings
 
 Rule = Supervisor | str
-_OWN = ("steps", "supervisors", "seeds", "bar", "search", "dt", "validation", "test", "progress")
+# A misspelt setting may have meant one of these.
+_ARGUMENTS = (
+    "steps",
+    "supervisors",
+    "seeds",
+    "bar",
+    "search",
+    "dt",
+    "validation",
+    "test",
+    "progress",
+)
 
 
 def compare(
@@ -97,7 +108,7 @@ def compare(
     require_share("search", search)
     if "supervisor" in settings:
         raise InputError("compare takes several; give them as supervisors=[...].")
-    own, solver = stated_settings(settings, _OWN), stated_solver(solver, dt)
+    own, solver = stated_settings(settings, _ARGUMENTS), stated_solver(solver, dt)
     if bar is not None:
         Condition(bar)  # one that cannot be read is better found before the training
     seeds, task = _seeds(system, seeds), as_task(data, validation, test)  # type: ignore[arg-type]
@@ -109,7 +120,7 @@ def compare(
     def problem(seed: int) -> Problem:
         if seed and not _is_function(system):
             return problem(0)
-        with torch.random.fork_rng([]):
+        with torch.random.fork_rng([]):  # a class may draw its initial values from torch
             torch.manual_seed(seed)
             built = _built(system, seed)
         return Problem(built, spare_task(task), solver, own)
@@ -145,16 +156,18 @@ class _Objects:
     def trial_runs(self, candidates: Sequence[Candidate], seed: int) -> list[Row]:
         return [
             self._row(each, seed, math.ceil(each.length * self.steps), "val")
-            for each in self._with_bar(candidates)
+            for each in self._with_progress_bar(candidates)
         ]
 
     def train(self, best: Sequence[Candidate]) -> list[Verdict]:
         rows: dict[Candidate, list[Row]] = {each: [] for each in best}
-        for each, seed in self._with_bar([(each, seed) for each in best for seed in self.seeds]):
+        for each, seed in self._with_progress_bar(
+            [(each, seed) for each in best for seed in self.seeds]
+        ):
             rows[each].append(self._row(each, seed, self.steps, "test"))
         return [Verdict(own[0]["experiment"], own, self.bar) for own in rows.values()]
 
-    def _with_bar(self, runs: Sequence[Any]) -> Any:
+    def _with_progress_bar(self, runs: Sequence[Any]) -> Any:
         return progress_bar(iterable=runs, unit=" runs", leave=False, disable=not self.progress)
 
     def _settings(self, problem: Problem, label: str) -> list[Settings]:
@@ -162,7 +175,10 @@ class _Objects:
         return rates_around(found[0]) if self.rate_is_stated else found
 
     def _row(self, candidate: Candidate, seed: int, steps: int, split: str) -> Row:
-        """Only the optimizer and the rate carry over to a seed; its system has its own scales."""
+        """Train one seed's system, and return its row.
+
+        Only the candidate's optimizer and rate carry over, since each system has its own scales.
+        """
         problem, optimizer = self.problem(seed), candidate.settings.get("optimizer")
         name = type(problem.system).__name__.removeprefix("Parametrized")
         row: Row = {"experiment": name, "seed": seed}
@@ -200,7 +216,7 @@ def _seeds(system: Any, seeds: Sequence[int] | None) -> list[int]:
 
 
 def _built(system: Any, seed: int) -> System:
-    """torch has the seed too, for a class that draws its initial values from that."""
+    """Call a function that builds a system, with the seed if it takes one."""
     if _is_function(system):
         signature = inspect.signature(system)
         try:

@@ -21,7 +21,11 @@ _SEARCH_SEED = 1_000_000  # or the next that is not among those reported
 
 
 class Line(NamedTuple):
-    """Scores and updates are medians over the seeds; alignments are also means over training."""
+    """One line of the table: an experiment under one supervisor.
+
+    Its score and its updates are medians over the seeds. An alignment is the median of each seed's
+    mean over the training.
+    """
 
     experiment: str
     supervisor: str
@@ -75,7 +79,7 @@ class Setups(Protocol):
     rate_is_stated: bool
 
     def candidates(self, seed: int) -> list[Candidate]:
-        """The rates to start from, for each set-up and supervisor."""
+        """List the rates to start from, for each set-up and supervisor."""
 
     def trial_runs(self, candidates: Sequence[Candidate], seed: int) -> list[Row]:
         """Train each for its `length`, a share of the updates, and score it on validation data."""
@@ -148,7 +152,7 @@ def _line(verdict: Verdict, best: Candidate) -> Line:
 
 
 def cells(line: Line) -> dict[str, Any]:
-    """The line as a row of comparison.csv."""
+    """Spell a line as a row of comparison.csv."""
     named = line._asdict().items()
     return {name: None if isinstance(v, float) and math.isnan(v) else v for name, v in named}
 

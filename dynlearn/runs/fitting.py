@@ -1,4 +1,9 @@
-"""`dynlearn.fit`: training in one call, with whatever is left unsaid chosen by trial runs."""
+"""`dynlearn.fit`: training in one call, with whatever is left unsaid chosen by trial runs.
+
+Every training goes through `Problem.train`, which hands a `Learner` to a Lightning Trainer. With a
+supervisor and a rate, `fit` calls that once. Otherwise `Choice` first ranks the rules and rates by
+short trainings, and `best_attempt` then trains with the best of them.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -30,7 +35,8 @@ from dynlearn.tuning.attempts import best_attempt
 from dynlearn.tuning.choosing import Choice
 from dynlearn.tuning.problem import Problem
 
-_OWN = ("steps", "dt", "validation", "test", "log_dir", "logger", "callbacks", "progress")
+# A misspelt setting may have meant one of these.
+_ARGUMENTS = ("steps", "dt", "validation", "test", "log_dir", "logger", "callbacks", "progress")
 
 
 def fit(
@@ -95,11 +101,15 @@ def fit(
     require_count("steps", steps)
     if supervisor is not None:
         require_supervisor(supervisor)
-    steps, given = int(steps), stated_settings({**settings, "lr": lr}, _OWN)
+    steps = int(steps)
+    given = stated_settings({**settings, "lr": lr}, _ARGUMENTS)
     task, solver = as_task(data, validation, test), stated_solver(solver, dt)
     parent = None if log_dir is None else _made_folder(log_dir)
+
     problem = Problem(system, task, solver, given, supervisor)
-    untrained, messages, folders = problem.untrained, Messages(problem, progress), list[Path]()
+    untrained = problem.untrained
+    messages = Messages(problem, progress)
+    folders: list[Path] = []  # one for each attempt at the training
 
     def train(chosen: Settings) -> tuple[Learner, bool]:
         messages.choices(chosen)
@@ -110,11 +120,11 @@ def fit(
         columns = {"Experiment": parent.resolve().name}
         return problem.train(chosen, steps, folders[-1], columns=columns, **options)
 
-    choice = Choice(problem, supervisor)
-    if supervisor is not None and lr is not None:
-        learner, _ = train(choice.ranked[0].settings)
+    if supervisor is not None and "lr" in given:
+        learner, _ = train(problem.settings(supervisor))
         errors = problem.step_errors(learner)
     else:
+        choice = Choice(problem, supervisor)
         with messages.trial_runs_bar() as bar:
             choice.make(steps, after_run=bar.update)
         messages.trial_runs(choice)
@@ -134,7 +144,7 @@ def fit(
 
 
 def _made_folder(log_dir: PathLike) -> Path:
-    """A folder that cannot be made is better found before the trial runs."""
+    """Make the folder now, so that one that cannot be made is found before the trial runs."""
     try:
         (folder := Path(log_dir).expanduser()).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -143,7 +153,7 @@ def _made_folder(log_dir: PathLike) -> Path:
 
 
 def _remove_other_checkpoints(folders: Sequence[Path], kept: Path) -> None:
-    """The attempts that were not kept leave only their curves, so that `load` opens the result."""
+    """Delete the checkpoints of the attempts that were not kept, so that `load` opens the best."""
     for folder in {*folders} - {kept}:
         for checkpoint in folder.glob("*.ckpt"):
             checkpoint.unlink()

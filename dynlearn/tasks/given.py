@@ -20,7 +20,7 @@ _FIRST_BATCHES = 32  # that are read of a loader without a length, which may nev
 
 
 class GivenTrials(Task):
-    """Each update takes the next training trial, round and round.
+    """A task of the user's own trials. Each update takes the next training trial, in a cycle.
 
     Without validation trials, the training trials stand in for them; without test trials, the
     validation trials do.
@@ -43,7 +43,7 @@ class GivenTrials(Task):
 
 
 class LoadedTrials(GivenTrials):
-    """A plain `LightningDataModule` of trials.
+    """A task that wraps a plain `LightningDataModule` of trials.
 
     Training iterates over its own loader, with that loader's shuffling and minibatches. Each loader
     is also read once here, for the trials that choose the step and give the scores.
@@ -63,7 +63,7 @@ class LoadedTrials(GivenTrials):
 
 
 def as_task(data: Data, validation: Given | None = None, test: Given | None = None) -> Task:
-    """The task itself, or one that plays the given trials."""
+    """Return the task itself, or make one that plays the given trials."""
     if not isinstance(data, LightningDataModule):
         return GivenTrials(data, validation, test)
     if validation is not None or test is not None:
@@ -74,12 +74,12 @@ def as_task(data: Data, validation: Given | None = None, test: Given | None = No
 
 
 def spare_task(data: Data, validation: Given | None = None, test: Given | None = None) -> Task:
-    """Like `as_task`, but a copy: a task keeps what it learns of the first system that it meets."""
+    """Return a copy of `as_task`'s result, since a task stays bound to its first system."""
     return copy.copy(as_task(data, validation, test))
 
 
 def _read(make_loader: Callable[[], Any]) -> list[Any] | None:
-    """Every trial of a data module's loader, or None if the module has no such loader."""
+    """Read every trial of a data module's loader. Return None if the module has no such loader."""
     try:
         loader = make_loader()
     except MisconfigurationException:  # which Lightning's default hook raises
@@ -88,7 +88,7 @@ def _read(make_loader: Callable[[], Any]) -> list[Any] | None:
 
 
 def _flattened(batches: Any) -> Iterator[Any]:
-    """The trials in a loader, a minibatch or a list of those. Anything else is yielded as it is."""
+    """Yield the trials in a loader, a minibatch or a list of those, and anything else as it is."""
     batches = getattr(batches, "trials", batches)
     if isinstance(batches, Tensor | str) or not isinstance(batches, Iterable):
         yield batches

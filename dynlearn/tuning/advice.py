@@ -36,9 +36,16 @@ def advice(
     resets: bool = True,
     in_python: bool = False,
 ) -> Iterator[Finding]:
-    """`descent` is -dC/dw. The `chosen` supervisor's settings serve for the rule of its kind.
+    """Describe the system, make one update with each causal rule, and recommend one.
 
-    Without `resets`, only the rules that can learn from a stream are tried.
+    Args:
+        system: The system, at its present parameters.
+        trial: The trial that each rule plays.
+        solver: Integrates the runs.
+        descent: The steepest descent -dC/dw, with which each update is compared.
+        chosen: The user's supervisor, which stands in for the rule of its kind.
+        resets: If false, only the rules that can learn from a stream are tried.
+        in_python: Spell the advice as an argument of `fit`, and not as a command's options.
     """
     found = character(system, trial, solver)
     yield from _described(found)
@@ -112,7 +119,7 @@ def _how_to_ask(name: str, rule: Supervisor, in_python: bool) -> str:
 def _recommended(
     worst: dict[str, float], found: Character, asked: dict[str, str], resets: bool
 ) -> str:
-    """The first rule, in the order of `_NEEDS`, that is good in every group; or else the best."""
+    """Recommend the simplest rule that is good in every group, or else the best one."""
     rings = found.quality > _RINGS
     # Near a resonance these two can be right at the start, and go wrong once the phases move.
     good = [n for n in worst if worst[n] >= _GOOD and not (rings and n in ("forward", "trace"))]

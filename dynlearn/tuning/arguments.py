@@ -51,7 +51,7 @@ def require_supervisor(supervisor: Any) -> None:
 
 
 def stated_solver(solver: Solver | None, dt: float | None) -> Solver | None:
-    """The solver that is given, or fused rk4 with the step that is given, or None."""
+    """Return the solver that is given, or fused rk4 with the step that is given, or None."""
     if solver is not None and dt is not None:
         raise InputError("Both solver and dt are given; put the step into the Solver.")
     require_solver(solver)
@@ -59,7 +59,10 @@ def stated_solver(solver: Solver | None, dt: float | None) -> Solver | None:
 
 
 def stated_settings(settings: Mapping[str, Any], own: Sequence[str]) -> Settings:
-    """The Learner's settings that are not None. `own` are the caller's further arguments."""
+    """Check the names of a Learner's settings, and keep those that are not None.
+
+    `own` names the caller's other arguments, which a misspelt name may have meant.
+    """
     of_learner = [*inspect.signature(Learner).parameters][1:]
     choices = dict.fromkeys([*own, *(name for name in of_learner if name not in _ON_THE_SYSTEM)])
     for name in settings:

@@ -1,6 +1,6 @@
 """The whole training with the best candidate, and again with another if that goes badly.
 
-A short run can mislead: it favours bold rates, and learning can outgrow the solver's step.
+A short run can mislead: it favours high rates, and learning can outgrow the solver's step.
 """
 
 import dataclasses
@@ -32,6 +32,8 @@ Train = Callable[[Settings], tuple[Learner, bool]]
 
 
 class _Attempt(NamedTuple):
+    """A training that ended without diverging, and the `state` in which it left the system."""
+
     number: int
     learner: Learner
     errors: StepErrors
@@ -46,8 +48,9 @@ def best_attempt(
 
     Returns that attempt's Learner, and the judgement of its step, which holds its costs.
     """
-    problem, made = choice.problem, list[_Attempt]()
+    problem = choice.problem
     before, solver = problem.untrained.cost, problem.solver
+    made: list[_Attempt] = []
     if not (waiting := [each for each in choice.ranked if each.cost < math.inf]):
         raise DivergenceError(f"Every trial run {_ALL_DIVERGED}")
     refined = None  # the candidate that has had its second chance, on a shorter step
@@ -95,12 +98,12 @@ def best_attempt(
 
 
 def _unlike(tried: Candidate, waiting: Sequence[Candidate], rate_share: float) -> list[Candidate]:
-    """The candidates with another rule or optimizer, or with less than a share of its rate."""
+    """Keep the candidates with another rule or optimizer, or below a share of the tried rate."""
     return [c for c in waiting if c.family != tried.family or c.lr < rate_share * tried.lr]
 
 
 def _finer_solver(problem: Problem, solver: Solver, errors: StepErrors | None) -> Solver | None:
-    """The solver that the trained system needs, if the one that `fit` chose no longer will do.
+    """Find the solver that the trained system needs, if the one that `fit` chose will not do.
 
     `errors` is None after a divergence.
     """

@@ -10,9 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn._functional import call_with, copied
-from dynlearn.compiler.tracing.private import nested_autograd
-from dynlearn.compiler.tracing.wiring import Probe
+from dynlearn._functional import copied
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.gridded import GriddedTrial
@@ -24,14 +22,15 @@ from dynlearn.solvers.schemes import SCHEMES
 from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, imperfections_of
-from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.training import Learner
 from dynlearn.training.preparation import prepare
-from dynlearn.trial import Hold, Trial
+from dynlearn.trial import Trial
 from dynlearn.tuning.advice import advice
 from dynlearn.tuning.findings import Finding, shown_name
+from dynlearn.tuning.idle_parameters import check_idle_parameters
 from dynlearn.tuning.rules import eta_of
+from dynlearn.tuning.snapshot import unchanged
 
 Update = Mapping[str, Tensor]
 _CLOSE = 0.05  # a change of an update that does not matter to learning
@@ -39,7 +38,7 @@ _DOWNHILL = 0.1  # a cosine below this is hardly better than chance
 
 
 def checks(learner: Learner) -> Iterator[Finding]:
-    """Findings on the first member's ideal model, at its present parameters."""
+    """Yield the findings on the first member's ideal model, at its present parameters."""
     system, solver = ideal(learner.member(0)), learner.solver
     supervisor = copy.copy(learner.supervisor)
     on_device = getattr(supervisor, "device", None) is not None
@@ -60,43 +59,41 @@ def checks(learner: Learner) -> Iterator[Finding]:
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", FallbackWarning)  # it is one of the findings
             update = _update(supervisor, system, trial, solver)
-        yield from _audit(
-            system, trial, solver, [str(n.message) for n in notices if n.category is UserWarning]
-        )
-        yield _engine(system, solver, in_python=not learner.config)
-        yield _step(system, trial, supervisor, solver, update)
+        texts = [str(each.message) for each in notices if each.category is UserWarning]
+        yield from _check_audit(system, trial, solver, texts)
+        yield _check_solver(system, solver, in_python=not learner.config)
+        yield _check_step(system, trial, supervisor, solver, update)
         if eta is not None:
-            yield _eta(system, trial, supervisor, solver, update)
+            yield _check_eta(system, trial, supervisor, solver, update)
         if imperfections_of(learner.member(0)) is not None:
             flawed = copied(learner.member(0))
             prepare(flawed, learner.tasks[:1], supervisor, learner.freeze_hidden)
-            yield _flaws(system, update, _update(supervisor, flawed, trial, solver))
+            yield _check_imperfections(system, update, _update(supervisor, flawed, trial, solver))
     except DivergenceError as error:
         yield Finding("FAIL", "run", str(error))
         return
     descent = None
     try:
         descent = UnbiasedGradient(keep_runs=False)(system, trial, solver).update
-        yield from _alignments(system, trial, update, descent)
+        yield from _check_alignment(system, trial, update, descent)
     except DivergenceError:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
-    yield from _idle(system, trial, update, descent)
+    yield from check_idle_parameters(system, trial, update, descent)
     if descent is not None:
         resets, in_python = learner.stream is None, not learner.config
         yield from advice(system, trial, solver, descent, supervisor, resets, in_python)
 
 
 def _update(supervisor: Supervisor, system: System, trial: Trial, solver: Solver) -> Update:
-    """With the supervisor's state as it was, so that updates are compared at the same draws."""
-    state = copy.deepcopy(supervisor.state_dict())
-    try:
+    """Compute an update and leave no trace, so that two updates have the same random draws."""
+    with unchanged(system, supervisor):
         return supervisor(system, trial, solver).update
-    finally:
-        supervisor.load_state_dict(state)
 
 
-def _audit(system: System, trial: Trial, solver: Solver, notices: list[str]) -> Iterator[Finding]:
-    """What this supervisor cannot work with has been refused by now; others may need more."""
+def _check_audit(
+    system: System, trial: Trial, solver: Solver, notices: list[str]
+) -> Iterator[Finding]:
+    """Report the faults of `forward` that this supervisor tolerates; it has refused any other."""
     known = GriddedTrial(system, trial, solver)._known
     faults = [fault for fault in (*known.audit, *known.derivatives(system)) if fault]
     for text in (*(f"For other supervisors: {fault}." for fault in faults), *notices):
@@ -108,7 +105,7 @@ def _audit(system: System, trial: Trial, solver: Solver, notices: list[str]) -> 
         )
 
 
-def _engine(system: System, solver: Solver, in_python: bool) -> Finding:
+def _check_solver(system: System, solver: Solver, in_python: bool) -> Finding:
     if not solver.fused:
         needs = (
             ""
@@ -123,7 +120,7 @@ def _engine(system: System, solver: Solver, in_python: bool) -> Finding:
     return Finding("ok", "solver", f"Fused {solver.method}.")
 
 
-def _step(
+def _check_step(
     system: System, trial: Trial, supervisor: Supervisor, solver: Solver, update: Update
 ) -> Finding:
     errors = judge_step([trial], solver, functools.partial(simulate, system))
@@ -138,7 +135,9 @@ def _step(
     return Finding("warning", "step", text + " Lower dt, unless the run is chaotic.")
 
 
-def _eta(system: System, trial: Trial, supervisor: Any, solver: Solver, update: Update) -> Finding:
+def _check_eta(
+    system: System, trial: Trial, supervisor: Any, solver: Solver, update: Update
+) -> Finding:
     eta = float(supervisor.eta)
     rounds = eta < 10 * torch.finfo(reference_tensor(system).dtype).eps ** 0.5
     if not any(w.any() for w in update.values()):
@@ -159,7 +158,7 @@ def _eta(system: System, trial: Trial, supervisor: Any, solver: Solver, update: 
     return Finding("warning", "eta", text)
 
 
-def _flaws(system: System, update: Update, flawed: Update) -> Finding:
+def _check_imperfections(system: System, update: Update, flawed: Update) -> Finding:
     found = alignment(system, flawed, update)["all"]
     if math.isnan(found.cosine):
         return Finding("note", "flaws", "Their effect is undefined, since an update is zero.")
@@ -174,7 +173,9 @@ def _times(ratio: float) -> str:
     return f"{ratio:,.0f} times" if 10 <= ratio < 1e6 else f"{ratio:.2g} times"
 
 
-def _alignments(system: System, trial: Trial, update: Update, descent: Update) -> Iterator[Finding]:
+def _check_alignment(
+    system: System, trial: Trial, update: Update, descent: Update
+) -> Iterator[Finding]:
     for label, found in alignment(system, update, descent, edge_groups(system, trial)).items():
         group = shown_name(label)
         if math.isnan(found.cosine):
@@ -184,71 +185,6 @@ def _alignments(system: System, trial: Trial, update: Update, descent: Update) -
                 f"{group}: cosine {found.cosine:+.2f}, {_times(found.ratio)} the gradient's norm."
             )
             yield Finding("ok" if found.cosine > _DOWNHILL else "warning", "alignment", text)
-
-
-def _idle(
-    system: System, trial: Trial, update: Update, descent: Update | None
-) -> Iterator[Finding]:
-    probe = Probe(system)
-    nodes = torch.arange(system.nodes)
-    held = [Layout.of(system).nodes_of(port)[0] for port in trial.inputs if isinstance(port, Hold)]
-    loose = nodes[~torch.isin(nodes, torch.cat(held))] if held else nodes
-    acts, acts_on_loose = (probe.reaching(probe.coordinates(each))[0] for each in (nodes, loose))
-    acts_now, moving = _acting(system), False
-    for name, w in system.named_parameters():
-        if name not in update:
-            yield Finding("note", "no update", f"{shown_name(name)} is frozen.")
-            continue
-        idle, constraint = update[name] == 0, system.constraints.get(name)
-        nothing, everything = torch.zeros_like(idle), torch.ones_like(idle)
-        fixed = nothing if constraint is None or constraint.mask is None else ~constraint.mask
-        pinned = nothing if constraint is None else ~constraint.can_move(w.detach(), update[name])
-        moving |= bool((~idle & ~pinned).any())
-        reasons = [
-            ("note", "are frozen, or belong to no edge", fixed & (w != 0)),
-            (None, "are no edges", fixed),
-            ("note", "press against a bound", pinned),
-            (None, "are on no input", everything & (name == "interface.gain")),
-            ("warning", "do not enter the field", ~acts[name]),
-            ("note", "act only on held nodes", ~acts_on_loose[name]),
-            (
-                "warning",
-                "are out of the supervisor's reach, though the cost depends on them",
-                nothing if descent is None else descent[name] != 0,
-            ),
-            ("note", "have no effect while other parameters are zero", ~acts_now[name]),
-            (
-                "warning",
-                "do not affect the cost on this trial: their nodes are silent or cut off",
-                everything,
-            ),
-        ]
-        left = idle | pinned
-        for level, reason, where in reasons:
-            if (count := int((left & where).sum())) and level:
-                yield Finding(
-                    level,
-                    "no update",
-                    f"{count} of {shown_name(name)}'s {w.numel()} entries {reason}.",
-                )
-            left &= ~where
-    yield (
-        Finding("ok", "update", "Every parameter gets one, unless a line above says otherwise.")
-        if moving
-        else Finding(
-            "FAIL", "update", "No parameter gets one; check the inputs, target and wiring."
-        )
-    )
-
-
-def _acting(system: System) -> dict[str, Tensor]:
-    """The entries that enter the field at the present parameters, for some state."""
-    generator, width = torch.Generator().manual_seed(0), Layout.of(system).width
-    x, push = (0.25 + torch.rand(2, 4, width, generator=generator)).to(reference_tensor(system))
-    tunables = {name: w.detach() for name, w in system.tunables().items()}
-    with nested_autograd():
-        pull = torch.func.vjp(lambda w: call_with(system, w, system, x[0, 0], x), tunables)[1]
-    return {name: dw != 0 for name, dw in pull(push)[0].items()}
 
 
 def _distance(first: Update, second: Update) -> float:

@@ -73,7 +73,7 @@ class Choice:
             return []
 
     def _run(self, candidate: Candidate) -> None:
-        """A rule that is refused is left out, unless it is the last one."""
+        """Make one trial run. A rule that is refused is left out, unless it is the last one."""
         steps = int(candidate.length)
         quick = {"align_every": 0, "validate_every": steps, "goal": None}
         self.updates += steps

@@ -7,6 +7,8 @@ from dynlearn.tuning.tabular import Tabular
 
 
 class Finding(NamedTuple):
+    """One line of what `check` prints."""
+
     level: str
     topic: str
     text: str
@@ -16,7 +18,7 @@ class Finding(NamedTuple):
 
 
 def shown_name(label: str) -> str:
-    """A parameter, or a group such as `weight/hidden`, under the name that the user gave it."""
+    """Spell a parameter, or a group such as `weight/hidden`, as the user named it."""
     return "/".join(map(effective_name, label.split("/")))
 
 

@@ -1,6 +1,7 @@
 """A system and its data as Python objects: how they are trained, and how a result is measured."""
 
 import contextlib
+import dataclasses
 import functools
 import signal
 import warnings
@@ -25,10 +26,11 @@ from dynlearn.systems.system import reference_tensor
 from dynlearn.tasks import Streaming, Task
 from dynlearn.tasks.task import Runner, Scores
 from dynlearn.training import Learner
+from dynlearn.training.preparation import finer
 from dynlearn.training.trainer import build_trainer, run_training
 from dynlearn.trial import Trial
 from dynlearn.tuning.arguments import Settings
-from dynlearn.tuning.rules import Character, suited_rules
+from dynlearn.tuning.rules import SuitedRules, suited_rules
 from dynlearn.tuning.scales import typical_sizes
 from dynlearn.tuning.snapshot import unchanged
 
@@ -68,6 +70,9 @@ class Problem:
         task.prepare_data()
         task.bind(system, lambda t: simulate(system, t, solver or choose_solver(system, [t])))
         self.solver = solver or self.needed_solver()
+        # This Learner only plays trials. Building it refuses any bad setting that was given.
+        own = {"solver": self.solver, "supervisor": self.supervisor}
+        self._scoring = make_learner(system, own | given)
 
     def train(
         self, settings: Settings, steps: int, folder: Path | None = None, **options: Any
@@ -102,13 +107,13 @@ class Problem:
             yield learner
 
     def needed_solver(self) -> Solver:
-        """The solver that resolves the training trials at the system's present parameters."""
+        """Choose a solver that resolves the training trials at the present parameters."""
         trials = dict.fromkeys(map(self.task.trial, range(self.task.cycle or 1)))
         return choose_solver(self.system, list(trials))
 
     @functools.cached_property
     def untrained(self) -> Untrained:
-        """The system before training. On a stream the cost is per unit time, with no scores."""
+        """The cost and scores before training. A stream has a cost per unit time, and no scores."""
         with unchanged(self.system), torch.no_grad():
             run = functools.cache(self._runner(self.solver))
             cost = self._mean_cost(run)
@@ -117,7 +122,7 @@ class Problem:
             return Untrained(cost, self.task.score(self.system, run, "val"))
 
     def cost(self, learner: Learner) -> float:
-        """The validation cost after a training.
+        """Measure the validation cost after a training.
 
         Learning can exploit a coarse step, so it is taken on half the step where that is quick.
         """
@@ -127,7 +132,7 @@ class Problem:
         return self._mean_cost(self._runner(halved(solver) if solver.fused else solver))
 
     def step_errors(self, learner: Learner) -> StepErrors:
-        """The judgement of a training's step on the validation trials, with their costs."""
+        """Judge a training's step on the validation trials. The result has their costs too."""
         if self.is_stream:  # it is scored while it runs, and cannot be played again
             return StepErrors(0.0, 0.0, *[self.cost(learner)] * 2)
 
@@ -142,21 +147,19 @@ class Problem:
         return typical_sizes(self.system, self.task.trial(0), self.solver)
 
     @functools.cached_property
-    def suited(self) -> tuple[dict[str, Supervisor], Character]:
-        """Every shipped rule by name, with settings for this system; and the system's character."""
+    def suited(self) -> SuitedRules:
+        """Every shipped rule, with settings for this system."""
         sizes = {name: float(size.min()) for name, size in self.sizes.items()}
         with unchanged(self.system):
             return suited_rules(self.system, self.task.trial(0), self.solver, sizes)
 
     def rule(self, supervisor: Supervisor | str) -> Supervisor:
-        """A supervisor that is given by its name gets settings for this system."""
-        return self.suited[0][supervisor] if isinstance(supervisor, str) else supervisor
+        """Return the supervisor. One that is given by its name gets settings for this system."""
+        return self.suited.rules[supervisor] if isinstance(supervisor, str) else supervisor
 
-    @functools.cached_property
-    def _scoring(self) -> Learner:
-        """A Learner that only plays trials. Building it refuses any bad setting that was given."""
-        own = {"solver": self.solver, "supervisor": self.supervisor}
-        return make_learner(self.system, own | self.given)
+    def settings(self, supervisor: Supervisor | str) -> Settings:
+        """Return a Learner's settings: the solver, this supervisor, and what the user stated."""
+        return {"solver": self.solver, "supervisor": self.rule(supervisor)} | self.given
 
     def _runner(self, solver: Solver) -> Runner:
         return self._scoring.runner(0, solver)[1]
@@ -169,7 +172,7 @@ class Problem:
         return mean_cost([(trial, run(trial)) for trial in self._validation_trials()])
 
     def _intervals(self, settings: Settings, steps: int) -> Settings:
-        """Enough validations and measurements of alignment for their curves."""
+        """Choose how often to validate and to measure alignment, so that both make a curve."""
         validate_every, align_every = min(max(steps // 20, 1), 100), max(steps // 50, 1)
         if "align_every" not in settings:
             try:
@@ -184,9 +187,17 @@ class Problem:
 
 
 def make_learner(system: System, settings: Settings) -> Learner:
-    """A Learner that leaves the system in the precision that it has."""
-    single = reference_tensor(system).dtype == torch.float32
-    return Learner(system, dtype="float32" if single else "float64", **settings)
+    """Build a Learner that leaves the system in the precision that it has.
+
+    Its test runs have the scheme and the step of any Learner's, but are compiled if its training
+    runs are. In a notebook, one score on torchdiffeq could take longer than the whole training.
+    """
+    solver, single = settings["solver"], reference_tensor(system).dtype == torch.float32
+    scorer = finer(solver)
+    if solver.fused and not solver.implicit:
+        scorer = dataclasses.replace(scorer, fused=True)
+    defaults: Settings = {"scorer": scorer, "dtype": "float32" if single else "float64"}
+    return Learner(system, **defaults | settings)
 
 
 @contextlib.contextmanager

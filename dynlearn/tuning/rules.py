@@ -34,22 +34,38 @@ CAUSAL = ("forward", "echo", "trace", "relay", "perturbation")  # the simplest h
 
 
 class Character(NamedTuple):
-    """What decides between the rules. A system too large to linearise has only its `hops`."""
+    """The properties of a system that decide between the rules.
+
+    A system that is too large to linearise has only its `hops`.
+
+    Attributes:
+        hops: The most edges that lie between a parameter and an output.
+        nonreciprocity: It is 0 for a reciprocal system, and 1 where the two directions of an edge
+            are unrelated.
+        quality: The largest quality factor of a mode that swings within the run, or else 0.5.
+        memory: The time in which the slowest mode decays.
+        fastest: The rate of the fastest mode.
+    """
 
     hops: int
     nonreciprocity: float = math.nan
-    quality: float = math.nan  # the largest of any mode that swings within the run, or else 0.5
-    memory: float = math.nan  # the time in which the slowest mode decays
-    fastest: float = math.nan  # rate
+    quality: float = math.nan
+    memory: float = math.nan
+    fastest: float = math.nan
+
+
+class SuitedRules(NamedTuple):
+    """Every shipped rule by its name, and the `character` from which their settings follow."""
+
+    rules: dict[str, Supervisor]
+    character: Character
 
 
 def character(system: System, trial: Trial, solver: Solver) -> Character:
     """Linearise the system about the mean state of the second half of a run, and describe it."""
     assert trial.target is not None
-    hops, gridded = (
-        hops_to_parameters(system, Layout.of(system).nodes_of(trial.target)),
-        GriddedTrial(system, trial, solver),
-    )
+    hops = hops_to_parameters(system, Layout.of(system).nodes_of(trial.target))
+    gridded = GriddedTrial(system, trial, solver)
     if gridded.layout.width > Linearisation.MAX_WIDTH:
         return Character(hops)
     run = simulate(system, trial, solver)
@@ -67,7 +83,7 @@ def character(system: System, trial: Trial, solver: Solver) -> Character:
 def rules_for(
     trial: Trial, solver: Solver, found: Character, eta: float, sizes: Mapping[str, float]
 ) -> dict[str, Supervisor]:
-    """Every shipped rule by its name. `sizes` are the parameters' typical ones."""
+    """Build every shipped rule, by its name. `sizes` has each parameter's typical size."""
     horizon = float(f"{np.fmin(trial.duration, (3 + found.hops) * found.memory):.2g}")
     spacing = np.fmax(solver.dt, 0.25 / found.fastest)
     taps = max(1, math.ceil(horizon / spacing - 1e-9))
@@ -88,14 +104,14 @@ def rules_for(
 
 
 def eta_of(supervisor: Supervisor) -> float | None:
-    """How hard a supervisor pushes the first member of an ensemble; None if it does not push."""
+    """Return a supervisor's eta, or None if it does not push. Of several, return the first."""
     eta = getattr(supervisor, "eta", None)
     pushes = eta is not None and (supervisor.needs.push or supervisor.needs.hold)
     return positive_values("eta", eta)[0] if pushes else None
 
 
 def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
-    """A power of ten whose push is small beside the state, and large beside rounding or noise."""
+    """Find a power of ten whose push is small beside the state, and above rounding or noise."""
     precise = reference_tensor(system).dtype == torch.float64
     low, high = (0.03, 0.3) if is_noisy(system) else (1e-8, 1e-3) if precise else (3e-3, 3e-2)
     model, power = ideal(system) if is_noisy(system) else system, round(math.log10(DEFAULT_ETA))
@@ -117,10 +133,11 @@ def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
 
 def suited_rules(
     system: System, trial: Trial, solver: Solver, sizes: Mapping[str, float]
-) -> tuple[dict[str, Supervisor], Character]:
+) -> SuitedRules:
     """Measure a system and call `rules_for`. It also takes a field that has no derivative."""
     try:
         found = character(system, trial, solver)
     except (DynlearnError, RuntimeError):
         found = Character(0)
-    return rules_for(trial, solver, found, choose_eta(system, trial, solver), sizes), found
+    eta = choose_eta(system, trial, solver)
+    return SuitedRules(rules_for(trial, solver, found, eta, sizes), found)

@@ -17,7 +17,10 @@ _FARTHEST = 24.0  # decades from its unit, within which a change that matters is
 
 
 def typical_sizes(system: System, trial: Trial, solver: Solver) -> dict[str, Tensor]:
-    """By plain name: one number, or one for each entry where these are decades apart."""
+    """Find each parameter's typical size, under the name that the user gave the parameter.
+
+    A size is one number, or one for each entry if the entries are decades apart.
+    """
     first_names = {w: name for name, w in reversed(system.tunables().items())}
     return {
         system.stored_as(name)[0]: _rounded(_typical_size(system, name, trial, solver))
@@ -26,7 +29,7 @@ def typical_sizes(system: System, trial: Trial, solver: Solver) -> dict[str, Ten
 
 
 def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Tensor:
-    """Its present size, unless the change that matters to the outputs is a very different one."""
+    """Take a parameter's present size, and correct it by the change that moves the outputs."""
     w, constraint = system.tunables()[name].detach().cpu().double(), system.constraints.get(name)
     if system.stored_as(name)[1] is not None or not w.numel():  # a logarithm moves by factors
         return torch.tensor(1.0)
@@ -54,9 +57,9 @@ def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Te
 def _change_that_matters(
     system: System, name: str, unit: Tensor, trial: Trial, solver: Solver
 ) -> float | None:
-    """The multiple of `unit` by which a parameter moves the outputs by half of their error.
+    """Find the multiple of `unit` by which a parameter moves the outputs by half of their error.
 
-    It is found from free runs alone, by bisection. None if no change does.
+    The bisection uses free runs alone. It returns None if no change does that.
     """
     w, constraint = system.tunables()[name], system.constraints.get(name)
     start, limits = w.detach().clone(), () if constraint is None else constraint.limits
@@ -83,6 +86,6 @@ def _change_that_matters(
 
 
 def _rounded(size: Tensor) -> Tensor:
-    """To two digits, so that what is printed is what is used."""
+    """Round to two digits, so that what is printed is what is used."""
     digits = [float(f"{value:.2g}") for value in size.flatten().tolist()]
     return torch.tensor(digits, dtype=torch.float64).view(size.shape)

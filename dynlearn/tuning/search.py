@@ -48,7 +48,7 @@ class Candidate:
 
     @property
     def family(self) -> Hashable:
-        """What it shares with the candidates that differ from it only in their rate."""
+        """A key that is equal for the candidates that differ only in their rate."""
         return self.setup, self.rule, self.settings.get("optimizer")
 
 
@@ -91,7 +91,7 @@ def search(
 
     run(tried, lengths[0])
     for _ in range(_FURTHER_RATES if widen else 0):
-        run(further := _beyond(tried), lengths[0])
+        run(further := _further_rates(tried), lengths[0])
         tried += further
     for length in lengths[1:]:
         promising = _promising(sorted(tried, key=rank))
@@ -101,7 +101,7 @@ def search(
 
 
 def rates_around(settings: Settings) -> list[Settings]:
-    """The settings with rates around their `lr`. Beside plain SGD, Adam is tried too."""
+    """Repeat the settings with rates around their `lr`. Beside plain SGD, Adam is tried too."""
     plain = settings.get("optimizer") is None
     factors = _SGD_FACTORS if plain else _OTHER_FACTORS
     around = [settings | {"lr": float(f"{settings['lr'] * factor:.3g}")} for factor in factors]
@@ -109,14 +109,14 @@ def rates_around(settings: Settings) -> list[Settings]:
 
 
 def optimizer_name(optimizer: Any) -> str:
-    """The name of an optimizer that is given as a name, a class or a partial; None is SGD."""
+    """Name an optimizer that is given as a name, a class or a partial. None is plain SGD."""
     while isinstance(optimizer, functools.partial):
         optimizer = optimizer.func
     return getattr(optimizer, "__name__", None) or str(optimizer or "SGD")
 
 
-def _beyond(tried: Sequence[Candidate]) -> list[Candidate]:
-    """A further rate for each family whose best rate is its highest or its lowest."""
+def _further_rates(tried: Sequence[Candidate]) -> list[Candidate]:
+    """Add a further rate for each family whose best rate is its highest or its lowest."""
     families: dict[Hashable, list[Candidate]] = {}
     for each in sorted(tried, key=lambda each: each.lr):
         families.setdefault(each.family, []).append(each)
@@ -130,7 +130,7 @@ def _beyond(tried: Sequence[Candidate]) -> list[Candidate]:
 
 
 def _promising(ranked: Sequence[Candidate]) -> list[Candidate]:
-    """The best rules' best rates, each with the two below it: a short run favours bold rates."""
+    """Pick the best rules' best rates, and the two below each: a short run favours high rates."""
     finite = [each for each in ranked if each.cost < math.inf]
     promising = []
     for rule in [*dict.fromkeys(each.rule for each in finite)][:_RULES_KEPT]:

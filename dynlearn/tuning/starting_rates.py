@@ -20,15 +20,15 @@ _NORMALISING = {"Adam", "AdamW", "Adamax", "NAdam", "RAdam", "RMSprop", "Adagrad
 
 
 def starting_settings(problem: Problem, rule: Supervisor) -> list[Settings]:
-    """A Learner's settings for each rate to try under this rule, or only the stated rate.
+    """List a Learner's settings for each rate to try under this rule, or for the stated rate.
 
     The optimizer is Adam unless one is stated. The paper's rule also tries plain SGD, as the paper
     does.
     """
     system, given = problem.system, problem.given
-    base: Settings = {"solver": problem.solver, "supervisor": rule}
+    base = problem.settings(rule)
     if "lr" in given:
-        return [base | given]
+        return [base]
     with unchanged(system, rule), silenced():
         found = rule(system, problem.task.trial(0), problem.solver).update
     update = {system.stored_as(name)[0]: w.cpu() for name, w in found.items()}
@@ -36,16 +36,16 @@ def starting_settings(problem: Problem, rule: Supervisor) -> list[Settings]:
         base["anneal"] = 0.5
     optimizer = given.get("optimizer", "Adam")
     normalises = not _NORMALISING.isdisjoint(c.__name__ for c in _class_of(optimizer).__mro__)
-    tried = _normalised(optimizer, update, problem.sizes) if normalises else []
+    tried = _for_normalising_optimizer(optimizer, update, problem.sizes) if normalises else []
     if not normalises or (supervisor_name(rule) == "forward" and "optimizer" not in given):
-        tried += _plain(update, problem.sizes)
+        tried += _for_plain_sgd(update, problem.sizes)
     return [base | each | given | _merged(each, given) for each in tried]
 
 
-def _normalised(
+def _for_normalising_optimizer(
     optimizer: Any, update: Mapping[str, Tensor], sizes: Mapping[str, Tensor]
 ) -> list[Settings]:
-    """Rates that are shares of each parameter's size. `eps` lies far below the update."""
+    """List rates that are shares of each parameter's size, with an `eps` far below the update."""
     least = min((float(w.abs().max()) for w in update.values() if w.any()), default=1e-12)
     wanted = {"eps": float(f"{1e-6 * least:.0e}"), "betas": [0.9, 0.99]}
     takes = inspect.signature(_class_of(optimizer)).parameters.keys()
@@ -58,15 +58,15 @@ def _normalised(
     return [own | {"lr": share} for share in _SHARES]
 
 
-def _plain(update: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> list[Settings]:
-    """Rates at which the first update moves some parameter by a given share of its size."""
+def _for_plain_sgd(update: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) -> list[Settings]:
+    """List the rates at which the first update moves some parameter by a share of its size."""
     shares = (w / sizes[name] for name, w in update.items() if name in sizes)
     largest = max((float(each.abs().max()) for each in shares if each.numel()), default=0)
     return [{"lr": float(f"{share / (largest or 1):.2g}")} for share in _SGD_SHARES]
 
 
 def _class_of(optimizer: Any) -> type:
-    """The class behind a name or a partial. Anything else is left for the Learner to judge."""
+    """Find the class behind a name or a partial. Anything else is left for the Learner to judge."""
     if isinstance(optimizer, str):
         optimizer = getattr(torch.optim, optimizer, None)
     kind = getattr(optimizer, "func", optimizer)
@@ -74,6 +74,6 @@ def _class_of(optimizer: Any) -> type:
 
 
 def _merged(chosen: Settings, given: Settings) -> Settings:
-    """Where both have a dict, the user's entries lie over the chosen ones."""
+    """Merge the settings that are dicts. The user's entries replace the chosen ones."""
     both = (name for name in ("optimizer_args", "scales") if chosen.get(name) and given.get(name))
     return {name: chosen[name] | given[name] for name in both}

@@ -13,7 +13,7 @@ _WIDTH = 120
 def as_text(
     headings: Sequence[str], rows: Iterable[Sequence[str]], whole: int = 0, width: int = _WIDTH
 ) -> str:
-    """The first `whole` columns are never wrapped, and no cell is cut short."""
+    """Lay out a table. The first `whole` columns are never wrapped, and no cell is cut short."""
     columns = (Column(h, no_wrap=k < whole, overflow="fold") for k, h in enumerate(headings))
     table = Table(*columns, box=None)
     for row in rows:
@@ -24,7 +24,7 @@ def as_text(
 
 
 class Tabular:
-    """A subclass writes `_table`, and may write `_notes`, which follow it."""
+    """A result that prints as a table. A subclass writes `_table`, and may add `_notes`."""
 
     _whole = 0
 
@@ -49,5 +49,5 @@ class Tabular:
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
 
     def _repr_pretty_(self, printer: object, cycle: bool) -> None:
-        """Or IPython would print a subclass of list as a list."""
+        """Keep IPython from printing a subclass of list as a list."""
         printer.text(repr(self))  # type: ignore[attr-defined]
