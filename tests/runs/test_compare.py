@@ -26,6 +26,7 @@ def searched(supervisor):
     return [row for row in written("results/search.json") if row["supervisor"] == supervisor]
 
 
+@pytest.mark.slow
 def test_each_supervisor_gets_the_same_search_and_runs_at_its_best_rate():
     about = {"bar": "error < 100", "supervisors": {"gradient": "--model.lr 7"}}
     name = own_experiment(about=about)
@@ -53,6 +54,7 @@ def test_each_supervisor_gets_the_same_search_and_runs_at_its_best_rate():
         assert (abs(pixels - to_rgb(colour)).max(-1) < 0.01).any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("undrawn")
 def test_the_search_is_blind_to_the_test_data_and_a_second_run_trains_nothing():
     line = f"{COMPARE} {experiment(optimizer='Adam')} --supervisors forward --seeds 0"
@@ -66,6 +68,7 @@ def test_the_search_is_blind_to_the_test_data_and_a_second_run_trains_nothing():
     assert written()[0]["metrics"] != final
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("undrawn")
 def test_a_control_with_its_own_supervisor_is_the_same_for_all():
     about = {"bar": "error <= exact_error / 1", "controls": {"exact": "--supervisor gradient"}}
@@ -77,6 +80,7 @@ def test_a_control_with_its_own_supervisor_is_the_same_for_all():
     assert [row["passed"] for row in rows("results/comparison.csv")] == ["1", "0"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("undrawn")
 def test_updates_to_the_goal_count_the_seeds_that_reach_it():
     name = own_experiment(unstable=1)
@@ -87,6 +91,7 @@ def test_updates_to_the_goal_count_the_seeds_that_reach_it():
     assert "1 of 3 seeds diverged" in shown
 
 
+@pytest.mark.slow
 def test_if_every_rate_diverges_the_lowest_runs_and_the_table_says_so():
     name = own_experiment(unstable=1_000_000)
     shown = run(f"{COMPARE} {name} --supervisors forward --seeds 0")
@@ -95,6 +100,7 @@ def test_if_every_rate_diverges_the_lowest_runs_and_the_table_says_so():
     assert [(row["status"], row["lr"]) for row in written()] == [("finished", 0.0009)]
 
 
+@pytest.mark.slow
 def test_with_nothing_to_run_no_rate_is_reported():
     code, shown, _ = attempt(f"{COMPARE} lif_audio --audio nowhere --supervisors trace --seeds 0")
     assert code == 1

@@ -1,16 +1,15 @@
-"""`dl.check` and `dl.compare`, against the commands and against training by hand."""
+"""`dl.compare` on Python objects, against the command and against training by hand."""
 
 import json
 from pathlib import Path
 
 import pytest
 from commands import elsewhere, run  # noqa: F401
-from own_systems import SOLVER, TRIAL, Decay, network, values
+from own_systems import SOLVER, TRIAL, network, values
 
 import dynlearn as dl
 from dynlearn.runs.building import Setup
 from dynlearn.runs.workers import Workers
-from dynlearn.tuning.findings import Finding, Findings
 
 QUIET = {"solver": SOLVER, "progress": False}
 
@@ -20,43 +19,7 @@ def parts(seed):
     return setup.learner.system, setup.data, setup.learner.solver
 
 
-def test_check_finds_of_objects_what_the_command_finds_of_their_config():
-    system, task, solver = parts(0)
-    before, printed = values(system), run("check --config linear_lag").splitlines()
-    for found in dl.check(system, task, solver=solver), dl.check("linear_lag"):
-        own = [str(each) for each in found if each.topic not in ("settings", "try")]
-        assert own == printed[:-1] and not found.failed
-    assert values(system).equal(before)
-
-
-def test_check_advises_in_python_and_fails_what_cannot_run():
-    assert 'supervisor="' in next(f.text for f in dl.check(network(), TRIAL) if f.topic == "try")
-    assert dl.check(Decay(-1e3), dl.Trial(5.0, target=dl.Target(0, 1.0), start=1.0), dt=0.02).failed
-
-
-def test_check_calls_a_logarithm_by_its_plain_name():
-    (system := Decay(1e6, 1e6)).learn_logarithm("rate")
-    found = str(dl.check(system, dl.Trial(1e-6, target=dl.Target(0, 2.0))))
-    assert "cannot be used" not in found
-    assert "rate: cosine" in found and "parametrizations" not in found
-
-
-def test_check_passes_over_a_rule_that_cannot_take_the_system():
-    (system := Decay()).learn_start()
-    found = dl.check(system, dl.Trial(1.0, target=dl.Target(0, [1.0], times=[1.0])))
-    assert "forward cannot be used" in str(found) and not found.failed
-
-
-def test_findings_print_as_a_table_in_which_text_stays_text():
-    found = Findings([Finding("ok", "step", "[bold]<b>x</b> :smile:"), Finding("FAIL", "run", "y")])
-    assert [line.split() for line in str(found).splitlines()] == [
-        ["level", "topic", "text"],
-        ["ok", "step", "[bold]<b>x</b>", ":smile:"],
-        ["FAIL", "run", "y"],
-    ]
-    assert "&lt;b&gt;x" in found._repr_html_() and found._repr_html_().count("<tr>") == 3
-
-
+@pytest.mark.slow
 def test_compare_searches_and_trains_objects_as_the_command_does_their_config(monkeypatch):
     monkeypatch.setattr(Workers, "each", lambda _, work, jobs: ((j, work(j)) for j in jobs))
     run("compare linear_lag --supervisors trace --seeds 3 --trainer.max_steps 40")
@@ -93,7 +56,25 @@ def test_compare_leaves_one_system_as_it_was_and_does_not_call_it_several_seeds(
         dl.compare(dl.Linear, TRIAL, steps=12)
 
 
-def test_check_and_compare_leave_the_task_unbound():
-    dl.check(network(), task := dl.tasks.Tracking(force=1.0, seed=0), solver=SOLVER, lr=None)
+def test_a_task_is_left_free_for_a_system_of_another_size():
+    task = dl.tasks.Tracking(force=1.0, seed=0)
     dl.compare(network(), task, steps=2, supervisors="trace", lr=0.1, **QUIET)
     assert task.nodes is None
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"steps": None}, "steps is None"),
+        ({"search": 1.5}, "give a share above 0"),
+        ({"supervisor": "trace"}, r"give them as supervisors=\[...\]"),
+        ({"supervisors": ["trace", dl.TraceSupervisor()]}, "as a dict by label"),
+        ({"seeds": 3}, r"such as range\(5\)"),
+        ({"clip": -1.0}, "clip is -1"),
+        ({"system": "linear_lag"}, "A config has its own data"),
+    ],
+)
+def test_bad_input_is_refused_with_the_remedy(changes, message):
+    given = {"system": network, "steps": 5, **QUIET} | changes
+    with pytest.raises(dl.InputError, match=message):
+        dl.compare(given.pop("system"), TRIAL, **given)

@@ -46,6 +46,7 @@ def test_each_update_takes_the_next_trial_of_a_list():
     torch.testing.assert_close(found, by_hand(network(), trials, 7), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_unaided_it_identifies_a_beam_in_si_units_and_prints_a_call_that_repeats_that(capsys):
     trained = dl.fit(Beam(), ring_down(), steps=300)
     assert values(trained.system).tolist() == pytest.approx([100.0, 2e-3], rel=0.01)
@@ -59,6 +60,7 @@ def test_unaided_it_identifies_a_beam_in_si_units_and_prints_a_call_that_repeats
         assert "Chose" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_neither_a_gradient_nor_the_test_trials_enter_the_choices(monkeypatch):
     def unused(*_):
         raise AssertionError
@@ -91,6 +93,7 @@ def test_it_chooses_by_the_validation_trials_and_scores_on_the_test_trials():
     assert timid.score()["cost"] == pytest.approx(cost, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_black_box_goes_to_the_perturbation_supervisor(capsys):
     class Detached(Decay):
         def forward(self, t, x):
@@ -103,6 +106,7 @@ def test_a_black_box_goes_to_the_perturbation_supervisor(capsys):
     assert "trace was left out" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_trial_may_read_the_systems_own_parameter():
     system = Decay()
     system.freeze("rate")
@@ -111,6 +115,7 @@ def test_a_trial_may_read_the_systems_own_parameter():
     assert trained.score()["cost"] < 0.3 * 1.5
 
 
+@pytest.mark.slow
 def test_a_stream_gets_a_rule_that_needs_no_reset_and_its_events_happen_once():
     task = dl.tasks.TrackingStream(
         gain=0.1, force=3.0, stretch=2.0, window=12.0, events=[dl.Cut(5.0, share=0.17)], seed=1
@@ -216,6 +221,7 @@ def test_bad_input_is_refused_with_the_remedy(changes, message):
         dl.fit(given.pop("system"), given.pop("data"), **given)
 
 
+@pytest.mark.slow
 def test_a_system_that_learns_to_be_faster_than_its_step_gets_a_shorter_one(capsys):
     (system := Decay(1.0, 1.0)).freeze("level")
     system.learn_logarithm("rate")
@@ -243,6 +249,7 @@ def test_arrays_from_pandas_and_reversed_ones_are_taken_as_they_are():
         assert dl.Linear(3, leak=x).leak.tolist() == [5, 3, 4]
 
 
+@pytest.mark.filterwarnings("ignore:The update has opposed")
 def test_a_device_measures_the_costs_and_is_left_with_the_trained_parameters(capsys):
     class Twice:
         """dx/dt = 2 level - x, by Euler's steps."""
@@ -290,6 +297,7 @@ def test_a_logger_gets_the_curves_and_the_test_scores():
     assert [path.name for path in Path().iterdir()] == ["logs"]
 
 
+@pytest.mark.filterwarnings("ignore:.*pin_memory")
 def test_a_data_module_trains_on_its_minibatches_and_is_scored_on_its_own_splits():
     a, b, validation, test = (TRIAL.replace(start=start) for start in (0.0, 0.5, 1.0, 2.0))
     splits = (Subset([a, b, validation, test], rows) for rows in ([0, 1], [2], [3]))
@@ -340,6 +348,7 @@ def test_new_data_and_another_system_are_scored():
         assert found["cost"] == pytest.approx(float(dl.simulate(system, trial, fine).cost))
 
 
+@pytest.mark.slow
 def test_sparse_tables_scored_at_their_samples_give_the_true_rate_where_lines_do_not():
     def fitted(at_samples):
         times = [np.array([0, 0.7, 2.0, 3.0]), np.array([0.1, 1.5, 2.1])]
@@ -357,9 +366,18 @@ def test_sparse_tables_scored_at_their_samples_give_the_true_rate_where_lines_do
     assert exact.curve("val/cost")[1][0] == pytest.approx((misses**2).sum() / 4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_new_signals_get_the_labels_that_the_score_counts():
     x = np.random.default_rng(0).normal(size=(30, 4))
     y = np.where(x.sum(1) > 0, "up", "down")
     task = dl.tasks.Classification(x=x, y=y, x_test=x, y_test=y, seed=0)
     trained = dl.fit(network(), task, steps=30, **STATED)
     assert np.mean(task.classify(trained.run, x) == y) == trained.score()["accuracy"] > 0.8
+
+
+def test_its_test_scores_are_those_of_a_learner_that_is_built_by_hand():
+    trained = dl.fit(network(), TRIAL, steps=2, **STATED)
+    scorer = dl.training.Learner(network(), solver=SOLVER).scorer
+    wanted = float(dl.simulate(trained.system, TRIAL, scorer).cost)
+    assert trained.score()["cost"] == pytest.approx(wanted, rel=1e-12)
+    assert trained.learner.scorer.fused and trained.score() != trained.score("val")

@@ -33,6 +33,14 @@ def test_a_narrow_pulse_between_two_coarse_steps_is_not_missed(as_formula):
     assert final(Decay(0.0), trial)[1] == pytest.approx(0.004 * (2 * math.pi) ** 0.5, rel=0.01)
 
 
+def test_a_short_dose_is_not_missed_in_one_trial_among_many():
+    dose = dl.Sampled([0, 3.1, 3.101, 3.3, 3.301, 100], [0, 0, 10, 10, 0, 0])
+    quiet = dl.Sampled([0, 100], [0, 0])
+    trials = [dl.Trial(100.0, [dl.Force(0, dose if k == 7 else quiet)]) for k in range(20)]
+    run = dl.simulate(Decay(0.0), trials[7], choose_solver(Decay(0.0), trials))
+    assert float(run.states[-1]) == pytest.approx(2.0, rel=0.05)
+
+
 def test_every_sample_of_a_record_is_on_the_grid():
     times = np.linspace(0, 7, 314)
     trial = dl.Trial(7.0, target=dl.Target(0, dl.Sampled(times, np.cos(times))))
