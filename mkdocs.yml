@@ -30,7 +30,7 @@ nav:
       - Measured data: notebooks/measured_data.ipynb
   - Method and results:
       - The method: docs/method.md
-      - Which supervisor?: docs/supervisors.md
+      - The supervisors: docs/supervisors.md
       - Results: docs/results.md
       - Benchmarks: docs/benchmarks.md
   - Data:
