@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV := .venv/bin
 
-.PHONY: run test lint docs notebooks install
+.PHONY: run test slow lint docs notebooks install
 
 run: install  ## Every experiment for one seed, and the report; ARGS="..." goes to reproduce
 	$(VENV)/dynlearn reproduce $(ARGS)
 
 test: install
-	$(VENV)/pytest -n 2
+	$(VENV)/pytest -n 2 -m "not slow"
+
+slow: install  ## The tests that take long
+	$(VENV)/pytest -n 2 -m slow
 
 lint: install
 	$(VENV)/ruff check .

@@ -19,13 +19,13 @@ from dynlearn.runs import training
 from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.training import Learner
 from dynlearn.training.evaluation import set_noise_clock
-from dynlearn.training.learner import DRAWS
+from dynlearn.training.updater import DRAWS
 
 TURNS = 10
 _LOG_EVERY = 25  # updates, as `dynlearn fit` does by default
 _ENDLESS = 10**9  # updates
 _CHECKED = 24  # updates, enough for the compiled step and for many updates in one call
-_PASSES = 8  # through a cycle of trials, after which each is replayed
+_PASSES = 8  # through a cycle of trials, to warm up
 _STILL = 1e-12  # of the learning rate: all the work is done, and the parameters stay where they are
 _LONGEST_TURN, _LONGEST_EPOCHS, _LONGEST_PERIOD = 0.1, 1.0, 5.0  # seconds
 
@@ -121,8 +121,8 @@ class _Turns(Callback):
         self.plain.reset()
         for name, w in learner.contrastive.tunables.items():
             w.data.copy_(self.plain.untrained[name])
-        learner.rates = [_STILL * rate for rate in learner.rates]
-        self.plain.optimizer.param_groups[0]["lr"] *= _STILL
+        for optimizer in (learner.contrastive, self.plain.optimizer):
+            optimizer.param_groups[0]["lr"] *= _STILL
         learner.score("val")  # which compiles
         intervals = learner.validate_every, learner.align_every or 1, trainer.log_every_n_steps
         period = math.lcm(TURNS, *(n for n in intervals if n < trainer.max_steps))

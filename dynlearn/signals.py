@@ -178,16 +178,15 @@ class Sampled(Signal):
             return self._in_torch(t)
         return self._at(at)
 
-    def _at(self, at: np.ndarray, out: Tensor | None = None) -> Tensor:
+    def _at(self, at: np.ndarray) -> Tensor:
         """In NumPy, whose calls cost a tenth of torch's: a minibatch is sampled at every update."""
         times, values = self._times.numpy(), self._values
         if values.numel() == len(times):
-            found = torch.from_numpy(np.interp(at, times, values.numpy().ravel())).view(-1, 1, 1)
-            return found if out is None else out.copy_(found)
+            return torch.from_numpy(np.interp(at, times, values.numpy().ravel())).view(-1, 1, 1)
         left = times[1:-1].searchsorted(at)
         start, right = times[left], left + 1
         fraction = np.minimum(np.maximum((at - start) / (times[right] - start), 0), 1)
-        before = torch.index_select(values, 0, torch.from_numpy(left), out=out)
+        before = values.index_select(0, torch.from_numpy(left))
         after = values.index_select(0, torch.from_numpy(right))
         return before.lerp_(after, torch.from_numpy(fraction[:, None, None]))
 
@@ -218,6 +217,8 @@ def extent(signal: SignalLike) -> tuple[int, ...]:
         return signal._values.shape[1:]
     if isinstance(signal, Tensor) and signal.ndim == 2:
         return signal.shape
+    if type(signal) in (Sine, Triangle, Pulse) and is_fixed(signal):
+        return 1, 1
     return sample(signal, torch.zeros(2, dtype=torch.float64)).shape[1:]
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from dynlearn._cache import CACHE
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
 from dynlearn.readouts import Reading
-from dynlearn.signals import Sampled, SignalLike, as_float64, extent, fixed, sample
+from dynlearn.signals import Sampled, SignalLike, as_float64, extent, fixed, is_fixed, sample
 from dynlearn.streamed import Streamed
 
 KEPT = 8  # entries of one trial in the cache
@@ -178,6 +178,13 @@ class Target(_Port):
         return [self.signal] if self.weight is None else [self.signal, self.weight]
 
 
+class Form(NamedTuple):
+    """Trials of one form share a compiled update. An ensemble's may differ in their `nodes`."""
+
+    values: tuple[Any, ...]
+    nodes: tuple[Any, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """A batch of runs from t = 0: where they start, what drives them, and what is asked of them.
@@ -258,6 +265,32 @@ class Trial:
             raise InputError(f"The trial's parts have batches of {sorted(sizes)}; make them agree.")
         return max(sizes)
 
+    @cached_property
+    def signals(self) -> list[SignalLike]:
+        """The inputs' signals, and then the target's signal and its weight."""
+        return [signal for port in self.ports for signal in port.signals()]
+
+    @cached_property
+    def fixed(self) -> bool:
+        """Whether the signals are known to give the same values each time."""
+        return all(is_fixed(signal) for signal in self.signals if callable(signal))
+
+    @cached_property
+    def form(self) -> Form | None:
+        """All of the trial but its cost and its values. It is None if one of those learns."""
+        target, start = self.target, self.start
+        values: list[Any] = [self.duration, isinstance(start, dict) and tuple(start)]
+        if target is not None:
+            values += target.window, target.times, getattr(target.cost, "whole_nodes", False)
+        for value in (*start_parts(start), *self.signals):
+            if isinstance(value, Tensor) and value.requires_grad:
+                return None
+            known = isinstance(value, Tensor | Sampled)
+            values.append((callable(value), extent(value) if known else None))
+        values += [(type(port), port.nodes.shape) for port in self.ports]
+        nodes = [(p.variable, repr(p.names), p.nodes.numpy().tobytes()) for p in self.ports]
+        return Form(tuple(values), tuple(nodes))
+
     def replace(self, **changes: Any) -> "Trial":
         """A new trial with some arguments changed, as in `trial.replace(duration=20.0)`."""
         return dataclasses.replace(self, **changes)
@@ -297,8 +330,29 @@ class Trials(Sequence[Trial]):
     def __getitem__(self, index: Any) -> Any:
         return self._trials[index]
 
+    @cached_property
+    def fixed(self) -> bool:
+        return all(trial.fixed for trial in self._trials)
+
+    @cached_property
+    def form(self) -> tuple[Form | None, ...] | None:
+        forms = tuple(trial.form for trial in self._trials)
+        return None if None in forms else forms
+
     def to(self, *args: Any, **kwargs: Any) -> "Trials":
         return self
+
+
+def timing(trial: Trial) -> tuple[float, tuple[float, ...]]:
+    """The duration, and the times at which the grid must break."""
+    target = trial.target
+    if target is not None and target.window is not None:
+        return trial.duration, tuple(t for t in target.window if 0 < t < trial.duration)
+    return trial.duration, (target and target.times) or ()
+
+
+def start_parts(start: Any) -> Iterable[Tensor]:
+    return start.values() if isinstance(start, dict) else [start]
 
 
 @fixed

@@ -33,12 +33,11 @@ def loops(monkeypatch):
 def sources(monkeypatch):
     """The C source of every kernel made during the test."""
     from dynlearn._cache import Cache
-    from dynlearn.compiler import build
-    from dynlearn.solvers import fused
+    from dynlearn.compiler import build, program
     from dynlearn.solvers.fused import dispatch
 
     monkeypatch.setattr(dispatch, "CACHE", Cache())
-    fused.program([])  # whose library is no kernel
+    program.program([])  # whose library is no kernel
     seen, load = [], build.load
     monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
     return seen

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from commands import config as small_config
-from commands import elsewhere, fit, part, rows, run  # noqa: F401
+from commands import config as small_config, elsewhere, fit, part, rows, run  # noqa: F401
 
 import dynlearn as dl
 from dynlearn.runs.workers import Workers

@@ -1,6 +1,7 @@
 """A system, a supervisor and a scheme are each one small file, on public names alone."""
 
 import ast
+import re
 import runpy
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,16 +46,12 @@ def test_each_example_is_short_and_public(name):
     assert len(path.read_bytes().splitlines()) <= 60
 
 
-@pytest.mark.parametrize(
-    "name",
-    sorted(
-        {p.stem for p in (ROOT / "dynlearn/learning/supervisors").glob("[!_]*.py")} - {"supervisor"}
-    ),
-)
+@pytest.mark.parametrize("name", ["forward", "echo", "gradient", "perturbation", "relay", "trace"])
 def test_a_shipped_supervisor_uses_public_parts_and_argument_checks_only(name):
-    names, private = used(ROOT / f"dynlearn/learning/supervisors/{name}.py")
+    names, private = used(path := ROOT / f"dynlearn/supervisors/{name}.py")
+    assert not re.search(r"\b(member|ensemble|replay|thread)", path.read_text().lower())
     checks = {"require_choice", "require_positive", "require_memory", "positive_values"}
-    checks |= {"require_count", "check_eta", "DEFAULT_ETA"}
+    checks |= {"require_count", "one_eta", "Carried"}
     assert names and names - checks <= set(dl.__all__) and not private
 
 

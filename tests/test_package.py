@@ -18,7 +18,7 @@ LAYERS += ["supervisors", "learning", "solvers", "compiler", "systems"]
 
 def depth(module):
     """The package re-exports `supervisors` and all below it, so it stands just above that."""
-    if module in ("dynlearn", "dynlearn._public"):
+    if module == "dynlearn":
         return LAYERS.index("supervisors") - 0.5
     layer = module.split(".")[1].replace("__main__", "cli")
     return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)

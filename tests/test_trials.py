@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import torch
 from cases import BOTH, COARSE, Written, build, distance, trial, uniform
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.signal import sawtooth
 
 import dynlearn as dl

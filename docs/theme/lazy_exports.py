@@ -12,8 +12,7 @@ class LazyExports(griffe.Extension):
         if "__getattr__" not in mod.members:
             return
         module = importlib.import_module(mod.path)
-        submodules = getattr(module, "_ON_THEIR_OWN", ())  # Griffe finds these itself
-        for name in {*dir(module), *module.__all__}.difference(mod.members, submodules):
+        for name in {*dir(module), *module.__all__}.difference(mod.members):
             value = getattr(module, name)
             if inspect.isclass(value) or inspect.isfunction(value):
                 mod.set_member(name, griffe.Alias(name, f"{value.__module__}.{value.__name__}"))

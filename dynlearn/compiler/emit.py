@@ -26,7 +26,7 @@ _LOOP = """
     int current = 0; /* whether the series are those of point k */
     FOR(n, points) {{
       int64_t k = backward ? points - 1 - n : n, next = backward ? k - 1 : k + 1;
-      real *record = (real *)result[0] + (k * members + m) * {record};
+      real *record = (real *)result[0] + (m * points + k) * {record};
       {flag} wild = 0;
       #pragma omp simd reduction(|:wild)
       FOR(i, {size}) wild |= -!(fabs{f}({state}[i] = w->y[i]) < INFINITY);

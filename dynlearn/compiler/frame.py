@@ -37,10 +37,11 @@ APART prepare(Work *restrict w) {{ {prepare} }}
 {functions}
 APART finish(Work *restrict w, void **result, int64_t m, int diverged) {{ {finish} }}
 {together}
-/* Runs members first to last - 1, but for those marked in `failed`.
+/* Runs members first to last - 1, but for those marked in `failed`. `arg` has each argument's
+   address and then the elements from one member's to the next, which are 0 if they share it.
    Returns 1 without memory, and 2 for an index out of range. */
 int run(void **arg, void **result, const double *times, int64_t *failed, int64_t points,
-        int64_t members, int64_t first, int64_t last, int64_t backward, gemm_t **blas) {{
+        int64_t first, int64_t last, int64_t backward, gemm_t **blas) {{
   void *memory = workspace({lanes} * sizeof(Work) + 64);
   if (!memory) return 1;
   Work *restrict w = (Work *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);
@@ -67,7 +68,7 @@ int run(void **arg, void **result, const double *times, int64_t *failed, int64_t
 _TOGETHER = """
 /* Returns whether the members ms went through. */
 static int together(Work *restrict ws, void **arg, void **result, const double *times,
-                    int64_t points, int64_t members, const int64_t *ms, int64_t backward) {{
+                    int64_t points, const int64_t *ms, int64_t backward) {{
   {pointers}
   FOR(l, LANES) {{
     Work *w = ws + l;
@@ -90,7 +91,7 @@ _GROUPS = """
     if (!failed[m]) ms[count++] = m;
     if (count < (m < last - 1 ? LANES : {fewest})) continue;
     for (int64_t l = count; l < LANES; l++) ms[l] = ms[0];
-    if (together(w, arg, result, times, points, members, ms, backward))
+    if (together(w, arg, result, times, points, ms, backward))
       FOR(l, count) failed[ms[l]] = -1;
     count = w->bad_index = 0;
   }}
@@ -129,10 +130,11 @@ class Frame:
         self.real, self.size = ctypes_of(inputs[-1])[1], inputs[-1].numel()
         self._read: set[int] = set()
 
-    def element(self, position: int, row: str, index: object = "i") -> str:
-        """Of an input, for the member m."""
+    def element(self, position: int, row: str = "0", index: object = "i") -> str:
+        """An input's element in the `row` of a time, for the member m."""
         self._read.add(position)
-        return f"a{position}[({row}) * {self.inputs[position].numel()} + {index}]"
+        size = self.inputs[position].numel()
+        return f"a{position}[m * stride{position} + {row} * {size} + {index}]"
 
     def in_step(self, position: int, node: float, index: object = "i") -> list[str]:
         """An element at the share `node` of the step from k: itself, or the two around it."""
@@ -141,7 +143,7 @@ class Frame:
             points = [f"(k * {len(sampled)} + {sampled.index(node)})"]
         else:
             points = ["k"] * (node < 1) + ["next"] * (node > 0)
-        return [self.element(position, f"{k} * members + m", index) for k in points]
+        return [self.element(position, k, index) for k in points]
 
     def finish(self, sums: Totals) -> list[str]:
         """The statements that give out the totals."""
@@ -160,18 +162,17 @@ class Frame:
         self, functions: str, loop: str, finish: list[str], group: Group | None = None
     ) -> Source:
         lowering, slopes = self.lowering, max(1, len(self.stages.nodes))
-        loads = [("w->y", self.size, self.element(self.last, "m"))]
-        loads += [
-            (x.name, x.size, self.element(k, "m")) for k, x in lowering.used.items() if x.fixed
-        ]
+        loads = [("w->y", self.size, self.element(self.last))]
+        loads += [(x.name, x.size, self.element(k)) for k, x in lowering.used.items() if x.fixed]
         arguments = sorted(self._read)
         for k, (tensor, x) in enumerate(lowering.baked, len(arguments)):
-            loads.append((x.name, x.size, f"((const {ctypes_of(tensor)[0]} *)arg[{k}])[i]"))
+            loads.append((x.name, x.size, f"((const {ctypes_of(tensor)[0]} *)arg[{2 * k}])[i]"))
         arrays, workspace = declarations(self.code)
         shared = {
             "size": self.size,
             "pointers": "\n  ".join(
-                f"const {ctypes_of(self.inputs[position])[0]} *a{position} = arg[{k}];"
+                f"const {ctypes_of(self.inputs[position])[0]} *a{position} = arg[{2 * k}]; "
+                f"const intptr_t stride{position} = (intptr_t)arg[{2 * k + 1}];"
                 for k, position in enumerate(arguments)
             ),
             "load": "\n    ".join(f"FOR(i, {n}) {name}[i] = {value};" for name, n, value in loads),

@@ -1,7 +1,9 @@
-/* Programs: compiled calls, made one after another without a return to Python.
+/* Programs: compiled functions that are called one after another, without a return to Python.
    Each field of each record here is one word, as program.py lays them out. */
-#include <math.h>
 #include <stdint.h>
+#include <string.h>
+
+#define STOPPED 3 /* 1 and 2 are a kernel's errors */
 
 typedef intptr_t word;
 
@@ -12,86 +14,77 @@ typedef struct {
 } Instruction;
 
 int perform(const Instruction *next) {
-  for (; next->function; next++)
-    if (next->function(next->argument)) return 1;
-  return 0;
+  int status = 0;
+  for (; next->function && !status; next++) status = next->function(next->argument);
+  return status;
 }
+
+typedef struct {
+  word done, wanted;
+} Counter;
 
 typedef struct {
   const Instruction *program;
-  const double *values;
-  word count;
-  double *variable;
-  word done;
+  Counter *counter;
 } Loop;
 
-/* Performs a program once for each value of a variable, until it does not go through. */
-int loop(Loop *l) {
-  for (; l->done < l->count; l->done++) {
-    *l->variable = l->values[l->done];
-    if (perform(l->program)) return 1;
-  }
+int loop(const Loop *l) {
+  for (int status; l->counter->done < l->counter->wanted; l->counter->done++)
+    if ((status = perform(l->program))) return status;
   return 0;
 }
 
-/* One parameter's update, with `size` entries for each member. */
 typedef struct {
-  void *update;
-  word members, size;
-  const uint8_t *mask;
-  const int64_t *partner;
-  const void *share;
-} Constrained;
+  char *to;
+  word to_step;
+  const char *from;
+  word from_step, bytes;
+  const Counter *counter;
+} Copy;
+
+int copy(const Copy *c) {
+  word k = c->counter->done;
+  memmove(c->to + k * c->to_step, c->from + k * c->from_step, c->bytes);
+  return 0;
+}
 
 typedef struct {
-  const void *update;
-  word members, size;
-  void *grad;
-  double *squares; /* for each member */
-} Gradient;
+  char *to;
+  word bytes, rows;
+  const void **sources;
+  const Counter *counter;
+} Feed;
 
-/* project is Constraint.project, and negate is ContrastiveOptimizer.accumulate, to the bit. */
-#define UPDATES(type)                                                       \
-  int project_##type(const Constrained *c) {                                \
-    type *u = c->update;                                                    \
-    const type *share = c->share;                                           \
-    word total = c->members * c->size;                                      \
-    for (word first = 0; c->partner && first < total; first += c->size)     \
-      for (word i = first; i < first + c->size; i++) {                      \
-        word j = first + c->partner[i];                                     \
-        if (j < i || j >= first + c->size) continue;                        \
-        type sum = u[i] + u[j];                                             \
-        u[i] = sum / share[i] * (type)0.5;                                  \
-        u[j] = sum / share[j] * (type)0.5;                                  \
-      }                                                                     \
-    const uint8_t *restrict mask = c->mask;                                 \
-    for (word i = 0; mask && i < total; i++) u[i] = mask[i] ? u[i] : 0;     \
-    return 0;                                                               \
-  }                                                                         \
-  int negate_##type(const Gradient *g) {                                    \
-    const type *restrict u = g->update;                                     \
-    type *restrict grad = g->grad;                                          \
-    for (word i = 0; i < g->members * g->size; i++) grad[i] = -u[i];        \
-    for (word m = 0; g->squares && m < g->members; m++)                     \
-      for (word i = m * g->size; i < (m + 1) * g->size; i++)                \
-        g->squares[m] += (double)u[i] * u[i];                               \
-    return 0;                                                               \
-  }
-UPDATES(double)
-UPDATES(float)
+/* A source is used once, and then cleared. */
+int feed(const Feed *f) {
+  const void **sources = f->sources + f->counter->done * f->rows;
+  for (word row = 0; row < f->rows; sources[row++] = 0)
+    if (sources[row]) memcpy(f->to + row * f->bytes, sources[row], f->bytes);
+  return 0;
+}
 
 typedef struct {
-  double *squares;
+  const uint8_t *condition;
+  word stride, members;
+  const int64_t *stopped;
+  int64_t *flagged;
+} Guard;
+
+/* Flags the running members for which a condition is false. */
+int guard(const Guard *g) {
+  for (word m = 0; m < g->members; m++)
+    g->flagged[m] |= !g->condition[m * g->stride] && !g->stopped[m];
+  return 0;
+}
+
+typedef struct {
+  const uint8_t *condition;
+  const int64_t *flagged;
   word members;
-  const double *limit;
-} Norms;
+} Requirement;
 
-/* Goes on only if no member's norm is near the limit, and clears the sums for the next update. */
-int within(const Norms *n) {
-  int beyond = 0;
-  for (word m = 0; m < n->members; m++) {
-    beyond |= sqrt(n->squares[m]) > 0.999 * *n->limit;
-    n->squares[m] = 0;
-  }
-  return beyond;
+int require(const Requirement *r) {
+  for (word m = 0; m < r->members; m++)
+    if (r->flagged[m]) return STOPPED;
+  return *r->condition ? 0 : STOPPED;
 }

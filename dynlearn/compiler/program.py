@@ -1,4 +1,4 @@
-"""Programs: compiled calls, made one after another without a return to Python."""
+"""Programs: compiled functions that are called one after another, without a return to Python."""
 
 import array
 import ctypes
@@ -12,15 +12,18 @@ import numpy as np
 from torch import Tensor
 
 from dynlearn.compiler import build
+from dynlearn.compiler.tracing.private import UnsupportedError
+from dynlearn.errors import InputError, TooLargeError
 
 ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
+_NO_MEMORY, _BAD_INDEX = 1, 2
 _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 
 
 class Instruction:
     """A C function of one record, which it keeps alive with all that the record points to.
 
-    `function` is one of a kernel's, or the name of one in program.c or threads.c. Each field is a
+    `function` is a compiled one, or the name of one in program.c or threads.c. Each field is a
     whole number, None, or something whose address is meant.
     """
 
@@ -31,22 +34,93 @@ class Instruction:
         self.argument = self.record.buffer_info()[0]
         self._call = _Function(self.function)
 
-    def run(self) -> int:
-        """Returns 0 if it went through."""
-        return self._call(self.argument)
+    def run(self) -> bool:
+        """Returns whether it ran to its end, and was not stopped by a `require`."""
+        if (status := self._call(self.argument)) == _NO_MEMORY:
+            raise TooLargeError("The run did not get its memory; shorten the run or the batch.")
+        if status == _BAD_INDEX:
+            raise InputError("An index is out of range; check the edge list and the nodes.")
+        return not status
+
+
+class Members:
+    """The leading axis over which a function is run. With a `count` of None there is none.
+
+    Attributes:
+        stopped: Marks the members that need not be run.
+        flagged: Marks the members whose results cannot be used. The caller clears it.
+    """
+
+    def __init__(self, count: int | None = None) -> None:
+        self.count, self.shape = count or 1, (count,) if count else ()
+        self.stopped, self.flagged = np.zeros((2, self.count), np.int64)
+
+
+class Counter:
+    """Counts the passes of a loop. Instructions read it to find this pass's row."""
+
+    def __init__(self) -> None:
+        self.memory = array.array(ADDRESS, [0, 0])  # the passes that are done, and those wanted
+
+    def loop(self, instructions: Sequence[Instruction]) -> Instruction:
+        return Instruction("loop", program(instructions), self.memory)
+
+
+class Feed:
+    """Before each pass of a loop, fills the `rows` of a buffer from wherever its values lie."""
+
+    def __init__(
+        self, buffer: Tensor, rows: int = 1, counter: Counter | None = None, most: int = 1
+    ) -> None:
+        # Each is the address of a contiguous row, or 0 to leave the row as it is.
+        self.sources = array.array(ADDRESS, [0]) * (most * rows)
+        index = (counter or Counter()).memory
+        size = buffer.nbytes // rows
+        self.instruction = Instruction("feed", buffer, size, rows, self.sources, index)
 
 
 def program(instructions: Sequence[Instruction]) -> Instruction:
-    """Performs them in turn, as long as each goes through."""
+    """Performs the instructions in turn, until one of them stops it."""
     pairs = [word for each in instructions for word in (each.function, each)]
     return Instruction("perform", *pairs, None, None)
 
 
+def copy(to: Tensor, source: Tensor) -> Instruction:
+    """Copies one contiguous tensor into another."""
+    return Instruction("copy", to, 0, source, 0, to.nbytes, Counter().memory)
+
+
+def take(to: Tensor, rows: Tensor, counter: Counter) -> Instruction:
+    """Copies this pass's row into a tensor."""
+    return Instruction("copy", to, 0, rows, to.nbytes, to.nbytes, counter.memory)
+
+
+def put(rows: Tensor, source: Tensor, counter: Counter) -> Instruction:
+    """Copies a tensor into this pass's row."""
+    return Instruction("copy", rows, source.nbytes, source, 0, source.nbytes, counter.memory)
+
+
+def require(condition: Tensor, members: Members | None = None) -> Instruction:
+    """Stops the program unless the condition is true and no member is flagged."""
+    members = members or Members()
+    return Instruction("require", condition, members.flagged, members.count)
+
+
+def arguments(tensors: Sequence[Tensor], ranks: Sequence[int]) -> list[Any]:
+    """Each tensor, and then its stride from member to member. `ranks` are without that axis."""
+    pairs = zip(tensors, ranks, strict=True)
+    return [word for x, rank in pairs for word in (x, x.stride(0) if x.ndim > rank else 0)]
+
+
+def addresses(fields: Sequence[Any]) -> Any:
+    return array.array(ADDRESS, [*map(_address, fields)])
+
+
 def _address(value: Any) -> int:
-    if value is None or isinstance(value, int):
-        return value or 0
     if isinstance(value, Tensor):
         return value.data_ptr()
+    if value is None or isinstance(value, int):
+        return value or 0
     if isinstance(value, Instruction):
         return value.argument
     if isinstance(value, array.array):
@@ -65,3 +139,18 @@ def _named(name: str) -> int:
 def _library() -> ctypes.CDLL:
     files = resources.files(__package__)
     return build.load("".join(files.joinpath(n).read_text() for n in ("program.c", "threads.c")))
+
+
+@functools.cache
+def blas() -> Any:
+    """dgemm and sgemm, from the function table that SciPy publishes for compiled code."""
+    from scipy.linalg import cython_blas
+
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_name = name(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
+    capsules = [cython_blas.__pyx_capi__[routine] for routine in ("dgemm", "sgemm")]
+    if not all(get_name(c).startswith(b"void (char *, char *, int *, int *") for c in capsules):
+        raise UnsupportedError("SciPy's BLAS does not take 32-bit integers (install SciPy's wheel)")
+    return array.array(ADDRESS, [get_pointer(c, get_name(c)) for c in capsules])

@@ -10,17 +10,17 @@
 
 #define WORTH_SHARING 60000 /* nanoseconds of work */
 #define STAY_AWAKE 300000   /* nanoseconds; the next update usually comes sooner */
-#define DIVERGED 3
 
 typedef struct {
   int (*kernel)(void *, void *, const double *, int64_t *, int64_t, int64_t, int64_t, int64_t,
-                int64_t, void *);
+                void *);
   void *arguments, *results;
   const double *times;
   int64_t *failed;
   word points, members, backward;
   void *blas;
   const int64_t *stopped;
+  int64_t *flagged;
   word threads, lanes; /* the kernel runs so many members at once */
   int64_t *work; /* nanoseconds that the last run would have taken on one thread */
 } Run;
@@ -40,8 +40,8 @@ static int64_t now(void) {
 }
 
 static int some(const Run *r, word first, word last) {
-  return r->kernel(r->arguments, r->results, r->times, r->failed, r->points, r->members, first,
-                   last, r->backward, r->blas);
+  return r->kernel(r->arguments, r->results, r->times, r->failed, r->points, first, last,
+                   r->backward, r->blas);
 }
 
 /* Returns how many members it ran. */
@@ -111,7 +111,8 @@ static int in_threads(const Run *r) {
   return pool.status;
 }
 
-/* Returns the kernel's status, or DIVERGED. A member's bits do not depend on who ran it. */
+/* Returns the kernel's status, and flags the members that diverge. A member's bits do not depend on
+   who ran it. */
 int solve(const Run *r) {
   int status;
   for (word m = 0; m < r->members; m++) r->failed[m] = r->stopped[m];
@@ -125,6 +126,6 @@ int solve(const Run *r) {
     status = some(r, 0, r->members);
     *r->work = now() - start;
   }
-  for (word m = 0; m < r->members && !status; m++) status = DIVERGED * (r->failed[m] >= 0);
+  for (word m = 0; m < r->members; m++) r->flagged[m] |= r->failed[m] >= 0;
   return status;
 }

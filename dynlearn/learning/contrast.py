@@ -9,6 +9,8 @@ from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.logarithms import stored_name
 
+RUNS = "free", "clamped", "readings"  # the attributes whose first axis is time
+
 
 @dataclass
 class Contrast:
@@ -33,24 +35,24 @@ class Contrast:
     free: Tensor | None = None
     clamped: Tensor | None = None
     failed: dict[int, str] = field(default_factory=dict)
+    # Whether the fused solver made it. The optimizer then compiles its step too.
+    fused: bool = field(default=False, kw_only=True, repr=False, compare=False)
 
 
-def constrained(
-    system: System, update: dict[str, Tensor], in_place: bool = False
-) -> dict[str, Tensor]:
+def constrained(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:
     """The update of the parameters that really exist: masked, and summed over tied entries."""
     constraints = constraints_of(system)
-    for name, value in update.items():
-        if (constraint := constraints.get(name)) is not None:
-            update[name] = constraint.project(value, in_place)
-    return update
+    return {
+        name: value if (constraint := constraints.get(name)) is None else constraint.project(value)
+        for name, value in update.items()
+    }
 
 
 def project_and_bias(
     system: System, update: dict[str, Tensor], share: float = 1.0
 ) -> dict[str, Tensor]:
-    """A solver's update, which is overwritten, as the device makes it, with `share` of its bias."""
-    update = constrained(system, update, in_place=True)
+    """A solver's update as the device makes it, with `share` of its bias."""
+    update = constrained(system, update)
     for part in imperfections_of(system) or ():
         for name, bias in part.bias().items():
             if name in update or (name := stored_name(system, name)) in update:

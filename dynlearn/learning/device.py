@@ -68,9 +68,9 @@ def measure(device: Device, system: System, trial: Trial, solver: Solver | None 
         trial: What to play.
         solver: Its grid gives the times of the measurements; by default `Solver()`.
     """
-    bench = DeviceTrial(device, system, trial, solver)
-    states, gridded = bench.play(), bench.gridded
-    cost = bench.at_points(Drive.cost, states).sum()
+    played = DeviceTrial(device, system, trial, solver)
+    states, gridded = played.play(), played.gridded
+    cost = played.at_points(Drive.cost, states).sum()
     return Run(
         gridded.times, states, cost, layout=gridded.layout, readings=readings(gridded, states)
     )

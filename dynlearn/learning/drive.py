@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
+from dynlearn.rule import rule_potential
 from dynlearn.solvers.flow import Flow, Inputs, Opaque
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
@@ -65,7 +66,7 @@ class Drive(Inputs):
     _cost: Opaque | None = None
     _reads: bool = False
     _regulariser: Opaque | None = None
-    _strength: float = 1.0
+    _strength: Tensor | float = 1.0
     _stacking: str | None = None
     _level_from: int = 0
 
@@ -135,7 +136,7 @@ class Drive(Inputs):
         return self.put(x.new_zeros(len(x), nodes), outputs, x.new_ones(())).repeat(1, count)
 
     def cost(self, x: Tensor) -> Tensor:
-        """This point's share of the trial's cost C."""
+        """This point's share of the trial's cost C (Eq. 2)."""
         if self._cost is None or self.target is None:
             return x.new_zeros(())
         output = self.reading(x)
@@ -164,7 +165,7 @@ class Drive(Inputs):
     def rule_potential(
         self, system: System, free: Tensor, response: Tensor, mechanical: bool = True
     ) -> Tensor:
-        """This point's share of the local rule, with the regulariser, for `Flow.rule_potential`.
+        """This point's share of the rule (Eq. 12) and the regulariser, for `Flow.rule_potential`.
 
         Args:
             system: The system. Its ideal model is what is differentiated.
@@ -173,11 +174,9 @@ class Drive(Inputs):
             mechanical: The response came from a force on the velocities, so its positions are
                 paired with the accelerations.
         """
-        response, rate = self.unheld(response), system(self.t, free)
-        if mechanical:
-            response, rate = self.layout.paired(response, rate)
-        share = self.quadrature_weight / self.batch
-        return (response * share * rate).sum() - self.penalty(system, free)
+        response = self.unheld(response) * (self.quadrature_weight / self.batch)
+        layout = self.layout if mechanical else None
+        return rule_potential(system, self.t, free, response, layout) - self.penalty(system, free)
 
     def penalty(self, system: System, free: Tensor) -> Tensor | float:
         """This point's share of the regulariser's integral alone."""

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from dynlearn._functional import call_with
 from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
-from dynlearn.learning.arguments import AnyTrial, one_each, solver_or_default
+from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import constrained
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
+from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
 from dynlearn.learning.trial_parameters import learned_start, with_gains
 from dynlearn.solvers import Solver, reference
 from dynlearn.solvers.adaptive import ADAPTIVE
@@ -43,25 +44,30 @@ def exact_gradient(
     """
     solver = solver_or_default(solver)
     if isinstance(system, Ensemble):
-        pairs = zip(system, one_each(trial, len(system)), strict=True)
-        parts = [exact_gradient(member, own, solver) for member, own in pairs]
+        trials = checked_trials(trial, len(system))
+        parts = [exact_gradient(one, trial_of(trials, k), solver) for k, one in enumerate(system)]
         return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
     if solver.method in ADAPTIVE:
         solver = dataclasses.replace(solver, method="ros2" if solver.implicit else "rk4")
-    gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True))
-    gridding, tunables = gridded._trial_grid, system.tunables()
+    gridded = GriddedTrial(
+        system, trial_of(checked_trials(trial, None), 0), solver, Needs(jacobian=True)
+    )
+    trial_grid, tunables = gridded._trial_grid, system.tunables()
 
     def cost() -> Tensor:
-        flow, start = _IdealFlow(with_gains(system, gridded.drive)), learned_start(system, gridding)
+        flow, start = (
+            _IdealFlow(with_gains(system, gridded._plain_drive)),
+            learned_start(system, trial_grid),
+        )
         leaves: list[Leaf] = []
         flatten(flow, leaves)
-        problem = Problem.of(system, {}, flow, leaves, gridding.grid, start)
+        problem = Problem.of(system, {}, flow, leaves, trial_grid.grid, start)
         solution = reference.solve(problem, solver.method, solver.rtol, solver.atol)
-        if max(solution.failed) >= 0:
+        if solution.failed >= 0:
             gridded._fail(solution, "free", gridded.times)
         return solution.cost
 
-    nested = nested_autograd(gridded._known.field.differentiates)
+    nested = nested_autograd(gridded._field.behaviour.differentiates)
     with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested:
         # A trial may hold the parameter itself, which no swap reaches.
         if gridded.learns_outside_field:

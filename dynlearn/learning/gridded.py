@@ -1,48 +1,45 @@
 """A trial made ready for a system and a solver: where a supervisor begins."""
 
-import copy
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
-from dynlearn.compiler.tracing.private import TRACE_LOCK
-from dynlearn.compiler.tracing.traced_field import KEPT as KEPT_OF_SYSTEM
-from dynlearn.compiler.tracing.traced_field import examine
+from dynlearn.compiler.tracing.graph import is_tracing
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
+from dynlearn.compiler.tracing.traced_field import KEPT, traced
 from dynlearn.errors import REMEDY, DivergenceError, InputError
-from dynlearn.learning.arguments import AnyTrial, require_alike, solver_or_default
+from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.objective import Objective
-from dynlearn.learning.recording import RECORDING, computed, constant, contiguous
 from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
 from dynlearn.learning.trial_grid import TrialGrid
-from dynlearn.learning.trial_parameters import TrialParameters, present_start, with_gains
+from dynlearn.learning.trial_parameters import TrialParameters, learned_start, with_gains
 from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
 from dynlearn.solvers.adaptive import ADAPTIVE
-from dynlearn.solvers.flow import Flow, Series, Solution, frozen
-from dynlearn.solvers.fused.normals import compiled_normals
-from dynlearn.solvers.plan import Plan
+from dynlearn.solvers.flow import Flow, Series, Solution
+from dynlearn.solvers.plan import Plan, solve
 from dynlearn.solvers.trees import Tree
-from dynlearn.systems import Ensemble, System
-from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.imperfections import Imperfections, imperfections_of, normals
+from dynlearn.systems import System
+from dynlearn.systems.ensemble import ENSEMBLE_SIZE
+from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.state import Layout
-from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import KEPT, Trial, Trials
+from dynlearn.systems.system import require_system
+from dynlearn.trial import Trial
 
-_PLANS = 8
-_CHECKS = 64
+_CHECKS = 64  # that one system remembers
 
 
 class Needs(NamedTuple):
@@ -61,14 +58,19 @@ class Needs(NamedTuple):
     jacobian: bool = False
 
 
-class _Seen(set[Hashable]):
-    """The checks that have been made on one system."""
+class TracedTrial:
+    """Stands for every trial of one form, while a supervisor is traced.
 
-    def is_first(self, key: Hashable) -> bool:
-        if key in self or len(self) >= _CHECKS:
-            return False
-        self.add(key)
-        return True
+    Its values can be reached only through a `GriddedTrial`, so that none is taken for a constant.
+    """
+
+    def __init__(self, gridded: "GriddedTrial", draw: Callable[..., Tensor]) -> None:
+        self.gridded, self.draw = gridded, draw
+        self.duration, self.batch = gridded.duration, gridded.drive.batch
+        self.conditions: list[Tensor] = []  # that were taken to be true
+
+    def __getattr__(self, name: str) -> Any:
+        raise UnsupportedError(f"it reads the trial's {name} itself")
 
 
 class GriddedTrial:
@@ -78,8 +80,8 @@ class GriddedTrial:
     used again.
 
     Args:
-        system: A system or an ensemble.
-        trial: One trial, or for an ensemble a list with one for each member.
+        system: The system.
+        trial: The trial.
         solver: How the run is integrated; by default `Solver()`.
         needs: If given, a trial without a target is refused, and so is a system that cannot meet
             these needs.
@@ -87,73 +89,33 @@ class GriddedTrial:
     Attributes:
         times: The grid.
         duration: The end of the grid.
-        start: x(0), of shape (batch, coordinates). An ensemble's has the members' axis in front.
+        start: x(0), of shape (batch, coordinates).
         layout: The system's `Layout`.
-        members: The size of an ensemble, or `None` for one system.
         drive: The trial as a `Drive`, without noise.
-        computed: `computed(function, *args)` returns `function(*args)`, and a replay repeats it as
-            `function(*args, out=result)`. All that can change must be among the tensors in `args`.
-            A contrast that does other arithmetic between its flows is not replayed.
-        constant: `constant(tensor)` returns the tensor, and marks it for a replay as depending only
-            on the supervisor's settings and the trial's form.
-        contiguous: `contiguous(tensor)` returns the tensor in contiguous memory, also in a replay.
     """
 
-    # A replayable supervisor does all its arithmetic outside flows through these.
-    computed = staticmethod(computed)
-    constant = staticmethod(constant)
-    contiguous = staticmethod(contiguous)
     _bias_share = 1.0  # of an `UpdateBias`, which a trial gets once
+    _traced: TracedTrial | None = None
 
     def __init__(
-        self,
-        system: System | Ensemble,
-        trial: AnyTrial,
-        solver: Solver | None = None,
-        needs: Needs | None = None,
+        self, system: System, trial: Trial, solver: Solver | None = None, needs: Needs | None = None
     ) -> None:
-        self.solver = solver = solver_or_default(solver)
-        self.system, self.members = module, members = unstack(system)
-        self._stopped = system.stopped_members if isinstance(system, Ensemble) else ()
-        self._given, self._recording = system, RECORDING.get()
-        self.failed: dict[int, str] = {}
-        trial = trial if isinstance(trial, (Trial, Trials)) else Trials(trial)
-        trials = [trial] if isinstance(trial, Trial) else trial
-        like, self.layout = reference_tensor(module), Layout.of(module)
-        steps = solver.dt, solver.first_dt, solver.growth, solver.fused, solver.implicit
-        key = steps, self.layout, members, like.dtype, like.device
-        self._private = private = self._recording is not None and self._recording.private
-        if private or (gridding := CACHE.get(trial, key)) is None:
-            require_alike(trials, members)
-            with torch.inference_mode(False), torch.no_grad():
-                gridding = TrialGrid(trials, self.layout, members, like.new_zeros(()), solver)
-            if not private:
-                CACHE.put(trial, key, gridding, KEPT, gridding.nbytes)
-        self._trial_grid, self.times, self.start = gridding, gridding.grid.times, gridding.start
-        interface = interface_of(module)
-        if gridding.learned_start or (interface and interface.start is not None):
-            with torch.inference_mode(False), torch.no_grad():
-                self.start = present_start(module, gridding)
-        first = trials[0]
-        with TRACE_LOCK:
-            self._known = examine(module, members is not None, self.start, first.duration)
-            self._objective = Objective(first, module, self._known, gridding)
-        self.drive, costs = self._driven(self._objective), self._objective.behaviours
-        self.duration, self._outside = first.duration, None
-        if gridding.changing or gridding.learning or costs or interface:
-            self._outside = TrialParameters(module, gridding, costs)
-        if interface and interface.gain is not None:
-            with torch.inference_mode(False), torch.no_grad():
-                self.drive = with_gains(module, self.drive)
+        solver = solver_or_default(solver)
+        if not is_tracing():
+            self._lay_out(system, trial, solver)
+        elif type(given := trial) is TracedTrial and given.gridded._is_for(system, solver):
+            vars(self).update(vars(given.gridded), _traced=given)
+        else:
+            raise UnsupportedError("it makes a run of another system, trial or solver")
+        self.start = learned_start(system, self._trial_grid).detach()
+        with torch.inference_mode(False), torch.no_grad():
+            self.drive = with_gains(system, self._plain_drive)
         self._audited = False
-        if (
-            solver.dt == DEFAULT_DT
-            and solver.first_dt is None
-            and self.is_first((Solver, first.duration))
-        ):
-            check_default_step(list(trials), solver, self._bare_run)
+        default = solver.dt == DEFAULT_DT and solver.first_dt is None
+        if default and self.is_first((Solver, self.duration)):
+            check_default_step([trial], solver, self._bare_run)
         if needs is not None:
-            if first.target is None:
+            if self.drive.target is None:
                 raise InputError(
                     "The trial has no target, so there is nothing to learn; give it one."
                 )
@@ -180,13 +142,41 @@ class GriddedTrial:
         return self._trial_grid.zeros
 
     def is_first(self, key: Hashable) -> bool:
-        """True once for each system and `key`: for a check that need not be repeated."""
-        return not self.start.is_meta and self.once(key)
+        """True once for each system and `key`: for a check that need not be repeated.
 
-    @property
-    def once(self) -> Callable[[Hashable], bool]:
-        """`is_first` as a function that keeps no system alive, for use in `computed`."""
-        return CACHE.made(self.system, _Seen, _Seen, KEPT_OF_SYSTEM).is_first
+        Such a check may read values, since it is never part of a compiled update.
+        """
+        if self._traced is not None or self.start.is_meta:
+            return False
+        seen = CACHE.made(self.system, GriddedTrial, set[Hashable], KEPT)
+        if first := key not in seen and len(seen) < _CHECKS:
+            seen.add(key)
+        return first
+
+    def likely(self, condition: Tensor) -> bool:
+        """Whether a condition holds that nearly always does. An `if` on it can be compiled.
+
+        An update in which it turns out to be false is made again in Python.
+        """
+        if self._traced is None:
+            return bool(condition)
+        self._traced.conditions.append(condition.reshape(()))
+        return True
+
+    def draw(self, function: Callable[[int], np.ndarray], count: int) -> Tensor:
+        """Random numbers for this update: `function(count)`, as a tensor like the state.
+
+        Args:
+            function: Draws an array with NumPy, from a seed and the count. It reads nothing else
+                that can change, since it may be called ahead of time.
+            count: A number in the supervisor's `state_dict`, which goes up by one at each update.
+        """
+        draw = functools.partial(_drawn, function, self._trial_grid.like)
+        return (
+            draw(None, count)
+            if self._traced is None
+            else self._traced.draw(draw, count, draw(None, 0))
+        )
 
     def noisy_drive(self, runs: int | None = None, measured: bool = True) -> Drive:
         """`drive`, with a fresh draw of the system's noise.
@@ -197,45 +187,23 @@ class GriddedTrial:
         """
         if (imperfections := imperfections_of(self.system)) is None:
             return self.drive
-        grid, noises = self._trial_grid.grid, {}
-        shape = (*([runs] if runs else []), *self.start.shape[-2:])
+        shape, noises = (len(self.times), *([runs] if runs else []), *self.start.shape), {}
         kinds = ("dynamics_noise", "measurement_noise")[: 1 + measured]
         for kind in filter(imperfections.level, kinds):
-            size = 24 * grid.points * (self.members or 1) * math.prod(shape)
-            require_memory("A run's noise", size, "shorten the run or the batch")
-            draw = functools.partial(_noise, imperfections, self._trial_grid)
-            noises[kind] = Series(computed(draw, kind, shape))
+            require_memory("A run's noise", 24 * math.prod(shape), "shorten the run or the batch")
+            draw = functools.partial(_noise, self._trial_grid, kind, shape)
+            if self._traced is None:
+                noises[kind] = Series(draw(self.system, int(imperfections.clock)))
+                imperfections.clock.add_(1)
+            else:
+                noises[kind] = Series(
+                    self._traced.draw(draw, None, torch.zeros(shape, dtype=self.start.dtype))
+                )
         return replace(self.drive, **noises) if noises else self.drive  # type: ignore[arg-type]
 
     def stacked_start(self, runs: int) -> Tensor:
         """The start, repeated along an axis before the batch."""
-        if self._private or self.start is not self._trial_grid.start:
-            return computed(torch.stack, [self.start] * runs, -3)
-        if (stacked := self._trial_grid.kept.get(runs)) is None:
-            with torch.inference_mode(False):
-                stacked = self._trial_grid.kept[runs] = torch.stack([self.start] * runs, -3)
-        return constant(stacked)
-
-    def per_member(self, name: str, values: Sequence[Any]) -> Tensor:
-        """Turn a supervisor's setting into a tensor for a flow.
-
-        Args:
-            name: The setting's name.
-            values: One value, or one for each member of an ensemble.
-        """
-        before, rows = self._trial_grid.kept.get(name, (None, None))
-        if before is not values and before != values:
-            if len(values) not in (1, self.members):
-                raise InputError(f"Give one {name}, or one for each member of an ensemble.")
-            with torch.inference_mode(False):
-                rows = self.start.new_tensor(values)
-                rows = (
-                    rows.expand(self.members, *rows.shape[1:]).contiguous()
-                    if self.members
-                    else rows[0]
-                )
-            self._trial_grid.kept[name] = copy.deepcopy(values), rows
-        return constant(rows)
+        return torch.stack([self.start] * runs)
 
     def solve(
         self,
@@ -256,15 +224,13 @@ class GriddedTrial:
             plan: Gives other times than the grid's.
 
         Raises:
-            DivergenceError: If a single system diverges. An ensemble's member is marked as failed.
+            DivergenceError: If the run does not stay finite.
         """
         if not self._audited and flow.learns:
             self._require(Needs())
-        plan = plan or self._plan((type(flow), backward), backward)
-        made = self._recording.solving(self) if self._recording else None
-        arguments = self._known, flow, start, self._stopped, made
-        solution = plan._solve(self.system, self.members, *arguments)
-        if max(solution.failed) >= 0:
+        plan = plan or Plan(self._trial_grid.grid, self.solver, backward)
+        solution = solve(plan, self.system, self._field, flow, start)
+        if solution.failed >= 0:
             self._fail(solution, name, plan.times)
         return solution
 
@@ -275,7 +241,7 @@ class GriddedTrial:
         begins with the last point of the part before, which has no weight the second time.
         """
         if len(self.times) <= points:
-            yield self._plan(Iterator, False), drive
+            yield Plan(self._trial_grid.grid, self.solver), drive
             return
         series = {name: value for name, value in vars(drive).items() if isinstance(value, Series)}
         for first in range(0, len(self.times) - 1, points - 1):
@@ -310,34 +276,49 @@ class GriddedTrial:
             whole: The update already includes the tunables that act through the trial.
         """
         if self._outside is not None and not whole:
-            for name, extra in self._outside.update(self.drive, free, response, mechanical).items():
-                update[name] = computed(torch.add, update[name], extra)
-        if self._recording:
-            self._recording.updates.append(dict(update))
+            extra = self._outside.update(self.drive, free, response, mechanical)
+            update = update | {name: update[name] + value for name, value in extra.items()}
         if biased:
             update = project_and_bias(self.system, update, self._bias_share)
         else:
             update = constrained(self.system, update)
-        return Contrast(update, cost, self.times, free, clamped, self.failed)
+        return Contrast(update, cost, self.times, free, clamped)
 
-    def _plan(self, key: Any, backward: bool) -> Plan:
-        gridding, solver = self._trial_grid, self.solver
-        plan = gridding.plans.get(key)
-        if plan is None or (plan.solver is not solver and plan.solver != solver):
-            plan = Plan(gridding.grid, solver, backward)
-            gridding.plans = dict([*gridding.plans.items(), (key, plan)][-_PLANS:])
-        return plan
+    def _lay_out(self, system: System, trial: Trial, solver: Solver) -> None:
+        """Find all that does not depend on the values of the system's parameters."""
+        require_system(system)
+        if not isinstance(trial, Trial):
+            raise InputError(f"The trial is a {type(trial).__name__}; give a dynlearn.Trial.")
+        self.system, self.solver, self.duration = system, solver, trial.duration
+        self._trial_grid = grid = TrialGrid.of(trial, system, solver)
+        self.times, self.layout = grid.grid.times, grid.layout
+        with TRACE_LOCK, torch.inference_mode(False):
+            self._field = traced(system, learned_start(system, grid), trial.duration)
+            objective: Any = Objective(trial, system, self._field, self.layout)
+        self._plain_drive = replace(  # it has no gains yet
+            grid.drive,
+            _cost=objective.cost,
+            _reads=bool(objective.cost and isinstance(objective.cost.value, Reading)),
+            _regulariser=objective.regulariser,
+            _strength=objective.strength,
+            _stacking=self._field.audit.stacking,
+        )
+        reads = grid.changing or grid.learning or objective.behaviours or interface_of(system)
+        self._outside = TrialParameters(system, grid, objective.behaviours) if reads else None
+
+    def _is_for(self, system: System, solver: Solver) -> bool:
+        return system is self.system and solver == self.solver
 
     def _bare_run(self, trials: list[Trial], solver: Solver) -> Any:
         with torch.inference_mode(False), torch.no_grad(), same_random_state():
-            own = TrialGrid(trials, self.layout, self.members, self._trial_grid.like, solver)
-            plan, flow = Plan(own.grid, solver), FreeFlow(own.drive)
-            return plan._solve(self.system, self.members, self._known, flow, own.start).records
+            own = TrialGrid(trials[0], self.layout, self._trial_grid.like, solver)
+            plan = Plan(own.grid, solver)
+            return solve(plan, self.system, self._field, FreeFlow(own.drive), own.start).records
 
     def _require(self, needs: Needs) -> None:
         self._audited = True
-        faults = self._known.derivatives(self.system)
-        fault = self._known.audit.random or faults.tunables or (needs.jacobian and faults.state)
+        faults = self._field.derivatives(self.system)
+        fault = self._field.audit.random or faults.tunables or (needs.jacobian and faults.state)
         if fault := fault or (needs.push and faults.mechanics):
             raise InputError(f"{fault}.")
         if needs.push and self._trial_grid.aims_at_velocity:
@@ -346,32 +327,16 @@ class GriddedTrial:
                 "use the gradient or trace supervisor, or aim at the position."
             )
 
-    def _driven(self, objective: Objective) -> Drive:
-        """The gridding's drive with the cost, the regulariser and the audit as they are now."""
-        cost, regulariser, strength = objective.cost, objective.regulariser, objective.strength
-        settings = objective.key, self._known.audit
-        before, drive = self._trial_grid.kept.get(Drive, (None, None))
-        if cost and isinstance(cost.value, Reading):  # it holds the system, so it is not kept
-            drive = replace(
-                self._trial_grid.drive, _cost=cost, _regulariser=regulariser, _reads=True
-            )
-            drive._strength, drive._stacking = strength, self._known.audit.stacking
-        elif before != settings:  # the same object otherwise, which is what a plan goes by
-            drive = replace(self._trial_grid.drive, _cost=cost, _regulariser=regulariser)
-            drive._strength, drive._stacking = strength, self._known.audit.stacking
-            self._trial_grid.kept[Drive] = settings, frozen(drive)
-        return drive
-
     def _stiffness(self, point: int) -> str:
-        """Runs again up to where the free run diverged, to see why."""
+        """Run again up to where the free run diverged, to see why."""
         solver, size = self.solver, point * self.start.numel()
         explicit = not solver.implicit and solver.method not in ADAPTIVE
         if not explicit or not point or self.layout.width > MAX_WIDTH or size > 1e7:
             return ""
         plan, drive = next(self.stretches(self.drive, point + 1))
         with same_random_state():
-            run = plan._solve(self.system, None, self._known, FreeFlow(drive), self.start)
-        if run.records is None or max(run.failed) < 0:
+            run = solve(plan, self.system, self._field, FreeFlow(drive), self.start)
+        if run.records is None or run.failed < 0:
             return ""
         unheld = self.drive.unheld(torch.ones_like(self.start))
         return stiffness_advice(self.system, plan.times, run.records, unheld)
@@ -385,36 +350,24 @@ class GriddedTrial:
                         f"The signal of the trial's {label} is not finite at t = "
                         f"{float(times[~finite.cpu()][0]):.4g}; define it for the whole run."
                     )
-        for member, point in enumerate(solution.failed):
-            if point >= 0:
-                final = solution.final
-                run = (
-                    name
-                    if isinstance(name, str)
-                    else name(final[member] if self.members else final)
-                )
-                reason = f"The {run} run diverged at t = {float(grid[point]):.4g}"
-                if self.members is None:
-                    stiff = self._stiffness(point) if run == "free" and grid is self.times else ""
-                    raise DivergenceError(f"{reason}; {stiff}{REMEDY}.")
-                self.failed.setdefault(member, reason)
+        run = name if isinstance(name, str) else name(solution.final)
+        alone = run == "free" and grid is self.times and ENSEMBLE_SIZE.get() is None
+        advice = self._stiffness(solution.failed) if alone else ""
+        time = float(grid[solution.failed])
+        raise DivergenceError(f"The {run} run diverged at t = {time:.4g}; {advice}{REMEDY}.")
+
+
+def _drawn(function: Callable[[int], np.ndarray], like: Tensor, _: Any, count: int) -> Tensor:
+    return torch.from_numpy(np.asarray(function(count))).to(like)
 
 
 def _noise(
-    imperfections: Imperfections,
-    gridding: TrialGrid,
-    kind: str,
-    shape: tuple[int, ...],
-    out: Tensor | None = None,
+    grid: TrialGrid, kind: str, shape: tuple[int, ...], system: System, clock: int
 ) -> Tensor:
-    grid, layout = gridding.grid, gridding.layout
-    # Only a replay, which gives `out`, is sure to have a compiler and to draw often.
-    noise = imperfections.noise(
-        kind, grid.points, shape, normals if out is None else compiled_normals
-    )
+    noise = torch.from_numpy(imperfections_of(system).noise(kind, shape, clock))  # type: ignore[union-attr]
     if kind == "dynamics_noise":
-        as_force(noise, grid.weights, layout)
-    return noise.to(gridding.like) if out is None else out.copy_(noise)
+        as_force(noise, grid.grid.weights, grid.layout)
+    return noise.to(grid.like)
 
 
 def as_force(noise: Tensor, weights: Tensor, layout: Layout) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,15 +10,14 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._functional import call_with, tensors_of
 from dynlearn.compiler.tracing.diagonal import OwnField
-from dynlearn.compiler.tracing.graph import ValueBranchError
+from dynlearn.compiler.tracing.graph import ValueBranchError, is_tracing
 from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
-from dynlearn.compiler.tracing.traced_field import KEPT
+from dynlearn.compiler.tracing.traced_field import KEPT, TracedField
 from dynlearn.compiler.tracing.wiring import Incidence, find_incidence, node_colours
 from dynlearn.errors import InputError, first_line
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers.flow import Inputs, Opaque, frozen
 from dynlearn.systems import System
-from dynlearn.systems.ensemble import members_of
 from dynlearn.systems.state import Layout
 
 
@@ -46,13 +46,14 @@ class LocalJacobian(Inputs):
             feedback: The scale and the seed of random couplings, for `hop` to go through.
             incidence: Also find which parameter touches which node, as online traces need.
         """
-        system, known = gridded.system, gridded._known
+        system, known = gridded.system, gridded._field
         limits = [(c.lower, c.upper) for c in map(system.constraints.get, known.tensors) if c]
-        form = known.field.key, known.shapes, gridded.layout, limits, _numbers(gridded)
+        form: Any = known.behaviour.key, known.shapes, gridded.layout, limits
         with TRACE_LOCK, torch.inference_mode(False):
             before, wiring, local = CACHE.get(system, key := (feedback, incidence)) or [None] * 3
-            if gridded._recording and (wiring is not None or before != form):
-                gridded._recording.reads_values = True
+            if is_tracing() and (wiring is not None or known.numbers):
+                raise UnsupportedError("its local Jacobian was read off the system's values")
+            form += (_numbers(known),)
             # The traced decay takes the graph as an argument; all else was read off it.
             if before == form and (wiring is None or _equal(wiring, _wiring(system))):
                 return local
@@ -124,31 +125,25 @@ class LocalJacobian(Inputs):
 def _found(
     gridded: GriddedTrial, feedback: tuple[float, int] | None, incidence: bool
 ) -> LocalJacobian:
-    members, known = members_of(gridded._given), gridded._known
-    first, colours, field, branches = members[0], None, None, False
-
-    def joined(parts: list[Tensor]) -> Tensor:
-        return (torch.stack(parts) if gridded.members else parts[0]).contiguous()
-
+    system, known = gridded.system, gridded._field
+    colours, field, branches = None, None, False
     try:
-        tensors = {name: w.detach() for name, w in tensors_of(first).items()}
-        field = OwnField(first, tensors, known.t.clone(), known.x[:1].clone())
+        tensors = {name: w.detach() for name, w in tensors_of(system).items()}
+        field = OwnField(system, tensors, known.t.clone(), known.x[:1].clone())
     except UnsupportedError as error:
         branches = isinstance(error, ValueBranchError)
-        sets = torch.nn.functional.one_hot(torch.stack([*map(node_colours, members)]))
-        colours = joined([each.T.to(known.x) for each in sets])
-    if feedback and not first.couplings():
+        colours = torch.nn.functional.one_hot(node_colours(system)).T.to(known.x).contiguous()
+    if feedback and not system.couplings():
         raise InputError("Random feedback replaces coupling matrices, and this system has none.")
-    drawn = [_random_couplings(member, *feedback) if feedback else {} for member in members]
-    couplings = {name: joined([each[name] for each in drawn]) for name in drawn[0]}
-    pairs = find_incidence(first) if incidence and not branches else None
+    couplings = _random_couplings(system, *feedback) if feedback else {}
+    pairs = find_incidence(system) if incidence and not branches else None
     local = LocalJacobian(
-        gridded.layout, branches, Opaque(field, _numbers(gridded)), colours, couplings, pairs
+        gridded.layout, branches, Opaque(field, _numbers(known)), colours, couplings, pairs
     )
     try:
         with nested_autograd():
             if pairs is not None:
-                local.sources(first, known.t, known.x)
+                local.sources(system, known.t, known.x)
     except RuntimeError as error:
         raise InputError(
             f"Online traces need torch.vmap, under which forward fails ({first_line(error)}); "
@@ -157,9 +152,9 @@ def _found(
     return local
 
 
-def _numbers(gridded: GriddedTrial) -> tuple[float, ...]:
+def _numbers(field: TracedField) -> tuple[float, ...]:
     """The decay is traced with these as they are, though a kernel takes them as arguments."""
-    return tuple(float(number.flatten()[0]) for number in gridded._known.numbers.values())
+    return tuple(map(float, field.numbers.values()))
 
 
 def _equal(kept: list[Tensor], now: list[Tensor]) -> bool:

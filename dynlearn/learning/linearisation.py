@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn._cache import CACHE
 from dynlearn._limits import require_at_most
-from dynlearn.compiler.tracing.traced_field import KEPT
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.recording import computed, constant, contiguous
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
+from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.plan import Plan
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 
 _SYMMETRIC = 1e-9
 _NEUTRAL = 1e-6  # of the fastest rate; a slower mode is a conserved quantity or a free phase
@@ -41,93 +40,102 @@ class Linearisation:
         x: A batch of states, of which the first is used.
 
     Attributes:
-        jacobians: dF/dx for each member, as a NumPy array. It is zero for the coordinates that
-            cannot move, because they are held or pinned, and wherever it is not finite.
+        jacobian: dF/dx, as a NumPy array. It is zero for the coordinates that cannot move, because
+            they are held or pinned, and wherever it is not finite.
     """
 
     MAX_WIDTH = 1000
 
     def __init__(self, gridded: GriddedTrial, x: Tensor) -> None:
-        self.layout, width = gridded.layout, gridded.layout.width
-        require_at_most("coordinates to linearise", width, self.MAX_WIDTH, "use a smaller system")
-        count, fused = gridded.members or 1, gridded.solver.fused
+        self.layout = gridded.layout
+        jacobian, moves = jacobian_at(gridded, x)
+        self.jacobian, self.moves = jacobian.double().numpy(force=True), moves.numpy(force=True)
+        stiffness, damping = (
+            part.numpy(force=True) for part in couplings(self.layout, jacobian.double())
+        )
+        self._coupling = stiffness + 1j * damping
 
-        def make() -> tuple[Plan, Series]:
-            with torch.inference_mode(False):
-                units = torch.eye(width + 1, width).to(x)[:, None].expand(-1, count, -1)
-                units = units if gridded.members else units[:, 0]
-                plan = Plan(torch.arange(width + 1), Solver(fused=fused))
-                return plan, Series(units.contiguous())
+    def eigenvalues(self) -> np.ndarray:
+        """The eigenvalues of the Jacobian, over the coordinates that can move."""
+        return np.linalg.eigvals(self.jacobian[self.moves][:, self.moves])
 
-        key = Linearisation, width, count, fused, x.dtype, x.device
-        plan, units = CACHE.made(gridded.system, key, make, KEPT)
-        constant(units.values)
-        state = contiguous(computed(torch.nan_to_num, x[..., :1, :]))
-        rows = gridded.solve(_Rows(float(gridded.times[-1]), units), state, plan=plan).records
-        assert rows is not None
-        self._rows = rows[:width].view(width, count, width).transpose(0, 1)
-        unheld = gridded.drive.unheld(torch.ones_like(x)).any(-2).reshape(count, width)
-        self._unheld = unheld.numpy(force=True)
-        layout = self.layout
-        self._kept = [k for k in range(layout.count) if k not in layout.velocities.values()]
-        places = np.arange(width).reshape(layout.count, -1)
-        own = places[self._kept].flatten()
-        pushed = places[[layout.velocities.get(k, k) for k in self._kept]].flatten()
-        # Where the stiffnesses and the dampings are in a Jacobian.
-        self._blocks = width * pushed[:, None] + np.stack([own, pushed])[:, None]
-        self._second = (pushed != own).astype(float)
-        self.read()
-
-    def read(self) -> None:
-        """Bring the Jacobians up to date, after a replay has repeated their run."""
-        found = self._rows.numpy(force=True).astype(float, order="C")
-        if not math.isfinite(np.vdot(found, found)):
-            found = np.nan_to_num(found, posinf=0, neginf=0)
-        self.moves = self._unheld & found.any(-1)
-        self.jacobians = found
-        if not self.moves.all():
-            found *= self.moves[:, None] & self.moves[:, :, None]
-
-    def eigenvalues(self, member: int = 0) -> np.ndarray:
-        """The eigenvalues of a member's Jacobian, over the coordinates that can move."""
-        moves = self.moves[member]
-        return np.linalg.eigvals(self.jacobians[member][moves][:, moves])
-
-    def masses(self, member: int = 0) -> np.ndarray:
+    def masses(self) -> np.ndarray:
         """For each coordinate, the factor m that best makes `m_a J_ab = m_b J_ba`.
 
         These are masses, capacitances or inductances, up to one factor, and may differ in sign.
         """
-        return self.fit(member)[0]
+        return self.fit()[0]
 
-    def nonreciprocity(self, masses: np.ndarray, member: int = 0) -> float:
-        """How far a member is from reciprocal, given its `masses`.
+    def nonreciprocity(self, masses: np.ndarray) -> float:
+        """How far the system is from reciprocal, given its `masses`.
 
         It is 0 if each coupling equals its opposite, and about 1 if the two are unrelated.
         """
-        own = masses.reshape(self.layout.count, -1)[self._kept].flatten()
-        return _asymmetry(self._coupling(member), own)
+        own = masses.reshape(self.layout.count, -1)[_kept(self.layout)].flatten()
+        return _asymmetry(self._coupling, own)
 
-    def fit(self, member: int) -> tuple[np.ndarray, float]:
-        """A member's `masses` and their `nonreciprocity`, together."""
-        coupling, layout = self._coupling(member), self.layout
+    def fit(self) -> tuple[np.ndarray, float]:
+        """The `masses` and their `nonreciprocity`, together."""
+        coupling, layout = self._coupling, self.layout
         if (plain := _asymmetry(coupling)) > _SYMMETRIC:
             fitted = _fitted(coupling)
             if (left := _asymmetry(coupling, fitted)) < plain / 2:
-                by_variable = dict(zip(self._kept, fitted.reshape(-1, layout.nodes), strict=True))
+                by_variable = dict(
+                    zip(_kept(layout), fitted.reshape(-1, layout.nodes), strict=True)
+                )
                 by_variable |= {v: by_variable[x] for x, v in layout.velocities.items()}
                 return np.concatenate([by_variable[k] for k in range(layout.count)]), left
         return np.ones(layout.width), plain
 
-    def _coupling(self, member: int) -> np.ndarray:
-        """Stiffness + i omega damping between different coordinates, at a typical omega."""
-        blocks = self.jacobians[member].take(self._blocks)
-        coupling, second = blocks[0].astype(complex), self._second
-        if inertial := len(self.layout.velocities) * self.layout.nodes:
-            omega = math.sqrt(np.abs(blocks[0].diagonal()).dot(second) / inertial) or 1.0
-            coupling.imag = blocks[1] * (omega * second)
-        coupling.ravel()[:: len(coupling) + 1] = 0
-        return coupling
+
+def jacobian_at(gridded: GriddedTrial, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A `Linearisation`'s Jacobian, and which coordinates can move. It can be traced."""
+    width, fused = gridded.layout.width, gridded.solver.fused
+    require_at_most(
+        "coordinates to linearise", width, Linearisation.MAX_WIDTH, "use a smaller system"
+    )
+    plan = Plan(Grid(torch.arange(width + 1)), Solver(fused=fused))
+    units = Series(torch.eye(width + 1, width, dtype=x.dtype, device=x.device))
+    flow = _Rows(gridded.times.numpy()[-1].item(), units)
+    rows = gridded.solve(flow, _finite(x[:1]), plan=plan).records
+    rows = _finite(rows[:width])  # type: ignore[index]
+    moves = (gridded.drive.unheld(torch.ones_like(x)).sum(0) != 0) & (rows.abs().sum(1) != 0)
+    return rows * moves * moves[:, None], moves
+
+
+def couplings(layout: Layout, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+    """The stiffness between different coordinates, and the damping times a typical frequency."""
+    kept, blocks = _kept(layout), jacobian.view(layout.count, layout.nodes, layout.count, -1)
+    pushed = [layout.velocities.get(k, k) for k in kept]
+
+    def part(columns: list[int]) -> Tensor:
+        return torch.cat([torch.cat([blocks[a, :, b] for b in columns], 1) for a in pushed])
+
+    stiffness = part(kept)
+    others = 1 - torch.eye(len(stiffness), dtype=jacobian.dtype, device=jacobian.device)
+    if not layout.velocities:
+        return stiffness * others, torch.zeros_like(stiffness)
+    second = others.new_tensor([k in layout.velocities for k in kept]).repeat_interleave(
+        layout.nodes
+    )
+    omega = ((stiffness.diagonal().abs() * second).sum() / second.sum()).sqrt()
+    return stiffness * others, part(pushed) * (others * second) * omega.where(omega > 0, 1.0)
+
+
+def is_symmetric(gridded: GriddedTrial, x: Tensor) -> Tensor:
+    """Whether the system is reciprocal about `x` with equal masses. It can be traced."""
+    parts = couplings(gridded.layout, jacobian_at(gridded, x)[0])
+    asymmetry: Any = sum(((part - part.T) ** 2).sum() for part in parts)
+    return asymmetry <= 2 * _SYMMETRIC**2 * sum((part**2).sum() for part in parts)
+
+
+def _kept(layout: Layout) -> list[int]:
+    """The variables that are not velocities."""
+    return [k for k in range(layout.count) if k not in layout.velocities.values()]
+
+
+def _finite(x: Tensor) -> Tensor:
+    return x.where(x.abs() < math.inf, 0.0)
 
 
 def slowest_decay(gridded: GriddedTrial, x: Tensor) -> float:
@@ -136,7 +144,7 @@ def slowest_decay(gridded: GriddedTrial, x: Tensor) -> float:
     It is zero if no mode decays, if the state has over 1,000 coordinates, or if the system's
     `forward` has no derivative by the state.
     """
-    if x.shape[-1] > Linearisation.MAX_WIDTH or gridded._known.derivatives(gridded.system).state:
+    if x.shape[-1] > Linearisation.MAX_WIDTH or gridded._field.derivatives(gridded.system).state:
         return 0.0
     rates = Linearisation(gridded, x).eigenvalues()
     decays = -rates.real[-rates.real > _NEUTRAL * np.abs(rates).max(initial=0)]

@@ -1,18 +1,16 @@
-"""The one local rule, for every system and supervisor:
-
-dw / alpha = integral (xC - xF) / eta . dF/dw (xF, t) dt  -  integral dc/dw dt
-"""
+"""The local rule on two runs that were made elsewhere."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.arguments import AnyTrial
+from dynlearn.errors import InputError
+from dynlearn.learning.arguments import one_eta
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.members import AnyTrial, checked_trials, each_member, trial_of
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
@@ -46,7 +44,7 @@ def local_rule(
 
         dw / alpha = integral (xC - xF) / eta · dF/dw (xF, t) dt  -  integral dc/dw dt
 
-    The second term is the regulariser's.
+    The first term is Eq. 12 of the paper, and the second is the regulariser's.
 
     Args:
         system: The model, which gives dF/dw.
@@ -58,8 +56,17 @@ def local_rule(
         mechanical: For a second-order system: the clamped run was pushed by a force, as a physical
             one is.
     """
-    require_positive("eta", eta)
-    gridded = GriddedTrial(system, trial, solver)
+    if isinstance(system, Ensemble):
+        trials = checked_trials(trial, len(system))
+
+        def one(k: int, member: System) -> Contrast:
+            runs = free[:, k], clamped[:, k]
+            return local_rule(
+                member, trial_of(trials, k), *runs, eta, solver, mechanical=mechanical
+            )
+
+        return each_member(system, one)
+    eta, gridded = one_eta(eta), GriddedTrial(system, trial, solver)  # type: ignore[arg-type]
     wanted = (len(gridded.times), *gridded.start.shape)
     if not free.shape == clamped.shape == wanted:
         raise InputError(

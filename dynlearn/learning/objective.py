@@ -11,10 +11,10 @@ from dynlearn.compiler.tracing.traced_field import TracedField
 from dynlearn.costs import L2, Cost, CrossEntropy, PhaseError, Regulariser, SquaredError
 from dynlearn.errors import InputError, first_line
 from dynlearn.learning.phases import RelativePhaseError
-from dynlearn.learning.trial_grid import TrialGrid
 from dynlearn.readouts import Reading
 from dynlearn.solvers.flow import Opaque
 from dynlearn.systems import System
+from dynlearn.systems.state import Layout
 from dynlearn.trial import Target, Trial
 
 _SHIPPED_COSTS: dict[type, Opaque] = {
@@ -24,40 +24,49 @@ _UNIT_L2 = Opaque(L2(1.0), L2)
 
 
 class Objective:
-    """`behaviours` are those of a cost that had to be called. Hold `TRACE_LOCK` to make one."""
+    """A trial's cost and regulariser. Hold `TRACE_LOCK` to make one.
 
-    def __init__(
-        self, trial: Trial, system: System, known: TracedField, gridding: TrialGrid
-    ) -> None:
+    `behaviours` are those of a cost that had to be called to find its key.
+    """
+
+    def __init__(self, trial: Trial, system: System, field: TracedField, layout: Layout) -> None:
         self.behaviours: list[Behaviour] = []
-        self.cost = self._cost(trial.target, system, known, gridding) if trial.target else None
+        self.cost = trial.target and self._cost(trial.target, trial.batch, system, field, layout)
         self.regulariser, self.strength = trial.regulariser and _UNIT_L2, 1.0
         if type(trial.regulariser) is L2:  # whose strength may follow a schedule
             self.strength = float(trial.regulariser.strength)
         elif trial.regulariser is not None:
             function = functools.partial(trial.regulariser, system)
-            found = known.behaviour(system, Regulariser, function, lambda: [known.x])
+            found = field.behaviour_of(system, Regulariser, function, lambda: [field.x])
             self.regulariser = Opaque(trial.regulariser, found.key)
-        keys = self.cost and self.cost.key, self.regulariser and self.regulariser.key
-        self.key = *keys, self.strength
+        self.key = self.cost and self.cost.key, self.regulariser and self.regulariser.key
 
     def _cost(
-        self, target: Target, system: System, known: TracedField, gridding: TrialGrid
+        self, target: Target, batch: int, system: System, field: TracedField, layout: Layout
     ) -> Opaque:
         if type(cost := target.cost) in _SHIPPED_COSTS and not vars(cost):
             return _SHIPPED_COSTS[type(cost)]
         functions: list[Any] = [cost, cost.slope][: 1 + (type(cost).slope is not Cost.slope)]
         if isinstance(cost, Reading):
-            key, cost = _shipped_key(cost), cost.bound(system, gridding.layout.nodes_of(target))
+            key, cost = _shipped_key(cost), cost.bound(system, layout.nodes_of(target))
             if key is not None:
                 return Opaque(cost, (key, cost.nodes))
-            functions = [functools.partial(_after_reading, cost, f, known.t) for f in functions]
-        shape = gridding.batch, gridding.drive.outputs.shape[-1]
-        args = lambda: [known.x.new_full(shape, value) for value in (0.6, 0.4)]  # noqa: E731
+            functions = [functools.partial(_after_reading, cost, f, field.t) for f in functions]
+        shape = batch, layout.places(target).shape[-1]
+        args = lambda: [field.x.new_full(shape, value) for value in (0.6, 0.4)]  # noqa: E731
         self.behaviours = [
-            known.behaviour(system, (k, shape), f, args) for k, f in enumerate(functions)
+            field.behaviour_of(system, (k, shape), f, args) for k, f in enumerate(functions)
         ]
         return Opaque(cost, tuple(each.key for each in self.behaviours))
+
+
+def same_objective(a: Trial, b: Trial) -> bool:
+    """Whether two trials are known to have one cost and regulariser, without calling either."""
+    first, second = (trial.target and trial.target.cost for trial in (a, b))
+    kind = type(first)
+    shipped = kind is type(second) and (kind in _SHIPPED_COSTS or kind is RelativePhaseError)
+    same = first is second or (shipped and vars(first) == vars(second))
+    return same and a.regulariser is b.regulariser
 
 
 def _shipped_key(cost: Reading) -> Hashable:

@@ -1,26 +1,30 @@
 """The optimizer that applies the contrastive update."""
 
+import contextlib
+import inspect
 import math
+import operator
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from dynlearn.compiler.tracing.private import is_observed
+from dynlearn.compiler.tracing.private import UnsupportedError, is_observed
 from dynlearn.errors import REMEDY, DivergenceError, InputError, require_choice
 from dynlearn.learning.arguments import positive_values
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.step import CompiledStep, settled, spread
-from dynlearn.solvers.fused import Instruction
+from dynlearn.learning.step import TRACED, CompiledClip, CompiledStep, Limits, clipped, limited
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.constraints import constraints_of, enforce_through, parametrized
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.logarithms import keeps_limits, plain_name
 
-_EAGER_STEPS = 16  # with unchanged settings, before a step is worth compiling
+_NEED_A_BACKWARD = ("LBFGS", "SparseAdam")
+_MIX_ENTRIES = ("Adafactor", "Muon")
+_FORM = operator.attrgetter("shape", "dtype", "requires_grad")
 
 
 class ContrastiveOptimizer(Optimizer):
@@ -30,9 +34,9 @@ class ContrastiveOptimizer(Optimizer):
         system: A system or an ensemble.
         lr: The learning rate alpha; for an ensemble, one value or one for each member. A scheduler
             then sees the largest, and the others keep their ratio to it.
-        optimizer: Makes the torch optimizer that takes the step, for instance `torch.optim.Adam`.
-            It is called with the parameters and `lr`. Without it the step is plain SGD, as in the
-            paper. For an ensemble it must treat entries separately, as SGD, Adam and RMSprop do.
+        optimizer: The torch optimizer that takes the step: a name such as "Adam", a class, or a
+            partial. It is called with the parameters and `lr`. Without it the step is plain SGD, as
+            in the paper. For an ensemble it must treat entries separately, as most do.
         scales: A factor on the step of some parameters, by name: a number, or one for each entry.
             Adam moves every entry by about `lr`, whatever its units. With each parameter's typical
             size as its scale, `lr` is the share of that size by which it moves.
@@ -46,7 +50,7 @@ class ContrastiveOptimizer(Optimizer):
         self,
         system: System | Ensemble,
         lr: float | Sequence[float],
-        optimizer: Callable[..., Optimizer] | None = None,
+        optimizer: str | Callable[..., Optimizer] | None = None,
         scales: Mapping[str, Any] | None = None,
     ) -> None:
         self.system, self.members = unstack(system)
@@ -59,29 +63,57 @@ class ContrastiveOptimizer(Optimizer):
         # A parameter that has two names takes one step, with the sum of their updates.
         parameters: list[Tensor] = list(dict.fromkeys(self.tunables.values()))
         names = {w: name for name, w in reversed(self.tunables.items())}
-        self._distinct = {names[w]: w for w in parameters}
-        self._scales = _scales(self.system, self._distinct, scales or {})
+        self.distinct = {names[w]: w for w in parameters}
+        self._scales = _scales(self.system, self.distinct, scales or {})
         super().__init__(parameters, {"lr": max(rates)})
-        self.inner = optimizer and optimizer(parameters, lr=max(rates))
+        if isinstance(optimizer, str):
+            optimizer = torch_class(torch.optim, Optimizer, optimizer)
+        self.inner = None if optimizer is None else optimizer(parameters, lr=max(rates))
         if self.inner is not None:
+            _require_usable(self.inner, self.members)
             self.defaults = self.inner.defaults
             self.param_groups, self.state = self.inner.param_groups, self.inner.state
         self.ratios = parameters[0].detach().new_tensor(rates) / max(rates)
         self.active = torch.ones(self.members or 1, dtype=torch.bool, device=parameters[0].device)
         self.failed: dict[int, str] = {}
-        self._previous: list[tuple[Tensor, Tensor]] = []
+        self.fused = False  # whether to compile the step, as the last contrast's runs were
+        self._left_out: set[str] = set()
+        self.previous: list[Tensor] = []  # the `distinct` parameters before the last step
         self._parametrized = parametrized(self.system)
-        self._compiled = CompiledStep()
-        self._settings: dict[str, Any] | None = None
-        self._alike = 0  # steps in a row with those settings
+        self._compiled: dict[type, tuple[Any, Any]] = {}
+        self._checked_eps = False
+
+    @classmethod
+    def around(
+        cls,
+        optimizer: Optimizer,
+        system: System | Ensemble,
+        lr: float | Sequence[float],
+        scales: Mapping[str, Any] | None = None,
+    ) -> "ContrastiveOptimizer":
+        """Let an optimizer that exists take the steps, at its own rate, within the constraints."""
+        made = cls(system, lr, lambda *_, **__: optimizer, scales)
+        held = {w for group in optimizer.param_groups for w in group["params"]}
+        made._left_out = {name for name, w in made.tunables.items() if w not in held}
+        if made._left_out == made.tunables.keys():
+            raise InputError("The optimizer has none of the system's parameters; give it those.")
+        vars(optimizer)["_opt_called"] = True  # or a scheduler would miss a compiled step, and warn
+        return made
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear each parameter's `.grad`, as in torch."""
-        for w in self.tunables.values():
-            w.grad = None if set_to_none or w.grad is None else w.grad.zero_()
+        for group in self.param_groups:  # torch's own method takes as long as a small run
+            for w in group["params"]:
+                w.grad = None if set_to_none or w.grad is None else w.grad.zero_()
 
     def accumulate(self, contrast: Contrast) -> None:
         """Add `-contrast.update` to each parameter's `.grad`."""
+        for w, update in self.updates_in(contrast):
+            w.grad = -update if w.grad is None else w.grad - update
+
+    def updates_in(self, contrast: Contrast) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter with its update. The members that failed in the contrast are stopped."""
+        found = []
         for name, update in contrast.update.items():
             w = self.tunables.get(name)
             if w is None or w.shape != update.shape:
@@ -89,28 +121,28 @@ class ContrastiveOptimizer(Optimizer):
                     f"The optimizer has no {name} of shape {tuple(update.shape)}; make the "
                     "optimizer from the system that the supervisor ran, after any unfreezing."
                 )
-            w.grad = -update if w.grad is None else w.grad - update
+            if name not in self._left_out:
+                found.append((w, update))
+        self.fused = contrast.fused
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
+        return found
 
     def clip(self, max_norm: float | Sequence[float]) -> Tensor:
         """Scale `.grad` down to `max_norm`, each member on its own. Returns which were clipped."""
         limits = positive_values("max_norm", max_norm, finite=False)
         if len(limits) not in (1, self.members):
             raise InputError("Give one max_norm, or one for each member of an ensemble.")
-        grads = [grad for w in self._distinct.values() if (grad := w.grad) is not None]
+        grads = [grad for w in self.distinct.values() if (grad := w.grad) is not None]
         if not grads:
             return torch.zeros_like(self.active)
-        if self.members is None:  # plain numbers are several times faster here
-            norm = math.hypot(*map(Tensor.item, torch._foreach_norm(grads)))
-            if not norm > limits[0]:
-                return torch.zeros_like(self.active)
-            torch._foreach_mul_(grads, limits[0] / norm)
-            return torch.ones_like(self.active)
-        factor = (self.ratios.new_tensor(limits) / self._rows(grads).norm(dim=1)).clamp_(max=1)
-        for grad in grads:
-            grad.mul_(spread(factor, grad))
-        return factor < 1
+        if self._ordinary(grads) and (compiled := self.compiled_clip()):
+            new, cut = compiled(grads, limits)
+        else:
+            new, cut = clipped(grads, grads[0].new_tensor(limits).expand(self.members or 1))
+        if any(cut.tolist()):
+            torch._foreach_copy_(grads, new)
+        return cut
 
     def stop(self, member: int, reason: str | None = None) -> None:
         """Leave one member of an ensemble as it is from now on; with a reason, as a failure."""
@@ -132,83 +164,122 @@ class ContrastiveOptimizer(Optimizer):
     vars(step)["hooked"] = True
 
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = None if closure is None else closure()
-        constraints, active = constraints_of(self.system), self.active if self.members else None
-        group, compiled = self.param_groups[0], self._compiled_step()
-        self._alike += 1
-        if compiled is not None and not compiled.run():
-            self._previous = self._compiled.previous
-            return loss
-        moving, values, grads = [], [], []
-        for name, w in self._distinct.items():
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        grads = [w.grad for w in self.distinct.values()]
+        compiled = self._ordinary(grads) and self.compiled_step()
+        if compiled and compiled(grads, self.param_groups[0]["lr"]):  # type: ignore[arg-type]
+            self.previous = compiled.previous
+        elif any(w.grad is not None for group in self.param_groups for w in group["params"]):
+            self._require_finite_update()
+            with self._constrained():
+                self._plain_step() if self.inner is None else self.inner.step()
+        return loss
+
+    def _plain_step(self) -> None:
+        for group in self.param_groups:
+            for w in (w for w in group["params"] if w.grad is not None):
+                w.data.add_(w.grad, alpha=-group["lr"])
+
+    def _require_finite_update(self) -> None:
+        """Call it before a step, so that a bad update never reaches an optimizer's moments."""
+        for w in self.distinct.values():
             if not w.requires_grad:  # frozen since, and a stale .grad would still decay it
                 w.grad = None
-            elif (grad := w.grad) is not None:
-                moving.append(name)
-                values.append(w.data)
-                grads.append(grad)
-        if not grads:
-            return loss
-        if self.inner is not None:  # before it reaches the optimizer's running means
+        if grads := [w.grad for w in self.distinct.values() if w.grad is not None]:
             self._require_finite(grads)
-            if self._alike == 1:
-                _warn_of_eps(group.get("eps"), grads)
-        previous = [value.clone() for value in values]
+            if not self._checked_eps:
+                self._checked_eps = True
+                _warn_of_eps(self.param_groups[0].get("eps"), grads)
+
+    @contextlib.contextmanager
+    def _constrained(self) -> Iterator[None]:
+        """Keep the result of a step only if it is finite, and bring it within the limits."""
+        values = [w.data for w in self.distinct.values()]
+        previous = [*map(torch.clone, values)]
         with torch.no_grad():
             effective = [function() for _, function, _ in self._parametrized]
-        if self.inner is None:
-            torch._foreach_add_(values, grads, alpha=-self.param_groups[0]["lr"])
-        else:
-            self.inner.step()
+        yield
         try:
             self._require_finite(values, previous)
-        except DivergenceError:
-            torch._foreach_copy_(values, previous)
-            raise
-        scales = dict(zip(self._distinct, self._scales, strict=True))
-        for name, value, before in zip(moving, values, previous, strict=True):
-            limits = constraint.limits if (constraint := constraints.get(name)) else ()
-            value.copy_(settled(value, before, limits, scales[name], self.ratios, active))
-        self._previous = list(zip(values, previous, strict=True))
-        try:
+            torch._foreach_copy_(values, limited(values, previous, self._limits()))
             with torch.no_grad():
                 for each, before in zip(self._parametrized, effective, strict=True):
                     enforce_through(*each, before)
-        except InputError:
-            self.undo()
+        except (DivergenceError, InputError):
+            torch._foreach_copy_(values, previous)
             raise
-        return loss
+        self.previous = previous
 
-    def _compiled_step(self) -> Instruction | None:
-        """The next step as compiled code, if it is an ordinary one and has come often enough."""
-        group, constraints = self.param_groups[0], constraints_of(self.system)
-        settings = {**group, "params": len(self.param_groups), "lr": type(group["lr"])}
-        if settings != self._settings:
-            self._alike *= self._settings is None
-            self._settings, self._compiled = settings, CompiledStep()
-        if self._alike < _EAGER_STEPS or settings["params"] != 1 or settings["lr"] is not float:
+    def compiled_step(self) -> CompiledStep | None:
+        """The step as compiled code, if it is torch's own with the settings that it began with."""
+        inner, group, values = self.inner, self.param_groups[0], [*self.distinct.values()]
+        if not self.fused or len(self.param_groups) > 1 or type(group["lr"]) is not float:
             return None
-        if self.inner is not None and is_observed(self.inner):
+        if not all(keeps_limits(*each[1:]) for each in self._parametrized):
             return None
-        if self._parametrized and not all(keeps_limits(*each[1:]) for each in self._parametrized):
-            return None
-        active = self.active if self.members else None
-        return self._compiled.bound(
-            self.inner, group, self._distinct, constraints, self._scales, self.ratios, active
+        moments = [] if inner is None else [inner.state[w] for w in values]
+        if inner is not None:
+            begun = all(moments) or (type(inner) is torch.optim.SGD and not group["momentum"])
+            if not begun or type(inner) not in TRACED or is_observed(inner) or not self.unchanged():
+                return None
+        # `map` is several times quicker than a loop, and this comes before every step.
+        marks: list[Any] = [self.ratios.data_ptr(), id(self.active), *map(id, group["params"])]
+        marks += *map(_FORM, values), *map(Tensor.data_ptr, values)
+        marks += [
+            v.data_ptr() if type(v) is Tensor else v for each in moments for v in each.values()
+        ]
+        for name, own in constraints_of(self.system)._modules.items():
+            marks += name, own.lower, own.upper, *map(id, own._buffers.values())  # type: ignore[union-attr]
+
+        def make() -> CompiledStep:
+            same = [*map(id, group["params"])] == [*map(id, values)]
+            if not same or not all(w.requires_grad for w in values):
+                raise UnsupportedError("its parameters have changed")
+            return CompiledStep(inner, [w.detach() for w in values], moments, self._limits())
+
+        return self._kept(CompiledStep, marks, make)
+
+    def compiled_clip(self) -> CompiledClip | None:
+        values = self.distinct.values()
+        make = lambda: CompiledClip([w.detach() for w in values], self.members or 1)  # noqa: E731
+        return self._kept(CompiledClip, [*map(_FORM, values)], make) if self.fused else None
+
+    def unchanged(self) -> bool:
+        """Whether all settings but the rate are still the defaults. A scheduler may change them."""
+        return {**self.defaults, "lr": 0}.items() <= {**self.param_groups[0], "lr": 0}.items()
+
+    def _kept(self, kind: type, marks: list[Any], make: Callable[[], Any]) -> Any:
+        """A compiled part, which is made again when its `marks` change. None if it cannot be."""
+        if (kept := self._compiled.get(kind)) is None or kept[0] != marks:
+            try:
+                with torch.inference_mode(False):
+                    kept = self._compiled[kind] = marks, make()
+            except UnsupportedError:
+                kept = self._compiled[kind] = marks, None
+        return kept[1]
+
+    def _ordinary(self, grads: Sequence[Tensor | None]) -> bool:
+        """Whether each parameter has a gradient that compiled code can read."""
+        return len(grads) == len(self.distinct) and all(
+            g is not None and g.is_contiguous() and g.dtype == w.dtype
+            for g, w in zip(grads, self.distinct.values(), strict=False)
         )
 
-    def _count_compiled(self, steps: int, lr: float) -> None:
-        """Take note of steps that were made in compiled code, the last of them at this rate."""
-        self._alike += steps
-        self.param_groups[0]["lr"], self._previous = lr, self._compiled.previous
+    def _limits(self) -> Limits:
+        found = map(constraints_of(self.system).get, self.distinct)
+        bounds = [() if each is None else each.limits for each in found]
+        return Limits(bounds, self._scales, self.ratios, self.active if self.members else None)
 
     def undo(self) -> None:
         """Take back the last step. An inner optimizer's running means are not taken back."""
-        for value, before in self._previous:
-            value.data.copy_(before)
+        for w, before in zip(self.distinct.values(), self.previous, strict=False):
+            w.data.copy_(before)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"active": self.active.clone(), "ratios": self.ratios.clone(), "alike": self._alike}
+        own = {"active": self.active.clone(), "ratios": self.ratios.clone()}
         return {**super().state_dict(), **own, "failed": dict(self.failed)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -223,16 +294,13 @@ class ContrastiveOptimizer(Optimizer):
         self.active.copy_(state_dict["active"])
         self.ratios = state_dict["ratios"].to(self.ratios)
         self.failed = dict(state_dict["failed"])
-        # The compiled step rounds differently, so a resumed run must come to it at the same step.
-        self._alike, self._settings = state_dict.get("alike", 0), None
 
     def __getstate__(self) -> dict[str, Any]:
-        # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied.
-        return {name: value for name, value in vars(self).items() if name != "step"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        vars(self).setdefault("_scales", [None] * len(self._distinct))  # an older pickle has none
+        # torch keeps only its own attributes. A scheduler's wrapper of `step` cannot be copied, and
+        # compiled code holds addresses.
+        return {name: value for name, value in vars(self).items() if name != "step"} | {
+            "_compiled": {}
+        }
 
     def _require_finite(self, tensors: Sequence[Tensor], before: Sequence[Tensor] = ()) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):
@@ -246,6 +314,27 @@ class ContrastiveOptimizer(Optimizer):
 
     def _rows(self, tensors: Iterable[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(self.members or 1, -1) for tensor in tensors], dim=1)
+
+
+def torch_class(module: Any, base: type, name: str) -> Any:
+    """The optimizer or the scheduler that has this name in one of torch's modules."""
+    kinds = {
+        key: value
+        for key, value in vars(module).items()
+        if inspect.isclass(value)
+        and issubclass(value, base)
+        and value is not base
+        and key[0] != "_"
+    }
+    require_choice(base.__name__, name, kinds)
+    return kinds[name]
+
+
+def _require_usable(inner: Optimizer, members: int | None) -> None:
+    if (name := type(inner).__name__) in _NEED_A_BACKWARD:
+        raise InputError(f"{name} cannot take a local rule's update; try Adam.")
+    if (members or 1) > 1 and name in _MIX_ENTRIES:
+        raise InputError(f"{name} would mix an ensemble's members; try Adam.")
 
 
 def _scales(

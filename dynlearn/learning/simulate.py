@@ -7,13 +7,18 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.learning.arguments import AnyTrial
+from dynlearn.learning.arguments import solver_or_default
+from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive, FreeFlow
+from dynlearn.learning.executors import execute
 from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.members import AnyTrial
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.state import Layout
+from dynlearn.trial import Trial
 
 
 @dataclass
@@ -57,12 +62,29 @@ def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None =
         trial: What to play. An ensemble takes one trial, or a list with one for each member.
         solver: How the run is integrated; by default `Solver()`.
     """
-    gridded = GriddedTrial(system, trial, solver)
-    solution = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
-    assert solution.records is not None
-    states = solution.records
-    extra: dict[str, Any] = {"layout": gridded.layout, "readings": readings(gridded, states)}
-    return Run(gridded.times, states, solution.cost, gridded.failed, **extra)
+    found: Any = execute(_FreeRun(), system, trial, solver_or_default(solver))
+    layout, readings = Layout.of(unstack(system)[0]), getattr(found, "readings", None)
+    return Run(found.times, found.free, found.cost, found.failed, layout=layout, readings=readings)
+
+
+@dataclass
+class _Observed(Contrast):
+    readings: Tensor | None = None
+
+
+class _FreeRun:
+    """The free run in the form of a supervisor that updates nothing, so that it is run like one."""
+
+    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
+        gridded = GriddedTrial(system, trial, solver)
+        run = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
+        assert run.records is not None
+        return _Observed(
+            {}, run.cost, gridded.times, run.records, readings=readings(gridded, run.records)
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
 
 
 @dataclass

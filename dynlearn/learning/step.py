@@ -1,11 +1,10 @@
-"""One step of an optimizer under a system's constraints, in torch, and the same step compiled."""
+"""Clipping and the optimizer's step as pure functions of tensors, and the same compiled."""
 
-import array
 import copy
+import functools
 import inspect
-import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,141 +12,88 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
 from dynlearn._cache import CACHE
-from dynlearn.compiler.function import InPlace
+from dynlearn.compiler import program
+from dynlearn.compiler.function import TracedFunction
 from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
-from dynlearn.solvers.fused import Instruction
-from dynlearn.solvers.fused.kernel import ADDRESS
 from dynlearn.solvers.trees import leaves, mapped
-from dynlearn.systems.constraints import Constraint, Constraints, enforced
+from dynlearn.systems.constraints import enforced
 
 # torch's own `step` of these is traced. Any other optimizer steps as it is.
-_TRACED = {torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop}
-_NONE = Constraint()
-_FORM, _DTYPE = operator.attrgetter("shape", "dtype", "requires_grad"), operator.attrgetter("dtype")
+TRACED = {torch.optim.SGD, torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop}
 
 
-def settled(
-    value: Tensor,
-    before: Tensor,
-    limits: Sequence[Any],
-    scale: Tensor | None,
-    ratios: Tensor,
-    active: Tensor | None,
-) -> Tensor:
-    """A stepped value: at its scale and its member's rate, within its limits, where `active`."""
-    if scale is not None:
-        value = before + scale * (value - before)
-    if ratios.numel() > 1:
-        value = before + spread(ratios, value) * (value - before)
-    value = enforced(value, before, *limits)
-    return value if active is None else torch.where(spread(active, value), value, before)
+class Limits(NamedTuple):
+    """What bounds a step: each parameter's constraint and scale, and each member's rate."""
+
+    constraints: list[tuple[Any, ...]]
+    scales: list[Tensor | None]
+    ratios: Tensor
+    active: Tensor | None
+
+
+def clipped(grads: Sequence[Tensor], limit: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Gradients whose norm is at most each member's `limit`, and which members were clipped."""
+    squares: Any = sum((grad.double().reshape(len(limit), -1) ** 2).sum(1) for grad in grads)
+    factor = (limit / squares.sqrt()).clamp(max=1)
+    return [grad * spread(factor.to(grad), grad) for grad in grads], factor < 1
+
+
+def stepped(
+    inner: Optimizer | None,
+    values: list[Tensor],
+    moments: list[dict[str, Any]],
+    grads: list[Tensor],
+    lr: Tensor,
+    limits: Limits,
+) -> tuple[Tensor, list[Tensor], list[dict[str, Any]]]:
+    """Whether all is finite, the new values, and the optimizer's new state.
+
+    Without an `inner` optimizer the step is the paper's, `w + alpha * update`.
+    """
+    if inner is None:
+        new = [value - lr * grad for value, grad in zip(values, grads, strict=True)]
+    else:
+        new, moments = _inner_step(inner, values, moments, grads, lr)
+    zero, active = torch.zeros_like(lr), limits.active
+    for tensor in (*new, *grads):
+        counted = tensor if active is None else tensor.where(spread(active, tensor), 0)
+        zero = zero + (0 * counted).sum()
+    return zero == 0, limited(new, values, limits), moments
+
+
+def limited(values: Sequence[Tensor], previous: Sequence[Tensor], limits: Limits) -> list[Tensor]:
+    """Stepped values at their scales and their members' rates, and within their constraints."""
+    found, ratios, active = [], limits.ratios, limits.active
+    for value, before, bounds, scale in zip(values, previous, *limits[:2], strict=True):
+        if scale is not None:
+            value = before + scale * (value - before)
+        if ratios.numel() > 1:
+            value = before + spread(ratios, value) * (value - before)
+        value = enforced(value, before, *bounds)
+        found.append(value if active is None else value.where(spread(active, value), before))
+    return found
 
 
 def spread(per_member: Tensor, like: Tensor) -> Tensor:
     return per_member.view(-1, *[1] * (like.ndim - 1)) if like.ndim else per_member[0]
 
 
-class CompiledStep:
-    """On a small network, torch's dozen calls take longer than both compiled runs.
-
-    It serves one set of an optimizer's settings. `previous` has each parameter, and its value
-    before the last step.
-    """
-
-    def __init__(self) -> None:
-        self.previous: list[tuple[Tensor, Tensor]] = []
-        self.lr = torch.zeros((), dtype=torch.float64)
-        self._rate: Any = self.lr.numpy().reshape(1).data
-        self._marks: list[Any] = []
-        self._inputs: list[Tensor] = []  # kept, so that no other tensor gets one of their addresses
-        self._instruction: Instruction | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CompiledStep, ()  # it holds addresses, so a copy starts afresh
-
-    def bound(
-        self,
-        inner: Optimizer | None,
-        group: dict[str, Any],
-        tunables: dict[str, Tensor],
-        constraints: Constraints,
-        scales: list[Tensor | None],
-        ratios: Tensor,
-        active: Tensor | None,
-    ) -> Instruction | None:
-        """The step from each `.grad` as it lies now, if it is an ordinary one."""
-        values = [*tunables.values()]
-        grads: list[Any] = [w.grad for w in values]
-        try:  # `map` is several times quicker than a loop, and this comes before every step
-            if not all(map(Tensor.is_contiguous, values + grads)):
-                return None
-        except TypeError:  # one has no gradient
-            return None
-        marks = [ratios.data_ptr(), id(active), *map(id, group["params"]), *map(_FORM, values)]
-        marks += map(Tensor.data_ptr, values)
-        marks += map(_DTYPE, grads)
-        for name, own in constraints._modules.items():
-            marks += name, own.lower, own.upper, *map(id, own._buffers.values())  # type: ignore[union-attr]
-        if inner is not None:
-            states = [v for w in values for v in inner.state[w].values()]
-            marks += [v.data_ptr() if type(v) is Tensor else v for v in states]
-        if marks != self._marks:
-            limits = [(constraints.get(name) or _NONE).limits for name in tunables]
-            self._marks, self._instruction = marks, None
-            alike = [*map(id, group["params"])] == [*map(id, values)]
-            if alike and all(w.requires_grad for w in values):
-                with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
-                    self._prepare(inner, group, limits, scales, ratios, active)
-        self._rate[0] = group["lr"]
-        if (instruction := self._instruction) is not None:
-            instruction.record[-len(grads) :] = array.array(ADDRESS, [*map(Tensor.data_ptr, grads)])
-        return instruction
-
-    def _prepare(
-        self,
-        inner: Optimizer | None,
-        group: dict[str, Any],
-        limits: list[tuple[Any, ...]],
-        scales: list[Tensor | None],
-        ratios: Tensor,
-        active: Tensor | None,
-    ) -> None:
-        values = [w.detach() for w in group["params"]]
-        self.previous = [(w, torch.empty_like(w.detach())) for w in group["params"]]
-        states = [inner.state[w] for w in group["params"]] if inner else []
-        tree = [
-            values,
-            [before for _, before in self.previous],
-            states,
-            self.lr,
-            limits,
-            scales,
-            ratios,
-            active,
-        ]
-        grads = [w.grad for w in group["params"]]
-        self._inputs = [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
-        self._storages = [tensor.untyped_storage() for tensor in self._inputs]
-        plain = all(t.is_cpu and t.is_contiguous() for t in self._inputs)
-        if not plain or (inner is not None and type(inner) not in _TRACED):
-            return
-        settings = {name: value for name, value in group.items() if name not in ("params", "lr")}
-        forms = mapped(lambda v: (v.shape, v.dtype) if isinstance(v, Tensor) else v, [tree, grads])
-
-        def step(*inputs: Tensor) -> list[Tensor]:
-            given = iter(inputs)
-            parts = mapped(lambda v: next(given) if isinstance(v, Tensor) else v, [tree, grads])
-            return _step(inner, settings, parts[1], *parts[0])
-
-        def make() -> InPlace | bool:
-            try:
-                return InPlace(step, [t.clone() for t in (*self._inputs, *grads)])
-            except UnsupportedError:
-                return False
-
-        key: Any = type(inner), repr((settings, forms))
-        if isinstance(function := CACHE.made(CompiledStep, key, make, 64), InPlace):
-            self._instruction = function.on([*self._inputs, *grads])
+def _inner_step(
+    inner: Optimizer, values: list[Tensor], moments: list[Any], grads: list[Tensor], lr: Tensor
+) -> tuple[list[Tensor], list[Any]]:
+    """torch's own step, made on copies."""
+    new, dtype = [value.clone() for value in values], values[0].dtype
+    # A count is float32, in which the bias correction would lose digits.
+    states = mapped(lambda v: v.clone() if v.dtype == dtype else v.double(), moments)
+    twin, traceable = copy.copy(inner), {"foreach": False, "fused": False, "differentiable": True}
+    twin.param_groups = [{**inner.defaults, **traceable, "params": new, "lr": lr}]
+    twin.state = dict(zip(new, states, strict=True))  # type: ignore[assignment]
+    for value, grad in zip(new, grads, strict=True):
+        value.grad = grad
+    with _TensorFactors():
+        inspect.unwrap(type(inner).step)(twin)
+    pairs = zip(states, moments, strict=True)
+    return new, [{name: state[name].to(old[name].dtype) for name in old} for state, old in pairs]
 
 
 class _TensorFactors(TorchFunctionMode):
@@ -161,40 +107,80 @@ class _TensorFactors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _step(
-    inner: Optimizer | None,
-    settings: dict[str, Any],
-    grads: list[Tensor],
-    before: list[Tensor],
-    _: list[Tensor],
-    states: list[dict[str, Any]],
-    lr: Tensor,
-    limits: list[tuple[Any, ...]],
-    scales: list[Tensor | None],
-    ratios: Tensor,
-    active: Tensor | None,
-) -> list[Tensor]:
-    """Whether all is finite; the new values, the old ones, and the optimizer's new state."""
-    if inner is None:
-        values = [value - lr * grad for value, grad in zip(before, grads, strict=True)]
-    else:
-        values = [value.clone() for value in before]
-        # A count is float32, in which the bias correction would lose digits.
-        states = mapped(lambda v: v.double() if v.dtype != before[0].dtype else v.clone(), states)
-        twin = copy.copy(inner)
-        traceable = {"foreach": False, "fused": False, "differentiable": True}
-        twin.param_groups = [{**settings, **traceable, "params": values, "lr": lr}]
-        twin.state = dict(zip(values, states, strict=True))  # type: ignore[assignment]
-        for value, grad in zip(values, grads, strict=True):
-            value.grad = grad
-        with _TensorFactors():
-            inspect.unwrap(type(inner).step)(twin)
-    zero = torch.zeros_like(lr)
-    for tensor in (*values, *grads):
-        zero = (
-            zero
-            + (0 * (tensor if active is None else tensor.where(spread(active, tensor), 0))).sum()
+class CompiledStep:
+    """`stepped` on an optimizer's own tensors. torch's dozen calls take longer than a small run.
+
+    `state` is the parameters and their moments, and `previous` the parameters before the last step.
+    """
+
+    def __init__(
+        self, inner: Optimizer | None, values: list[Tensor], moments: list[Any], limits: Limits
+    ) -> None:
+        self.state, self.previous = leaves([values, moments]), [*map(torch.clone, values)]
+        self.grads, self.lr = [*map(torch.zeros_like, values)], torch.zeros((), dtype=torch.float64)
+        self.limits = [each for each in leaves(limits) if isinstance(each, Tensor)]
+        arguments = values, moments, self.grads, self.lr, limits
+        settings = type(inner), inner and repr({**inner.defaults, "lr": None})
+        self.function = _traced(functools.partial(stepped, inner), arguments, settings)
+        bound = self.function.bind([*self.state, *self.grads, self.lr, *self.limits])
+        self._feeds, self._rate = [*map(program.Feed, self.grads)], self.lr.numpy()
+        finite, *state = bound.results
+        commit = [program.require(finite), *self.commit(state)]
+        feeds = (feed.instruction for feed in self._feeds)
+        self._program = program.program([*feeds, *bound.instructions, *commit])
+
+    def commit(self, state: Sequence[Tensor]) -> list[program.Instruction]:
+        """The instructions that make a new state the optimizer's."""
+        kept = map(program.copy, self.previous, self.state)
+        return [*kept, *map(program.copy, self.state, state)]
+
+    def __call__(self, grads: Sequence[Tensor], lr: float) -> bool:
+        """Take the step, unless something in it is not finite. Returns whether it was taken."""
+        for feed, grad in zip(self._feeds, grads, strict=True):
+            feed.sources[0] = grad.data_ptr()
+        self._rate[...] = lr
+        return self._program.run()
+
+
+class CompiledClip:
+    """`clipped` for gradients like these."""
+
+    def __init__(self, grads: Sequence[Tensor], members: int) -> None:
+        self.limit = torch.ones(members, dtype=torch.float64)
+        buffers = [*map(torch.zeros_like, grads)]
+        self.function = _traced(clipped, (buffers, self.limit), clipped)
+        instructions, (*self._grads, self._cut) = self.function.bind([*buffers, self.limit])
+        self._feeds, self._limit = [*map(program.Feed, buffers)], self.limit.numpy()
+        self._program = program.program(
+            [*(feed.instruction for feed in self._feeds), *instructions]
         )
-    parts = zip(values, before, limits, scales, strict=True)
-    values = [settled(*each, ratios, active) for each in parts]
-    return [zero == 0, *values, *before, *leaves(states)]
+
+    def __call__(
+        self, grads: Sequence[Tensor], limits: Sequence[float]
+    ) -> tuple[list[Tensor], Tensor]:
+        for feed, grad in zip(self._feeds, grads, strict=True):
+            feed.sources[0] = grad.data_ptr()
+        self._limit[:] = limits
+        self._program.run()
+        return self._grads, self._cut.clone()
+
+
+def _traced(function: Callable[..., Any], arguments: Sequence[Any], key: Any) -> TracedFunction:
+    """A function of trees, traced once for each form of them. Its inputs are their tensors."""
+    tensors = [each for each in leaves(arguments) if isinstance(each, Tensor)]
+    if not all(tensor.is_cpu and tensor.is_contiguous() for tensor in tensors):
+        raise UnsupportedError("it has a tensor that is not contiguous, or not on the CPU")
+
+    def flat(*inputs: Tensor) -> list[Tensor]:
+        given = iter(inputs)
+        own = mapped(lambda v: next(given) if isinstance(v, Tensor) else v, arguments)
+        return leaves(function(*own))
+
+    forms = repr(mapped(lambda v: (v.shape, v.dtype) if isinstance(v, Tensor) else v, arguments))
+    with TRACE_LOCK, torch.no_grad():
+        return CACHE.made(
+            CompiledStep,
+            (key, forms),
+            lambda: TracedFunction(flat, [*map(torch.clone, tensors)]),
+            64,
+        )

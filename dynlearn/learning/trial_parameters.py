@@ -16,38 +16,33 @@ from torch import Tensor
 from dynlearn._functional import call_with
 from dynlearn.compiler.tracing.audit import leaves_of, require_own
 from dynlearn.compiler.tracing.behaviour import Behaviour
-from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
+from dynlearn.compiler.tracing.graph import is_tracing
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
 from dynlearn.errors import InputError
 from dynlearn.learning.drive import Drive, Port
-from dynlearn.learning.recording import computed, constant
 from dynlearn.learning.trial_grid import TrialGrid
 from dynlearn.signals import sample
 from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.reference import over_time
 from dynlearn.systems import System
 from dynlearn.systems.interface import interface_of
-from dynlearn.trial import Trial
 
 
-def learned_start(system: System, gridding: TrialGrid) -> Tensor:
+def learned_start(system: System, trial_grid: TrialGrid) -> Tensor:
     """The trial's start as it is now, with the system's own offset. Its history moves with it."""
-    start, layout = gridding.present_start(), gridding.layout
+    start, layout = (
+        trial_grid.present_start() if trial_grid.learned_start else trial_grid.start,
+        trial_grid.layout,
+    )
     if (offset := getattr(interface_of(system), "start", None)) is None:
         return start
     histories = layout.variables.histories
     parts = [layout.variable(offset, histories.get(name, name)) for name in layout.names]
-    return start + torch.cat(parts, -1).unsqueeze(-2)
+    return start + torch.cat(parts)
 
 
-def present_start(system: System, gridding: TrialGrid) -> Tensor:
-    """`learned_start` without autograd; if it is just a sum, in a way that a replay can repeat."""
-    if (offset := _plain_offset(system, gridding)) is None:
-        return learned_start(system, gridding)
-    return computed(torch.add, gridding.start, offset.detach().unsqueeze(-2))
-
-
-def _plain_offset(system: System, gridding: TrialGrid) -> Tensor | None:
-    plain = not gridding.learned_start and not gridding.layout.variables.histories
+def _plain_offset(system: System, trial_grid: TrialGrid) -> Tensor | None:
+    plain = not trial_grid.learned_start and not trial_grid.layout.variables.histories
     return getattr(interface_of(system), "start", None) if plain else None
 
 
@@ -57,24 +52,18 @@ def with_gains(system: System, drive: Drive) -> Drive:
 
     def gained(port: Port) -> Port:
         nodes = port.coordinates % drive.layout.nodes
-        return replace(
-            port, gain=gain.unsqueeze(-2).expand(*nodes.shape[:-1], -1).gather(-1, nodes)
-        )
+        return replace(port, gain=gain[nodes])
 
     return replace(drive, forces=[*map(gained, drive.forces)], holds=[*map(gained, drive.holds)])
 
 
-def acts_outside(system: System, trial: Trial) -> bool:
-    """Whether it is known, without running it, that a tunable may act through the trial."""
-    reads = trial.target is not None and getattr(trial.target.cost, "reads_system", False)
-    return reads or interface_of(system) is not None
-
-
 class TrialParameters:
-    remedy = "train one system with the gradient supervisor or with traces that are not online"
+    """Finds the tunables that a trial reads, and computes their update."""
 
-    def __init__(self, system: System, gridding: TrialGrid, costs: Sequence[Behaviour]) -> None:
-        self.system, self.gridding, self.costs = system, gridding, costs
+    remedy = "train with the gradient supervisor or with traces that are not online"
+
+    def __init__(self, system: System, trial_grid: TrialGrid, costs: Sequence[Behaviour]) -> None:
+        self.system, self.trial_grid, self.costs = system, trial_grid, costs
         self._names: list[str] | None = None
         self._inputs: list[str] = []  # those that act through a signal
         self._require_current()
@@ -83,16 +72,16 @@ class TrialParameters:
         """The tunables that the trial reads."""
         if self._names is None:
             with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad():
-                times = self.gridding.grid.times[:: max(1, self.gridding.grid.points // 4)]
-                values = [sample(signal, times) for signal in self.gridding.changing]
+                times = self.trial_grid.grid.times[:: max(1, self.trial_grid.grid.points // 4)]
+                values = [sample(signal, times) for signal in self.trial_grid.changing]
             constants = [
                 v
-                for v in self.gridding.learning
-                if all(v is not s for s in self.gridding.learned_start)
+                for v in self.trial_grid.learning
+                if all(v is not s for s in self.trial_grid.learned_start)
             ]
             signals = [w for value in (*values, *constants) for w in leaves_of(value)]
             values += [tensor for cost in self.costs for tensor in cost.foreign]
-            leaves = [w for value in (*values, *self.gridding.learning) for w in leaves_of(value)]
+            leaves = [w for value in (*values, *self.trial_grid.learning) for w in leaves_of(value)]
             require_own(self.system, leaves, "The trial")
             read = {name for cost in self.costs for name in cost.reads}
             read |= {
@@ -109,25 +98,26 @@ class TrialParameters:
     ) -> dict[str, Tensor]:
         if not (names := self.names()):
             return {}
-        starting = self._among([w for x in self.gridding.learned_start for w in leaves_of(x)])
+        starting = self._among([w for x in self.trial_grid.learned_start for w in leaves_of(x)])
         starting += self._of_interface("start")
         # The cost's own part needs only the free run.
         lacking = (starting or self._inputs) if response is None else starting * mechanical
-        if self.gridding.members or free is None or lacking:
+        if free is None or lacking:
             where = "the start" if starting else "a signal or the cost"
             raise InputError(
                 f"{', '.join(starting or lacking or names)} acts through {where}, and this "
                 f"supervisor has no update for it; freeze it, or {self.remedy}."
             )
         elsewhere = self._inputs or any(names[0] in cost.reads for cost in self.costs)
-        plain = names == starting and _plain_offset(self.system, self.gridding) is not None
+        plain = names == starting and _plain_offset(self.system, self.trial_grid) is not None
         if plain and not elsewhere and response is not None:
-            share = constant(drive.unheld(torch.ones_like(response[0])) / drive.batch)
-            return {names[0]: computed(torch.sum, computed(torch.mul, response[0], share), 0)}
+            return {names[0]: drive.unheld(response[0]).sum(0) / drive.batch}
+        if is_tracing():
+            raise UnsupportedError("it differentiates a whole run")
         with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
             tunables, drive = self.system.tunables(), with_gains(self.system, drive)
             response = torch.zeros_like(free) if response is None else response.clone()
-            total = (drive.unheld(response[0]) * learned_start(self.system, self.gridding)).sum()
+            total = (drive.unheld(response[0]) * learned_start(self.system, self.trial_grid)).sum()
             total = total / drive.batch
             if self._inputs or self.costs:
                 total = total + self._potential(drive, free.clone(), response, mechanical)
@@ -138,7 +128,11 @@ class TrialParameters:
         return dict(zip(names, slopes, strict=True))
 
     def _potential(self, drive: Drive, free: Tensor, response: Tensor, mechanical: bool) -> Tensor:
-        system, slots, varying = self.system, Slots(drive), on_grid(drive, self.gridding.grid.times)
+        system, slots, varying = (
+            self.system,
+            Slots(drive),
+            on_grid(drive, self.trial_grid.grid.times),
+        )
         fixed = {name: w.detach() for name, w in system.tunables().items()}
 
         def at_point(pair: Tensor, now: dict[int, Tensor]) -> tuple[Tensor]:
@@ -164,12 +158,10 @@ class TrialParameters:
 
     def _require_current(self) -> None:
         """A constant that was computed from a tunable does not follow it, as a view of it does."""
-        for k, value in enumerate(self.gridding.learning):
+        for k, value in enumerate(self.trial_grid.learning):
             for name in self._among(leaves_of(value)):
                 w = self.system.tunables()[name]
-                first = self.gridding.kept.setdefault(
-                    (TrialParameters, k, name), w.detach().clone()
-                )
+                first = self.trial_grid.first_values.setdefault((k, name), w.detach().clone())
                 shares = w.untyped_storage().data_ptr() == value.untyped_storage().data_ptr()
                 if not shares and not first.equal(w):
                     raise InputError(

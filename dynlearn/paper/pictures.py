@@ -14,8 +14,7 @@ from dynlearn._files import atomic_write
 from dynlearn.analysis.theory import alignment_theory
 from dynlearn.errors import describe_error
 from dynlearn.paper import figures
-from dynlearn.paper.figures import progress
-from dynlearn.paper.figures import theory as theory_figure
+from dynlearn.paper.figures import progress, theory as theory_figure
 from dynlearn.paper.figures.stages import Stages
 from dynlearn.paper.report import Picture
 from dynlearn.plot.page import page_figure

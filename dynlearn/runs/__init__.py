@@ -9,11 +9,9 @@ if TYPE_CHECKING:
     from dynlearn.paper.reproducing import reproduce as reproduce
     from dynlearn.runs.comparing import compare as compare
     from dynlearn.runs.comparison import Comparison as Comparison
-    from dynlearn.runs.loading import check as check
-    from dynlearn.runs.loading import load as load
+    from dynlearn.runs.loading import check as check, load as load
     from dynlearn.runs.sweeping import sweep as sweep
-    from dynlearn.runs.training import evaluate as evaluate
-    from dynlearn.runs.training import fit as fit
+    from dynlearn.runs.training import evaluate as evaluate, fit as fit
     from dynlearn.tuning.findings import Findings as Findings
 
 _HOMES = {"fit": "runs.training", "evaluate": "runs.training"}

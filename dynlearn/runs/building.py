@@ -195,7 +195,7 @@ class Setup(LightningCLI):
         except Exception as error:
             raise building_error(error) from None
         if "eta" in member:
-            if "eta" not in built.model.supervisor.per_member:
+            if "eta" not in vars(built.model.supervisor):
                 raise InputError(
                     "ensemble.eta is for the forward supervisor and the echo; drop it."
                 )

@@ -22,7 +22,7 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, Given, as_task
 from dynlearn.training import Learner, Trained
-from dynlearn.training.journal import log_test_scores
+from dynlearn.training.metrics import log_test_scores
 from dynlearn.training.trainer import saver_of
 from dynlearn.tuning.arguments import (
     Settings,

@@ -22,8 +22,8 @@ from dynlearn.runs.store import Store
 from dynlearn.runs.training import train
 from dynlearn.tasks.task import Scores
 from dynlearn.training.hparams import supervisor_name
-from dynlearn.training.journal import log_test_scores
 from dynlearn.training.learner import Learner
+from dynlearn.training.metrics import log_test_scores
 from dynlearn.training.trained import Trained
 
 __all__ = ["Job", "member_row", "run_job", "supervisor_name"]

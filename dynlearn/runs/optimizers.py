@@ -12,12 +12,11 @@ from typing import Any
 
 import torch
 from jsonargparse import Namespace
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
+from lightning.pytorch.cli import LightningArgumentParser
 
 from dynlearn.errors import InputError
 from dynlearn.runs import experiments
 from dynlearn.runs.config import Config, Setting
-from dynlearn.runs.messages import building_error
 from dynlearn.runs.parsing import as_words
 from dynlearn.training import Learner
 from dynlearn.training.description import Description, Section, as_plain
@@ -61,8 +60,10 @@ def add_lr_scheduler(learner: Learner, description: Description) -> None:
         raise InputError(
             "lr_scheduler cannot be combined with model.scheduler or model.anneal; give one."
         )
-    configure = functools.partial(_with_scheduler, learner, description.lr_scheduler or {})
-    learner.configure_optimizers = configure  # type: ignore[method-assign]
+    chosen = description.lr_scheduler or {}
+    arguments = chosen.get("init_args", {}) | chosen.get("dict_kwargs", {})
+    kind = pkgutil.resolve_name(chosen["class_path"])
+    learner.optimisation.by_epoch = functools.partial(kind, **arguments)
 
 
 def _chosen(values: Namespace, options: Sequence[Setting]) -> Section | None:
@@ -79,12 +80,3 @@ def _chosen(values: Namespace, options: Sequence[Setting]) -> Section | None:
     first = Config(settings={"optimizer": start} if start else {}).settings
     chosen = parser.parse_args(as_words([*first, *options]))["optimizer"]
     return chosen and chosen.as_dict()
-
-
-def _with_scheduler(learner: Learner, lr_scheduler: Section) -> Any:
-    optimizer = type(learner).configure_optimizers(learner)
-    try:
-        scheduler = instantiate_class(optimizer, lr_scheduler)
-    except Exception as error:
-        raise building_error(error) from None
-    return LightningCLI.configure_optimizers(learner, optimizer, scheduler)

@@ -23,7 +23,7 @@ from dynlearn.tasks.task import Scores
 from dynlearn.training.board import Board
 from dynlearn.training.conditions import Condition
 from dynlearn.training.hparams import Columns
-from dynlearn.training.journal import begin_boards
+from dynlearn.training.metrics import begin_boards
 from dynlearn.training.trainer import quiet, run_training, saver_of
 
 

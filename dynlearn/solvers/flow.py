@@ -143,15 +143,15 @@ class Solution(NamedTuple):
         cost: The sum of the flow's `cost` over the points.
         update: The sum of the gradients of its `rule_potential`, by the name of the tunable.
         final: The last state, or the state at which the run failed.
-        failed: For each member, the first point that was not finite, or -1. A failed member's cost
-            and update are NaN.
+        failed: The first point that was not finite, or -1. After a failure the cost and the update
+            are NaN.
     """
 
     records: Tensor | None
     cost: Tensor
     update: dict[str, Tensor]
     final: Tree
-    failed: list[int]
+    failed: int
 
 
 Leaf = Tensor | float | Series | FunctionOfTime
@@ -187,11 +187,6 @@ def flatten(node: Any, found: list[Leaf]) -> Hashable:
             "them, or a record derived from dynlearn.Inputs."
         )
     return node
-
-
-def is_frozen(node: Any) -> bool:
-    """Whether `flatten` gives the same for as long as this is the same object."""
-    return not isinstance(node, Inputs | tuple | list | dict) or hasattr(node, _FLATTENED)
 
 
 def frozen(inputs: Record) -> Record:

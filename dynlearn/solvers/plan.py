@@ -1,65 +1,27 @@
-"""A plan: solving one flow on one grid, again and again, with the least work each time."""
+"""`solve`: integrating one flow over one grid, on torchdiffeq or on a compiled kernel."""
 
-import operator
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
-from dynlearn.compiler.tracing.traced_field import TracedField, examine
+from dynlearn.compiler.tracing.graph import is_tracing
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
+from dynlearn.compiler.tracing.traced_field import TracedField, traced
 from dynlearn.errors import InputError
 from dynlearn.solvers import fused, reference
-from dynlearn.solvers.flow import (
-    Flow,
-    FunctionOfTime,
-    Leaf,
-    Opaque,
-    Series,
-    Solution,
-    flatten,
-    is_frozen,
-)
+from dynlearn.solvers.flow import Flow, Leaf, Opaque, Solution, flatten
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.solver import Solver
 from dynlearn.solvers.trees import Packing, Tree
-from dynlearn.systems import Ensemble, System
-from dynlearn.systems.ensemble import unstack
+from dynlearn.systems import System
 from dynlearn.systems.state import Layout
-from dynlearn.systems.system import reference_tensor
-
-
-class _Bound(NamedTuple):
-    """A call, and what it was made for. Only a flow that may come again is kept whole."""
-
-    call: fused.Call
-    others: list[Any]  # all that it reads but the series
-    form: object
-    objects: list[Any]
-    series: list[Series]
-
-
-class Made(NamedTuple):
-    """A compiled call that can be made again. It read the `series` and the `others`."""
-
-    call: fused.Call
-    others: list[Any]
-    series: list[Series]
-    solution: Solution
-
-
-def same_objects(kept: list[Any], now: list[Any]) -> bool:
-    return len(kept) == len(now) and all(map(operator.is_, kept, now))
+from dynlearn.systems.system import reference_tensor, require_system
 
 
 class Plan:
     """Solves a flow on a grid of times, without a trial.
-
-    Keep the plan: it uses its last compiled call again, as long as the system and the flow's
-    tensors stay where they are in memory.
 
     Args:
         times: The grid. At a time that is listed twice, the flow may jump.
@@ -78,75 +40,35 @@ class Plan:
                 raise InputError("A plan's times are two or more numbers that do not decrease.")
         self.grid, self.solver, self.backward = times, solver, backward
         self.times, self.points = times.times, times.points
-        self._last: _Bound | None = None
 
-    def solve(self, system: System | Ensemble, flow: Flow, start: Tree) -> Solution:
-        """Integrate `flow` from the state `start`.
-
-        For an ensemble, `start` and the flow's tensors have the members' axis in front.
-        """
-        module, members = unstack(system)
-        shape = *([members] if members else []), 1, Layout.of(module).width
-        state = reference_tensor(module).new_zeros(shape)
+    def solve(self, system: System, flow: Flow, start: Tree) -> Solution:
+        """Integrate `flow` from the state `start`."""
+        require_system(system)
+        if is_tracing():
+            raise UnsupportedError("it solves a flow without its gridded trial")
+        state = reference_tensor(system).new_zeros(1, Layout.of(system).width)
         with TRACE_LOCK:
-            known = examine(module, bool(members), state, float(self.grid.times[-1]))
-        return self._solve(module, members, known, flow, start)
-
-    def _solve(
-        self,
-        system: System,
-        members: int | None,
-        known: TracedField,
-        flow: Flow,
-        start: Tree,
-        stopped: Sequence[int] = (),
-        made: list[Made] | None = None,
-    ) -> Solution:
-        """The results of `stopped` members will not be read. A reusable call goes into `made`."""
-        if not isinstance(start, Tensor):
-            packing = Packing(start, lead := int(members is not None))
-            flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start, lead)
-            solution = self._solve(system, members, known, flow, start, stopped)
-            return solution._replace(final=packing.unpack(solution.final))
-        last, solver = self._last, self.solver
-        # Where its attributes are the same objects, and those cannot change, it is the same flow.
-        objects = [known, start, type(flow), *vars(flow).values()]
-        if last is not None and same_objects(last.objects, objects):
-            return _again(last, stopped, last.series, made)
-        leaves: list[Leaf] = []
-        key = flatten(flow, leaves)
-        series = [leaf for leaf in leaves if type(leaf) is Series]
-        others = [known, start, *[leaf for leaf in leaves if type(leaf) is not Series]]
-        form = key, [(each.form, each.values.shape[0]) for each in series], [*map(type, leaves)]
-        if last is not None and same_objects(last.others, others) and last.form == form:
-            return _again(last, stopped, series, made)  # with fresh noise, say
-        problem = Problem.of(
-            system, known.tensors, flow, leaves, self.grid, start, members, self.backward
-        )
-        if solver.fused and (
-            call := fused.bind(problem, key, known, solver.scheme, solver.threads)
-        ):
-            self._last = None
-            fixed = all(leaf.fixed for leaf in leaves if type(leaf) is FunctionOfTime)
-            if fixed and call.reusable and isinstance(solver.method, str):
-                steady = all(type(v) is not Series and is_frozen(v) for v in vars(flow).values())
-                kept = (objects, series) if steady else ([], [])
-                self._last = bound = _Bound(call, others, form, *kept)
-                return _again(bound, stopped, series, made)
-            return call(stopped, series)
-        nested = nested_autograd(known.field.differentiates)
-        with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested:
-            return reference.solve(problem, solver.method, solver.rtol, solver.atol)
+            field = traced(system, state, float(self.grid.times[-1]))
+        return solve(self, system, field, flow, start)
 
 
-def _again(
-    bound: _Bound, stopped: Sequence[int], series: list[Series], made: list[Made] | None
-) -> Solution:
-    solution = bound.call(stopped, series)
-    if made is not None:
-        kept = solution._replace(update=dict(solution.update))
-        made.append(Made(bound.call, bound.others, series, kept))
-    return solution
+def solve(plan: Plan, system: System, field: TracedField, flow: Flow, start: Tree) -> Solution:
+    """Every run of every supervisor goes through here. In a trace, it is one operator."""
+    if not isinstance(start, Tensor):
+        packing = Packing(start)
+        flow, start = _Packed(flow, Opaque(packing, packing.key)), packing.pack(start)
+        solution = solve(plan, system, field, flow, start)
+        return solution._replace(final=packing.unpack(solution.final))
+    leaves: list[Leaf] = []
+    key, solver = flatten(flow, leaves), plan.solver
+    problem = Problem.of(system, field.tensors, flow, leaves, plan.grid, start, plan.backward)
+    if solver.fused and (kernel := fused.kernel_for(problem, key, field, solver.scheme)):
+        return fused.solve(kernel, problem, solver.threads)
+    if is_tracing():
+        raise UnsupportedError("one of its runs is made by torchdiffeq")
+    nested = nested_autograd(field.behaviour.differentiates)
+    with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested:
+        return reference.solve(problem, solver.method, solver.rtol, solver.atol)
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """What an engine is asked: a flow whose state is one tensor, on a grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -15,11 +15,7 @@ Argument = Tensor | Series | FunctionOfTime
 
 @dataclass
 class Problem:
-    """`arguments` are the flow's, in the order of `flatten`, and `tensors` the system's.
-
-    With `members`, every tensor has that axis too: first, or just after time. `swapped` says that
-    the system does not hold these tensors itself.
-    """
+    """`arguments` are the flow's, in the order of `flatten`, and `tensors` are the system's."""
 
     system: System
     tensors: dict[str, Tensor]
@@ -27,9 +23,7 @@ class Problem:
     arguments: list[Argument]
     grid: Grid
     start: Tensor
-    members: int | None = None
     backward: bool = False
-    swapped: bool = False
 
     @staticmethod
     def of(
@@ -39,14 +33,12 @@ class Problem:
         leaves: list[Leaf],
         grid: Grid,
         start: Tensor,
-        members: int | None = None,
         backward: bool = False,
     ) -> "Problem":
         if any(type(leaf) is Series and leaf.values.shape[0] != grid.points for leaf in leaves):
             raise InputError(f"A series needs a value for each of the grid's {grid.points} points.")
-        lead = [members] if members else []
-        arguments = [start.new_full(lead, v) if isinstance(v, float) else v for v in leaves]
-        return Problem(system, tensors, flow, arguments, grid, start, members, backward)
+        arguments = [start.new_full((), v) if isinstance(v, float) else v for v in leaves]
+        return Problem(system, tensors, flow, arguments, grid, start, backward)
 
     def tunable(self) -> list[str]:
         """Those of the system's tensors that get an update."""
@@ -56,23 +48,3 @@ class Problem:
     def positions(self, kind: type) -> dict[int, Any]:
         """The arguments of one kind, by position."""
         return {k: value for k, value in enumerate(self.arguments) if isinstance(value, kind)}
-
-    def member(self, index: int) -> "Problem":
-        if self.members is None:
-            return self
-
-        def own(value: Argument) -> Argument:
-            if isinstance(value, Series):
-                return Series(value.values[:, index], value.at_points)
-            if isinstance(value, FunctionOfTime):
-                return FunctionOfTime(lambda t: value.at(t)[:, index], landmarks=value.landmarks)
-            return value[index]
-
-        return replace(
-            self,
-            tensors={name: value[index].detach() for name, value in self.tensors.items()},
-            arguments=[*map(own, self.arguments)],
-            start=self.start[index],
-            members=None,
-            swapped=True,
-        )

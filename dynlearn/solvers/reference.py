@@ -27,25 +27,7 @@ Values = dict[int, Tensor]  # a flow's arguments, by position
 
 
 def solve(problem: Problem, method: str | Scheme, rtol: float, atol: float) -> Solution:
-    def alone(problem: Problem) -> Solution:
-        run = _Integration(problem, method, rtol, atol)
-        return call_with(problem.system, problem.tensors if problem.swapped else {}, run.solve)
-
-    if problem.members is None:
-        return alone(problem)
-    if method not in ADAPTIVE:  # an adaptive step would depend on the other members
-        try:
-            return alone(problem)
-        except RuntimeError:
-            pass  # vmap cannot take this field; a real fault comes up again below
-    parts = [alone(problem.member(index)) for index in range(problem.members)]
-    return Solution(
-        None if parts[0].records is None else torch.stack([p.records for p in parts], 1),  # type: ignore[misc]
-        torch.stack([part.cost for part in parts]),
-        {name: torch.stack([part.update[name] for part in parts]) for name in parts[0].update},
-        torch.stack([part.final for part in parts]),
-        [part.failed[0] for part in parts],
-    )
+    return _Integration(problem, method, rtol, atol).solve()
 
 
 class _Integration:
@@ -63,39 +45,29 @@ class _Integration:
 
     def solve(self) -> Solution:
         problem, y = self.problem, self.problem.start.clone()
-        count = problem.members or 1
-        self.kept = self._apply("record", y, self._at_point(0)).nbytes
+        self.kept = self._call("record", y, self._at_point(0)).nbytes
         if self.kept:
             size = 2 * self.kept * problem.grid.points
             require_memory(f"Keeping a run of {problem.grid.points:,} points", size, TOO_LONG)
-        records, failed, final = [], [-1] * count, y.clone()
-        cost = y.new_zeros(y.shape[:1] if problem.members else ())
+        records, failed, cost = [], -1, y.new_zeros(())
         update = {name: torch.zeros_like(self.tensors[name]) for name in self.tunable}
         last = None
         for points in self._pieces():
             if last is not None and points[0] != last:
-                y = self._apply("jump", y, self._at_point(last))
+                y = self._call("jump", y, self._at_point(last))
             states = self._integrate(y, points)
             y, fresh = states[-1], slice(1 if points[0] == last else 0, None)
             last = points[-1]
-            finite = states.reshape(len(points), count, -1).isfinite().all(-1)
-            for member in (~finite.all(0)).nonzero().flatten().tolist():
-                if failed[member] < 0:
-                    first = int(finite[:, member].int().argmin())
-                    failed[member] = points[first]
-                    final.view(count, -1)[member] = states[first].reshape(count, -1)[member]
             record, part, gradient = self._totals(states[fresh], points[fresh])
             records.append(record)
             cost = cost + part
             update = {name: update[name] + gradient[name] for name in update}
-            if min(failed) >= 0:
+            if not (finite := states.reshape(len(points), -1).isfinite().all(-1)).all():
+                first = int(finite.int().argmin())
+                failed, y = points[first], states[first]
+                cost, update = cost * math.nan, {n: w * math.nan for n, w in update.items()}
                 break
-        for member in (m for m in range(count) if failed[m] >= 0):
-            for total in (cost, *update.values()):
-                total.view(count, -1)[member] = math.nan
-        return Solution(
-            self._joined(records), cost, update, final if max(failed) >= 0 else y, failed
-        )
+        return Solution(self._joined(records), cost, update, y, failed)
 
     def _joined(self, records: list[Tensor]) -> Tensor | None:
         if not self.kept:
@@ -138,7 +110,7 @@ class _Integration:
                         now[position] = torch.lerp(*ends, share)
                     else:
                         now[position] = values[ascending[k + (share > 0)]]
-            return self._apply(method, state, now)
+            return self._call(method, state, now)
 
         # Some devices have no float64, and then the state has none either.
         times = self.times[points] if y.is_cpu else self.times[points].to(y)
@@ -178,12 +150,6 @@ class _Integration:
         result = getattr(self.slots.fill(values.items()), method)(self.system, y)
         return y.new_zeros(0 if method == "record" else ()) if result is None else result
 
-    def _apply(self, method: str, y: Tensor, values: Values) -> Tensor:
-        if self.problem.members is None:
-            return self._call(method, y, values)
-        each = torch.vmap(lambda w, y, u: call_with(self.system, w, self._call, method, y, u))
-        return each(self.tensors, y, values)
-
     def _totals(
         self, states: Tensor, points: list[int]
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
@@ -192,25 +158,21 @@ class _Integration:
         varying |= {k: series.values[points] for k, series in self.series.items()}
         methods = ("record", "cost", "rule_potential")[: 2 + self.problem.flow.learns]
 
-        def totals(tensors: Any, constants: Values, states: Tensor, varying: Values) -> Any:
-            def at_point(y: Tensor, now: Values) -> tuple[Tensor, ...]:
-                return tuple(self._call(method, y, {**constants, **now}) for method in methods)
+        def at_point(y: Tensor, now: Values) -> tuple[Tensor, ...]:
+            return tuple(self._call(method, y, {**self.constants, **now}) for method in methods)
 
-            def total(tunables: dict[str, Tensor]) -> Any:
-                record, cost, *potential = call_with(
-                    self.system, {**tensors, **tunables}, over_time, at_point, states, varying
-                )
-                return sum(part.sum() for part in potential), (record, cost.sum())
+        def total(tunables: dict[str, Tensor]) -> Any:
+            record, cost, *potential = call_with(
+                self.system, {**self.tensors, **tunables}, over_time, at_point, states, varying
+            )
+            return sum(part.sum() for part in potential), (record, cost.sum())
 
-            if not self.tunable:
-                return *total({})[1], {}
-            tunables = {name: tensors[name].detach() for name in self.tunable}
-            gradient, (record, cost) = torch.func.grad(total, has_aux=True)(tunables)
-            return record, cost, gradient
-
-        if self.problem.members is not None:
-            totals = torch.vmap(totals, in_dims=(0, 0, 1, 1), out_dims=(1, 0, 0))
-        return totals(self.tensors, self.constants, states, varying)
+        if not self.tunable:
+            record, cost = total({})[1]
+            return record, cost, {}
+        tunables = {name: self.tensors[name].detach() for name in self.tunable}
+        gradient, (record, cost) = torch.func.grad(total, has_aux=True)(tunables)
+        return record, cost, gradient
 
 
 def over_time(function: Callable[..., Any], states: Tensor, varying: Values) -> Any:

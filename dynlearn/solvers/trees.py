@@ -1,8 +1,11 @@
-"""Trees of tensors: tuples, lists, dicts and dataclasses, nested in any way."""
+"""Trees of tensors: tuples, lists, dicts and dataclasses, nested in any way.
+
+A flow's state may be any dataclass, which optree would take only after it had been registered.
+"""
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -31,21 +34,26 @@ def leaves(tree: Tree) -> list[Any]:
     return found
 
 
-class Packing:
-    """Trees like `example` as one flat tensor, behind `lead` axes that all leaves share."""
+def refilled(tree: Tree, values: Iterable[Any]) -> Tree:
+    """A copy of `tree` with these values in the places of its `leaves`."""
+    waiting = iter(values)
+    return mapped(lambda _: next(waiting), tree)
 
-    def __init__(self, example: Tree, lead: int = 0) -> None:
-        self.shapes = tuple(leaf.shape[lead:] for leaf in leaves(example))
+
+class Packing:
+    """Turns trees like `example` into one flat tensor, and back."""
+
+    def __init__(self, example: Tree) -> None:
+        self.shapes = tuple(leaf.shape for leaf in leaves(example))
         self.skeleton = mapped(lambda _: None, example)
         self.key = repr(self.skeleton), self.shapes
 
-    def pack(self, tree: Tree, lead: int = 0) -> Tensor:
+    def pack(self, tree: Tree) -> Tensor:
         parts = leaves(tree)
-        if tuple(part.shape[lead:] for part in parts) != self.shapes:
+        if tuple(part.shape for part in parts) != self.shapes:
             raise ValueError(f"A flow's state has the shapes {self.shapes}, and must keep them.")
-        return torch.cat([part.reshape(*part.shape[:lead], -1) for part in parts], dim=-1)
+        return torch.cat([part.reshape(-1) for part in parts])
 
     def unpack(self, flat: Tensor) -> Tree:
         parts = zip(flat.split([s.numel() for s in self.shapes], -1), self.shapes, strict=True)
-        shaped: Iterator[Tensor] = (part.reshape((*flat.shape[:-1], *s)) for part, s in parts)
-        return mapped(lambda _: next(shaped), self.skeleton)
+        return refilled(self.skeleton, (part.reshape((*flat.shape[:-1], *s)) for part, s in parts))

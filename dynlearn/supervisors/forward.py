@@ -1,16 +1,15 @@
 """The paper's forward supervisor: push the outputs, and let physics carry the push on."""
 
-import functools
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice
-from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.arguments import one_eta, positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow
@@ -32,11 +31,11 @@ _PARTED = 0.1  # of the free run's size, beyond which a clamped run is no small 
 class ForwardSupervisor(Supervisor):
     """The paper's supervisor: it pushes the outputs, and lets the physics carry the push on.
 
-    It is causal, and uses no gradient information. Both forms read the error `dc/dx` on the free
-    run xF.
+    The push is Eq. 19 of the paper, and the update is then Eq. 20. It is causal, and uses no
+    gradient information. Both forms read the error `dc/dx` on the free run xF.
 
     Args:
-        eta: The size of the push, 1e-3 by default. An ensemble may have one for each member.
+        eta: The size of the push, 1e-3 by default.
         form: "nudge" adds the force `-eta dc/dx` to the outputs. "clamp" holds them at
             `xF - eta dc/dx`. A second-order system refuses the clamp.
         centred: Contrast a run pushed by +eta with one pushed by -eta. That takes one run more, and
@@ -46,8 +45,7 @@ class ForwardSupervisor(Supervisor):
         device: Make the runs on this device. The system is then only its model, for dF/dw.
     """
 
-    per_member = ("eta",)
-    replayable = True
+    _part_elements = math.inf
 
     def __init__(
         self,
@@ -59,9 +57,9 @@ class ForwardSupervisor(Supervisor):
     ) -> None:
         require_choice("form", form, ("nudge", "clamp"))
         self.eta, self.form, self.centred, self.keep_runs = eta, form, centred, keep_runs
-        if len(self._etas()) > 1 and device is not None:
+        if len(positive_values("eta", eta)) > 1 and device is not None:
             raise InputError("A device is one system; give it one eta.")
-        self.device, self.takes_ensembles = device, device is None
+        self.device = device
         if device is not None and form == "clamp" and not device.can_hold:
             raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
 
@@ -74,11 +72,11 @@ class ForwardSupervisor(Supervisor):
         return 2 + (self.centred or (self.form == "clamp" and self.device is not None))
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
-        gridded, etas = GriddedTrial(system, trial, solver, self.needs), self._etas()
+        gridded, eta = GriddedTrial(system, trial, solver, self.needs), one_eta(self.eta)
         self._require_pushable(gridded)
         signs = _SIGNS[: 2 + self.centred]
         if self.device is not None:
-            contrast = self._measured(system, trial, solver, [etas[0] * s for s in signs[1:]])
+            contrast = self._measured(system, trial, solver, [eta * s for s in signs[1:]])
             return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
         contrast, solution = self._paired(
             gridded, gridded.stacked_start(len(signs)), self.keep_runs
@@ -94,7 +92,7 @@ class ForwardSupervisor(Supervisor):
     ) -> tuple[Contrast, Carried]:
         """The clamped run goes on beside the free one, and is never put back onto it."""
         self._require_pushable(gridded)
-        push = [*self._etas(), self.form, self.centred]
+        push = [one_eta(self.eta), self.form, self.centred]
         if fresh := carried is None or carried["push"] != push:
             runs = gridded.stacked_start(2 + self.centred)
             carried = {"push": push, "runs": runs, "size": 0.0, "parted": False}
@@ -128,7 +126,7 @@ class ForwardSupervisor(Supervisor):
     ) -> tuple[Contrast, Solution]:
         """From the stacked starts of the free run and the clamped ones."""
         signs, outside = _SIGNS[: 2 + self.centred], gridded.learns_outside_field
-        eta = gridded.per_member("eta", _pushes(self._etas(), signs))
+        eta = one_eta(self.eta) * gridded.start.new_tensor(signs).view(-1, 1, 1)
         drive = gridded.noisy_drive(len(signs))
         flow = _PairFlow(drive, eta, self.form == "clamp", records or outside)
         solution = gridded.solve(flow, start, name=_diverged)
@@ -137,9 +135,6 @@ class ForwardSupervisor(Supervisor):
             free, clamped = solution.records.unbind(-3)[:2]
             response = _response(solution.records.movedim(-3, 0), eta) if outside else None
         return gridded.contrast(solution.update, solution.cost, free, clamped, response), solution
-
-    def _etas(self) -> tuple[float, ...]:
-        return positive_values("eta", self.eta)
 
     def _require_pushable(self, gridded: GriddedTrial) -> None:
         if gridded.ends_at_instant:
@@ -157,23 +152,23 @@ class ForwardSupervisor(Supervisor):
     ) -> Contrast:
         """A free run on the device, a clamped run for each of `etas`, and the rule on them."""
         assert self.device is not None and trial.target is not None
-        bench, target = DeviceTrial(self.device, system, trial, solver), trial.target
+        played, target = DeviceTrial(self.device, system, trial, solver), trial.target
         lets_go = target.times or (target.window and target.window[1] < trial.duration)
         if self.form == "clamp" and lets_go:
             raise InputError('A device holds a node to the end of the run; use form="nudge" here.')
-        free = bench.play()
-        error = bench.at_points(Drive.error, free)
+        free = played.play()
+        error = played.at_points(Drive.error, free)
         if self.form == "clamp":
-            outputs = bench.at_points(Drive.output, free)
-            runs = [bench.play(hold=outputs - eta * error) for eta in etas]
+            outputs = played.at_points(Drive.output, free)
+            runs = [played.play(hold=outputs - eta * error) for eta in etas]
             if len(runs) == 1:
                 # A held node follows its samples, not the curve between them. Against the free run
                 # that slip would be divided by eta; against a hold without a push, it cancels.
-                runs = [free + runs[0] - bench.play(hold=outputs)]
+                runs = [free + runs[0] - played.play(hold=outputs)]
         else:
             if target.times:  # a triangular pulse of the impulse's area, one sample wide
-                error = error * bench.pulses()[:, None, None]
-            runs = [bench.play(force=-eta * error) for eta in etas]
+                error = error * played.pulses()[:, None, None]
+            runs = [played.play(force=-eta * error) for eta in etas]
         clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
         return local_rule(system, trial, free, clamped, etas[0], solver)
 
@@ -222,7 +217,7 @@ class _PairFlow(Flow):
         return self._clamped(x, None if window is None else window > 0.5)
 
     def _nudged(self, pushed: Tensor, x: Tensor) -> Tensor:
-        drive = self.drive
+        drive = self.drive  # Eq. 19: the nudge is -dc/dx, at the outputs only
         return drive.add(pushed, drive.pushed, -self.eta * drive.error(drive.measured(x)[0]))
 
     def _clamped(self, x: Tensor, when: Tensor | None = None) -> Tensor:
@@ -230,12 +225,6 @@ class _PairFlow(Flow):
         held = drive.output(free) - self.eta * drive.error(free)
         clamped = self.eta != 0 if when is None else (self.eta != 0) & when
         return drive.put(x, drive.outputs, torch.where(clamped, held, drive.output(x)))
-
-
-@functools.lru_cache(maxsize=16)
-def _pushes(etas: tuple[float, ...], signs: tuple[float, ...]) -> tuple[Any, ...]:
-    """For each member, each run's eta, in the shape (runs, 1, 1)."""
-    return tuple(tuple(((eta * sign,),) for sign in signs) for eta in etas)
 
 
 def _response(runs: Tensor, eta: Tensor) -> Tensor:

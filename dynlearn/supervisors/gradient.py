@@ -1,6 +1,6 @@
 """The gradient supervisor: the clamped run that makes the local rule exact, from the adjoint."""
 
-import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from dynlearn.trial import Trial
 
 @dataclass
 class AdjointFlow(Flow):
-    """-dr/dt = J' r + dc/dx, from r(T) = 0, along the `free` run; J is dF/dx."""
+    """-dr/dt = J' r + dc/dx, from r(T) = 0, along the `free` run, with J = dF/dx: r of Eq. 13."""
 
     drive: Drive
     free: Any
@@ -50,18 +50,17 @@ class AdjointFlow(Flow):
 class GradientSupervisor(Supervisor):
     """The exact gradient, from the adjoint r: the standard by which other rules are measured.
 
-    It clamps every node at `xF - eta r`, where xF is the free run. The local rule then gives
-    `-dC/dw`, to second order in `dt`, also under rk4. It is not causal, since the adjoint runs
-    backward in time.
+    It clamps every node at `xF - eta r`, where xF is the free run (Eq. 14 of the paper). The local
+    rule then gives `-dC/dw`, to second order in `dt`, also under rk4. It is not causal, since the
+    adjoint runs backward in time.
 
     Args:
         eta: Scales the clamped run that is returned. The update does not depend on it.
         keep_runs: Return the two trajectories.
     """
 
-    takes_ensembles = True
     needs = Needs(jacobian=True)
-    replayable = True
+    _part_elements = math.inf
     _biased = True
     _why_reset = "its adjoint runs backward from the end of a trial"
 
@@ -77,9 +76,8 @@ class GradientSupervisor(Supervisor):
         flow = self._adjoint(gridded, Series(run.records), self.keep_runs or outside)
         adjoint = gridded.solve(flow, gridded.zeros, backward=True, name="clamped (adjoint)")
         r, free = adjoint.records, run.records
-        moved = functools.partial(torch.sub, alpha=self.eta)
-        clamped = gridded.computed(moved, free, r) if self.keep_runs else None
-        response = gridded.computed(torch.neg, r) if outside else None
+        clamped = free - self.eta * r if self.keep_runs else None  # type: ignore[operator]
+        response = -r if outside else None  # type: ignore[operator]
         contrast = gridded.contrast(
             adjoint.update, run.cost, free, clamped, response, mechanical=False, biased=self._biased
         )
@@ -93,5 +91,5 @@ class GradientSupervisor(Supervisor):
 class UnbiasedGradient(GradientSupervisor):
     """-dC/dw to measure alignment against: without the bias that a device adds to its updates."""
 
-    replayable = True
+    _part_elements = math.inf
     _biased = False

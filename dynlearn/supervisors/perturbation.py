@@ -9,7 +9,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice, require_count, require_positive
@@ -35,7 +34,7 @@ class PerturbationSupervisor(Supervisor):
 
     Args:
         size: How far each parameter is moved either way, 0.01 by default; or a dict by parameter.
-        seed: Draws the signs. An ensemble's members share them.
+        seed: Draws the signs.
         device: Make the runs on this device. The system then only holds the parameters.
     """
 
@@ -52,7 +51,7 @@ class PerturbationSupervisor(Supervisor):
             require_positive("The perturbation's size", value)
         require_count("seed", seed, least=0)
         self.size, self.seed, self.updates = size, seed, 0
-        self.device, self.takes_ensembles = device, device is None
+        self.device = device
 
     def state_dict(self) -> dict[str, Any]:
         return {"updates": self.updates}
@@ -64,11 +63,18 @@ class PerturbationSupervisor(Supervisor):
         gridded = GriddedTrial(system, trial, solver)
         if gridded.drive.target is None:
             raise InputError("The trial has no target, so there is nothing to learn; give it one.")
-        module, random = gridded.system, np.random.default_rng([self.seed, self.updates])
-        tunables = module.tunables()
+        tunables = system.tunables()
         names = {w: name for name, w in reversed(tunables.items())}  # a parameter's first name
-        own = {name: w.data for name, w in tunables.items() if names[w] == name}
-        ends = {name: self._ends(gridded, name, w, random) for name, w in own.items()}
+        own = {name: w.detach() for name, w in tunables.items() if names[w] == name}
+        sizes, seed = [w.numel() for w in own.values()], self.seed
+        drawn = gridded.draw(
+            lambda count: np.random.default_rng([seed, count]).uniform(-1, 1, sum(sizes)),
+            self.updates,
+        )
+        draws = dict(zip(own, drawn.split(sizes), strict=True))
+        ends = {
+            name: self._ends(gridded, name, w, draws[name].view_as(w)) for name, w in own.items()
+        }
         before = {name: w.clone() for name, w in own.items()}
         runs = []
         try:
@@ -81,18 +87,16 @@ class PerturbationSupervisor(Supervisor):
                 w.copy_(before[name])
         rise, update = runs[0].cost - runs[1].cost, {}
         for name, w in tunables.items():
-            above, below = ends.get(name, (w.data, w.data))
-            slope = rise.view(-1, *[1] * (w.ndim - 1)) if gridded.members else rise
+            above, below = ends.get(name, (w.detach(), w.detach()))
             # Tied entries are summed into one update, so each gives its share.
-            update[name] = (module.share(name) * slope / (below - above)).where(above != below, 0)
+            update[name] = (system.share(name) * rise / (below - above)).where(above != below, 0)
             if name in runs[0].update:
-                update[name] += (runs[0].update[name] + runs[1].update[name]) / 2
-        gridded.failed |= runs[1].failed | runs[0].failed
+                update[name] = update[name] + (runs[0].update[name] + runs[1].update[name]) / 2
         self.updates += 1
         return gridded.contrast(update, (runs[0].cost + runs[1].cost) / 2, whole=True)
 
     def _ends(
-        self, gridded: GriddedTrial, name: str, w: Tensor, random: np.random.Generator
+        self, gridded: GriddedTrial, name: str, w: Tensor, draws: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A parameter moved both ways, as far as its constraints allow."""
         size, system = self.size, gridded.system
@@ -112,8 +116,6 @@ class PerturbationSupervisor(Supervisor):
                     f"{largest:.1g}; give a size of about a hundredth of each parameter.",
                     stacklevel=1,
                 )
-        draws = torch.from_numpy(random.uniform(-1, 1, w.shape[bool(gridded.members) :]))
-        draws = draws.to(w).expand_as(w)
         if (limits := system.constraints.get(name)) is None:
             return w + size * draws.sign(), w - size * draws.sign()
         shift = size * (draws if limits.partner is None else draws + limits.opposite(draws)).sign()
@@ -133,9 +135,9 @@ class PerturbationSupervisor(Supervisor):
         if self.device is None:
             gridded = GriddedTrial(system, trial, solver)
             run = gridded.solve(ScoredFlow(gridded.noisy_drive()), gridded.start, name="perturbed")
-            return Contrast(run.update, run.cost, failed=gridded.failed)
-        bench = DeviceTrial(self.device, system, trial, solver)
-        cost = bench.at_points(Drive.cost, states := bench.play()).sum()
+            return Contrast(run.update, run.cost)
+        played = DeviceTrial(self.device, system, trial, solver)
+        cost = played.at_points(Drive.cost, states := played.play()).sum()
         if trial.regulariser is None:
             return Contrast({}, cost)
         # Two equal runs leave the regulariser's update, whose tied entries are summed again later.

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.graph import is_tracing
 from dynlearn.errors import DivergenceError
-from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.arguments import one_eta
 from dynlearn.learning.contrast import Contrast
-from dynlearn.systems import System
-from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.imperfections import is_noisy
 
 DEFAULT_ETA = 1e-3
 _LEAST_ETA_IN_FLOAT32 = 0.01
@@ -31,22 +31,24 @@ def check_eta(
     `runs` are the free and the clamped run, stacked, or a function that gives them; by default
     they are the contrast's.
     """
-    etas, dtype = positive_values("eta", supervisor.eta), gridded.start.dtype
-    if dtype != torch.float64 and min(etas) < _LEAST_ETA_IN_FLOAT32:
+    if is_tracing():
+        return
+    eta, dtype = one_eta(supervisor.eta), gridded.start.dtype
+    if dtype != torch.float64 and eta < _LEAST_ETA_IN_FLOAT32:
         warnings.warn(
-            f"eta = {min(etas):g} magnifies the rounding of {dtype}; use float64, or an eta of "
+            f"eta = {eta:g} magnifies the rounding of {dtype}; use float64, or an eta of "
             f"{_LEAST_ETA_IN_FLOAT32} or more.",
             stacklevel=1,
         )
         return
     key = type(supervisor), supervisor.needs, gridded.duration
-    if etas != (DEFAULT_ETA,) or not gridded.is_first(key) or _is_noisy(gridded.system):
+    if eta != DEFAULT_ETA or not gridded.is_first(key) or is_noisy(gridded.system):
         return
     runs = runs() if callable(runs) else runs
     free, clamped = (contrast.free, contrast.clamped) if runs is None else runs.unbind(-3)[:2]
     assert free is not None and clamped is not None
     share = float((clamped - free).abs().max() / free.abs().max())
-    if contrast.failed or not contrast.cost.any() or 1e-11 < share < _CLOSE:
+    if not contrast.cost.any() or 1e-11 < share < _CLOSE:
         return
     other = copy.copy(supervisor)
     other.eta = DEFAULT_ETA * (max(1e-3 / share, 1e-9) if share > 0 else 1e12)
@@ -61,11 +63,6 @@ def check_eta(
             f"until the clamped run is about a thousandth off the free one (now {share:.1g}).",
             stacklevel=1,
         )
-
-
-def _is_noisy(system: System) -> bool:
-    parts = imperfections_of(system) or ()
-    return any(part.dynamics_noise or part.measurement_noise for part in parts)
 
 
 def _flat(contrast: Contrast) -> Tensor:

@@ -52,10 +52,9 @@ class RelaySupervisor(Supervisor):
         seed: Draws that point.
     """
 
-    takes_ensembles = True
     needs = Needs(jacobian=True)
     runs = 1
-    _cached_elements = 2**13
+    _part_elements = 2**13
 
     def __init__(
         self,
@@ -74,13 +73,10 @@ class RelaySupervisor(Supervisor):
         self.every, self.seed, self.updates = every, seed, 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"updates": self.updates} if self.every > 1 else {}
+        return {"updates": self.updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.updates = state.get("updates", self.updates)
-
-    def _splits_batch(self) -> bool:
-        return type(self).state_dict is RelaySupervisor.state_dict  # which only counts
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
@@ -147,7 +143,7 @@ class RelaySupervisor(Supervisor):
         points, free = max(16, _STRETCH // memory.elements), list[Tensor]()
         for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
             run = gridded.solve(memory.flow(drive), memory.start, plan=plan)
-            weights = drive.cost_weight.values.reshape(plan.points, -1)[:, 0]  # type: ignore[attr-defined]
+            weights: Any = drive.cost_weight.values  # type: ignore[attr-defined]
             weights = every * weights.double().numpy(force=True)
             chosen = np.flatnonzero(weights * ((first + np.arange(plan.points)) % every == offset))
             memory.take(plan.times.numpy(), run.records)
@@ -172,18 +168,16 @@ class RelaySupervisor(Supervisor):
         relay = replace(gridded.solver, method=memory.method)
         if not due or relay.implicit or gridded.layout.width > Linearisation.MAX_WIDTH:
             return
-        model = Linearisation(gridded, memory.present)
-        for member in set(range(gridded.members or 1)) - gridded.failed.keys():
-            rates = torch.from_numpy(model.eigenvalues(member))
-            step = relay.scheme.step(lambda _, m: rates * m, torch.ones_like(rates), h)  # type: ignore[arg-type]  # noqa: B023
-            exact = (rates * memory.horizon).exp().abs()
-            if (step.abs() ** memory.count - exact > 0.5 * exact.clamp(min=1)).any():
-                self.updates = 0  # so that the next call is refused too
-                raise InputError(
-                    f"The relay is unstable with taps {h:.3g} apart, since the system has rates of "
-                    f"up to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, "
-                    'and for a lightly damped system memory="sampled" with rk4.'
-                )
+        rates = torch.from_numpy(Linearisation(gridded, memory.present).eigenvalues())
+        step = relay.scheme.step(lambda _, m: rates * m, torch.ones_like(rates), h)  # type: ignore[arg-type]
+        exact = (rates * memory.horizon).exp().abs()
+        if (step.abs() ** memory.count - exact > 0.5 * exact.clamp(min=1)).any():
+            self.updates = 0  # so that the next call is refused too
+            raise InputError(
+                f"The relay is unstable with taps {h:.3g} apart, since the system has rates of up "
+                f"to {float(rates.abs().max()):.3g}; use more taps or a shorter horizon, and for a "
+                'lightly damped system memory="sampled" with rk4.'
+            )
 
 
 def _natural_horizon(gridded: GriddedStretch) -> float:
@@ -202,8 +196,7 @@ def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Ten
     like, drive = gridded.start, gridded.drive
 
     def series(values: np.ndarray) -> Series:
-        column = torch.from_numpy(values).to(like)
-        return Series(column[:, None].expand(-1, gridded.members) if gridded.members else column)
+        return Series(torch.from_numpy(values).to(like))
 
     t = series(taps.t) if isinstance(taps.t, np.ndarray) else Series(taps.t)
     shares = series(taps.weight / drive.batch).values

@@ -49,21 +49,14 @@ def swept(
     like, drive = gridded.start, gridded.drive
     places = torch.from_numpy(points[: np.flatnonzero(np.diff(points) == 0)[-1] + 2])
     plan = Plan(gridded.times[places], gridded.solver, backward=True)
-
-    def series(values: Tensor, at_points: bool = False) -> Series:
-        values = values.to(like)
-        return Series(
-            values[:, None].expand(-1, gridded.members) if gridded.members else values, at_points
-        )
-
     shares = Series(drive.cost_weight.values[places] * (every / drive.batch), True)  # type: ignore[index]
     flow = _SweepFlow(
         drive.unheld(torch.ones_like(like)),
         drive.outputs,
         Series(memory.records[: len(places)]),
-        series(plan.times),
+        Series(plan.times.to(like)),
         shares,
-        series(plan.grid.weights, True),
+        Series(plan.grid.weights.to(like), True),
     )
     start = torch.stack([gridded.zeros] * (memory.count // every), -3)
     return gridded.solve(flow, start, name="relay's", plan=plan).update

@@ -7,6 +7,7 @@ With J = dF/dx, outputs o and other nodes a:
 It extends RFLO (Murray 2019) and e-prop (Bellec et al. 2020) from neurons to any field.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -44,7 +45,7 @@ class TraceSupervisor(GradientSupervisor):
     """
 
     runs = 1
-    replayable = True
+    _part_elements = math.inf
 
     def __init__(
         self,
@@ -59,9 +60,6 @@ class TraceSupervisor(GradientSupervisor):
         require_positive("feedback_scale", feedback_scale)
         self.random_feedback, self.online = random_feedback, online
         self.feedback_scale, self.seed = feedback_scale, seed
-
-    def _stacks_members(self) -> bool:
-        return not self.online  # members' graphs give them different numbers of traces
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         if not self.online:

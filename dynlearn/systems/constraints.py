@@ -1,7 +1,6 @@
 """Constraints on a parameter: which entries exist, which are shared, and their bounds."""
 
 import copy
-import functools
 import math
 from typing import Any
 
@@ -50,14 +49,12 @@ class Constraint(nn.Module):
         assert partner is not None
         return value.reshape(partner.shape).gather(-1, partner).view(value.shape)
 
-    def project(self, update: Tensor, in_place: bool = False) -> Tensor:
+    def project(self, update: Tensor) -> Tensor:
         """An update for independent entries, turned into the update of what is really there."""
         mask, share = self._buffers["mask"], self._buffers["share"]
         if share is not None:
-            update = self.opposite(update).add_(update).div_(share).mul_(0.5)
-        if mask is None:
-            return update
-        return torch.where(mask, update, _zero(update.dtype), out=update if in_place else None)
+            update = (self.opposite(update) + update) / share * 0.5
+        return update if mask is None else torch.where(mask, update, 0.0)
 
     @property
     def limits(self) -> tuple[float, float, Tensor | None, Tensor | None]:
@@ -85,13 +82,6 @@ def enforced(
     if upper < math.inf:
         value = value.clamp(max=upper)
     return value if mask is None else torch.where(mask, value, previous)
-
-
-@functools.cache
-def _zero(dtype: torch.dtype) -> Tensor:
-    """`torch.where` takes longer to wrap a Python zero than to mask a small update."""
-    with torch.inference_mode(False):
-        return torch.zeros((), dtype=dtype)
 
 
 class Constraints(nn.Module, Unread):

@@ -1,6 +1,7 @@
 """Many systems of one form, trained at once."""
 
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +13,10 @@ from dynlearn._limits import MAX_MEMBERS, require_at_most, require_memory
 from dynlearn.errors import InputError
 from dynlearn.systems.imperfections import physical_field
 from dynlearn.systems.state import Layout
-from dynlearn.systems.system import System, reference_tensor
+from dynlearn.systems.system import System, reference_tensor, require_system
 
+# While a member is being run: the size of its ensemble.
+ENSEMBLE_SIZE = ContextVar[int | None]("ensemble_size", default=None)
 _MODULE_BYTES = 13_000  # the Python objects of a small system
 
 
@@ -23,6 +26,9 @@ class Ensemble(nn.Module):
     It holds copies of the systems, its members, with every parameter and buffer stacked along a new
     first axis. `ensemble[i]` is an ordinary `System` that shares the ensemble's memory. `len` and
     iteration work too.
+
+    A supervisor is run on each member. Each gets its own copy of the supervisor's memory, and its
+    own `eta` if that is a list with a value for each.
 
     Args:
         systems: They may differ in the values of any tensor, edge lists and masks included, but not
@@ -62,7 +68,7 @@ class Ensemble(nn.Module):
         if parts and parts[0].device != wholes[0].device:  # `to` reaches only the stacked module
             parts = _tensors(member.to(wholes[0].device))
         for part, stacked in zip(parts, wholes, strict=True):
-            part.data = stacked.data[index]
+            part.data, part.requires_grad = stacked.data[index], stacked.requires_grad
         return member
 
     def tunables(self) -> dict[str, Tensor]:
@@ -74,11 +80,7 @@ def unstack(system: System | Ensemble) -> tuple[System, int | None]:
     """The module that holds the tensors, and how many members they hold (None for just one)."""
     if isinstance(system, Ensemble):
         return system.stacked, len(system)
-    if not isinstance(system, System):
-        raise InputError(
-            f"{type(system).__name__} is not a system; derive it from dynlearn.System, and call "
-            "super().__init__(nodes)."
-        )
+    require_system(system)
     return system, None
 
 

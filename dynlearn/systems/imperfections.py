@@ -2,8 +2,8 @@
 
 import copy
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -200,7 +200,9 @@ class DynamicsNoise(Imperfection):
 
 
 def normals(seed: Sequence[int], scale: float, shape: tuple[int, ...]) -> np.ndarray:
-    return np.random.default_rng(seed).normal(0, scale, shape)
+    draws = np.random.default_rng(seed).standard_normal(shape)
+    draws *= scale
+    return draws
 
 
 class Imperfections(nn.ModuleList):
@@ -225,17 +227,9 @@ class Imperfections(nn.ModuleList):
         """The SD of `measurement_noise` or `dynamics_noise`, all parts together."""
         return float(sum([getattr(part, kind) ** 2 for part in self._modules.values()]) ** 0.5)
 
-    def noise(
-        self, kind: str, points: int, shape: tuple[int, ...], draw: Callable[..., Any] = normals
-    ) -> Tensor:
-        """Fresh noise of shape (points, *shape), or (points, members, *shape)."""
-        seeds, clocks, level = self.seed, self.clock, self.level(kind)
-        pairs = zip(seeds.view(-1).tolist(), clocks.view(-1).tolist(), strict=True)
-        draws = [
-            draw([*pair, zlib.crc32(kind.encode())], level, (points, *shape)) for pair in pairs
-        ]
-        clocks.add_(1)
-        return torch.from_numpy(np.stack(draws, 1) if seeds.ndim else draws[0])
+    def noise(self, kind: str, shape: tuple[int, ...], clock: int) -> np.ndarray:
+        """The noise that is drawn when the clock shows this count."""
+        return normals([int(self.seed), clock, zlib.crc32(kind.encode())], self.level(kind), shape)
 
 
 def imperfect(system: System, parts: Sequence[Imperfection], seed: int | None = None) -> System:

@@ -1,7 +1,6 @@
 """The state of a system: named variables on each node, laid out in one flat x."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -85,14 +84,7 @@ class Layout:
             return _layout(system.nodes, named, ("x",))
         if system.order == 2:
             return _layout(system.nodes, named, ("x", "v"), (("x", "v"),))
-        if not isinstance(system.order, int) or system.order < 1:
-            raise InputError(f"order is {system.order!r}; give 1 or 2, or declare `variables`.")
-        warnings.warn(
-            f"{type(system).__name__} has order = {system.order}, which is read as that many plain "
-            "variables on each node; declare `variables = dynlearn.Variables(...)` instead.",
-            stacklevel=1,
-        )
-        return _layout(system.nodes, named, tuple(f"x{k}" for k in range(system.order)))
+        raise InputError(f"order is {system.order!r}; give 1 or 2, or declare `variables`.")
 
     def node(self, name: Any) -> int:
         """A node's number, from its name or from its number."""

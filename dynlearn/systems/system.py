@@ -325,6 +325,14 @@ _DEFAULT = torch.zeros((), dtype=torch.float64)
 _INTERNAL = ("constraints.", "share/")
 
 
+def require_system(system: object) -> None:
+    if not isinstance(system, System):
+        raise InputError(
+            f"{type(system).__name__} is not a system; derive it from dynlearn.System, and call "
+            "super().__init__(nodes)."
+        )
+
+
 def reference_tensor(system: nn.Module) -> Tensor:
     """A tensor with the dtype and on the device that the system computes with."""
     for group in (system._parameters, system._buffers):

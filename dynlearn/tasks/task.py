@@ -237,7 +237,10 @@ class Steps:
         for _ in range(len(self)):
             trainer = self.source.trainer  # it may be left from an earlier fit
             fitting = trainer and trainer.training and self.first.nodes
-            step = trainer.global_step if trainer and fitting else self.count
+            step = self.count
+            if trainer and fitting:  # each of an update's batches has a trial of its own
+                batches = trainer.accumulate_grad_batches
+                step = trainer.global_step * batches + (trainer.fit_loop.batch_idx + 1) % batches
             self.count += 1
             yield self.source.trial(step)
 

@@ -38,6 +38,10 @@ class Saver(Callback):
         self._handlers: dict[int, Any] = {}
         self._due = 0.0
 
+    def is_due(self) -> bool:
+        """Whether it waits for the end of a step, to save or to stop."""
+        return self.signal is not None or time.monotonic() >= self._due
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.signal = None
         if threading.current_thread() is threading.main_thread():
@@ -182,8 +186,9 @@ class Progress(ProgressBar):
             self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update(made)
 
-    def on_train_end(self, *_: Any, **__: Any) -> None:
+    def on_train_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self._bar is not None:
+            self._bar.update(trainer.global_step - self._step)
             self._bar.close()
 
     on_exception = on_train_end

@@ -1,4 +1,4 @@
-"""One update shared by several processes. DDP averages nothing without a backward, so we do."""
+"""One update shared by several processes. Lightning's DDP averages what each puts into `.grad`."""
 
 from typing import Any
 
@@ -14,36 +14,42 @@ from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
 
-def shared_contrast(
+def share_of_contrast(
     supervisor: Supervisor, members: Members, trial: Trial | Trials, solver: Solver, loader: Any
 ) -> Contrast:
-    """Each process runs its share of the batch, or the trial dealt to it; all get the mean."""
+    """Run this process's share of the batch, or the trial that was dealt to it.
+
+    The update is weighted so that the processes' mean is the whole batch's. The cost and the
+    failures are already those of the whole batch.
+    """
     system, dealt = members.system, isinstance(getattr(loader, "sampler", None), DistributedSampler)
     rank, world = dist.get_rank(), dist.get_world_size()
     trials = [trial] if isinstance(trial, Trial) else list(trial)
-    tunables = system.tunables()
-    parts = [torch.zeros_like(w.detach()) for w in tunables.values()]
-    parts.append(parts[0].new_zeros(members.shape))
+    update = {name: torch.zeros_like(w.detach()) for name, w in system.tunables().items()}
+    cost = next(iter(update.values())).new_zeros(members.shape)
     failure: str | dict[int, str] = {}
     if dealt or rank < trials[0].batch:  # with fewer items than processes, the last ones idle
         shares = trials if dealt else [each.split(world)[rank] for each in trials]
         try:
             own = supervisor(system, shares[0] if isinstance(trial, Trial) else shares, solver)
-            weight = 1 / world if dealt else shares[0].batch / trials[0].batch
-            parts = [weight * part for part in (*(own.update[n] for n in tunables), own.cost)]
-            failure = own.failed
-        except DivergenceError as error:  # the others are waiting: fail together, below
+            weight = 1 if dealt else world * shares[0].batch / trials[0].batch
+            update |= {name: weight * change for name, change in own.update.items()}
+            cost, failure = weight * own.cost, own.failed
+        except DivergenceError as error:  # the others are waiting, so all fail together below
             failure = str(error)
-    flat = torch.cat([*(part.flatten() for part in parts), parts[0].new_tensor([bool(failure)])])
-    dist.all_reduce(flat)
+    sums = torch.cat([cost.flatten(), cost.new_tensor([bool(failure)])])
+    dist.all_reduce(sums)
+    failed = _all_failures(failure) if sums[-1] else {}
+    return Contrast(update, sums[:-1].view(cost.shape) / world, failed=failed)
+
+
+def _all_failures(own: str | dict[int, str]) -> dict[int, str]:
+    """The members that failed in any process. The failure of a single system is raised."""
+    failures: list[str | dict[int, str]] = [{}] * dist.get_world_size()
+    dist.all_gather_object(failures, own)
     failed: dict[int, str] = {}
-    if flat[-1]:
-        failures: list[str | dict[int, str]] = [{}] * world
-        dist.all_gather_object(failures, failure)
-        for each in failures:
-            if isinstance(each, str):
-                raise DivergenceError(each)
-            failed |= each
-    pieces = flat[:-1].split([part.numel() for part in parts])
-    *update, cost = (piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True))
-    return Contrast(dict(zip(tunables, update, strict=True)), cost, failed=failed)
+    for each in failures:
+        if isinstance(each, str):
+            raise DivergenceError(each)
+        failed |= each
+    return failed

@@ -1,50 +1,52 @@
-"""The LightningModule: the plain loop, under manual optimisation."""
+"""The LightningModule that trains a system.
+
+Its `training_step` returns a loss whose `backward()` puts the local rule's update into `.grad`, so
+Lightning clips, accumulates, averages and steps as it does for any module.
+"""
 
 import contextlib
 import copy
-import functools
 import math
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from dynlearn.costs import Regulariser
-from dynlearn.errors import DivergenceError, InputError, require_positive
-from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.repeats import MOST
+from dynlearn.errors import InputError, require_positive
+from dynlearn.learning.loss import as_loss
+from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
+from dynlearn.supervisors import named
 from dynlearn.supervisors.forward import ForwardSupervisor
 from dynlearn.systems import System
-from dynlearn.systems.imperfections import Imperfection, imperfect, is_noisy
+from dynlearn.systems.imperfections import Imperfection, imperfect
 from dynlearn.tasks import Streaming
 from dynlearn.tasks.task import Scores
+from dynlearn.training.annealing import Annealing
 from dynlearn.training.conditions import Condition
-from dynlearn.training.counted_repeats import CountedRepeats
-from dynlearn.training.distributed import shared_contrast
-from dynlearn.training.evaluation import set_noise_clock
-from dynlearn.training.history import History, by_name
-from dynlearn.training.journal import COST, Journal
-from dynlearn.training.lightning_steps import LightningSteps
-from dynlearn.training.loaders import attach, mean_contrast, trials_in
+from dynlearn.training.fast_forward import FastForward
+from dynlearn.training.history import History
+from dynlearn.training.lightning_steps import LightningSteps, step_counted
+from dynlearn.training.loaders import attach
 from dynlearn.training.members import Members
-from dynlearn.training.monitor import AlignmentMonitor, Reference
-from dynlearn.training.optimisation import Arguments, Optimisation, Scales
-from dynlearn.training.preparation import equip, finer, prepare, require_no_drift
-from dynlearn.training.resuming import Resumable
-from dynlearn.training.streaming import ScoredRun
-from dynlearn.training.upcoming import Upcoming
-from dynlearn.training.validation_loop import (
-    is_on_request,
-    release_validation,
-    request_validation,
-    take_over_validation,
+from dynlearn.training.optimisation import (
+    Arguments,
+    Optimisation,
+    OptimizerSetting,
+    Scales,
+    SchedulerSetting,
 )
-from dynlearn.trial import Trial, Trials
+from dynlearn.training.preparation import add_learned_parts, finer, prepare, require_no_drift
+from dynlearn.training.resuming import Resumable
+from dynlearn.training.updater import Updater
+from dynlearn.training.validation_loop import release_validation, take_over_validation
 
-DRAWS = 1024  # of noise that one update may make
+SupervisorName = Literal[
+    "forward", "centred", "echo", "trace", "random", "relay", "perturbation", "gradient"
+]
 
 
 class Learner(Resumable):
@@ -55,12 +57,12 @@ class Learner(Resumable):
 
     Args:
         system: The physics.
-        supervisor: By default the forward supervisor, with a nudge.
+        supervisor: A supervisor, or its name, such as "trace". By default the forward supervisor.
         solver: Integrates the training runs, and validation.
         lr: The learning rate alpha. On a stream it is per unit time, and may be zero.
-        optimizer: A class of torch.optim, by name, such as Adam. By default plain SGD.
+        optimizer: A name in torch.optim such as Adam, a class or a partial. By default plain SGD.
         optimizer_args: Its further arguments.
-        scheduler: A class of torch.optim.lr_scheduler, by name; it steps after each update.
+        scheduler: Likewise, from torch.optim.lr_scheduler. It steps after each update.
         scheduler_args: Its arguments.
         anneal: The final share of the run over which the learning rate falls linearly to zero.
         clip: The largest norm of an update, per unit learning rate.
@@ -85,12 +87,12 @@ class Learner(Resumable):
     def __init__(
         self,
         system: System,
-        supervisor: Supervisor | None = None,
+        supervisor: Supervisor | SupervisorName | None = None,
         solver: Solver = Solver(),
         lr: float = 0.1,
-        optimizer: str | None = None,
+        optimizer: OptimizerSetting = None,
         optimizer_args: Arguments | None = None,
-        scheduler: str | None = None,
+        scheduler: SchedulerSetting = None,
         scheduler_args: Arguments | None = None,
         anneal: float = 0.0,
         clip: float | None = None,
@@ -111,12 +113,11 @@ class Learner(Resumable):
     ) -> None:
         super().__init__()
         self.remember_arguments(locals())
-        self.automatic_optimization = False
         require_positive("The learning rate", lr, or_zero=True)  # which only a stream takes
         require_positive("clip", 1.0 if clip is None else clip)
         require_positive("validate_every", validate_every)
         require_positive("align_every", align_every, or_zero=True)
-        equip(system, learn_start, learn_gains, readout, logarithms or [])
+        add_learned_parts(system, learn_start, learn_gains, readout, logarithms or [])
         members = Members(system)  # in Python, it may be an ensemble
         members.module.to(getattr(torch, dtype))
         count = members.count
@@ -125,7 +126,10 @@ class Learner(Resumable):
             system, imperfections = imperfect(system, imperfections, self.seeds[0]), None
         self.scoring_imperfections = imperfections or []
         self.system = system
-        self.supervisor, self.solver = supervisor or ForwardSupervisor(), solver
+        self.supervisor = (
+            named(supervisor) if isinstance(supervisor, str) else supervisor or ForwardSupervisor()
+        )
+        self.solver = solver
         self.scorer, self.rates, self.clip = scorer or finer(solver), [float(lr)] * count, clip
         self.optimisation = Optimisation(
             optimizer, optimizer_args or {}, scheduler, scheduler_args or {}, anneal, scales
@@ -134,7 +138,6 @@ class Learner(Resumable):
         self.goal = None if goal is None else Condition(goal)
         self.validate_every, self.align_every = validate_every, align_every
         self.history = History(count)
-        self._regularised: tuple[Any, Any] = None, None
         self._validated: dict[int, tuple[int, Scores]] = {}
 
     @classmethod
@@ -145,11 +148,25 @@ class Learner(Resumable):
         first.rates = [learner.rates[0] for learner in learners]
         first.seeds = [learner.seeds[0] for learner in learners]
         first.history = History(len(learners))
-        for name in first.supervisor.per_member:
-            values = [getattr(learner.supervisor, name) for learner in learners]
+        etas = [vars(learner.supervisor).get("eta") for learner in learners]
+        if any(eta != etas[0] for eta in etas):
             first.supervisor = copy.copy(first.supervisor)
-            setattr(first.supervisor, name, values if len(set(values)) > 1 else values[0])
+            vars(first.supervisor)["eta"] = etas
         return first
+
+    @property
+    def lr(self) -> float:
+        """The rate that a fit starts with; in an ensemble, the largest. `lr_find` sets it."""
+        return max(self.rates)
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        require_positive("The learning rate", rate, or_zero=True)
+        self.rates = [float(rate) * (each / self.lr if self.lr else 1) for each in self.rates]
+
+    @property
+    def trains_on_task(self) -> bool:
+        return "train" in self._from_task
 
     def validation(self) -> list[Scores]:
         """The validation scores of the run under way, without scoring a member twice."""
@@ -169,7 +186,7 @@ class Learner(Resumable):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if stage == "fit":
-            tasks = self.tasks if "train" in self._from_task else []
+            tasks = self.tasks if self.trains_on_task else []
             if self.goal is not None and not tasks:
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
             self._choose_trials_or_stream()
@@ -189,6 +206,11 @@ class Learner(Resumable):
             raise InputError("A stream is its own validation; pass it alone, as the datamodule.")
         elif self.trainer.world_size > 1:
             raise InputError("A stream is one run, which processes cannot share; use one device.")
+        elif self.trainer.accumulate_grad_batches != 1:
+            raise InputError(
+                "A stream's rate is per unit time, and accumulate_grad_batches would divide it; "
+                "give the task a longer stretch instead."
+            )
         elif self.scoring_imperfections:
             raise InputError(
                 "On a stream, the system that learns is the one that is scored; drop in_situ: "
@@ -198,272 +220,99 @@ class Learner(Resumable):
     def teardown(self, stage: str) -> None:
         release_validation(self.trainer)
 
-    def configure_optimizers(self) -> Any:
-        self.contrastive, self.schedule = self.optimisation.build(self.system, self.rates)
-        return self.contrastive if self.schedule is None else ([self.contrastive], [self.schedule])
-
     def on_train_start(self) -> None:
-        self._lightning_optimizer: Any = self.optimizers()  # only its steps advance global_step
-        self._skip_stopped()
+        trainer, optimizer = self.trainer, self.trainer.optimizers[0]
+        if not isinstance(
+            optimizer, ContrastiveOptimizer
+        ):  # from a `configure_optimizers` of yours
+            rates = self.rates if any(self.rates) else 1.0
+            optimizer = ContrastiveOptimizer.around(
+                optimizer, self.system, rates, self.optimisation.scales
+            )
+        self.contrastive = optimizer
+        for config in trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, Annealing):
+                config.scheduler.begin(self.global_step, trainer.max_steps)
         if self.global_step == 0:  # not a resumed run, though it may be a second one
             self.history, self.failures.last_good = History(len(self.rates)), {}
             self.history.snapshot(0, self.system.tunables())
-        self._monitor = AlignmentMonitor(self.members, self.solver, self.history)
-        self._journal = Journal(self)
-        self._steps = LightningSteps(self.trainer, self, Learner)
-        self._repeats = CountedRepeats(self.contrastive, self._steps, self.failures)
+        self._updater = Updater(self, optimizer)
+        self._fast_forward = FastForward(self._updater, LightningSteps(trainer, self, Learner))
         if self.stream is not None:
             self.stream.run.supervisor = self.supervisor
-            self.trainer.should_stop |= self.stream.run.ended
+            trainer.should_stop |= self.stream.run.ended
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
-        """One update, and then as many more as Lightning and its callbacks need not see."""
-        trainer, step = self.trainer, self.global_step
-        self._steps.begin()
-        try:
-            self._one_update(batch, step, self._lightning_optimizer.step)
-            self._unseen_updates(Upcoming(getattr(self._steps.loader, "source", None), batch))
-        finally:
-            self._repeats.copy_last_good()
-            latest = self._journal.flush()
-        if latest:  # as `log` would, which takes as long as thirty small updates
-            trainer.callback_metrics.update({k: torch.tensor(v) for k, v in latest.items()})
-        if COST in latest:
-            trainer.progress_bar_metrics[COST] = latest[COST]
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """The free run's cost, as a loss whose gradient is minus the local rule's update."""
+        step, batches = self.global_step, self.trainer.accumulate_grad_batches
+        with self._updater.all_or_nothing(step):
+            contrast = self._updater.contrast(batch, step, step * batches + batch_idx % batches)
+            return as_loss(contrast.cost.nanmean(), self.contrastive.updates_in(contrast))
+        return torch.tensor(math.inf, requires_grad=True)  # `lr_find` has gone too far, and ends
 
-    def _unseen_updates(self, upcoming: Upcoming) -> None:
-        steps, step, retry = self._steps, self.global_step, 0
-        while not self._after_update(step) and (room := steps.room(step, len(upcoming))):
-            made = 0
-            if step >= retry and (count := min(room, self._uneventful(step))):
-                made = self._repeated(upcoming, step, count)
-                # Asking in vain before each update would cost a tenth of a small one.
-                retry = 0 if made else step + count
-            if not made:
-                upcoming.alike(step, made := 1)
-                steps.count_batches(1)
-                self._one_update(upcoming[0], step, self._step_unseen)
-                upcoming.drop(1)
-            step += made
-
-    def _one_update(self, batch: Any, step: int, take_step: Callable[[], Any]) -> None:
-        """It leaves no trace if it raises, so that a checkpoint can be made after it."""
-        began, tunables = time.perf_counter(), self.contrastive.tunables
-        self._repeats.copy_last_good()
-        before = {name: w.data.clone() for name, w in tunables.items()}
-        random, state = torch.get_rng_state(), self.supervisor.state_dict()
-        state = state and copy.deepcopy(state)
-        try:
-            self._update([*map(self._with_regulariser, trials_in(batch))], step, take_step)
-        except BaseException as error:
-            if self.global_step == step:
-                torch.set_rng_state(random)
-                self.supervisor.load_state_dict(state)
-                for name, w in tunables.items():
-                    w.data.copy_(before[name])
-                if self.stream is not None:
-                    self.stream.undo()
-            self._recover(error, step)
-            raise
-        finally:
-            if self.stream is not None:
-                self._score_stretch(self.stream, step)
-        self.failures.last_good = before
-        self._steps.note_time(time.perf_counter() - began, 1)
-
-    def _score_stretch(self, stream: ScoredRun, step: int) -> None:
-        if stream.confirm() and (every := self._steps.log_every) and step % every == 0:
-            values = by_name([each.take_unlogged() for each in stream.scores], "stream/")
-            self._journal.scores(step, values)
-
-    def _step_unseen(self) -> None:
-        self.contrastive.step()
-        self._steps.count_steps(1)
-
-    def _uneventful(self, step: int) -> int:
-        """How many updates, from `step` on, have nothing to measure or to decide between them.
-
-        The last of them may be logged. One whose alignment is measured stands alone.
-        """
-        if self.schedule is not None or self.stream is not None or self._journal.clipped_last:
-            return 0
-        align, log, validate = self.align_every, self._steps.log_every, self.validate_every
-        return min(
-            (-step % align or 1) if align else MOST,
-            -step % log + 1 if log else MOST,
-            validate - step % validate,
-            (1 << step.bit_length()) - step,
-            self._steps.affordable,
-            MOST,
-        )
-
-    def _repeated(self, upcoming: Upcoming, first: int, count: int) -> int:
-        """Some of `count` uneventful updates, in compiled code. Returns how many it made."""
-        steps, repeats, began = self._steps, self._repeats, time.perf_counter()
-        supervisor, system, solver, clip = self.supervisor, self.system, self.solver, self.clip
-        alike, reference = upcoming.alike(first, count), None
-        trial = self._with_regulariser(upcoming[0])
-        noisy = is_noisy(self.contrastive.system)
-        if self.align_every and first % self.align_every == 0:
-            # The gradient would often be taken for nothing, or would draw the update's noise.
-            if not repeats.uncopied or noisy:
-                return 0
-            reference = self._monitor.reference([trial], self._active())
-        rates = self.optimisation.rates(max(self.rates), first, count, steps.trainer.max_steps)
-        made, clocks = 0, range(first * DRAWS, (first + count) * DRAWS, DRAWS)
-        while done := repeats.make(
-            supervisor, system, trial, solver, rates[made:][:alike], clip, clocks[made:]
-        ):
-            upcoming.drop(done)
-            made += done
-            if clip is not None:
-                self._journal.note_clipping(0.0, done)
-            if done < alike or made == count or not upcoming.isolated or steps.trainer.should_stop:
-                break
-            alike = upcoming.alike(first + made, count - made)
-            trial = self._with_regulariser(upcoming[0])
-        if made:
-            last = first + made - 1
-            if not noisy:
-                set_noise_clock(self.contrastive.system, last * DRAWS)
-            logged = steps.log_every and last % steps.log_every == 0
-            if logged or reference:
-                contrast = repeats.last_contrast(supervisor, system, trial)
-                if reference:
-                    self._log_alignment(last, reference, contrast)
-                if logged:
-                    self._log_cost(last, contrast)
-            if not reference:  # which would make one update look slow
-                steps.note_time(time.perf_counter() - began, made)
-        return made
-
-    def _after_update(self, steps: int) -> bool:
-        """Do what is due after so many updates. Returns whether Lightning has its part to do."""
-        trainer = self._steps.trainer
-        if steps & (steps - 1) == 0:
-            self.history.snapshot(steps, self.system.tunables())
-        # Also at the end, lest a run finish on parameters that have never been tried.
-        due = steps % self.validate_every == 0 or steps == trainer.max_steps
-        if self.stream is not None and self.stream.run.ended:
-            due = trainer.should_stop = True
-        if due and "train" in self._from_task:
-            self._validate(steps)
-        request_validation(trainer, due)
-        return due and is_on_request(trainer)
-
-    def _recover(self, error: BaseException, step: int) -> None:
-        self.members.skip(())
-        if isinstance(error, DivergenceError):
-            self._repeats.copy_last_good()
-            self.failures.go_back(self.members)
-            raise DivergenceError(f"At step {step}: {error}") from error
-
-    def _contrast(self, trial: Trial | Trials) -> Contrast:
-        if self.stream is not None:
-            return self.stream.advance()
-        if self._steps.processes == 1:
-            return self.supervisor(self.system, trial, self.solver)
-        loader = self.trainer.train_dataloader
-        return shared_contrast(self.supervisor, self.members, trial, self.solver, loader)
-
-    def _update(
-        self, trials: list[Trial | Trials], step: int, take_step: Callable[[], Any]
+    def configure_gradient_clipping(
+        self,
+        optimizer: Any,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
     ) -> None:
-        steps, optimizer = self._steps, self.contrastive
-        set_noise_clock(optimizer.system, (step * steps.processes + steps.rank) * DRAWS)
-        contrast = mean_contrast(self._contrast, trials)
-        if self.align_every and step % self.align_every == 0 and self.stream is None:
-            self._log_alignment(step, self._monitor.reference(trials, self._active()), contrast)
-        optimizer.zero_grad()
-        optimizer.accumulate(contrast)
-        if self.clip is not None:
-            clipped = optimizer.clip(self.clip).tolist()
-            self._journal.note_clipping(sum(clipped) / len(clipped))
-        if self.schedule is None:
-            factor = self.optimisation.factor(step, steps.trainer.max_steps)
-            optimizer.param_groups[0]["lr"] = max(self.rates) * factor
-        if steps.log_every and step % steps.log_every == 0:
-            self._log_cost(step, contrast)
-        take_step()
-        self._stop_failed(step, optimizer.failed)
-        if self.schedule is not None:
-            self.optimisation.advance(self.schedule, contrast.cost)
+        """A norm is clipped by the optimizer, which takes each member of an ensemble on its own."""
+        if gradient_clip_algorithm == "value":
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+            gradient_clip_val = None
+        self._updater.clip(gradient_clip_val)
 
-    def _log_alignment(self, step: int, reference: Reference, contrast: Contrast) -> None:
-        monitor = self._monitor
-        update = monitor.rows(contrast.update)
-        self._journal.measurement(step, functools.partial(monitor.measure, reference, update))
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        step, updater = self.global_step, self._updater
 
-    def _log_cost(self, step: int, contrast: Contrast) -> None:
-        found = contrast.cost.numpy(force=True).ravel().tolist()
-        pairs = zip(found, self.contrastive.active.tolist(), strict=False)
-        costs = [cost if active else math.nan for cost, active in pairs]
-        self._journal.progress(step, costs, self.contrastive.param_groups[0]["lr"])
+        def closure() -> Any:
+            loss = optimizer_closure()  # `training_step`, and then `backward`
+            updater.measure_alignment(step)
+            return loss
 
-    def _validate(self, step: int) -> None:
-        with self._validating():
-            scores = self.validation()
-        self._journal.scores(step, by_name(scores, "val/"))
-        if self.goal is not None:
-            for index in self._active():
-                if scores[index] and self.goal.holds(scores[index]):
-                    self.history.goal_step[index] = step
-                    self.contrastive.stop(index)
-            reached = sum(each is not None for each in self.history.goal_step)
-            self._journal.log(step, {"val/success": reached / len(self.rates)})
-            self._skip_stopped()
+        with updater.all_or_nothing(step):
+            self.trainer.strategy.optimizer_step(self.contrastive, closure)
+        with step_counted(self.trainer):  # here, so that callbacks see what follows from the update
+            self._finish_update(step + 1)
 
-    @contextlib.contextmanager
-    def _validating(self) -> Iterator[None]:
-        """Count a divergence during validation against the update before it."""
-        step, known = self.global_step - 1, set(self.failed)
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        self.optimisation.advance(scheduler, metric, self._updater.cost)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._finish_update(self.global_step)  # if an `optimizer_step` of yours has replaced ours
         try:
-            yield
-            self._stop_failed(step, {k: self.failed.pop(k) for k in self.failed.keys() - known})
-        except BaseException as error:
-            self._recover(error, step)
-            raise
+            self._fast_forward.run(batch)
+        finally:
+            self._updater.flush()
 
-    def _between_updates(self) -> bool:
-        return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-
-    def _stop_failed(self, step: int, reasons: dict[int, str]) -> None:
-        if reasons and reasons.keys() - self.failed.keys():
-            self._repeats.copy_last_good()
-            self.failures.stop(self.members, self.contrastive, step, reasons)
-            self._skip_stopped()
-
-    def _active(self) -> list[int]:
-        return [k for k, active in enumerate(self.contrastive.active.tolist()) if active]
-
-    def _skip_stopped(self) -> None:
-        active = self.contrastive.active.tolist()
-        self.members.skip([k for k, moves in enumerate(active) if not moves])
-        self.trainer.should_stop |= not any(active)
-
-    def _with_regulariser(self, batch: Any) -> Trial | Trials:
-        if self.regulariser is None:
-            return batch
-        if batch is not self._regularised[0]:
-            change = functools.partial(Trial.replace, regulariser=self.regulariser)
-            own = change(batch) if isinstance(batch, Trial) else Trials(map(change, batch))
-            self._regularised = batch, own
-        return self._regularised[1]
+    def _finish_update(self, steps: int) -> None:
+        """Log and validate once the update is made that brings the count to `steps`."""
+        if self._updater.under_way == steps - 1:
+            try:
+                self._updater.finish(steps - 1)
+                self._updater.after_updates(steps)
+            finally:
+                self._updater.flush()
 
     def validation_step(self, batch: Any, *_: Any) -> None:
-        with self._validating() if self._between_updates() else contextlib.nullcontext():
+        with self._updater.validating() if self._between_updates() else contextlib.nullcontext():
             super().validation_step(batch)
 
     def on_validation_epoch_end(self) -> None:
         if self._between_updates() and "val" in self._from_task:
-            with self._validating():
+            with self._updater.validating():
                 self._log_scores("val", self.validation())
         else:
             super().on_validation_epoch_end()
 
-    def __getstate__(self) -> dict[str, Any]:
-        of_trainer = "_lightning_optimizer", "_journal", "_monitor", "_steps", "_repeats"
-        return {k: v for k, v in super().__getstate__().items() if k not in of_trainer}
+    def _between_updates(self) -> bool:
+        return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
 
     def on_train_end(self) -> None:
         self.members.skip(())
+
+    def __getstate__(self) -> dict[str, Any]:
+        of_trainer = "_updater", "_fast_forward"
+        return {k: v for k, v in super().__getstate__().items() if k not in of_trainer}

@@ -1,15 +1,17 @@
-"""Making several updates in one of Lightning's steps, which costs as much as many small updates.
+"""Which updates Lightning and its callbacks must see, and how the others are counted.
 
-Lightning has no public way to, so its counters are moved here as if it had made each step itself.
+Lightning has no public way to count steps that it did not make. Its private counters are named in
+`_counters` alone, and if they are gone, Lightning makes every update itself.
 """
 
+import contextlib
 import math
-import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, RichProgressBar, TQDMProgressBar
-from lightning.pytorch.plugins.precision import Precision
+from lightning.pytorch.plugins.precision import DoublePrecision, Precision
 from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -18,111 +20,146 @@ from dynlearn.tasks.task import Steps
 from dynlearn.training.callbacks import Saver
 from dynlearn.training.validation_loop import is_on_request
 
-_LONGEST = 0.1  # seconds between two of Lightning's steps, so that Ctrl-C and the bar keep up
-_OF_CALLBACKS = "on_train_batch_start", "on_train_batch_end", "on_before_optimizer_step"
+_WITHIN_STEP = (
+    "on_train_batch_start",
+    "on_before_zero_grad",
+    "on_before_backward",
+    "on_after_backward",
+    "on_before_optimizer_step",
+)
+_OF_CALLBACKS = *_WITHIN_STEP, "on_train_batch_end"
 _OF_DATA = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
-_INDIFFERENT = TQDMProgressBar, RichProgressBar  # to the steps that they miss
+_OF_MODULES = "training_step", "backward", "optimizer_step", "optimizer_zero_grad"
+_OF_MODULES += ("configure_gradient_clipping", "lr_scheduler_step", *_OF_CALLBACKS, *_OF_DATA)  # type: ignore[assignment]
 
 
 class LightningSteps:
-    """Says how many updates may pass unseen by Lightning and its callbacks, and counts them.
+    """Says how many updates may pass without Lightning, and counts them as if it had made them.
 
-    `own` is the class whose hooks are known not to mind.
+    `own` is the class of modules whose hooks are known not to mind.
     """
 
     def __init__(self, trainer: Trainer, module: LightningModule, own: type) -> None:
-        self.trainer, self._module, self._own = trainer, module, own
-        self._loop: Any = trainer.fit_loop.epoch_loop
-        self._made = self._loop.manual_optimization.optim_step_progress
-        self._callbacks: list[Any] | None = None
-        self._periodic: list[Any] = []
-        self._sees_all = True
+        self.trainer: Any = trainer
+        self._module, self._own = module, own
+        self._known: list[Any] = []  # the loader and the callbacks that the next three hold for
+        self._plain = False
+        self._periodic: list[tuple[Any, bool]] = []
         self._savers: list[Saver] = []
-        self._last, self._until = 0, 0.0
-        self.loader: Any = None
-        self.processes, self.rank, self.log_every = trainer.world_size, trainer.global_rank, 0
-        self.affordable = 1  # updates in one compiled call
 
-    def begin(self) -> None:
-        """Before the update that Lightning itself has asked for."""
-        trainer, callbacks = self.trainer, self.trainer.callbacks  # type: ignore[attr-defined]
-        if callbacks != self._callbacks or trainer.train_dataloader is not self.loader:
-            self._callbacks, self.loader = list(callbacks), trainer.train_dataloader
-            self._periodic = [each for each in callbacks if _is_periodic(each)]
-            self._sees_all = any(map(_sees_every_step, callbacks)) or not self._is_plain()
-            self._savers = [each for each in callbacks if isinstance(each, Saver)]
-        self.log_every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        step, loop = trainer.global_step + 1, self._loop
-        # An epoch's last batch is left to Lightning, which notes that it is the last.
-        left = [trainer.num_training_batches - loop.batch_idx - 2]
-        left += [trainer.max_steps - step] * (trainer.max_steps >= 0)
-        left += [-step % each.sees_every for each in self._periodic if each.sees_every]
-        left += [0] * self._sees_all
-        if trainer.enable_validation and not is_on_request(trainer):
-            by_epoch = trainer.check_val_every_n_epoch is not None
-            batches = 1 + (loop.batch_idx if by_epoch else loop.total_batch_idx)
-            interval = trainer.val_check_batch
-            left.append(-batches % interval if interval and math.isfinite(interval) else 0)
-        self._last, self._until = step + int(max(0, min(left))), time.monotonic() + _LONGEST
-
-    def room(self, step: int, drawn: int) -> int:
-        """How many more updates may be made now. The trials that were `drawn` are used first."""
+    def skippable(self) -> int:
+        """How many updates may follow the step that Lightning has just made, before its next."""
         trainer = self.trainer
-        if trainer.should_stop:
+        if (now := [trainer.train_dataloader, *trainer.callbacks]) != self._known:
+            self._known = now
+            self._look_at_callbacks()
+        if not self._plain or trainer.accumulate_grad_batches != 1:
             return 0
-        signalled = trainer.received_sigterm or any(saver.signal for saver in self._savers)
-        return drawn if signalled or time.monotonic() > self._until else self._last - step
+        step, batches = trainer.global_step, trainer.fit_loop.batch_idx + 1
+        # Lightning makes the last update of an epoch and of the run, and notes that it is the last.
+        limits = [trainer.num_training_batches - batches - 1]
+        limits += [trainer.max_steps - step - 1] * (trainer.max_steps >= 0)
+        for callback, within_step in self._periodic:
+            if every := _sees_every(callback):
+                limits += [(-step - 1) % every] + [-step % every] * within_step
+        if trainer.enable_validation and not is_on_request(trainer):
+            if trainer.check_val_every_n_epoch is None:
+                batches = trainer.fit_loop.total_batch_idx + 1
+            interval = trainer.val_check_batch
+            limits.append(-batches % interval if interval and math.isfinite(interval) else 0)
+        return int(max(0, min(limits)))
 
-    def note_time(self, seconds: float, updates: int) -> None:
-        self.affordable = max(1, int(_LONGEST * updates / max(seconds, 1e-9)))
+    def is_wanted(self) -> bool:
+        """Whether a signal has come, or a checkpoint is due, so that Lightning should go on."""
+        return self.trainer.received_sigterm or any([saver.is_due() for saver in self._savers])  # noqa: C419
 
-    def count_steps(self, updates: int) -> None:
-        """As if the optimizer had been stepped through Lightning."""
-        for made in (self._made.total, self._made.current):
-            made.ready += updates
-            made.completed += updates
+    def count(self, updates: int) -> None:
+        counters = _counters(self.trainer)
+        assert counters is not None
+        for owner, name in counters.of_updates:
+            owner[name] += updates
 
-    def count_batches(self, updates: int) -> None:
-        """As if Lightning had ended its batch, and gone on until it had begun so many more."""
-        loop = self._loop
-        for batches in (loop.batch_progress.total, loop.batch_progress.current):
-            batches.ready += updates
-            batches.started += updates
-            batches.processed += updates
-            batches.completed += updates
-        loop._batches_that_stepped += updates
-        self.trainer.fit_loop._data_fetcher.fetched += updates  # type: ignore[union-attr]
-        self.loader.count += updates
-
-    def _is_plain(self) -> bool:
-        """Whether nothing but callbacks could tell the difference."""
-        trainer, module = self.trainer, self._module
-        hooks = *_OF_CALLBACKS, *_OF_DATA, "training_step"
-        data = trainer.datamodule  # type: ignore[attr-defined]
-        return (
-            type(self.loader) is Steps
-            and self.loader.source.trainer is trainer
+    def _look_at_callbacks(self) -> None:
+        trainer: Any = self.trainer
+        callbacks, loader, data = trainer.callbacks, trainer.train_dataloader, trainer.datamodule
+        self._savers = [each for each in callbacks if isinstance(each, Saver)]
+        self._periodic = [
+            (each, any(is_overridden(hook, each) for hook in _WITHIN_STEP)) for each in callbacks
+        ]
+        self._plain = (
+            type(loader) is Steps
+            and loader.source.trainer is self.trainer
             and type(trainer.strategy) is SingleDeviceStrategy
-            and type(trainer.profiler) is PassThroughProfiler  # type: ignore[attr-defined]
-            and type(trainer.precision_plugin) is Precision
-            and not any(is_overridden(hook, module, self._own) for hook in hooks)
+            and type(trainer.profiler) is PassThroughProfiler
+            and type(trainer.precision_plugin) in (Precision, DoublePrecision)
+            and not any(is_overridden(hook, self._module, self._own) for hook in _OF_MODULES)
             and not any(is_overridden(hook, data) for hook in _OF_DATA)
+            and not any(map(_sees_every_step, callbacks))
+            and _counters(trainer) is not None
         )
 
 
-def _is_periodic(callback: Any) -> bool:
-    """Whether it need see only the multiples of its `sees_every`, or with 0 no step in particular.
+@contextlib.contextmanager
+def step_counted(trainer: Trainer) -> Iterator[None]:
+    """At the end of `optimizer_step`, let `global_step` count that step already.
 
-    A subclass does not inherit that promise, and it does not cover a hook that was set later.
+    After an exception it stays counted, as it should, since the update was made.
     """
-    kinds = tuple(f"{kind.__qualname__}." for kind in type(callback).__mro__)
-    hooks = [getattr(getattr(callback, hook), "__qualname__", "") for hook in _OF_CALLBACKS]
-    return "sees_every" in vars(type(callback)) and all(hook.startswith(kinds) for hook in hooks)
+    counters = _counters(trainer)
+    steps = counters.steps if counters else {"completed": 0}
+    steps["completed"] += 1
+    yield
+    steps["completed"] -= 1
+
+
+def count_as_automatic(checkpoint: dict[str, Any]) -> None:
+    """Format 1 counted its updates as steps of manual optimization. Move that count."""
+    loop = checkpoint.get("loops", {}).get("fit_loop", {})
+    manual = loop.get("epoch_loop.manual_optimization.optim_step_progress")
+    if manual and manual["total"]["completed"]:
+        automatic = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]
+        loop["epoch_loop.manual_optimization.optim_step_progress"] = automatic["step"]
+        automatic["step"] = manual
+
+
+def is_finding_rate(trainer: Trainer) -> bool:
+    """Whether `lr_find` is under way. It raises the rate until the training diverges."""
+    modules = (type(each.scheduler).__module__ for each in trainer.lr_scheduler_configs)
+    return any(module.endswith("tuner.lr_finder") for module in modules)
+
+
+class _Counters(NamedTuple):
+    steps: dict[str, int]  # its "completed" is `global_step`
+    of_updates: list[tuple[dict[str, Any], str]]  # each goes up by one with every update
+
+
+def _counters(trainer: Any) -> _Counters | None:
+    try:
+        loop = trainer.fit_loop.epoch_loop
+        optimizer = loop.automatic_optimization.optim_progress.optimizer
+        progress = [loop.batch_progress, optimizer.step, optimizer.zero_grad]
+        if any(each.interval == "step" for each in trainer.lr_scheduler_configs):
+            progress.append(loop.scheduler_progress)
+        trackers = [vars(part) for each in progress for part in (each.total, each.current)]
+        found = [(tracker, name) for tracker in trackers for name in tracker]
+        found += [(vars(loop), "_batches_that_stepped")]
+        found += [(vars(trainer.fit_loop._data_fetcher), "fetched")]
+    except AttributeError:
+        return None
+    known = all(name in owner for owner, name in found)
+    return _Counters(vars(optimizer.step.total), found) if known else None
+
+
+def _sees_every(callback: Any) -> int:
+    """The callback must see the multiples of this step. With 0 it needs no step in particular."""
+    if type(callback) is ModelCheckpoint:
+        return callback._every_n_train_steps
+    return callback.sees_every if "sees_every" in vars(type(callback)) else 0
 
 
 def _sees_every_step(callback: Any) -> bool:
-    if _is_periodic(callback) or (kind := type(callback)) in _INDIFFERENT:
-        return False
-    if kind is ModelCheckpoint and not callback._every_n_train_steps:
-        return False
+    """A subclass does not inherit the promise `sees_every`, nor does a hook that was set later."""
+    kind = type(callback)
+    if "sees_every" in vars(kind) or kind in (ModelCheckpoint, TQDMProgressBar, RichProgressBar):
+        return not vars(callback).keys().isdisjoint(_OF_CALLBACKS)
     return any(is_overridden(hook, callback) for hook in _OF_CALLBACKS)

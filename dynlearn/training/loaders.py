@@ -60,6 +60,10 @@ def _wrapped(loader: Any) -> Any:
     return loader
 
 
+def _as_it_is(data: Any) -> Any:
+    return data
+
+
 def attach(trainer: Trainer) -> dict[str, Any]:
     """Let the trainer take lists of trials, and return what this call was given, by split.
 
@@ -71,6 +75,8 @@ def attach(trainer: Trainer) -> dict[str, Any]:
         "test": {"test": trainer.test_loop},
         "predict": {"test": trainer.predict_loop},
     }
+    # The solver converts a trial's values itself. The plugin would try to write into the trial.
+    trainer.precision_plugin.convert_input = _as_it_is  # type: ignore[method-assign]
     given = {}
     for split, loop in loops[trainer.state.fn.value].items():  # type: ignore[union-attr]
         given[split] = loop._data_source.instance

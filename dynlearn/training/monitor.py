@@ -56,7 +56,11 @@ class AlignmentMonitor:
         for name, w in tunables.items():
             if (own := constraints.get(name)) is not None and own.bounded:
                 bounded[name] = self._rows(w), own.lower, own.upper
-        return Reference({name: self._rows(descent[name]) for name in tunables}, bounded, active)
+        rows = {  # a parameter with two names has one update, the sum of theirs
+            name: sum(self._rows(descent[other]) for other in tunables if tunables[other] is w)
+            for name, w in tunables.items()
+        }
+        return Reference(rows, bounded, active)  # type: ignore[arg-type]
 
     def rows(self, update: Mapping[str, Tensor]) -> Rows:
         return {name: self._rows(w) for name, w in update.items()}

@@ -1,9 +1,10 @@
-"""The optimizer and its schedule, from a config's plain values."""
+"""The optimizer and its scheduler, from a Learner's settings."""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Sequence
+import pkgutil
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,28 +12,34 @@ import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.optim import lr_scheduler
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from dynlearn.errors import InputError, require_choice
-from dynlearn.learning.optimizer import ContrastiveOptimizer
+from dynlearn.learning.optimizer import ContrastiveOptimizer, torch_class
+from dynlearn.training.annealing import Annealing
 from dynlearn.training.members import AnySystem
 
 Arguments = dict[str, int | float | bool | list[float]]
 Scales = dict[str, float | list[float] | list[list[float]]]
+OptimizerSetting = str | Callable[..., Optimizer] | None
+SchedulerSetting = str | Callable[..., LRScheduler] | None
 _ARRAYS = (np.ndarray, np.generic, Tensor)
-_NEED_A_BACKWARD = ("LBFGS", "SparseAdam")
-_MIX_ENTRIES = ("Adafactor", "Muon")
 # What a scheduler keeps of its past, as against its arguments.
 _POSITION = ("last_epoch", "_step_count", "_last_lr", "best", "num_bad_epochs", "T_cur")
 
 
 @dataclass
 class Optimisation:
-    """Classes are named within torch.optim, so that a checkpoint never names code to import."""
+    """The Learner's settings of these names.
 
-    optimizer: str | None
+    Attributes:
+        by_epoch: Makes a scheduler that steps after each epoch, as `--lr_scheduler` asks for.
+    """
+
+    optimizer: OptimizerSetting
     optimizer_args: Arguments
-    scheduler: str | None
+    scheduler: SchedulerSetting
     scheduler_args: Arguments
     anneal: float
     scales: Scales | None = None
@@ -48,96 +55,124 @@ class Optimisation:
             self.optimizer = "SGD"
         if self.scheduler_args and not self.scheduler:
             raise InputError("scheduler_args is given without a scheduler; name one.")
-        if "lr" in self.optimizer_args:
-            raise InputError("The learning rate is the model's lr; take it out of optimizer_args.")
-        if self.optimizer in _NEED_A_BACKWARD:
-            raise InputError(f"{self.optimizer} cannot take a local rule's update; try Adam.")
-        self._inner = _torch_class(
-            torch.optim, torch.optim.Optimizer, self.optimizer, self.optimizer_args
+        if "lr" in self.optimizer_args | getattr(self.optimizer, "keywords", {}):
+            raise InputError(
+                "The learning rate is the model's lr; take it out of the optimizer's arguments."
+            )
+        self._inner = _factory(torch.optim, Optimizer, self.optimizer, self.optimizer_args)
+        self._by_step = _factory(
+            torch.optim.lr_scheduler, LRScheduler, self.scheduler, self.scheduler_args
         )
-        self._schedule = _torch_class(
-            lr_scheduler, lr_scheduler.LRScheduler, self.scheduler, self.scheduler_args
-        )
+        self.by_epoch: Callable[[Optimizer], Any] | None = None
 
-    def build(self, system: AnySystem, rates: Sequence[float]) -> tuple[Any, Any]:
-        if len(rates) > 1 and self.optimizer in _MIX_ENTRIES:
-            raise InputError(f"{self.optimizer} would mix an ensemble's members; try Adam.")
+    def build(self, system: AnySystem, rates: Sequence[float]) -> tuple[ContrastiveOptimizer, Any]:
+        """The optimizer, and its scheduler or None."""
+        schedule = self.by_epoch or self._by_step
+        if self.anneal:
+            schedule = functools.partial(Annealing, share=self.anneal)
         try:
             lr = rates if any(rates) else 1.0
             optimizer = ContrastiveOptimizer(system, lr, self._inner, self.scales)
             optimizer.param_groups[0]["lr"] = float(max(rates))  # on a stream it may be zero
-            return optimizer, self._schedule and self._schedule(optimizer)
+            return optimizer, schedule and schedule(optimizer)
         except InputError:
             raise
         except (TypeError, ValueError, IndexError, ArithmeticError) as error:
-            raise InputError(f"{error}; mend optimizer_args or scheduler_args.") from error
+            raise InputError(f"{error}; fix optimizer_args or scheduler_args.") from error
 
-    def advance(self, schedule: Any, cost: Tensor) -> None:
+    def for_lightning(self, system: AnySystem, rates: Sequence[float]) -> Any:
+        """What `configure_optimizers` returns."""
+        optimizer, scheduler = self.build(system, rates)
+        if scheduler is None:
+            return optimizer
+        if self.by_epoch:
+            when = {"interval": "epoch", "monitor": getattr(scheduler, "monitor", None)}
+        else:  # `advance` gives a plateau's scheduler the cost, so Lightning need monitor nothing
+            when = {"interval": "step", "reduce_on_plateau": False}  # type: ignore[dict-item]
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **when}}
+
+    def advance(self, scheduler: Any, metric: Any, cost: Tensor) -> None:
+        """Step a scheduler. One that waits for a plateau and has no `metric` watches the cost."""
+        if metric is None and isinstance(scheduler, ReduceLROnPlateau):
+            metric = float(cost.nanmedian())
         try:
-            if isinstance(schedule, lr_scheduler.ReduceLROnPlateau):
-                schedule.step(float(cost.nanmedian()))
-            else:
-                schedule.step()
+            scheduler.step() if metric is None else scheduler.step(metric)
         except (TypeError, ValueError, ArithmeticError) as error:
-            raise InputError(f"{self.scheduler} failed ({error}); mend scheduler_args.") from error
-
-    def factor(self, step: int, steps: int) -> float:
-        """1, and then a straight line to 0 over the last `anneal` of the run."""
-        if not self.anneal:
-            return 1.0
-        if steps < 0:
-            raise InputError("anneal needs to know the run's length; set trainer.max_steps.")
-        return min(1.0, (steps - step) / (self.anneal * steps))
-
-    def rates(self, rate: float, first: int, count: int, steps: int) -> list[float]:
-        """The learning rates of `count` updates from `first` on."""
-        if self.factor(first + count - 1, steps) == 1:
-            return [rate] * count
-        return [rate * self.factor(step, steps) for step in range(first, first + count)]
+            name = type(scheduler).__name__
+            raise InputError(f"{name} failed ({error}); fix its arguments.") from error
 
     def settings(self) -> dict[str, Any]:
         """As arguments of a Learner."""
-        return dataclasses.asdict(self)
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
     def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
-        return {**self.settings(), "lr": max(rates), "tunables": list(system.tunables())}
+        """What `update_checkpoint` must know of the settings that a checkpoint was made with."""
+        names = {"optimizer": _name(self.optimizer), "scheduler": _name(self._scheduler())}
+        return self.settings() | names | {"lr": max(rates), "tunables": list(system.tunables())}
 
     def update_checkpoint(
         self, checkpoint: dict[str, Any], system: AnySystem, rates: Sequence[float]
     ) -> None:
-        """Edit a checkpoint so that today's settings win over those that it was made with."""
+        """Edit a checkpoint so that today's settings win over those that it was made with.
+
+        A rate that a scheduler or a callback has changed goes on in proportion to today's `lr`.
+        """
         saved, state = checkpoint["dynlearn"]["optimisation"], checkpoint["optimizer_states"][0]
-        optimizer, schedule = self.build(system, rates)
+        today, (optimizer, scheduler) = self.describe(system, rates), self.build(system, rates)
         fresh = optimizer.state_dict()
         old, new = state["param_groups"][0], fresh["param_groups"][0]
-        names = list(system.tunables())
-        if saved["optimizer"] != self.optimizer or saved.get("tunables", names) != names:
+        if any(saved.get(key, today[key]) != today[key] for key in ("optimizer", "tunables")):
             state["state"] = {}
-        if saved["scheduler"] == self.scheduler and schedule is not None and saved["lr"]:
-            # The schedule goes on from where it was, in proportion to the new rate.
-            scale, own = max(rates) / saved["lr"], checkpoint["lr_schedulers"][0]
-            new["lr"] = old["lr"] * scale
-            for key in own.keys() & {"base_lrs", "_last_lr"}:
-                own[key] = [rate * scale for rate in own[key]]
-            if saved.get("scheduler_args") != self.scheduler_args:
-                own |= {k: v for k, v in schedule.state_dict().items() if k not in _POSITION}
-            if getattr(schedule, "cycle_momentum", False):
-                new |= {key: old[key] for key in old.keys() & new.keys() & {"momentum", "betas"}}
-        else:
+        same = saved["scheduler"] == today["scheduler"] and (self.anneal or not saved["anneal"])
+        if not same or not saved["lr"]:
             checkpoint["lr_schedulers"] = []
-        state |= {"param_groups": [new], "ratios": fresh["ratios"]}
+        else:
+            scale = max(rates) / saved["lr"]
+            new["lr"] = max(rates) if old["lr"] == saved["lr"] else old["lr"] * scale
+        for own in checkpoint["lr_schedulers"]:
+            if "base_lrs" in own:
+                own["base_lrs"] = [rate * scale for rate in own["base_lrs"]]
+            own["_last_lr"] = [new["lr"]]
+            if saved.get("scheduler_args") != self.scheduler_args:
+                own |= {k: v for k, v in scheduler.state_dict().items() if k not in _POSITION}
+            if getattr(scheduler, "cycle_momentum", False):
+                new |= {key: old[key] for key in old.keys() & new.keys() & {"momentum", "betas"}}
+        state |= fresh | {"state": state["state"]}
+
+    def _scheduler(self) -> Any:
+        return Annealing if self.anneal else self.by_epoch or self.scheduler
 
 
-def _torch_class(module: Any, base: type, name: str | None, arguments: Arguments) -> Any:
-    if name is None:
+def _factory(module: Any, base: type, setting: Any, arguments: Arguments) -> Any:
+    """A class in torch's `module` by name, a class path, a class or a partial, with arguments."""
+    if setting is None:
         return None
-    kinds = {key: value for key, value in vars(module).items() if isinstance(value, type)}
-    kinds = {
-        k: v for k, v in kinds.items() if issubclass(v, base) and v is not base and k[0] != "_"
-    }
-    require_choice(base.__name__, name, kinds)
-    for key in arguments:
-        require_choice(
-            f"argument of {name}", key, list(inspect.signature(kinds[name]).parameters)[1:]
+    if isinstance(setting, str):
+        setting = _imported(setting, base) if "." in setting else torch_class(module, base, setting)
+    if not callable(setting):
+        raise InputError(
+            f"The {base.__name__} is a {type(setting).__name__}; give a name, a class or a partial."
         )
-    return functools.partial(kinds[name], **arguments)
+    taken = inspect.signature(setting).parameters if arguments else {}
+    if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
+        for key in arguments:
+            require_choice(f"argument of {_name(setting)}", key, list(taken)[1:])
+    return functools.partial(setting, **arguments)
+
+
+def _imported(path: str, base: type) -> type:
+    try:
+        kind = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError):
+        kind = None
+    if not isinstance(kind, type) or not issubclass(kind, base):
+        raise InputError(f"There is no {base.__name__} at {path}; check the path, or install it.")
+    return kind
+
+
+def _name(setting: Any) -> str | None:
+    while isinstance(setting, functools.partial):
+        setting = setting.func
+    if setting is None or isinstance(setting, str):
+        return setting and setting.rpartition(".")[2]
+    return getattr(setting, "__name__", type(setting).__name__)

@@ -30,15 +30,14 @@ def finer(solver: Solver) -> Solver:
 
 
 def require_usable(trainer: Trainer) -> None:
-    """Refuse the trainer's options that assume a backward pass."""
+    """Refuse the trainer's options that cannot work."""
     every = trainer.log_every_n_steps  # type: ignore[attr-defined]
     require_positive("trainer.log_every_n_steps", every, or_zero=trainer.barebones)
-    if trainer.gradient_clip_val:
-        raise InputError("gradient_clip_val does not reach a local rule; set the model's clip.")
-    if trainer.accumulate_grad_batches != 1:
-        raise InputError("accumulate_grad_batches does not reach a local rule; use a larger batch.")
-    if trainer.precision != "32-true":
-        raise InputError("The trainer's precision does not reach a solver; set the model's dtype.")
+    if trainer.precision not in ("32-true", "64-true"):
+        raise InputError(
+            f"The precision {trainer.precision} has too few digits for the difference of two "
+            "runs; drop it. For speed, set the model's dtype to float32."
+        )
 
 
 def require_no_drift(system: System, others: Sequence[Imperfection]) -> None:
@@ -50,14 +49,14 @@ def require_no_drift(system: System, others: Sequence[Imperfection]) -> None:
             )
 
 
-def equip(
+def add_learned_parts(
     system: AnySystem,
     start: bool | list[int | str],
     gains: bool,
     readout: tuple[int, int] | None,
     logarithms: Sequence[str],
 ) -> None:
-    """Make learnable what surrounds the ODE."""
+    """Make the system learn its start, its gains, a readout, or parameters' logarithms."""
     if (members := Members(system)).shape and (start or gains or readout or logarithms):
         raise InputError(
             "An ensemble's form is fixed; call learn_start and the like on its members."

@@ -17,6 +17,7 @@ from dynlearn.training.conditions import Condition
 from dynlearn.training.description import Description
 from dynlearn.training.evaluation import Evaluator
 from dynlearn.training.history import History
+from dynlearn.training.lightning_steps import count_as_automatic
 from dynlearn.training.members import Members
 from dynlearn.training.optimisation import Optimisation
 from dynlearn.training.rebuilding import rebuilt_arguments
@@ -147,11 +148,18 @@ class Resumable(Evaluator):
         """Edit the checkpoint before Lightning loads it, so that today's settings win."""
         self._load_own_state(checkpoint)
         if self._trainer and self.trainer.state.fn == "fit" and checkpoint.get("optimizer_states"):
-            self.optimisation.update_checkpoint(checkpoint, self.system, self.rates)
-            goals = enumerate(self.history.goal_step)
-            active = torch.tensor([step is None and k not in self.failed for k, step in goals])
-            checkpoint["optimizer_states"][0] |= {"active": active, "failed": {}}
+            count_as_automatic(checkpoint)
+            if self._builds_its_optimizer():
+                self.optimisation.update_checkpoint(checkpoint, self.system, self.rates)
             torch.set_rng_state(checkpoint["dynlearn"].get("random", torch.get_rng_state()))
+
+    def configure_optimizers(self) -> Any:
+        return self.optimisation.for_lightning(self.system, self.rates)
+
+    def _builds_its_optimizer(self) -> bool:
+        """Whether the optimizer follows from the settings, and not from code of the user's."""
+        method = getattr(self.configure_optimizers, "__func__", None)
+        return method is Resumable.configure_optimizers
 
     def _load_own_state(self, checkpoint: dict[str, Any]) -> None:
         if (saved := checkpoint.get("dynlearn")) is None:

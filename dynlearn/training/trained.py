@@ -12,6 +12,7 @@ import torch
 from dynlearn._files import PathLike
 from dynlearn._functional import copied
 from dynlearn.errors import DynlearnError, InputError, require_choice
+from dynlearn.learning.members import for_member
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
@@ -66,7 +67,7 @@ class Trained:
         """
         learner = self.learner
         settings = learner.settings()
-        supervisor = learner.supervisor._for_member(self.member)
+        supervisor = for_member(learner.supervisor, self.member, learner.members.count)
         own = {"solver": learner.solver, "supervisor": supervisor, "lr": learner.rates[self.member]}
         return own | {name: settings[name] for name in _OF_THE_UPDATE if settings[name]}
 

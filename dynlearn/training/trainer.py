@@ -35,7 +35,6 @@ _IRRELEVANT_WARNINGS = (
     ".*Checkpoint directory .* exists and is not empty.*",
     ".*GPU available but not used.*",
     ".*LeafSpec.*",
-    "Using ModelCheckpoint with manual optimization",
     ".*does not have many workers.*",
     ".*is smaller than the logging interval.*",
 )
@@ -85,7 +84,7 @@ def build_trainer(
             trainer = Trainer(**settings)
     except Exception as error:
         raise InputError(f"The trainer's settings cannot be used: {error}") from error
-    require_usable(trainer)  # before Lightning's own check, whose advice does not apply
+    require_usable(trainer)
     return trainer
 
 

@@ -94,7 +94,7 @@ def _check_audit(
     system: System, trial: Trial, solver: Solver, notices: list[str]
 ) -> Iterator[Finding]:
     """Report the faults of `forward` that this supervisor tolerates; it has refused any other."""
-    known = GriddedTrial(system, trial, solver)._known
+    known = GriddedTrial(system, trial, solver)._field
     faults = [fault for fault in (*known.audit, *known.derivatives(system)) if fault]
     for text in (*(f"For other supervisors: {fault}." for fault in faults), *notices):
         yield Finding("warning", "audit", text)

@@ -10,7 +10,7 @@ import torch
 from cases import Written, flat, learn, rate_network, uniform, values
 
 import dynlearn as dl
-from dynlearn.compiler.function import InPlace
+from dynlearn.learning.step import CompiledStep
 
 INNER = pytest.mark.parametrize("inner", [None, torch.optim.Adam], ids=["sgd", "adam"])
 
@@ -145,16 +145,15 @@ def test_a_misused_optimizer_says_why(make, message):
 @pytest.fixture
 def compiled_steps(monkeypatch):
     """Whether each call of a compiled step stored its result."""
-    stored, on = [], InPlace.on
-
-    def watched(*arguments):
-        instruction = on(*arguments)
-        run = instruction.run
-        instruction.run = lambda: stored.append(not run()) or not stored[-1]
-        return instruction
-
-    monkeypatch.setattr(InPlace, "on", watched)
+    stored, call = [], CompiledStep.__call__
+    monkeypatch.setattr(CompiledStep, "__call__", lambda *a: stored.append(call(*a)) or stored[-1])
     return stored
+
+
+def fused(contrast):
+    """The optimizer compiles its step for a contrast of the fused solver's."""
+    contrast.fused = True
+    return contrast
 
 
 def observed(optimizer):
@@ -190,14 +189,14 @@ def test_the_compiled_step_equals_torchs_under_every_constraint(rates, inner, co
         for step in range(24):
             tunables = optimizer.tunables.items()
             update = {name: 2 * uniform(*w.shape, seed=step) - 1 for name, w in tunables}
-            learn(optimizer, dl.Contrast(update, torch.zeros(())))
+            learn(optimizer, fused(dl.Contrast(update, torch.zeros(()))))
             scheduler.step()
             if step == 20 and rates != 0.03:
                 optimizer.stop(1)
         found.append(flat(optimizer.tunables).detach().clone())
         optimizer.undo()
         found.append(flat(optimizer.tunables).detach().clone())
-    assert compiled_steps == [True] * 8
+    assert compiled_steps == [True] * (24 if inner is None else 23)  # torch makes the moments
     torch.testing.assert_close(found[:2], found[2:], rtol=0, atol=1e-13)
     assert not found[0].equal(found[1])
 
@@ -216,20 +215,20 @@ def test_the_compiled_step_follows_what_changes_in_training(compiled_steps):
                 system.constrain("b", upper=0.5)
             if step == 24:
                 optimizer.param_groups[0]["betas"] = (0.5, 0.9)
-            learn(optimizer, contrast(step))
+            learn(optimizer, fused(contrast(step)))
         found.append(flat(values(system)))
-    assert compiled_steps == [True] * 8
+    assert compiled_steps == [True] * 23
     torch.testing.assert_close(*found, rtol=0, atol=1e-13)
 
 
 @INNER
 def test_the_compiled_step_refuses_an_update_that_is_not_finite(inner, compiled_steps):
-    (system, optimizer), broken = fresh(inner), contrast(1)
+    (system, optimizer), broken = fresh(inner), fused(contrast(1))
     broken.update["b"][2] = math.nan
-    for _ in range(17):
-        learn(optimizer, contrast(0))
+    for _ in range(2):
+        learn(optimizer, fused(contrast(0)))
     before = flat(values(system))
     with pytest.raises(dl.DivergenceError, match="not applied"):
         learn(optimizer, broken)
-    assert compiled_steps == [True, False]
+    assert compiled_steps[-2:] == [True, False]
     assert flat(values(system)).equal(before)

@@ -4,7 +4,7 @@ import cases
 import pytest
 import torch
 from cases import Written, distance, negated
-from learning.test_surroundings import Chain, trial
+from learning.test_trial_parameters import Chain, trial
 
 import dynlearn as dl
 

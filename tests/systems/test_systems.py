@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import torch
 from cases import BOTH, COARSE, Written, distance, flat, learn, rate_network, uniform, values
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import nn

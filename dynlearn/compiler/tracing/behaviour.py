@@ -16,25 +16,26 @@ Tensors = Mapping[str, Tensor]
 class Behaviour:
     """`key` stands for what `function(*args)` computes from its arguments and a module's `tensors`.
 
-    `own` are the tensors of one member, if the module has an ensemble's. Most functions are checked
-    by replaying their torch calls, which takes microseconds. One that does part of its work out of
-    sight (in torch.func, say, or in an autograd.Function) is run in earnest, at fixed values.
+    Most functions are checked by listing their torch calls, which takes microseconds. One that does
+    part of its work out of sight (in torch.func, say, or in an autograd.Function) is computed, at
+    fixed values.
     """
 
     def __init__(
         self,
         module: nn.Module,
         tensors: Tensors,
-        own: Tensors,
         function: Callable[..., Tensor],
         args: Sequence[Tensor],
     ) -> None:
         self.args, self._tensors = args, tensors
         self._fixed: Tensors | None = None
         with torch.inference_mode(False), same_random_state():
-            others = {name: perturbed(w).requires_grad_(w.requires_grad) for name, w in own.items()}
+            others = {
+                name: perturbed(w).requires_grad_(w.requires_grad) for name, w in tensors.items()
+            }
             with torch.no_grad():
-                calls = call_with(module, own, Calls, function, args, tensors, own)
+                calls = call_with(module, tensors, Calls, function, args, tensors)
             self._calls, self.form, self.calls = calls, calls.form, len(calls.functions)
             self.reads, self.foreign = calls.reads, calls.foreign
             self.key: Hashable = calls.key
@@ -48,7 +49,7 @@ class Behaviour:
             except Exception:  # it cannot take other values, or be differentiated
                 plain = False
             if not plain or self.differentiates:
-                self._fixed = {name: w.detach().clone() for name, w in own.items()}
+                self._fixed = {name: w.detach().clone() for name, w in tensors.items()}
                 self.key = self._measured(module, function)
 
     def holds(self, module: nn.Module, function: Callable[..., Tensor]) -> bool:

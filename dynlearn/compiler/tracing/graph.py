@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,12 +21,34 @@ class ValueBranchError(UnsupportedError):
     """The function reads a tensor's value in Python."""
 
 
+_CALLS = ContextVar[Any]("calls", default=None)  # each callee so far, with examples of its results
+# The operator that stands in a trace for something that is compiled apart, such as a solve.
+_LIBRARY = torch.library.Library("dynlearn", "DEF")
+_LIBRARY.define("call(int index, Tensor[] inputs) -> Tensor[]")
+_LIBRARY.impl(
+    "call",
+    lambda index, _: [*map(torch.clone, _CALLS.get()[index][1])],
+    "CompositeExplicitAutograd",
+)
+
+
+def is_tracing() -> bool:
+    """Whether a function is being traced that may use `call`."""
+    return _CALLS.get() is not None
+
+
+def call(callee: Any, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> list[Tensor]:
+    """Put one step in the trace: `callee` takes `inputs`, and gives tensors like `results`."""
+    (calls := _CALLS.get()).append((callee, results))
+    return torch.ops.dynlearn.call(len(calls) - 1, [tensor.detach() for tensor in inputs])
+
+
 @dataclass(eq=False)
 class Step:
     """One operator, or an "input" (args: its position), or a "constant".
 
     Other steps stand in `args` and `kwargs` in place of tensors. `value` is what the step gave on
-    the example inputs, and `function` computes it again.
+    the example inputs, and `function` computes it again. Of a "call", `function` is the callee.
     """
 
     name: str
@@ -64,6 +87,7 @@ class _NoEscape(TorchFunctionMode):
     ) -> Any:
         name = getattr(func, "__name__", "")
         varies = any(id(t) in self.varying for t in _tensors([*args, *(kwargs or {}).values()]))
+        varies = varies or name == "call"
         if varies and name in ("tolist", "numpy", "__array__"):
             raise UnsupportedError("it turns a tensor into a list or an array (keep to torch)")
         try:
@@ -91,12 +115,13 @@ def trace(
     inputs: Sequence[Tensor],
     originals: Sequence[Tensor] = (),
     whole_pointwise: bool = False,
+    calls: bool = False,
 ) -> list[Step]:
     """The steps that give `function`'s results. Constants are folded and repeats are shared.
 
     If the function reaches one of the `originals` by itself, that is the input in its position.
     Steps that will be differentiated keep `whole_pointwise` operators, whose parts may have no
-    finite derivative where they themselves do.
+    finite derivative where they themselves do. With `calls`, the function may use `call`.
     """
     make_fx, rules = tracer()
     if whole_pointwise:
@@ -106,18 +131,21 @@ def trace(
         with _NoEscape(values), nested_autograd():
             return list(function(*values))
 
+    token = _CALLS.set([] if calls else None)
     try:
         with torch.autograd.set_detect_anomaly(False):  # whose checks would read values
             graph = make_fx(guarded, rules | COMPOUND)(list(inputs))
             if any(_mutates(node.target) for node in graph.graph.nodes):
                 pure = torch.func.functionalize(graph)
                 graph = make_fx(lambda xs: pure(xs), rules | COMPOUND)(list(inputs))
+        return _steps(graph, inputs, {id(tensor): k for k, tensor in enumerate(originals)})
     except UnsupportedError:
         raise
     except Exception as error:
         reason = str(error).strip().split("\n")[0]
         raise UnsupportedError(f"it cannot be traced ({reason})") from error
-    return _steps(graph, inputs, {id(tensor): k for k, tensor in enumerate(originals)})
+    finally:
+        _CALLS.reset(token)
 
 
 def in_order(results: Sequence[Step]) -> list[Step]:
@@ -150,12 +178,23 @@ def _steps(graph: Any, inputs: Sequence[Tensor], originals: dict[int, int]) -> l
                 steps[node] = list(steps.values())[originals[id(tensor)]]
             else:
                 steps[node] = Step("constant", tensor.detach().clone())
+        elif node.target is torch.ops.dynlearn.call.default:
+            callee, examples = _CALLS.get()[args[0]]
+            steps[node] = Step("call", examples, tuple(args[1]), function=callee)
+        elif node.target is torch.ops.aten.copy_.default and _copied_from(args[1]) is args[0]:
+            steps[node] = args[0]  # an input that was changed for a while, and put back
         else:
             key = repr((node.target, substitute((args, kwargs), lambda step: f"#{id(step)}")))
             if key not in seen:
                 seen[key] = _evaluate(node.target, args, kwargs)
             steps[node] = seen[key]
     raise AssertionError("an fx graph ends in an output node")
+
+
+def _copied_from(step: Step) -> Step:
+    while step.name in ("alias", "detach", "clone", "copy"):
+        step = step.args[step.name == "copy"]
+    return step
 
 
 def _evaluate(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Step:

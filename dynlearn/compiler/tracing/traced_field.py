@@ -1,4 +1,4 @@
-"""What is known of a system at this moment: its tensors, its field's behaviour and its audit."""
+"""What is found of a system at this moment: its tensors, its field's behaviour and its audit."""
 
 import contextlib
 import functools
@@ -34,25 +34,22 @@ _MODULE = vars(nn.Module()).keys()
 
 
 class TracedField:
-    """It holds for as long as the system's tensors lie where they did, and its field is the same.
+    """What is found of a system's `forward`, while that and its tensors' places stay the same.
 
-    `own` are the tensors of one member of an ensemble, or else just `tensors`. Among both are
-    stand-ins for the float attributes named in `numbers`, which have been seen to change.
+    Among its `tensors` are stand-ins for the float attributes named in `numbers`, which have been
+    seen to change.
     """
 
     def __init__(
         self,
         system: System,
-        stacked: bool,
         start: Tensor,
         duration: float,
         numbers: Sequence[str] = (),
     ) -> None:
         self.attributes = plain_attributes(system)
-        lead, start = start.shape[: int(stacked)], start[0] if stacked else start
-        self.numbers = {name: start.new_full(lead, self.attributes[name]) for name in numbers}
+        self.numbers = {name: start.new_full((), self.attributes[name]) for name in numbers}
         self.tensors = tensors = tensors_of(system) | self.numbers
-        self.own = {name: w.detach()[0] for name, w in tensors.items()} if stacked else tensors
         self.shapes = tuple(
             (n, w.shape, w.dtype, w.device, w.requires_grad) for n, w in tensors.items()
         )
@@ -60,9 +57,9 @@ class TracedField:
         self._derivatives: Derivatives | None = None
         self.t = start.new_tensor(0.37 * duration)
         with torch.no_grad(), same_random_state():
-            self.x = first_call(system, self.own, self.t, start)
+            self.x = first_call(system, self.tensors, self.t, start)
         field, args = functools.partial(physical_field, system), (self.t.clone(), self.x.clone())
-        self.field = Behaviour(system, tensors, self.own, field, args)
+        self.behaviour = Behaviour(system, tensors, field, args)
         self.audit = self._audited(system, audit_runs, self.x.shape) or Audit()
         parts = [part for _, part in parts_of(system)]
         self._groups = [group for part in parts for group in (part._parameters, part._buffers)]
@@ -88,7 +85,7 @@ class TracedField:
                 return False
             tensor.fill_(number)
         field = functools.partial(physical_field, system)
-        return call_with(system, self.numbers, self.field.holds, system, field)
+        return call_with(system, self.numbers, self.behaviour.holds, system, field)
 
     def derivatives(self, system: System) -> Derivatives:
         if self._derivatives is None:
@@ -96,18 +93,18 @@ class TracedField:
             self._derivatives = found or Derivatives()
         return self._derivatives
 
-    def behaviour(
+    def behaviour_of(
         self,
         system: System,
         role: Hashable,
         function: Callable[..., Tensor],
         args: Callable[[], Sequence[Tensor]],
     ) -> Behaviour:
-        """Of another function that a run calls, such as a cost."""
+        """The behaviour of another function that a run calls, such as a cost."""
         found = self._others.get(role)
         if found is None or not call_with(system, self.numbers, found.holds, system, function):
             with torch.inference_mode(False):
-                found = Behaviour(system, self.tensors, self.own, function, args())
+                found = Behaviour(system, self.tensors, function, args())
             self._others = dict([*self._others.items(), (role, found)][-KEPT:])
         return found
 
@@ -130,37 +127,43 @@ class TracedField:
                 same_random_state(),
                 nested_autograd(),
             ):
-                return audit(system, self.own, self.t, self.x)
+                return audit(system, self.tensors, self.t, self.x)
 
         with TRACE_LOCK:
-            key = audit, self.field.form, self.shapes, Layout.of(system), *key
+            key = audit, self.behaviour.form, self.shapes, Layout.of(system), *key
             return None if self.x.is_meta else CACHE.made(system, key, run, KEPT)
 
 
-def examine(system: System, stacked: bool, start: Tensor, duration: float) -> TracedField:
-    """`start` is a batch of states; with `stacked`, one for each member. Hold `TRACE_LOCK`."""
+def unchanged(system: System, shape: tuple[int, ...]) -> TracedField | None:
+    """The field that was last traced for a batch of this shape, if it still holds."""
+    last = CACHE.get(system, shape)
+    return last if last is not None and last.holds(system) else None
+
+
+def traced(system: System, start: Tensor, duration: float) -> TracedField:
+    """The system's field as it is now. `start` is a batch of states. Hold `TRACE_LOCK`."""
+    if (found := unchanged(system, start.shape)) is not None:
+        return found
     last = CACHE.get(system, start.shape)
-    if last is not None and last.holds(system):
-        return last
     with torch.inference_mode(False):
-        known = TracedField(system, stacked, start.detach(), duration)
+        found = TracedField(system, start.detach(), duration)
         numbers = [
             name
-            for name, value in (known.attributes.items() if last else ())
+            for name, value in (found.attributes.items() if last else ())
             if type(value) is float
             and not name.startswith(("constraints.", "imperfections."))
             and (name in last.numbers or value != last.attributes.get(name))
         ]
-        if numbers and known.field.key != last.field.key:
+        if numbers and found.behaviour.key != last.behaviour.key:
             # As arguments they cost no new kernel, if the field takes tensors in their place.
             with contextlib.suppress(Exception), torch.no_grad():
-                lifted = TracedField(system, stacked, start.detach(), duration, numbers)
-                own = {name: w.detach() for name, w in lifted.own.items()}
+                lifted = TracedField(system, start.detach(), duration, numbers)
+                own = {name: w.detach() for name, w in lifted.tensors.items()}
                 result = traced_field(system, own, lifted.t, lifted.x).value
                 rest = {name: w for name, w in own.items() if name not in numbers}
                 wanted = call_with(system, rest, system, lifted.t, lifted.x)
-                known = lifted if torch.allclose(result, wanted, 1e-6, 0) else known
-    return CACHE.put(system, start.shape, known, KEPT)
+                found = lifted if torch.allclose(result, wanted, 1e-6, 0) else found
+    return CACHE.put(system, start.shape, found, KEPT)
 
 
 def _is_shipped(part: nn.Module) -> bool:

@@ -47,7 +47,7 @@ class GroupLoop(TimeLoop):
         ]
 
     def _stores(self) -> list[str]:
-        row = f"(k * members + ms[l]) * {len(self.record)}"
+        row = f"(ms[l] * points + k) * {len(self.record)}"
         return [
             f"FOR(l, LANES) ((real *)result[0])[{row} + {i}] = v{k}[l];"
             for i, k in enumerate(self.record)

@@ -49,7 +49,7 @@ class TimeLoop:
 
     _GOES_ON, _DIVERGED = " && !stopped && !w->bad_index", "failed[m] = k; break;"
     _AFTER = """for (; n < points; n++) FOR(i, {record})
-      ((real *)result[0])[((backward ? points - 1 - n : n) * members + m) * {record} + i] = NAN;"""
+      ((real *)result[0])[(m * points + (backward ? points - 1 - n : n)) * {record} + i] = NAN;"""
 
     def __init__(
         self, frame: Frame, scalars: op.Scalars, step: TimeStep, width: int, across: bool
@@ -135,7 +135,7 @@ class TimeLoop:
     def _stores(self) -> list[str]:
         if (record := self.step.record) is None:
             return []
-        row = f"(real *)result[0] + (k * members + m) * {record.size}"
+        row = f"(real *)result[0] + (m * points + k) * {record.size}"
         return [
             f"memcpy({row} + {part[0]}, &v{k}, {len(part)} * sizeof(real));"
             for k, part in zip(self.record, self.packing.parts(record.shape, True), strict=True)

@@ -21,7 +21,7 @@ from dynlearn.compiler.values import BYTES
 # For one step. Beyond these, loops are about as quick, and compile sooner.
 MOST_SCALARS, _MOST_CYCLES = 20_000, 3500
 _MOST_OPERANDS = 8000  # for a group, whose every scalar is a statement to compile
-_FEWEST_MEMBERS = 16  # for which a group is worth the seconds that it takes to compile
+FEWEST_MEMBERS = 16  # for which a group is worth the seconds that it takes to compile
 _TILED = 32  # rows and columns of a matrix from which its products are quicker in tiles
 
 
@@ -72,7 +72,7 @@ def _group(alone: TimeLoop, members: int) -> GroupLoop | None:
     frame, scalars = alone.frame, alone.packing.scalars
     lanes = build.vector_registers()[0] // BYTES[frame.real]
     large = sum(len(node.operands) for node in scalars.nodes) > _MOST_OPERANDS
-    if members < _FEWEST_MEMBERS or large or frame.code.uses_blas:
+    if members < FEWEST_MEMBERS or large or frame.code.uses_blas:
         return None
     group = GroupLoop(frame, scalars, alone.step, lanes)
     return group if group.cycles < 0.7 * lanes * alone.cycles else None

@@ -39,11 +39,11 @@ class GriddedStretch(GriddedTrial):
     ) -> None:
         """`whole` is the stream's beginning; a `start` of None stands for the stream's own."""
         vars(self).update(vars(whole))
-        self._trial_grid = gridding = copy.copy(whole._trial_grid)
-        gridding.grid, gridding.plans = grid, {}
+        self._trial_grid = copy.copy(whole._trial_grid)
+        self._trial_grid.grid = grid
         if self._outside is not None:
             self._outside = copy.copy(self._outside)
-            self._outside.gridding = gridding
+            self._outside.trial_grid = self._trial_grid
             self._outside.remedy = "on a stream use the forward supervisor"
         self._timeline, self.first, self.times = timeline, first, grid.times
         self.start = whole.start if start is None else start

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from dynlearn.errors import REMEDY, DivergenceError, InputError, require_positive
 from dynlearn.learning.arguments import solver_or_default
+from dynlearn.learning.members import each_member, for_member
 from dynlearn.learning.streams.events import Cut
 from dynlearn.learning.streams.member import MemberRun
 from dynlearn.learning.streams.speed import TOO_FAST
 from dynlearn.learning.streams.stream import Stream
-from dynlearn.learning.streams.stretch import Stretch, side_by_side
+from dynlearn.learning.streams.stretch import Stretch
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
@@ -55,9 +56,6 @@ class ContinuousRun:
             raise InputError("Give a dynlearn.Stream, or for an ensemble a list with one a member.")
         require_positive("freeze_at", freeze_at or 0.0, or_zero=True)
         supervisor.require_continuous()
-        for name in supervisor.per_member:
-            if torch.as_tensor(getattr(supervisor, name)).numel() not in (1, len(streams)):
-                raise InputError(f"Give one {name}, or one for each member of an ensemble.")
         if "interface.start" in module.tunables() and interface_of(module):
             raise InputError("A stream starts only once, so its start cannot learn; freeze it.")
         self.system, self.supervisor, self.solver = system, supervisor, solver_or_default(solver)
@@ -141,18 +139,19 @@ class ContinuousRun:
     def _advance(self, duration: float) -> Stretch:
         if not isinstance(self.system, Ensemble):
             return self._members[0].advance(self.system, self.supervisor, duration)
-        parts: list[Stretch | None] = [None] * len(self._members)
-        failed = {}
-        for k, run, system in self._running():
+
+        def one(k: int, system: System) -> Stretch:
             try:
-                parts[k] = run.advance(system, self.supervisor._for_member(k), duration)
-            except DivergenceError as error:
-                run.undo(system)
-                failed[k] = str(error).split(";")[0]
-        if not any(parts):
-            reason = next(iter(failed.values()), "It was stopped")
+                supervisor = for_member(self.supervisor, k, self._count)
+                return self._members[k].advance(system, supervisor, duration)
+            except DivergenceError:
+                self._members[k].undo(system)
+                raise
+
+        if not isinstance(stretch := each_member(self.system, one), Stretch):
+            reason = next(iter(stretch.failed.values()), "It was stopped")
             raise DivergenceError(f"No member is left running. {reason}; {REMEDY}.")
-        return side_by_side(parts, failed)
+        return stretch
 
     def _give_masks(self, names: Iterable[str]) -> None:
         """To all that will be cut, so that a cut changes no tensor's place, shape or name."""

@@ -8,8 +8,7 @@ from typing import Any
 from dynlearn.costs import Regulariser
 from dynlearn.errors import InputError, require_count
 from dynlearn.learning.streams.events import Event
-from dynlearn.learning.trial_grid import start_parts
-from dynlearn.trial import Force, Hold, Target, Trial
+from dynlearn.trial import Force, Hold, Target, Trial, start_parts
 
 
 @dataclass(frozen=True, eq=False)

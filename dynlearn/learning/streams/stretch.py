@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -76,35 +75,4 @@ def in_sequence(parts: Sequence[Stretch]) -> Stretch:
         end=parts[-1].end,
         squares=total([part.squares for part in parts]),
         learning_speed=parts[-1].learning_speed,
-    )
-
-
-def side_by_side(parts: Sequence[Stretch | None], failed: dict[int, str]) -> Stretch:
-    """The members' stretches as an ensemble's, with NaN for those that have none."""
-    first = next(part for part in parts if part is not None)
-
-    def stacked(values: list[Tensor | None], like: Tensor, axis: int = 0) -> Tensor:
-        lost = torch.full_like(like, math.nan)
-        alike = (v if v is not None and v.shape == like.shape else lost for v in values)
-        return torch.stack(list(alike), axis)
-
-    def of(name: str, axis: int = 0) -> Any:
-        like, values = getattr(first, name), [getattr(part, name, None) for part in parts]
-        return None if like is None else stacked(values, like, axis)
-
-    update = {
-        name: stacked([None if p is None else p.update[name] for p in parts], like)
-        for name, like in first.update.items()
-    }
-    return Stretch(
-        update,
-        of("cost"),
-        first.times,
-        of("free", 1),
-        of("clamped", 1),
-        failed,
-        start=first.start,
-        end=first.end,
-        squares=of("squares"),
-        learning_speed=of("learning_speed"),
     )

@@ -1,7 +1,6 @@
-"""The fused solver: trace the field, lower it to loops, emit C around it, build, and call."""
+"""The fused solver: finding or compiling a problem's kernel, and calling it."""
 
-from dynlearn.compiler.program import Instruction, program
-from dynlearn.solvers.fused.call import Call
-from dynlearn.solvers.fused.dispatch import bind, fallback_reason
+from dynlearn.solvers.fused.call import solve
+from dynlearn.solvers.fused.dispatch import fallback_reason, kernel_for
 
-__all__ = ["Call", "Instruction", "bind", "fallback_reason", "program"]
+__all__ = ["fallback_reason", "kernel_for", "solve"]

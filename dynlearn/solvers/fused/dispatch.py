@@ -10,48 +10,57 @@ from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn._functional import plain_attributes
-from dynlearn.compiler.tracing.graph import perturbed
+from dynlearn.compiler.tracing.graph import is_tracing, perturbed
 from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
 from dynlearn.compiler.tracing.traced_field import KEPT, TracedField
+from dynlearn.compiler.unrolled.run import FEWEST_MEMBERS
 from dynlearn.errors import FallbackWarning
 from dynlearn.solvers import reference
 from dynlearn.solvers.flow import FunctionOfTime, Series, Solution
-from dynlearn.solvers.fused.call import Call
+from dynlearn.solvers.fused.call import solve
 from dynlearn.solvers.fused.kernel import Kernel
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
 from dynlearn.systems import System
+from dynlearn.systems.ensemble import ENSEMBLE_SIZE
 
 _KERNELS = 256
 _RETRACES = 3
 _MANY_CALLS = 400
 
 
-def bind(
-    problem: Problem, flow: Hashable, known: TracedField, scheme: Scheme, threads: int
-) -> Call | None:
-    """A compiled call, or None if torchdiffeq has to run the problem. `flow` is its flow's key."""
+def kernel_for(
+    problem: Problem, flow: Hashable, field: TracedField, scheme: Scheme
+) -> Kernel | None:
+    """The problem's kernel, or None if torchdiffeq has to run it. `flow` is its flow's key."""
     forms = [
         (a.shape, a.dtype, a.device) if isinstance(a, Tensor) else a.form
         for a in (problem.start, *problem.arguments)
     ]
     # Everything about the arguments that the C code takes for granted.
-    form = problem.members, bool(problem.grid.jumps), known.shapes, *forms
+    form = (
+        (ENSEMBLE_SIZE.get() or 1) >= FEWEST_MEMBERS,
+        bool(problem.grid.jumps),
+        field.shapes,
+        *forms,
+    )
     method: Any = type(scheme), repr(scheme)
-    key: Any = type(problem.system), flow, method, form, known.audit.random or known.field.key
+    key: Any = type(problem.system), flow, method, form, field.audit.random or field.behaviour.key
     with TRACE_LOCK:
         kernel = CACHE.get(Kernel, key)
+        if kernel is None and is_tracing():
+            return None  # a function is run before it is traced, so this run differs from that
         if kernel is None:
             with torch.inference_mode(False), torch.no_grad():
-                kernel = _unfit(problem, known) or _compile(problem, scheme, known.field.calls)
+                kernel = _unfit(problem, field) or _compile(problem, scheme, field.behaviour.calls)
             CACHE.put(Kernel, key, kernel, _KERNELS)
             if isinstance(kernel, Kernel):
                 _count(problem.system, (type(problem.flow), method, form))
         if isinstance(kernel, str):
             fall_back(problem.system, kernel)
             return None
-    return Call(kernel, problem, threads)
+    return kernel
 
 
 def fall_back(system: System, reason: str) -> None:
@@ -81,11 +90,11 @@ def _count(system: System, form: Any) -> None:
         )
 
 
-def _unfit(problem: Problem, known: TracedField) -> str | None:
+def _unfit(problem: Problem, field: TracedField) -> str | None:
     tensors = problem.start, *problem.tensors.values(), *problem.positions(Tensor).values()
     if any(not tensor.is_cpu or tensor.layout != torch.strided for tensor in tensors):
         return "it has a tensor that is not a dense tensor on the CPU"
-    return known.audit.random and "it draws random numbers, or keeps a memory (use DynamicsNoise)"
+    return field.audit.random and "it draws random numbers, or keeps a memory (use DynamicsNoise)"
 
 
 def _compile(problem: Problem, scheme: Scheme, calls: int) -> Kernel | str:
@@ -95,17 +104,16 @@ def _compile(problem: Problem, scheme: Scheme, calls: int) -> Kernel | str:
             "long to compile; replace its Python loops by operations on whole tensors.",
             stacklevel=1,
         )
-    members, problem = problem.members or 1, problem.member(0)
     sample = _sample(problem)
     method = next((name for name, shipped in SCHEMES.items() if shipped == scheme), scheme)
     # A mistake in the field itself comes up here, as it would on torchdiffeq.
     with nested_autograd():
         expected = reference.solve(sample, method, 0.0, 0.0)
     try:
-        kernel = Kernel(problem, scheme, members)
+        kernel = Kernel(problem, scheme, ENSEMBLE_SIZE.get() or 1)
     except UnsupportedError as error:
         return str(error)
-    if not _agree(Call(kernel, sample)((), [*sample.positions(Series).values()]), expected):
+    if not _agree(solve(kernel, sample), expected):
         return "the compiled field does not give the module's numbers"
     return kernel
 
@@ -127,8 +135,8 @@ def _sample(problem: Problem) -> Problem:
 
 
 def _agree(found: Solution, expected: Solution) -> bool:
-    if max(expected.failed) >= 0:
-        return max(found.failed) >= 0
+    if expected.failed >= 0:
+        return found.failed >= 0
     updates = [(found.update[name], expected.update[name]) for name in expected.update]
     largest = max([_size(wanted) for _, wanted in updates], default=0.0)
     for got, wanted, floor in [

@@ -1,8 +1,5 @@
 """A compiled run: a problem traced, and built."""
 
-import array
-import ctypes
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +11,7 @@ from dynlearn._functional import call_with
 from dynlearn.compiler import build
 from dynlearn.compiler.emit import emit
 from dynlearn.compiler.frame import FIXED, SERIES, STAGE
-from dynlearn.compiler.program import ADDRESS
+from dynlearn.compiler.program import blas
 from dynlearn.compiler.stages import Stages
 from dynlearn.compiler.tracing.graph import Step, perturbed, trace
 from dynlearn.compiler.tracing.private import UnsupportedError
@@ -78,28 +75,12 @@ class Kernel:
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]
         if not {start.dtype, *(dtype for _, dtype in self.totals)} <= NUMPY.keys():
             raise UnsupportedError("its state and cost are not float32 or float64")
-        self.blas = _blas() if self.source.uses_blas else None
-        self.baked = [tensor.data_ptr() for tensor in self.source.baked]
+        self.state = start.shape, start.dtype
+        self.blas = blas() if self.source.uses_blas else None
         self.run = build.load(self.source.text).run
-        self.run.argtypes = [*[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 5, ctypes.c_void_p]
 
 
 def _first(argument: Argument, problem: Problem) -> Tensor:
     if isinstance(argument, FunctionOfTime):
         return argument.at(problem.grid.times[:1])[0]
     return argument.values[0] if isinstance(argument, Series) else argument
-
-
-@functools.cache
-def _blas() -> bytes:
-    """dgemm and sgemm, from the function table that SciPy publishes for compiled code."""
-    from scipy.linalg import cython_blas
-
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    get_name = name(("PyCapsule_GetName", ctypes.pythonapi))
-    get_pointer = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
-    capsules = [cython_blas.__pyx_capi__[routine] for routine in ("dgemm", "sgemm")]
-    if not all(get_name(c).startswith(b"void (char *, char *, int *, int *") for c in capsules):
-        raise UnsupportedError("SciPy's BLAS does not take 32-bit integers (install SciPy's wheel)")
-    return array.array(ADDRESS, [get_pointer(c, get_name(c)) for c in capsules]).tobytes()

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from dynlearn.training.board import Board
@@ -15,7 +16,7 @@ from dynlearn.training.history import History, by_name, summarise
 from dynlearn.training.hparams import columns_of, config_settings
 from dynlearn.training.layout import COST
 
-__all__ = ["COST", "Journal", "begin_boards", "log_test_scores"]
+__all__ = ["COST", "MetricsLog", "begin_boards", "log_test_scores"]
 
 Values = Mapping[str, Sequence[float]]  # one for each member, under each name
 
@@ -40,7 +41,7 @@ def log_test_scores(learner: Any, scores: Sequence[Mapping[str, float]]) -> None
         logger.finalize("success")  # the trainer has done so already, and will not flush again
 
 
-class Journal:
+class MetricsLog:
     """Keeps the measurements of a Learner whose training starts now."""
 
     def __init__(self, learner: Any) -> None:
@@ -50,8 +51,7 @@ class Journal:
         self._settings = config_settings(learner.config)  # for the other loggers
         self._waiting = deque[tuple[Any, ...]]()
         self._latest: dict[str, float] = {}
-        self._clipped, self._updates = 0.0, 0
-        self.clipped_last = False
+        self._clipped = self._updates = 0
 
     def scores(self, step: int, values: Values) -> None:
         self._waiting.append((self._scores, step, values))
@@ -63,18 +63,17 @@ class Journal:
         """For the loggers alone."""
         self._waiting.append((self._log, step, values))
 
-    def note_clipping(self, share: float, updates: int = 1) -> None:
-        """So many updates were made, and in each this share of the members was clipped."""
-        self.clipped_last = share > 0
-        self._clipped += share * updates
-        self._updates += updates
+    def count_clipped(self, clipped: np.ndarray) -> None:
+        """Take note of some updates, each with a row that says which members were clipped."""
+        self._clipped += clipped.tobytes().count(1)
+        self._updates += clipped.size
 
     def progress(self, step: int, costs: Sequence[float], lr: float) -> None:
         """The cost, the learning rate, and the share of updates clipped since the last time."""
         others = {"train/lr": lr}
         if self._updates:
             others["train/clipped"] = self._clipped / self._updates
-        self._clipped, self._updates = 0.0, 0
+        self._clipped = self._updates = 0
         self._waiting.append((self._progress, step, costs, others))
 
     def flush(self) -> dict[str, float]:

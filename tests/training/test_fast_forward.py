@@ -10,13 +10,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 
 import dynlearn as dl
-from dynlearn.learning.repeats import Repeats
+from dynlearn.learning.update import Updates
 from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.training import Learner, Saver
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|oppos|manual opt)")
-]
+pytestmark = [pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval|oppos)")]
 SOLVER = dl.Solver("heun", 0.1, fused=True)
 STEPS = 173
 
@@ -76,8 +74,14 @@ class Notes(Logger):
 @pytest.fixture
 def compiled(monkeypatch):
     """The number of updates in each compiled call."""
-    counts, run = [], Repeats.run
-    monkeypatch.setattr(Repeats, "run", lambda *given: counts.append(run(*given)) or counts[-1])
+    counts, make = [], Updates.make
+
+    def counted(*given, **named):
+        if (made := make(*given, **named)) is not None:
+            counts.append(len(made.costs))
+        return made
+
+    monkeypatch.setattr(Updates, "make", counted)
     return counts
 
 
@@ -102,6 +106,8 @@ def outcome(own, task, callbacks, **settings):
     trainer, error = fit(own, task, [validations := Validations(), *callbacks], **settings)
     saved = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
     kept = {key: saved[key] for key in ("state_dict", "optimizer_states", "lr_schedulers", "loops")}
+    if error is not None:  # Lightning counts a step that it has begun, though it fails
+        del kept["loops"]
     kept |= {key: saved["dynlearn"][key] for key in ("history", "last_good", "failed")}
     kept |= {"metrics": sorted(trainer.callback_metrics.items()) if error is None else None}
     kept |= {"logged": trainer.logger.rows, "validations": validations.seen, "error": error}
@@ -197,9 +203,31 @@ def test_new_trials_of_one_form_are_learned_from_in_compiled_code(compiled):
     assert outcome(learner(), Starts(), [], max_steps=40) == wanted and sum(compiled) > 10
 
 
-def test_a_scheduler_steps_after_each_update():
-    make = alone(scheduler="StepLR", scheduler_args={"step_size": 9, "gamma": 0.9})
-    assert outcome(*make(), []) == outcome(*make(), [EveryStep()])
+@pytest.mark.parametrize(
+    "scheduler",
+    [
+        {"scheduler": "StepLR", "scheduler_args": {"step_size": 9, "gamma": 0.9}},
+        {"scheduler": "ReduceLROnPlateau", "scheduler_args": {"patience": 3}},
+    ],
+)
+def test_a_scheduler_steps_after_each_update(scheduler):
+    make = alone(**scheduler)
+    assert outcome(*make(), [], max_steps=90) == outcome(*make(), [EveryStep()], max_steps=90)
+
+
+def test_without_lightnings_counters_it_makes_every_update_itself(monkeypatch, compiled):
+    fit(wanted := learner(), Levels(), max_steps=30)
+    compiled.clear()
+    monkeypatch.setattr("dynlearn.training.lightning_steps._counters", lambda _: None)
+    fit(own := learner(), Levels(), max_steps=30)
+    assert not compiled and own.system.weight.equal(wanted.system.weight)
+
+
+def test_a_hook_on_a_parameter_sees_every_update():
+    own, seen = learner(), []
+    own.system.weight.register_hook(seen.append)
+    fit(own, Levels(), max_steps=30)
+    assert len(seen) == 30
 
 
 def test_each_trial_is_drawn_once_and_in_order(compiled):

@@ -1,0 +1,214 @@
+"""The two ways to run a supervisor's `contrast`: eager, as it stands, and compiled.
+
+Under the fused solver, the first call for each `Key` runs it eagerly, traces it, and checks that
+the compiled function gives the same numbers. A contrast that cannot be traced stays eager, and its
+solves are still compiled. Both ways add the axis of an ensemble's members.
+"""
+
+import copy
+import itertools
+import random
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn._cache import CACHE, MAX_BYTES
+from dynlearn._calls import same_random_state
+from dynlearn.compiler.tracing.graph import is_tracing
+from dynlearn.compiler.tracing.private import UnsupportedError
+from dynlearn.compiler.tracing.traced_field import KEPT
+from dynlearn.errors import DivergenceError, TooLargeError
+from dynlearn.learning import batch_parts
+from dynlearn.learning.compiled_contrast import CompiledContrast
+from dynlearn.learning.contrast import RUNS, Contrast
+from dynlearn.learning.key import Key, key_of
+from dynlearn.learning.members import (
+    AnyTrial,
+    Memory,
+    as_member,
+    checked_trials,
+    each_member,
+    for_member,
+    keep_memories,
+    memories_of,
+    row_of,
+    trial_of,
+)
+from dynlearn.learning.traced_contrast import TracedContrast, inputs_of
+from dynlearn.solvers import Solver
+from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import unstack
+from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.trial import Trial, Trials
+
+_TRACES = 32  # for one system and class of supervisor; trials of further lengths are run eagerly
+_LONG = 2e9  # multiplications in a run; beside so many, Python costs nothing
+AnySystem = System | Ensemble
+
+
+def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver) -> Contrast:
+    """The supervisor's contrast, compiled where that is possible. Its memory moves on."""
+    if is_tracing():  # one supervisor calls another, or `simulate`
+        return supervisor.contrast(system, trial, solver)
+    members = unstack(system)[1]
+    trial, contrast = checked_trials(trial, members), None
+    if solver.fused:
+        memories = memories_of(supervisor, members)
+        if compiled := compiled_for(supervisor, memories, system, trial, solver):
+            contrast = _compiled(compiled, supervisor, memories, system, trial, solver)
+    contrast = contrast or _eager(supervisor, system, trial, solver)
+    contrast.fused = solver.fused
+    return contrast
+
+
+def compiled_for(
+    supervisor: Any,
+    memories: list[Memory],
+    system: AnySystem,
+    trial: Trial | Trials,
+    solver: Solver,
+) -> CompiledContrast | None:
+    """The compiled contrast, which is made if it is new. None if it has to be run eagerly."""
+    if (key := key_of(supervisor, memories, system, trial, solver)) is None:
+        return None
+    kind: Any = type(supervisor)
+    known: dict[Key, Any] = CACHE.get(system, kind) or {}
+    if (found := known.get(key, key)) is not key or len(known) >= _TRACES:
+        return None if found is key else found
+    try:
+        with same_random_state():
+            found = _compile(supervisor, memories, system, trial, solver)
+    except DivergenceError:  # the eager run will say so, and a later call may try again
+        return None
+    except (UnsupportedError, TooLargeError):
+        found = None
+    known[key] = found
+    size = sum(each.nbytes for each in known.values() if each)
+    CACHE.put(system, kind, known, KEPT, size)
+    return found
+
+
+def _eager(
+    supervisor: Any,
+    system: AnySystem,
+    trial: Trial | Trials,
+    solver: Solver,
+    known: Mapping[int, Contrast] | None = None,
+) -> Contrast:
+    """For an ensemble, one member after another, but for those whose results are `known`."""
+    if not isinstance(system, Ensemble):
+        return batch_parts.contrast(supervisor, system, trial, solver)  # type: ignore[arg-type]
+    memories = memories_of(supervisor, len(system))
+
+    def one(k: int, member: System) -> Contrast:
+        keep_memories(supervisor, [copy.deepcopy(memories[k])])
+        with as_member(supervisor, k, len(system)):
+            contrast = supervisor.contrast(member, trial_of(trial, k), solver)
+        after[k] = copy.deepcopy(supervisor.state_dict())
+        return contrast
+
+    memories = copy.deepcopy(memories)
+    after = list(memories)
+    try:
+        contrast = each_member(system, one, known)
+        memories = after
+    finally:
+        keep_memories(supervisor, memories)
+    return contrast
+
+
+def _compiled(
+    compiled: CompiledContrast,
+    supervisor: Any,
+    memories: list[Memory],
+    system: AnySystem,
+    trial: Trial | Trials,
+    solver: Solver,
+) -> Contrast | None:
+    """None if nothing came of it. A flagged member is run again eagerly, which says what failed."""
+    if not compiled.lock.acquire(blocking=False):
+        return None
+    try:
+        if not compiled.prepare(supervisor, memories, system, [trial]):
+            return None
+        contrast, flagged = compiled.run(), compiled.members.flagged
+        if (again := flagged.tobytes().count(1)) and not isinstance(system, Ensemble):
+            return None
+        new = compiled.results[compiled.first_memory :]
+        keep_memories(supervisor, compiled.memories(memories, new))
+        compiled.advance_clock(system, ran=1 - flagged if again else 1)
+        sound = np.flatnonzero(flagged == 0).tolist() if again else []
+        known = {k: row_of(contrast, k) for k in sound}
+    finally:
+        compiled.lock.release()
+    return _eager(supervisor, system, trial, solver, known) if again else contrast
+
+
+def _compile(
+    supervisor: Any,
+    memories: list[Memory],
+    system: AnySystem,
+    trial: Trial | Trials,
+    solver: Solver,
+) -> CompiledContrast:
+    """Run one member eagerly, which raises any error plainly and builds the kernels. Then trace."""
+    members, stopped = unstack(system)[1], getattr(system, "stopped_members", ())
+    k = next((k for k in range(members or 1) if k not in stopped), 0)
+    one, own = system[k] if isinstance(system, Ensemble) else system, trial_of(trial, k)
+    in_parts = not members and batch_parts.count(supervisor, one, own, solver) > 1
+    if in_parts or (not members and batch_parts.work(one, own, solver) > _LONG):
+        raise UnsupportedError("its runs are long")
+    rule = for_member(supervisor, k, members)
+    with as_member(rule, k, members):
+        expected, after = _dry_run(rule, one, own, solver)
+        with torch.inference_mode(False):
+            traced = TracedContrast(rule, memories[k], after, one, own, solver)
+            compiled = CompiledContrast(traced, memories[k], system, trial, solver)
+    if compiled.nbytes > MAX_BYTES or not compiled.prepare(supervisor, memories, system, [trial]):
+        raise UnsupportedError("its results are too large to keep, or a signal reads a tunable")
+    found, new = compiled.run(), compiled.results[compiled.first_memory :]
+    memory = compiled.memories(memories, new)[k]
+    found = row_of(found, k) if members else found
+    if compiled.members.flagged[k] or not _agree((found, memory), (expected, after)):
+        raise UnsupportedError("the compiled function does not give the same numbers")
+    return compiled
+
+
+def _dry_run(
+    supervisor: Any, system: System, trial: Trial, solver: Solver
+) -> tuple[Contrast, Memory]:
+    """The contrast and the memory after it. The supervisor and the system's noise do not move."""
+    twin, chance = copy.deepcopy(supervisor), _random_state()
+    flaws = imperfections_of(system)
+    clock = None if flaws is None else flaws.clock.clone()
+    try:
+        contrast = twin.contrast(system, trial, solver)
+    finally:
+        if flaws is not None:
+            flaws.clock.copy_(clock)  # type: ignore[arg-type]
+    if chance != _random_state():
+        raise UnsupportedError("it draws from a global generator")
+    return contrast, twin.state_dict()
+
+
+def _random_state() -> Any:
+    return repr(np.random.get_state()[2:]), np.random.get_state()[1].tobytes(), random.getstate()  # type: ignore[index]
+
+
+def _agree(found: tuple[Contrast, Memory], expected: tuple[Contrast, Memory]) -> bool:
+    def tensors(contrast: Contrast, memory: Memory) -> list[Tensor]:
+        runs = (getattr(contrast, name, None) for name in RUNS)
+        given = contrast.cost, *contrast.update.values(), *runs, *inputs_of(memory)
+        return [x.detach() for x in given if x is not None]
+
+    for got, wanted in itertools.zip_longest(tensors(*found), tensors(*expected)):
+        if got is None or wanted is None or (got.shape, got.dtype) != (wanted.shape, wanted.dtype):
+            return False
+        size = float(wanted.double().nan_to_num(0, 0, 0).abs().max()) if wanted.numel() else 0.0
+        rounding = torch.finfo(wanted.dtype).eps ** 0.5 if wanted.is_floating_point() else 0.0
+        if not torch.allclose(got, wanted, 0, rounding * size, equal_nan=True):
+            return False
+    return True
