@@ -196,7 +196,7 @@ class _Runner:
         return [rows[k : k + self.size] for k in range(0, len(rows), self.size)]
 
     def run(self, x: Tensor, first: int, count: int) -> tuple[Tensor, Tensor]:
-        """Times and states over `count` steps from step `first`. Rows that diverge are NaN."""
+        """Run `count` steps from step `first`, for times and states. Rows that diverge are NaN."""
         solver = replace(self.solver, first_dt=None) if first else self.solver
         origin = first * solver.dt
         inputs = [
@@ -268,7 +268,7 @@ class _Register:
         self.projection = _noise(width + phases * nodes, _SKETCH)
 
     def embedded(self, states: Tensor) -> Tensor:
-        """Coordinates in which equal states are equal."""
+        """Return coordinates in which equal states are equal."""
         if self.relative:
             states = torch.cat([self._positions(states), states[..., self.nodes :]], -1)
         if not self.phases:
@@ -281,7 +281,7 @@ class _Register:
         return (path if path.shape[1] <= _SKETCH else path @ self.projection).numpy()
 
     def add_resting(self, row: int, times: Tensor, run: Tensor) -> None:
-        """A start that has reached a fixed point, or has diverged."""
+        """Add a start that has reached a fixed point, or has diverged."""
         point, diverged = self.embedded(run[-1]).clone(), bool(run[-1].isnan().any())
         for label, (_, mark) in enumerate(self.found):
             if isinstance(mark, Tensor) and mark.allclose(point, 0, 10 * self.tolerance, True):
@@ -295,7 +295,7 @@ class _Register:
     def add_moving(
         self, row: int, kind: str, times: Tensor, run: Tensor, period: float | None = None
     ) -> None:
-        """`period` is in steps."""
+        """Add a start that keeps moving. Its `period` is in steps."""
         cloud = _Cloud(self.sketch(run), period)
         for label, (known, mark) in enumerate(self.found):
             if isinstance(mark, _Cloud) and known.kind == kind and mark.overlaps(cloud):

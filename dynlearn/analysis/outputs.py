@@ -67,7 +67,7 @@ def export(network: Trained, output: PathLike) -> None:
 
 
 def _edges(system: System) -> Iterator[list[Any]]:
-    """A matrix of the user's own is read as [target, source], like ours."""
+    """Yield a row for each edge. A matrix of the user's own is read as [target, source]."""
     if not system.couplings():
         for name, w in system._plain_tunables().items():  # each entry, with no source or target
             entries = enumerate(w.detach().flatten().tolist())

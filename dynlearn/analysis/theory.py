@@ -197,7 +197,7 @@ def simulated_misalignment(
 
 
 def alignment_theory(seed: int = 0) -> Theory:
-    """The formulas against simulation, on networks of four nodes that `seed` draws."""
+    """Compare the formulas with simulation, on networks of four nodes that `seed` draws."""
     generator = seeded(seed)
     start, target, *rows = torch.randn(2 + _NODES, _NODES, generator=generator, dtype=torch.float64)
     drawn = torch.stack(rows)

@@ -62,7 +62,7 @@ class Verdict:
 
 
 def median(rows: Sequence[Row], metric: str, bar: Condition | None = None) -> float:
-    """A run without a value counts as the worst, so that failures never flatter a median.
+    """Return a metric's median. A run without a value counts as the worst.
 
     The bar says which way is worse, or else the task; if neither does, less is better.
     """

@@ -17,7 +17,7 @@ _PAIRS = {"train": ("x", "y"), "test": ("x_test", "y_test")}
 
 
 def read_labelled(path: PathLike) -> dict[str, Labelled]:
-    """The "train" and "test" parts of a file with the arrays x, y, x_test and y_test."""
+    """Read the "train" and "test" parts of a file with the arrays x, y, x_test and y_test."""
     if not Path(path).is_file():
         raise MissingDataError(f"There is no file at {path}; give an NPZ file with x and y.")
     try:
@@ -38,7 +38,7 @@ def read_labelled(path: PathLike) -> dict[str, Labelled]:
 
 
 def labelled(arrays: Mapping[str, Any]) -> dict[str, Labelled]:
-    """The same from arrays by those names. Without x_test and y_test there is no "test" part."""
+    """Check the arrays x and y as the "train" part, and any x_test and y_test as "test"."""
     parts = {}
     for split, names in _PAIRS.items():
         given = [arrays.get(name) for name in names]

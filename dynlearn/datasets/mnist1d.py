@@ -54,7 +54,7 @@ class MNIST1D(Dataset[tuple[Any, int]]):
 
 
 def _generate(path: Path, allowed: bool) -> None:
-    """The authors' generator is seeded, so it gives their published arrays."""
+    """Run the authors' generator, which is seeded and so gives their published arrays."""
     missing = MissingDataError(
         f"There is no MNIST-1D at {path}. To make it there, run `pip install mnist1d`, and pass "
         "download=True (in a config, --data.download true)."

@@ -58,7 +58,7 @@ def _quotes_close(text: str, delimiter: str) -> bool:
 def _require_comment(
     line: str, mark: re.Match[str], number: int, header: Header, used: list[int]
 ) -> None:
-    """A row may start with a label such as #2."""
+    """Refuse a comment that could be a row with a label such as #2."""
     cells = line.split(None if header.delimiter == " " else header.delimiter)
     labelled = 0 not in used and cells[0][mark.end() : mark.end() + 1].strip()
     if labelled and header.fits(cells) and header.is_time(cells[used[0]]):

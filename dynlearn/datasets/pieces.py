@@ -85,7 +85,7 @@ def _pieces(
 
 
 def _next_lines(source: Iterator[str]) -> list[str]:
-    """It goes on to the end of a quoted cell."""
+    """Take the lines of one piece, and more if they end within a quoted cell."""
     lines = list(itertools.islice(source, LINES))
     is_open = sum(line.count('"') for line in lines) % 2
     for line in itertools.islice(source, _QUOTED_LINES * is_open):

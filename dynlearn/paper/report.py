@@ -34,7 +34,7 @@ class Picture:
 
     @property
     def kind(self) -> str:
-        """An animation's bytes are a GIF."""
+        """The file's extension is gif for an animation, and otherwise png."""
         return "gif" if self.image and self.image.startswith(b"GIF") else "png"
 
 
@@ -44,7 +44,7 @@ def page(
     pictures: Mapping[str, Sequence[Picture]],
     theory: Mapping[str, float] | None = None,
 ) -> str:
-    """`pictures` are by `stems`, or under OVERVIEW or THEORY. `theory` has the latter's metrics."""
+    """Return the report's HTML. `pictures` are keyed by `stems`, OVERVIEW and THEORY."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -64,7 +64,7 @@ def page(
 
 
 def stems(verdicts: Sequence[Verdict]) -> list[str]:
-    """For each experiment, a name of its own that is safe for a file and for an anchor."""
+    """Give each experiment a name of its own that is safe for a file and for an anchor."""
     taken, found = {OVERVIEW, THEORY}, []
     for verdict in verdicts:
         stem = base = re.sub(r"[^A-Za-z0-9_-]+", "_", verdict.name)[:80] or "run"
@@ -78,7 +78,7 @@ def stems(verdicts: Sequence[Verdict]) -> list[str]:
 
 
 def drawn_row(verdict: Verdict) -> Row | None:
-    """The first seed that finished, however it scored: a figure must not flatter."""
+    """Choose the first seed that finished, however it scored: a figure must not flatter."""
     return next((row for row in verdict.rows if row["status"] == "finished"), None)
 
 
@@ -109,7 +109,7 @@ def _section(verdict: Verdict, stem: str, pictures: Sequence[Picture]) -> dict[s
 
 
 def _par(rows: Sequence[Row]) -> dict[str, Any] | None:
-    """Over every seed on which it was measured, those that later diverged included."""
+    """Summarise the PAR condition over all seeds that measured it, even those that diverged."""
     if not (inner := _known(row.get("mean_inner") for row in rows)):
         return None
     measured = [row.get("alignment") or {} for row in rows]
@@ -125,7 +125,7 @@ def _par(rows: Sequence[Row]) -> dict[str, Any] | None:
 
 
 def _wiring(rows: Sequence[Row]) -> list[tuple[str, int, int, int]]:
-    """Each claim, on how many seeds it held before and after training, and out of how many."""
+    """Count the seeds on which each claim held before and after training, and all seeds."""
     counts = []
     for name, text in CLAIMS.items():
         if found := [row["wiring"][name] for row in rows if name in (row.get("wiring") or {})]:

@@ -84,7 +84,7 @@ def write_report(
 
 
 def _draw_all(calls: list[Call], out: Path, pool: Workers) -> dict[str, Drawn]:
-    """By stem: the stored figures if their checkpoint and the code are the same, else new ones."""
+    """Draw the figures by stem, reusing those whose checkpoint and code have not changed."""
     store, board = Store(out), out / "runs" / "report.figures"
     package = Path(__file__).parents[1]
     code = [fingerprint(str(package / files)) for files in _DRAWING]

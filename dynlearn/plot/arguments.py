@@ -23,7 +23,7 @@ _HINTS = {
 
 
 def is_trained(value: Any) -> TypeGuard["Trained"]:
-    """Without importing Lightning: if a Trained exists, its module has been loaded."""
+    """Tell a Trained without importing Lightning: if one exists, its module has been loaded."""
     module = sys.modules.get("dynlearn.training.trained")
     return module is not None and isinstance(value, module.Trained)
 
@@ -98,7 +98,7 @@ def run_and_trial(subject: Any, trial: Any, item: int, usage: str) -> tuple[Run,
 
 
 def layout_of(run: Run) -> Layout:
-    """A run that was put together by hand has one variable on each node."""
+    """Return a run's layout. One that was put together by hand has one variable on each node."""
     return run.layout or Layout(Variables("x"), run.states.shape[-1])
 
 

@@ -108,7 +108,7 @@ def alignment(
 
 
 def draw_curves(axes: Axes, curves: Mapping[str, Curve], colours: Sequence[Any] = COLOURS) -> None:
-    """Curves by label, on a logarithmic axis if they need one."""
+    """Draw curves by label, on a logarithmic axis if they need one."""
     _draw_lines(axes, curves, colours)
     values = np.concatenate([np.asarray(values, float) for _, values in curves.values()])
     values = values[np.isfinite(values)]
@@ -119,7 +119,7 @@ def draw_curves(axes: Axes, curves: Mapping[str, Curve], colours: Sequence[Any] 
 
 
 def draw_alignment(axes: Axes, curves: Mapping[str, Curve], groups: Mapping[str, Curve]) -> None:
-    """Cosines by label, and those of the `groups` of parameters as thinner lines."""
+    """Draw cosines by label, and those of the `groups` of parameters as thinner lines."""
     axes.axhline(0, color=GREY, linestyle="--", linewidth=0.9)
     _draw_lines(axes, {label or "all" * bool(groups): c for label, c in curves.items()}, COLOURS)
     for k, (name, curve) in enumerate(groups.items()):
@@ -131,7 +131,7 @@ def draw_alignment(axes: Axes, curves: Mapping[str, Curve], groups: Mapping[str,
 
 
 def alignment_groups(curves: Mapping[str, Curve]) -> dict[str, Curve]:
-    """Among curves by tag, those of a part of the parameters; none if one part is the whole."""
+    """Pick the alignment curves of the groups of parameters, unless one group is the whole."""
     tags = [tag for tag in curves if tag.startswith("alignment/") and tag != ALIGNMENT]
     return {tag.removeprefix("alignment/"): curves[tag] for tag in tags if len(tags) > 1}
 

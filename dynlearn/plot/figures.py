@@ -42,7 +42,7 @@ def panel(ax: Axes | None, width: float, height: float) -> Iterator[Axes]:
 
 
 def legend_entries(*panels: Axes) -> dict[str, Artist]:
-    """Each label in the panels once, with one artist that bears it."""
+    """List each label in the panels once, with one artist that bears it."""
     found: dict[str, Artist] = {}
     for axes in panels:
         handles, labels = axes.get_legend_handles_labels()
@@ -51,7 +51,7 @@ def legend_entries(*panels: Axes) -> dict[str, Artist]:
 
 
 def legend(axes: Axes, beside: bool) -> None:
-    """A legend with each label once. Beside the axes it hides no data, but needs room there."""
+    """Add a legend with each label once. Beside the axes it hides no data, but needs room."""
     if not (found := legend_entries(axes)):
         return
     place: dict[str, Any] = {"loc": "best"}
@@ -61,7 +61,7 @@ def legend(axes: Axes, beside: bool) -> None:
 
 
 def legend_in_a_row(axes: Axes, above: bool) -> None:
-    """A short legend, above the axes or below them."""
+    """Add a short legend, above the axes or below them."""
     if labels := axes.get_legend_handles_labels()[1]:
         look: dict[str, Any] = {"frameon": False, "fontsize": "small", "handletextpad": 0.4}
         look |= {"loc": "lower center" if above else "upper center", "borderaxespad": 0.2}

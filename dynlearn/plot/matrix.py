@@ -10,14 +10,14 @@ from dynlearn.plot.placement import INPUT, OUTPUT, Marks
 
 
 def is_dense(nodes: int, edges: Edges) -> bool:
-    """More than 30 nodes, and more than a third of all the edges that they could have."""
+    """A network is dense with over 30 nodes, and over a third of all possible edges."""
     return nodes > 30 and 3 * len(edges.values) * (1 if edges.directed else 2) > nodes**2
 
 
 def draw_matrix(
     axes: Axes, nodes: int, edges: Edges, marks: Marks, scale: ScalarMappable, label: str
 ) -> None:
-    """Entry [a, b] is the effect of b on a. Inputs are marked as columns, and outputs as rows."""
+    """Draw the effect of node b on node a at [a, b]. Inputs mark columns, and outputs rows."""
     matrix = np.full((nodes, nodes), np.nan)
     matrix[edges.target, edges.source] = edges.values
     if not edges.directed:

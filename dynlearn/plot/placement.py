@@ -35,7 +35,7 @@ def marks_of(system: System, trial: Any, item: int = 0) -> dict[int, tuple[str, 
 
 
 def points_of(system: System, edges: Edges, positions: Any = None) -> np.ndarray:
-    """A complex number for each node, within the square from -1 - i to 1 + i."""
+    """Place each node at a complex number, within the square from -1 - i to 1 + i."""
     xy = _own_positions(system) if positions is None else _given(system, positions)
     if xy is None and isinstance(system, Layered):
         return _in_layers(system.sizes)
@@ -77,7 +77,7 @@ def _in_layers(sizes: tuple[int, ...]) -> np.ndarray:
 
 
 def _by_distances(nodes: int, edges: Edges) -> np.ndarray | None:
-    """A layout that shows the shape of a sparse, connected graph; None for any other."""
+    """Lay out a sparse, connected graph so that its shape shows. Any other gives None."""
     if not 4 < nodes <= _SPREAD:
         return None
     import networkx

@@ -84,7 +84,7 @@ def draw_run(
     log_time: bool | None = None,
     names: Sequence[str] = (),
 ) -> None:
-    """`run`, without its checks and its legend. `names` replace those of the target's outputs."""
+    """Draw as `run` does, without checks or a legend. `names` replace the outputs' labels."""
     layout, target = layout_of(run), None if trial is None else trial.target
     outputs = [] if target is None else places_of(layout, target, item)
     places = _chosen(layout, outputs, nodes, variable)

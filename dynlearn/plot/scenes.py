@@ -52,7 +52,7 @@ def draw_springs(
     times: np.ndarray,
     magnify: float,
 ) -> Move:
-    """Masses and springs in the plane of x and y. A spring's width shows its stiffness."""
+    """Draw masses and springs in the plane of x and y. A spring's width shows its stiffness."""
     rest, edges = numbers(system.positions[:, :2]), edges_of(system, "stiffness")
     assert edges is not None
 
@@ -98,7 +98,7 @@ def draw_springs(
 def draw_on_network(
     axes: Axes, system: System, edges: Edges, marks: Any, values: np.ndarray, variable: str
 ) -> Move:
-    """The nodes on their network, coloured by `values`, of shape (frames, nodes)."""
+    """Draw the nodes on their network, coloured by `values`, of shape (frames, nodes)."""
     scale = colour_scale(values, linear=True)
     if isinstance(system, Kuramoto):
         values, variable = values % (2 * np.pi), "phase"
@@ -110,7 +110,7 @@ def draw_on_network(
 
 
 def draw_profile(axes: Axes, run: Run, values: np.ndarray, variable: str) -> Move:
-    """Each node's value as a height, for a system whose network is not known."""
+    """Draw each node's value as a height, for a system whose network is not known."""
     nodes, layout = np.arange(values.shape[1]), layout_of(run)
     few = len(nodes) <= _MOST_LABELS
     axes.vlines(nodes, values.min(0), values.max(0), GREY, linewidth=1.2, alpha=0.5)

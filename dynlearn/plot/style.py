@@ -23,7 +23,7 @@ def ink() -> Any:
 
 
 def plain(text: object) -> str:
-    """Text that matplotlib will neither take for mathematics nor leave out of a legend."""
+    """Escape a text, so that matplotlib neither parses it nor leaves it out of a legend."""
     escaped = str(text).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" * escaped.startswith("_") + escaped
 
@@ -34,12 +34,12 @@ def node_label(layout: Layout, node: int) -> str:
 
 
 def numbers(tensor: Tensor) -> np.ndarray:
-    """A float64 copy on the CPU, so that a picture does not change as training goes on."""
+    """Copy to float64 on the CPU, so that a picture does not change as training goes on."""
     return tensor.detach().cpu().double().numpy().copy()
 
 
 def faint(axes: Axes, times: Tensor, states: Tensor, label: str, colour: Any = GREY) -> None:
-    """Background lines, one for each column of `states`."""
+    """Draw background lines, one for each column of `states`."""
     shown = states[:, :MANY].T.detach().cpu()
     lines = stack([times.to(shown).expand_as(shown), shown], -1).numpy()
     axes.add_collection(

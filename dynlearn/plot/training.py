@@ -33,7 +33,7 @@ def stream_image(curve: Any, events: Sequence[Any], title: str) -> bytes:
 
 
 def _column(figure: PageFigure, rows: int, title: str) -> Any:
-    """The margins are fixed, since laying them out would be much of the time of a short run."""
+    """Make a column of panels. Its margins are fixed, as laying them out is slow."""
     figure.set_layout_engine(None)
     figure.set_size_inches(8, height := 1.2 + 1.8 * rows)
     figure.subplots_adjust(left=0.1, right=0.83, bottom=0.5 / height, top=1 - 0.35 / height)

@@ -117,7 +117,7 @@ def _draw_spread(axes: Axes, rows: list[np.ndarray]) -> None:
 
 
 def _set_scale(axes: Axes, values: np.ndarray, singly: bool) -> None:
-    """Logarithmic where the values are of very different sizes, as rate constants often are."""
+    """Make the axis logarithmic if the values differ widely, as rate constants often do."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(sizes) or sizes.max() < 100 * (sizes.min() if singly else np.median(sizes)):
         return

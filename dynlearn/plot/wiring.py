@@ -22,7 +22,7 @@ _NEGATIVE, _ZERO, _POSITIVE = ["#053061", "#4393c3"], ["#e2e2e2"], ["#e0694a", "
 
 
 def colour_scale(values: np.ndarray, signed: bool = False, linear: bool = False) -> ScalarMappable:
-    """From grey at zero to red above it, and if need be to blue below."""
+    """Make a scale from grey at zero to red above it, and if need be to blue below."""
     values = values[np.isfinite(values)]
     top = float(np.abs(values).max(initial=0)) or 1.0
     signed = signed or bool((values < 0).any())
@@ -36,13 +36,13 @@ def colour_scale(values: np.ndarray, signed: bool = False, linear: bool = False)
 
 
 def coupling_scale(systems: Iterable[System]) -> ScalarMappable:
-    """One scale of colour for all the systems, so that they can be compared."""
+    """Make one scale of colour for all the systems, so that they can be compared."""
     found = [edges.values for edges in map(edges_of, systems) if edges is not None]
     return colour_scale(np.concatenate([np.empty(0), *found]))
 
 
 def draw_wiring(axes: Axes, system: System, scale: ScalarMappable, marks: Marks) -> None:
-    """A system's first coupling, with a label beside each marked node."""
+    """Draw a system's first coupling, with a label beside each marked node."""
     if (edges := edges_of(system)) is None:
         axes.set_axis_off()
         axes.text(0.5, 0.5, "no graph to draw", ha="center", transform=axes.transAxes)
@@ -54,7 +54,7 @@ def draw_wiring(axes: Axes, system: System, scale: ScalarMappable, marks: Marks)
 def draw_edges(
     axes: Axes, system: System, edges: Edges, points: np.ndarray, scale: ScalarMappable | None
 ) -> None:
-    """Colour and width show the values; without a `scale`, all edges are grey.
+    """Draw edges whose colour and width show their values. Without a `scale` they are grey.
 
     Directed edges bow to the right of their way, so that the two of a pair lie apart. An edge from
     a node to itself is a small loop.
@@ -93,7 +93,7 @@ def draw_nodes(
     labels: dict[int, str] | None = None,
     coloured: bool = False,
 ) -> PathCollection:
-    """The nodes, with `labels` or else their names, and limits that hold it all.
+    """Draw the nodes, with `labels` or else their names, and fit the limits to them.
 
     Nodes that are to be `coloured` by a value are large, and a mark is a ring around one.
     """
@@ -135,7 +135,7 @@ def draw_nodes(
 
 
 def draw_key(axes: Axes, scale: ScalarMappable, label: str) -> None:
-    """A colour bar below the network, and the marks' legend above it, both within the axes."""
+    """Add a colour bar below the network and a legend above it, both within the axes."""
     (low, high), marked = axes.get_ylim(), bool(axes.get_legend_handles_labels()[0])
     axes.set_ylim(low - 0.16, high + 0.18 * marked)
     bar = axes.inset_axes((-0.9, low - 0.15, 1.8, 0.06), transform=axes.transData)

@@ -1,12 +1,10 @@
-"""Refusals that several tasks share."""
+"""The check of arguments that several tasks share."""
 
-from pathlib import Path
-
-from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError, require_positive
 
 
 def require_settled(settle: float, duration: float) -> None:
+    """Refuse a run that ends before any of it is scored."""
     require_positive("duration", duration)
     require_positive("settle", settle, or_zero=True)
     if settle >= duration:
@@ -14,8 +12,3 @@ def require_settled(settle: float, duration: float) -> None:
             f"settle is {settle:g} and duration is {duration:g}, so nothing is scored; "
             "lower settle."
         )
-
-
-def require_span(path: Path, table: Table) -> None:
-    if len(table.times) < 2:
-        raise InputError(f"{path} has one row; a run needs two or more times.")

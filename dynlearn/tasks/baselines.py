@@ -5,12 +5,13 @@ from torch import Tensor
 
 
 def nearest_centroid(train: Tensor, labels: Tensor, test: Tensor) -> Tensor:
+    """Give each test example the class whose mean training example is nearest."""
     classes = torch.nn.functional.one_hot(labels).to(train)
     return torch.cdist(test, classes.T @ train / classes.sum(0)[:, None]).argmin(1)
 
 
 def linear_classifier(train: Tensor, labels: Tensor, test: Tensor) -> Tensor:
-    """Ridge regression on one-hot labels; leave-one-out error on `train` chooses the penalty."""
+    """Classify by ridge regression on one-hot labels, with the penalty chosen by leave-one-out."""
     wanted = torch.nn.functional.one_hot(labels).to(train)
     centre, prior = train.mean(0), wanted.mean(0)
     train, wanted = train - centre, wanted - prior

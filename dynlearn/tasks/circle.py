@@ -59,7 +59,7 @@ class Circle(Task):
         period = 2 * math.pi / self.omega
         target = Target(
             [output, output],
-            _Circling(self.radius, self.omega),
+            _PointOnCircle(self.radius, self.omega),
             window=(self.settle * period, self.periods * period),
             variable=("x", "y"),
         )
@@ -69,7 +69,7 @@ class Circle(Task):
 
 @fixed
 @dataclass(frozen=True)
-class _Circling:
+class _PointOnCircle:
     radius: float
     omega: float
 

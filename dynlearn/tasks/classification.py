@@ -16,8 +16,9 @@ from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled, as_float64
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
-from dynlearn.tasks._checks import require_settled, require_span
+from dynlearn.tasks._checks import require_settled
 from dynlearn.tasks.baselines import linear_classifier
+from dynlearn.tasks.table_signals import as_signal, require_span, span
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -118,7 +119,7 @@ class Classification(Task):
         return {**scores, "linear_accuracy": self._baseline}
 
     def split(self, split: str) -> Split:
-        """The signals of "train", "val" or "test", and each one's place in `classes`."""
+        """Return the signals of "train", "val" or "test", and each one's place in `classes`."""
         try:
             return self._splits.get(split, self._splits["val"])
         except MissingDataError:
@@ -127,13 +128,13 @@ class Classification(Task):
             raise
 
     def choices(self, run: Run) -> Tensor:
-        """For each item, the place in `classes` of its answer."""
+        """Return the answer for each item of a run, as a place in `classes`."""
         weights = Grid(run.times).cost_weights((self.settle, float(run.times[-1])), False)
         logits = run.states[..., [*self.outputs().values()]].cpu().double()
         return torch.tensordot(weights, logits, 1).argmax(1)  # the normalisation is common to all
 
     def classify(self, run: Runner, x: Any) -> list[Any]:
-        """The label of each new signal.
+        """Return the label of each new signal.
 
         Args:
             run: Plays a trial on the trained system: `trained.run`.
@@ -152,13 +153,11 @@ class Classification(Task):
         return labels
 
     def read(self, path: Path) -> Trial:
-        """One signal, from a table with a column `input`, or `node0`, `node1`, ... for several."""
+        """Read one signal from the column `input`, or its channels from `node0`, `node1`, ..."""
         channels = self.split("test")[0].shape[2]
         names = ["input"] if channels == 1 else [f"node{k}" for k in range(channels)]
         require_span(path, table := read_table(path, names))
-        values = np.stack([table.columns[name] for name in names], 1)
-        times = table.times - table.times[0]
-        return self._trial(Sampled(times, values * (self.force or 1)), times[-1], channels, None)
+        return self._trial(as_signal(table, names, self.force or 1), span(table), channels, None)
 
     def outputs(self) -> dict[str, int]:
         first = self.last_node() + 1 - len(self.classes)
@@ -168,7 +167,7 @@ class Classification(Task):
         return {"class": [self.classes[k] for k in self.choices(run).tolist()]}
 
     def state_dict(self) -> dict[str, Any]:
-        """The classes, and the test examples if they are small: `test` then needs no file."""
+        """Keep the classes, and the test examples if they are small: `test` then needs no file."""
         test = self.split("test")
         kept = test if test[0].nbytes <= KEPT_BYTES else None
         return {"classes": self.classes, "test": kept, "baseline": self._baseline}
@@ -205,6 +204,7 @@ class Classification(Task):
 
     @cached_property
     def _baseline(self) -> float | None:
+        """The test accuracy of ridge regression. It is None without test examples."""
         try:
             if "test" not in self._splits:
                 return None

@@ -31,7 +31,7 @@ class DigitSplits(Task):
 
     @cached_property
     def splits(self) -> dict[str, Split]:
-        """Features, not yet standardised, and labels. Without a fold, "val" is training data."""
+        """Each split has raw features and labels. Without a fold, "val" is training data."""
         if self.fold is not None:
             return {key: self._load(self._recordings(name)) for key, name in SUBSETS.items()}
         recordings = self._recordings()
@@ -51,7 +51,7 @@ class DigitSplits(Task):
         return {name: (features[rows], labels[rows]) for name, rows in chosen.items()}
 
     def _source(self) -> str:
-        """What decides the test set, apart from where the recordings lie."""
+        """Spell the settings that decide the test set, apart from where the recordings lie."""
         split = self.train_repetitions, self.held_out, self.fold, self.seed
         return repr((self.speaker, self.digits, split, self.features))
 
@@ -72,7 +72,7 @@ class DigitSplits(Task):
         return torch.cat(parts), torch.tensor([self.digits.index(r.digit) for r in recordings])
 
     def _draw_training(self, recordings: list[Recording], features: Tensor) -> Tensor:
-        """The corpus has a few recordings twice; such twins stay on one side."""
+        """Mark the recordings that train. Duplicates in the corpus stay on one side."""
         train = torch.zeros(len(recordings), dtype=torch.bool)
         groups = itertools.groupby(enumerate(recordings), lambda r: (r[1].speaker, r[1].digit))
         for (speaker, digit), group in groups:

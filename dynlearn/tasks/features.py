@@ -41,22 +41,22 @@ class Features(abc.ABC):
         """
 
     def of_file(self, path: Path) -> Tensor:
-        """The features of a file's first second, whatever its rate; shorter ones are padded."""
-        features, doubts = self._extract(path)
-        _warn(doubts)
+        """Return the features of a file's first second, at any rate. A shorter file is padded."""
+        features, cautions = self._extract(path)
+        _warn(cautions)
         return features
 
     def _extract(self, path: Path) -> tuple[Tensor, list[str]]:
-        """The features, and what the user should be warned of."""
+        """Return the features, and the warnings that the user should get."""
         waveform, rate = read_sound(path)
-        doubts = []
+        cautions = []
         if rate < 2 * self.highest:
-            doubts.append(
+            cautions.append(
                 f"Recordings at {rate} Hz hold nothing above {rate / 2:g} Hz, but the bands reach "
                 f"{self.highest:g} Hz; use recordings at a higher rate, or lower bands."
             )
         if waveform.shape[-1] > 1.001 * rate:
-            doubts.append(f"Only the first second of {Path(path).name} is used; trim it.")
+            cautions.append(f"Only the first second of {Path(path).name} is used; trim it.")
         sound = waveform[0, :rate].double()
         if not sound.any():
             raise InputError(
@@ -66,7 +66,7 @@ class Features(abc.ABC):
         if rate != RATE:
             # By its Fourier series: torchaudio's filter bank takes gigabytes at a rate like 44,101.
             second = torch.fft.irfft(torch.fft.rfft(second, norm="forward"), RATE, norm="forward")
-        return self(second).float(), doubts
+        return self(second).float(), cautions
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class LogMel(Features):
 
 
 def cached_features(features: Features, paths: Sequence[Path]) -> Tensor:
-    """(files, frames, bands). One recording is in memory at a time, and the result is cached."""
+    """Return the files' features, of shape (files, frames, bands), from the cache if possible."""
     if type(features) not in (Bands, LogMel):  # nothing tells when a user's code has changed
         return torch.stack([features.of_file(path) for path in paths])
     stats = ((str(path), path.stat()) for path in paths)
@@ -164,18 +164,18 @@ def cached_features(features: Features, paths: Sequence[Path]) -> Tensor:
     key = hashlib.sha256(repr((features, features._version, files)).encode()).hexdigest()[:32]
     entry = cache_folder() / "features" / f"{key}.pt"
     try:
-        stored, doubts, digest = torch.load(entry, weights_only=True)
+        stored, cautions, digest = torch.load(entry, weights_only=True)
         whole = digest == _digest(stored)
     except Exception:  # absent, or damaged in any way
         whole = False
     if not whole:
         parts = [features._extract(path) for path in paths]
         stored = torch.stack([part for part, _ in parts])
-        doubts = list(dict.fromkeys(doubt for _, own in parts for doubt in own))
+        cautions = list(dict.fromkeys(caution for _, own in parts for caution in own))
         # On a full disk torch.save raises RuntimeError.
         with contextlib.suppress(OSError, RuntimeError), atomic_write(entry) as file:
-            torch.save((stored, doubts, _digest(stored)), file)
-    _warn(doubts)
+            torch.save((stored, cautions, _digest(stored)), file)
+    _warn(cautions)
     return stored
 
 
@@ -188,9 +188,9 @@ def _require_one_axis(second: Tensor) -> None:
         )
 
 
-def _warn(doubts: Sequence[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+def _warn(cautions: Sequence[str]) -> None:
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=3)
 
 
 def _digest(features: Tensor) -> str:

@@ -92,6 +92,7 @@ class Fixation(Task):
         vars(self).pop("_training", None)
 
     def _basin(self, run: Runner) -> float:
+        """Measure the share of the random starts that end at the target."""
         state = self.random_starts()
         for _ in range(15):  # in stretches, of which only the last is kept
             states = run(Trial(self.duration / 5, start=state)).states
@@ -101,6 +102,6 @@ class Fixation(Task):
 
     @cached_property
     def _training(self) -> Trial:
-        self.last_node()
-        assert self.output is not None
+        if self.nodes is None or self.output is None:
+            raise self._unbound()
         return Trial(self.duration, target=Target(self.output, self.target), start=self.start)

@@ -49,7 +49,8 @@ class Gait(Task):
         self.phases = [2 * math.pi * (offset - offsets[0]) for offset in offsets]
         self.period, self.periods, self.batch_size = period, periods, batch_size
         self.centre = centre
-        self._target: tuple[object, Target] | None = None  # it takes longer to make than to run
+        # The latest target is kept with its settings, as it takes longer to make than to run.
+        self._target: tuple[object, Target] | None = None
 
     def trial(self, step: int) -> Trial:
         return self._trial(self.periods, self.periods / 2, self.batch_size, 0, step)
@@ -66,10 +67,10 @@ class Gait(Task):
         return {"phase_error": float(errors[weight > 0].abs().max()), "cost": float(result.cost)}
 
     def _trial(self, periods: float, scored: float, batch: int, *purpose: int) -> Trial:
+        """Make a run of `periods` from random phases, of which the last `scored` count."""
         shape = batch, self.last_node() + 1
-        assert self._layout is not None
         phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, shape))
-        first, *others = self._layout.present
+        first, *others = self._bound_layout().present
         x, y = self.centre[0] + phases.cos(), self.centre[1] + phases.sin()
         start = {first: x, others[0]: y} if others else phases
         window = (periods - scored) * self.period, periods * self.period

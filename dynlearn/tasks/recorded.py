@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,13 +19,22 @@ from dynlearn.errors import InputError, MissingDataError, require_choice, requir
 from dynlearn.learning.scores import against_target, mean_cost, relative_error
 from dynlearn.learning.simulate import Run
 from dynlearn.readouts import Reading, Readout
-from dynlearn.signals import Sampled
 from dynlearn.solvers.trees import mapped
 from dynlearn.systems import System
-from dynlearn.tasks._checks import require_span
+from dynlearn.tasks.column_map import ColumnMap
+from dynlearn.tasks.table_signals import (
+    BatchedSeries,
+    RecordedWeight,
+    SampleWeight,
+    as_signal,
+    elapsed,
+    first_value,
+    require_span,
+    span,
+    windows,
+)
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
-from dynlearn.tasks.windows import AtSamples, Recorded, SideBySide, first_value, windows
-from dynlearn.trial import Force, Hold, Target, Trial
+from dynlearn.trial import Force, Target, Trial
 
 Files = str | list[str]
 
@@ -101,48 +110,51 @@ class TimeSeries(Task):
         at_samples: bool = False,
     ) -> None:
         super().__init__(seed)
-        if not targets:
-            raise InputError("targets is empty; map a column to a node, as in {position: 3}.")
-        require_positive("batch_size", 1 if batch_size is None else batch_size)
+        if batch_size is not None:
+            require_positive("batch_size", batch_size)
+        if window is not None:
+            require_positive("window", window)
         require_positive("settle", settle, or_zero=True)
-        require_positive("window", 1.0 if window is None else window)
+        if reads and targets:
+            if sorted(map(str, targets.values())) != sorted(map(str, range(len(targets)))):
+                raise InputError("With reads, targets number the readout's channels; use 0, 1, ...")
+            targets = dict(sorted(targets.items(), key=lambda item: item[1]))
+        self.targets, self.start_from = targets, start_from or {}
+        self._map = ColumnMap(targets, forces, holds, variables, self.start_from)
+        self._renamed = {"train": {}, "val": validation_columns or {}, "test": test_columns or {}}
+        for name in (*self._renamed["val"], *self._renamed["test"]):
+            require_choice("column", name, self._map.all)
         given = {"train": files, "val": validation_files, "test": test_files}
-        self.files = {split: own if _given(own) else files for split, own in given.items()}
-        self.targets, self.inputs = targets, ((Force, forces or {}), (Hold, holds or {}))
+        self.files = {split: own if _is_given(own) else files for split, own in given.items()}
+        self.held_out = _is_given(test_files) or bool(targets.keys() & self._renamed["test"].keys())
         self.batch_size, self.start, self.window = batch_size, start, window
-        self.settles, self.settle = dict.fromkeys(given, settle), settle
+        self.settle = settle
+        self._unscored = dict.fromkeys(given, settle)  # by split, as a benchmark's test may differ
         self.cost = Readout(cost=cost) if reads and not isinstance(cost, Reading) else cost
         self.reads, self.at_samples = reads, at_samples
-        self.renamed = {"val": validation_columns or {}, "test": test_columns or {}}
-        self.start_from, self.variables = start_from or {}, variables or {}
-        for name in (*self.renamed["val"], *self.renamed["test"], *self.variables):
-            require_choice("column", name, [*self._input_columns(), *targets, *self.start_from])
-        if reads and sorted(map(str, targets.values())) != sorted(map(str, range(len(targets)))):
-            raise InputError("With reads, targets number the readout's channels; use 0, 1, ...")
-        self.targets = dict(sorted(targets.items(), key=lambda item: item[1])) if reads else targets
-        self.held_out = _given(test_files) or not targets.keys().isdisjoint(self.renamed["test"])
         self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
         self.format |= {"delimiter": delimiter, "encoding": encoding}
         self.format |= {"names": names, "time_format": time_format}
         self._units: Seen = {}  # shared, so that all splits must agree
         self._tables: dict[str, list[Table]] = {}
-        self._kept: list[Table] = []
+        self._saved_test: list[Table] = []  # from a checkpoint
         self._whole: dict[str, Trial] = {}
 
     def trial(self, step: int) -> Trial:
         tables = self._read("train")
         if self.batch_size is None or self.batch_size >= len(tables):
-            return self._all("train")
+            return self._whole_split("train")
         chosen = minibatch(self, len(tables), self.batch_size, step)
         return self._trial([tables[k] for k in chosen], self.settle)
 
     def trials(self, split: str) -> dict[str, Trial]:
-        return {"tables": self._all(split)}
+        return {"tables": self._whole_split(split)}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
         runs = [(trial, run(trial)) for trial in self.trials(split).values()]
         scores = {"error": relative_error(runs), "cost": mean_cost(runs)}
-        scores |= self._rms_errors(*runs[0], split) if runs[0][0] is self._whole.get(split) else {}
+        if runs[0][0] is self._whole.get(split):  # a subclass may have trials of its own
+            scores |= self._rms_errors(*runs[0], split)
         if split == "test" and not self.held_out:
             return {f"train_{name}": value for name, value in scores.items()}
         return scores
@@ -150,80 +162,78 @@ class TimeSeries(Task):
     def read(self, path: Any) -> Trial:
         if not is_in_memory(path) and not Path(path).expanduser().is_file():
             raise MissingDataError(f"{path}: no such file; give the path of one table.")
-        starting = [name for name in self.start_from if name not in self._input_columns()]
-        columns = [*self._input_columns(), *starting]
+        starting = [name for name in self.start_from if name not in self._map.inputs]
+        columns = [*self._map.inputs, *starting]
         tables = TimeSeriesTables(path, columns, gaps=starting, **self.format)
         tables.units = self._units
         table = tables[0]
         require_span(tables.paths[0], table)
-        return self._trial([table], None)
+        return self._unscored_trial(table)
 
     def outputs(self) -> dict[str, int]:
-        plain = all(isinstance(node, int) for node in self.targets.values()) and not self.variables
-        if plain or self._layout is None:
-            return {name: int(node) for name, node in self.targets.items()}
-        places = self._layout.places(self._port(Force, self.targets, 0.0))[0].tolist()
-        return dict(zip(self.targets, places, strict=True))
+        return self._map.output_places(self._layout)
 
     def predictions(self, run: Run) -> Tensor:
         return super().predictions(run) if run.readings is None else run.readings
 
     def state_dict(self) -> dict[str, Any]:
-        """The test tables, if they are small, so that a checkpoint can be scored without them."""
+        """Keep the test tables if they are small, so that a checkpoint needs no files to score."""
         tables = self._read("test")
         if sum(t.times.nbytes * (1 + len(t.columns)) for t in tables) > KEPT_BYTES:
             return {}
         return {"test": mapped(lambda array: torch.tensor(array.copy()), list(map(tuple, tables)))}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._kept = [Table(*each) for each in mapped(Tensor.numpy, state_dict.get("test", []))]
-
-    def _input_columns(self) -> list[str]:
-        return [name for _, columns in self.inputs for name in columns]
+        self._saved_test = [
+            Table(*each) for each in mapped(Tensor.numpy, state_dict.get("test", []))
+        ]
 
     def _read(self, split: str) -> list[Table]:
         if split not in self._tables:
             try:
                 dataset = self._find(split)
             except MissingDataError:
-                columns = {*self._input_columns(), *self.targets}
-                if split == "test" and self._kept and columns <= self._kept[0].columns.keys():
-                    return self._kept
+                needed, saved = {*self._map.inputs, *self.targets}, self._saved_test
+                if split == "test" and saved and needed <= saved[0].columns.keys():
+                    return saved
                 raise
-            dataset.units = self._units
-            renamed = self.renamed.get(split, {})
-            used = [*self._input_columns(), *self.targets, *self.start_from]
-            tables = [
-                Table(times, {name: columns[renamed.get(name, name)] for name in used})
-                for times, columns in (dataset[k] for k in range(len(dataset)))
-            ]
-            for path, table in zip(dataset.paths, tables, strict=True):
-                self._require_scored(path, table, self.settles[split])
-            if split == "test" and self.held_out and not self.renamed["test"]:
-                self._warn_if_trained_on([path for path in dataset.paths if path.is_file()])
-            if split == "train" and self.window:
-                cut = self.window, self.settle, [*self.start_from]
-                pieces = (piece for table in tables for piece in windows(table, *cut))
-                tables = [piece for piece in pieces if self._has_targets(piece, self.settle)]
-            self._tables[split] = tables
+            self._tables[split] = self._prepare(dataset, split)
         return self._tables[split]
 
     def _find(self, split: str) -> TimeSeriesTables:
-        renamed = self.renamed.get(split, {})
-        inputs = [renamed.get(name, name) for name in self._input_columns()]
-        others = (renamed.get(name, name) for name in {**self.targets, **self.start_from})
+        inputs = [self._renamed[split].get(name, name) for name in self._map.inputs]
+        others = (
+            self._renamed[split].get(name, name) for name in [*self.targets, *self.start_from]
+        )
         gaps = [name for name in others if name not in inputs]
         return TimeSeriesTables(self.files[split], [*inputs, *gaps], gaps=gaps, **self.format)
 
+    def _prepare(self, dataset: TimeSeriesTables, split: str) -> list[Table]:
+        """Read a split's tables under the training columns' names, and cut those that train."""
+        dataset.units, renamed = self._units, self._renamed[split]
+        tables = [
+            Table(times, {name: columns[renamed.get(name, name)] for name in self._map.all})
+            for times, columns in (dataset[k] for k in range(len(dataset)))
+        ]
+        for path, table in zip(dataset.paths, tables, strict=True):
+            self._require_scored(path, table, self._unscored[split])
+        if split == "test" and self.held_out and not renamed:
+            self._warn_if_trained_on([path for path in dataset.paths if path.is_file()])
+        if split != "train" or not self.window:
+            return tables
+        cut = self.window, self.settle, [*self.start_from]
+        pieces = (piece for table in tables for piece in windows(table, *cut))
+        return [piece for piece in pieces if self._has_targets(piece, self.settle)]
+
     def _has_targets(self, table: Table, settle: float) -> bool:
-        scored = table.times - table.times[0] >= settle
+        scored = elapsed(table) >= settle
         return not all(np.isnan(table.columns[name][scored]).all() for name in self.targets)
 
     def _require_scored(self, path: Path, table: Table, settle: float) -> None:
         require_span(path, table)
-        if (span := table.times[-1] - table.times[0]) <= settle:
+        if span(table) <= settle:
             raise InputError(
-                f"{path} spans {span:g} and settle is {settle:g}, so nothing in it is "
+                f"{path} spans {span(table):g} and settle is {settle:g}, so nothing in it is "
                 "scored; lower settle, or leave the file out."
             )
         if not self._has_targets(table, settle):
@@ -244,46 +254,38 @@ class TimeSeries(Task):
                 stacklevel=2,
             )
 
-    def _all(self, split: str) -> Trial:
+    def _whole_split(self, split: str) -> Trial:
         if split not in self._whole:
-            self._whole[split] = self._trial(self._read(split), self.settles[split])
+            self._whole[split] = self._trial(self._read(split), self._unscored[split])
         return self._whole[split]
 
-    def _trial(self, tables: Sequence[Table], settle: float | None) -> Trial:
-        """Without `settle`, nothing is scored."""
-        times = [table.times - table.times[0] for table in tables]
-        ends = tuple(float(each[-1]) for each in times)
+    def _trial(self, tables: Sequence[Table], settle: float) -> Trial:
+        """Make one batch of these tables, which is scored from `settle` on."""
+        ends = tuple(map(span, tables))
+        wanted, duration = _batched(tables, self.targets), max(ends)
+        if self.at_samples:
+            weight = SampleWeight(wanted.series, len(self.targets))
+            target = self._target(wanted, weight=weight, times=weight.instants(settle))
+            # A nudge at the last instant needs time to act.
+            duration *= 1 + 1 / max(len(table.times) for table in tables)
+        else:
+            recorded = RecordedWeight(wanted.series, ends, len(self.targets))
+            window = (settle, duration) if settle else None
+            target = self._target(wanted, weight=recorded, window=window)
+        return Trial(duration, self._inputs(tables), target, self._start(tables))
 
-        def series(columns: dict[str, Any]) -> tuple[Sampled, ...]:
-            values = (np.stack([table.columns[name] for name in columns], 1) for table in tables)
-            return tuple(map(Sampled, times, values))
+    def _unscored_trial(self, table: Table) -> Trial:
+        """Make a trial for `predict`. It has a target only if the outputs are read through one."""
+        target = self._target(0.0) if isinstance(self.cost, Reading) else None
+        return Trial(span(table), self._inputs([table]), target, self._start([table]))
 
-        inputs = [
-            self._port(kind, own, SideBySide(series(own))) for kind, own in self.inputs if own
-        ]
-        signal, more = 0.0, dict[str, Any](cost=self.cost)
-        if settle is not None:
-            signal = SideBySide(wanted := series(self.targets))  # type: ignore[assignment]
-            more |= {"weight": Recorded(wanted, ends, len(self.targets))}
-            more |= {"window": (settle, max(ends)) if settle else None}
-            if self.at_samples:
-                weight = AtSamples(wanted, len(self.targets))
-                more |= {"weight": weight, "window": None, "times": weight.instants(settle)}
-                # A nudge at the last instant needs time to act.
-                ends = (max(ends) * (1 + 1 / max(map(len, times))),)
-        elif not isinstance(self.cost, Reading):  # which is needed to read the outputs
-            return Trial(max(ends), inputs, start=self._start(tables))
+    def _inputs(self, tables: Sequence[Table]) -> list[Any]:
+        return self._map.input_ports(lambda columns: _batched(tables, columns), self._layout)
+
+    def _target(self, signal: Any, **more: Any) -> Target:
         if self.reads:
-            return Trial(max(ends), inputs, Target(self.reads, signal, **more), self._start(tables))
-        target = self._port(Target, self.targets, signal, **more)
-        return Trial(max(ends), inputs, target, self._start(tables))
-
-    def _port(self, kind: Any, columns: dict[str, Any], signal: Any, **more: Any) -> Any:
-        if not self.variables.keys().isdisjoint(columns):
-            self.last_node()  # the first variable's name is the system's
-            first = self._layout.names[0] if self._layout else ""
-            more["variable"] = [self.variables.get(name, first) for name in columns]
-        return kind(list(columns.values()), signal, **more)
+            return Target(self.reads, signal, cost=self.cost, **more)
+        return self._map.port(Target, self.targets, signal, self._layout, cost=self.cost, **more)
 
     def _start(self, tables: Sequence[Table]) -> Any:
         if np.ndim(self.start) == 2 and len(self.start) not in (1, len(tables)):  # type: ignore[arg-type]
@@ -293,12 +295,10 @@ class TimeSeries(Task):
             )
         if not self.start_from:
             return self.start
-        self.last_node()
-        assert self._layout is not None
-        layout, given = self._layout, Trial(1.0, start=self.start).start
+        layout, given = self._bound_layout(), Trial(1.0, start=self.start).start
         whole = layout.start(given).expand(len(tables), -1).clone()
         for name, nodes in self.start_from.items():
-            places = layout.places(Force(nodes, 0.0, variable=self.variables.get(name)))[0]
+            places = layout.places(Force(nodes, 0.0, variable=self._map.variables.get(name)))[0]
             values = whole.new_tensor([first_value(table, name) for table in tables])[:, None]
             whole[:, places] = values.where(values.isfinite(), whole[:, places])
         return {name: layout.variable(whole, name) for name in layout.present}
@@ -308,14 +308,18 @@ class TimeSeries(Task):
         for k, name in enumerate(self.targets):
             errors = []
             for item, table in enumerate(self._read(split)):
-                at = table.times - table.times[0]
+                at = elapsed(table)
                 error = np.interp(at, times, output[:, item, k]) - table.columns[name]
-                errors += [error[(at >= self.settles[split]) & ~np.isnan(table.columns[name])]]
+                errors += [error[(at >= self._unscored[split]) & ~np.isnan(table.columns[name])]]
             if len(error := np.concatenate(errors)):
                 suffix = "_" + re.sub(r"\W+", "_", name).strip("_") if len(self.targets) > 1 else ""
                 scores[f"rmse{suffix}"] = float(np.mean(error**2) ** 0.5)
         return scores
 
 
-def _given(files: Any) -> bool:
+def _batched(tables: Sequence[Table], columns: Iterable[str]) -> BatchedSeries:
+    return BatchedSeries(tuple(as_signal(table, columns) for table in tables))
+
+
+def _is_given(files: Any) -> bool:
     return files is not None and (is_in_memory(files) or bool(files))

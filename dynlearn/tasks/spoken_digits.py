@@ -74,7 +74,6 @@ class AudioMNISTDataModule(DigitSplits):
     """
 
     worst: ClassVar = {"accuracy": 0.0, "baseline_accuracy": 0.0, "linear_accuracy": 0.0}
-
     path_arguments = ("root",)
 
     def __init__(
@@ -96,7 +95,8 @@ class AudioMNISTDataModule(DigitSplits):
     ) -> None:
         super().__init__(seed)
         require_positive("train_repetitions", train_repetitions)
-        require_positive("batch_size", 1 if batch_size is None else batch_size)
+        if batch_size is not None:
+            require_positive("batch_size", batch_size)
         if len({*digits}) < max(2, len(digits)):
             raise InputError(f"digits is {list(digits)}; name two or more, each once.")
         if not 0 < read_at <= duration:
@@ -168,7 +168,7 @@ class AudioMNISTDataModule(DigitSplits):
                 self._recordings(subset)
 
     def state_dict(self) -> dict[str, Any]:
-        """The standardisation, and the test features if they are small: no recording is needed."""
+        """Keep the standardisation, and small test features, so that `test` needs no recording."""
         state = {"scaling": self._scaling, "source": self._source(), "baselines": self._baselines}
         test = self._split("test")
         return {**state, "test": test} if test[0].nbytes <= KEPT_BYTES else state

@@ -3,24 +3,24 @@
 import abc
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from dynlearn.costs import Cost
 from dynlearn.datasets import read_pieces, read_table
-from dynlearn.errors import EndOfStreamError, InputError, require_choice, require_positive
+from dynlearn.errors import EndOfStreamError, require_positive
 from dynlearn.learning.streams.events import Event
 from dynlearn.learning.streams.stream import Stream
-from dynlearn.signals import Sampled, Signal, Sine, fixed, sample
+from dynlearn.signals import Signal, Sine, sample
 from dynlearn.streamed import Streamed
 from dynlearn.systems import System
-from dynlearn.tasks._checks import require_span
+from dynlearn.tasks.column_map import ColumnMap
+from dynlearn.tasks.delayed import Delayed
+from dynlearn.tasks.table_signals import as_signal, require_span, span
 from dynlearn.tasks.task import Batches, Runner, Scores, Task
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -58,8 +58,10 @@ class Streaming(Task):
     ) -> None:
         super().__init__(seed)
         require_positive("stretch", stretch)
-        require_positive("window", 1.0 if window is None else window)
-        require_positive("freeze_at", freeze_at or 0.0, or_zero=True)
+        if window is not None:
+            require_positive("window", window)
+        if freeze_at is not None:
+            require_positive("freeze_at", freeze_at, or_zero=True)
         self.stretch, self.window, self.freeze_at = stretch, window, freeze_at
         self.events, self.episode = events or [], episode
 
@@ -74,7 +76,7 @@ class Streaming(Task):
         return stream.replace(events=[*stream.events, *self.events], seed=stream.seed or self.seed)
 
     def trial(self, step: int) -> Trial:
-        """The stream's beginning, for `check`, `predict`, and the score of an untrained system."""
+        """Return the stream's beginning, for `check`, `predict` and an untrained score."""
         return self._beginning
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
@@ -82,7 +84,7 @@ class Streaming(Task):
         return scores | {"cost": scores["cost"] / self._beginning.duration}
 
     def test_dataloader(self) -> Any:
-        """It reads no data, so a checkpoint's scores can be shown without them."""
+        """This loader reads no data, so that a checkpoint's scores can be shown without them."""
         return Batches([self.played.trial(self.stretch)], self, "test")
 
     def predict_dataloader(self) -> Any:
@@ -133,11 +135,10 @@ class TrackingStream(Streaming):
     def stream(self) -> Stream:
         drive: Force | Hold = Hold(self.input, self.signal)
         if self.force is not None:
-            drive = Force(self.input, _Delayed(self.signal, self.force))
+            drive = Force(self.input, Delayed(self.signal, self.force))
         output = self.last_node() if self.output is None else self.output
-        return Stream(
-            [drive], Target(output, _Delayed(self.signal, self.gain, self.lag, self.drift))
-        )
+        wanted = Delayed(self.signal, self.gain, (self.lag,), self.drift)
+        return Stream([drive], Target(output, wanted))
 
 
 class TableStream(Streaming):
@@ -157,7 +158,7 @@ class TableStream(Streaming):
         decimal: "." or ",", where the file leaves it open.
         delimiter: Likewise for the mark between columns.
         encoding: Likewise for the text's encoding.
-        names: The names of all columns, in order, for a table with no header.
+        names: The names of all columns, in order. They replace a header of as many columns.
         time_format: The form of an unusual or ambiguous date or clock time, as for strptime.
         period: In place of a time column: the time between rows, or a column that holds it.
         **kwargs: The arguments of `Streaming`.
@@ -184,72 +185,41 @@ class TableStream(Streaming):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        if not targets:
-            raise InputError("targets is empty; map a column to a node, as in {position: 3}.")
+        self._map = ColumnMap(targets, forces, holds, variables)
         self.file, self.targets, self.start, self.cost = file, targets, start, cost
-        self.inputs = [(kind, own) for kind, own in ((Force, forces), (Hold, holds)) if own]
-        self.input_columns = list(dict.fromkeys(name for _, own in self.inputs for name in own))
-        self.variables = variables or {}
-        for name in self.variables:
-            require_choice("column", name, [*self.input_columns, *targets])
         self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
         self.format |= {"delimiter": delimiter, "encoding": encoding}
         self.format |= {"names": names, "time_format": time_format}
 
     def stream(self) -> Stream:
-        gaps = [name for name in self.targets if name not in self.input_columns]
-        columns = [*self.input_columns, *gaps]
-        table = Streamed(functools.partial(_samples, self.file, columns, gaps, self.format))
-
-        def of(names: dict[str, Any], gaps: bool = False) -> Streamed:
-            return table.channels(*map(columns.index, names), gaps=gaps)
-
-        inputs = [self._port(kind, own, of(own)) for kind, own in self.inputs]
-        target = self._port(Target, self.targets, of(self.targets, gaps=True), cost=self.cost)
+        columns, layout = self._map.all, self._layout
+        table = Streamed(
+            functools.partial(_samples, self.file, columns, self._map.sparse, self.format)
+        )
+        inputs = self._map.input_ports(
+            lambda names: table.channels(*map(columns.index, names)), layout
+        )
+        wanted = table.channels(*map(columns.index, self.targets), gaps=True)
+        target = self._map.port(Target, self.targets, wanted, layout, cost=self.cost)
         return Stream(inputs, target, self.start)
 
     def read(self, path: Path) -> Trial:
-        require_span(path, table := read_table(path, self.input_columns, **self.format))
-        times = table.times - table.times[0]
-        inputs = [
-            self._port(kind, own, Sampled(times, np.stack([table.columns[n] for n in own], 1)))
-            for kind, own in self.inputs
-        ]
-        return Trial(float(times[-1]), inputs, start=self.start)
+        table = read_table(path, self._map.inputs, **self.format)
+        require_span(path, table)
+        inputs = self._map.input_ports(lambda names: as_signal(table, names), self._layout)
+        return Trial(span(table), inputs, start=self.start)
 
     def outputs(self) -> dict[str, int]:
-        self.last_node()
-        assert self._layout is not None
-        places = self._layout.places(self._port(Force, self.targets, 0.0))[0].tolist()
-        return dict(zip(self.targets, places, strict=True))
-
-    def _port(self, kind: Any, columns: dict[str, Any], signal: Any, **more: Any) -> Any:
-        if self._layout and not self.variables.keys().isdisjoint(columns):
-            more["variable"] = [self.variables.get(n, self._layout.names[0]) for n in columns]
-        return kind(list(columns.values()), signal, **more)
+        return self._map.output_places(self._layout)
 
 
 def _samples(
     file: str, columns: list[str], gaps: list[str], format: dict[str, Any]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the times and the values of each piece of a table, as `Streamed` takes them."""
     start = None
     for table in read_pieces(file, columns, gaps=gaps, **format):
         if start is None:
-            require_span(Path(file) if isinstance(file, str) else Path("The table"), table)
+            require_span(file if isinstance(file, str) else "The table", table)
             start = table.times[0]
         yield table.times - start, np.stack([table.columns[name] for name in columns], 1)
-
-
-@fixed
-@dataclass(frozen=True)
-class _Delayed:
-    """gain s(t - lag - drift(t))."""
-
-    signal: Signal
-    gain: float
-    lag: float = 0.0
-    drift: Signal | None = None
-
-    def __call__(self, t: Tensor) -> Tensor:
-        lag = self.lag if self.drift is None else self.lag + self.drift(t)
-        return self.gain * self.signal(t - lag)

@@ -76,6 +76,7 @@ class Synchronisation(Task):
         return scores
 
     def _ending(self, run: Run) -> Scores:
+        """Measure the last two periods of a run."""
         late = run.times >= run.times[-1] - 2 * self.period
         times, phases = run.times[late], run.states[late, 0, : self.nodes].cpu().double()
         order, psi = order_parameter(phases)
@@ -90,14 +91,14 @@ class Synchronisation(Task):
     def _training(self) -> Trial:
         nodes, frequency = self.last_node() + 1, self.frequency
         cost = PhaseError() if self.wrapped else SquaredError()
-        target = Target(torch.arange(nodes), _Turning(frequency), cost=cost)
+        target = Target(torch.arange(nodes), _SteadyPhase(frequency), cost=cost)
         start = self.random(0).uniform(0, 2 * math.pi, nodes)
         return Trial(self.periods * self.period, target=target, start=start)
 
 
 @fixed
 @dataclass(frozen=True)
-class _Turning:
+class _SteadyPhase:
     frequency: float
 
     def __call__(self, t: Tensor) -> Tensor:
@@ -105,6 +106,6 @@ class _Turning:
 
 
 def order_parameter(phases: Tensor) -> tuple[Tensor, Tensor]:
-    """r and the unwrapped psi of phases with shape (times, nodes)."""
+    """Return r and the unwrapped psi, for phases of shape (times, nodes)."""
     cosine, sine = phases.cos().mean(-1), phases.sin().mean(-1)
     return cosine.hypot(sine), torch.from_numpy(np.unwrap(sine.atan2(cosine).numpy()))

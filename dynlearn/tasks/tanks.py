@@ -19,7 +19,7 @@ class CascadedTanksDataModule(TimeSeries):
     Args:
         root: The folder with cascaded_tanks.csv.
         download: Fetch the file if it is missing.
-        url: From where.
+        url: The address to fetch it from.
         seed: Not used; the task draws nothing.
     """
 
@@ -42,7 +42,7 @@ class CascadedTanksDataModule(TimeSeries):
             seed=seed,
         )
         self.root, self.download, self.url = root, download, url
-        self.settles["test"] = _UNSCORED
+        self._unscored["test"] = _UNSCORED
 
     def prepare_data(self) -> None:
         if self.download:

@@ -14,10 +14,9 @@ from dynlearn.datasets import read_table
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.scores import mean_cost, relative_error
 from dynlearn.learning.simulate import Run
-from dynlearn.signals import Sampled
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
-from dynlearn.tasks._checks import require_span
+from dynlearn.tasks.table_signals import as_signal, require_span, span
 from dynlearn.trial import Trial, Trials
 
 Runner = Callable[[Trial], Run]
@@ -45,7 +44,7 @@ class Task(LightningDataModule, abc.ABC):
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ()
-    worst: ClassVar[dict[str, float]] = {}  # the lowest value of each metric where more is better
+    worst: ClassVar[dict[str, float]] = {}
     cycle: int | None = None  # if the trials repeat after so many steps, they are laid out once
 
     def __init__(self, seed: int | None = None) -> None:
@@ -74,18 +73,18 @@ class Task(LightningDataModule, abc.ABC):
 
     @abc.abstractmethod
     def trial(self, step: int) -> Trial:
-        """The training trial of an update.
+        """Return the training trial of an update.
 
         It must depend on `step` alone, or a run cannot resume exactly. Return the same object again
         when nothing changes, and its signals are not sampled again.
         """
 
     def trials(self, split: str) -> dict[str, Trial]:
-        """The trials of the split `"val"` or `"test"`, by name. By default that is `trial(0)`."""
+        """Return the trials of the split `"val"` or `"test"` by name; by default, `trial(0)`."""
         return {"training": self.trial(0)}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
-        """The task's metrics by name; by default `error` and `cost`.
+        """Return the task's metrics by name; by default `error` and `cost`.
 
         Args:
             system: The system to score.
@@ -96,7 +95,7 @@ class Task(LightningDataModule, abc.ABC):
         return {"error": relative_error(runs), "cost": mean_cost(runs)}
 
     def read(self, path: Path) -> Trial:
-        """For `predict`: make a trial from a file.
+        """Make a trial from a file, for `predict`.
 
         By default the file is a table with a column `input`, or with `node0`, `node1` and so on for
         several inputs.
@@ -107,19 +106,18 @@ class Task(LightningDataModule, abc.ABC):
             wanted = [["input"]]
         table = read_table(path, [name for names in wanted for name in names])
         require_span(path, table)
-        times = table.times - table.times[0]
         inputs = [
             type(port)(
                 port.names[0] if port.names else port.nodes[0],
-                Sampled(times, np.stack([table.columns[n] for n in names], 1)),
+                as_signal(table, names),
                 variable=port.variable,
             )
             for port, names in zip(example.inputs, wanted, strict=True)
         ]
-        return Trial(float(times[-1]), inputs, start=example._rows(slice(1)).start)
+        return Trial(span(table), inputs, start=example._rows(slice(1)).start)
 
     def outputs(self) -> dict[str, int]:
-        """For `predict`: the outputs' places in the state, by the name of their column."""
+        """Return the outputs' places in the state, by the name of their column in `predict`."""
         target = self.trial(0).target
         if target and (target.variable or target.names) and self._layout:
             places = self._layout.places(target)[0, : target.nodes.shape[1]].tolist()
@@ -127,27 +125,34 @@ class Task(LightningDataModule, abc.ABC):
         return {f"node{node}": node for node in target.nodes.unique().tolist()} if target else {}
 
     def predictions(self, run: Run) -> Tensor:
-        """For `predict`: the values of `outputs` over a run, of shape (times, batch, columns)."""
+        """Return the values of `outputs` over a run, of shape (times, batch, columns)."""
         return run.states[..., list(self.outputs().values())]
 
     def decisions(self, run: Run) -> dict[str, list[Any]]:
-        """For `predict`: further columns, such as a class, with a value for each item of a run."""
+        """Return further columns for `predict`, such as a class, with a value for each item."""
         return {}
 
     def random(self, *purpose: int) -> np.random.Generator:
-        """A NumPy generator that depends only on the task's `seed` and on these integers."""
+        """Return a NumPy generator that depends only on the task's `seed` and these integers."""
         return np.random.default_rng([self.seed, *purpose])
 
     def node(self, name: int | str) -> int:
-        """A node's number, from its name or from its number."""
-        self.last_node()
-        return self._layout.node(name) if self._layout else int(name)
+        """Return a node's number, from its name or from its number."""
+        return self._bound_layout().node(name)
 
     def last_node(self) -> int:
-        """The number of the system's last node, `nodes - 1`."""
+        """Return the number of the system's last node, `nodes - 1`."""
         if self.nodes is None:
-            raise InputError(f"{type(self).__name__} has not met its system; call bind() first.")
+            raise self._unbound()
         return self.nodes - 1
+
+    def _bound_layout(self) -> Layout:
+        if self._layout is None:
+            raise self._unbound()
+        return self._layout
+
+    def _unbound(self) -> InputError:
+        return InputError(f"{type(self).__name__} has not met its system; call bind() first.")
 
     def steps_per_epoch(self) -> int:
         return _EPOCH
@@ -252,6 +257,6 @@ class Steps:
 
 
 def minibatch(task: Task, count: int, size: int, step: int) -> list[int]:
-    """The items of one update, from a fresh shuffle of all `count` for each pass."""
+    """Choose the items of one update. All `count` items are shuffled anew for each pass."""
     epoch, position = divmod(step, count // size)
     return task.random(2, epoch).permutation(count)[position * size :][:size].tolist()

@@ -1,7 +1,6 @@
 """Tasks in which an output follows an input: scaled, delayed, or from far away."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,13 +11,12 @@ from torch import Tensor
 
 from dynlearn.errors import InputError
 from dynlearn.learning.scores import mean_cost, relative_error
-from dynlearn.signals import Pulse, Signal, Sine, Triangle, fixed, sample
+from dynlearn.signals import Pulse, Signal, Sine, Triangle, fixed
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_settled
+from dynlearn.tasks.delayed import Delayed, Formula
 from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Force, Hold, Target, Trial
-
-Formula = Callable[[Tensor], Tensor]
 
 
 class Tracking(Task):
@@ -58,6 +56,7 @@ class Tracking(Task):
         self.duration, self.settle, self.input, self.output = duration, settle, input, output
 
     def ends(self) -> tuple[int, int]:
+        """Return the numbers of the input node and of the output node."""
         ends = self.input or 0, self.last_node() if self.output is None else self.output
         first, last = (self.node(end) if isinstance(end, str) else end for end in ends)
         return first, last
@@ -70,7 +69,7 @@ class Tracking(Task):
         return {"training": self.following(self.signal, self.duration), **unseen}
 
     def unseen(self) -> dict[str, Trial]:
-        """Trials on signals that training never plays."""
+        """Return the test trials on signals that training never plays."""
         return {}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
@@ -85,17 +84,20 @@ class Tracking(Task):
         return {**scores, "unseen_error": max(errors.values())} if errors else scores
 
     def following(
-        self, signal: Formula, duration: float, ways: list[tuple[int, int, float]] | None = None
+        self,
+        signal: Formula,
+        duration: float,
+        directions: list[tuple[int, int, float]] | None = None,
     ) -> Trial:
-        """A trial with one item for each (input, output, lag) in `ways`."""
-        inputs, outputs, lags = zip(*(ways or [(*self.ends(), self.lag)]), strict=True)
+        """Make a trial with one item for each (input, output, lag) in `directions`."""
+        inputs, outputs, lags = zip(*(directions or [(*self.ends(), self.lag)]), strict=True)
         sources, sinks = torch.tensor(inputs)[:, None], torch.tensor(outputs)[:, None]
         drive: Force | Hold = Hold(sources, signal)
         if self.force is not None:
-            drive = Force(sources, _Echo(signal, self.force, (0.0,)))
+            drive = Force(sources, Delayed(signal, self.force))
         window = (self.settle, duration) if self.settle else None
         return Trial(
-            duration, [drive], Target(sinks, _Echo(signal, self.gain, lags), window=window)
+            duration, [drive], Target(sinks, Delayed(signal, self.gain, lags), window=window)
         )
 
     @cached_property
@@ -113,7 +115,9 @@ class Amplitude(Tracking):
     def unseen(self) -> dict[str, Trial]:
         random = self.random(1)
         waves = zip(random.uniform(0.2, 2, 20), random.uniform(0, 2 * math.pi, 20), strict=True)
-        signal = _Sum(tuple(Sine(20**-0.5, float(omega), float(phase)) for omega, phase in waves))
+        signal = _SumOfSines(
+            tuple(Sine(20**-0.5, float(omega), float(phase)) for omega, phase in waves)
+        )
         return {"random sinusoids": self.following(signal, 3 * self.duration)}
 
 
@@ -145,14 +149,14 @@ class Lag(Tracking):
     def trials(self, split: str) -> dict[str, Trial]:
         trials = super().trials(split)
         if self.train_reverse or (split == "test" and self.reverse_lag is not None):
-            trials["reverse"] = self.following(self.signal, self.duration, self._ways()[1:])
+            trials["reverse"] = self.following(self.signal, self.duration, self._directions()[1:])
         return trials
 
     def unseen(self) -> dict[str, Trial]:
         random = self.random(1)
-        shifted = _Echo(self.signal, 1.0, (-random.uniform(0, 2 * math.pi),))
+        shifted = Delayed(self.signal, 1.0, (-random.uniform(0, 2 * math.pi),))
         start = random.normal(size=self.last_node() + 1)
-        composite = _Sum(tuple(Sine(0.5, omega) for omega in (0.5, 1.0, 1.7)))
+        composite = _SumOfSines(tuple(Sine(0.5, omega) for omega in (0.5, 1.0, 1.7)))
         return {
             "new phase": self.following(shifted, 2 * self.duration).replace(start=start),
             "triangle": self.following(Triangle(), self.duration),
@@ -160,13 +164,15 @@ class Lag(Tracking):
             "composite": self.following(composite, 2 * self.duration),
         }
 
-    def _ways(self) -> list[tuple[int, int, float]]:
+    def _directions(self) -> list[tuple[int, int, float]]:
         first, last = self.ends()
         return [(first, last, self.lag), (last, first, self.reverse_lag or 0.0)]
 
     @cached_property
     def _training(self) -> Trial:
-        return self.following(self.signal, self.duration, self._ways()[: 1 + self.train_reverse])
+        return self.following(
+            self.signal, self.duration, self._directions()[: 1 + self.train_reverse]
+        )
 
 
 class Allostery(Tracking):
@@ -185,6 +191,7 @@ class Allostery(Tracking):
 
 
 def _far_apart(system: System, first: int | None, last: int | None) -> tuple[int, int]:
+    """Choose whichever of the input and the output is None, as many hops away as possible."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import shortest_path
 
@@ -215,23 +222,7 @@ def _far_apart(system: System, first: int | None, last: int | None) -> tuple[int
 
 @fixed
 @dataclass(frozen=True)
-class _Echo:
-    """gain s(t - lag), with one lag for each item of the batch."""
-
-    signal: Formula
-    gain: float
-    lags: tuple[float, ...]
-
-    def __call__(self, t: Tensor) -> Tensor:
-        if len(self.lags) == 1:
-            return self.gain * self.signal(t - self.lags[0])
-        earlier = t - t.new_tensor(self.lags)[:, None]
-        return self.gain * sample(self.signal, earlier).reshape(earlier.shape)
-
-
-@fixed
-@dataclass(frozen=True)
-class _Sum:
+class _SumOfSines:
     waves: tuple[Sine, ...]
 
     @cached_property

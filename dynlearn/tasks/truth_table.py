@@ -26,7 +26,7 @@ class TruthTable(Task):
         reference: The level of a supply that lets the output be true when no input is.
         duration: The length of a run.
         settle: The time before which the output is not nudged.
-        seed: Unused: nothing here is random.
+        seed: Not used; the task draws nothing.
     """
 
     def __init__(

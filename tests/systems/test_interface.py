@@ -274,7 +274,7 @@ def test_a_frequency_is_read_from_the_flawed_device():
 
 def test_a_gait_turns_about_its_centre():
     task = dl.tasks.Gait(centre=(0.5, 2.0), seed=0)
-    task.last_node, task._layout = lambda: 3, dl.Layout.of(dl.FitzHughNagumo(4))
+    task.bind(dl.FitzHughNagumo(4), None)
     trial = task.trial(0)
     assert trial.target.cost.centre == (0.5, 2.0)
     assert torch.hypot(trial.start["v"] - 0.5, trial.start["w"] - 2).sub(1).abs().max() < 1e-12

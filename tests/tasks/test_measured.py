@@ -19,7 +19,7 @@ from dynlearn.datasets import cascaded_tanks, read_table, tanks
 from dynlearn.datasets.tables import Table
 from dynlearn.learning.scores import relative_error
 from dynlearn.tasks import TimeSeries
-from dynlearn.tasks.windows import windows
+from dynlearn.tasks.table_signals import windows
 
 U, Y = [1.0, 2.0, 3.0, 4.0], [5.0, math.nan, 7.0, 8.0]
 SOLVER = dl.Solver("rk4", 0.25)

@@ -84,7 +84,7 @@ def draw_overview(figure: PageFigure, experiments: Mapping[str, Curves]) -> str:
 
 
 def _share_decades(panels: Sequence[Axes]) -> None:
-    """One logarithmic scale for all, with a line at each power of ten."""
+    """Give all panels one logarithmic scale, with a line at each power of ten."""
     values = np.concatenate([[0.5, 1], *(axes.lines[0].get_ydata() for axes in panels)])
     values = values[np.isfinite(values) & (values > 0)]
     for axes in panels:

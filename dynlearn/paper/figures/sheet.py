@@ -18,7 +18,7 @@ _FRAMES = 24
 
 
 def draw(figure: PageFigure, stages: Stages, task: Circle) -> str:
-    """The last period as an animation, if the system has a shape to show."""
+    """Animate the last period, if the system has a shape to show."""
     if not isinstance(trained := stages.network.system, SpringNetwork):
         return general.draw(figure, stages, task)
     magnify = magnification(trained, max(abs(task.amplitude), abs(task.radius)))

@@ -29,7 +29,7 @@ class Stages:
         return self.network.system if step == self.steps else self.network.snapshot(step)
 
     def ends(self) -> dict[str, System]:
-        """Before and after, by title. Of a large system only the second was kept."""
+        """The systems before and after training, by title. A large one has no "before"."""
         return {after(step): self.at(step) for step in self.kept() if step in (0, self.steps)}
 
     @cached_property

@@ -55,7 +55,7 @@ def draw(figure: PageFigure, stages: Stages, task: Tracking) -> str:
 def draw_response(
     axes: Axes, title: str, task: Tracking, trial: Trial, run: Run, system: System
 ) -> None:
-    """The first item of a trial: its input, target and output, over the other nodes."""
+    """Draw the input, target and output of a trial's first item, over the other nodes."""
     assert trial.target is not None
     drive = trial.inputs[0]
     ends = int(drive.nodes[0, 0]), int(trial.target.nodes[0, 0])

@@ -1,6 +1,6 @@
 """Tables as the signals of one batch, and long ones cut into windows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,14 +15,34 @@ from dynlearn.signals import Sampled, fixed, landmarks
 _ROUNDING = 1e-9  # of a table's span
 
 
+def require_span(source: object, table: Table) -> None:
+    """Refuse a table that has no length in time. `source` names it in the message."""
+    if len(table.times) < 2:
+        raise InputError(f"{source} has one row; a run needs two or more times.")
+
+
+def elapsed(table: Table) -> np.ndarray:
+    """Count a table's times from its first row."""
+    return table.times - table.times[0]
+
+
+def span(table: Table) -> float:
+    return float(table.times[-1] - table.times[0])
+
+
+def as_signal(table: Table, columns: Iterable[str], gain: float = 1.0) -> Sampled:
+    """Make one signal of these columns, which starts at t = 0."""
+    return Sampled(elapsed(table), gain * np.stack([table.columns[name] for name in columns], 1))
+
+
 def windows(
     table: Table, length: float, warm_up: float, starting: Sequence[str] = ()
 ) -> Iterator[Table]:
-    """Pieces that each span `length` after a `warm_up`, which overlaps the piece before.
+    """Yield pieces that each span `length` after a `warm_up`, which overlaps the piece before.
 
     Each begins at a row that has the `starting` columns, so gaps in those make it begin earlier.
     """
-    times, known = table.times - table.times[0], np.ones(len(table.times), bool)
+    times, known = elapsed(table), np.ones(len(table.times), bool)
     for present in (np.isfinite(table.columns[name]) for name in starting):
         known &= present | ~present.any()
     if not len(firsts := np.flatnonzero(known[:-1])):
@@ -30,7 +50,7 @@ def windows(
             f"No row has all of {', '.join(starting)}, so no window can start from them; "
             "fill their gaps, or take some out of start_from."
         )
-    slack, k = 1e-9 * times[-1], 0
+    slack, k = _ROUNDING * times[-1], 0
     while k < len(firsts):
         first = firsts[k]
         last = max(first + 1, times.searchsorted(times[first] + warm_up + length - slack))
@@ -43,14 +63,15 @@ def windows(
 
 
 def first_value(table: Table, column: str) -> float:
+    """Return a column's first value that is not a gap."""
     values = table.columns[column]
     return float(values[np.isfinite(values).argmax()])
 
 
 @fixed
 @dataclass(frozen=True)
-class SideBySide:
-    """Series with times of their own, side by side."""
+class BatchedSeries:
+    """This signal has one series for each item of a batch, and each has its own times."""
 
     series: tuple[Sampled, ...]
 
@@ -60,8 +81,8 @@ class SideBySide:
 
 @fixed
 @dataclass(frozen=True)
-class Recorded:
-    """One where a target was recorded: not in its gaps, nor after its table's end."""
+class RecordedWeight:
+    """This weight is 1 where a target was recorded, and 0 in its gaps and after its end."""
 
     series: tuple[Sampled, ...]
     ends: tuple[float, ...]
@@ -78,14 +99,14 @@ class Recorded:
 
 @fixed
 @dataclass(frozen=True)
-class AtSamples:
-    """One at the instants at which a target was sampled, and zero between them."""
+class SampleWeight:
+    """This weight is 1 at the instants at which a target was sampled, and 0 between them."""
 
     series: tuple[Sampled, ...]
     width: int
 
     def instants(self, first: float) -> list[float]:
-        """Of all the tables, from `first` on. Those that differ only by rounding are one."""
+        """List all tables' times from `first` on, merging those that differ only by rounding."""
         times = np.unique(np.concatenate([landmarks(each) for each in self.series]))
         times = times[np.diff(times, prepend=-np.inf) > _ROUNDING * times[-1]]
         return times[times >= first].tolist()
