@@ -23,6 +23,7 @@ from dynlearn.tuning.arguments import (
 )
 from dynlearn.tuning.checks import checks
 from dynlearn.tuning.findings import Finding, Findings
+from dynlearn.tuning.one_off import contrast_once
 from dynlearn.tuning.problem import Problem, make_learner, silenced
 from dynlearn.tuning.rules import CAUSAL
 from dynlearn.tuning.snapshot import unchanged
@@ -80,6 +81,6 @@ def _simplest_rule(problem: Problem) -> Supervisor:
     *simpler, last = map(problem.rule, CAUSAL)
     for rule in simpler:
         with contextlib.suppress(InputError), unchanged(problem.system, rule), silenced():
-            rule(problem.system, problem.task.trial(0), problem.solver)
+            contrast_once(rule, problem.system, problem.task.trial(0), problem.solver)
             return rule
     return last

@@ -109,6 +109,12 @@ class _Configs:
 def _stated(config: Config) -> dict[str, Any]:
     """Read a config's `optimizer`, `lr` and `steps`, without building its system or task."""
     files, given = list(map(experiments.read, config.files)), dict(config.settings)
+    options = (key.partition(".")[0] for key in given)
+    if "optimizer" in options or any(file.get("optimizer") for file in files):
+        raise InputError(
+            "compare searches around model.lr; state the optimizer as model.optimizer and "
+            "model.optimizer_args, and not as --optimizer."
+        )
 
     def setting(section: str, key: str, default: object) -> str:
         written = ((file.get(section) or {}).get(key) for file in reversed(files))

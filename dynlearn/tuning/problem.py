@@ -17,7 +17,6 @@ from dynlearn.errors import DynlearnError, FallbackWarning, InputError
 from dynlearn.learning.resolution import StepErrors, halved, judge_step
 from dynlearn.learning.scores import mean_cost
 from dynlearn.learning.simulate import Run, simulate
-from dynlearn.learning.step_size import choose_solver
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
@@ -33,6 +32,7 @@ from dynlearn.tuning.arguments import Settings
 from dynlearn.tuning.rules import SuitedRules, suited_rules
 from dynlearn.tuning.scales import typical_sizes
 from dynlearn.tuning.snapshot import unchanged
+from dynlearn.tuning.step_size import choose_solver
 
 _POINTS = 200  # of the training cost's curve
 

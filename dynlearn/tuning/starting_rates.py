@@ -1,6 +1,7 @@
 """The optimizers and rates from which a search starts, where the user has stated no rate."""
 
 import inspect
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
@@ -66,9 +67,10 @@ def _for_plain_sgd(update: Mapping[str, Tensor], sizes: Mapping[str, Tensor]) ->
 
 
 def _class_of(optimizer: Any) -> type:
-    """Find the class behind a name or a partial. Anything else is left for the Learner to judge."""
+    """Find the class behind a name, a class path or a partial. Any other function counts as SGD."""
     if isinstance(optimizer, str):
-        optimizer = getattr(torch.optim, optimizer, None)
+        path = optimizer if "." in optimizer else f"torch.optim.{optimizer}"
+        optimizer = pkgutil.resolve_name(path)
     kind = getattr(optimizer, "func", optimizer)
     return kind if isinstance(kind, type) else torch.optim.Optimizer
 

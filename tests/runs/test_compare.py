@@ -125,6 +125,7 @@ def test_the_figure_takes_scores_of_zero_and_infinity_and_any_name():
         ("--search 0", "--search is 0"),
         ("--supervisors forward,trce", "Did you mean 'trace'"),
         ("--model.supervisor dynlearn.TraceSupervisor", "name it in --supervisors"),
+        ("--optimizer Adam", "state the optimizer as model.optimizer"),
         ("--trainer.max_steps -1", "set that above zero"),
     ],
 )

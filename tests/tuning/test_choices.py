@@ -8,9 +8,9 @@ import torch
 from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
 
 import dynlearn as dl
-from dynlearn.learning.step_size import choose_solver
 from dynlearn.tuning.rules import choose_eta
 from dynlearn.tuning.scales import typical_sizes
+from dynlearn.tuning.step_size import choose_solver
 
 
 def final(system, trial):
