@@ -1,5 +1,7 @@
 """Small systems as a user would write them, for the tests of fit, save, check and compare."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
@@ -13,6 +15,18 @@ TRIAL = dl.Trial(6.0, [dl.Force(0, dl.Sine(3.0))], dl.Target(2, dl.Sine(0.3, pha
 
 def network(seed=0):
     return dl.Linear(3, seed=seed)
+
+
+def reused_network(role="trained"):
+    """`network()`, but always the same object for a role, so that its updates are traced once."""
+    system = _network_for(role)
+    system.load_state_dict(network().state_dict())
+    return system
+
+
+@functools.cache
+def _network_for(role):
+    return network()
 
 
 def values(system):

@@ -113,7 +113,7 @@ def _stated(config: Config) -> dict[str, Any]:
     if "optimizer" in options or any(file.get("optimizer") for file in files):
         raise InputError(
             "compare searches around model.lr; state the optimizer as model.optimizer and "
-            "model.optimizer_args, and not as --optimizer."
+            "model.optimizer_args, in place of the key optimizer."
         )
 
     def setting(section: str, key: str, default: object) -> str:

@@ -112,7 +112,7 @@ def optimizer_name(optimizer: Any) -> str:
     """Name an optimizer that is given as a name, a class or a partial. None is plain SGD."""
     while isinstance(optimizer, functools.partial):
         optimizer = optimizer.func
-    return getattr(optimizer, "__name__", None) or str(optimizer or "SGD")
+    return getattr(optimizer, "__name__", None) or str(optimizer or "SGD").rpartition(".")[2]
 
 
 def _further_rates(tried: Sequence[Candidate]) -> list[Candidate]:

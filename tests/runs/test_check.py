@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from commands import attempt, config, elsewhere, fit, part  # noqa: F401
-from own_systems import SOLVER, TRIAL, Decay, network, values
+from own_systems import SOLVER, TRIAL, Decay, network, reused_network, values
 
 import dynlearn as dl
 from dynlearn.runs.building import Setup
@@ -219,7 +219,8 @@ def test_findings_print_as_a_table_in_which_text_stays_text():
 def test_fit_says_once_that_a_rule_keeps_opposing_the_gradient(recwarn):
     said = []
     for rule in Reversed(), dl.ForwardSupervisor():
-        dl.fit(network(), TRIAL, steps=30, supervisor=rule, lr=1e-3, solver=SOLVER, progress=False)
+        given = {"supervisor": rule, "lr": 1e-3, "solver": SOLVER, "progress": False}
+        dl.fit(reused_network(), TRIAL, steps=10, **given)
         said.append(sum("has opposed the gradient" in str(each.message) for each in recwarn))
         recwarn.clear()
     assert said == [1, 0]

@@ -125,10 +125,15 @@ def test_the_figure_takes_scores_of_zero_and_infinity_and_any_name():
         ("--search 0", "--search is 0"),
         ("--supervisors forward,trce", "Did you mean 'trace'"),
         ("--model.supervisor dynlearn.TraceSupervisor", "name it in --supervisors"),
-        ("--optimizer Adam", "state the optimizer as model.optimizer"),
         ("--trainer.max_steps -1", "set that above zero"),
     ],
 )
 def test_a_mistake_is_refused_before_any_training(options, message):
     assert message in refusal(f"{COMPARE} {experiment()} {options}")
     assert not trainings()
+
+
+def test_an_optimizer_outside_the_model_is_refused_since_the_search_would_ignore_it():
+    with Path(name := experiment()).open("a") as file:
+        file.write("optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.5}}\n")
+    assert "state the optimizer as model.optimizer" in refusal(f"{COMPARE} {name}")

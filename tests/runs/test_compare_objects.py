@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from commands import elsewhere, run  # noqa: F401
-from own_systems import SOLVER, TRIAL, network, values
+from own_systems import SOLVER, TRIAL, network, reused_network, values
 
 import dynlearn as dl
 from dynlearn.runs.building import Setup
@@ -33,6 +33,7 @@ def test_compare_searches_and_trains_objects_as_the_command_does_their_config(mo
     assert same[0][2][0]["metrics"] == wanted["metrics"]
 
 
+@pytest.mark.slow
 def test_compare_reports_every_seed_and_a_rule_that_cannot_be_used():
     rules = {"mine": dl.TraceSupervisor(), "coarse": dl.RelaySupervisor(horizon=6.0, taps=1)}
     given = {"steps": 30, "seeds": range(2), "bar": "error < 0.5", "lr": 0.5}
@@ -48,7 +49,7 @@ def test_compare_reports_every_seed_and_a_rule_that_cannot_be_used():
 
 
 def test_compare_leaves_one_system_as_it_was_and_does_not_call_it_several_seeds():
-    found = dl.compare(system := network(), TRIAL, steps=12, supervisors="trace", **QUIET)
+    found = dl.compare(system := reused_network(), TRIAL, steps=12, supervisors="trace", **QUIET)
     assert values(system).equal(values(network())) and "finished" in str(found)
     with pytest.raises(dl.InputError, match="Every seed would train the same system"):
         dl.compare(system, TRIAL, steps=12, seeds=range(3))
@@ -58,7 +59,7 @@ def test_compare_leaves_one_system_as_it_was_and_does_not_call_it_several_seeds(
 
 def test_a_task_is_left_free_for_a_system_of_another_size():
     task = dl.tasks.Tracking(force=1.0, seed=0)
-    dl.compare(network(), task, steps=2, supervisors="trace", lr=0.1, **QUIET)
+    dl.compare(reused_network(), task, steps=2, supervisors="trace", lr=0.1, **QUIET)
     assert task.nodes is None
 
 

@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 from commands import elsewhere  # noqa: F401
 from lightning import Callback, LightningDataModule
 from lightning.pytorch.loggers import CSVLogger
-from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
+from own_systems import SOLVER, TRIAL, Beam, Decay, network, reused_network, ring_down, values
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
@@ -23,7 +24,8 @@ from dynlearn.supervisors.gradient import UnbiasedGradient
 STATED = {"supervisor": dl.TraceSupervisor(), "lr": 0.5, "solver": SOLVER, "progress": False}
 
 
-def by_hand(system, trials, steps):
+def by_hand(trials, steps):
+    system = reused_network("by hand")
     optimizer = dl.ContrastiveOptimizer(system, 0.5)
     for step in range(steps):
         optimizer.zero_grad()
@@ -33,17 +35,17 @@ def by_hand(system, trials, steps):
 
 
 def test_with_everything_stated_it_is_the_plain_loop_and_writes_nothing(capsys):
-    trained = dl.fit(system := network(), TRIAL, steps=40, **STATED)
+    trained = dl.fit(system := reused_network(), TRIAL, steps=40, **STATED)
     assert trained.system is system and trained.steps == 40
-    torch.testing.assert_close(values(system), by_hand(network(), [TRIAL], 40), rtol=0, atol=1e-12)
+    torch.testing.assert_close(values(system), by_hand([TRIAL], 40), rtol=0, atol=1e-12)
     assert values(trained.snapshot(0)).equal(values(network()))
     assert capsys.readouterr() == ("", "") and not list(Path().iterdir())
 
 
 def test_each_update_takes_the_next_trial_of_a_list():
     trials = [TRIAL, TRIAL.replace(start=0.5), TRIAL.replace(duration=4.0)]
-    found = values(dl.fit(network(), iter(trials), steps=7, **STATED).system)
-    torch.testing.assert_close(found, by_hand(network(), trials, 7), rtol=0, atol=1e-12)
+    found = values(dl.fit(reused_network(), iter(trials), steps=7, **STATED).system)
+    torch.testing.assert_close(found, by_hand(trials, 7), rtol=0, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -78,10 +80,40 @@ def test_neither_a_gradient_nor_the_test_trials_enter_the_choices(monkeypatch):
 
     call = dl.Supervisor.__call__
     monkeypatch.setattr(dl.Supervisor, "__call__", guarded)
-    trained = dl.fit(network(), Guarded(), steps=60, align_every=0, progress=False)
-    assert trained.score("val")["cost"] < dl.simulate(network(), TRIAL, SOLVER).cost / 10
+    trained = dl.fit(reused_network(), Guarded(), steps=60, align_every=0, progress=False)
+    assert (
+        trained.score("val")["cost"]
+        < dl.simulate(reused_network("by hand"), TRIAL, SOLVER).cost / 10
+    )
 
 
+@pytest.mark.parametrize(
+    "optimizer", [torch.optim.Adam, partial(torch.optim.Adam), "torch.optim.Adam"]
+)
+def test_an_optimizer_may_be_a_class_a_partial_or_a_class_path(optimizer):
+    given = STATED | {"lr": 0.05, "steps": 2}
+    by_name = values(dl.fit(reused_network(), TRIAL, optimizer="Adam", **given).system)
+    assert values(dl.fit(reused_network(), TRIAL, optimizer=optimizer, **given).system).equal(
+        by_name
+    )
+
+
+@pytest.mark.slow
+def test_an_optimizer_gets_the_same_search_in_any_form_and_keeps_its_own_arguments(capsys):
+    given = STATED | {"lr": None, "steps": 10, "progress": True}
+    forms = (
+        {"optimizer": "Adam", "optimizer_args": {"betas": [0.5, 0.9]}},
+        {"optimizer": "torch.optim.Adam", "optimizer_args": {"betas": [0.5, 0.9]}},
+        {"optimizer": partial(torch.optim.Adam, betas=[0.5, 0.9])},
+    )
+    first, *others = (
+        values(dl.fit(reused_network(), TRIAL, **given | own).system) for own in forms
+    )
+    assert all(each.equal(first) for each in others)
+    assert len(re.findall(r"trace +Adam \d", capsys.readouterr().out)) == 3
+
+
+@pytest.mark.slow
 def test_it_chooses_by_the_validation_trials_and_scores_on_the_test_trials():
     """Training pulls the level up, and validation wants it where it is."""
     up, still, far = (dl.Trial(2.0, target=dl.Target(0, level)) for level in (1.0, 0.02, 5.0))
@@ -141,23 +173,26 @@ class Spoils(Callback):
 
 def test_an_attempt_that_diverges_gives_way_to_the_next_from_the_same_start(capsys):
     given = STATED | {"lr": None, "progress": True, "callbacks": [Spoils({1}, 1e30)]}
-    trained = dl.fit(network(), TRIAL, steps=10, **given)
+    trained = dl.fit(reused_network(), TRIAL, steps=10, **given)
     assert "That diverged, so training starts again (attempt 2)." in capsys.readouterr().out
-    again = dl.fit(network(), TRIAL, steps=10, progress=False, **trained.settings)
-    torch.testing.assert_close(values(trained.system), values(again.system), rtol=0, atol=1e-12)
+    found = values(trained.system)
+    again = dl.fit(reused_network(), TRIAL, steps=10, progress=False, **trained.settings)
+    torch.testing.assert_close(found, values(again.system), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_when_every_trial_run_diverges_the_system_is_left_as_it_was():
     with pytest.raises(dl.DivergenceError, match="the system is as it was"):
-        dl.fit(system := network(), TRIAL, steps=20, lr=1e12, solver=SOLVER, progress=False)
+        dl.fit(system := reused_network(), TRIAL, steps=20, lr=1e12, solver=SOLVER, progress=False)
     assert values(system).equal(values(network()))
 
 
 def test_a_cost_that_does_not_fall_is_warned_of():
     with pytest.warns(UserWarning, match="did not lower the cost"):
-        dl.fit(Decay(), dl.Trial(1.0, target=dl.Target(0, 1.0)), steps=1, **STATED | {"lr": 50.0})
+        dl.fit(reused_network(), TRIAL, steps=1, callbacks=[Spoils({1}, -1.0)], **STATED)
 
 
+@pytest.mark.slow
 def test_learning_the_errors_of_a_coarse_step_is_warned_of():
     trial = dl.Trial(4.0, target=dl.Target(0, [0.0, 0.0], times=[1.0, 2.0]), start=1.0)
     (system := Decay(0.5)).freeze("level")
@@ -174,14 +209,16 @@ def test_ctrl_c_returns_what_has_been_learned(log_dir):
                 os.kill(os.getpid(), signal.SIGINT)
 
     handler = signal.getsignal(signal.SIGINT)
-    trained = dl.fit(network(), TRIAL, steps=99, callbacks=[Interrupt()], log_dir=log_dir, **STATED)
+    trained = dl.fit(
+        reused_network(), TRIAL, steps=99, callbacks=[Interrupt()], log_dir=log_dir, **STATED
+    )
     assert 5 <= trained.steps <= 6 and signal.getsignal(signal.SIGINT) is handler
-    torch.testing.assert_close(values(trained.system), by_hand(network(), [TRIAL], trained.steps))
+    torch.testing.assert_close(values(trained.system), by_hand([TRIAL], trained.steps))
 
 
 def test_with_a_log_dir_each_call_leaves_curves_and_a_checkpoint_that_loads():
-    dl.fit(network(1), TRIAL, steps=3, log_dir="runs/mine", **STATED)
-    trained = dl.fit(network(), TRIAL, steps=20, log_dir="runs/mine", **STATED)
+    dl.fit(reused_network(), TRIAL, steps=3, log_dir="runs/mine", **STATED)
+    trained = dl.fit(reused_network(), TRIAL, steps=20, log_dir="runs/mine", **STATED)
     events = EventAccumulator("runs/mine/version_1").Reload()
     assert events.Scalars("test/error")[-1].value == pytest.approx(trained.score()["error"])
     loaded = dl.load("runs/mine", system=network(5))
@@ -211,7 +248,8 @@ def test_with_a_log_dir_each_call_leaves_curves_and_a_checkpoint_that_loads():
         ({"solver": "rk4"}, "give one like"),
         ({"solver": SOLVER, "dt": 0.1}, "Both solver and dt"),
         ({"optimiser": "Adam"}, "Did you mean 'optimizer'"),
-        ({"optimizer": torch.optim.Adam}, "Unknown Optimizer"),
+        ({"optimizer": "RMSProp"}, "Did you mean 'RMSprop'"),
+        ({"optimizer": partial(torch.optim.Adam, lr=0.1)}, "take it out of the optimizer's"),
         ({"learn_start": True}, r"call system.learn_start\(\)"),
     ],
 )
@@ -232,8 +270,10 @@ def test_a_system_that_learns_to_be_faster_than_its_step_gets_a_shorter_one(caps
 
 
 def test_validation_curves_begin_with_the_untrained_system():
-    steps, costs = dl.fit(network(), TRIAL, steps=3, **STATED).curve("val/cost")
-    assert steps == [0, 1, 2, 3] and costs[0] == float(dl.simulate(network(), TRIAL, SOLVER).cost)
+    steps, costs = dl.fit(reused_network(), TRIAL, steps=3, **STATED).curve("val/cost")
+    assert steps == [0, 1, 2, 3] and costs[0] == float(
+        dl.simulate(reused_network("by hand"), TRIAL, SOLVER).cost
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -274,23 +314,24 @@ def test_a_device_measures_the_costs_and_is_left_with_the_trained_parameters(cap
     assert device.level == system.level.item() == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_run_that_meets_its_goal_is_not_started_again(capsys):
     given = {"goal": "error < 0.9", "validate_every": 1, "supervisor": "trace", "solver": SOLVER}
-    assert dl.fit(network(), TRIAL, steps=40, **given).steps < 40
+    assert dl.fit(reused_network(), TRIAL, steps=40, **given).steps < 40
     assert not re.search("starts again|more steps", capsys.readouterr().out)
 
 
 @pytest.mark.filterwarnings("ignore:Training did not lower")
 def test_the_best_attempt_is_kept_and_a_log_dir_opens_as_that_one(capsys):
     given = STATED | {"lr": None, "progress": True, "callbacks": [Spoils({1, 2, 3, 4}, 0.4)]}
-    trained = dl.fit(network(), TRIAL, steps=5, log_dir="runs", **given)
+    trained = dl.fit(reused_network(), TRIAL, steps=5, log_dir="runs", **given)
     assert "Attempt 1 was the best" in capsys.readouterr().out
     assert Path("runs/version_1").exists() and trained.system.weight.max() == 0.4
     assert values(dl.load("runs", system=network()).system).equal(values(trained.system))
 
 
 def test_a_logger_gets_the_curves_and_the_test_scores():
-    trained = dl.fit(network(), TRIAL, steps=4, logger=CSVLogger("logs", name=""), **STATED)
+    trained = dl.fit(reused_network(), TRIAL, steps=4, logger=CSVLogger("logs", name=""), **STATED)
     table = pd.read_csv("logs/version_0/metrics.csv")
     assert table["train/cost"].dropna().tolist() == pytest.approx(trained.curve("train/cost")[1])
     assert table["test/error"].dropna().tolist() == pytest.approx([trained.score()["error"]])
@@ -302,8 +343,8 @@ def test_a_data_module_trains_on_its_minibatches_and_is_scored_on_its_own_splits
     a, b, validation, test = (TRIAL.replace(start=start) for start in (0.0, 0.5, 1.0, 2.0))
     splits = (Subset([a, b, validation, test], rows) for rows in ([0, 1], [2], [3]))
     module = LightningDataModule.from_datasets(*splits, batch_size=2)
-    trained = dl.fit(network(), module, steps=5, **STATED)
-    both = by_hand(network(), [TRIAL.replace(start=[[0.0] * 3, [0.5] * 3])], 5)
+    trained = dl.fit(reused_network(), module, steps=5, **STATED)
+    both = by_hand([TRIAL.replace(start=[[0.0] * 3, [0.5] * 3])], 5)
     torch.testing.assert_close(values(trained.system), both, rtol=0, atol=1e-12)
     assert trained.curve("val/cost")[1][-1] == float(trained.run(validation).cost)
     assert trained.score() == trained.score(test)
@@ -321,8 +362,8 @@ def test_a_data_module_may_have_only_a_training_loader_and_that_one_without_an_e
         def train_dataloader(self):
             return DataLoader(self.dataset, batch_size=None)
 
-    trained = dl.fit(network(), Module(), steps=40, **STATED)
-    torch.testing.assert_close(values(trained.system), by_hand(network(), [TRIAL], 40))
+    trained = dl.fit(reused_network(), Module(), steps=40, **STATED)
+    torch.testing.assert_close(values(trained.system), by_hand([TRIAL], 40))
 
 
 def test_sigterm_does_not_pass_for_success():
@@ -333,17 +374,17 @@ def test_sigterm_does_not_pass_for_success():
     handler = signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
         with pytest.raises(SystemExit, match="143"):
-            dl.fit(network(), TRIAL, steps=99, callbacks=[Terminate()], **STATED)
+            dl.fit(reused_network(), TRIAL, steps=99, callbacks=[Terminate()], **STATED)
     finally:
         signal.signal(signal.SIGTERM, handler)
 
 
 def test_new_data_and_another_system_are_scored():
-    trained, other = dl.fit(network(), TRIAL, steps=2, **STATED), TRIAL.replace(start=1.0)
+    trained, other = dl.fit(reused_network(), TRIAL, steps=2, **STATED), TRIAL.replace(start=1.0)
     fine = dl.Solver("rk4", 0.05)
     for found, system, trial in (
         (trained.score(other), trained.system, other),
-        (trained.score(system=network(4)), network(4), TRIAL),
+        (trained.score(system=(another := network(4))), another, TRIAL),
     ):
         assert found["cost"] == pytest.approx(float(dl.simulate(system, trial, fine).cost))
 
@@ -376,7 +417,7 @@ def test_new_signals_get_the_labels_that_the_score_counts():
 
 
 def test_its_test_scores_are_those_of_a_learner_that_is_built_by_hand():
-    trained = dl.fit(network(), TRIAL, steps=2, **STATED)
+    trained = dl.fit(reused_network(), TRIAL, steps=2, **STATED)
     scorer = dl.training.Learner(network(), solver=SOLVER).scorer
     wanted = float(dl.simulate(trained.system, TRIAL, scorer).cost)
     assert trained.score()["cost"] == pytest.approx(wanted, rel=1e-12)

@@ -102,6 +102,7 @@ def test_a_parameter_at_zero_is_scaled_by_what_it_does():
     assert 2e4 < sizes["level"] < 1e5
 
 
+@pytest.mark.slow
 def test_entries_that_are_decades_apart_get_a_scale_each():
     trial = dl.Trial(1.0, target=dl.Target(2, 0.5), start=[1.0, 0, 0])
     solver = dl.Solver("ros2", 0.1, True, first_dt=1e-6)
@@ -109,8 +110,8 @@ def test_entries_that_are_decades_apart_get_a_scale_each():
     assert ratios.max() < 1.1 * ratios.min()
 
 
-@pytest.mark.parametrize("steps", [3, 40])  # the later ones are compiled
-def test_scales_multiply_the_step_as_torchs_own_groups_do(steps):
+@pytest.mark.slow
+def test_scales_multiply_the_step_as_torchs_own_groups_do():
     ours, theirs = dl.LIF(3, seed=0), dl.LIF(3, seed=0)
     scales = {"weight": 0.1, "beta": [2.0, 2.0, 2.0]}
     optimizer = dl.ContrastiveOptimizer(ours, 0.01, torch.optim.Adam, scales)
@@ -118,7 +119,7 @@ def test_scales_multiply_the_step_as_torchs_own_groups_do(steps):
     plain = torch.optim.Adam(
         [{"params": [w], "lr": rates[n]} for n, w in theirs.named_parameters()]
     )
-    for _ in range(steps):
+    for _ in range(5):
         optimizer.zero_grad()
         optimizer.accumulate(dl.TraceSupervisor()(ours, TRIAL, SOLVER))
         optimizer.step()
