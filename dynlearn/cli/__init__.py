@@ -11,7 +11,7 @@ from dynlearn.errors import DynlearnError, require_choice
 from dynlearn.runs.experiments import names
 from dynlearn.runs.messages import show_warning
 
-# Each one's module and purpose. They are listed here so that --help need not import torch.
+# Each command's module and purpose. They are listed here so that --help need not import torch.
 _COMMANDS = {
     "fit": ("lightning_cli", "Train a system, or an ensemble, from a config."),
     "validate": ("lightning_cli", "Score a checkpoint on the validation trials."),

@@ -32,7 +32,7 @@ def export(arguments: Sequence[str]) -> int:
 
 
 def member_of(setup: Setup, member: int) -> Trained:
-    """One member of the checkpoint, with a warning if it had diverged."""
+    """Return one member of the checkpoint, with a warning if it had diverged."""
     trained = loading.trained(setup, member)
     if reason := setup.learner.failed.get(member):
         warnings.warn(f"Member {member} stopped early. {reason}.", stacklevel=2)

@@ -42,7 +42,7 @@ class DynlearnCLI(Setup):
         super().__init__(Config.parse(rest), command, run=True)
 
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
-        """Only the one that is asked for, since each takes a while to set up."""
+        """Offer only the subcommand that is asked for, since each takes a while to set up."""
         # `--ckpt_path` is read before the parser starts, because its config lies under the others.
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         return {self.command: LightningCLI.subcommands()[self.command] | ours}
@@ -144,7 +144,7 @@ class DynlearnCLI(Setup):
 
 
 def _own_options(command: str) -> argparse.ArgumentParser:
-    """The options that say what to do with the outcome, and so are no part of the run's config."""
+    """Make the parser of the options that are no part of a run's config, such as `--output`."""
     parser = Parser(add_help=False)
     add = parser.add_argument
     if command in ("validate", "test"):

@@ -1,4 +1,4 @@
-"""reproduce, compare and sweep."""
+"""The commands that make many runs: `dynlearn reproduce`, `compare` and `sweep`."""
 
 import shlex
 import time
@@ -113,17 +113,19 @@ def sweep(arguments: Sequence[str]) -> int:
 
 
 def _note(config: Config, who: str, row: Row) -> str:
-    """Why a run gave no result; if it lacks recordings, also how to give them."""
+    """Say why a run gave no result and, if it lacks public data, how to give that."""
     if row["status"] != "skipped":
         return f"{who}: {row['reason']}"
-    remedy = "\n  Here: --audio DIR with --speaker N, or --download for one speaker's files."
-    remedy *= experiments.needs_recordings(config.files[0])
-    remedy += "\n  Here: --data-root DIR, or --download." * experiments.needs_data(config.files[0])
+    remedy = ""
+    if experiments.needs_recordings(config.files[0]):
+        remedy = "\n  Here: --audio DIR with --speaker N, or --download for one speaker's files."
+    elif experiments.needs_data(config.files[0]):
+        remedy = "\n  Here: --data-root DIR, or --download."
     return f"{row['experiment']} was skipped. {row['reason']}{remedy}"
 
 
 def _broken(config: Config, rows: list[Row]) -> bool:
-    """Whether the user has something to fix. Only public data may be missing without fault."""
+    """Tell whether the user has something to fix. Only public data may be missing."""
     public = experiments.needs_recordings(file := config.files[0]) or experiments.needs_data(file)
     faults = {"error"} if public else {"error", "skipped"}
     return any(row["status"] in faults for row in rows)

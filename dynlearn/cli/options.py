@@ -11,7 +11,15 @@ from dynlearn.runs import experiments
 from dynlearn.runs.config import Config, supervisor_settings
 from dynlearn.runs.messages import Parser
 
-_UNDOTTED = ("--model", "--data", "--trainer", "--checkpoint_seconds")  # options of fit
+# The options of fit that have no dot in their name.
+_UNDOTTED = (
+    "--model",
+    "--data",
+    "--trainer",
+    "--optimizer",
+    "--lr_scheduler",
+    "--checkpoint_seconds",
+)
 
 
 def make_parser(command: str, description: str, seeds: str, out: str) -> Parser:
@@ -39,7 +47,7 @@ def make_parser(command: str, description: str, seeds: str, out: str) -> Parser:
 
 
 def parse(parser: Parser, arguments: Sequence[str]) -> tuple[argparse.Namespace, Config]:
-    """A command's own options, and those of fit."""
+    """Return a command's own options, and as a `Config` those that it passes on to fit."""
     mine, passed, words = [], [], iter(arguments)
     for word in words:
         key, equals, _ = word.partition("=")
@@ -68,7 +76,7 @@ def parse_seeds(text: str) -> tuple[int, ...]:
 
 
 def parse_axis(text: str) -> tuple[str, list[str]]:
-    """KEY=A,B as the key and its values; commas within brackets belong to a value."""
+    """Split KEY=A,B into the key and its values. Commas within brackets belong to a value."""
     key, _, rest = text.partition("=")
     values, depth = [""], 0
     for character in rest:
@@ -83,12 +91,14 @@ def parse_axis(text: str) -> tuple[str, list[str]]:
 
 
 def configs(names: list[str], own: argparse.Namespace, common: Config) -> list[Config]:
-    """Each experiment once, with its data; "paper" stands for the paper's."""
+    """Make one config for each named experiment, with its data. "paper" names the paper's."""
     chosen = [n for name in names for n in (experiments.PAPER if name == "paper" else [name])]
-    return [Config(f, _data(f, own)).updated(common) for f in dict.fromkeys(Config(chosen).files)]
+    files = dict.fromkeys(Config(chosen).files)
+    return [Config(file, _data_settings(file, own)).updated(common) for file in files]
 
 
-def _data(file: str, own: argparse.Namespace) -> dict[str, object]:
+def _data_settings(file: str, own: argparse.Namespace) -> dict[str, object]:
+    """Turn `--audio`, `--data-root`, `--speaker` and `--download` into one config's settings."""
     if experiments.needs_data(file):
         found = {"data.root": own.data_root.expanduser().absolute()} if own.data_root else {}
         return {**found, "data.download": True} if own.download else {**found}

@@ -41,7 +41,7 @@ _EPILOG = (
 
 
 class Setup(LightningCLI):
-    """A run, parsed and built. Its checkpoint is read, but not yet loaded into the Learner.
+    """Parses and builds a run. Its checkpoint is read, but not yet loaded into the Learner.
 
     Args:
         request: The files, options and checkpoint that make up the run.
@@ -62,7 +62,7 @@ class Setup(LightningCLI):
         self._open_checkpoint()
         self._find_folders()
         strict = {"exit_on_error": False, "allow_abbrev": False, "dump_header": None}
-        own = {"prog": f"dynlearn {command}", "epilog": _EPILOG, **strict}
+        own = {"epilog": _EPILOG, **strict}
         with quiet():
             super().__init__(
                 Learner,
@@ -70,7 +70,7 @@ class Setup(LightningCLI):
                 subclass_mode_data=True,
                 trainer_defaults=DEFAULTS,
                 seed_everything_default=0,
-                parser_kwargs={"prog": "dynlearn", **strict, command: own} if run else own,
+                parser_kwargs={**strict, command: own} if run else own,
                 run=run,
                 save_config_callback=None,  # config.yaml is written whole, with the run's folder
                 auto_configure_optimizers=False,  # the Learner builds the optimizer itself
@@ -89,6 +89,7 @@ class Setup(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Parse the checkpoint's description, and over it the request's files and options."""
         subcommand = self.command if self.runs_command else None
+        self._parser(subcommand).prog = f"dynlearn {self.command}"
 
         def parse(settings: Sequence[Setting]) -> Namespace:
             words = parsing.as_words(settings)
@@ -129,7 +130,8 @@ class Setup(LightningCLI):
     def instantiate_classes(self) -> None:
         """Build each member under its own seed, and join them. The Trainer waits for a folder."""
         with parsing.any_device():
-            self.text = self._parser(self.subcommand).dump(self.values, skip_unset=False)
+            parser = self._parser(self.subcommand)
+            self.text = parser.dump(self.values, skip_unset=False, skip_validation=True)
             self.description = parsing.description_of(self.text)
             self.members = self.description.members
             first = self._instantiate_member(self.members[0])
@@ -205,7 +207,7 @@ class Setup(LightningCLI):
 
 
 def _changed_buffers(saved: Description, now: Description) -> tuple[str, ...]:
-    """The names of the fixed tensors that are set anew, and that the checkpoint must not undo."""
+    """Name the fixed tensors that are set anew, and that the checkpoint must not undo."""
     was, model, rates = saved.model, now.model, now.ensemble.lr
     if rates and model["lr"] != was.get("lr") and rates == saved.ensemble.lr:
         raise InputError("The checkpoint's rates are in ensemble.lr; set that, not model.lr.")

@@ -18,7 +18,7 @@ Setting = tuple[str, str | None]  # a dotted key and its value as text; a flag h
 
 @dataclass(init=False, unsafe_hash=True)
 class Config:
-    """The description of a run, as the command line would give it.
+    """A request for a run, as the command line would give it.
 
     The parts apply in the command line's order, and each overrides those before it: the
     checkpoint's config, the files, the supervisor, and the settings.
@@ -73,7 +73,7 @@ class Config:
         return cls(own.config, settings, own.supervisor, own.ckpt_path, own.trust)
 
     def updated(self, other: "Config | Mapping[str, Any]") -> "Config":
-        """This config with another, or some settings, laid over it."""
+        """Return this config with another, or with some settings, laid over it."""
         other = other if isinstance(other, Config) else Config(settings=other)
         files, settings = self.files + other.files, self.settings + other.settings
         chosen = other.supervisor or self.supervisor, other.checkpoint or self.checkpoint
@@ -81,14 +81,17 @@ class Config:
 
     @property
     def experiment(self) -> experiments.Experiment:
-        """What the first file says about itself."""
+        """The `experiment` section of the first file."""
         if not self.files:
             raise InputError("This needs a config file, or an experiment's name; give one.")
         return experiments.describe(self.files[0])
 
 
 def supervisor_settings(name: str, described: Sequence[experiments.Experiment] = ()) -> Config:
-    """What a supervisor's name stands for in these experiments. With a dot it is a class path."""
+    """Return the settings that `--supervisor NAME` stands for, with the experiments' own for it.
+
+    A name with a dot is a class path.
+    """
     settings: dict[str, Any] = {"model.supervisor": name}
     if "." not in name:
         require_choice("supervisor", name, NAMED)
@@ -96,9 +99,9 @@ def supervisor_settings(name: str, described: Sequence[experiments.Experiment] =
         settings = {"model.supervisor": f"dynlearn.{kind}"}
         settings |= {f"model.supervisor.{key}": value for key, value in arguments.items()}
     own = next((each.supervisors for each in reversed(described) if each.supervisors), {})
-    kin = {"centred": "forward", "random": "trace"}.get(name, name)
+    fallback = {"centred": "forward", "random": "trace"}.get(name, name)
     try:
-        more = shlex.split(str(own.get(name, own.get(kin, ""))))
+        more = shlex.split(str(own.get(name, own.get(fallback, ""))))
         return Config(settings=settings).updated(Config.parse(more))
     except (AttributeError, ValueError) as error:
         raise InputError("experiment.supervisors maps each name to options; fix it.") from error

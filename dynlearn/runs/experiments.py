@@ -24,7 +24,7 @@ PAPER = (
 
 @dataclass
 class Experiment:
-    """What a config is for. Training reads only the name.
+    """The section that says what a config is for. Training reads only the name.
 
     Args:
         name: Names the folder of its runs; by default the config file's name.
@@ -50,12 +50,13 @@ class Experiment:
 
 
 def names() -> list[str]:
+    """List the shipped experiments, with the paper's first."""
     found = sorted(path.stem for path in _FOLDER.glob("*.yaml"))
     return [name for name in PAPER if name in found] + [n for n in found if n not in PAPER]
 
 
 def resolve(config: PathLike) -> Path:
-    """A config file, from its path or from an experiment's name."""
+    """Find a config file from its path, or from a shipped experiment's name."""
     path = Path(config).expanduser()
     if path.is_file():
         return path.absolute()
@@ -65,8 +66,8 @@ def resolve(config: PathLike) -> Path:
     return _FOLDER / f"{config}.yaml"
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML lets the second of two equal keys win without a word."""
+class _UniqueKeyLoader(yaml.SafeLoader):
+    """Refuses a key that comes twice. YAML would let the second one win without a word."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         keys = [key for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
@@ -80,7 +81,7 @@ class _Loader(yaml.SafeLoader):
 
 def read(path: PathLike) -> dict[str, Any]:
     try:
-        config = yaml.load(Path(path).read_bytes(), _Loader)
+        config = yaml.load(Path(path).read_bytes(), _UniqueKeyLoader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         problem = str(error)
         if mark := getattr(error, "problem_mark", None):
@@ -92,6 +93,7 @@ def read(path: PathLike) -> dict[str, Any]:
 
 
 def describe(file: str) -> Experiment:
+    """Read a config's `experiment` section, with its name and its folder filled in."""
     path = Path(file)
     section = read(path).get("experiment") or {}
     if not isinstance(section, dict):
@@ -103,22 +105,26 @@ def describe(file: str) -> Experiment:
     return Experiment(**{**section, "name": str(name), "folder": own})
 
 
+def quick() -> list[str]:
+    """List the shipped experiments that are not marked as long."""
+    return [name for name in names() if not describe(str(resolve(name))).long]
+
+
 def needs_recordings(file: str) -> bool:
-    data = read(file).get("data")
-    return isinstance(data, dict) and str(data.get("class_path")).endswith("AudioMNISTDataModule")
+    """Tell whether a config's task reads the spoken digits."""
+    return _task_class(file).endswith("AudioMNISTDataModule")
 
 
 def needs_data(file: str) -> bool:
-    """Whether its task reads a public data set from a folder, other than recordings."""
-    data = read(file).get("data")
-    return isinstance(data, dict) and str(data.get("class_path")).endswith(_WITH_DATA)
+    """Tell whether a config's task reads another public data set from a folder."""
+    return _task_class(file).endswith(_WITH_DATA)
 
 
 def is_stream(file: str) -> bool:
-    """Whether its task is one of the shipped streams."""
+    """Tell whether a config's task is one of the shipped streams."""
+    return _task_class(file).endswith(_STREAMS)
+
+
+def _task_class(file: str) -> str:
     data = read(file).get("data")
-    return isinstance(data, dict) and str(data.get("class_path")).endswith(_STREAMS)
-
-
-def quick() -> list[str]:
-    return [name for name in names() if not describe(str(resolve(name))).long]
+    return str(data.get("class_path")) if isinstance(data, dict) else ""

@@ -1,4 +1,4 @@
-"""One training with its scores, as a job for any process. Whatever goes wrong becomes a row."""
+"""A job trains and scores one config, in any process. Whatever goes wrong becomes a row."""
 
 import dataclasses
 import shlex
@@ -33,9 +33,19 @@ _WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run dep
 
 @dataclass(frozen=True)
 class Job:
-    """Train `config` for some seeds and `rates`, as one ensemble, and score on `split`.
+    """The order to train some seeds of a config, as one ensemble, and to score them.
 
-    `rule` is laid over the config, except in a control that names a supervisor of its own.
+    Attributes:
+        config: The run.
+        seeds: Its seeds.
+        out: The folder that gets the run's files, and the record that it is finished.
+        split: Where it is scored: "val" or "test".
+        rates: Learning rates, each of which is tried on each seed.
+        controls: Also train the experiment's controls.
+        rule: The supervisor with its options. It is laid over the config, except in a control that
+            names a supervisor of its own.
+        content: What the config's files said when the job was made. They may be edited, for the
+            next run, while this one is under way.
     """
 
     config: Config
@@ -45,20 +55,19 @@ class Job:
     rates: tuple[float, ...] = ()
     controls: bool = False
     rule: Config = field(default_factory=Config)
-    # Taken now: the files may be edited, for the next run, while this one is under way.
     content: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "content", self.content or _content(self.config))
 
     def key(self, seed: int) -> str:
-        """What a seed's rows are stored under."""
+        """Return the key under which a seed's rows are stored."""
         asked = dataclasses.replace(self.config, files=()), self.rule, self.split, self.controls
         return repr([metadata.version("dynlearn"), self.content, asked, self.rates, seed])
 
     @property
     def options(self) -> str:
-        """What tells this job's rows from those of others on an experiment of the same name."""
+        """The text that tells this job's rows from others of the same experiment."""
         config = self.config.updated(self.rule)
         given = {"config": " ".join(config.files)} if config.experiment.folder else {}
         given |= {"supervisor": config.supervisor} if config.supervisor else {}
@@ -66,6 +75,7 @@ class Job:
         return " ".join(f"{key}={value}" for key, value in pairs if key != "data.download")
 
     def failure(self, status: str, reason: str, supervisor: str | None = None) -> list[Row]:
+        """Make the rows of this job for the case that it gave no result."""
         row: Row = {"experiment": self.config.experiment.name, "supervisor": supervisor}
         row |= {"status": status, "reason": reason, "steps": None, "goal_step": None}
         rates = self.rates or [None]
@@ -74,14 +84,14 @@ class Job:
 
 @dataclass
 class _Origin:
-    """What a job's rows depend on, as far as it was built before anything failed."""
+    """The files and the supervisor of a job's run, as far as it was built before any failure."""
 
     sources: Sources = field(default_factory=dict)
     supervisor: str | None = None
 
 
 def run_job(job: Job) -> list[Row]:
-    """A row for each member. Those that are settled are also stored."""
+    """Return a row for each member, and store those that finished or diverged."""
     origin = _Origin()
     try:
         rows = _with_controls(job, origin)
@@ -110,7 +120,7 @@ def _content(config: Config) -> str:
 
 
 def _one_by_one(job: Job, error: Exception) -> list[Row]:
-    """One seed's fault must not be put down to the others."""
+    """Run each seed of a failed ensemble alone, so that one seed's fault spares the others."""
     rows = [row for seed in job.seeds for row in run_job(dataclasses.replace(job, seeds=(seed,)))]
     if all(row["status"] == "finished" for row in rows):
         message = f"The seeds ran one by one, since their ensemble failed: {describe_error(error)}"
@@ -119,6 +129,7 @@ def _one_by_one(job: Job, error: Exception) -> list[Row]:
 
 
 def _with_controls(job: Job, origin: _Origin) -> list[Row]:
+    """Train the run and its controls, whose main metrics join the run's under a prefix."""
     rows = _train(job, job.rule, origin)
     for prefix, text in job.config.experiment.controls.items() if job.controls else ():
         control = Config.parse(shlex.split(text))
@@ -166,7 +177,7 @@ def _train(job: Job, rule: Config, origin: _Origin, control: str = "") -> list[R
 
 
 def member_row(learner: Learner, k: int, scores: Scores | Sequence[Scores]) -> Row:
-    """One member's row of results.json, without experiment, seed, checkpoint and seconds.
+    """Make one member's row of results.json, without experiment, seed, checkpoint and seconds.
 
     Args:
         learner: A learner that has been trained on a task.

@@ -1,4 +1,4 @@
-"""Opening a run without training it."""
+"""Opens a run without training it."""
 
 import os
 import warnings
@@ -79,7 +79,7 @@ def load(
 
 
 def trained(setup: Setup, member: int) -> Trained:
-    """One member of the checkpoint that a set-up has read."""
+    """Load the checkpoint that a set-up has read, and return one of its members."""
     if not setup.checkpoint:
         raise InputError(f"{setup.command} needs a trained system; give --ckpt_path FILE.")
     _require_member(member, len(setup.members))
@@ -140,7 +140,7 @@ def _loaded_into(
 def _arguments(
     checkpoint: dict[str, Any], member: int, system: System, solver: Solver | None
 ) -> dict[str, Any]:
-    """The Learner's arguments, from the checkpoint's description."""
+    """Rebuild the Learner's arguments from the checkpoint's description."""
     model = description_in(checkpoint).of_member(member).model
     dtype = str(reference_tensor(system).dtype).removeprefix("torch.")
     stated: dict[str, Any] = {"system": system, "dtype": dtype}
@@ -181,7 +181,7 @@ def _require_member(member: int, count: int) -> None:
 
 
 def _state_of(state: dict[str, Tensor], member: int) -> tuple[dict[str, Tensor], bool]:
-    """One system's tensors under its own names, and whether they were part of an ensemble."""
+    """Return one system's tensors under its own names, and whether it was in an ensemble."""
     stacked = all(name.startswith("system.stacked.") for name in state)
     prefix = "system.stacked." if stacked else "system."
     return {n.removeprefix(prefix): w[member] if stacked else w for n, w in state.items()}, stacked

@@ -1,4 +1,4 @@
-"""Turning the parser's failures and Lightning's chatter into what a user needs to read."""
+"""Turns a failure to parse or to build a config into one line that names its cause."""
 
 import argparse
 import contextlib
@@ -20,7 +20,7 @@ _TYPES = {"int": "whole number", "float": "number", "str": "text", "bool": "true
 
 
 class Parser(argparse.ArgumentParser):
-    """Fails in one line."""
+    """An argument parser that raises an `InputError` in place of printing its usage."""
 
     def __init__(self, prog: str | None = None, **settings: Any) -> None:
         super().__init__(prog, allow_abbrev=False, **settings)
@@ -34,14 +34,14 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _named_cause(error: BaseException | None) -> DynlearnError | None:
-    """One of our own errors, however deep a library has wrapped it."""
+    """Find one of dynlearn's own errors, however deep a library has wrapped it."""
     while error is not None and not isinstance(error, DynlearnError):
         error = error.__cause__ or error.__context__
     return error
 
 
 def building_error(error: Exception) -> DynlearnError:
-    """What a constructor raised, and where: that may be in the user's own file."""
+    """Say what a constructor raised, and where, since that may be in the user's own file."""
     if cause := _named_cause(error):
         return cause
     root: BaseException = error
@@ -53,7 +53,7 @@ def building_error(error: Exception) -> DynlearnError:
 
 
 def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
-    """The parser's error in one line; for a key or a class that it does not know, the nearest."""
+    """Put the parser's error in one line. For an unknown key or class, suggest the nearest."""
     if cause := _named_cause(error):
         return cause
     text, known = " ".join(str(error).split()), list(known)
@@ -82,7 +82,7 @@ def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
 
 
 def _own_words(text: str) -> Iterator[str]:
-    """The classes of the imported modules that an error names, and their arguments."""
+    """Yield the classes of the imported modules that an error names, and their arguments."""
     for name in re.findall(r"(?:class_path|module) '([\w.]+)'", text):
         module = sys.modules.get(name) or sys.modules.get(name.rpartition(".")[0])
         for key, kind in vars(module).items() if module else ():
@@ -94,6 +94,7 @@ def _own_words(text: str) -> Iterator[str]:
 def _shortened(text: str) -> str:
     text = re.sub(r"<class '([\w.]+)'>", lambda found: _TYPES.get(found[1], found[1]), text)
     text = re.sub(r"Does not validate against any .*? Errors: - | - Expected a NoneType", "", text)
-    text = re.split(" Subclass types expect| Given value type", text.replace("Parser key ", ""))[0]
+    details = " Subclass types expect| Given value type| - Import path"
+    text = re.split(details, text.replace("Parser key ", ""))[0]
     hint = next((f" {hint}" for fault, hint in _HINTS.items() if fault in text), "")
     return f"{text[:400].rstrip('.')}.{hint}"

@@ -67,7 +67,7 @@ def add_lr_scheduler(learner: Learner, description: Description) -> None:
 
 
 def _chosen(values: Namespace, options: Sequence[Setting]) -> Section | None:
-    """The class and arguments of `optimizer`: a config file's, with the options over them."""
+    """Return the class and arguments of `optimizer`: a file's, with the options over them."""
     start = values["optimizer"] and as_plain(values["optimizer"].as_dict())
     if options and not start and options[0][0] != "optimizer":
         # Without a class, as on resuming, the options change the optimizer that the model has.

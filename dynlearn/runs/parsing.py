@@ -1,4 +1,4 @@
-"""From a `Config` to the words that LightningCLI parses, and from its values to a description."""
+"""Turns a `Config` into the words that LightningCLI parses, and the result into a description."""
 
 import argparse
 import contextlib
@@ -25,7 +25,7 @@ from dynlearn.training.trainer import DEFAULTS
 
 
 def in_order(config: Config, folders: Sequence[Path]) -> list[Setting]:
-    """A config's files and options, each of which overrides those before it."""
+    """List a config's files and options so that each overrides those before it."""
     described = [experiments.describe(file) for file in config.files]
     settings: list[Setting] = [("config", file) for file in config.files]
     settings += [("experiment.name", each.name) for each in described[:1]]
@@ -61,7 +61,7 @@ def as_config(saved: Description, config: Config, training: bool) -> dict[str, A
 
 def description_of(text: str) -> Description:
     """Read the YAML of a whole config, as the parser prints it."""
-    values = yaml.safe_load(text)
+    values = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     experiment, trainer = values["experiment"], values["trainer"]
     defaults = {name: each.default for name, each in inspect.signature(Trainer).parameters.items()}
     defaults |= DEFAULTS | {"default_root_dir": trainer["default_root_dir"]}
@@ -83,7 +83,10 @@ def clear_errors(parser: LightningArgumentParser) -> Iterator[None]:
 
 @contextlib.contextmanager
 def any_device() -> Iterator[None]:
-    """The parser takes a class for a Device only if it repeats every annotation to the letter."""
+    """Let the parser take any class with a Device's methods for a Device.
+
+    It would otherwise ask that the class repeat every annotation of the protocol to the letter.
+    """
     methods: list[Any] = [dynlearn.Device.set_parameters, dynlearn.Device.run]
     annotations = [method.__annotations__ for method in methods]
     try:
@@ -102,7 +105,7 @@ def require_seeds(values: Namespace) -> None:
 
 
 def _vocabulary(parser: LightningArgumentParser) -> list[str]:
-    """Every key and class name that a config of ours might hold."""
+    """List every key and class name that a config of ours might hold."""
     words = [action.dest for action in parser._actions] + ["class_path", "init_args"]
     words += ["ckpt_path", "supervisor", "trust"]
     for module in (dynlearn, tasks, torch.optim, torch.optim.lr_scheduler):

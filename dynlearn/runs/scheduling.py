@@ -1,7 +1,8 @@
-"""Sharing jobs out among workers, without those that are finished already."""
+"""Shares jobs out among workers, leaving out the runs that are finished already."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
@@ -19,7 +20,7 @@ from dynlearn.runs.workers import Workers
 
 
 def run_all(jobs: Sequence[Job], pool: Workers, rerun: bool, together: int = 25) -> list[list[Row]]:
-    """Each job's rows. Up to `together` of a job's seeds train as one ensemble."""
+    """Return each job's rows. Up to `together` of a job's seeds train as one ensemble."""
     now = functools.cache(fingerprint)
 
     def stored(job: Job, seed: int) -> list[Row]:
@@ -31,7 +32,8 @@ def run_all(jobs: Sequence[Job], pool: Workers, rerun: bool, together: int = 25)
     pieces: dict[Job, Job] = {}
     for job in jobs:
         seeds = tuple(seed for seed in job.seeds if not found[job, seed])
-        parts = max(-(-len(seeds) // together), min(len(seeds), -(-pool.count // len(jobs))))
+        workers = math.ceil(pool.count / len(jobs))
+        parts = max(math.ceil(len(seeds) / together), min(len(seeds), workers))
         pieces |= {dataclasses.replace(job, seeds=seeds[k::parts]): job for k in range(parts)}
     if done := sum(map(bool, found.values())):
         names = dict.fromkeys(rows[0]["experiment"] for rows in found.values() if rows)
@@ -51,7 +53,10 @@ def run_all(jobs: Sequence[Job], pool: Workers, rerun: bool, together: int = 25)
 
 
 def experiment_jobs(configs: Sequence[Config], seeds: Sequence[int], out: PathLike) -> list[Job]:
-    """With the supervisor's settings apart, such as its eta, which another would refuse."""
+    """Make a job, with controls, for each config.
+
+    The supervisor's settings are kept apart, since a control's supervisor might refuse them.
+    """
     # A bar that cannot be read is better found before the training.
     if len({verdict(config, []).name for config in configs}) < len(configs):
         raise InputError("Two configs have the same name; set experiment.name in one of them.")

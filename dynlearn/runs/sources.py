@@ -17,7 +17,7 @@ _READ_UP_TO = 64 * 2**20  # bytes; a larger file, like a recording, is known by 
 
 
 def sources_of(setup: Setup) -> Sources:
-    """The modules outside dynlearn that a config names or imports beside it, and its data."""
+    """Fingerprint the user's modules that a run has imported, and the files that it names."""
     settings, folders = setup.description.as_dict(), [Path.cwd(), *setup.folders]
     named = {path.partition(".")[0] for path in trust.outsiders(settings)} - {"lightning", "torch"}
     packages = named | _packages_in(folders) if named else set()
@@ -33,7 +33,7 @@ def sources_of(setup: Setup) -> Sources:
 
 
 def fingerprint(place: str) -> str:
-    """Of a file, of what a pattern matches, or of a folder's files and the recordings under it."""
+    """Hash a file, the matches of a pattern, or a folder's files and the recordings under it."""
     digest = hashlib.sha256()
     for match in _matches(Path(place)):
         files = {*match.glob("[!.]*"), *_recordings(match)} if match.is_dir() else {match}
@@ -61,15 +61,15 @@ def isolated_imports() -> Iterator[None]:
 
 
 def _modules() -> Iterator[tuple[str, str]]:
-    """Each imported file, with its top package."""
+    """Yield the top package and the file of each imported module."""
     for name, module in list(sys.modules.items()):
         if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str):
             yield name.partition(".")[0], file
 
 
 def _packages_in(folders: Iterable[Path]) -> set[str]:
-    """The imported modules and packages that lie right in one of these folders."""
-    starts = [str(folder / "_")[:-1] for folder in folders]
+    """Name the imported modules and packages that lie right in one of these folders."""
+    starts = [str(folder).rstrip(os.sep) + os.sep for folder in folders]
     inside = ((top, f.removeprefix(s)) for top, f in _modules() for s in starts if f.startswith(s))
     return {top for top, rest in inside if Path(rest).parts[0] in (top, f"{top}.py")} - {"dynlearn"}
 

@@ -7,7 +7,7 @@ import joblib
 
 
 class Store:
-    """joblib's cache, with reading apart from writing: one job's result is many entries."""
+    """A joblib cache that is read and written separately, since one job fills many entries."""
 
     def __init__(self, out: Path) -> None:
         def entry(key: Any, value: Any) -> Any:
@@ -16,7 +16,7 @@ class Store:
         self._entry = joblib.Memory(out / "finished", verbose=0).cache(entry, ignore=["value"])
 
     def get(self, key: Any) -> Any:
-        """None if there is no such entry, or a damaged one."""
+        """Return a key's value, or None if its entry is missing or damaged."""
         return self._entry(key, None) if self._entry.check_call_in_cache(key, None) else None
 
     def put(self, key: Any, value: Any) -> None:

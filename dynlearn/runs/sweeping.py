@@ -1,4 +1,4 @@
-"""A grid of config values and seeds, as one table."""
+"""Trains a grid of config values and seeds, and writes one table."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""Training and scoring the run that a config describes."""
+"""Trains and scores the run that a config describes."""
 
 import contextlib
 import os
@@ -28,7 +28,7 @@ from dynlearn.training.trainer import quiet, run_training, saver_of
 
 
 class Result(NamedTuple):
-    """Each member's `scores`; none if a `signal` ended the training."""
+    """The outcome of a run, with each member's `scores` unless a `signal` ended it."""
 
     setup: Setup
     scores: list[Scores]
@@ -74,7 +74,7 @@ def train(setup: Setup, pictures: bool = False, columns: Columns | None = None) 
 
 
 def fitting_trainer(setup: Setup, pictures: bool, columns: Columns | None = None) -> Trainer:
-    """The config's Trainer, with a folder that no other run has, and the config in that folder."""
+    """Make a new folder with the config in it, and build the Trainer that writes there."""
     for task in setup.learner.tasks:
         task.trial(0)  # missing data is better found before a folder is made
     if setup.experiment.bar:
@@ -111,7 +111,7 @@ def train_with(trainer: Trainer, setup: Setup) -> Result:
 
 
 def scoring_trainer(setup: Setup) -> Trainer:
-    """The config's Trainer, which adds its scores to the curves of the checkpoint's own run."""
+    """Build a Trainer that adds its scores to the curves of the checkpoint's own run."""
     folder = setup.ckpt_path and setup.ckpt_path.parent
     is_a_runs = folder and (folder / "config.yaml").exists() and os.access(folder, os.W_OK)
     if folder and is_a_runs and setup.trainer_args.logger in (None, True):
@@ -133,5 +133,5 @@ def _removed_if_refused(folder: Path | None, setup: Setup) -> Iterator[None]:
 
 
 def _is_first_process() -> bool:
-    """Under DDP only the first process writes. This is known before there is a trainer."""
+    """Tell whether this is the one process that writes under DDP, before there is a Trainer."""
     return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))

@@ -1,4 +1,4 @@
-"""Calling a function on many items: in this process, in loky's, or on a Dask cluster."""
+"""Calls a function on many items: in this process, in loky's, or on a Dask cluster."""
 
 import contextlib
 import functools
@@ -25,7 +25,7 @@ _SEEDING_LOCK = threading.Lock()  # seeding is global, and a Dask worker may hav
 
 
 class Workers(contextlib.AbstractContextManager):
-    """`count` processes of one thread, or a scheduler's cluster. A count of 1 is this process."""
+    """A pool of `count` processes, or a Dask cluster. A count of 1 means this process."""
 
     def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
         self.count, self.scheduler = loky.cpu_count() if count is None else count, scheduler
@@ -38,7 +38,7 @@ class Workers(contextlib.AbstractContextManager):
             self._pool.shutdown(kill_workers=kind is not None)
 
     def each(self, function: Work, items: Sequence[Any]) -> Results:
-        """Each item with its result, or with the exception that it raised, as they finish."""
+        """Yield each item as it finishes, with its result or the exception that it raised."""
         work = functools.partial(_in_folder, function, Path.cwd())
         if self.scheduler is not None and items:
             return self._on_dask(work, items)
@@ -91,12 +91,12 @@ def _completed(executor: futures.Executor, work: Work, items: Sequence[Any]) -> 
 
 
 def _in_folder(function: Work, folder: Path, item: Any) -> Any:
-    """In the caller's own folder, against which paths and class files are looked up."""
+    """Call a function in the command's folder, where its paths and class files are found."""
     with _SEEDING_LOCK, contextlib.chdir(folder), isolated_imports():
         return function(item)
 
 
 def _start() -> None:
-    """A worker warns as the command does, and must not outlive a parent that was killed."""
+    """Make a worker warn as the command does, and end if its parent is killed."""
     warnings.showwarning, parent = show_warning, psutil.Process(os.getppid())
     threading.Thread(target=lambda: (parent.wait(), os._exit(1)), daemon=True).start()

@@ -1,4 +1,4 @@
-"""Saving, stopping on a signal, and showing progress."""
+"""The callbacks that stop on a signal, save checkpoints and show the progress."""
 
 import contextlib
 import os
@@ -15,8 +15,51 @@ from tqdm import tqdm
 
 from dynlearn.errors import DivergenceError, require_positive
 
+_STEPS_BETWEEN_VOTES = 20  # of DDP's processes, on whether to stop or to save
 
-class Saver(Callback):
+
+class Interruptible(Callback):
+    """Lets Ctrl-C and SIGTERM end the training after the update that is under way.
+
+    `signal` then says which it was. A second signal does not wait. Lightning itself would leave the
+    interpreter, which in a notebook loses the result.
+    """
+
+    sees_every = 0
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self._handlers: dict[int, Any] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.signal = None
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {
+                number: signal.signal(number, self._on_signal)
+                for number in (signal.SIGINT, signal.SIGTERM)
+            }
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if _in_any_process(trainer, self.signal is not None):
+            self.signal = self.signal or signal.SIGTERM  # it may have reached another process
+            trainer.should_stop = True
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._restore_handlers()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self._restore_handlers()
+
+    def _on_signal(self, number: int, frame: Any) -> None:
+        self.signal = number
+        self._restore_handlers()
+
+    def _restore_handlers(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+
+class Saver(Interruptible):
     """Keeps `last.ckpt` in `folder`, and the one before it as `previous.ckpt`.
 
     It saves at the start, every `seconds`, and at the end. Ctrl-C and SIGTERM end the run after the
@@ -25,48 +68,33 @@ class Saver(Callback):
     the last whole update. A `fast_dev_run` saves nothing.
     """
 
-    @property
-    def sees_every(self) -> int:
-        return 0 if self.seconds else 1
+    sees_every = 0
 
     def __init__(self, folder: str | os.PathLike[str], seconds: float = 30.0) -> None:
+        super().__init__()
         require_positive("The time between checkpoints", seconds, or_zero=True)
         self.folder, self.seconds = Path(folder), seconds
         self.last = self.folder / "last.ckpt"
         self.last_good = self.folder / "last_good.ckpt"
-        self.signal: int | None = None
-        self._handlers: dict[int, Any] = {}
-        self._due = 0.0
+        self.sees_every = 0 if seconds else 1
+        self._due = 0.0  # the time of the next save; it is 0 until the first one
 
     def is_due(self) -> bool:
         """Whether it waits for the end of a step, to save or to stop."""
         return self.signal is not None or time.monotonic() >= self._due
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.signal = None
-        if threading.current_thread() is threading.main_thread():
-            self._handlers = {
-                s: signal.signal(s, self._on_signal) for s in (signal.SIGINT, signal.SIGTERM)
-            }
+        super().on_train_start(trainer, pl_module)
         self._save(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        stop, due = self.signal is not None, time.monotonic() >= self._due
-        if trainer.world_size > 1:  # every process must come to the same decision
-            if trainer.global_step % 20:
-                return
-            stop, due = (
-                trainer.strategy.reduce_boolean_decision(x, all=False) for x in (stop, due)
-            )
-        if stop:
-            self.signal = self.signal or signal.SIGTERM  # it may have reached another process
-            trainer.should_stop = True
-        elif due:
+        super().on_train_batch_end(trainer)
+        if _in_any_process(trainer, self.signal is None and time.monotonic() >= self._due):
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
-        self._restore_handlers()
+        super().on_train_end(trainer, pl_module)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._due = 0.0
@@ -76,7 +104,7 @@ class Saver(Callback):
             self._save(trainer)
 
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
-        self._restore_handlers()
+        super().on_exception(trainer, learner, exception)
         diverged = isinstance(exception, DivergenceError)
         if trainer.state.fn != "fit" or not self._due or isinstance(exception, KeyboardInterrupt):
             return
@@ -107,45 +135,18 @@ class Saver(Callback):
             trainer.strategy.barrier()
         self._due = time.monotonic() + self.seconds
 
-    def _on_signal(self, number: int, frame: Any) -> None:
-        self.signal = number
-        self._restore_handlers()  # a second Ctrl-C does not wait
 
-    def _restore_handlers(self) -> None:
-        while self._handlers:
-            signal.signal(*self._handlers.popitem())
-
-
-class Interruptible(Callback):
-    """Ctrl-C ends the run after the update that is under way; `signal` then says so.
-
-    Lightning itself would leave the interpreter, which in a notebook loses the result.
-    """
-
-    sees_every = 0
-
-    def __init__(self) -> None:
-        self.signal: int | None = None
-        self._handler: Any = None
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        def stop(number: int, frame: Any) -> None:
-            self.signal, trainer.should_stop = number, True
-            self.on_train_end()  # a second Ctrl-C does not wait
-
-        if threading.current_thread() is threading.main_thread():
-            self._handler = signal.signal(signal.SIGINT, stop)
-
-    def on_train_end(self, *_: Any, **__: Any) -> None:
-        handler, self._handler = self._handler, None
-        if handler is not None:
-            signal.signal(signal.SIGINT, handler)
-
-    on_exception = on_train_end
+def _in_any_process(trainer: Trainer, condition: bool) -> bool:
+    """Tell whether a condition holds. Under DDP all processes get one answer, now and then."""
+    if trainer.world_size == 1:
+        return condition
+    if trainer.global_step % _STEPS_BETWEEN_VOTES:
+        return False
+    return trainer.strategy.reduce_boolean_decision(condition, all=False)
 
 
 def progress_bar(**settings: Any) -> tqdm:
-    """It moves quickly where someone watches, and seldom in a log file."""
+    """Make a bar that is redrawn often where someone watches, and seldom in a log file."""
     notebook = "ipykernel" in sys.modules  # which shows stderr as if it were an error
     return tqdm(
         file=sys.stdout if notebook else None,

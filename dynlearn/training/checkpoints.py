@@ -20,7 +20,7 @@ FORMAT = 1
 
 
 def find_checkpoint(path: PathLike) -> Path:
-    """The file itself, or the newest last.ckpt under a folder."""
+    """Return a file's own path, or for a folder the newest last.ckpt under it."""
     place = Path(path).expanduser()
     if not path or not place.is_dir():  # an unset shell variable does not mean "here"
         return place
@@ -62,9 +62,10 @@ def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
 
 
 def _migrate(own: dict[str, Any]) -> None:
-    """Earlier releases saved a Learner that was built in Python with an empty config.
+    """Bring the `dynlearn` entry of an earlier release's checkpoint to today's form, in place.
 
-    Its settings lay in `optimisation` and `description`, of which the first release had only one.
+    Those releases left `config` empty for a Learner that was built in Python. Its settings lay in
+    `optimisation` and, from the second release on, in `description`.
     """
     old = own.pop("description", {})
     if "system" in old:

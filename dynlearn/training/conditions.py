@@ -18,9 +18,13 @@ _COMPARE |= {"within": operator.le, "beyond": operator.gt}
 
 
 class Condition:
-    """Clauses joined by "and", each in one of these forms:
+    """A test of a task's metrics. Its clauses are joined by "and", and have these forms:
 
-    error < 0.03      error <= transfer_error / 3      frequency within 0.03 of 1  (or: beyond)
+        error < 0.03      error <= transfer_error / 3      frequency within 0.03 of 1  (or: beyond)
+
+    Attributes:
+        metrics: The names of the metrics that it reads.
+        worst: For each of those, a value that fails.
     """
 
     def __init__(self, text: str) -> None:
@@ -34,14 +38,16 @@ class Condition:
             )
         names = (clause[key] for clause in self._clauses for key in ("metric", "other"))
         self.metrics = list(dict.fromkeys(filter(None, names)))
-        self.worst: dict[str, float] = {}  # for each metric, a value that fails
-        for c in self._clauses:
-            far = -math.inf if c["sign"] in (">", ">=") else math.inf
-            self.worst |= {c["other"]: -far} if c["other"] else {}
-            self.worst[c["metric"]] = float(c["centre"]) if c["side"] == "beyond" else far
+        self.worst: dict[str, float] = {}
+        for clause in self._clauses:
+            far = -math.inf if clause["sign"] in (">", ">=") else math.inf
+            if clause["other"]:
+                self.worst[clause["other"]] = -far
+            beyond = clause["side"] == "beyond"
+            self.worst[clause["metric"]] = float(clause["centre"]) if beyond else far
 
     def holds(self, scores: Mapping[str, float | None]) -> bool:
-        """A metric that is missing its value fails."""
+        """Tell whether every clause holds. A clause on a metric that is None or NaN does not."""
 
         def value(name: str) -> float:
             require_choice("metric", name, scores)

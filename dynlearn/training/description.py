@@ -44,7 +44,7 @@ class EnsembleSettings:
     eta: list[float] | None = None
 
     def members(self, first_seed: int) -> list[Section]:
-        """Each member's `seed`, and its `lr` and `eta` if those are listed."""
+        """List each member's `seed`, and its `lr` and `eta` if the ensemble varies those."""
         size = 1 if self.size is None else self.size
         require_positive("ensemble.size", size)
         axes = {"seed": self.seeds or range(first_seed, first_seed + size)}
@@ -56,7 +56,7 @@ class EnsembleSettings:
 
 @dataclass
 class Description:
-    """What is trained, on what, and how.
+    """The settings of one run: what is trained, on what, and how.
 
     Attributes:
         model: The Learner's arguments.
@@ -110,7 +110,7 @@ class Description:
         return self.ensemble.members(self.seed_everything)
 
     def of_member(self, index: int) -> Self:
-        """The description of one member, as if it had trained alone."""
+        """Describe one member of the ensemble, as if it had trained alone."""
         member: Section = (
             {"seed": self.seed_everything} if self.python_system else self.members[index]
         )
@@ -184,6 +184,7 @@ def _by_name_in_torch(settings: Section, name: str, module: Any) -> Section:
 
 
 def _outline(made: Any) -> Section:
+    """Record the class name and the simple arguments of an object that cannot be rebuilt."""
     if isinstance(made, Unsaved):
         return {PYTHON_CLASS: made.name}
     simple = (bool, int, float, str)
@@ -200,7 +201,7 @@ def _parameters(made: Any) -> Mapping[str, inspect.Parameter]:
 
 
 def _kept_arguments(made: Any) -> Section:
-    """Those arguments of its constructor that an object keeps as attributes."""
+    """Return the constructor arguments that an object keeps as attributes."""
     return {
         name: getattr(made, attribute)
         for name in _parameters(made)

@@ -24,7 +24,7 @@ _LONGEST = 200  # characters in a cell
 
 
 def columns_of(learner: Any) -> Columns:
-    """The settings of a Learner that is about to train, with or without a config."""
+    """Make the row of a Learner that is about to train, with or without a config."""
     supervisor, trainer, description = learner.supervisor, learner.trainer, learner.description
     eta = getattr(supervisor, "eta", None)
     optimizer = description.model.get("optimizer") or "SGD"
@@ -47,13 +47,13 @@ def columns_of(learner: Any) -> Columns:
 
 
 def config_settings(description: Description | None) -> dict[str, Any]:
-    """The sections of a run's description that a logger is told."""
+    """Pick the sections of a run's description that a logger is told."""
     sections = description.as_dict() if description else {}
     return {key: sections[key] for key in _SHOWN if sections.get(key) is not None}
 
 
 def supervisor_name(supervisor: Any) -> str:
-    """The short name of one of dynlearn's supervisors, or the import path of any other."""
+    """Return the short name of one of dynlearn's supervisors, or the import path of another."""
     kind = type(supervisor)
     if not kind.__module__.startswith("dynlearn."):
         return f"{kind.__module__}.{kind.__name__}"
@@ -63,7 +63,7 @@ def supervisor_name(supervisor: Any) -> str:
 
 
 def start_summary(columns: Mapping[str, float | str]) -> Any:
-    """The row, without the list of columns that torch's `hparams` writes beside it.
+    """Encode a row, without the list of columns that torch's `hparams` writes beside it.
 
     TensorBoard would take one run's list for all. With none, it gathers the columns of every run,
     and offers every scalar as a metric, even one that another process adds later.
@@ -78,7 +78,7 @@ def start_summary(columns: Mapping[str, float | str]) -> Any:
 
 
 def end_summary(succeeded: bool) -> Any:
-    """What the tab's Status filter reads."""
+    """Encode how a run ended, for the tab's Status filter."""
     status = api_pb2.STATUS_SUCCESS if succeeded else api_pb2.STATUS_FAILURE
     end = plugin_data_pb2.SessionEndInfo(status=status, end_time_secs=time.time())
     return _summary(metadata.SESSION_END_INFO_TAG, session_end_info=end)
@@ -90,7 +90,7 @@ def _summary(tag: str, **content: Any) -> Any:
 
 
 def _per_member(name: str, values: Sequence[Any]) -> dict[str, Any]:
-    """A number if all members share it, and else a list under the plural."""
+    """Make one cell: a number if all members share it, and else a list under the plural."""
     if not all(map(_is_number, values)):
         return {}
     first, *others = dict.fromkeys(values)
@@ -106,7 +106,7 @@ def _flattened(settings: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[
 
 
 def _is_number(value: Any) -> bool:
-    """TensorBoard serves the table as JSON, which has no infinity."""
+    """Tell whether a value is a finite number. TensorBoard's JSON has no infinity."""
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
 
 
@@ -115,5 +115,5 @@ def _cell(value: Any) -> float | str:
 
 
 def _text(text: str) -> str:
-    """A path can hold bytes that are not UTF-8, which a protocol buffer refuses."""
+    """Replace a path's bytes that are not UTF-8, which a protocol buffer refuses."""
     return text.encode(errors="replace").decode()

@@ -1,4 +1,4 @@
-"""What a person sees first in TensorBoard: the cost and the task's metrics, then diagnostics.
+"""The order of TensorBoard's charts: the cost and the task's metrics, and then the diagnostics.
 
 The Custom Scalars tab takes a layout. The other tabs go by the alphabet, where `alignment` would
 come first, so the main curves are copied to tags that begin with a capital.
@@ -38,7 +38,7 @@ _DIAGNOSTICS = {
 
 
 def overview_tags(tags: Collection[str]) -> dict[str, str]:
-    """Which of some tags that are logged together are copied, and to what tag.
+    """Map the main ones of some tags that are logged together to their copies in the Overview.
 
     They are the cost, and a split's error and accuracy or, if it has neither, its first metric.
     That makes at most five, as many as the HParams tab shows when it opens.
@@ -52,7 +52,7 @@ def overview_tags(tags: Collection[str]) -> dict[str, str]:
 
 
 def layout_summary(tags: Collection[str]) -> Any:
-    """The Custom Scalars tab, for a run that has logged these tags.
+    """Lay out the Custom Scalars tab for a run that has logged these tags.
 
     TensorBoard merges the layouts of all runs, and drops a chart only if it equals another. So a
     chart must not depend on the run, though whether it is there may.

@@ -1,4 +1,4 @@
-"""From the `model` section of a checkpoint's description back to a Learner's arguments.
+"""Rebuilds a Learner's arguments from the `model` section of a checkpoint's description.
 
 Only dynlearn's own classes are built, so nothing that a checkpoint names is imported.
 """
@@ -52,7 +52,7 @@ _STAND_INS = {
 def rebuilt_arguments(
     learner_class: type, model: Mapping[str, Any], stated: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The arguments of `learner_class` that `model` describes, with the stated ones over them."""
+    """Build the arguments of `learner_class` that `model` describes. The `stated` ones win."""
     # The parser also finds the arguments that a subclass passes on as **kwargs.
     taken = ArgumentParser().add_class_arguments(learner_class, fail_untyped=False)
     names = {key.partition(".")[0] for key in taken} - stated.keys()
@@ -63,7 +63,7 @@ def rebuilt_arguments(
 
 
 def unsaved_classes(tree: Any) -> list[str]:
-    """The names of the objects in a description that were built in Python."""
+    """List the classes of the objects in a description that were built in Python."""
     if isinstance(tree, dict):
         return [tree[PYTHON_CLASS]] if PYTHON_CLASS in tree else unsaved_classes([*tree.values()])
     if isinstance(tree, list):

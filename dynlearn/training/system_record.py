@@ -26,7 +26,7 @@ from dynlearn.training.description import as_plain
 
 
 class SystemRecord(TypedDict):
-    """What a system's tensors do not say record it."""
+    """The facts about a system that its tensors do not give."""
 
     name: str
     attributes: dict[str, Any]
@@ -55,7 +55,7 @@ def record_of(system: System) -> SystemRecord:
 
 
 def present_state(system: System) -> list[Tensor]:
-    """What a score depends on: the system's tensors, and its dx/dt at a few states."""
+    """List what a score depends on: the system's tensors, and its dx/dt at a few states."""
     tensors = (w for name, w in system.state_dict().items() if name != "imperfections.clock")
     return [w.nan_to_num() for w in (*tensors, _field_values(system))]
 
@@ -78,7 +78,7 @@ def restore_system(
             system.register_buffer(key, value.clone())
     if record is None:
         return
-    for name, constraint in system.constraints.named_children():
+    for name, constraint in system.constraints.named_children():  # drop those not saved
         for part in constraint._buffers:
             if f"constraints.{name}.{part}" not in state:
                 setattr(constraint, part, None)
@@ -140,7 +140,7 @@ def _require_same_tensors(
 
 
 def _field_values(system: System) -> Tensor:
-    """dx/dt at a few fixed states and times; NaN where it cannot be had."""
+    """Evaluate dx/dt at a few fixed states and times. It is NaN where `forward` raises."""
     like, width = reference_tensor(system), Layout.of(system).width
     spread = 0.25 + (torch.arange(1, width + 1, dtype=torch.float64) * 0.6180339887) % 1
     values = torch.full((len(_SIZES), width), torch.nan, dtype=torch.float64)
@@ -152,10 +152,13 @@ def _field_values(system: System) -> Tensor:
 
 
 def _physics_fault(system: System, record: SystemRecord) -> str | None:
-    """The tensors are the saved ones by now, so a difference lies in the code or its constants."""
+    """Say how a system's physics differs from the recorded one, if it does.
+
+    Its tensors are the saved ones by now, so a difference lies in the code or in its constants.
+    """
     own, saved = _attributes(system), record["attributes"]
-    flaws = [{n: v for n, v in e.items() if n.endswith("_noise")} for e in (own, saved)]
-    if flaws[0] != flaws[1]:
+    noises = [name for name in own | saved if name.endswith("_noise")]
+    if any(own.get(name) != saved.get(name) for name in noises):
         return (
             f"The saved system had other noise than the one given; {_SAME}, or pass strict=False."
         )

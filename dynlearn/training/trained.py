@@ -53,7 +53,7 @@ class Trained:
 
     @property
     def steps(self) -> int:
-        """How many updates it has had."""
+        """The number of updates that the system has had."""
         learner = self.learner
         made = learner.global_step or learner.restored.get("global_step", 0)
         return learner.history.goal_step[self.member] or made
@@ -179,7 +179,7 @@ class Trained:
         return dict(self._saved_scores[split])
 
     def _alone(self) -> Learner:
-        """A learner of this system only. A config would describe the whole ensemble."""
+        """Return a Learner of this member only, since a config describes the whole ensemble."""
         whole = self.learner
         if whole.system is self.system:
             return whole

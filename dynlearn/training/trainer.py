@@ -71,7 +71,7 @@ def build_trainer(
     if folder is not None:
         callbacks.append(Saver(folder, checkpoint_seconds))
         callbacks += [Pictures(folder)] if pictures else []
-    if not _has(callbacks, Saver):
+    if not _has(callbacks, Interruptible):
         callbacks.append(Interruptible())
     settings |= {"callbacks": callbacks, "enable_progress_bar": _has(callbacks, ProgressBar)}
     if settings.get("enable_checkpointing") is None:
@@ -112,12 +112,12 @@ def run_training(
         signal.signal(signal.SIGINT, signal.default_int_handler)  # Lightning leaves it ignored
         raise KeyboardInterrupt from None
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
-    stoppers = (each for each in callbacks if isinstance(each, Saver | Interruptible))
+    stoppers = (each for each in callbacks if isinstance(each, Interruptible))
     return next((each.signal for each in stoppers if each.signal is not None), None)
 
 
 def saver_of(trainer: Trainer) -> Saver:
-    """The Saver of the folder that `build_trainer` was given."""
+    """Return the Saver of the folder that `build_trainer` was given."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     return [each for each in callbacks if isinstance(each, Saver)][-1]
 

@@ -45,6 +45,7 @@ def require_safe(config: dict[str, Any], learner_class: type, allowed: Collectio
 
 
 def texts(tree: Any) -> Iterator[str]:
+    """Yield every text among the values of nested lists and dicts."""
     if isinstance(tree, str):
         yield tree
     elif isinstance(tree, dict | list):
@@ -53,7 +54,7 @@ def texts(tree: Any) -> Iterator[str]:
 
 
 def outsiders(tree: Any) -> list[str]:
-    """The class paths in a config that lie outside dynlearn."""
+    """List the class paths in a config that lie outside dynlearn."""
     if isinstance(tree, list):
         return [path for item in tree for path in outsiders(item)]
     if not isinstance(tree, dict):
@@ -114,13 +115,13 @@ def _class(path: Any, allowed: Collection[str]) -> type:
 
 
 def _is_public(kind: type) -> bool:
-    """Whether configs are made of this class. Our others parse options, or fetch or load files."""
+    """Tell whether configs are made of this class. Our others may parse, fetch or load files."""
     name = kind.__name__
     return any(name in each.__all__ and getattr(each, name) is kind for each in (dynlearn, tasks))
 
 
 def argument_types(kind: Any) -> dict[str, Any]:
-    """The types of the arguments that a class and its bases take."""
+    """Return the types of the arguments that a class and its bases take."""
     hints: dict[str, Any] = {}
     for base in reversed(kind.__mro__):
         with contextlib.suppress(NameError, TypeError):  # then no text is let through
@@ -131,6 +132,7 @@ def argument_types(kind: Any) -> dict[str, Any]:
 
 
 def _leaves(hint: Any) -> Iterator[Any]:
+    """Yield the types of which a union or a container is made."""
     if typing.get_origin(hint) is typing.Literal:
         yield str
     elif typing.get_origin(hint) is type or isinstance(hint, list):  # type[...] or Callable[[...]]
