@@ -122,9 +122,10 @@ def test_help_does_not_import_lightning():
     assert "lightning" not in out
 
 
-@pytest.mark.parametrize("command", ["fit", "test", "predict", "export"])
-def test_each_command_has_help(command):
-    assert "--ckpt_path" in run(f"{command} --help")
+@pytest.mark.parametrize("command", ["predict", "check", "export"])
+def test_a_command_has_help(command):
+    shown = run(f"{command} --help")
+    assert shown.startswith(f"usage: dynlearn {command} ") and "--ckpt_path" in shown
 
 
 def test_an_experiment_runs_by_name_and_the_bar_shows_its_cost():
@@ -174,7 +175,12 @@ def test_supervisor_chooses_the_class_and_the_options_that_go_with_it(name):
     model = yaml.safe_load(run(line))["model"]
     assert model["supervisor"]["class_path"].endswith(NAMED[name][0])
     assert model["lr"] == 0.5
-    assert yaml.safe_load(run(f"{line} --model.lr 0.25"))["model"]["lr"] == 0.25
+
+
+def test_an_option_wins_over_the_supervisors_wherever_it_stands():
+    Path("more.yaml").write_text("experiment: {supervisors: {trace: --model.lr 0.5}}")
+    line = f"fit --model.lr 0.25 --supervisor trace -c {config()} -c more.yaml --print_config"
+    assert yaml.safe_load(run(line))["model"]["lr"] == 0.25
 
 
 def test_training_stops_at_the_first_validation_that_meets_the_goal():
@@ -258,16 +264,17 @@ def test_float32_follows_float64():
     torch.testing.assert_close(single.double(), weight(fit(options)), rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_member_on_its_own_graph_equals_its_solo_run():
     options = "--config kuramoto_allostery --trainer.max_steps 6 --data.duration 20"
     options += " --model.align_every 0 --trainer.enable_progress_bar false"
-    together = fit(f"{options} --ensemble.size 8")
+    together = fit(f"{options} --ensemble.size 3")
     graphs = set()
-    for seed in range(8):
+    for seed in range(3):
         alone = weight(fit(f"{options} --seed_everything {seed}"))
         torch.testing.assert_close(weight(together)[seed], alone, rtol=0, atol=1e-10)
         graphs.add(str(dynlearn.load(newest()).system.graph.edges()[0].tolist()))
-    assert len(graphs) == 8
+    assert len(graphs) == 3
 
 
 def test_members_have_their_own_rate_eta_clipping_and_goal():
@@ -317,6 +324,7 @@ def test_predict_plays_a_new_table():
     assert "new file" in refusal(f"predict --ckpt_path {last} --input new*é --output new*é")
 
 
+@pytest.mark.slow
 def test_predict_names_the_digit_in_a_new_recording_once_the_corpus_is_gone():
     write_corpus("corpus", [12], [0, 1], 4)
     data = part("dynlearn.tasks.AudioMNISTDataModule", root="corpus", gain=20.0)

@@ -13,6 +13,7 @@ import pytest
 from data.stored import observe
 
 import dynlearn as dl
+from dynlearn.training import Learner
 
 STORED = Path(observe.__file__).parent
 RUNS = sorted(path.parent.relative_to(STORED).parts for path in STORED.glob("*/*/config.yaml"))
@@ -74,6 +75,17 @@ def test_a_saved_config_trains_the_same_run(name):
 def test_a_file_saved_from_python_opens_and_trains_further():
     now = observe.saved_from_python("from_python/trained.ckpt")
     assert changes(expected("from_python"), now) == []
+
+
+@pytest.mark.parametrize("commit", ["ab072b8", "dc30797"])
+def test_a_checkpoint_of_ones_own_trainer_opens_and_resumes(commit):
+    path = "own_trainer/last.ckpt"
+    stated = {"solver": dl.Solver("heun", dt=0.1, fused=True)} if commit == "ab072b8" else {}
+    learner = Learner.load_from_checkpoint(path, system=dl.Linear(4), **stated)
+    assert observe.listed(learner.state_dict()) == observe.checkpoint("own_trainer")["state_dict"]
+    settings = dl.Trained(learner).settings
+    assert (settings["optimizer"], settings["lr"], settings["solver"].dt) == ("Adam", 0.02, 0.1)
+    assert changes(expected("own_trainer")["resumed"], observe.resumed_by_own_trainer()) == []
 
 
 @pytest.mark.parametrize("commit", ["ab072b8"])

@@ -49,6 +49,7 @@ def test_an_object_among_the_settings_is_refused_with_the_form_to_use():
         runs.Config("linear_lag", {"model.system": dynlearn.Linear(3)})
 
 
+@pytest.mark.slow
 def test_loading_leaves_the_command_line_alone():
     code = "import sys, dynlearn; dynlearn.load(sys.argv[1]); print('dynlearn.cli' in sys.modules)"
     line = [sys.executable, "-c", code, fit(f"--config {config()}")]
@@ -62,6 +63,7 @@ def wait_for(condition):
         time.sleep(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
 @pytest.mark.parametrize("ctrl_c", [True, False])
 def test_workers_end_with_a_command_that_is_interrupted_or_killed(ctrl_c):

@@ -40,6 +40,7 @@ def test_all_of_it_comes_back():
     assert (again.steps, again.score()) == (8, was.score())
 
 
+@pytest.mark.slow
 def test_a_class_that_cannot_be_imported_opens_in_another_process():
     source = (Path(__file__).parents[1] / "own_systems.py").read_text()
     exec(source, cell := {"__name__": "__main__"})

@@ -49,6 +49,7 @@ def test_sweeps_over_other_keys_share_a_table_whose_numbers_stay_numbers():
     assert table[2]["model.system.leak"] == "-0.5"
 
 
+@pytest.mark.slow
 def test_comparisons_and_a_reproduction_keep_each_others_rows():
     run(f"{REPRODUCE} {experiment(optimizer='Adam')}")
     for name in ("forward", "gradient", "forward"):
@@ -58,6 +59,7 @@ def test_comparisons_and_a_reproduction_keep_each_others_rows():
     assert len(written("results/search.json")) == 2 * 4
 
 
+@pytest.mark.slow
 @needs_fork
 def test_commands_at_once_keep_all_their_rows():
     names = [experiment(f"{name}.yaml") for name in "abc"]

@@ -94,6 +94,7 @@ def own_sweep(grid):
     return line
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_table_of_this_one():
     run(f"{own_sweep('--seeds 1')} --workers 2 --out results")
     assert table() == table("local")
@@ -133,6 +134,7 @@ def cluster(tmp_path):
         child.kill()
 
 
+@pytest.mark.slow
 @needs_fork
 def test_a_dask_cluster_gives_the_local_table_also_when_a_worker_is_killed_midway(cluster):
     line = own_sweep("--grid model.lr=0.01,0.1 --seeds 0,1")

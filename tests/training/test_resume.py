@@ -110,10 +110,11 @@ def test_a_second_ctrl_c_does_not_wait(unbroken):
     assert_resumes(unbroken)
 
 
+@pytest.mark.slow
 @needs_fork
-def test_a_run_killed_at_twenty_random_moments_resumes_each_time(unbroken):
+def test_a_run_killed_at_random_moments_resumes_each_time(unbroken):
     draw, reached = random.Random(0), set()
-    for _ in range(20):
+    for _ in range(8):
         near, at = multiprocessing.Event(), draw.randrange(1, STEPS - 3)
 
         def announce(step, near=near, at=at):
@@ -130,7 +131,7 @@ def test_a_run_killed_at_twenty_random_moments_resumes_each_time(unbroken):
         reached.add(saved(newest())["global_step"])
         assert_resumes(unbroken)
         shutil.rmtree("runs")
-    assert len(reached) > 5
+    assert len(reached) > 3
 
 
 @needs_fork

@@ -20,10 +20,10 @@ from commands import (  # noqa: F401
     saved,
     tables,
 )
-from training.test_checkpoints import FORMAT_1
 
 import dynlearn
 from dynlearn.training import Learner
+from training.test_checkpoints import FORMAT_1
 
 NAME = "marker.Thing"
 SPEC = {"class_path": NAME}

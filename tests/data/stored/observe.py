@@ -11,9 +11,12 @@ import shlex
 from pathlib import Path
 
 import torch
+from lightning.pytorch import Trainer
 
 import dynlearn as dl
 from dynlearn.cli import main
+from dynlearn.tasks import Lag
+from dynlearn.training import Learner
 
 RESUMED_STEPS = 11  # a stored run has made six updates
 
@@ -95,6 +98,31 @@ def continued_loop(kind):
         "active": optimizer.active.tolist(),
         "failed": [list(pair) for pair in optimizer.failed.items()],
     }
+
+
+def own_trainer(steps):
+    """A user's own Trainer, with the Learner and the task of `own_trainer/last.ckpt`."""
+    solver = dl.Solver("heun", dt=0.1, fused=True)
+    schedule = {"scheduler": "ExponentialLR", "scheduler_args": {"gamma": 0.9}}
+    learner = Learner(dl.Linear(4, seed=0), None, solver, lr=0.02, optimizer="Adam", **schedule)
+    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    trainer = Trainer(accelerator="cpu", max_steps=steps, **dict.fromkeys(quiet, False))
+    return trainer, learner, Lag(lag=0.5, force=5.0, duration=2.0, seed=0)
+
+
+def resumed_by_own_trainer():
+    """The step and the tensors after `Trainer.fit` has gone on from `own_trainer/last.ckpt`."""
+    trainer, learner, task = own_trainer(RESUMED_STEPS)
+    trainer.fit(learner, task, ckpt_path="own_trainer/last.ckpt")
+    return {"global_step": trainer.global_step, "state_dict": listed(learner.state_dict())}
+
+
+def store_own_trainer():
+    """Add the checkpoint of a user's own Trainer, made under the release."""
+    trainer, learner, task = own_trainer(6)
+    trainer.fit(learner, task)
+    trainer.save_checkpoint("own_trainer/last.ckpt")
+    write_expected("own_trainer/expected.json", {"resumed": resumed_by_own_trainer()})
 
 
 def write_expected(path, values):
