@@ -35,6 +35,11 @@ LAG = {
     },
     "trainer": {"max_steps": 10, "enable_progress_bar": False},
 }
+# For a run whose system or rule no other test has: ten updates take less time than a new kernel.
+EAGER = {"method": "heun", "dt": 0.2}
+# Never write this file again: it stands for the checkpoints that users already have. It holds 10
+# updates of four linear nodes on a lag, with Adam, StepLR and mismatch, on torchdiffeq.
+FORMAT_1 = Path(__file__).parent / "data" / "format1.ckpt"
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has torch")
 
 

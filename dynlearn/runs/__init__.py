@@ -14,10 +14,17 @@ if TYPE_CHECKING:
     from dynlearn.runs.training import evaluate as evaluate, fit as fit
     from dynlearn.tuning.findings import Findings as Findings
 
-_HOMES = {"fit": "runs.training", "evaluate": "runs.training"}
-_HOMES |= {"load": "runs.loading", "check": "runs.loading", "Findings": "runs.checking"}
-_HOMES |= {"compare": "runs.comparing", "Comparison": "runs.comparing", "sweep": "runs.sweeping"}
-_HOMES |= {"reproduce": "paper.reproducing"}
+_HOMES = {
+    "fit": "runs.training",
+    "evaluate": "runs.training",
+    "load": "runs.loading",
+    "check": "runs.loading",
+    "Findings": "tuning.findings",
+    "compare": "runs.comparing",
+    "Comparison": "runs.comparison",
+    "sweep": "runs.sweeping",
+    "reproduce": "paper.reproducing",
+}
 __all__ = ["Config"]
 __all__ += list(_HOMES)
 

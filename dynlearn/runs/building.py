@@ -57,6 +57,8 @@ class Setup(LightningCLI):
         folders: Where the user's own classes and data lie.
     """
 
+    _reusable_parser: LightningArgumentParser | None = None
+
     def __init__(self, request: Config, command: str = "fit", run: bool = False) -> None:
         self.request, self.command, self.runs_command = request, command, run
         self._open_checkpoint()
@@ -76,6 +78,17 @@ class Setup(LightningCLI):
                 auto_configure_optimizers=False,  # the Learner builds the optimizer itself
                 load_from_checkpoint_support=False,  # that would put class names in checkpoints
             )
+
+    def setup_parser(self, add_subcommands: bool, *kwargs: Any) -> None:  # type: ignore[override]
+        """Build one parser for all runs of a process, since that is a third of a short run."""
+        # A parser remembers a `--print_config` that an error has cut short.
+        if add_subcommands or "print_config" in dict(self.request.settings):
+            super().setup_parser(add_subcommands, *kwargs)
+        elif Setup._reusable_parser is None:
+            super().setup_parser(add_subcommands, *kwargs)
+            Setup._reusable_parser = self.parser
+        else:
+            self.parser = Setup._reusable_parser
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ensemble", type=EnsembleSettings)

@@ -26,8 +26,6 @@ from dynlearn.training.learner import Learner
 from dynlearn.training.metrics import log_test_scores
 from dynlearn.training.trained import Trained
 
-__all__ = ["Job", "member_row", "run_job", "supervisor_name"]
-
 _WORDING = ("question", "paper", "bar", "share")  # of an experiment; no run depends on these
 
 

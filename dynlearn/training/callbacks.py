@@ -31,6 +31,10 @@ class Interruptible(Callback):
         self.signal: int | None = None
         self._handlers: dict[int, Any] = {}
 
+    def is_due(self) -> bool:
+        """Tell whether it waits for the end of a step, to stop."""
+        return self.signal is not None
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.signal = None
         if threading.current_thread() is threading.main_thread():
@@ -80,8 +84,8 @@ class Saver(Interruptible):
         self._due = 0.0  # the time of the next save; it is 0 until the first one
 
     def is_due(self) -> bool:
-        """Whether it waits for the end of a step, to save or to stop."""
-        return self.signal is not None or time.monotonic() >= self._due
+        """Tell whether it waits for the end of a step, to stop or to save."""
+        return super().is_due() or time.monotonic() >= self._due
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)

@@ -20,6 +20,7 @@ import dynlearn
 from dynlearn._limits import MAX_MEMBERS, require_at_most
 from dynlearn.errors import require_positive
 from dynlearn.solvers import Solver
+from dynlearn.supervisors import named
 from dynlearn.training.rebuilding import PYTHON_CLASS, Unsaved, unsaved_classes
 
 Section = dict[str, Any]
@@ -111,13 +112,11 @@ class Description:
 
     def of_member(self, index: int) -> Self:
         """Describe one member of the ensemble, as if it had trained alone."""
-        member: Section = (
-            {"seed": self.seed_everything} if self.python_system else self.members[index]
-        )
+        member = {"seed": self.seed_everything} if self.python_system else self.members[index]
         model = self.model | ({"lr": member["lr"]} if "lr" in member else {})
-        supervisor: Section = model.get("supervisor") or {
-            "class_path": "dynlearn.ForwardSupervisor"
-        }
+        supervisor = model.get("supervisor") or {"class_path": "dynlearn.ForwardSupervisor"}
+        if isinstance(supervisor, str):
+            supervisor = as_plain(named(supervisor))
         arguments = supervisor.get("init_args") or {}
         eta = member.get("eta", arguments.get("eta"))
         if isinstance(eta, list):

@@ -17,7 +17,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from dynlearn.tasks.task import Steps
-from dynlearn.training.callbacks import Saver
+from dynlearn.training.callbacks import Interruptible
 from dynlearn.training.validation_loop import is_on_request
 
 _WITHIN_STEP = (
@@ -45,7 +45,7 @@ class LightningSteps:
         self._known: list[Any] = []  # the loader and the callbacks that the next three hold for
         self._plain = False
         self._periodic: list[tuple[Any, bool]] = []
-        self._savers: list[Saver] = []
+        self._savers: list[Interruptible] = []
 
     def skippable(self) -> int:
         """How many updates may follow the step that Lightning has just made, before its next."""
@@ -82,7 +82,7 @@ class LightningSteps:
     def _look_at_callbacks(self) -> None:
         trainer: Any = self.trainer
         callbacks, loader, data = trainer.callbacks, trainer.train_dataloader, trainer.datamodule
-        self._savers = [each for each in callbacks if isinstance(each, Saver)]
+        self._savers = [each for each in callbacks if isinstance(each, Interruptible)]
         self._periodic = [
             (each, any(is_overridden(hook, each) for hook in _WITHIN_STEP)) for each in callbacks
         ]

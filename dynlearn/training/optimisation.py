@@ -108,6 +108,7 @@ class Optimisation:
     def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
         """What `update_checkpoint` must know of the settings that a checkpoint was made with."""
         names = {"optimizer": _name(self.optimizer), "scheduler": _name(self._scheduler())}
+        names |= {"scheduler_args": getattr(self.by_epoch, "keywords", self.scheduler_args)}
         return self.settings() | names | {"lr": max(rates), "tunables": list(system.tunables())}
 
     def update_checkpoint(
@@ -133,7 +134,7 @@ class Optimisation:
             if "base_lrs" in own:
                 own["base_lrs"] = [rate * scale for rate in own["base_lrs"]]
             own["_last_lr"] = [new["lr"]]
-            if saved.get("scheduler_args") != self.scheduler_args:
+            if saved.get("scheduler_args") != today["scheduler_args"]:
                 own |= {k: v for k, v in scheduler.state_dict().items() if k not in _POSITION}
             if getattr(scheduler, "cycle_momentum", False):
                 new |= {key: old[key] for key in old.keys() & new.keys() & {"momentum", "betas"}}

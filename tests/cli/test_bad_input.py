@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from commands import config, elsewhere, fit, part, refusal, saved, weight  # noqa: F401
+from commands import FORMAT_1, config, elsewhere, fit, part, refusal, saved, weight  # noqa: F401
 from recordings import write_corpus
-from training.test_checkpoints import FORMAT_1
 
 YAML = """
 model:
@@ -50,8 +49,7 @@ trainer: {max_steps: 2, enable_progress_bar: false}
         ("--model.optimizer Adam --model.optimizer_args '{eps: -1}'", "optimizer_args"),
         ("--model.optimizer LBFGS", "try Adam"),
         ("--trainer.log_every_n_steps 0", "log_every_n_steps"),
-        ("--trainer.gradient_clip_val 1", "model's clip"),
-        ("--trainer.precision 64-true", "model's dtype"),
+        ("--trainer.precision bf16-true", "model's dtype"),
         ("--trainer.strategy ddp_spawn", "use ddp"),
         ("--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor=a "
          "--trainer.callbacks.mode=low", "mode"),

@@ -12,6 +12,7 @@ import soundfile
 import torch
 import yaml
 from commands import (  # noqa: F401
+    EAGER,
     attempt,
     board,
     config,
@@ -104,6 +105,7 @@ def own_config():
         "projet é/own.yaml",
         system=part("mine.Leaky"),
         supervisor=part("mine.Doubled"),
+        solver=EAGER,
         data=part("mine.Reach", cost=part("mine.Quartic")),
     )
     Path("projet é/mine.py").write_text(MINE)
@@ -160,7 +162,9 @@ def test_validate_and_test_score_the_checkpoint():
 
 
 def test_a_printed_config_and_a_saved_one_give_the_same_run():
-    options = f"--config {config()} --model.lr 0.07 --seed_everything 3 --supervisor centred"
+    options = (
+        f"--config {config(solver=EAGER)} --model.lr 0.07 --seed_everything 3 --supervisor centred"
+    )
     first = fit(options)
     Path("printed.yaml").write_text(run(f"fit {options} --print_config"))
     assert weight(fit("--config printed.yaml")).equal(weight(first))
@@ -233,7 +237,7 @@ def test_a_runs_config_and_its_checkpoint_find_the_users_classes_again():
 def test_a_device_is_built_from_yaml_and_makes_every_run():
     Path("mine.py").write_text(MINE)
     supervisor = part("dynlearn.ForwardSupervisor", device=part("mine.Bench", leak=2.0))
-    last = fit(f"--config {config(supervisor=supervisor)}")
+    last = fit(f"--config {config(supervisor=supervisor, solver=EAGER)}")
     network = dynlearn.load(last, options=["--config", "small.yaml"])
     assert network.score("val")["error"] < scores("validate --config small.yaml")[0]["error"]
     device = network.learner.supervisor.device
@@ -241,8 +245,8 @@ def test_a_device_is_built_from_yaml_and_makes_every_run():
 
 
 def test_imperfections_from_yaml_act_in_training_only_in_situ():
-    ideal = fit(f"--config {config()}")
-    name = config(imperfections=[part("dynlearn.Mismatch", size=0.3)])
+    ideal = fit(f"--config {config(solver=EAGER)}")
+    name = config(solver=EAGER, imperfections=[part("dynlearn.Mismatch", size=0.3)])
     assert not weight(fit(f"--config {name}")).equal(weight(ideal))
     copied = fit(f"--config {name} --model.in_situ false")
     assert weight(copied).equal(weight(ideal))
@@ -250,15 +254,15 @@ def test_imperfections_from_yaml_act_in_training_only_in_situ():
 
 
 def test_a_regulariser_from_yaml_adds_its_decay():
-    plain = fit(f"--config {config()} --trainer.max_steps 1")
-    name = config(regulariser=part("dynlearn.L2", strength=0.5))
+    plain = fit(f"--config {config(solver=EAGER)} --trainer.max_steps 1")
+    name = config(solver=EAGER, regulariser=part("dynlearn.L2", strength=0.5))
     decayed = fit(f"--config {name} --trainer.max_steps 1")
     start = dynlearn.load(plain).snapshot(0).weight.detach()
     torch.testing.assert_close(weight(decayed) - weight(plain), -0.03 * 0.5 * 2.0 * start)
 
 
 def test_float32_follows_float64():
-    options = f"--config {config()} --model.supervisor.eta 0.1"
+    options = f"--config {config(solver=EAGER)} --model.supervisor.eta 0.1"
     single = weight(fit(f"{options} --model.dtype float32"))
     assert single.dtype == torch.float32
     torch.testing.assert_close(single.double(), weight(fit(options)), rtol=0, atol=1e-4)

@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from commands import config, elsewhere, fit, part, refusal, rows, run, saved, weight  # noqa: F401
+from commands import config, elsewhere, fit, part, refusal, run, saved, weight  # noqa: F401
+
+import dynlearn
+from dynlearn.tasks import Task
 
 
 def last_rate(checkpoint):
@@ -36,6 +39,44 @@ def test_a_sweep_takes_optimizer_for_every_run():
     run(f"sweep --config {config()} --optimizer Adam --workers 1 --out out")
     (last,) = Path("out").rglob("last.ckpt")
     assert "exp_avg" in saved(last)["optimizer_states"][0]["state"][0]
+
+
+def test_an_optimizer_of_ones_own_trains_and_its_checkpoint_needs_trust():
+    Path("mine.py").write_text("import torch\nclass Descent(torch.optim.SGD): pass\n")
+    own = fit(f"--config {config()} --optimizer mine.Descent --optimizer.lr 0.03")
+    torch.testing.assert_close(weight(own), weight(fit("--config small.yaml")))
+    assert "--trust" in refusal(f"validate --ckpt_path {own}")
+
+
+def test_lr_scheduler_steps_after_each_epoch_and_resumes(monkeypatch):
+    monkeypatch.setattr(Task, "steps_per_epoch", lambda _: 4)
+    options = f"--config {config()} --lr_scheduler ExponentialLR --lr_scheduler.gamma 0.5"
+    whole = fit(options)
+    assert last_rate(whole) == 0.03 / 4
+    for steps in 4, 6:
+        start = fit(f"{options} --trainer.max_steps {steps}")
+        assert weight(fit(f"--ckpt_path {start} --trainer.max_steps 10")).equal(weight(whole))
+    steeper = fit(f"--ckpt_path {start} --trainer.max_steps 10 --lr_scheduler.gamma 0.1")
+    assert last_rate(steeper) == pytest.approx(0.03 * 0.5 * 0.1)
+
+
+def test_a_plateau_scheduler_watches_a_validation_metric(monkeypatch):
+    monkeypatch.setattr(Task, "steps_per_epoch", lambda _: 4)
+    options = "--lr_scheduler ReduceLROnPlateau --lr_scheduler.monitor val/error"
+    options += " --lr_scheduler.mode max --lr_scheduler.patience 0"  # the error falls
+    assert last_rate(fit(f"--config {config(validate_every=2)} {options}")) == pytest.approx(0.003)
+
+
+def test_gradient_clip_val_limits_a_step_and_accumulation_averages_it():
+    options = f"--config {config()} --trainer.max_steps 1"
+    start = dynlearn.load(plain := fit(options)).snapshot(0).weight.detach()
+    step = weight(plain) - start
+    clipped = weight(fit(f"{options} --trainer.gradient_clip_val 0.001")) - start
+    torch.testing.assert_close(clipped, 0.03 * 0.001 * step / step.norm(), rtol=1e-3, atol=1e-12)
+    averaged = fit(f"{options} --trainer.accumulate_grad_batches 3")
+    torch.testing.assert_close(weight(averaged), weight(plain))  # each trial is the same
+    batches = saved(averaged)["loops"]["fit_loop"]["epoch_loop.batch_progress"]["total"]
+    assert (saved(averaged)["global_step"], batches["ready"]) == (1, 3)
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from commands import elsewhere, fit  # noqa: F401
-from own_systems import SOLVER, TRIAL, Beam, Decay, network, ring_down, values
+from commands import EAGER, config, elsewhere, fit  # noqa: F401
+from own_systems import TRIAL, Beam, Decay, network, ring_down, values
 
 import dynlearn as dl
 
-STATED = {"steps": 8, "supervisor": "trace", "lr": 0.1, "solver": SOLVER, "progress": False}
+# Saving does not depend on the solver, and a few coarse steps take less time than a new kernel.
+SOLVER, FOR_BEAM = dl.Solver("euler", 0.25), dl.Solver("rk4", 1e-4)
+STATED = {"steps": 2, "supervisor": "gradient", "lr": 0.1, "solver": SOLVER, "progress": False}
+pytestmark = pytest.mark.filterwarnings("ignore:(Training did not lower|The cost is)")
 
 
 def saved(system, data=TRIAL, **changes):
@@ -22,7 +25,7 @@ def saved(system, data=TRIAL, **changes):
 
 
 def saved_beam():
-    return saved(Beam(), ring_down(), solver=dl.Solver("rk4", 1e-5, fused=True))
+    return saved(Beam(), ring_down(), solver=FOR_BEAM)
 
 
 def test_all_of_it_comes_back():
@@ -30,14 +33,14 @@ def test_all_of_it_comes_back():
     was = saved(network(), supervisor=relay, optimizer="Adam", scales={"weight": 0.5}, clip=3.0)
     now = dl.load("trained.ckpt", system=network(9))
     assert now.run(TRIAL).states.equal(was.run(TRIAL).states)
-    assert (now.steps, now.score(), now.score("val")) == (8, was.score(), was.score("val"))
+    assert (now.steps, now.score(), now.score("val")) == (2, was.score(), was.score("val"))
     assert now.curve("train/cost") == was.curve("train/cost") != ([], [])
     assert values(now.snapshot(0)).equal(values(network()))
     assert now.settings | {"supervisor": 0} == was.settings | {"supervisor": 0}
     assert repr(now) == repr(was) and "horizon=1.0, every=2" in repr(now)
     now.save("again.ckpt")
     again = dl.load("again.ckpt", system=lambda: network(8))
-    assert (again.steps, again.score()) == (8, was.score())
+    assert (again.steps, again.score()) == (2, was.score())
 
 
 @pytest.mark.slow
@@ -136,7 +139,7 @@ def test_a_scheme_and_a_supervisor_of_ones_own_are_not_passed_off_as_saved():
     class Mine(dl.TraceSupervisor):
         pass
 
-    was = saved(network(), solver=(solver := dl.Solver(Euler(), 0.1)), supervisor=Mine(), steps=1)
+    was = saved(network(), solver=(solver := dl.Solver(Euler(), 0.25)), supervisor=Mine(), steps=1)
     with pytest.raises(dl.InputError, match="pass solver="):
         dl.load("trained.ckpt", system=network())
     now = dl.load("trained.ckpt", system=network(), solver=solver)
@@ -149,7 +152,7 @@ def test_a_stream_keeps_its_scores_and_its_errors_against_time():
     def task():
         return dl.tasks.TrackingStream(gain=0.1, force=3.0)
 
-    was = saved(network(), task())
+    was = saved(network(), task(), supervisor="trace")
     assert dl.load("trained.ckpt", system=network(1)).score() == was.score()
     now = dl.load("trained.ckpt", system=network(1), data=task())
     assert (now.error_curve().error == was.error_curve().error).all()
@@ -158,21 +161,21 @@ def test_a_stream_keeps_its_scores_and_its_errors_against_time():
 
 
 def test_a_run_of_the_command_saves_with_its_config_and_still_resumes():
-    first = dl.load(fit("--config linear_lag --trainer.max_steps 4"))
+    first = dl.load(fit(f"--config {config(solver=EAGER)} --trainer.max_steps 4"))
     first.save("copy.ckpt")
     assert dl.load("copy.ckpt").score("val") == first.score("val")
     resumed = dl.load(fit("--ckpt_path copy.ckpt --trainer.max_steps 8"))
-    unbroken = dl.load(fit("--config linear_lag --trainer.max_steps 8"))
+    unbroken = dl.load(fit("--config small.yaml --trainer.max_steps 8"))
     assert resumed.steps == 8 and values(resumed.system).equal(values(unbroken.system))
 
 
 def test_a_member_of_an_ensemble_is_saved_alone_and_opens_into_a_given_system():
-    path = fit("--config linear_lag --trainer.max_steps 4 --ensemble.size 2")
+    path = fit(f"--config {config(solver=EAGER)} --trainer.max_steps 4 --ensemble.size 2")
     (member := dl.load(path, 1)).save("member.ckpt")
     trial = member.task.trial(0)
     with pytest.warns(UserWarning, match="no record of its system's dx/dt"):
-        unchecked = dl.load(path, 1, system=dl.Linear(10))
-    for now in dl.load("member.ckpt", system=dl.Linear(10)), unchecked:
+        unchecked = dl.load(path, 1, system=dl.Linear(4))
+    for now in dl.load("member.ckpt", system=dl.Linear(4)), unchecked:
         assert now.run(trial).states.equal(member.run(trial).states)
         assert now.curve("train/cost") == member.curve("train/cost")
         assert values(now.snapshot(2)).equal(values(member.snapshot(2)))
@@ -202,7 +205,7 @@ def test_numpys_numbers_as_settings_give_a_file_that_opens():
 
 def test_a_refused_system_is_not_equipped_and_other_noise_is_refused():
     (system := Beam()).learn_logarithm("stiffness")
-    saved(system, ring_down(), solver=dl.Solver("rk4", 1e-5, fused=True))
+    saved(system, ring_down(), solver=FOR_BEAM)
     with pytest.raises(dl.InputError, match="mass is"):
         dl.load("trained.ckpt", system=(other := Beam(mass=2e-6)))
     assert other.state_dict().keys() == Beam().state_dict().keys()
@@ -245,7 +248,7 @@ def test_a_load_that_fails_at_its_data_undoes_values_form_and_constraints():
 def test_a_logarithm_added_by_a_refused_load_or_to_a_copy_leaves_the_system_working():
     (system := Beam()).learn_logarithm("stiffness")
     system.learn_logarithm("damping")
-    saved(system, ring_down(), solver=dl.Solver("rk4", 1e-5, fused=True), lr=1e15)
+    saved(system, ring_down(), solver=FOR_BEAM, lr=1e15)
     (own := Beam(mass=2e-6)).learn_logarithm("stiffness")
     with pytest.raises(dl.InputError, match="mass is"):
         dl.load("trained.ckpt", system=own)

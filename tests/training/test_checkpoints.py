@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from commands import (  # noqa: F401
+    FORMAT_1,
     config,
     elsewhere,
     fit,
@@ -20,10 +21,6 @@ from commands import (  # noqa: F401
 
 import dynlearn
 from dynlearn.training.checkpoints import FORMAT
-
-# Never write this file again: it stands for the checkpoints that users already have. It holds 10
-# updates of four linear nodes on a lag, with Adam, StepLR and mismatch, on torchdiffeq.
-FORMAT_1 = Path(__file__).parents[1] / "data" / "format1.ckpt"
 
 
 def leaves(tree):

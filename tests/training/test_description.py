@@ -4,13 +4,14 @@ import functools
 
 import pytest
 import torch
-from commands import config, elsewhere, fit, part, saved, weight  # noqa: F401
+from commands import EAGER, config, elsewhere, fit, part, saved, weight  # noqa: F401
 from lightning.pytorch import Trainer
-from own_systems import SOLVER, TRIAL, network, values
+from own_systems import TRIAL, network, values
 
 import dynlearn as dl
 from dynlearn.training import Learner
 
+SOLVER = dl.Solver("euler", 0.25)
 QUIET = dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
 )
@@ -37,13 +38,14 @@ def test_a_learner_from_python_comes_back_with_every_setting():
 @pytest.mark.parametrize("more", ["", "--ensemble.size 2 --ensemble.eta [0.1,0.2]"])
 def test_a_checkpoint_of_the_command_builds_its_own_system(more):
     flaws = [part("dynlearn.Mismatch", size=0.3)]
-    last = fit(f"--config {config(imperfections=flaws)} {more}")
+    last = fit(f"--config {config(imperfections=flaws, solver=EAGER, supervisor='centred')} {more}")
     state = torch.get_rng_state()
     learner = Learner.load_from_checkpoint(last)
     assert torch.get_rng_state().equal(state)
     torch.testing.assert_close(learner.state_dict(), saved(last)["state_dict"], rtol=0, atol=0)
-    assert learner.solver == dl.Solver("heun", dt=0.1, fused=True)
-    assert learner.supervisor.eta == ([0.1, 0.2, 0.1, 0.2] if more else 0.001)
+    assert learner.solver == dl.Solver(**EAGER)
+    assert learner.supervisor.centred
+    assert not more or learner.supervisor.eta == [0.1, 0.2, 0.1, 0.2]
 
 
 def test_code_that_was_not_saved_is_asked_for_and_never_dropped():

@@ -10,6 +10,7 @@ import pytest
 import torch
 import yaml
 from commands import (  # noqa: F401
+    FORMAT_1,
     config,
     elsewhere,
     fit,
@@ -23,7 +24,6 @@ from commands import (  # noqa: F401
 
 import dynlearn
 from dynlearn.training import Learner
-from training.test_checkpoints import FORMAT_1
 
 NAME = "marker.Thing"
 SPEC = {"class_path": NAME}
