@@ -225,7 +225,7 @@ def test_a_member_gives_the_bits_that_it_gives_alone(threads):
 
 
 def test_threads_share_a_batch(monkeypatch):
-    monkeypatch.setattr("dynlearn.learning.supervisor._WORTH_DIVIDING", 0)
+    monkeypatch.setattr("dynlearn.learning.batch_parts._WORTH_DIVIDING", 0)
     system, supervisor = dl.Kuramoto(12, dl.Planar(3.5), seed=0), dl.ForwardSupervisor()
     found = supervisor(system, batched(12, 5), dl.Solver("heun", 0.1, True, threads=2))
     wanted = supervisor(system, batched(12, 5), REFERENCE)

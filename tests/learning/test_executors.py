@@ -101,10 +101,10 @@ def test_a_parametrization_that_is_added_to_a_logarithm_is_seen(compiled):
         def forward(self, value):
             return 2 * value
 
-    system, supervisor = dl.MichaelisMenten(4, seed=0), dl.ForwardSupervisor(keep_runs=False)
-    system.learn_logarithm("rate")
+    system, supervisor = dl.LIF(4, seed=0), dl.ForwardSupervisor(keep_runs=False)
+    system.learn_logarithm("leak")
     before = compiled(supervisor, system, own := trial())
-    torch.nn.utils.parametrize.register_parametrization(system, "rate", Twice())
+    torch.nn.utils.parametrize.register_parametrization(system, "leak", Twice())
     assert as_in_python(supervisor, system, own).cost != before.cost
 
 

@@ -136,7 +136,7 @@ def test_one_sweep_gives_the_update_of_errors_relayed_one_after_another(members,
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_batch_that_is_cut_to_fit_the_cache_gives_the_whole_ones_update(threads, monkeypatch):
-    monkeypatch.setattr("dynlearn.learning.supervisor._WORTH_DIVIDING", 0)
+    monkeypatch.setattr("dynlearn.learning.batch_parts._WORTH_DIVIDING", 0)
     system, start = dl.LIF(3, seed=0), torch.linspace(-1, 1, 3 * 64).view(64, 3)
     trial, solver = dl.Trial(1.0, target=dl.Target(2, 0.5), start=start), dl.Solver("heun", 0.1)
     whole, cut = (dl.RelaySupervisor(0.4, every=3) for _ in range(2))

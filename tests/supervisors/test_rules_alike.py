@@ -51,7 +51,7 @@ def test_both_solvers_and_an_ensemble_give_one_update_on_a_flawed_system(name):
 
 @each_rule
 def test_a_batch_gives_the_mean_of_its_items_also_in_threads(name, monkeypatch):
-    monkeypatch.setattr("dynlearn.learning.supervisor._WORTH_DIVIDING", 0)
+    monkeypatch.setattr("dynlearn.learning.batch_parts._WORTH_DIVIDING", 0)
     system = dl.ideal(flawed(0))
     items = [cases.flat(make(name)(system, item, PLAIN).update) for item in TRIAL.split(2)]
     for solver in (PLAIN, dl.Solver("heun", 0.2, fused=True, threads=2)):

@@ -78,7 +78,7 @@ def test_a_clamp_holds_the_output_only_within_its_window():
 
 
 def test_a_batch_gives_the_mean_of_its_items_also_in_threads(monkeypatch):
-    monkeypatch.setattr("dynlearn.learning.supervisor._WORTH_DIVIDING", 0)
+    monkeypatch.setattr("dynlearn.learning.batch_parts._WORTH_DIVIDING", 0)
     starts, goals, outputs = uniform(3, 4), uniform(3, 1, seed=1), torch.tensor([[1], [2], [3]])
 
     def update(rows, solver):

@@ -134,10 +134,10 @@ def trace(
     token = _CALLS.set([] if calls else None)
     try:
         with torch.autograd.set_detect_anomaly(False):  # whose checks would read values
-            graph = make_fx(guarded, rules | COMPOUND)(list(inputs))
+            graph = make_fx(guarded, rules | COMPOUND, list(inputs))
             if any(_mutates(node.target) for node in graph.graph.nodes):
                 pure = torch.func.functionalize(graph)
-                graph = make_fx(lambda xs: pure(xs), rules | COMPOUND)(list(inputs))
+                graph = make_fx(lambda xs: pure(xs), rules | COMPOUND, list(inputs))
         return _steps(graph, inputs, {id(tensor): k for k, tensor in enumerate(originals)})
     except UnsupportedError:
         raise

@@ -5,6 +5,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -19,16 +20,37 @@ class UnsupportedError(Exception):
 
 
 def tracer() -> tuple[Callable[..., Any], dict[Any, Any]]:
-    """`make_fx`, and the rules that break torch's operators into the core ones."""
+    """`make_fx(function, rules, inputs)`, and the rules that give torch's core operators."""
     try:
         from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
-        from torch.fx.experimental.proxy_tensor import make_fx
+        from torch.fx.experimental import proxy_tensor
     except ImportError as error:
         raise UnsupportedError(
             f"torch {torch.__version__} lacks a name that tracing needs ({error}); "
             "upgrade dynlearn, or install an earlier torch"
         ) from error
-    return make_fx, _rules(_core_aten_decompositions_post_autograd, get_decompositions)
+    rules = _rules(_core_aten_decompositions_post_autograd, get_decompositions)
+    return _without_fake_values(proxy_tensor), rules
+
+
+@functools.cache
+def _without_fake_values(proxy_tensor: Any) -> Callable[..., Any]:
+    """`make_fx` spends most of its time on a fake tensor for each node, which we never read.
+
+    They are left out of our own traces alone.
+    """
+    ours = ContextVar("ours", default=False)
+    if extract := getattr(proxy_tensor, "extract_val", None):
+        proxy_tensor.extract_val = lambda *a, **k: None if ours.get() else extract(*a, **k)
+
+    def make_fx(function: Callable[..., Any], rules: dict[Any, Any], inputs: Any) -> Any:
+        token = ours.set(True)
+        try:
+            return proxy_tensor.make_fx(function, rules)(inputs)
+        finally:
+            ours.reset(token)
+
+    return make_fx
 
 
 @functools.cache
