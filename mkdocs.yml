@@ -43,12 +43,14 @@ nav:
       - Configuration: docs/configuration.md
       - Glossary: docs/glossary.md
       - Architecture: docs/architecture.md
+      - Changelog: CHANGELOG.md
 
 extra:
   # Only these files reach the site; a link to any other fails the build. The patterns are narrow,
   # so that downloaded data and the outputs of runs stay out.
   published:
     - README.md
+    - CHANGELOG.md
     - LICENSE
     - CITATION.cff
     - docs/**/*.md

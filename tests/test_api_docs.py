@@ -115,7 +115,7 @@ def test_every_page_and_notebook_is_in_the_sites_navigation():
         return [node] if isinstance(node, str) else [leaf for c in children for leaf in leaves(c)]
 
     site = yaml.load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"), yaml.BaseLoader)
-    patterns = "README.md", "docs/**/*.md", "datasets/*.md", "notebooks/*.ipynb"
+    patterns = "README.md", "CHANGELOG.md", "docs/**/*.md", "datasets/*.md", "notebooks/*.ipynb"
     pages = [path.relative_to(ROOT).as_posix() for each in patterns for path in ROOT.glob(each)]
     assert sorted(leaves(site["nav"])) == sorted(pages)
 

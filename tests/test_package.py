@@ -109,7 +109,7 @@ def anchors(page):
 def test_the_manuals_relative_links_resolve():
     links = [
         (page, link)
-        for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+        for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"))
         for link in re.findall(r'(?:\]\(|src=")([^\s)"]+)', re.sub(r"`[^`]*`", "", prose(page)))
         if not re.match(r"\w+:", link)
     ]

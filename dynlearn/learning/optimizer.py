@@ -79,6 +79,7 @@ class ContrastiveOptimizer(Optimizer):
         self.fused = False  # whether to compile the step, as the last contrast's runs were
         self._left_out: set[str] = set()
         self.previous: list[Tensor] = []  # the `distinct` parameters before the last step
+        self.taken = 0  # calls of `step` that have moved the parameters
         self._parametrized = parametrized(self.system)
         self._compiled: dict[type, tuple[Any, Any]] = {}
         self._checked_eps = False
@@ -171,7 +172,7 @@ class ContrastiveOptimizer(Optimizer):
         grads = [w.grad for w in self.distinct.values()]
         compiled = self._ordinary(grads) and self.compiled_step()
         if compiled and compiled(grads, self.param_groups[0]["lr"]):  # type: ignore[arg-type]
-            self.previous = compiled.previous
+            self.previous, self.taken = compiled.previous, self.taken + 1
         elif any(w.grad is not None for group in self.param_groups for w in group["params"]):
             self._require_finite_update()
             with self._constrained():
@@ -211,7 +212,7 @@ class ContrastiveOptimizer(Optimizer):
         except (DivergenceError, InputError):
             torch._foreach_copy_(values, previous)
             raise
-        self.previous = previous
+        self.previous, self.taken = previous, self.taken + 1
 
     def compiled_step(self) -> CompiledStep | None:
         """The step as compiled code, if it is torch's own with the settings that it began with."""

@@ -124,13 +124,15 @@ class Updater:
     @contextlib.contextmanager
     def all_or_nothing(self, step: int) -> Iterator[None]:
         """An update that raises leaves no trace, so that a checkpoint can be made after it."""
-        learner, random = self.learner, torch.get_rng_state()
+        learner, random, taken = self.learner, torch.get_rng_state(), self.optimizer.taken
         memory = learner.supervisor.state_dict()
         memory = memory and copy.deepcopy(memory)
         try:
             yield
         except BaseException as error:
             self.under_way, self._trials, self._costs = None, [], []
+            if self.optimizer.taken != taken:  # a hook has raised after the step
+                self.optimizer.undo()
             torch.set_rng_state(random)
             learner.supervisor.load_state_dict(memory)
             if learner.stream is not None:

@@ -142,7 +142,7 @@ def test_a_batch_that_is_cut_to_fit_the_cache_gives_the_whole_ones_update(thread
     whole, cut = (dl.RelaySupervisor(0.4, every=3) for _ in range(2))
     batches, contrast = [], dl.RelaySupervisor.contrast
     wanted = [whole(system, trial, solver).update for _ in range(2)]
-    monkeypatch.setattr(dl.RelaySupervisor, "_cached_elements", 48)
+    monkeypatch.setattr(dl.RelaySupervisor, "_part_elements", 48)
     monkeypatch.setattr(
         dl.RelaySupervisor, "contrast", lambda *a: batches.append(a[2].batch) or contrast(*a)
     )

@@ -255,6 +255,6 @@ def test_ctrl_c_ends_at_a_whole_update_from_which_the_run_resumes_to_the_same_bi
     fit(whole, Levels())
     interrupt = lambda step: step == 110 and os.kill(os.getpid(), signal.SIGINT)  # noqa: E731
     trainer, _ = fit(first, Levels(interrupt), [saver := Saver(tmp_path)])
-    assert saver.signal == signal.SIGINT and 110 < trainer.global_step <= 121
+    assert saver.signal == signal.SIGINT and 110 < trainer.global_step <= 122
     fit(second, Levels(), ckpt_path=saver.last)
     assert second.system.weight.equal(whole.system.weight)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import REMEDY, DivergenceError, InputError, require_positive
-from dynlearn.learning.arguments import solver_or_default
+from dynlearn.learning.arguments import one_eta, solver_or_default
 from dynlearn.learning.members import each_member, for_member
 from dynlearn.learning.streams.events import Cut
 from dynlearn.learning.streams.member import MemberRun
@@ -56,6 +56,8 @@ class ContinuousRun:
             raise InputError("Give a dynlearn.Stream, or for an ensemble a list with one a member.")
         require_positive("freeze_at", freeze_at or 0.0, or_zero=True)
         supervisor.require_continuous()
+        if "eta" in vars(supervisor):
+            one_eta(for_member(supervisor, 0, self._count).eta)
         if "interface.start" in module.tunables() and interface_of(module):
             raise InputError("A stream starts only once, so its start cannot learn; freeze it.")
         self.system, self.supervisor, self.solver = system, supervisor, solver_or_default(solver)
