@@ -59,7 +59,7 @@ def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver)
         memories = memories_of(supervisor, members)
         if compiled := compiled_for(supervisor, memories, system, trial, solver):
             contrast = _compiled(compiled, supervisor, memories, system, trial, solver)
-    contrast = contrast or _eager(supervisor, system, trial, solver)
+    contrast = contrast or eager(supervisor, system, trial, solver)
     contrast.fused = solver.fused
     return contrast
 
@@ -91,14 +91,17 @@ def compiled_for(
     return found
 
 
-def _eager(
+def eager(
     supervisor: Any,
     system: AnySystem,
     trial: Trial | Trials,
     solver: Solver,
     known: Mapping[int, Contrast] | None = None,
 ) -> Contrast:
-    """For an ensemble, one member after another, but for those whose results are `known`."""
+    """The contrast as its Python gives it. For a single use, that is quicker than tracing it.
+
+    An ensemble's members are run one after another, but for those whose results are `known`.
+    """
     if not isinstance(system, Ensemble):
         return batch_parts.contrast(supervisor, system, trial, solver)  # type: ignore[arg-type]
     memories = memories_of(supervisor, len(system))
@@ -144,7 +147,7 @@ def _compiled(
         known = {k: row_of(contrast, k) for k in sound}
     finally:
         compiled.lock.release()
-    return _eager(supervisor, system, trial, solver, known) if again else contrast
+    return eager(supervisor, system, trial, solver, known) if again else contrast
 
 
 def _compile(

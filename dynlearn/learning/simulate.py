@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.graph import is_tracing
 from dynlearn.errors import InputError
 from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.executors import execute
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.members import AnyTrial
+from dynlearn.learning.members import AnyTrial, checked_trials
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
@@ -62,7 +63,12 @@ def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None =
         trial: What to play. An ensemble takes one trial, or a list with one for each member.
         solver: How the run is integrated; by default `Solver()`.
     """
-    found: Any = execute(_FreeRun(), system, trial, solver_or_default(solver))
+    solver = solver_or_default(solver)
+    if isinstance(system, Ensemble):
+        found = execute(_FreeRun(), system, trial, solver)
+    else:  # many a system is simulated only once, so it is not worth tracing around the solve
+        own = trial if isinstance(trial, Trial) or is_tracing() else checked_trials(trial, None)
+        found = _FreeRun().contrast(system, own, solver)  # type: ignore[arg-type]
     layout, readings = Layout.of(unstack(system)[0]), getattr(found, "readings", None)
     return Run(found.times, found.free, found.cost, found.failed, layout=layout, readings=readings)
 

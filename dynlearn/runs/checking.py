@@ -8,6 +8,7 @@ import torch
 
 from dynlearn._files import PathLike
 from dynlearn.errors import DivergenceError, InputError
+from dynlearn.learning.executors import eager
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import loading
 from dynlearn.runs.config import Config
@@ -23,7 +24,6 @@ from dynlearn.tuning.arguments import (
 )
 from dynlearn.tuning.checks import checks
 from dynlearn.tuning.findings import Finding, Findings
-from dynlearn.tuning.one_off import contrast_once
 from dynlearn.tuning.problem import Problem, make_learner, silenced
 from dynlearn.tuning.rules import CAUSAL
 from dynlearn.tuning.snapshot import unchanged
@@ -81,6 +81,6 @@ def _simplest_rule(problem: Problem) -> Supervisor:
     *simpler, last = map(problem.rule, CAUSAL)
     for rule in simpler:
         with contextlib.suppress(InputError), unchanged(problem.system, rule), silenced():
-            contrast_once(rule, problem.system, problem.task.trial(0), problem.solver)
+            eager(rule, problem.system, problem.task.trial(0), problem.solver)
             return rule
     return last

@@ -63,7 +63,9 @@ def parser_error(error: Exception, known: Iterable[str]) -> DynlearnError:
         r"|does not accept (?:option|nested key) ['\"]|No action for key ['\"])([\w.-]+)",
         text,
     )
-    missing = re.search(r"(?:has no|No [\w.]+) attribute '?(\w+)|dot import path string: (\w+)", text)
+    missing = re.search(
+        r"(?:has no|No [\w.]+) attribute '?(\w+)|dot import path string: (\w+)", text
+    )
     # With class_path or init_args misspelt, the parser does not see a class there at all.
     frame = {"class_path", "init_args"}
     framing = [k for k in re.findall(r"'([\w-]+)':", text) if k not in words and nearest(k, frame)]

@@ -1,10 +1,12 @@
-"""TensorBoard's files, written so that a full disk costs the curves and nothing else.
+"""Lightning's TensorBoardLogger, with a run's layout, and with a plainer way to its file.
 
-torch's SummaryWriter makes the events, but not the file: it writes from a thread, which on a full
-disk prints a traceback and can leave the run waiting. A test of the full disk pins this.
+torch's SummaryWriter makes the events and TensorBoard's RecordWriter lays them out, but we append
+them to the file ourselves. torch would do that from a thread, which on a full disk can leave the
+run waiting for ever; here a full disk costs the curves and nothing else.
 """
 
 import contextlib
+import io
 import os
 import time
 import uuid
@@ -13,11 +15,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import google_crc32c
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from dynlearn.training.history import History, summarise
@@ -127,8 +129,8 @@ class _Events(FileWriter):
 
     def add_event(self, event: Any, step: Any = None, walltime: float | None = None) -> None:
         event.wall_time, event.step = walltime or time.time(), int(step or 0)
-        data = event.SerializeToString()
-        record = _checked(len(data).to_bytes(8, "little")) + _checked(data)
+        RecordWriter(buffer := io.BytesIO()).write(event.SerializeToString())
+        record = buffer.getvalue()
         try:
             if not self._broken:
                 with self.path.open("ab", buffering=0) as file:
@@ -140,9 +142,3 @@ class _Events(FileWriter):
 
     def get_logdir(self) -> str:
         return str(self.path.parent)
-
-
-def _checked(data: bytes) -> bytes:
-    """With the record format's masked CRC-32C. TensorBoard's own goes byte by byte, in Python."""
-    crc = google_crc32c.value(data)
-    return data + (((crc >> 15 | crc << 17) + 0xA282EAD8) % 2**32).to_bytes(4, "little")

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
+from dynlearn.learning.executors import eager
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 from dynlearn.tuning.findings import Finding, shown_name
-from dynlearn.tuning.one_off import contrast_once
 from dynlearn.tuning.rules import CAUSAL, Character, character, choose_eta, eta_of, rules_for
 
 _GOOD = 0.7  # the cosine, in its worst group, from which a rule with simpler hardware is preferred
@@ -59,7 +59,7 @@ def advice(
             with warnings.catch_warnings():  # what they would warn of shows in the cosines
                 warnings.simplefilter("ignore")
                 updates = [
-                    contrast_once(rule, system, trial, solver).update
+                    eager(rule, system, trial, solver).update
                     for _ in range(_DRAWS if name == "perturbation" else 1)
                 ]
         except DynlearnError as error:

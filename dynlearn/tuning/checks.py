@@ -13,8 +13,10 @@ from torch import Tensor
 from dynlearn._functional import copied
 from dynlearn.errors import DivergenceError, FallbackWarning
 from dynlearn.learning.alignment import alignment, edge_groups
+from dynlearn.learning.executors import eager
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.resolution import TO_ACCEPT, halved, judge_step
+from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.schemes import SCHEMES
@@ -28,7 +30,6 @@ from dynlearn.trial import Trial
 from dynlearn.tuning.advice import advice
 from dynlearn.tuning.findings import Finding, shown_name
 from dynlearn.tuning.idle_parameters import check_idle_parameters
-from dynlearn.tuning.one_off import contrast_once, simulate_once
 from dynlearn.tuning.rules import eta_of
 from dynlearn.tuning.snapshot import unchanged
 
@@ -87,7 +88,7 @@ def checks(learner: Learner) -> Iterator[Finding]:
 def _update(supervisor: Supervisor, system: System, trial: Trial, solver: Solver) -> Update:
     """Compute an update and leave no trace, so that two updates have the same random draws."""
     with unchanged(system, supervisor):
-        return contrast_once(supervisor, system, trial, solver).update
+        return eager(supervisor, system, trial, solver).update
 
 
 def _check_audit(
@@ -123,7 +124,7 @@ def _check_solver(system: System, solver: Solver, in_python: bool) -> Finding:
 def _check_step(
     system: System, trial: Trial, supervisor: Supervisor, solver: Solver, update: Update
 ) -> Finding:
-    errors = judge_step([trial], solver, functools.partial(simulate_once, system))
+    errors = judge_step([trial], solver, functools.partial(simulate, system))
     change = _distance(update, _update(supervisor, system, trial, halved(solver)))
     text = f"Halving dt = {solver.dt:.3g} changes the run by {errors.states:.2%}, the cost by "
     text += f"{errors.cost:.2%} and the update by {change:.2%}."

@@ -12,8 +12,10 @@ import torch
 from dynlearn.compiler.tracing.wiring import hops_to_parameters
 from dynlearn.errors import DivergenceError, DynlearnError, InputError
 from dynlearn.learning.arguments import positive_values
+from dynlearn.learning.executors import eager
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
+from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.echo import EchoSupervisor
@@ -28,7 +30,6 @@ from dynlearn.systems.imperfections import ideal, is_noisy
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial
-from dynlearn.tuning.one_off import contrast_once, simulate_once
 
 CAUSAL = ("forward", "echo", "trace", "relay", "perturbation")  # the simplest hardware first
 
@@ -68,7 +69,7 @@ def character(system: System, trial: Trial, solver: Solver) -> Character:
     gridded = GriddedTrial(system, trial, solver)
     if gridded.layout.width > Linearisation.MAX_WIDTH:
         return Character(hops)
-    run = simulate_once(system, trial, solver)
+    run = simulate(system, trial, solver)
     model = Linearisation(gridded, run.states[run.times >= trial.duration / 2].mean(0))
     rates = model.eigenvalues()
     if not (fastest := float(np.abs(rates).max(initial=0))):
@@ -119,7 +120,7 @@ def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
         warnings.simplefilter("ignore")
         for _ in range(6):
             try:
-                contrast = contrast_once(ForwardSupervisor(10.0**power), model, trial, solver)
+                contrast = eager(ForwardSupervisor(10.0**power), model, trial, solver)
             except DivergenceError:
                 power -= 4
                 continue

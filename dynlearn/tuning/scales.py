@@ -5,11 +5,11 @@ from torch import Tensor
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.scores import against_target
+from dynlearn.learning.simulate import simulate
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.constraints import enforced
 from dynlearn.trial import Trial
-from dynlearn.tuning.one_off import simulate_once
 from dynlearn.tuning.snapshot import unchanged
 
 _DECADES = 0.8  # a spread of sizes beyond this is one of units; random draws have about 0.45
@@ -39,7 +39,7 @@ def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Te
         unit = torch.tensor(1.0)
         if name == "interface.start":  # each entry has the units of its own coordinate
             with unchanged(system):
-                states = simulate_once(system, trial, solver).states.cpu().double()
+                states = simulate(system, trial, solver).states.cpu().double()
             unit = states.square().mean((0, 1)).sqrt()
             unit = unit.where(unit > 0, unit.max() if unit.any() else 1.0)
         return unit * (_change_that_matters(system, name, unit, trial, solver) or 1)
@@ -66,14 +66,14 @@ def _change_that_matters(
     draws = torch.rand(w.shape, generator=torch.Generator().manual_seed(0))
     direction = (torch.where(draws < 0.5, 1.0, -1.0) * unit).to(w)
     with unchanged(system):
-        output, wanted, weight = against_target(trial, simulate_once(system, trial, solver))
+        output, wanted, weight = against_target(trial, simulate(system, trial, solver))
     error = float((weight * (output - wanted) ** 2).sum())
 
     def matters(power: float) -> bool:
         with unchanged(system):
             w.data.copy_(enforced(start + 10**power * direction, start, *limits))
             try:
-                moved = against_target(trial, simulate_once(system, trial, solver))[0]
+                moved = against_target(trial, simulate(system, trial, solver))[0]
             except DivergenceError:
                 return True
         return not float((weight * (moved - output) ** 2).sum()) <= error / 4

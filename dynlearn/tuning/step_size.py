@@ -13,14 +13,13 @@ from dynlearn.errors import DivergenceError, DynlearnError
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.resolution import TO_CHOOSE, judge_step, series_in
-from dynlearn.learning.simulate import Run
+from dynlearn.learning.simulate import Run, simulate
 from dynlearn.signals import Pulse, Sampled, landmarks
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, is_noisy
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial
-from dynlearn.tuning.one_off import simulate_once
 
 _FEWEST, _MOST = 50, 20_000  # steps in a trial; beyond, a system counts as stiff
 _MOST_LINEARISED = 8  # trials; that takes far longer than to play one
@@ -107,7 +106,7 @@ def _refined(
 
 def _resolves(system: System, trial: Trial, solver: Solver, linearise: bool) -> bool:
     """Say whether the step is accurate and, with `linearise`, whether it leaves room to learn."""
-    play = functools.cache(functools.partial(simulate_once, system))
+    play = functools.cache(functools.partial(simulate, system))
     errors, run = judge_step([trial], solver, play), play(trial, solver)
     fastest, is_long = 0.0, len(run.times) > _MOST / 10
     if not solver.implicit and (linearise or is_long):

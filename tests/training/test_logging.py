@@ -2,21 +2,13 @@
 
 import numpy as np
 import pytest
-from tensorboard.compat.tensorflow_stub import pywrap_tensorflow
 
 import dynlearn as dl
 from dynlearn.learning.alignment import edge_groups
 from dynlearn.learning.scores import against_target
-from dynlearn.training.board import _checked
 from dynlearn.training.history import History, summarise
 from dynlearn.training.members import Members
 from dynlearn.training.monitor import AlignmentMonitor
-
-
-@pytest.mark.parametrize("size", [0, 8, 2000])
-def test_the_checksum_is_tensorboards(size):
-    data = np.random.default_rng(size).bytes(size)
-    assert int.from_bytes(_checked(data)[size:], "little") == pywrap_tensorflow.masked_crc32c(data)
 
 
 @pytest.mark.parametrize("count", [1, 2, 7])
