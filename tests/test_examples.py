@@ -68,6 +68,7 @@ def printed_files():
     return {ROOT / path: text for path, text in found}
 
 
+@pytest.mark.slow
 def test_the_readmes_dozen_lines_train_save_and_draw_the_sheet():
     (source,) = blocks((ROOT / "README.md").read_text(encoding="utf-8"), "python")
     assert len([line for line in source.splitlines() if line]) <= 12
@@ -75,6 +76,7 @@ def test_the_readmes_dozen_lines_train_save_and_draw_the_sheet():
     assert {"sheet.ckpt", "sheet.gif"} <= {path.name for path in Path().iterdir()}
 
 
+@pytest.mark.slow
 def test_an_own_ode_is_trained_saved_reloaded_and_plotted_in_fifteen_lines():
     ode, data, job = blocks(section(TUTORIAL, "Your own ODE on your own arrays"), "python")
     beyond = [line for line in (ode.split("class ")[0] + job).splitlines() if line]
@@ -84,6 +86,7 @@ def test_an_own_ode_is_trained_saved_reloaded_and_plotted_in_fifteen_lines():
     assert loaded.score()["error"] < 0.015 and Path("rod.png").stat().st_size
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "page", ["python", "choosing", *sorted(f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*"))]
@@ -94,7 +97,9 @@ def test_a_guide_runs_as_printed_and_learns(page):
     assert costs[-1] < costs[0] / 10
 
 
-@pytest.mark.parametrize("page", ["systems", "tables", "many-runs"])
+@pytest.mark.parametrize(
+    "page", ["systems", "tables", pytest.param("many-runs", marks=pytest.mark.slow)]
+)
 def test_the_other_pages_python_runs_as_printed(page, monkeypatch):
     monkeypatch.setattr(Workers, "each", lambda _, work, jobs: ((j, work(j)) for j in jobs))
     found = blocks((ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), "python")
@@ -109,6 +114,7 @@ def test_the_tutorials_loop_learns(capsys):
     assert 0 < cosine < 1
 
 
+@pytest.mark.slow
 def test_the_tutorials_checkpoint_delays_a_pulse(capsys):
     commands(section(TUTORIAL, "The same from a config"))
     using = section(TUTORIAL, "Using what was learned")
@@ -140,6 +146,7 @@ def test_the_tables_are_what_their_script_makes():
         np.testing.assert_allclose(made, kept, atol=0.0011)  # the last digit
 
 
+@pytest.mark.slow
 def test_a_new_system_learns_a_table_from_the_tutorial_alone():
     for path, text in printed_files().items():
         Path(path.name).write_text(text)
@@ -156,6 +163,7 @@ def test_a_new_system_learns_a_table_from_the_tutorial_alone():
     assert pipes["01"] == pipes["10"] > 0.5
 
 
+@pytest.mark.slow
 def test_the_running_network_repairs_itself_and_then_follows_a_generator(capsys):
     execute(*blocks((ROOT / "docs/streams.md").read_text(encoding="utf-8"), "python"))
     for line in capsys.readouterr().out.splitlines()[-2:]:
@@ -163,6 +171,7 @@ def test_the_running_network_repairs_itself_and_then_follows_a_generator(capsys)
         assert learning < frozen / 3
 
 
+@pytest.mark.slow
 def test_a_new_episode_scores_the_repaired_network_on_another_lag():
     said = commands(section(ROOT / "docs/streams.md", "From a config"))
     assert "met by 1 of 1" in said
@@ -176,6 +185,7 @@ def test_the_flawed_pendulums_learn(capsys):
     assert costs[-1] < costs[0] / 10
 
 
+@pytest.mark.slow
 def test_an_own_task_reaches_its_gain(examples):
     assert "met by 1 of 1" in commands(section(EXTENDING, "Task"))
     system = dl.load("runs/own_task", trust=True).system
@@ -183,12 +193,14 @@ def test_an_own_task_reaches_its_gain(examples):
     assert float(steady[-1, 0]) == pytest.approx(-0.2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_an_own_cost_ignores_the_glitches_that_shift_the_mean():
     levels = main_of("own_cost.py")
     assert levels["squared"] == pytest.approx(0.5 + 4.5 / 20, abs=0.02)
     assert levels["robust"] == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_own_cost_trains_from_the_command_line(examples):
     commands(section(EXTENDING, "Cost"))
     trained = dl.load("runs/tanks", trust=True)
@@ -196,6 +208,7 @@ def test_an_own_cost_trains_from_the_command_line(examples):
     assert trained.score("val")["error"] < 0.03
 
 
+@pytest.mark.slow
 def test_an_own_supervisor_learns_from_its_config(examples):
     assert "met by 1 of 1" in run(f"test --trust --ckpt_path {fit('--config own_supervisor.yaml')}")
 
@@ -211,31 +224,37 @@ def test_without_its_delay_the_own_supervisor_is_the_forward_one():
     assert (prompt - forward).norm() < 0.02 * forward.norm() < (late - forward).norm()
 
 
+@pytest.mark.slow
 def test_compare_takes_an_own_supervisor_by_class_path(examples, monkeypatch):
     monkeypatch.setattr(Workers, "each", lambda _, work, jobs: ((j, work(j)) for j in jobs))
     name = small_config(system=part("dynlearn.Linear", nodes=3))
-    run(f"compare {name} --supervisors own_supervisor.Delayed --seeds 0 --trainer.max_steps 20")
+    short = "--seeds 0 --trainer.max_steps 4 --model.solver.fused false --model.solver.dt 0.25"
+    run(f"compare {name} --supervisors own_supervisor.Delayed {short}")
     (row,) = json.loads(Path("results/compare/results.json").read_text())
     assert (row["supervisor"], row["status"]) == ("own_supervisor.Delayed", "finished")
 
 
+@pytest.mark.slow
 def test_training_on_the_device_beats_copying_a_simulation_over():
     costs = main_of("own_device.py")
     assert costs["on the device"] < costs["in simulation"] / 30
 
 
+@pytest.mark.slow
 def test_the_regulariser_shrinks_the_couplings_and_still_learns():
     figures = main_of("regulariser.py")
     assert figures["regularised"]["norm"] < 0.75 * figures["plain"]["norm"]
     assert max(each["error"] for each in figures.values()) < 0.03
 
 
+@pytest.mark.slow
 def test_training_on_a_mismatched_device_beats_copying():
     study = runpy.run_path(str(EXAMPLES / "imperfections.py"))["study"]
     here, copied = study({dl.Mismatch: [0.2]}, seeds=2, steps=2000)[dl.Mismatch].values()
     assert np.median(here) < np.median(copied) / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["phases", "graph", "readout", "stiff", "delay", "measured"])
 def test_each_way_to_state_a_system_has_a_short_example_that_learns(name, capsys):
     path = EXAMPLES / f"yours/{name}.py"

@@ -29,6 +29,7 @@ class Modulated(dl.System):
         return torch.cos(x + t * torch.arange(4)) @ self.weight.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lif", "linear"])
 def test_the_formula_converges_to_simulation(theory, name):
     errors = getattr(theory, f"{name}_errors")
@@ -36,11 +37,13 @@ def test_the_formula_converges_to_simulation(theory, name):
     assert errors[-1] < errors[-3] / 5 < errors[-5] / 25  # times ten and a hundred times as long
 
 
+@pytest.mark.slow
 def test_the_printed_formula_stays_wrong_however_short_the_times(theory):
     assert theory.metrics["printed_error"] > 0.3
     assert theory.printed_errors[-1] > 0.95 * theory.printed_errors[-3]
 
 
+@pytest.mark.slow
 def test_the_figures_curves_follow_simulation_at_short_times(theory):
     short = theory.windows <= 0.05
     assert torch.allclose(theory.lif_predicted[short], theory.lif_simulated[short], 0.1, 0)

@@ -32,13 +32,19 @@ def shortened(name, *options, steps=None):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in experiments.names() if n not in (CONTROL, *AUDIO, *ELSEWHERE)]
+    "name",
+    [
+        name if name == "linear_lag" else pytest.param(name, marks=pytest.mark.slow)
+        for name in experiments.names()
+        if name not in (CONTROL, *AUDIO, *ELSEWHERE)
+    ],
 )
 def test_the_cost_falls(name):
     _, before, after = shortened(name)
     assert after["cost"] < 0.8 * before["cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AUDIO)
 def test_the_cost_falls_on_generated_speech(name, tmp_path):
     root = write_corpus(tmp_path / "corpus", [12], range(10 if name == "lif_digits" else 2), 3)
@@ -46,6 +52,7 @@ def test_the_cost_falls_on_generated_speech(name, tmp_path):
     assert after["cost"] < 0.5 * before["cost"]
 
 
+@pytest.mark.slow
 def test_twenty_neurons_tell_a_real_speakers_zero_from_one():
     options = "--data.root", real_root(), "--data.speaker", 36
     scores = shortened("lif_audio", *options, steps=1000)[0].score("test")[0]
@@ -53,6 +60,7 @@ def test_twenty_neurons_tell_a_real_speakers_zero_from_one():
     assert scores["accuracy"] > 0.8
 
 
+@pytest.mark.slow
 def test_a_reciprocal_networks_mean_velocity_stays_put_while_its_couplings_grow():
     learner, before, after = shortened(CONTROL, steps=100)
     assert after["order"] > before["order"]

@@ -1,8 +1,11 @@
+"""The report of `dynlearn reproduce`: its page, and its figures."""
+
 import base64
 import dataclasses
 import json
 import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 import torch
@@ -38,6 +41,7 @@ FAMILIES = {
     "ecology_fixation": "--model.system.nodes 4 --data.output 0 --data.duration 2 --data.starts 3 "
     "--model.solver.first_dt 0.25",
 }
+SHARED = ("lif_target", "gate_xor")  # which other tests train too
 
 
 class Page(HTMLParser):
@@ -95,7 +99,9 @@ def train(tmp_path_factory):
     return train
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", [n if n in SHARED else pytest.param(n, marks=pytest.mark.slow) for n in FAMILIES]
+)
 def test_every_family_of_tasks_has_a_figure_of_its_own(name, train):
     network = dynlearn.load(train(name)["checkpoint"])
     for draw in figures.figures_for(network.task).values():
@@ -168,6 +174,20 @@ def test_skipped_and_diverged_runs_are_shown_with_their_reasons(tmp_path):
     assert not (tmp_path / "figures").exists()
 
 
+def test_the_rows_that_the_first_release_wrote_are_shown():
+    results = Path(__file__).parents[1] / "data/stored/ab072b8/out/results.json"
+    rows = json.loads(results.read_bytes())
+    verdicts = [
+        Verdict(name, [row for row in rows if row["experiment"] == name], "error < 1.0", 0.8)
+        for name in ("plain", "diverging")
+    ]
+    page = report.page(verdicts, "dynlearn reproduce", {})
+    assert [row["status"] for row in rows] == ["finished"] * 2 + ["diverged"] * 2
+    for row in rows:
+        shown = f"{row['metrics']['error']:.3g}" if row["metrics"] else row["reason"].split(";")[0]
+        assert shown in page
+
+
 def test_par_and_the_wiring_claims_are_counted_over_seeds(tmp_path):
     measured = [(1.0, 0.9, False), (-2.0, -0.3, True), (3.0, 0.3, True), (None, None, True)]
     rows = [
@@ -185,11 +205,11 @@ def test_the_first_seed_that_finished_is_drawn_and_not_the_best():
     assert report.drawn_row(Verdict("net", rows, "error < 1"))["seed"] == 1
 
 
-def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_mended(
+def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_restored(
     train, tmp_path, monkeypatch
 ):
-    def count(stem, checkpoint, *_):
-        return [report.Picture(stem, "Caption.", checkpoint.read_bytes()[:99])], {}
+    def named(stem, network, *_):
+        return [report.Picture(stem, "Caption.", type(network.system).__name__.encode())], {}
 
     def redrawn():
         verdict = Verdict("net", [train("lif_target") | {"checkpoint": "last.ckpt"}])
@@ -197,7 +217,7 @@ def test_a_figure_is_drawn_again_only_if_its_checkpoint_changed_and_its_file_is_
         assert len(written(tmp_path, verdict, pool=pool).images) == 1
         return bool(pool.stems)
 
-    monkeypatch.setattr(reproducing, "_draw_run", count)
+    monkeypatch.setattr(pictures, "draw_network", named)
     monkeypatch.setattr(pictures, "log", lambda *_: None)
     shutil.copy(train("lif_target")["checkpoint"], tmp_path / "last.ckpt")
     assert redrawn() and not redrawn()
@@ -238,6 +258,7 @@ def test_the_overview_has_costs_and_alignments_apart_and_on_common_scales():
     assert len({axes.get_ylim() for axes in shown}) == 2
 
 
+@pytest.mark.slow
 def test_the_tanks_figure_has_units_and_states_the_test_score(tmp_path):
     rows = (f"{3 + k % 5},{3 + k % 7},{5 + k % 2},{4 + k % 3},{'' if k else 4}" for k in range(60))
     (tmp_path / "cascaded_tanks.csv").write_text("\n".join(["uEst,uVal,yEst,yVal,Ts", *rows]))
@@ -251,6 +272,7 @@ def test_the_tanks_figure_has_units_and_states_the_test_score(tmp_path):
     assert after.get_title("right") == f"RMS error {found['metrics']['rmse']:.3g} V"
 
 
+@pytest.mark.slow
 def test_the_theory_has_its_figure_and_its_metrics(tmp_path, monkeypatch):
     # Made-up curves: the real ones take seconds, and have tests of their own.
     curves = {field.name: torch.tensor([0.01, 0.1, 1.0]) for field in dataclasses.fields(Theory)}

@@ -1,12 +1,14 @@
 """`dynlearn reproduce`: its rows, what it runs again, and what a failure does."""
 
 import math
+import multiprocessing
 import os
 from pathlib import Path
 
+import loky
 import numpy as np
 import pytest
-from commands import attempt, elsewhere, refusal, run  # noqa: F401
+from commands import attempt, elsewhere, needs_fork, refusal, run  # noqa: F401
 from many import MINE, experiment, own_experiment, trainings, written
 from recordings import write_corpus
 
@@ -14,7 +16,9 @@ from dynlearn.analysis.verdicts import Verdict
 from dynlearn.cli.options import parse_seeds
 from dynlearn.runs.sources import fingerprint
 
-REPRODUCE = "reproduce --workers 1 --no-figures"
+# Tracing and compiling would take far longer than these runs of four updates.
+EAGER = "--model.solver.fused false --model.solver.dt 0.5"
+REPRODUCE = f"reproduce --workers 1 --no-figures {EAGER}"
 
 
 def errors(path="results/results.json"):
@@ -27,6 +31,7 @@ def scored_alone(options):
     return written("alone.json")[0]["metrics"]["error"]
 
 
+@pytest.mark.slow
 def test_each_seed_has_a_row_with_the_score_that_fit_and_test_give():
     name = experiment(about={"bar": "error < 100"})
     shown = run(f"reproduce {name} --seeds 0,3 --workers 1")
@@ -63,6 +68,7 @@ def test_a_damaged_record_is_run_again():
     assert (errors(), trainings()) == (first, 2)
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_class_to_what_it_imports_or_to_a_table_runs_it_again():
     source = "import constants\n" + MINE.replace("else 2.0", "else constants.LEAK")
     name = own_experiment("project/own.yaml", source=source)
@@ -85,6 +91,7 @@ def test_an_edit_to_a_class_to_what_it_imports_or_to_a_table_runs_it_again():
     assert trainings() == len(edits)
 
 
+@pytest.mark.slow
 def test_a_change_to_a_file_that_the_config_names_runs_it_again():
     source = MINE.replace("self, unstable", "self, leak: str, unstable")
     source = "import numpy as np\n" + source.replace("else 2.0", "else np.load(leak).item()")
@@ -99,10 +106,14 @@ def test_a_change_to_a_file_that_the_config_names_runs_it_again():
 
 @pytest.mark.parametrize(
     "command",
-    ["reproduce --no-figures", "sweep --config", "compare --supervisors forward --seeds 0"],
+    [
+        "reproduce --no-figures",
+        "sweep --config",
+        pytest.param("compare --supervisors forward --seeds 0", marks=pytest.mark.slow),
+    ],
 )
 def test_a_command_says_what_it_reuses_and_rerun_trains_it_again(command):
-    line = f"{command} {experiment(optimizer='Adam')} --workers 1 --out results"
+    line = f"{command} {experiment(optimizer='Adam')} --workers 1 --out results {EAGER}"
     assert "--rerun" not in run(line)
     once = trainings()
     assert "Reusing those of small; --rerun" in run(line)
@@ -111,6 +122,7 @@ def test_a_command_says_what_it_reuses_and_rerun_trains_it_again(command):
     assert trainings() == 2 * once
 
 
+@pytest.mark.slow
 def test_a_relative_path_means_other_tables_in_another_folder(monkeypatch, elsewhere):  # noqa: F811
     experiment("other/unused.yaml")
     Path("other/tables/1.csv").unlink()
@@ -136,6 +148,7 @@ def test_recordings_are_known_by_name_size_and_date_also_behind_a_link():
     assert len(set(prints)) == 3
 
 
+@pytest.mark.slow
 def test_two_configs_keep_their_own_modules_of_one_name():
     other = MINE.replace("else 2.0", "else 4.0")
     names = own_experiment("a/first.yaml"), own_experiment("b/second.yaml", source=other)
@@ -165,13 +178,20 @@ def test_a_seed_that_raises_spares_the_other_seeds_and_experiments():
     assert "3 of 4 runs were" in attempt(f"{REPRODUCE} own.yaml small.yaml --seeds 0,1").out
 
 
-def test_a_process_that_dies_costs_its_own_run_alone():
+@pytest.mark.slow
+@needs_fork
+def test_a_process_that_dies_costs_its_own_run_alone(monkeypatch):
+    def forked(count, **_):  # fresh processes would spend a minute on their imports
+        return loky.ProcessPoolExecutor(count, context=multiprocessing.get_context("fork"))
+
+    monkeypatch.setattr(loky, "get_reusable_executor", forked)
     names = [own_experiment(fatal=0), *(experiment(f"{name}.yaml") for name in "abc")]
-    assert attempt(f"reproduce --no-figures --workers 2 {' '.join(names)}").code == 1
+    assert attempt(f"{REPRODUCE} --workers 2 {' '.join(names)}").code == 1
     assert [row["status"] for row in written()] == ["error", *["finished"] * 3]
     assert "Its process died" in written()[0]["reason"]
 
 
+@pytest.mark.slow
 def test_audio_is_skipped_with_the_remedy_until_there_are_recordings():
     line = f"{REPRODUCE} lif_audio --audio sound --speaker 1 --strict --trainer.max_steps 1"
     line += " --model.solver.fused false --model.align_every 0 --model.system.nodes 6"
@@ -195,6 +215,7 @@ def test_missing_tables_are_a_fault_and_get_no_advice_on_recordings():
     assert "--audio" not in shown
 
 
+@pytest.mark.slow
 def test_the_transfer_control_is_the_ideal_model_trained_by_the_gradient():
     short = "--trainer.max_steps 3 --data.duration 2 --data.settle 0 --model.solver.dt 0.2"
     short += " --data dynlearn.tasks.Tracking --model.solver.fused false --model.align_every 0"
@@ -206,6 +227,7 @@ def test_the_transfer_control_is_the_ideal_model_trained_by_the_gradient():
     assert row["supervisor"] == "forward"
 
 
+@pytest.mark.slow
 def test_a_control_that_diverges_leaves_the_run_its_score():
     name = own_experiment(about={"controls": {"wild": "--model.system.unstable 0"}})
     run(f"{REPRODUCE} {name}")

@@ -372,6 +372,7 @@ def test_with_ax_nothing_else_is_touched(trained):
     assert dict(matplotlib.rcParams) == settings and pyplot.get_fignums() == [figure.number]
 
 
+@pytest.mark.slow
 def test_runs_and_networks_need_no_lightning_and_no_display(tmp_path):
     code = """if True:
         import sys, dynlearn as dl
@@ -385,6 +386,7 @@ def test_runs_and_networks_need_no_lightning_and_no_display(tmp_path):
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_each_figure_once(tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     pytest.importorskip("ipykernel")

@@ -13,6 +13,7 @@ from PIL import Image
 
 import dynlearn as dl
 from dynlearn.datasets import MNIST1D
+from dynlearn.paper import reproducing
 from dynlearn.runs import experiments
 from dynlearn.tasks import Classification
 
@@ -34,6 +35,7 @@ def bound(**arguments):
     return task
 
 
+@pytest.mark.slow
 def test_a_file_trains_scores_and_predicts_even_after_it_has_gone():
     np.savez("own.npz", **arrays(names=("low", "=mid", "high")))
     file = config(
@@ -112,6 +114,7 @@ def test_mnist1d_is_made_once_by_its_authors_generator_or_says_how(monkeypatch):
     assert label == 2 and signal.tolist() == pytest.approx(-arrays()["x_test"][2])
 
 
+@pytest.mark.slow
 def test_reproduce_finds_its_data_under_the_data_root_or_skips_it():
     line = f"reproduce mnist1d --workers 1 --trainer.max_steps 60 --model.lr 0.05 {SMALL}"
     code, said, _ = attempt(f"{line} --no-figures")
@@ -126,9 +129,11 @@ def test_reproduce_finds_its_data_under_the_data_root_or_skips_it():
 
 def test_a_long_experiment_is_left_out_unless_it_is_named(monkeypatch):
     monkeypatch.setattr(experiments, "names", lambda: ["mnist1d"])
+    monkeypatch.setattr(reproducing, "write_report", lambda *_: None)  # its theory takes seconds
     assert "mnist1d takes minutes, and was left out" in run("reproduce --no-figures --workers 1")
 
 
+@pytest.mark.slow
 def test_the_sheets_figure_is_an_animation():
     short = "--trainer.max_steps 2 --data.periods 1 --data.settle 0 --model.scorer.dt 0.2"
     run(f"reproduce sheet_circle --workers 1 --model.align_every 0 {short}")

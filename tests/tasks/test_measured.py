@@ -141,12 +141,17 @@ def server(tmp_path, monkeypatch):
         served.shutdown()
 
 
-def test_the_tanks_are_kept_only_with_the_right_checksum_and_then_train(server):
+def test_the_tanks_are_kept_only_with_the_right_checksum(server):
     with pytest.raises(dl.MissingDataError, match="download=True"):
         cascaded_tanks("data")
     with pytest.raises(dl.MissingDataError, match="checksum"):
         cascaded_tanks("data", True, f"{server}/bad.csv")
     assert not list(Path().rglob("*.csv"))
+    assert cascaded_tanks("data", True, f"{server}/good.csv").read_text().startswith('"uEst"')
+
+
+@pytest.mark.slow
+def test_the_tanks_are_downloaded_and_learned(server):
     options = f"--data-root data --download --data.url {server}/good.csv --trainer.max_steps 30"
     run(f"reproduce cascaded_tanks --workers 1 --no-figures {options}")
     trained = dl.load("results/runs")

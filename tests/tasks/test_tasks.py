@@ -308,6 +308,7 @@ def test_a_task_is_not_carried_over_to_a_system_of_another_size():
         task.bind(Linear(5), None)
 
 
+@pytest.mark.slow
 def test_training_needs_no_torchaudio(tmp_path):
     (tmp_path / "torchaudio.py").write_text("raise OSError('libc10_cuda.so: not found')")
     code = (
