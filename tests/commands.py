@@ -35,8 +35,8 @@ LAG = {
     },
     "trainer": {"max_steps": 10, "enable_progress_bar": False},
 }
-# For a run whose system or rule no other test has: ten updates take less time than a new kernel.
-EAGER = {"method": "heun", "dt": 0.2}
+# Ten small updates on torchdiffeq take less time than tracing one for the fused solver.
+EAGER = {"method": "euler", "dt": 0.25}
 # Never write this file again: it stands for the checkpoints that users already have. It holds 10
 # updates of four linear nodes on a lag, with Adam, StepLR and mismatch, on torchdiffeq.
 FORMAT_1 = Path(__file__).parent / "data" / "format1.ckpt"
@@ -68,6 +68,10 @@ def config(name="small.yaml", data=None, **model):
     Path(name).parent.mkdir(parents=True, exist_ok=True)
     Path(name).write_text(yaml.safe_dump(settings))
     return name
+
+
+def eager_config(name="small.yaml", data=None, **model):
+    return config(name, data, **{"solver": EAGER, **model})
 
 
 def part(class_path, **arguments):

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import yaml
-from commands import config, part, tables
+from commands import EAGER, config, part, tables
 
 MINE = """
 import os
@@ -60,6 +60,10 @@ def experiment(name="small.yaml", about=None, data=None, **model):
     settings |= {"experiment": about or {}, "trainer": {"max_steps": 4}}
     Path(name).write_text(yaml.safe_dump(settings))
     return name
+
+
+def eager_experiment(name="small.yaml", about=None, data=None, **model):
+    return experiment(name, about, data, solver=EAGER, **model)
 
 
 def own_experiment(name="own.yaml", about=None, source=MINE, **arguments):

@@ -1,5 +1,6 @@
 """Bad input gets one line that names the fault."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -7,11 +8,13 @@ import torch
 from commands import FORMAT_1, config, elsewhere, fit, part, refusal, saved, weight  # noqa: F401
 from recordings import write_corpus
 
+from dynlearn import DynlearnError
+
 YAML = """
 model:
   system: {class_path: dynlearn.Linear, init_args: {nodes: 4, weight: {mean: 0.0, std: 0.2}}}
   supervisor: {class_path: dynlearn.ForwardSupervisor, init_args: {eta: 0.001}}
-  solver: {method: heun, dt: 0.1, fused: true}
+  solver: {method: heun, dt: 0.1}
   lr: 0.03
   align_every: 0
 data:
@@ -62,7 +65,8 @@ trainer: {max_steps: 2, enable_progress_bar: false}
     ],
 )  # fmt: skip
 def test_a_bad_option_is_named_and_leaves_no_run_behind(options, said):
-    assert said in refusal(f"fit --config {config()} {options}")
+    with pytest.raises((DynlearnError, OSError), match=re.escape(said)):
+        fit(f"--config {config()} {options}")
     assert not list(Path().rglob("version_*"))
 
 
@@ -92,7 +96,7 @@ def test_a_bad_option_is_named_and_leaves_no_run_behind(options, said):
 )
 def test_a_fault_in_yaml_is_named(right, wrong, said):
     Path("bad.yaml").write_text(YAML.replace(right, wrong))
-    assert said in refusal("fit --config bad.yaml")
+    assert said in refusal("check --config bad.yaml")
 
 
 @pytest.mark.parametrize("quote", ["", '"'])
@@ -112,6 +116,7 @@ def test_a_number_like_1e_minus_3_is_a_number(quote):
         ("fit", "--config"),
         ("fit --config", "--config"),
         ("fit --config linear_lga", "Did you mean 'linear_lag'"),
+        ("fit --config linear_lag --modle.lr 1", "Did you mean 'model'"),
         ("fit --config nowhere.yaml", "no config at nowhere.yaml"),
         ("fit --ckpt_path {} --trainer.max_steps 11 --model.goal eror<1", "Did you mean 'error'"),
         ("test --ckpt_path nowhere.ckpt", "no checkpoint at"),

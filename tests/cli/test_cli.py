@@ -12,10 +12,10 @@ import soundfile
 import torch
 import yaml
 from commands import (  # noqa: F401
-    EAGER,
     attempt,
     board,
     config,
+    eager_config,
     elsewhere,
     fit,
     newest,
@@ -101,11 +101,10 @@ class Watcher(Callback):
 
 
 def own_config():
-    name = config(
+    name = eager_config(
         "projet é/own.yaml",
         system=part("mine.Leaky"),
         supervisor=part("mine.Doubled"),
-        solver=EAGER,
         data=part("mine.Reach", cost=part("mine.Quartic")),
     )
     Path("projet é/mine.py").write_text(MINE)
@@ -130,6 +129,7 @@ def test_a_command_has_help(command):
     assert shown.startswith(f"usage: dynlearn {command} ") and "--ckpt_path" in shown
 
 
+@pytest.mark.slow
 def test_an_experiment_runs_by_name_and_the_bar_shows_its_cost():
     code, out, err = attempt("fit --config linear_lag --trainer.max_steps 3")
     assert code == 0
@@ -142,7 +142,7 @@ def test_an_experiment_runs_by_name_and_the_bar_shows_its_cost():
 
 
 def test_a_fast_dev_run_writes_nothing_and_a_resumed_run_is_never_one():
-    last = fit(f"--config {config()}")
+    last = fit(f"--config {eager_config()}")
     before = set(Path().rglob("*"))
     assert "saves nothing" in run("fit --config small.yaml --trainer.fast_dev_run true")
     assert set(Path().rglob("*")) == before
@@ -152,6 +152,7 @@ def test_a_fast_dev_run_writes_nothing_and_a_resumed_run_is_never_one():
     assert saved(fit("--ckpt_path runs --trainer.max_steps 15"))["global_step"] == 15
 
 
+@pytest.mark.slow
 def test_validate_and_test_score_the_checkpoint():
     last = fit(f"--config {config()} --trainer.max_steps 300")
     (untrained,) = scores("validate --config small.yaml")
@@ -162,9 +163,7 @@ def test_validate_and_test_score_the_checkpoint():
 
 
 def test_a_printed_config_and_a_saved_one_give_the_same_run():
-    options = (
-        f"--config {config(solver=EAGER)} --model.lr 0.07 --seed_everything 3 --supervisor centred"
-    )
+    options = f"--config {eager_config()} --model.lr 0.07 --seed_everything 3 --supervisor centred"
     first = fit(options)
     Path("printed.yaml").write_text(run(f"fit {options} --print_config"))
     assert weight(fit("--config printed.yaml")).equal(weight(first))
@@ -175,7 +174,7 @@ def test_a_printed_config_and_a_saved_one_give_the_same_run():
 @pytest.mark.parametrize("name", NAMED)
 def test_supervisor_chooses_the_class_and_the_options_that_go_with_it(name):
     Path("more.yaml").write_text(f"experiment: {{supervisors: {{{name}: --model.lr 0.5}}}}")
-    line = f"fit --config {config()} --config more.yaml --supervisor {name} --print_config"
+    line = f"fit --config {eager_config()} --config more.yaml --supervisor {name} --print_config"
     model = yaml.safe_load(run(line))["model"]
     assert model["supervisor"]["class_path"].endswith(NAMED[name][0])
     assert model["lr"] == 0.5
@@ -183,10 +182,11 @@ def test_supervisor_chooses_the_class_and_the_options_that_go_with_it(name):
 
 def test_an_option_wins_over_the_supervisors_wherever_it_stands():
     Path("more.yaml").write_text("experiment: {supervisors: {trace: --model.lr 0.5}}")
-    line = f"fit --model.lr 0.25 --supervisor trace -c {config()} -c more.yaml --print_config"
+    line = f"fit --model.lr 0.25 --supervisor trace -c {eager_config()} -c more.yaml --print_config"
     assert yaml.safe_load(run(line))["model"]["lr"] == 0.25
 
 
+@pytest.mark.slow
 def test_training_stops_at_the_first_validation_that_meets_the_goal():
     name = config(goal="error < 0.8", validate_every=5)
     assert "reached by 1 of 1" in run(f"fit --config {name} --trainer.max_steps 2000")
@@ -196,7 +196,7 @@ def test_training_stops_at_the_first_validation_that_meets_the_goal():
 
 
 def test_tensorboard_gets_curves_histograms_settings_and_a_picture():
-    name = config(align_every=4, validate_every=5, clip=1e-3)
+    name = eager_config(align_every=4, validate_every=5, clip=1e-3)
     run(f"fit --config {name} --trainer.log_every_n_steps 3")
     events, network = board(newest()), dynlearn.load(newest())
 
@@ -223,6 +223,7 @@ def test_a_users_classes_are_found_beside_the_config():
     assert dynlearn.load(last, trust=True).score("val")["cost"] < costs[0]
 
 
+@pytest.mark.slow
 def test_a_runs_config_and_its_checkpoint_find_the_users_classes_again():
     path = list(sys.path)
     out = run(f"fit --config '{own_config()}'")
@@ -237,16 +238,17 @@ def test_a_runs_config_and_its_checkpoint_find_the_users_classes_again():
 def test_a_device_is_built_from_yaml_and_makes_every_run():
     Path("mine.py").write_text(MINE)
     supervisor = part("dynlearn.ForwardSupervisor", device=part("mine.Bench", leak=2.0))
-    last = fit(f"--config {config(supervisor=supervisor, solver=EAGER)}")
+    last = fit(f"--config {eager_config(supervisor=supervisor)}")
     network = dynlearn.load(last, options=["--config", "small.yaml"])
     assert network.score("val")["error"] < scores("validate --config small.yaml")[0]["error"]
     device = network.learner.supervisor.device
     assert (device.runs, device.leak) == (1, 2)
 
 
+@pytest.mark.slow
 def test_imperfections_from_yaml_act_in_training_only_in_situ():
-    ideal = fit(f"--config {config(solver=EAGER)}")
-    name = config(solver=EAGER, imperfections=[part("dynlearn.Mismatch", size=0.3)])
+    ideal = fit(f"--config {eager_config()}")
+    name = eager_config(imperfections=[part("dynlearn.Mismatch", size=0.3)])
     assert not weight(fit(f"--config {name}")).equal(weight(ideal))
     copied = fit(f"--config {name} --model.in_situ false")
     assert weight(copied).equal(weight(ideal))
@@ -254,15 +256,15 @@ def test_imperfections_from_yaml_act_in_training_only_in_situ():
 
 
 def test_a_regulariser_from_yaml_adds_its_decay():
-    plain = fit(f"--config {config(solver=EAGER)} --trainer.max_steps 1")
-    name = config(solver=EAGER, regulariser=part("dynlearn.L2", strength=0.5))
+    plain = fit(f"--config {eager_config()} --trainer.max_steps 1")
+    name = eager_config(regulariser=part("dynlearn.L2", strength=0.5))
     decayed = fit(f"--config {name} --trainer.max_steps 1")
     start = dynlearn.load(plain).snapshot(0).weight.detach()
     torch.testing.assert_close(weight(decayed) - weight(plain), -0.03 * 0.5 * 2.0 * start)
 
 
 def test_float32_follows_float64():
-    options = f"--config {config(solver=EAGER)} --model.supervisor.eta 0.1"
+    options = f"--config {eager_config()} --model.supervisor.eta 0.1"
     single = weight(fit(f"{options} --model.dtype float32"))
     assert single.dtype == torch.float32
     torch.testing.assert_close(single.double(), weight(fit(options)), rtol=0, atol=1e-4)
@@ -281,6 +283,7 @@ def test_each_member_on_its_own_graph_equals_its_solo_run():
     assert len(graphs) == 3
 
 
+@pytest.mark.slow
 def test_members_have_their_own_rate_eta_clipping_and_goal():
     options = f"--config {config(goal='error < 0.7', validate_every=5, clip=0.3)}"
     options += " --trainer.max_steps 60"
@@ -293,8 +296,9 @@ def test_members_have_their_own_rate_eta_clipping_and_goal():
     assert ends[0] == 60 > ends[2]
 
 
+@pytest.mark.slow
 def test_a_diverging_member_stops_at_its_last_good_parameters_and_harms_no_other():
-    out = run(f"fit --config {config()} --ensemble.lr [0.03,1e9]")
+    out = run(f"fit --config {eager_config()} --ensemble.lr [0.03,1e9]")
     together = newest()
     assert "Member 1" in out
     assert "At step" in out
@@ -303,8 +307,9 @@ def test_a_diverging_member_stops_at_its_last_good_parameters_and_harms_no_other
     assert scores(f"validate --ckpt_path {together}")[1] == {}
 
 
+@pytest.mark.slow
 def test_an_ensemble_is_reported_by_median_quantiles_and_success_rate():
-    last = fit(f"--config {config()} --ensemble.size 5")
+    last = fit(f"--config {eager_config()} --ensemble.size 5")
     errors = [each["error"] for each in scores(f"test --ckpt_path {last}")]
     out = run(f"test --ckpt_path {last} --experiment.bar 'error < {np.median(errors)}'")
     shown = next(line for line in out.splitlines() if line.split()[0] == "error").split()[1:]
@@ -314,7 +319,7 @@ def test_an_ensemble_is_reported_by_median_quantiles_and_success_rate():
 
 
 def test_predict_plays_a_new_table():
-    last = fit(f"--config {config(data=tables())}")
+    last = fit(f"--config {eager_config(data=tables(), scorer={'dt': 0.05})}")
     shutil.rmtree("tables")
     Path("new é.csv").write_text("time,u\n0,2\n1.5,2\n")
     run(f"predict --ckpt_path {last} --input 'new é.csv'")
@@ -348,7 +353,7 @@ def test_predict_names_the_digit_in_a_new_recording_once_the_corpus_is_gone():
 
 
 def test_export_writes_arrays_and_an_edge_list():
-    last = fit(f"--config {config()} --ensemble.size 2")
+    last = fit(f"--config {eager_config()} --ensemble.size 2")
     run(f"export --ckpt_path {last} --member 1 --output 'out é/net.npz'")
     run(f"export --ckpt_path {last} --member 1 --output 'out é/net.csv'")
     assert np.array_equal(np.load("out é/net.npz")["weight"], weight(last)[1])
@@ -363,6 +368,6 @@ def test_export_writes_arrays_and_an_edge_list():
     [("forward", "ForwardSupervisor", "centred"), ("trace", "TraceSupervisor", "random_feedback")],
 )
 def test_a_named_supervisor_is_not_the_configs_variant_of_it(name, kind, variant):
-    path = config(supervisor=part(f"dynlearn.{kind}", **{variant: True}))
+    path = eager_config(supervisor=part(f"dynlearn.{kind}", **{variant: True}))
     printed = yaml.safe_load(run(f"fit --config {path} --supervisor {name} --print_config"))
     assert printed["model"]["supervisor"]["init_args"][variant] is False

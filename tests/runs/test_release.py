@@ -17,7 +17,11 @@ from dynlearn.training import Learner
 
 STORED = Path(observe.__file__).parent
 RUNS = sorted(path.parent.relative_to(STORED).parts for path in STORED.glob("*/*/config.yaml"))
-each_run = pytest.mark.parametrize(("commit", "name"), RUNS)
+QUICK = ("adam", "annealed")  # one run of each release; the others are among the slow tests
+each_run = pytest.mark.parametrize(
+    ("commit", "name"),
+    [pytest.param(*run, marks=[] if run[1] in QUICK else pytest.mark.slow) for run in RUNS],
+)
 
 
 @pytest.fixture
@@ -101,6 +105,7 @@ def test_a_row_of_results_leads_to_the_checkpoint_that_scored_it():
     assert changes(row["metrics"], trained.score()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commit", ["ab072b8"])
 def test_reproduce_gives_the_same_rows_in_a_folder_of_old_results_and_keeps_their_checkpoint():
     old = json.loads(Path("out/results.json").read_bytes())

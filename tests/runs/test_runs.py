@@ -11,17 +11,18 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from commands import config, elsewhere, fit, rows, weight  # noqa: F401
-from many import MINE, experiment, own_experiment, written
+from commands import eager_config, elsewhere, fit, rows, weight  # noqa: F401
+from many import MINE, eager_experiment, own_experiment, written
 
 import dynlearn
 from dynlearn import runs
 
 
+@pytest.mark.slow
 def test_python_values_train_what_the_same_options_train():
     settings = {"model.lr": np.float64(0.07), "model.system.weight": {"mean": 0, "std": 0.1}}
     settings |= {"ensemble.seeds": (3, 4), "model.clip": None}
-    result = runs.fit(runs.Config(Path(config()), settings, "centred"), pictures=False)
+    result = runs.fit(runs.Config(Path(eager_config()), settings, "centred"), pictures=False)
     options = "--model.lr 0.07 --model.system.weight '{mean: 0, std: 0.1}' --ensemble.seeds [3,4]"
     assert weight(result.checkpoint).equal(
         weight(fit(f"-c small.yaml {options} --supervisor centred"))
@@ -33,7 +34,7 @@ def test_python_values_train_what_the_same_options_train():
 
 
 def test_a_sweep_and_a_reproduction_return_the_rows_that_they_write():
-    small = runs.Config(experiment(about={"bar": "error < 100"}))
+    small = runs.Config(eager_experiment(about={"bar": "error < 100"}))
     (verdict,) = runs.reproduce([small], range(2), workers=1, figures=False)
     assert (verdict.status, verdict.rows) == ("pass", written())
     (_, same), (point, other) = runs.sweep(
@@ -52,7 +53,7 @@ def test_an_object_among_the_settings_is_refused_with_the_form_to_use():
 @pytest.mark.slow
 def test_loading_leaves_the_command_line_alone():
     code = "import sys, dynlearn; dynlearn.load(sys.argv[1]); print('dynlearn.cli' in sys.modules)"
-    line = [sys.executable, "-c", code, fit(f"--config {config()}")]
+    line = [sys.executable, "-c", code, fit(f"--config {eager_config()}")]
     assert subprocess.check_output(line, text=True).strip() == "False"
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from commands import EAGER, config, elsewhere, fit  # noqa: F401
+from commands import eager_config, elsewhere, fit  # noqa: F401
 from own_systems import TRIAL, Beam, Decay, network, ring_down, values
 
 import dynlearn as dl
@@ -55,6 +55,7 @@ def test_a_class_that_cannot_be_imported_opens_in_another_process():
     torch.load("trained.ckpt", weights_only=True)
 
 
+@pytest.mark.slow
 def test_what_was_set_after_building_comes_back_and_training_goes_on_alike():
     system = dl.LIF(3, seed=0)
     system.constrain("weight", lower=-0.2, upper=0.2, reciprocal=True)
@@ -160,8 +161,9 @@ def test_a_stream_keeps_its_scores_and_its_errors_against_time():
         now.score()
 
 
+@pytest.mark.slow
 def test_a_run_of_the_command_saves_with_its_config_and_still_resumes():
-    first = dl.load(fit(f"--config {config(solver=EAGER)} --trainer.max_steps 4"))
+    first = dl.load(fit(f"--config {eager_config()} --trainer.max_steps 4"))
     first.save("copy.ckpt")
     assert dl.load("copy.ckpt").score("val") == first.score("val")
     resumed = dl.load(fit("--ckpt_path copy.ckpt --trainer.max_steps 8"))
@@ -170,7 +172,7 @@ def test_a_run_of_the_command_saves_with_its_config_and_still_resumes():
 
 
 def test_a_member_of_an_ensemble_is_saved_alone_and_opens_into_a_given_system():
-    path = fit(f"--config {config(solver=EAGER)} --trainer.max_steps 4 --ensemble.size 2")
+    path = fit(f"--config {eager_config()} --trainer.max_steps 4 --ensemble.size 2")
     (member := dl.load(path, 1)).save("member.ckpt")
     trial = member.task.trial(0)
     with pytest.warns(UserWarning, match="no record of its system's dx/dt"):
@@ -203,6 +205,7 @@ def test_numpys_numbers_as_settings_give_a_file_that_opens():
         assert values(dl.load(path, system=network()).system).equal(values(was.system))
 
 
+@pytest.mark.slow
 def test_a_refused_system_is_not_equipped_and_other_noise_is_refused():
     (system := Beam()).learn_logarithm("stiffness")
     saved(system, ring_down(), solver=FOR_BEAM)
@@ -217,6 +220,7 @@ def test_a_refused_system_is_not_equipped_and_other_noise_is_refused():
         dl.load("trained.ckpt", system=dl.imperfect(network(), [dl.DynamicsNoise(2.0)]))
 
 
+@pytest.mark.slow
 def test_a_load_that_fails_at_its_data_undoes_values_form_and_constraints():
     class Unfit(dl.tasks.TrackingStream):
         def bind(self, system, run):

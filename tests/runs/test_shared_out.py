@@ -5,15 +5,20 @@ from pathlib import Path
 
 import pytest
 from commands import Child, attempt, elsewhere, needs_fork, rows, run  # noqa: F401
-from many import experiment, written
+from many import eager_experiment, written
 
 from dynlearn.runs.tables import add_rows
 
 REPRODUCE = "reproduce --workers 1 --no-figures"
 
 
+@pytest.mark.slow
 def test_other_experiments_seeds_supervisors_and_options_add_rows_and_a_repeat_replaces_its_own():
-    a, b, namesake = experiment("a.yaml"), experiment("b.yaml"), experiment("other/a.yaml", lr=0.2)
+    a, b, namesake = (
+        eager_experiment("a.yaml"),
+        eager_experiment("b.yaml"),
+        eager_experiment("other/a.yaml", lr=0.2),
+    )
     lines = [a, b, f"{a} --seeds 1", f"{a} --supervisor gradient", f"{a} --model.lr 0.1", namesake]
     for line in [*lines, a]:
         run(f"{REPRODUCE} {line}")
@@ -29,13 +34,13 @@ def test_other_experiments_seeds_supervisors_and_options_add_rows_and_a_repeat_r
 
 
 def test_a_run_that_was_skipped_gives_way_once_its_data_is_named():
-    attempt(f"{REPRODUCE} {experiment()} --data.files typo")
+    attempt(f"{REPRODUCE} {eager_experiment()} --data.files typo")
     run(f"{REPRODUCE} small.yaml")
     assert [row["status"] for row in written()] == ["finished"]
 
 
 def test_sweeps_over_other_keys_share_a_table_whose_numbers_stay_numbers():
-    sweep = f"sweep --config {experiment()} --workers 1 --out results"
+    sweep = f"sweep --config {eager_experiment()} --workers 1 --out results"
     run(f"{sweep} --grid model.system.leak=-0.5,2")
     first = rows("results/table.csv")
     for more in ("--grid model.lr=0.1", "--grid model.lr=0.1 --split test", "--grid model.lr=0.1"):
@@ -51,7 +56,7 @@ def test_sweeps_over_other_keys_share_a_table_whose_numbers_stay_numbers():
 
 @pytest.mark.slow
 def test_comparisons_and_a_reproduction_keep_each_others_rows():
-    run(f"{REPRODUCE} {experiment(optimizer='Adam')}")
+    run(f"{REPRODUCE} {eager_experiment(optimizer='Adam')}")
     for name in ("forward", "gradient", "forward"):
         run(f"compare small.yaml --supervisors {name} --seeds 0 --workers 1 --out results")
     assert [row["supervisor"] for row in written()] == ["forward", "gradient", "forward"]
@@ -62,7 +67,7 @@ def test_comparisons_and_a_reproduction_keep_each_others_rows():
 @pytest.mark.slow
 @needs_fork
 def test_commands_at_once_keep_all_their_rows():
-    names = [experiment(f"{name}.yaml") for name in "abc"]
+    names = [eager_experiment(f"{name}.yaml") for name in "abc"]
     children = [Child(f"{REPRODUCE} {name} --seeds 0,1") for name in names]
     assert [child.result().code for child in children] == [0, 0, 0]
     assert sorted(row["experiment"] for row in written()) == list("aabbcc")

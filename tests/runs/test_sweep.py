@@ -18,7 +18,7 @@ from commands import (  # noqa: F401
     run,
     tables,
 )
-from many import MINE, experiment, trainings, written
+from many import MINE, eager_experiment, trainings, written
 
 SWEEP = "sweep --config small.yaml --out results"
 LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -28,8 +28,9 @@ def table(out="results"):
     return rows(f"{out}/table.csv")
 
 
+@pytest.mark.slow
 def test_every_combination_has_a_row_and_a_wider_grid_runs_only_the_new_ones():
-    experiment()
+    eager_experiment()
     line = f"{SWEEP} --workers 1 --seeds 0,1 --grid supervisor=forward,centred"
     run(f"{line} --grid model.lr=0.01")
     first = table()
@@ -50,7 +51,7 @@ def test_every_combination_has_a_row_and_a_wider_grid_runs_only_the_new_ones():
 
 
 def test_the_test_split_is_scored_only_on_request():
-    experiment()
+    eager_experiment()
     run(f"{SWEEP} --workers 1 --split test")
     run("reproduce small.yaml --workers 1 --no-figures --out other")
     assert float(table()[0]["error"]) == written("other/results.json")[0]["metrics"]["error"]
@@ -59,7 +60,7 @@ def test_the_test_split_is_scored_only_on_request():
 
 
 def test_values_may_hold_commas_and_a_bad_one_is_a_row():
-    experiment()
+    eager_experiment()
     weights = "'model.system.weight={mean: 0, std: 0.1},{mean: 0, std: 1.0e+30},heavy'"
     code, shown, _ = attempt(f"{SWEEP} --workers 1 --grid {weights}")
     assert code == 1
@@ -79,7 +80,7 @@ def test_values_may_hold_commas_and_a_bad_one_is_a_row():
     ],
 )
 def test_a_mistake_is_refused_before_any_training(options, message):
-    experiment()
+    eager_experiment()
     assert message in refusal(f"{SWEEP} {options}")
     assert not trainings()
 
@@ -87,7 +88,7 @@ def test_a_mistake_is_refused_before_any_training(options, message):
 def own_sweep(grid):
     """With a class file and tables that only this folder has. Its table is in `local`."""
     Path("mine.py").write_text(MINE)
-    experiment(data={**tables(count=2), "class_path": "mine.Interrupted"})
+    eager_experiment(data={**tables(count=2), "class_path": "mine.Interrupted"})
     line = f"sweep --config small.yaml {grid}"
     run(f"{line} --workers 1 --out local")
     assert {row["status"] for row in table("local")} == {"finished"}

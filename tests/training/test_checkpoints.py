@@ -8,7 +8,7 @@ import pytest
 import torch
 from commands import (  # noqa: F401
     FORMAT_1,
-    config,
+    eager_config,
     elsewhere,
     fit,
     refusal,
@@ -32,7 +32,9 @@ def leaves(tree):
 
 
 def test_a_checkpoint_holds_tensors_plain_values_and_no_path_of_this_machine():
-    name = config(optimizer="Adam", scheduler="MultiStepLR", scheduler_args={"milestones": [3]})
+    name = eager_config(
+        optimizer="Adam", scheduler="MultiStepLR", scheduler_args={"milestones": [3]}
+    )
     checkpoint = saved(fit(f"--config {name} --model.align_every 5"))
     assert checkpoint["dynlearn"]["format"] == FORMAT
     found = leaves(checkpoint)
@@ -40,8 +42,9 @@ def test_a_checkpoint_holds_tensors_plain_values_and_no_path_of_this_machine():
     assert not [leaf for leaf in found if isinstance(leaf, str) and leaf.startswith("/")]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_enough_once_everything_else_has_gone():
-    last = fit(f"--config {config(data=tables(test_files='tables/0.csv'))}")
+    last = fit(f"--config {eager_config(data=tables(test_files='tables/0.csv'))}")
     before = run(f"test --ckpt_path {last}"), dynlearn.load(last).score()
     shutil.move(last, "seul é.ckpt")
     shutil.rmtree("runs")
@@ -55,12 +58,12 @@ def test_a_checkpoint_is_enough_once_everything_else_has_gone():
 
 
 def test_a_mistyped_path_is_not_answered_from_the_checkpoints_own_data():
-    last = fit(f"--config {config(data=tables())}")
+    last = fit(f"--config {eager_config(data=tables())}")
     assert "tabels" in refusal(f"test --ckpt_path {last} --data.test_files tabels")
 
 
 def test_options_win_over_the_checkpoints():
-    last = fit(f"--config {config()}")
+    last = fit(f"--config {eager_config()}")
     network = dynlearn.load(last, options=["--data.lag", "1.5", "--model.system.leak", "2"])
     assert network.task.lag == 1.5
     assert (network.system.leak == 2).all()
@@ -73,7 +76,7 @@ def test_options_win_over_the_checkpoints():
     ["--model.system.nodes 5", "--ensemble.size 2", "--model.system.topology dynlearn.Dense"],
 )
 def test_an_option_that_cannot_win_is_refused(option):
-    assert "checkpoint" in refusal(f"test --ckpt_path {fit(f'--config {config()}')} {option}")
+    assert "checkpoint" in refusal(f"test --ckpt_path {fit(f'--config {eager_config()}')} {option}")
 
 
 def test_loading_leaves_the_callers_randomness_alone(monkeypatch):
@@ -84,6 +87,7 @@ def test_loading_leaves_the_callers_randomness_alone(monkeypatch):
     assert "PL_GLOBAL_SEED" not in os.environ
 
 
+@pytest.mark.slow
 def test_format_1_opens_scores_and_resumes():
     assert saved(FORMAT_1)["dynlearn"]["format"] == 1
     assert dynlearn.load(FORMAT_1).score("val")["error"] == pytest.approx(1.02308708, rel=1e-6)

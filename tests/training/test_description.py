@@ -4,7 +4,7 @@ import functools
 
 import pytest
 import torch
-from commands import EAGER, config, elsewhere, fit, part, saved, weight  # noqa: F401
+from commands import EAGER, eager_config, elsewhere, fit, part, saved  # noqa: F401
 from lightning.pytorch import Trainer
 from own_systems import TRIAL, network, values
 
@@ -38,7 +38,7 @@ def test_a_learner_from_python_comes_back_with_every_setting():
 @pytest.mark.parametrize("more", ["", "--ensemble.size 2 --ensemble.eta [0.1,0.2]"])
 def test_a_checkpoint_of_the_command_builds_its_own_system(more):
     flaws = [part("dynlearn.Mismatch", size=0.3)]
-    last = fit(f"--config {config(imperfections=flaws, solver=EAGER, supervisor='centred')} {more}")
+    last = fit(f"--config {eager_config(imperfections=flaws, supervisor='centred')} {more}")
     state = torch.get_rng_state()
     learner = Learner.load_from_checkpoint(last)
     assert torch.get_rng_state().equal(state)

@@ -82,7 +82,7 @@ def fit(where, fuse, start=None):
     class Hooks(Callback):
         def on_train_start(self, own, _):
             if where == "optimizer":
-                own.optimizers[0].register_step_post_hook(fuse)
+                own.optimizers[0].register_step_pre_hook(fuse)
 
         def on_train_batch_start(self, *_):
             if where == "callback":
@@ -139,6 +139,7 @@ def test_an_exception_while_testing_leaves_the_checkpoint_alone():
     assert Path("last.ckpt").read_bytes() == before
 
 
+@pytest.mark.slow
 @needs_fork
 def test_the_first_process_saves_without_waiting_for_the_second():
     class Failing(Callback):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from commands import config, elsewhere, fit, run  # noqa: F401
+from commands import eager_config, elsewhere, fit, run  # noqa: F401
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
@@ -93,7 +93,7 @@ def train_in_python(logger, **settings):
 
 
 def test_the_cost_and_the_metrics_come_first_and_every_diagnostic_has_one_closed_chart():
-    last = fit(f"--config {config(align_every=4, clip=1.0, goal='error < 0')}")
+    last = fit(f"--config {eager_config(align_every=4, clip=1.0, goal='error < 0')}")
     run(f"test --ckpt_path {last}")
     tabs, name = Tabs(), "small/version_0"
     first, test, *others = tabs.layout().values()
@@ -108,7 +108,7 @@ def test_the_cost_and_the_metrics_come_first_and_every_diagnostic_has_one_closed
 
 
 def test_the_layouts_of_a_run_and_an_ensemble_merge_without_doubles():
-    fit(f"--config {config(align_every=4)}")
+    fit(f"--config {eager_config(align_every=4)}")
     fit("--config small.yaml --ensemble.size 3")
     layout = (tabs := Tabs()).layout()
     for category in layout.values():
@@ -134,16 +134,17 @@ def test_the_overview_has_error_and_accuracy_or_else_the_first_metric(tags, copi
     assert list(overview_tags(tags)) == copied
 
 
+@pytest.mark.slow
 def test_runs_of_different_experiments_share_a_table_that_a_later_test_joins():
-    first = fit(f"--config {config('a.yaml')} --data.input 0 --model.clip 2")
+    first = fit(f"--config {eager_config('a.yaml')} --data.input 0 --model.clip 2")
     other = "--supervisor relay --model.optimizer Adam --seed_everything 7 --model.system.leak"
-    fit(f"--config {config('b.yaml', lr=0.01)} {other} [1,2,3,4] --ensemble.lr [0.01,0.02]")
+    fit(f"--config {eager_config('b.yaml', lr=0.01)} {other} [1,2,3,4] --ensemble.lr [0.01,0.02]")
     assert "test/error" not in Tabs().rows()["a/version_0"]
     run(f"test --ckpt_path {first}")
     tabs, trained = Tabs(), dl.load(first)
     a, b = tabs.rows().values()  # a number in one and a list in the other must not hide a row
     assert has(a, {"Experiment": "a", "System": "Linear", "Task": "Lag", "Supervisor": "forward"})
-    assert has(a, {"Learning rate": 0.03, "Supervisor eta": 1e-3, "Time step": 0.1, "Seed": 0})
+    assert has(a, {"Learning rate": 0.03, "Supervisor eta": 1e-3, "Time step": 0.25, "Seed": 0})
     assert has(a, {"Optimizer": "SGD", "model/clip": 2, "status": "STATUS_SUCCESS"})
     assert has(a, {f"Overview/{s}_error": trained.score(s)["error"] for s in ("val", "test")})
     assert has(a, {"Overview/cost": trained.curve("train/cost")[1][-1]})
@@ -155,7 +156,7 @@ def test_runs_of_different_experiments_share_a_table_that_a_later_test_joins():
 
 
 def test_later_scores_stand_at_the_checkpoints_update():
-    last = fit(f"--config {config(validate_every=5)}")
+    last = fit(f"--config {eager_config(validate_every=5)}")
     run(f"validate --ckpt_path {last}")
     run(f"test --ckpt_path {last}")
     tabs = Tabs()
@@ -163,9 +164,10 @@ def test_later_scores_stand_at_the_checkpoints_update():
     assert [step for step, _ in tabs.curve("small/version_0", "test/error")] == [10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [10, 12])
 def test_a_resumed_run_has_a_whole_row_though_it_logs_no_cost(steps):
-    last = fit(f"--config {config(validate_every=5)}")
+    last = fit(f"--config {eager_config(validate_every=5)}")
     last = fit(f"--ckpt_path {last} --trainer.max_steps {steps} --model.lr 0.01")
     run(f"test --ckpt_path {last}")
     before, after = (tabs := Tabs()).rows().values()
@@ -178,13 +180,14 @@ def test_a_resumed_run_has_a_whole_row_though_it_logs_no_cost(steps):
 
 def test_a_run_that_diverges_has_a_row_that_says_so():
     with pytest.raises(dl.DivergenceError):
-        fit(f"--config {config(lr=1e9)}")
+        fit(f"--config {eager_config(lr=1e9)}")
     assert has(Tabs().rows()["small/version_0"], {"Learning rate": 1e9, "status": "STATUS_FAILURE"})
 
 
+@pytest.mark.slow
 def test_reproduce_logs_the_median_test_metrics_of_a_run_and_of_its_control():
     about = {"experiment": {"controls": {"slow": "--model.lr 0.001"}}}
-    path = Path(config())
+    path = Path(eager_config())
     path.write_text(path.read_text() + yaml.safe_dump(about))
     run("reproduce small.yaml --seeds 0-2 --workers 1 --no-figures --out .")
     metrics = [row["metrics"] for row in json.loads(Path("results.json").read_text())]
@@ -198,7 +201,7 @@ def test_reproduce_logs_the_median_test_metrics_of_a_run_and_of_its_control():
 
 @pytest.mark.parametrize("split", ["val", "test"])
 def test_only_a_job_on_the_test_split_logs_test_metrics(split):
-    job = Job(Config.parse(["--config", config()]), (0,), Path.cwd(), split, (0.03, 1e9))
+    job = Job(Config.parse(["--config", eager_config()]), (0,), Path.cwd(), split, (0.03, 1e9))
     good, diverged = run_job(job)
     (row,) = Tabs().rows().values()
     assert diverged["status"] == "diverged"
@@ -219,7 +222,7 @@ def test_a_learner_without_a_config_is_described_by_its_attributes():
 
 
 def test_lightnings_own_logger_still_gets_the_config():
-    setup = Setup(Config.parse(["--config", config()]))
+    setup = Setup(Config.parse(["--config", eager_config()]))
     trainer = Trainer(accelerator="cpu", max_steps=1, logger=TensorBoardLogger("runs"), **QUIET)
     trainer.fit(setup.learner, setup.data)
     assert [row["model/lr"] for row in Tabs().rows().values()] == [0.03]

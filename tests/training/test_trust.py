@@ -9,18 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from commands import (  # noqa: F401
-    FORMAT_1,
-    config,
-    elsewhere,
-    fit,
-    part,
-    refusal,
-    rows,
-    run,
-    saved,
-    tables,
-)
+from commands import FORMAT_1, eager_config, elsewhere, fit, part, refusal, rows, run, saved, tables  # noqa: F401
 
 import dynlearn
 from dynlearn.training import Learner
@@ -83,7 +72,8 @@ def altered(place, value):
     ids=lambda value: str(value)[:32],
 )  # fmt: skip
 def test_a_name_in_a_checkpoint_is_not_imported(place, value):
-    refusal(f"fit --ckpt_path {altered(place, value)}")
+    with pytest.raises(dynlearn.InputError):
+        fit(f"--ckpt_path {altered(place, value)}")
     assert "marker" not in sys.modules
 
 
@@ -126,8 +116,8 @@ def test_a_scheme_of_the_users_needs_trust_and_a_methods_name_does_not():
         "    def step(self, field, y, h):\n"
         "        return y + h * field(0.0, y)\n"
     )
-    own = fit(f"--config {config(solver={'method': part('mine.Euler'), 'dt': 0.1})}")
-    named = fit(f"--config {config(solver={'method': 'euler', 'dt': 0.1})}")
+    own = fit(f"--config {eager_config(solver={'method': part('mine.Euler'), 'dt': 0.1})}")
+    named = fit(f"--config {eager_config(solver={'method': 'euler', 'dt': 0.1})}")
     assert "--trust" in refusal(f"validate --ckpt_path {own}")
     score = dynlearn.load(own, trust=True).score("val")
     assert score == pytest.approx(dynlearn.load(named).score("val"))
@@ -146,7 +136,7 @@ def test_a_checkpoint_does_not_start_a_download():
 
 
 def test_a_users_text_stays_text_in_a_prediction():
-    last = fit(f"--config {config(data=tables(column='=1+1'))}")
+    last = fit(f"--config {eager_config(data=tables(column='=1+1'))}")
     Path("@new.csv").write_text("time,u\n0,-2\n1,-2\n")
     run(f"predict --ckpt_path {last} --input ./@new.csv")
     row = rows("predictions.csv")[-1]
