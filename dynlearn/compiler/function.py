@@ -14,7 +14,7 @@ from dynlearn._cache import CACHE
 from dynlearn.compiler import build, views
 from dynlearn.compiler.frame import preamble
 from dynlearn.compiler.lower import Lowering, ctypes_of
-from dynlearn.compiler.program import Instruction, Members, arguments, blas
+from dynlearn.compiler.program import Instruction, MemberAxis, arguments, blas
 from dynlearn.compiler.scratch import declarations
 from dynlearn.compiler.tracing.graph import Step, call, in_order, substitute, trace
 from dynlearn.compiler.tracing.private import UnsupportedError
@@ -51,7 +51,7 @@ class Bound(NamedTuple):
 
 
 class Callee(Protocol):
-    def bind(self, inputs: Sequence[Tensor], members: Members) -> Bound:
+    def bind(self, inputs: Sequence[Tensor], members: MemberAxis) -> Bound:
         """Each input is contiguous, behind the members' axis unless the members share it."""
 
 
@@ -68,15 +68,15 @@ class TracedFunction:
         self._steps = in_order(self.results)
         self._given = len(examples)
 
-    def __call__(self, inputs: Sequence[Tensor], members: Members | None = None) -> list[Tensor]:
+    def __call__(self, inputs: Sequence[Tensor], members: MemberAxis | None = None) -> list[Tensor]:
         """Call it inside another traced function, for each of some members."""
-        members = members or Members()
+        members = members or MemberAxis()
         results = [step.value.expand((*members.shape, *step.value.shape)) for step in self.results]
         return call(_Mapped(self, members), inputs, results)
 
-    def bind(self, inputs: Sequence[Tensor], members: Members | None = None) -> Bound:
+    def bind(self, inputs: Sequence[Tensor], members: MemberAxis | None = None) -> Bound:
         """Each result is contiguous, has the members' axis, and shares no input's memory."""
-        binding = _Binding(members or Members())
+        binding = _Binding(members or MemberAxis())
         for step in self._steps:
             if step.name == "input":
                 binding.memory[step] = inputs[step.args[0]].detach()
@@ -103,23 +103,23 @@ class _NewInput(NamedTuple):
 
 
 class _Guard:
-    def bind(self, inputs: Sequence[Tensor], members: Members) -> Bound:
+    def bind(self, inputs: Sequence[Tensor], members: MemberAxis) -> Bound:
         fields = *arguments(inputs, [0]), members.count, members.stopped, members.flagged
         return Bound([Instruction("guard", *fields)], list(inputs))
 
 
 class _Mapped(NamedTuple):
     function: TracedFunction
-    members: Members
+    members: MemberAxis
 
-    def bind(self, inputs: Sequence[Tensor], _: Members) -> Bound:
+    def bind(self, inputs: Sequence[Tensor], _: MemberAxis) -> Bound:
         return self.function.bind(inputs, self.members)
 
 
 class _Binding:
     """Goes through a graph in order. `memory` has the steps whose values lie somewhere by then."""
 
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: MemberAxis) -> None:
         self.members = members
         self.memory: dict[Step, Any] = {}
         self.instructions: list[Instruction] = []

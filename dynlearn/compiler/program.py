@@ -43,7 +43,7 @@ class Instruction:
         return not status
 
 
-class Members:
+class MemberAxis:
     """The leading axis over which a function is run. With a `count` of None there is none.
 
     Attributes:
@@ -60,10 +60,20 @@ class Counter:
     """Counts the passes of a loop. Instructions read it to find this pass's row."""
 
     def __init__(self) -> None:
-        self.memory = array.array(ADDRESS, [0, 0])  # the passes that are done, and those wanted
+        self.passes = array.array(ADDRESS, [0, 0])  # the passes that are done, and those wanted
+
+    @property
+    def done(self) -> int:
+        return self.passes[0]
+
+    def restart(self) -> None:
+        self.passes[0] = 0
+
+    def stop_after(self, passes: int) -> None:
+        self.passes[1] = passes
 
     def loop(self, instructions: Sequence[Instruction]) -> Instruction:
-        return Instruction("loop", program(instructions), self.memory)
+        return Instruction("loop", program(instructions), self.passes)
 
 
 class Feed:
@@ -74,7 +84,7 @@ class Feed:
     ) -> None:
         # Each is the address of a contiguous row, or 0 to leave the row as it is.
         self.sources = array.array(ADDRESS, [0]) * (most * rows)
-        index = (counter or Counter()).memory
+        index = (counter or Counter()).passes
         size = buffer.nbytes // rows
         self.instruction = Instruction("feed", buffer, size, rows, self.sources, index)
 
@@ -87,22 +97,22 @@ def program(instructions: Sequence[Instruction]) -> Instruction:
 
 def copy(to: Tensor, source: Tensor) -> Instruction:
     """Copies one contiguous tensor into another."""
-    return Instruction("copy", to, 0, source, 0, to.nbytes, Counter().memory)
+    return Instruction("copy", to, 0, source, 0, to.nbytes, Counter().passes)
 
 
 def take(to: Tensor, rows: Tensor, counter: Counter) -> Instruction:
     """Copies this pass's row into a tensor."""
-    return Instruction("copy", to, 0, rows, to.nbytes, to.nbytes, counter.memory)
+    return Instruction("copy", to, 0, rows, to.nbytes, to.nbytes, counter.passes)
 
 
 def put(rows: Tensor, source: Tensor, counter: Counter) -> Instruction:
     """Copies a tensor into this pass's row."""
-    return Instruction("copy", rows, source.nbytes, source, 0, source.nbytes, counter.memory)
+    return Instruction("copy", rows, source.nbytes, source, 0, source.nbytes, counter.passes)
 
 
-def require(condition: Tensor, members: Members | None = None) -> Instruction:
+def require(condition: Tensor, members: MemberAxis | None = None) -> Instruction:
     """Stops the program unless the condition is true and no member is flagged."""
-    members = members or Members()
+    members = members or MemberAxis()
     return Instruction("require", condition, members.flagged, members.count)
 
 

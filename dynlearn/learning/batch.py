@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
-from dynlearn.compiler.program import Counter, Feed, Members
+from dynlearn.compiler.program import Counter, Feed, MemberAxis
 from dynlearn.learning.trial_grid import TrialGrid, sampled
 from dynlearn.signals import is_fixed
 from dynlearn.trial import KEPT, Trial, Trials, start_parts
@@ -97,7 +97,7 @@ class Draw(NamedTuple):
 Reader = Callable[[Trial], Tensor | None]
 
 
-class Batch:
+class BatchBuffers:
     """The buffers from which a compiled function reads its batch, and what fills them.
 
     `tensors` has a buffer for each source. With `own_trials`, each member has a trial of its own.
@@ -106,7 +106,7 @@ class Batch:
     def __init__(
         self,
         sources: Sequence[tuple[Reader | Draw, Tensor]],
-        members: Members,
+        members: MemberAxis,
         own_trials: bool,
         counter: Counter,
     ) -> None:

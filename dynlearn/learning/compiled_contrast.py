@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.compiler.program import Counter, Members, program
+from dynlearn.compiler.program import Counter, MemberAxis, program
 from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.costs import L2
-from dynlearn.learning.batch import Batch, Draw
+from dynlearn.learning.batch import BatchBuffers, Draw
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.members import Memory, etas_of, trial_of
 from dynlearn.learning.traced_contrast import TracedContrast, inputs_of, memory_with
@@ -24,7 +24,7 @@ from dynlearn.trial import Trial, Trials
 
 
 class CompiledContrast:
-    """It reads the system's tensors where they lie, and has buffers for all its other inputs.
+    """A compiled contrast reads the system's tensors in place, and has buffers for other inputs.
 
     Hold `lock` from `prepare` until the results have been read.
     """
@@ -39,7 +39,7 @@ class CompiledContrast:
     ) -> None:
         module, count = unstack(system)
         self.traced, self.lock = traced, threading.Lock()
-        self.members, self.counter = Members(count), Counter()
+        self.members, self.counter = MemberAxis(count), Counter()
         tensors = dict([*module.named_parameters(), *module.named_buffers()])
         self.tensors = {name: tensors[name].detach() for name in traced.names}
         if not all(x.is_contiguous() for x in self.tensors.values()):
@@ -49,25 +49,23 @@ class CompiledContrast:
         self.memory = [x.new_zeros((*lead, *x.shape)) for x in inputs_of(memory)]
         self.settings = [like.new_ones(lead), like.new_ones(())]  # eta, and the strength of L2
         self._eta, self._strength = (x.numpy() for x in self.settings)
-        self.batch = Batch(traced.sources, self.members, isinstance(trial, Trials), self.counter)
-        instructions, self.results = traced.function.bind(self.inputs, self.members)
+        self.batch = BatchBuffers(
+            traced.sources, self.members, isinstance(trial, Trials), self.counter
+        )
+        instructions, results = traced.function.bind(self.inputs, self.members)
+        self.results = traced.named(results)
+        self.nbytes = 2 * sum(x.nbytes for x in (*results, *self.batch.tensors))
         self._program = program([*self.batch.instructions, *instructions])
-        self._arrays = [x.numpy() for x in self.results[: self.first_memory]]
+        # NumPy copies a small array sooner than torch does. A run has its times before its members.
+        self._cost = self.results.cost.numpy()
+        self._update = {name: x.numpy() for name, x in self.results.update.items()}
+        self._runs = {n: x.numpy().swapaxes(0, len(lead)) for n, x in self.results.runs.items()}
         self._stopped: Sequence[int] = ()
 
     @property
     def inputs(self) -> list[Tensor]:
         fixed = *self.tensors.values(), *self.coordinates
         return [*fixed, *self.memory, *self.settings, *self.batch.tensors]
-
-    @property
-    def first_memory(self) -> int:
-        """The place of the new memory among the results."""
-        return 1 + len(self.traced.updates) + len(self.traced.runs)
-
-    @property
-    def nbytes(self) -> int:
-        return 2 * sum(x.nbytes for x in (*self.results, *self.batch.tensors))
 
     def prepare(
         self,
@@ -94,7 +92,7 @@ class CompiledContrast:
             self._stopped = system.stopped_members
             members.stopped[:] = np.isin(np.arange(members.count), self._stopped)
         members.flagged.fill(0)
-        self.counter.memory[0] = 0
+        self.counter.restart()
         systems = members_of(system) if self.batch.draws else []
 
         def counts(draw: Draw, k: int) -> list[tuple[System, int]]:
@@ -114,15 +112,13 @@ class CompiledContrast:
     def run(self) -> Contrast:
         """Make one pass. The members that are then `flagged` have no usable result."""
         self._program.run()
-        traced, count = self.traced, len(self.traced.updates)
-        cost, *rest = [torch.from_numpy(array.copy()) for array in self._arrays]
-        runs = [run.movedim(0, 1) for run in rest[count:]] if self.members.shape else rest[count:]
-        found = object.__new__(
-            type(traced.blank)
-        )  # `dataclasses.replace` is as slow as a small run
-        vars(found).update(vars(traced.blank), **dict(zip(traced.runs, runs, strict=True)))
-        found.cost, found.failed = cost, {}
-        found.update = dict(zip(traced.updates, rest, strict=False))
+        blank = self.traced.blank
+        found = object.__new__(type(blank))  # `dataclasses.replace` is as slow as a small run
+        vars(found).update(vars(blank))
+        for name, run in self._runs.items():
+            setattr(found, name, torch.from_numpy(run.copy("K")))
+        found.update = {name: torch.from_numpy(x.copy()) for name, x in self._update.items()}
+        found.cost, found.failed = torch.from_numpy(self._cost.copy()), {}
         return found
 
     def memories(self, before: Sequence[Memory], values: Sequence[Tensor]) -> list[Memory]:

@@ -7,6 +7,7 @@ solves are still compiled. Both ways add the axis of an ensemble's members.
 
 import copy
 import itertools
+import logging
 import random
 from collections.abc import Mapping
 from typing import Any
@@ -42,8 +43,10 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial, Trials
 
+LOG = logging.getLogger("dynlearn")
 _TRACES = 32  # for one system and class of supervisor; trials of further lengths are run eagerly
 _LONG = 2e9  # multiplications in a run; beside so many, Python costs nothing
 AnySystem = System | Ensemble
@@ -83,7 +86,8 @@ def compiled_for(
             found = _compile(supervisor, memories, system, trial, solver)
     except DivergenceError:  # the eager run will say so, and a later call may try again
         return None
-    except (UnsupportedError, TooLargeError):
+    except (UnsupportedError, TooLargeError) as reason:
+        LOG.debug("%s runs eagerly, since %s.", kind.__name__, reason)
         found = None
     known[key] = found
     size = sum(each.nbytes for each in known.values() if each)
@@ -131,7 +135,10 @@ def _compiled(
     trial: Trial | Trials,
     solver: Solver,
 ) -> Contrast | None:
-    """None if nothing came of it. A flagged member is run again eagerly, which says what failed."""
+    """Run the compiled contrast, or return None if the caller must run it eagerly.
+
+    A member that it flags, as for a divergence, is run again eagerly, which says what failed.
+    """
     if not compiled.lock.acquire(blocking=False):
         return None
     try:
@@ -140,8 +147,7 @@ def _compiled(
         contrast, flagged = compiled.run(), compiled.members.flagged
         if (again := flagged.tobytes().count(1)) and not isinstance(system, Ensemble):
             return None
-        new = compiled.results[compiled.first_memory :]
-        keep_memories(supervisor, compiled.memories(memories, new))
+        keep_memories(supervisor, compiled.memories(memories, compiled.results.memory))
         compiled.advance_clock(system, ran=1 - flagged if again else 1)
         sound = np.flatnonzero(flagged == 0).tolist() if again else []
         known = {k: row_of(contrast, k) for k in sound}
@@ -161,6 +167,8 @@ def _compile(
     members, stopped = unstack(system)[1], getattr(system, "stopped_members", ())
     k = next((k for k in range(members or 1) if k not in stopped), 0)
     one, own = system[k] if isinstance(system, Ensemble) else system, trial_of(trial, k)
+    if not reference_tensor(one).is_cpu:
+        raise UnsupportedError("it is not on the CPU")
     in_parts = not members and batch_parts.count(supervisor, one, own, solver) > 1
     if in_parts or (not members and batch_parts.work(one, own, solver) > _LONG):
         raise UnsupportedError("its runs are long")
@@ -172,8 +180,8 @@ def _compile(
             compiled = CompiledContrast(traced, memories[k], system, trial, solver)
     if compiled.nbytes > MAX_BYTES or not compiled.prepare(supervisor, memories, system, [trial]):
         raise UnsupportedError("its results are too large to keep, or a signal reads a tunable")
-    found, new = compiled.run(), compiled.results[compiled.first_memory :]
-    memory = compiled.memories(memories, new)[k]
+    found = compiled.run()
+    memory = compiled.memories(memories, compiled.results.memory)[k]
     found = row_of(found, k) if members else found
     if compiled.members.flagged[k] or not _agree((found, memory), (expected, after)):
         raise UnsupportedError("the compiled function does not give the same numbers")

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from dynlearn._calls import digest
 from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
-from dynlearn.compiler.tracing.traced_field import TracedField, unchanged
+from dynlearn.compiler.tracing.traced_field import TracedField, cached_field
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.members import MEMORIES, Memory, etas_of, trial_of
 from dynlearn.learning.objective import Objective
@@ -67,7 +67,8 @@ def key_of(
     layout = Layout.of(one)
     with TRACE_LOCK:
         field = (
-            unchanged(one, (first.batch, layout.width)) or GriddedTrial(one, first, solver)._field
+            cached_field(one, (first.batch, layout.width))
+            or GriddedTrial(one, first, solver)._field
         )
         objective = Objective(first, one, field, layout).key
     method = solver if type(solver.method) is str else (solver, repr(solver.method))
@@ -123,7 +124,7 @@ def _parts(module: System, members: int | None) -> Hashable:
 
 
 def _value(value: Any, seen: set[int]) -> Hashable:
-    """Stands for a value that a supervisor can reach. It refuses one that has a life of its own."""
+    """A key for a value that a supervisor can reach. It raises if that could change unnoticed."""
     if type(value) in _PLAIN or isinstance(value, np.generic):
         return value
     if isinstance(value, type | types.FunctionType):

@@ -191,6 +191,8 @@ class ContrastiveOptimizer(Optimizer):
                 w.grad = None
         if grads := [w.grad for w in self.distinct.values() if w.grad is not None]:
             self._require_finite(grads)
+            for grad in grads if self.members else ():
+                grad[~self.active] = 0
             if not self._checked_eps:
                 self._checked_eps = True
                 _warn_of_eps(self.param_groups[0].get("eps"), grads)
@@ -224,7 +226,12 @@ class ContrastiveOptimizer(Optimizer):
         moments = [] if inner is None else [inner.state[w] for w in values]
         if inner is not None:
             begun = all(moments) or (type(inner) is torch.optim.SGD and not group["momentum"])
-            if not begun or type(inner) not in TRACED or is_observed(inner) or not self.unchanged():
+            if (
+                not begun
+                or type(inner) not in TRACED
+                or is_observed(inner)
+                or not self._has_default_settings()
+            ):
                 return None
         # `map` is several times quicker than a loop, and this comes before every step.
         marks: list[Any] = [self.ratios.data_ptr(), id(self.active), *map(id, group["params"])]
@@ -248,7 +255,7 @@ class ContrastiveOptimizer(Optimizer):
         make = lambda: CompiledClip([w.detach() for w in values], self.members or 1)  # noqa: E731
         return self._kept(CompiledClip, [*map(_FORM, values)], make) if self.fused else None
 
-    def unchanged(self) -> bool:
+    def _has_default_settings(self) -> bool:
         """Whether all settings but the rate are still the defaults. A scheduler may change them."""
         return {**self.defaults, "lr": 0}.items() <= {**self.param_groups[0], "lr": 0}.items()
 
@@ -306,7 +313,7 @@ class ContrastiveOptimizer(Optimizer):
     def _require_finite(self, tensors: Sequence[Tensor], before: Sequence[Tensor] = ()) -> None:
         if math.isfinite(sum(map(Tensor.item, map(Tensor.sum, tensors)))):
             return
-        rows = self._rows(tensors)  # the logarithm of an absent edge is infinite, and stays so
+        rows = self._rows(tensors)  # an entry that was infinite before the step may stay so
         finite = (rows.isfinite() | (rows == self._rows(before) if before else False)).all(1)
         if self.members is None and not finite:
             raise DivergenceError(f"The update is not finite, and was not applied; {REMEDY}.")

@@ -48,13 +48,16 @@ def stepped(
 ) -> tuple[Tensor, list[Tensor], list[dict[str, Any]]]:
     """Whether all is finite, the new values, and the optimizer's new state.
 
-    Without an `inner` optimizer the step is the paper's, `w + alpha * update`.
+    Without an `inner` optimizer the step is the paper's, `w + alpha * update`. This function is
+    traced; an optimizer that cannot be traced steps in place, in `ContrastiveOptimizer._step`.
     """
+    if (active := limits.active) is not None:  # a stopped member's NaN must not reach its moments
+        grads = [grad.where(spread(active, grad), 0) for grad in grads]
     if inner is None:
         new = [value - lr * grad for value, grad in zip(values, grads, strict=True)]
     else:
         new, moments = _inner_step(inner, values, moments, grads, lr)
-    zero, active = torch.zeros_like(lr), limits.active
+    zero = torch.zeros_like(lr)
     for tensor in (*new, *grads):
         counted = tensor if active is None else tensor.where(spread(active, tensor), 0)
         zero = zero + (0 * counted).sum()

@@ -25,6 +25,10 @@ class Supervisor(abc.ABC):
     update to the next, it also writes `state_dict` and `load_state_dict`. A rule that needs no
     reset also writes `continued`.
 
+    Under the fused solver `contrast` is traced and compiled, so its Python runs only at the first
+    call; debug it with `fused=False`. After a call on an ensemble, `state_dict` also has each
+    member's memory, under "members", and `load_state_dict` takes that back.
+
     Attributes:
         needs: Set in the class: what the supervisor asks of a system, as `Needs`.
         runs: Set in the class: how often hardware plays each item for one update, if that is known.

@@ -10,7 +10,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +50,15 @@ def memory_with(like: Memory, values: Sequence[Tensor]) -> Memory:
 
 def _is_input(value: Any) -> bool:
     return isinstance(value, Tensor) or type(value) in (int, float)
+
+
+class Results(NamedTuple):
+    """What a traced contrast's function returns, by name."""
+
+    cost: Tensor
+    update: dict[str, Tensor]
+    runs: dict[str, Tensor]
+    memory: list[Tensor]
 
 
 class TracedContrast:
@@ -104,6 +113,12 @@ class TracedContrast:
             finally:  # a supervisor may have stopped half-way through a change of its own
                 for x, value in zip(tensors.values(), before, strict=True):
                     x.data.copy_(value)
+
+    def named(self, results: Sequence[Tensor]) -> Results:
+        """Give the function's results their names."""
+        rest = iter(results[1:])
+        update, runs = ({name: next(rest) for name in names} for names in (self.updates, self.runs))
+        return Results(results[0], update, runs, [*rest][: len(inputs_of(self.after))])
 
     def _contrast(
         self, own: Any, memory: Memory, remembered: list[Tensor], eta: Tensor, trial: TracedTrial

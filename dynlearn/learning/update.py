@@ -2,8 +2,9 @@
 
     update(state, batch, lr) -> (state, metrics)
 
-It joins three pure functions: the supervisor's contrast, the clip and the optimizer's step. The
-plain loop and Lightning call the same three one after another, and so get the same bits.
+It joins three pure functions: the supervisor's contrast (`traced_contrast.py`), and the clip and
+the optimizer's step (`step.py`). `update` is traced, and `UpdateLoop` repeats it in C. The plain
+loop and Lightning call the same three compiled parts one after another, and so get the same bits.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,9 +16,9 @@ from torch import Tensor
 
 from dynlearn.compiler import program
 from dynlearn.compiler.function import TracedFunction
-from dynlearn.compiler.tracing.private import TRACE_LOCK
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
 from dynlearn.learning.compiled_contrast import CompiledContrast
-from dynlearn.learning.executors import AnySystem, compiled_for
+from dynlearn.learning.executors import LOG, AnySystem, compiled_for
 from dynlearn.learning.members import keep_memories, memories_of, trial_of
 from dynlearn.learning.objective import same_objective
 from dynlearn.learning.optimizer import ContrastiveOptimizer
@@ -61,20 +62,25 @@ def update(
     return State(parameters, moments, memory), Metrics(cost, change, clipped, finite)
 
 
-class Made(NamedTuple):
+class LoopMetrics(NamedTuple):
     """The metrics of some updates in a row, each with a row of its members' values."""
 
     costs: np.ndarray
     clipped: np.ndarray | None  # if there is a largest norm
-    first: dict[str, Tensor]  # the first one's update, if it was asked for
+    first_update: dict[str, Tensor]  # if it was asked for
 
 
-class Updates:
-    """Makes many updates of one system in one compiled call, where all three parts compile."""
+class UpdateLoop:
+    """Makes many updates of one system in one compiled call, where all three parts compile.
 
-    def __init__(self, system: AnySystem, optimizer: ContrastiveOptimizer) -> None:
-        self.system, self.optimizer = system, optimizer
-        self._loops: dict[tuple[Any, ...], _Loop] = {}
+    `committed` is told how many updates each call has made, even if an exception then ends it.
+    """
+
+    def __init__(
+        self, system: AnySystem, optimizer: ContrastiveOptimizer, committed: Callable[[int], None]
+    ) -> None:
+        self.system, self.optimizer, self._committed = system, optimizer, committed
+        self._loops: dict[tuple[Any, ...], _Loop | None] = {}
 
     def make(
         self,
@@ -84,8 +90,8 @@ class Updates:
         rates: Sequence[float],
         max_norm: float | None,
         clock_step: int,
-        first: bool = False,
-    ) -> Made | None:
+        keep_first: bool = False,
+    ) -> LoopMetrics | None:
         """Make an update on each trial, as far as the trials have one form and nothing diverges.
 
         It returns None if it could not make the first. The plain loop must then make that one.
@@ -97,36 +103,44 @@ class Updates:
             rates: The learning rate of each update.
             max_norm: The largest norm of an update, if there is one.
             clock_step: How far a noisy system's clock goes on from each update to the next.
-            first: Also return the first update itself.
+            keep_first: Also return the first update itself.
         """
         system, optimizer = self.system, self.optimizer
         memories = memories_of(supervisor, optimizer.members)
         contrast = compiled_for(supervisor, memories, system, trials[0], solver)
-        if (
-            contrast is None
-            or not contrast.traced.steady
-            or not (step := optimizer.compiled_step())
-        ):
+        loop = contrast and self._loop_for(contrast, clips=max_norm is not None)
+        if contrast is None or loop is None or not contrast.lock.acquire(blocking=False):
             return None
-        if {*contrast.traced.updates} != optimizer.tunables.keys() or not contrast.lock.acquire(
-            False
-        ):
-            return None
+        contrast.counter.restart()
         try:
-            clip = None if max_norm is None else optimizer.compiled_clip()
-            if (loop := self._loops.get(parts := (contrast, step, clip))) is None:
-                with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
-                    loop = _Loop(contrast, step, clip, optimizer)
-                self._loops = {k: v for k, v in self._loops.items() if k[1] is step} | {parts: loop}
             count = contrast.prepare(supervisor, memories, system, _alike(trials), clock_step)
-            if (made := loop.run(rates[:count], max_norm, first)) is not None:
+            return loop.run(rates[:count], max_norm, keep_first)
+        finally:
+            if made := contrast.counter.done:
                 contrast.members.flagged.fill(0)  # by an update that was not committed
                 keep_memories(supervisor, contrast.memories(memories, contrast.memory))
-                contrast.advance_clock(system, (len(made.costs) - 1) * clock_step)
-                optimizer.previous = step.previous
-            return made
-        finally:
+                contrast.advance_clock(system, (made - 1) * clock_step)
+                optimizer.previous = loop.previous
+                self._committed(made)
             contrast.lock.release()
+
+    def _loop_for(self, contrast: CompiledContrast, clips: bool) -> "_Loop | None":
+        """The loop around this contrast, or None if a part of the update does not compile."""
+        optimizer, traced = self.optimizer, contrast.traced
+        step, clip = optimizer.compiled_step(), optimizer.compiled_clip() if clips else None
+        if step is None or (clips and clip is None):
+            return None
+        if not traced.steady or {*traced.updates} != optimizer.tunables.keys():
+            return None
+        if (parts := (contrast, step, clip)) not in self._loops:
+            self._loops = {key: loop for key, loop in self._loops.items() if key[1] is step}
+            self._loops[parts] = None
+            try:
+                with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
+                    self._loops[parts] = _Loop(contrast, step, clip, optimizer)
+            except UnsupportedError as reason:
+                LOG.debug("The updates are made one at a time, since %s.", reason)
+        return self._loops[parts]
 
 
 class _Loop:
@@ -140,7 +154,7 @@ class _Loop:
         optimizer: ContrastiveOptimizer,
     ) -> None:
         self._contrast, self._clip, counter = contrast, clip, contrast.counter
-        count = len(step.previous)
+        self.previous, count = step.previous, len(step.previous)
         state = State(step.state[:count], step.state[count:], contrast.memory)
         # The rest of what the three parts read, such as buffers and masks, stays as it is.
         limits = step.limits, [clip.limit] if clip else []
@@ -175,22 +189,24 @@ class _Loop:
             ]
         )
 
-    def run(self, rates: Sequence[float], max_norm: float | None, first: bool) -> Made | None:
-        passes, update = self._contrast.counter.memory, {}
+    def run(
+        self, rates: Sequence[float], max_norm: float | None, keep_first: bool
+    ) -> LoopMetrics | None:
+        counter, first_update = self._contrast.counter, {}
         self._rates[: len(rates)] = rates
         if self._clip is not None:
             self._clip.limit.fill_(max_norm)  # type: ignore[arg-type]
         try:
-            passes[1] = min(1, len(rates)) if first else len(rates)
-            if self._loop.run() and first:
-                update = {name: value.clone() for name, value in self._update.items()}
-                passes[1] = len(rates)
+            counter.stop_after(min(1, len(rates)) if keep_first else len(rates))
+            if self._loop.run() and keep_first:
+                first_update = {name: value.clone() for name, value in self._update.items()}
+                counter.stop_after(len(rates))
                 self._loop.run()
         finally:
-            if (done := passes[0]) < len(rates):
+            if (done := counter.done) < len(rates):
                 self._contrast.batch.clear()
         clipped = None if self._clip is None else self._clipped[:done].copy()
-        return Made(self._costs[:done].copy(), clipped, update) if done else None
+        return LoopMetrics(self._costs[:done].copy(), clipped, first_update) if done else None
 
 
 class _Parts(NamedTuple):
@@ -210,12 +226,12 @@ class _Parts(NamedTuple):
         traced, tunables = self.compiled.traced, self.optimizer.tunables
         tensors = self.tensors | dict(zip(self.optimizer.distinct, parameters, strict=True))
         inputs = [*tensors.values(), *self.coordinates, *memory, *self.settings, *batch]
-        results = traced.function(inputs, self.compiled.members)
+        results = traced.named(traced.function(inputs, self.compiled.members))
         change = dict.fromkeys(self.optimizer.distinct.values(), None)
-        for name, value in zip(traced.updates, results[1:], strict=False):
+        for name, value in results.update.items():
             earlier = change[tunables[name]]  # of a parameter that has two names
             change[tunables[name]] = value if earlier is None else earlier + value
-        return results[0], [*change.values()], results[self.compiled.first_memory :][: len(memory)]
+        return results.cost, [*change.values()], results.memory
 
     def clip(self, grads: Tensors) -> tuple[Tensors, Tensor]:
         if self.compiled_clip is None:

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningModule
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.device import measure
+from dynlearn.learning.members import trial_of
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -155,10 +156,10 @@ class Evaluator(LightningModule):
             costs = [math.nan] * self.members.count
             for k in self._surviving():
                 try:
-                    costs[k] = float(self._runner(k, split)[1](Members.trial(trial, k)).cost)
+                    costs[k] = float(self._runner(k, split)[1](trial_of(trial, k)).cost)
                 except DivergenceError as error:
                     self.failed.setdefault(k, self.members.reason(error))
-            size = Members.trial(trial, 0).batch
+            size = trial_of(trial, 0).batch
             self.log_dict(summarise({f"{split}/cost": costs}), batch_size=size, sync_dist=True)
 
     def _log_scores(self, split: str, scores: list[Scores]) -> None:

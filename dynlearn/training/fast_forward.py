@@ -11,15 +11,15 @@ from torch import nn
 from dynlearn.compiler.tracing.private import is_observed
 from dynlearn.costs import Cost, Regulariser
 from dynlearn.learning import batch_parts
+from dynlearn.learning.members import trial_of
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.supervisor import Supervisor
-from dynlearn.learning.update import Updates
-from dynlearn.solvers.fused.dispatch import fallback_reason
+from dynlearn.learning.update import UpdateLoop
+from dynlearn.solvers.fused.dispatch import has_fallen_back
 from dynlearn.tasks import TaskEnsemble
 from dynlearn.training.annealing import Annealing
 from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.lightning_steps import LightningSteps
-from dynlearn.training.members import Members
 from dynlearn.training.updater import DRAWS, Updater
 from dynlearn.trial import Trial, Trials
 
@@ -30,61 +30,60 @@ _OF_TRAINING = nn.Module, Supervisor, Regulariser, Cost
 class FastForward:
     """Follows each of Lightning's steps with as many updates as may pass without it."""
 
-    def __init__(self, updater: Updater, steps: LightningSteps) -> None:
-        self.updater, self.learner, self.steps = updater, updater.learner, steps
-        self.trainer: Any = steps.trainer
-        self._compiled = Updates(self.learner.system, updater.optimizer)
+    def __init__(self, updater: Updater, lightning: LightningSteps) -> None:
+        self.updater, self.learner, self.lightning = updater, updater.learner, lightning
+        self.trainer: Any = lightning.trainer
+        self._loop = UpdateLoop(self.learner.system, updater.optimizer, self._count)
         self._trials: list[Trial | Trials] = []  # drawn from the task, and not yet learned from
 
     def run(self, batch: Any) -> None:
         """Go on from Lightning's step, which was made on `batch`."""
         trainer, updater, step = self.trainer, self.updater, self.trainer.global_step
-        if not (count := self.steps.skippable()) or not (most := self._affordable(batch)):
-            return
-        end, many = step + min(count, most), self._many_at_once(batch)
-        self._trials, one_by_one_until = [], step
+        count = self.lightning.skippable()
+        end = step + (count and min(count, self._affordable(batch)))
+        self._trials = []
+        # After a call that makes nothing, the loop is tried again only at the next stop.
+        try_loop_at = step if end > step and self._can_look_ahead(batch) else end
         while step < end and not trainer.should_stop and not updater.validation_follows:
-            if not self._trials and self.steps.is_wanted():
+            if not self._trials and self.lightning.is_wanted():
                 break
-            made, stop = 0, min(end, updater.next_stop(step))
-            if many and step >= one_by_one_until and not (made := self._together(step, stop)):
-                one_by_one_until = stop
-            step += made or self._alone(step)
+            made = 0
+            if step >= try_loop_at:
+                stop = min(end, updater.next_stop(step))
+                made = self._compiled_updates(step, stop)
+                try_loop_at = step if made else stop
+            if not made:
+                self._python_update(step)
+                made = 1
+            step += made
             updater.after_updates(step)
 
-    def _together(self, step: int, stop: int) -> int:
+    def _compiled_updates(self, step: int, stop: int) -> int:
         """Make updates from `step` up to `stop` in one compiled call, and return how many."""
         learner, updater, optimizer = self.learner, self.updater, self.updater.optimizer
         self._draw(step, stop)
-        trials, annealing = self._trials[: stop - step], self._schedulers()
+        trials, annealing = self._trials[: stop - step], updater.schedulers()
         if annealing:
             rates = annealing[0].rates(len(trials))
         else:
             rates = [optimizer.param_groups[0]["lr"]] * len(trials)
         reference = updater.exact_gradient(step, trials[:1])
         set_noise_clock(optimizer.system, step * DRAWS)
-        made = self._compiled.make(
-            learner.supervisor,
-            trials,
-            learner.solver,
-            rates,
-            updater.max_norm(self.trainer.gradient_clip_val),
-            DRAWS,
-            first=reference is not None,
+        max_norm = updater.max_norm(self.trainer.gradient_clip_val)
+        metrics = self._loop.make(
+            learner.supervisor, trials, learner.solver, rates, max_norm, DRAWS, bool(reference)
         )
-        if made is None:
+        if metrics is None:
             return 0
-        count = len(made.costs)
-        self._count(count)
         for scheduler in annealing:
-            scheduler.advance(count)
+            scheduler.advance(len(metrics.costs))
         if reference is not None:
-            updater.log_alignment(step, reference, made.first)
-        updater.record(step, made.costs, made.clipped, rates)
-        return count
+            updater.log_alignment(step, reference, metrics.first_update)
+        updater.record(step, metrics.costs, metrics.clipped, rates)
+        return len(metrics.costs)
 
-    def _alone(self, step: int) -> int:
-        """Make one update as the plain loop does."""
+    def _python_update(self, step: int) -> None:
+        """Make one update as the plain loop does, and as Lightning would by the Learner's hooks."""
         updater, optimizer = self.updater, self.updater.optimizer
         self._draw(step, step + 1)
         with updater.all_or_nothing(step):
@@ -95,31 +94,34 @@ class FastForward:
             optimizer.step()
         self._count(1)
         updater.finish(step)
-        for scheduler in self._schedulers():
-            self.learner.lr_scheduler_step(scheduler, None)
-        return 1
+        updater.step_schedulers()
 
     def _draw(self, step: int, stop: int) -> None:
-        """Ask the task for the trials up to `stop`. Each is asked for once, and in order."""
-        source = self.trainer.train_dataloader.source
-        drawn = map(source.trial, range(step + len(self._trials), stop))
+        """Ask the task for the trials up to `stop`. Each is asked for once, and in order.
+
+        A function of the user's in a trial may read the task, so such a trial is played first.
+        """
+        trials, source = self._trials, self.trainer.train_dataloader.source
         regularised = self.learner.regulariser is not None
-        self._trials += map(self.updater.with_regulariser, drawn) if regularised else drawn
+        for ahead in range(step + len(trials), stop):
+            if trials and not trials[-1].fixed:
+                return
+            trial = source.trial(ahead)
+            trials.append(self.updater.with_regulariser(trial) if regularised else trial)
 
     def _count(self, updates: int) -> None:
         del self._trials[:updates]
-        self.steps.count(updates)
+        self.lightning.count(updates)
         self.trainer.train_dataloader.count += updates
 
-    def _schedulers(self) -> list[Any]:
-        configs = self.trainer.lr_scheduler_configs
-        return [each.scheduler for each in configs if each.interval == "step"]
-
     def _affordable(self, batch: Trial | Trials) -> int:
-        """The most updates between two of Lightning's steps. It makes slow or watched ones."""
+        """How many updates may be made before Lightning's next step, by their size.
+
+        It is 0 if the runs are not compiled, or if an update needs a part of Lightning's step.
+        """
         learner, trainer, optimizer = self.learner, self.trainer, self.updater.optimizer
         system, solver = learner.member(0), learner.solver
-        slow = not solver.fused or fallback_reason(system) is not None
+        slow = not solver.fused or has_fallen_back(system)
         if slow or getattr(learner.supervisor, "device", None) is not None:
             return 0
         by_step = [each for each in trainer.lr_scheduler_configs if each.interval == "step"]
@@ -129,18 +131,19 @@ class FastForward:
         hooked = any(w._backward_hooks or w._post_accumulate_grad_hooks for w in parameters)
         if hooked or trainer.gradient_clip_algorithm == "value":
             return 0
-        work = batch_parts.work(system, Members.trial(batch, 0), solver)
+        work = batch_parts.work(system, trial_of(batch, 0), solver)
         return int(_WORK / (work * learner.members.count))
 
-    def _many_at_once(self, batch: Trial | Trials) -> bool:
+    def _can_look_ahead(self, batch: Trial | Trials) -> bool:
         """Whether the rates and the trials of later updates can be known now."""
         optimizer, source = self.updater.optimizer, self.trainer.train_dataloader.source
         return (
             self.learner.stream is None
+            and type(self.learner.supervisor).__call__ is Supervisor.__call__
             and type(optimizer) is ContrastiveOptimizer
             and not is_observed(optimizer)
-            and [*map(type, self._schedulers())] in ([], [Annealing])
-            and not _may_depend_on_training(source, Members.trial(batch, 0))
+            and [*map(type, self.updater.schedulers())] in ([], [Annealing])
+            and not _may_depend_on_training(source, trial_of(batch, 0))
         )
 
 

@@ -1,7 +1,9 @@
 """The LightningModule that trains a system.
 
 Its `training_step` returns a loss whose `backward()` puts the local rule's update into `.grad`, so
-Lightning clips, accumulates, averages and steps as it does for any module.
+Lightning clips, accumulates, averages and steps as it does for any module. One such step costs as
+much as many small updates. So after each, `on_train_batch_end` makes the updates that nothing
+observes, which may be nearly all: see `fast_forward.py`, and from there `learning/update.py`.
 """
 
 import contextlib
@@ -195,7 +197,7 @@ class Learner(Resumable):
             self.failed.clear()
 
     def _choose_trials_or_stream(self) -> None:
-        """By the training data. Some settings suit only one of the two."""
+        """Check that the settings suit the training data, which is trials or a stream."""
         data = attach(self.trainer)["train"]
         tasks = self.members.tasks(getattr(data, "source", data))
         if not any(isinstance(task, Streaming) for task in tasks):
@@ -219,6 +221,12 @@ class Learner(Resumable):
 
     def teardown(self, stage: str) -> None:
         release_validation(self.trainer)
+
+    def configure_optimizers(self) -> Any:
+        return self.optimisation.for_lightning(self.system, self.rates)
+
+    def _builds_its_optimizer(self) -> bool:
+        return getattr(self.configure_optimizers, "__func__", None) is Learner.configure_optimizers
 
     def on_train_start(self) -> None:
         trainer, optimizer = self.trainer, self.trainer.optimizers[0]
@@ -275,12 +283,17 @@ class Learner(Resumable):
         with updater.all_or_nothing(step):
             self.trainer.strategy.optimizer_step(self.contrastive, closure)
         with step_counted(self.trainer):  # here, so that callbacks see what follows from the update
-            self._finish_update(step + 1)
+            try:
+                self._finish_update(step + 1)
+            except BaseException:
+                updater.step_schedulers()  # as Lightning now will not, before a checkpoint is made
+                raise
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         self.optimisation.advance(scheduler, metric, self._updater.cost)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Fast-forward to the next update that Lightning or a callback must see."""
         self._finish_update(self.global_step)  # if an `optimizer_step` of yours has replaced ours
         try:
             self._fast_forward.run(batch)

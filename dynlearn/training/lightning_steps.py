@@ -29,19 +29,20 @@ _WITHIN_STEP = (
 )
 _OF_CALLBACKS = *_WITHIN_STEP, "on_train_batch_end"
 _OF_DATA = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
-_OF_MODULES = "training_step", "backward", "optimizer_step", "optimizer_zero_grad"
-_OF_MODULES += ("configure_gradient_clipping", "lr_scheduler_step", *_OF_CALLBACKS, *_OF_DATA)  # type: ignore[assignment]
+_OF_OPTIMIZING = "training_step", "backward", "optimizer_step", "optimizer_zero_grad"
+_OF_RATES = "configure_gradient_clipping", "lr_scheduler_step"
+_OF_MODULES = *_OF_OPTIMIZING, *_OF_RATES, *_OF_CALLBACKS, *_OF_DATA
 
 
 class LightningSteps:
     """Says how many updates may pass without Lightning, and counts them as if it had made them.
 
-    `own` is the class of modules whose hooks are known not to mind.
+    A module that overrides one of `base`'s hooks for a step gets every step from Lightning.
     """
 
-    def __init__(self, trainer: Trainer, module: LightningModule, own: type) -> None:
+    def __init__(self, trainer: Trainer, module: LightningModule, base: type) -> None:
         self.trainer: Any = trainer
-        self._module, self._own = module, own
+        self._module, self._base = module, base
         self._known: list[Any] = []  # the loader and the callbacks that the next three hold for
         self._plain = False
         self._periodic: list[tuple[Any, bool]] = []
@@ -58,10 +59,13 @@ class LightningSteps:
         step, batches = trainer.global_step, trainer.fit_loop.batch_idx + 1
         # Lightning makes the last update of an epoch and of the run, and notes that it is the last.
         limits = [trainer.num_training_batches - batches - 1]
-        limits += [trainer.max_steps - step - 1] * (trainer.max_steps >= 0)
+        if trainer.max_steps >= 0:
+            limits.append(trainer.max_steps - step - 1)
         for callback, within_step in self._periodic:
-            if every := _sees_every(callback):
-                limits += [(-step - 1) % every] + [-step % every] * within_step
+            if every := _interval(callback):
+                limits.append((-step - 1) % every)
+                if within_step:  # it also sees the step that follows each multiple
+                    limits.append(-step % every)
         if trainer.enable_validation and not is_on_request(trainer):
             if trainer.check_val_every_n_epoch is None:
                 batches = trainer.fit_loop.total_batch_idx + 1
@@ -92,9 +96,9 @@ class LightningSteps:
             and type(trainer.strategy) is SingleDeviceStrategy
             and type(trainer.profiler) is PassThroughProfiler
             and type(trainer.precision_plugin) in (Precision, DoublePrecision)
-            and not any(is_overridden(hook, self._module, self._own) for hook in _OF_MODULES)
+            and not any(is_overridden(hook, self._module, self._base) for hook in _OF_MODULES)
             and not any(is_overridden(hook, data) for hook in _OF_DATA)
-            and not any(map(_sees_every_step, callbacks))
+            and not any(map(_needs_every_step, callbacks))
             and _counters(trainer) is not None
         )
 
@@ -150,15 +154,18 @@ def _counters(trainer: Any) -> _Counters | None:
     return _Counters(vars(optimizer.step.total), found) if known else None
 
 
-def _sees_every(callback: Any) -> int:
+def _interval(callback: Any) -> int:
     """The callback must see the multiples of this step. With 0 it needs no step in particular."""
     if type(callback) is ModelCheckpoint:
         return callback._every_n_train_steps
     return callback.sees_every if "sees_every" in vars(type(callback)) else 0
 
 
-def _sees_every_step(callback: Any) -> bool:
-    """A subclass does not inherit the promise `sees_every`, nor does a hook that was set later."""
+def _needs_every_step(callback: Any) -> bool:
+    """Whether the callback must run at every update.
+
+    A class's `sees_every` holds neither for its subclasses, nor for a hook that was set later.
+    """
     kind = type(callback)
     if "sees_every" in vars(kind) or kind in (ModelCheckpoint, TQDMProgressBar, RichProgressBar):
         return not vars(callback).keys().isdisjoint(_OF_CALLBACKS)

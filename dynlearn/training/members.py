@@ -11,7 +11,6 @@ from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import members_of, unstack
 from dynlearn.tasks import Task, TaskEnsemble
-from dynlearn.trial import Trial
 
 AnySystem = System | Ensemble
 
@@ -34,11 +33,6 @@ class Members:
     def select(self, tensors: Mapping[str, Tensor], index: int) -> dict[str, Tensor]:
         """One member's part of tensors that are shaped as the parameters."""
         return {name: w[index] if self.shape else w for name, w in tensors.items()}
-
-    @staticmethod
-    def trial(batch: Trial | Sequence[Trial], index: int) -> Trial:
-        """One member's trial, from one that all share or from one each."""
-        return batch if isinstance(batch, Trial) else batch[index % len(batch)]
 
     def tasks(self, data: Any) -> list[Task]:
         """Each member's task; none if `data` is not made of tasks."""

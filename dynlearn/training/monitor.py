@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dynlearn.errors import DivergenceError
 from dynlearn.learning.alignment import _from_sums, edge_groups
+from dynlearn.learning.members import trial_of
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems.constraints import constraints_of
@@ -110,7 +111,7 @@ class AlignmentMonitor:
         """A member that lacks a group has no entry in it, and so no alignment."""
         members, groups = self.members, dict[str, tuple[str, np.ndarray]]()
         for k in range(members.count):
-            for label, (name, where) in edge_groups(members[k], members.trial(batch, k)).items():
+            for label, (name, where) in edge_groups(members[k], trial_of(batch, k)).items():
                 empty = np.zeros((members.count, where.numel()), bool)
                 groups.setdefault(label, (name, empty))[1][k] = where.cpu().numpy().ravel()
         return groups

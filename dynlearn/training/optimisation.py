@@ -27,6 +27,8 @@ SchedulerSetting = str | Callable[..., LRScheduler] | None
 _ARRAYS = (np.ndarray, np.generic, Tensor)
 # What a scheduler keeps of its past, as against its arguments.
 _POSITION = ("last_epoch", "_step_count", "_last_lr", "best", "num_bad_epochs", "T_cur")
+_RATES = {"base_lrs", "_last_lr"}  # in a scheduler's state
+_ADD_MOMENTS = ("momentum", "amsgrad", "centered")  # to an optimizer's state, once they are set
 
 
 @dataclass
@@ -122,20 +124,23 @@ class Optimisation:
         today, (optimizer, scheduler) = self.describe(system, rates), self.build(system, rates)
         fresh = optimizer.state_dict()
         old, new = state["param_groups"][0], fresh["param_groups"][0]
-        if any(saved.get(key, today[key]) != today[key] for key in ("optimizer", "tunables")):
+        changed = any(saved.get(key, today[key]) != today[key] for key in ("optimizer", "tunables"))
+        if changed or any(bool(old.get(key)) != bool(new.get(key)) for key in _ADD_MOMENTS):
             state["state"] = {}
         same = saved["scheduler"] == today["scheduler"] and (self.anneal or not saved["anneal"])
         if not same or not saved["lr"]:
             checkpoint["lr_schedulers"] = []
         else:
-            scale = max(rates) / saved["lr"]
-            new["lr"] = max(rates) if old["lr"] == saved["lr"] else old["lr"] * scale
-        for own in checkpoint["lr_schedulers"]:
-            if "base_lrs" in own:
-                own["base_lrs"] = [rate * scale for rate in own["base_lrs"]]
-            own["_last_lr"] = [new["lr"]]
-            if saved.get("scheduler_args") != today["scheduler_args"]:
-                own |= {k: v for k, v in scheduler.state_dict().items() if k not in _POSITION}
+
+            def scaled(rate: float) -> float:
+                return max(rates) if rate == saved["lr"] else rate * (max(rates) / saved["lr"])
+
+            new["lr"] = scaled(old["lr"])
+            new_arguments = saved.get("scheduler_args") != self.scheduler_args
+            for own in checkpoint["lr_schedulers"]:
+                own |= {key: [*map(scaled, own[key])] for key in own.keys() & _RATES}
+                if new_arguments:
+                    own |= {k: v for k, v in scheduler.state_dict().items() if k not in _POSITION}
             if getattr(scheduler, "cycle_momentum", False):
                 new |= {key: old[key] for key in old.keys() & new.keys() & {"momentum", "betas"}}
         state |= fresh | {"state": state["state"]}

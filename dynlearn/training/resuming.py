@@ -153,13 +153,9 @@ class Resumable(Evaluator):
                 self.optimisation.update_checkpoint(checkpoint, self.system, self.rates)
             torch.set_rng_state(checkpoint["dynlearn"].get("random", torch.get_rng_state()))
 
-    def configure_optimizers(self) -> Any:
-        return self.optimisation.for_lightning(self.system, self.rates)
-
     def _builds_its_optimizer(self) -> bool:
         """Whether the optimizer follows from the settings, and not from code of the user's."""
-        method = getattr(self.configure_optimizers, "__func__", None)
-        return method is Resumable.configure_optimizers
+        raise NotImplementedError
 
     def _load_own_state(self, checkpoint: dict[str, Any]) -> None:
         if (saved := checkpoint.get("dynlearn")) is None:

@@ -54,7 +54,7 @@ class Updater:
         self._clipped: Tensor | None = None
         self._reference: tuple[int, Reference | None] = -1, None
         self._divergence: DivergenceError | None = None  # once it has been dealt with
-        self._regularised: tuple[Any, Any] = None, None
+        self._regularised: tuple[Any, Any, Any] = None, None, None
         for k, reached in enumerate(learner.history.goal_step):
             optimizer.active[k] = reached is None and k not in learner.failed
         optimizer.failed.clear()
@@ -81,13 +81,14 @@ class Updater:
         return share_of_contrast(learner.supervisor, self.members, trial, learner.solver, loader)
 
     def with_regulariser(self, batch: Any) -> Trial | Trials:
-        regulariser, (given, own) = self.learner.regulariser, self._regularised
-        if regulariser is None or batch is own:
+        """The batch with the Learner's regulariser. A trial that comes again gets the same copy."""
+        regulariser, (given, used, own) = self.learner.regulariser, self._regularised
+        if regulariser is None or (batch is own and used is regulariser):
             return batch
-        if batch is not given:
+        if batch is not given or used is not regulariser:
             change = functools.partial(Trial.replace, regulariser=regulariser)
             own = change(batch) if isinstance(batch, Trial) else Trials(map(change, batch))
-            self._regularised = batch, own
+            self._regularised = batch, regulariser, own
         return own
 
     def measure_alignment(self, step: int) -> None:
@@ -166,13 +167,24 @@ class Updater:
         )
         for k in range(-first % every, len(costs), every) if every else ():
             if clipped is not None:
-                self.log.count_clipped(clipped[counted : (counted := k + 1)])
+                self.log.count_clipped(clipped[counted : k + 1])
+                counted = k + 1
             pairs = zip(costs[k].tolist(), optimizer.active.tolist(), strict=False)
             self.log.progress(
                 first + k, [c if active else math.nan for c, active in pairs], rates[k]
             )
         if clipped is not None:
             self.log.count_clipped(clipped[counted:])
+
+    def schedulers(self) -> list[Any]:
+        """The schedulers that step after each update, and wait for no metric of Lightning's."""
+        configs = self.trainer.lr_scheduler_configs
+        by_step = (each for each in configs if each.interval == "step" and each.frequency == 1)
+        return [each.scheduler for each in by_step if not each.reduce_on_plateau]
+
+    def step_schedulers(self) -> None:
+        for scheduler in self.schedulers():
+            self.learner.lr_scheduler_step(scheduler, None)
 
     def next_stop(self, step: int) -> int:
         """The next step at which the parameters are needed: to align, to validate or to be kept."""

@@ -232,3 +232,14 @@ def test_the_compiled_step_refuses_an_update_that_is_not_finite(inner, compiled_
         learn(optimizer, broken)
     assert compiled_steps[-2:] == [True, False]
     assert flat(values(system)).equal(before)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_stopped_members_missing_update_does_not_reach_its_moments(compiled):
+    system = dl.Ensemble([dl.Linear(4, seed=k) for k in range(2)])
+    optimizer, update = dl.ContrastiveOptimizer(system, 0.1, "Adam"), uniform(2, 4, 4)
+    optimizer.stop(0)
+    update[0] = math.nan
+    for _ in range(3):
+        learn(optimizer, dl.Contrast({"weight": update}, torch.zeros(2), fused=compiled))
+    assert all(x.isfinite().all() for each in optimizer.state.values() for x in each.values())

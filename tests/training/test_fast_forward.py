@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 
 import dynlearn as dl
-from dynlearn.learning.update import Updates
+from dynlearn.learning.update import UpdateLoop
 from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.training import Learner, Saver
 
@@ -74,14 +74,14 @@ class Notes(Logger):
 @pytest.fixture
 def compiled(monkeypatch):
     """The number of updates in each compiled call."""
-    counts, make = [], Updates.make
+    counts, make = [], UpdateLoop.make
 
     def counted(*given, **named):
         if (made := make(*given, **named)) is not None:
             counts.append(len(made.costs))
         return made
 
-    monkeypatch.setattr(Updates, "make", counted)
+    monkeypatch.setattr(UpdateLoop, "make", counted)
     return counts
 
 
@@ -258,3 +258,42 @@ def test_ctrl_c_ends_at_a_whole_update_from_which_the_run_resumes_to_the_same_bi
     assert saver.signal == signal.SIGINT and 110 < trainer.global_step <= 122
     fit(second, Levels(), ckpt_path=saver.last)
     assert second.system.weight.equal(whole.system.weight)
+
+
+def test_a_supervisors_own_call_makes_every_update():
+    class Halves(dl.ForwardSupervisor):
+        def __call__(self, *arguments):
+            contrast = super().__call__(*arguments)
+            contrast.update["weight"] /= 2
+            return contrast
+
+    fit(own := learner(supervisor=Halves(keep_runs=False)), Levels(), max_steps=30)
+    fit(wanted := learner(lr=0.5), Levels(), max_steps=30)
+    torch.testing.assert_close(own.system.weight, wanted.system.weight, rtol=0, atol=1e-12)
+
+
+def test_a_signal_that_reads_its_task_is_played_before_the_next_trial_is_drawn():
+    class Chirp(Levels):
+        def trial(self, step):
+            self.omega = 1 + step / 10
+            return self.both[0].replace(inputs=[dl.Force(0, lambda t: (self.omega * t).sin())])
+
+    found = [outcome(learner(), Chirp(), each, max_steps=30) for each in ([], [EveryStep()])]
+    assert found[0] == found[1]
+
+
+def test_updates_that_a_compiled_call_has_made_are_counted_though_it_is_interrupted(monkeypatch):
+    def interrupted(*_):
+        raise OSError("as the call returns")
+
+    own = learner()
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="as the call returns"):
+        patch.setattr("dynlearn.learning.update.LoopMetrics", interrupted)
+        fit(own, Levels())
+    fit(wanted := learner(), Levels(), max_steps=own.global_step)
+    assert own.global_step > 1 and own.system.weight.equal(wanted.system.weight)
+
+
+def test_lightnings_validation_loop_leaves_the_update_compiled(compiled):
+    fit(learner(), Levels(), val_check_interval=4, check_val_every_n_epoch=None)
+    assert sum(compiled) > STEPS * 0.6 and len(compiled) > 40

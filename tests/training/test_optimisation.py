@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import StepLR
 
 import dynlearn as dl
 from dynlearn.tasks import Lag, TaskEnsemble
-from dynlearn.training import Learner
+from dynlearn.training import Learner, Saver
 from training.test_learner import SOLVER, by_hand, system, task, trainer, trial
 
 pytestmark = pytest.mark.filterwarnings(
@@ -150,6 +150,54 @@ def test_a_rate_that_a_callback_has_set_is_resumed():
     first.save_checkpoint("a.ckpt")
     trainer(8).fit(own := learner(), task(), ckpt_path="a.ckpt")
     assert_weight(own, by_hand([trial()] * 8, [0.1] * 3 + [0.5] * 5))
+
+
+def test_so_is_one_that_is_set_at_the_last_moment_of_an_annealed_run():
+    class SetsAndSaves(Callback):
+        def on_train_batch_end(self, own, *_):
+            if own.global_step == 3:
+                own.optimizers[0].param_groups[0]["lr"] = 0.5
+                own.save_checkpoint("a.ckpt")
+
+    trainer(8, callbacks=[SetsAndSaves()]).fit(learner(anneal=0.5), task())
+    trainer(8).fit(own := learner(anneal=0.5), task(), ckpt_path="a.ckpt")
+    assert_weight(own, by_hand([trial()] * 8, [0.1] * 3 + [0.5, 0.5, 0.375, 0.25, 0.125]))
+
+
+def test_a_scheduler_resumes_after_an_exception_in_validation():
+    class Fails(Lag):
+        def score(self, *_):
+            raise OSError("no answer")
+
+    settings = {"scheduler": "ExponentialLR", "scheduler_args": {"gamma": 0.5}, "validate_every": 1}
+    with pytest.raises(OSError, match="no answer"):
+        first = trainer(4, callbacks=[Saver(".")], num_sanity_val_steps=0)
+        first.fit(learner(**settings), Fails(lag=0.5, force=5.0, duration=2.0, seed=0))
+    trainer(3).fit(own := learner(**settings), task(), ckpt_path="last.ckpt")
+    assert_weight(own, by_hand([trial()] * 3, [0.1, 0.05, 0.025]))
+
+
+def test_an_argument_that_gives_the_optimizer_more_moments_starts_them_afresh():
+    (first := trainer(2)).fit(before := learner(optimizer="Adam", lr=0.01), task())
+    first.save_checkpoint("a.ckpt")
+    own = learner(optimizer="Adam", optimizer_args={"amsgrad": True, "eps": 1e-30}, lr=0.01)
+    trainer(3).fit(own, task(), ckpt_path="a.ckpt")
+    moved = (own.system.weight - before.system.weight).abs()[~torch.eye(4, dtype=torch.bool)]
+    assert moved.tolist() == pytest.approx([0.01] * 12)  # as Adam's first step is
+
+
+def test_a_regulariser_that_a_callback_replaces_acts_from_then_on():
+    class Replaces(Callback):
+        def on_train_start(self, _, own):
+            own.regulariser = dl.L2(0.5)
+
+        def on_train_batch_end(self, _, own, *__):
+            own.regulariser = dl.L2(0.0)
+
+    trainer(3, callbacks=[Replaces()]).fit(own := learner(), task())
+    assert_weight(
+        own, by_hand([trial().replace(regulariser=dl.L2(0.5)), trial(), trial()], [0.1] * 3)
+    )
 
 
 @pytest.mark.parametrize("contrastive", [False, True])

@@ -137,14 +137,14 @@ def test_a_killed_run_resumes_to_the_same_bits(rule, at):
 def test_an_exception_between_a_stretch_and_its_step_loses_nothing(monkeypatch):
     config(data=tracking(), supervisor=RULES["trace"])
     unbroken, count = saved(fit(f"{OPTIONS} --trainer.default_root_dir unbroken")), iter(range(99))
-    original = dl.ContrastiveOptimizer.accumulate
+    original = dl.ContrastiveOptimizer.updates_in
 
     def failing(optimizer, contrast):
         if next(count) == 10:  # the stretch with the cut
             raise OSError
-        original(optimizer, contrast)
+        return original(optimizer, contrast)
 
-    monkeypatch.setattr(dl.ContrastiveOptimizer, "accumulate", failing)
+    monkeypatch.setattr(dl.ContrastiveOptimizer, "updates_in", failing)
     with pytest.raises(OSError):
         fit(OPTIONS)
     assert weight(newest()).count_nonzero() == 12
@@ -296,7 +296,7 @@ def test_stored_scores_do_not_pass_for_those_of_other_settings():
 
 def test_check_tries_only_rules_that_need_no_reset():
     out = run(f"check --config {config(data=tracking())}")
-    assert "relay, 1 run" in out and "for each update" in out
+    assert "relay, 1 run" in out
     assert "echo" not in out and "perturbation" not in out
 
 

@@ -71,9 +71,13 @@ class TracedField:
         for part in parts if self.shipped else ():
             self._watched += [vars(part), *[vars(part)[name] for name in _HOOKS]]
         self._watched_then = [dict(each) for each in self._watched]
+        pairs = zip(self._watched, self._watched_then, strict=True)
+        self._modes = [(now, then) for now, then in pairs if "training" in now]
 
     def holds(self, system: System) -> bool:
         try:
+            for now, then in self._modes:  # no shipped field reads it, and validation changes it
+                then["training"] = now["training"]
             if self._marks != self._present_marks() or self._watched != self._watched_then:
                 return False
         except (RuntimeError, ValueError):  # an attribute has become an array
@@ -134,7 +138,7 @@ class TracedField:
             return None if self.x.is_meta else CACHE.made(system, key, run, KEPT)
 
 
-def unchanged(system: System, shape: tuple[int, ...]) -> TracedField | None:
+def cached_field(system: System, shape: tuple[int, ...]) -> TracedField | None:
     """The field that was last traced for a batch of this shape, if it still holds."""
     last = CACHE.get(system, shape)
     return last if last is not None and last.holds(system) else None
@@ -142,7 +146,7 @@ def unchanged(system: System, shape: tuple[int, ...]) -> TracedField | None:
 
 def traced(system: System, start: Tensor, duration: float) -> TracedField:
     """The system's field as it is now. `start` is a batch of states. Hold `TRACE_LOCK`."""
-    if (found := unchanged(system, start.shape)) is not None:
+    if (found := cached_field(system, start.shape)) is not None:
         return found
     last = CACHE.get(system, start.shape)
     with torch.inference_mode(False):

@@ -14,7 +14,7 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._limits import require_memory
 from dynlearn.compiler.function import Bound
-from dynlearn.compiler.program import Instruction, Members, addresses, arguments
+from dynlearn.compiler.program import Instruction, MemberAxis, addresses, arguments
 from dynlearn.compiler.tracing.graph import call, is_tracing
 from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.errors import InputError
@@ -40,7 +40,7 @@ def solve(kernel: Kernel, problem: Problem, threads: int = 1) -> Solution:
         failed = -1  # if it does fail, the member is flagged
     else:
         inputs, where = [x.contiguous() for x in inputs], np.zeros(1, np.int64)
-        (instruction,), results = run.bind(inputs, Members(), where)
+        (instruction,), results = run.bind(inputs, MemberAxis(), where)
         instruction.run()
         failed = int(where[0])
     records, final, cost, *updates = results
@@ -70,7 +70,7 @@ class _Run(NamedTuple):
         return math.prod(shape) * dtype.itemsize
 
     def bind(
-        self, inputs: Sequence[Tensor], members: Members, failed: np.ndarray | None = None
+        self, inputs: Sequence[Tensor], members: MemberAxis, failed: np.ndarray | None = None
     ) -> Bound:
         kernel, source, points = self.kernel, self.kernel.source, self.grid.points
         threads = min(self.threads, math.ceil(members.count / source.lanes))

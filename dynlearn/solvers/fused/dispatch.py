@@ -68,11 +68,17 @@ def fall_back(system: System, reason: str) -> None:
     if fallback_reason(system) is None:
         message = f"{type(system).__name__} runs on torchdiffeq, not on the fused solver: {reason}."
         warnings.warn(message, FallbackWarning, stacklevel=2)
-    CACHE.put(type(system), fall_back, reason, KEPT)
+    for owner in (type(system), system):
+        CACHE.put(owner, fall_back, reason, KEPT)
 
 
 def fallback_reason(system: System) -> str | None:
     return CACHE.get(type(system), fall_back)
+
+
+def has_fallen_back(system: System) -> bool:
+    """Whether a run of this very system has gone to torchdiffeq."""
+    return CACHE.get(system, fall_back) is not None
 
 
 def _count(system: System, form: Any) -> None:
