@@ -31,7 +31,7 @@ def loops(monkeypatch):
 
 @pytest.fixture
 def sources(monkeypatch):
-    """The C source of every kernel made during the test."""
+    """All C sources that are loaded during the test."""
     from dynlearn._cache import Cache
     from dynlearn.compiler import build, program
     from dynlearn.solvers.fused import dispatch
@@ -41,6 +41,16 @@ def sources(monkeypatch):
     seen, load = [], build.load
     monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
     return seen
+
+
+@pytest.fixture
+def kernels(sources, monkeypatch):
+    """An entry for each solve that is compiled during the test."""
+    from dynlearn.solvers.fused.kernel import Kernel
+
+    made, make = [], Kernel.__init__
+    monkeypatch.setattr(Kernel, "__init__", lambda *given: made.append(make(*given)))
+    return made
 
 
 def pytest_collection_finish():

@@ -81,7 +81,8 @@ def test_new_schemes_give_one_answer_on_both_solvers(supervisor):
     system = dl.Springs(3, seed=0)
     trial = TRIAL.replace(target=dl.Target(2, 0.3, times=[0.5, 1.0]))
     for scheme in (example("own_scheme")["SSPRK3"](), Symplectic()):
-        found = [vars(supervisor(system, trial, dl.Solver(scheme, 0.1, f))) for f in (True, False)]
+        both = (supervisor(system, trial, dl.Solver(scheme, 0.1, f)) for f in (True, False))
+        found = [(each.update, each.cost, each.free, each.clamped) for each in both]
         torch.testing.assert_close(*found, rtol=0, atol=1e-10)
 
 

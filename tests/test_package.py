@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
 LAYERS = ["cli", "paper", "runs", "tuning", "analysis", "training", "plot", "tasks", "datasets"]
-LAYERS += ["supervisors", "learning", "solvers", "compiler", "systems"]
+LAYERS += ["supervisors", "learning", "rule", "solvers", "compiler", "systems"]
 
 
 def depth(module):
@@ -40,7 +40,7 @@ def imports(node, package):
 
 
 def test_every_subpackage_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS)
+    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS) - {"rule"}
 
 
 def test_imports_run_only_down_the_layers():

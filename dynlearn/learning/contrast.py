@@ -36,7 +36,7 @@ class Contrast:
     clamped: Tensor | None = None
     failed: dict[int, str] = field(default_factory=dict)
     # Whether the fused solver made it. The optimizer then compiles its step too.
-    fused: bool = field(default=False, kw_only=True, repr=False, compare=False)
+    _fused: bool = field(default=False, kw_only=True, repr=False, compare=False)
 
 
 def constrained(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -63,7 +63,7 @@ def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver)
         if compiled := compiled_for(supervisor, memories, system, trial, solver):
             contrast = _compiled(compiled, supervisor, memories, system, trial, solver)
     contrast = contrast or eager(supervisor, system, trial, solver)
-    contrast.fused = solver.fused
+    contrast._fused = solver.fused
     return contrast
 
 

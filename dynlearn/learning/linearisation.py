@@ -55,6 +55,13 @@ class Linearisation:
         )
         self._coupling = stiffness + 1j * damping
 
+    @staticmethod
+    def is_symmetric(gridded: GriddedTrial, x: Tensor) -> Tensor:
+        """Whether the system is reciprocal about `x` with equal masses. It can be compiled."""
+        parts = couplings(gridded.layout, jacobian_at(gridded, x)[0])
+        asymmetry: Any = sum(((part - part.T) ** 2).sum() for part in parts)
+        return asymmetry <= 2 * _SYMMETRIC**2 * sum((part**2).sum() for part in parts)
+
     def eigenvalues(self) -> np.ndarray:
         """The eigenvalues of the Jacobian, over the coordinates that can move."""
         return np.linalg.eigvals(self.jacobian[self.moves][:, self.moves])
@@ -120,13 +127,6 @@ def couplings(layout: Layout, jacobian: Tensor) -> tuple[Tensor, Tensor]:
     )
     omega = ((stiffness.diagonal().abs() * second).sum() / second.sum()).sqrt()
     return stiffness * others, part(pushed) * (others * second) * omega.where(omega > 0, 1.0)
-
-
-def is_symmetric(gridded: GriddedTrial, x: Tensor) -> Tensor:
-    """Whether the system is reciprocal about `x` with equal masses. It can be traced."""
-    parts = couplings(gridded.layout, jacobian_at(gridded, x)[0])
-    asymmetry: Any = sum(((part - part.T) ** 2).sum() for part in parts)
-    return asymmetry <= 2 * _SYMMETRIC**2 * sum((part**2).sum() for part in parts)
 
 
 def _kept(layout: Layout) -> list[int]:

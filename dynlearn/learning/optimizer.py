@@ -124,7 +124,7 @@ class ContrastiveOptimizer(Optimizer):
                 )
             if name not in self._left_out:
                 found.append((w, update))
-        self.fused = contrast.fused
+        self.fused = contrast._fused
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
         return found

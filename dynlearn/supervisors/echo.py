@@ -21,7 +21,7 @@ from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.linearisation import Linearisation, is_symmetric
+from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.local_rule import local_rule
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
@@ -120,7 +120,7 @@ class EchoSupervisor(Supervisor):
                 f"Echo reads the masses off a model of at most {Linearisation.MAX_WIDTH:,} "
                 "coordinates; give masses, which may be 1 if they are all equal."
             )
-        elif gridded.likely(is_symmetric(gridded, rest)):
+        elif gridded.likely(Linearisation.is_symmetric(gridded, rest)):
             return torch.ones_like(rest)
         else:
             masses, far = Linearisation(gridded, rest).fit()

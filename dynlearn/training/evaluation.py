@@ -19,7 +19,7 @@ from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
 from dynlearn.tasks import Streaming
 from dynlearn.tasks.task import Runner, Scores, Task
-from dynlearn.training.history import by_name, summarise
+from dynlearn.training.history import History, by_name, summarise
 from dynlearn.training.loaders import Minibatch, attach, trials_in
 from dynlearn.training.members import AnySystem, Failures, Members
 from dynlearn.training.preparation import require_usable
@@ -39,6 +39,9 @@ class Evaluator(LightningModule):
     overridden: tuple[str, ...]
     regulariser: Regulariser | None
     seeds: list[int]
+    history: History
+    validate_every: int
+    align_every: int
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,6 +52,7 @@ class Evaluator(LightningModule):
         self._saved_stream: dict[str, Any] | None = None  # from a checkpoint, until they are bound
         self.rescores = False  # a checkpoint is to be scored under settings other than its own
         self._from_task: set[str] = set()  # the splits of this call that `tasks` supply
+        self._validated: dict[int, tuple[int, Scores]] = {}  # each member's last step and scores
 
     @property
     def members(self) -> Members:
@@ -58,6 +62,19 @@ class Evaluator(LightningModule):
     def failed(self) -> dict[int, str]:
         """The members of an ensemble that have failed, each with the reason."""
         return self.failures.reasons
+
+    @property
+    def trains_on_task(self) -> bool:
+        return "train" in self._from_task
+
+    def validation(self) -> list[Scores]:
+        """The validation scores of the run under way, without scoring a member twice."""
+        steps = [reached or self.global_step for reached in self.history.goal_step]
+        known = self._validated
+        stale = [k for k in self._surviving() if k not in known or known[k][0] != steps[k]]
+        scores = self.score("val", stale)
+        known |= {k: (steps[k], scores[k]) for k in stale}
+        return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
 
     def member(self, index: int) -> System:
         return self.members[index]

@@ -26,7 +26,6 @@ from dynlearn.supervisors.forward import ForwardSupervisor
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect
 from dynlearn.tasks import Streaming
-from dynlearn.tasks.task import Scores
 from dynlearn.training.annealing import Annealing
 from dynlearn.training.conditions import Condition
 from dynlearn.training.fast_forward import FastForward
@@ -140,7 +139,6 @@ class Learner(Resumable):
         self.goal = None if goal is None else Condition(goal)
         self.validate_every, self.align_every = validate_every, align_every
         self.history = History(count)
-        self._validated: dict[int, tuple[int, Scores]] = {}
 
     @classmethod
     def ensemble(cls, learners: Sequence["Learner"]) -> "Learner":
@@ -165,19 +163,6 @@ class Learner(Resumable):
     def lr(self, rate: float) -> None:
         require_positive("The learning rate", rate, or_zero=True)
         self.rates = [float(rate) * (each / self.lr if self.lr else 1) for each in self.rates]
-
-    @property
-    def trains_on_task(self) -> bool:
-        return "train" in self._from_task
-
-    def validation(self) -> list[Scores]:
-        """The validation scores of the run under way, without scoring a member twice."""
-        steps = [reached or self.global_step for reached in self.history.goal_step]
-        known = self._validated
-        stale = [k for k in self._surviving() if k not in known or known[k][0] != steps[k]]
-        scores = self.score("val", stale)
-        known |= {k: (steps[k], scores[k]) for k in stale}
-        return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
 
     def configure_callbacks(self) -> Any:
         # Callbacks read the trainer's validation settings before our `setup` is called.

@@ -16,7 +16,6 @@ from dynlearn.training.checkpoints import FORMAT, description_in, read_checkpoin
 from dynlearn.training.conditions import Condition
 from dynlearn.training.description import Description
 from dynlearn.training.evaluation import Evaluator
-from dynlearn.training.history import History
 from dynlearn.training.lightning_steps import count_as_automatic
 from dynlearn.training.members import Members
 from dynlearn.training.optimisation import Optimisation
@@ -28,7 +27,6 @@ class Resumable(Evaluator):
     """Saves and restores a training run. A subclass sets these attributes."""
 
     arguments: dict[str, Any]  # those of its constructor, but for the system
-    history: History
     optimisation: Optimisation
     rates: list[float]
     goal: Condition | None

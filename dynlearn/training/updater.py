@@ -5,7 +5,7 @@ import copy
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,11 +21,9 @@ from dynlearn.training.lightning_steps import is_finding_rate
 from dynlearn.training.loaders import mean_contrast, trials_in
 from dynlearn.training.metrics import COST, MetricsLog
 from dynlearn.training.monitor import AlignmentMonitor, Reference
+from dynlearn.training.resuming import Resumable
 from dynlearn.training.validation_loop import is_on_request, request_validation
 from dynlearn.trial import Trial, Trials
-
-if TYPE_CHECKING:
-    from dynlearn.training.learner import Learner
 
 # A noisy system's clock numbers its draws, and each batch has this many numbers to itself. The
 # noise then depends on the step alone, so a resumed run draws the same.
@@ -39,7 +37,7 @@ class Updater:
     `after_updates`. A `step` is the number of updates before it.
     """
 
-    def __init__(self, learner: "Learner", optimizer: ContrastiveOptimizer) -> None:
+    def __init__(self, learner: Resumable, optimizer: ContrastiveOptimizer) -> None:
         self.learner, self.optimizer, self.members = learner, optimizer, learner.members
         self.trainer: Any = learner.trainer
         self.log = MetricsLog(learner)

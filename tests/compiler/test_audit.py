@@ -203,8 +203,8 @@ def test_an_order_that_is_not_mechanics_is_named():
     )
     with pytest.raises(dl.InputError, match="declare variables"):
         dl.ForwardSupervisor()(neurons, TRIAL, SOLVER)
-    with pytest.warns(UserWarning, match="order = 3"):
-        assert dl.simulate(third, TRIAL, SOLVER).states.shape[-1] == 12
+    with pytest.raises(dl.InputError, match="order is 3"):
+        dl.simulate(third, TRIAL, SOLVER)
 
 
 def energy_force(self, t, x):

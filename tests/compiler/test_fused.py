@@ -157,18 +157,18 @@ def test_an_edge_in_time_that_falls_on_the_grid_falls_on_the_same_side(drive):
     assert_agree(dl.GradientSupervisor(), system, TRIAL, dt=0.02)
 
 
-def test_anomaly_mode_does_not_cost_the_kernel(sources):
+def test_anomaly_mode_does_not_cost_the_kernel(kernels):
     with torch.autograd.set_detect_anomaly(True):
         assert_agree(dl.ForwardSupervisor(), dl.Linear(2, seed=0), TRIAL)
-    assert len(sources) == 1
+    assert len(kernels) == 1
 
 
-def test_numbers_on_a_schedule_are_arguments_of_one_kernel(sources):
+def test_numbers_on_a_schedule_are_arguments_of_one_kernel(kernels):
     system = cases.Written(lambda s, t, x: s.gain * cases.rate_network(s, t, x), nodes=2)
     for k in range(8):
         system.gain = 1 + 0.1 * k
         assert_agree(dl.ForwardSupervisor(), system, TRIAL.replace(regulariser=dl.L2(0.9**k)))
-    assert len(sources) == 2  # the first takes the gain for a constant
+    assert len(kernels) == 2  # the first takes the gain for a constant
 
 
 def test_each_call_gets_its_own_series():
@@ -195,7 +195,7 @@ def test_windows_falls_back_and_says_so(sources, monkeypatch):
 def test_a_blas_with_another_signature_is_not_called(sources, monkeypatch):
     routines = cython_blas.__pyx_capi__
     monkeypatch.setitem(routines, "dgemm", routines["dasum"])
-    monkeypatch.setattr(kernel, "_blas", kernel._blas.__wrapped__)
+    monkeypatch.setattr(kernel, "blas", kernel.blas.__wrapped__)
     system = type("Own", (dl.Linear,), {})(256, weight=dl.Normal(0, 0.01), seed=0)
     with pytest.warns(dl.FallbackWarning, match="32-bit integers"):
         assert_agree(dl.ForwardSupervisor(1.0), system, batched(256, 5))
@@ -257,9 +257,9 @@ def assert_trains(system):
     assert costs[-1] < costs[0] / 2
 
 
-def test_a_users_system_trains_on_one_kernel(sources):
+def test_a_users_system_trains_on_one_kernel(kernels):
     assert_trains(own())
-    assert len(sources) == 1
+    assert len(kernels) == 1
 
 
 @pytest.mark.parametrize(
@@ -336,5 +336,4 @@ def test_no_text_of_the_users_reaches_the_source(sources):
     system.register_parameter("zebra */ #", nn.Parameter(torch.ones(2)))
     system.zebra_rate, system.zebra_layer = 0.5, nn.Linear(2, 2)
     dl.ForwardSupervisor()(system, TRIAL, FUSED)
-    (source,) = sources
-    assert "zebra" not in source.lower()
+    assert sources and "zebra" not in "".join(sources).lower()

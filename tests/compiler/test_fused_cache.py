@@ -37,8 +37,8 @@ def test_a_second_process_compiles_nothing(builds):
         environment = {**os.environ, "PYTHONHASHSEED": seed}
         return subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment)
 
-    assert run("1") == run("2")
-    assert builds() == 1
+    first, built = run("1"), builds()
+    assert run("2") == first and builds() == built > 0
 
 
 def test_another_source_or_processor_gets_its_own_entry(builds, monkeypatch):
