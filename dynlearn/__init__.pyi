@@ -134,3 +134,4 @@ from .training.trained import Trained as Trained
 from .trial import Force as Force, Hold as Hold, Target as Target, Trial as Trial
 
 __version__: str
+__all__: list[str]

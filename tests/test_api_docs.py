@@ -120,6 +120,7 @@ def test_every_page_and_notebook_is_in_the_sites_navigation():
     assert sorted(leaves(site["nav"])) == sorted(pages)
 
 
+@pytest.mark.slow
 def test_the_built_site_shows_what_is_listed_and_loads_nothing_from_elsewhere(tmp_path):
     """Links are left to `make docs`, which is strict."""
     command = [sys.executable, "-m", "mkdocs", "build", "--no-strict", "--site-dir", tmp_path]

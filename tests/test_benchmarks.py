@@ -16,6 +16,7 @@ def module(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_updates_writes_its_json_and_says_that_it_lacks_jax_and_sound(
     module, monkeypatch, tmp_path, capsys
 ):
@@ -80,6 +81,7 @@ def test_a_small_copy_of_the_large_network_halves_its_cost(module):
     assert costs[-1] <= costs[0] / 2
 
 
+@pytest.mark.slow
 def test_the_map_of_rules_tunes_each_rate_and_goes_on_from_its_file(module, monkeypatch, tmp_path):
     rules = module("rules")
     short = lambda depth: dataclasses.replace(rules.layers(depth), updates=60)  # noqa: E731

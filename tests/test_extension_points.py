@@ -55,6 +55,7 @@ def test_a_shipped_supervisor_uses_public_parts_and_argument_checks_only(name):
     assert names and names - checks <= set(dl.__all__) and not private
 
 
+@pytest.mark.slow
 @both
 def test_a_second_variable_learns_its_target(fused):
     before, after = example("two_variables")["train"](dl.Solver("heun", 0.25, fused))

@@ -65,7 +65,7 @@ def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None =
     """
     solver = solver_or_default(solver)
     if isinstance(system, Ensemble):
-        found = execute(_FreeRun(), system, trial, solver)
+        found: Any = execute(_FreeRun(), system, trial, solver)
     else:  # many a system is simulated only once, so it is not worth tracing around the solve
         own = trial if isinstance(trial, Trial) or is_tracing() else checked_trials(trial, None)
         found = _FreeRun().contrast(system, own, solver)  # type: ignore[arg-type]

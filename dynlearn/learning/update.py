@@ -108,7 +108,7 @@ class UpdateLoop:
         system, optimizer = self.system, self.optimizer
         memories = memories_of(supervisor, optimizer.members)
         contrast = compiled_for(supervisor, memories, system, trials[0], solver)
-        loop = contrast and self._loop_for(contrast, clips=max_norm is not None)
+        loop = None if contrast is None else self._loop_for(contrast, clips=max_norm is not None)
         if contrast is None or loop is None or not contrast.lock.acquire(blocking=False):
             return None
         contrast.counter.restart()

@@ -151,7 +151,8 @@ def _in_any_process(trainer: Trainer, condition: bool) -> bool:
 
 def progress_bar(**settings: Any) -> tqdm:
     """Make a bar that is redrawn often where someone watches, and seldom in a log file."""
-    notebook = "ipykernel" in sys.modules  # which shows stderr as if it were an error
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    notebook = hasattr(shell, "kernel")  # which shows stderr as if it were an error
     return tqdm(
         file=sys.stdout if notebook else None,
         mininterval=0.2 if notebook or sys.stderr.isatty() else 10,

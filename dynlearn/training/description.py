@@ -114,7 +114,7 @@ class Description:
         """Describe one member of the ensemble, as if it had trained alone."""
         member = {"seed": self.seed_everything} if self.python_system else self.members[index]
         model = self.model | ({"lr": member["lr"]} if "lr" in member else {})
-        supervisor = model.get("supervisor") or {"class_path": "dynlearn.ForwardSupervisor"}
+        supervisor: Any = model.get("supervisor") or {"class_path": "dynlearn.ForwardSupervisor"}
         if isinstance(supervisor, str):
             supervisor = as_plain(named(supervisor))
         arguments = supervisor.get("init_args") or {}

@@ -109,7 +109,10 @@ class Optimisation:
 
     def describe(self, system: AnySystem, rates: Sequence[float]) -> dict[str, Any]:
         """What `update_checkpoint` must know of the settings that a checkpoint was made with."""
-        names = {"optimizer": _name(self.optimizer), "scheduler": _name(self._scheduler())}
+        names: dict[str, Any] = {
+            "optimizer": _name(self.optimizer),
+            "scheduler": _name(self._scheduler()),
+        }
         names |= {"scheduler_args": getattr(self.by_epoch, "keywords", self.scheduler_args)}
         return self.settings() | names | {"lr": max(rates), "tunables": list(system.tunables())}
 

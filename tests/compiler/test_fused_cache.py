@@ -32,6 +32,7 @@ def builds(tmp_path, monkeypatch):
     return lambda: len(log.read_text())
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(builds):
     def run(seed):
         environment = {**os.environ, "PYTHONHASHSEED": seed}

@@ -183,6 +183,7 @@ def test_fields_as_physicists_write_them_compile_and_agree(family, compared):
     assert compared[0](family) < 1e-10
 
 
+@pytest.mark.slow
 def test_those_fields_use_every_operator(compared):
     compare, used = compared
     for family in TERMS:
@@ -192,12 +193,14 @@ def test_those_fields_use_every_operator(compared):
     assert set(operators.OPERATORS) - used - aliases == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "batch", "method"), [(0, 1, "rk4"), (1, 5, "heun")])
 def test_randomly_composed_fields_agree(seed, batch, method):
     system = Composed([random_term(random.Random(seed), 1)], seed)
     assert difference(system, batch, method) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 def test_fields_agree_when_all_their_temporaries_share_memory(seed, monkeypatch):
     monkeypatch.setattr(scratch, "_LARGE", 0)

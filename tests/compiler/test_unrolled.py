@@ -25,6 +25,7 @@ def unrolled(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["lattices", "graphs", "switches"])
 def test_fields_and_their_derivatives_agree(family, unrolled, monkeypatch):
     monkeypatch.setattr(run, "_MOST_CYCLES", 10**6)
@@ -52,6 +53,7 @@ class Mixed(dl.System):
         return 0.3 * heard.tanh() @ self.w - x * x * x - x.erf()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "ways"),
     [
@@ -101,6 +103,7 @@ def test_two_runs_stay_equal_until_the_push_where_the_cost_shares_a_product_with
     assert not contrast.free[-1].equal(contrast.clamped[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("supervisor", "dtype"),
     [(dl.ForwardSupervisor(0.1), torch.float64), (dl.GradientSupervisor(), torch.float32)],

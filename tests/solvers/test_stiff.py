@@ -127,6 +127,7 @@ SUPERVISORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUPERVISORS)
 def test_each_rule_gives_on_a_stiff_circuit_what_a_tiny_explicit_step_gives(name):
     chain = dl.EdgeList([(0, 1), (1, 2), (2, 3)], reciprocal=True)

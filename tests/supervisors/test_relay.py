@@ -87,6 +87,7 @@ def test_the_update_up_to_a_time_depends_on_nothing_later(memory):
         torch.testing.assert_close(so_far, stopped, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", ["sampled", "rc"])
 def test_memory_does_not_grow_with_the_run(memory, monkeypatch):
     def largest(duration):

@@ -86,6 +86,7 @@ def test_an_adaptive_method_and_a_field_that_branches_work_too(name):
     assert cases.distance(found, wanted) < 0.01
 
 
+@pytest.mark.slow
 @each_rule
 def test_from_a_config_it_learns_and_resumes_to_the_same_bits(name):
     kind, arguments = RULES[name]

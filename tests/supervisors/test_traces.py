@@ -29,11 +29,13 @@ def both_forms(system, task, solver, **options):
     return [supervisor(system, task, solver).update for supervisor in supervisors]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_online_form_gives_the_backward_forms_update(name):
     assert distance(*both_forms(build(name), trial(name), FUSED)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random_feedback", [False, True])
 @pytest.mark.parametrize("kind", [dl.LIF, dl.Springs])
 def test_the_forms_agree_with_held_nodes_instants_several_outputs_and_a_batch(

@@ -148,6 +148,7 @@ def test_the_oscillators_follow_their_equations():
     assert dl.simulate(neurons, trial, FINE).states[-1, 0].tolist() == pytest.approx(wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", [False, True])
 def test_phases_and_frequencies_are_read_and_differentiated(planar):
     omega, phases = [1.0, 1.5, 3.0], torch.tensor([0.3, 1.0, 2.0], dtype=torch.float64)

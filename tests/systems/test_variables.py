@@ -56,6 +56,7 @@ def test_a_run_with_named_inputs_is_scipys(fused):
     assert run.variable("v").equal(run.states[..., 6:])
 
 
+@pytest.mark.slow
 @both
 def test_the_adjoint_is_the_gradient_and_the_two_trace_forms_agree(fused):
     system, solver = Heated(), dl.Solver("rk4", 0.02, fused)

@@ -46,6 +46,7 @@ def assert_same(path, other):
     assert difference < 1e-9
 
 
+@pytest.mark.slow
 def test_the_command_starts_its_second_process_and_splits_a_batch_unevenly():
     name = config(data=tables(batch_size=3), optimizer="Adam", clip=0.05, align_every=5)
     alone = fit(f"--config {name} --trainer.default_root_dir alone")
@@ -59,6 +60,7 @@ def test_the_command_starts_its_second_process_and_splits_a_batch_unevenly():
     assert_same(newest(), alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["--data.batch_size 4", "--data.batch_size 1 --ensemble.size 2"])
 def test_two_processes_resume_to_the_parameters_of_one(more):
     options = f"--config {config(data=tables())} {more}"

@@ -111,6 +111,7 @@ def test_scores_count_from_the_freeze_and_a_long_curve_is_pooled(monkeypatch):
     assert curve.error**2 == pytest.approx(curve.times - 0.5)
 
 
+@pytest.mark.slow
 @needs_fork
 @pytest.mark.parametrize(("rule", "at"), [("forward", 3), ("trace", 11), ("relay", 19)])
 def test_a_killed_run_resumes_to_the_same_bits(rule, at):
