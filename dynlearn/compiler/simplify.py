@@ -1,6 +1,6 @@
 """Algebra on the traced steps, before any loop is written.
 
-Autograd's formulas repeat divisions and carry factors through sums that do not need them. Mending
+Autograd's formulas repeat divisions and carry factors through sums that do not need them. Undoing
 that changes the rounding, so it is done only where there are enough elements for it to matter.
 """
 

@@ -343,7 +343,7 @@ class GriddedTrial:
 
     def _fail(self, solution: Solution, name: str | Callable[[Tree], str], grid: Tensor) -> None:
         for label, function in self._trial_grid.functions.items():
-            for times in self.times.split(1024):  # a smaller step does not mend a bad signal
+            for times in self.times.split(1024):  # a smaller step does not fix a bad signal
                 finite = function.at(times).reshape(len(times), -1).isfinite().all(1)
                 if not finite.all():
                     raise InputError(
