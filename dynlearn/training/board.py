@@ -1,12 +1,11 @@
 """Lightning's TensorBoardLogger, with a run's layout, and with a plainer way to its file.
 
-torch's SummaryWriter makes the events and TensorBoard's RecordWriter lays them out, but we append
-them to the file ourselves. torch would do that from a thread, which on a full disk can leave the
-run waiting for ever; here a full disk costs the curves and nothing else.
+torch's SummaryWriter makes the events, but we append them to the file ourselves. torch would do
+that from a thread, which on a full disk can leave the run waiting for ever; here a full disk costs
+the curves and nothing else. Its checksum, in pure Python, would also slow a small run by a fifth.
 """
 
 import contextlib
-import io
 import os
 import time
 import uuid
@@ -15,11 +14,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from dynlearn.training.history import History, summarise
@@ -129,8 +128,8 @@ class _Events(FileWriter):
 
     def add_event(self, event: Any, step: Any = None, walltime: float | None = None) -> None:
         event.wall_time, event.step = walltime or time.time(), int(step or 0)
-        RecordWriter(buffer := io.BytesIO()).write(event.SerializeToString())
-        record = buffer.getvalue()
+        data = event.SerializeToString()
+        record = _with_checksum(len(data).to_bytes(8, "little")) + _with_checksum(data)
         try:
             if not self._broken:
                 with self.path.open("ab", buffering=0) as file:
@@ -142,3 +141,9 @@ class _Events(FileWriter):
 
     def get_logdir(self) -> str:
         return str(self.path.parent)
+
+
+def _with_checksum(data: bytes) -> bytes:
+    """Append the masked CRC-32C that TensorBoard's files have after each part of a record."""
+    crc = google_crc32c.value(data)
+    return data + (((crc >> 15 | crc << 17) + 0xA282EAD8) % 2**32).to_bytes(4, "little")
