@@ -65,10 +65,17 @@ def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None =
     """
     solver = solver_or_default(solver)
     if isinstance(system, Ensemble):
-        found: Any = execute(_FreeRun(), system, trial, solver)
-    else:  # many a system is simulated only once, so it is not worth tracing around the solve
-        own = trial if isinstance(trial, Trial) or is_tracing() else checked_trials(trial, None)
-        found = _FreeRun().contrast(system, own, solver)  # type: ignore[arg-type]
+        return simulate_repeatedly(system, trial, solver)
+    own = trial if isinstance(trial, Trial) or is_tracing() else checked_trials(trial, None)
+    return _as_run(system, _FreeRun().contrast(system, own, solver))  # type: ignore[arg-type]
+
+
+def simulate_repeatedly(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> Run:
+    """`simulate`, compiled whole as an update is. The tracing pays only if a run is made often."""
+    return _as_run(system, execute(_FreeRun(), system, trial, solver))
+
+
+def _as_run(system: System | Ensemble, found: Any) -> Run:
     layout, readings = Layout.of(unstack(system)[0]), getattr(found, "readings", None)
     return Run(found.times, found.free, found.cost, found.failed, layout=layout, readings=readings)
 

@@ -12,7 +12,7 @@ from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.device import measure
 from dynlearn.learning.members import trial_of
-from dynlearn.learning.simulate import Run, simulate
+from dynlearn.learning.simulate import Run, simulate, simulate_repeatedly
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
@@ -90,7 +90,7 @@ class Evaluator(LightningModule):
             self.stream = ScoredRun(self.system, tasks, *rule)
             self._resume_stream(self._saved_stream)
 
-    def runner(self, index: int, solver: Solver) -> tuple[System, Runner]:
+    def runner(self, index: int, solver: Solver, repeated: bool = False) -> tuple[System, Runner]:
         """One member as it is scored, and a function that plays a trial on it or on its device."""
         system = self.member(index)
         if self.scoring_imperfections:
@@ -98,7 +98,8 @@ class Evaluator(LightningModule):
         set_noise_clock(system, _SCORING_CLOCK)
         if (device := getattr(self.supervisor, "device", None)) is not None:
             return system, functools.partial(measure, device, system, solver=self.solver)
-        return system, functools.partial(simulate, system, solver=solver)
+        play = simulate_repeatedly if repeated else simulate
+        return system, functools.partial(play, system, solver=solver)
 
     def score(self, split: str, members: Sequence[int] | None = None) -> list[Scores]:
         """The task's metrics, as a list with a dict for each member.
@@ -161,7 +162,12 @@ class Evaluator(LightningModule):
             self.stream.load_state_dict(state, self.overridden)
 
     def _runner(self, index: int, split: str) -> tuple[System, Runner]:
-        return self.runner(index, self.scorer if split == "test" else self.solver)
+        if split == "test":
+            return self.runner(index, self.scorer)
+        fitting = self._trainer is not None and self._trainer.state.fn == "fit"
+        # Each member, and each flawed copy that is made for scoring, would be traced on its own.
+        one = self.members.count == 1 and not self.scoring_imperfections
+        return self.runner(index, self.solver, repeated=fitting and one)
 
     def _surviving(self) -> list[int]:
         return [k for k in range(self.members.count) if k not in self.failed]
