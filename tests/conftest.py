@@ -33,11 +33,10 @@ def loops(monkeypatch):
 def sources(monkeypatch):
     """All C sources that are loaded during the test."""
     from dynlearn._cache import Cache
-    from dynlearn.compiler import build, program
+    from dynlearn.compiler import build
     from dynlearn.solvers.fused import dispatch
 
     monkeypatch.setattr(dispatch, "CACHE", Cache())
-    program.program([])  # whose library is no kernel
     seen, load = [], build.load
     monkeypatch.setattr(build, "load", lambda source: seen.append(source) or load(source))
     return seen

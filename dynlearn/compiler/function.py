@@ -1,9 +1,11 @@
 """Compiling a whole function of tensors, such as an update, into one program.
 
 The function is traced once. Its graph has torch's operators, and calls of things that are compiled
-apart: a solve, or another traced function. The operators between two calls become one C function.
+apart: a solve, or another traced function. The operators between two calls become one C function,
+and those functions are built together, as one library.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -11,10 +13,10 @@ import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
-from dynlearn.compiler import build, views
+from dynlearn.compiler import views
 from dynlearn.compiler.frame import preamble
 from dynlearn.compiler.lower import Lowering, ctypes_of
-from dynlearn.compiler.program import Instruction, MemberAxis, arguments, blas
+from dynlearn.compiler.program import Instruction, MemberAxis, arguments, blas, load
 from dynlearn.compiler.scratch import declarations
 from dynlearn.compiler.tracing.graph import Step, call, in_order, substitute, trace
 from dynlearn.compiler.tracing.private import UnsupportedError
@@ -25,11 +27,11 @@ typedef struct {{
   int bad_index;
   gemm_t *gemm_double, *gemm_float;
   {arrays}
-}} Work;
+}} Work{k};
 
 /* `arg` has the workspace, BLAS, the number of members, and each tensor's address and stride. */
-int run(void *const *arg) {{
-  Work *restrict w = (Work *)(((uintptr_t)arg[0] + 63) & ~(uintptr_t)63);
+int part{k}(void *const *arg) {{
+  Work{k} *restrict w = (Work{k} *)(((uintptr_t)arg[0] + 63) & ~(uintptr_t)63);
   gemm_t **blas = arg[1];
   if (blas) w->gemm_double = blas[0], w->gemm_float = blas[1];
   w->bad_index = 0;
@@ -39,6 +41,7 @@ int run(void *const *arg) {{
   }}
   return 2 * w->bad_index;
 }}
+{undefine}
 """
 _VIEWS = views.OPERATORS.keys() - {"as_strided", "clone", "flip", "lift_fresh_copy", "repeat"}
 
@@ -85,6 +88,7 @@ class TracedFunction:
             else:
                 binding.add(step)
         results = binding.computed(self.results, apart_from=inputs)
+        binding.build()
         return Bound(binding.instructions, results)
 
 
@@ -123,6 +127,13 @@ class _Binding:
         self.members = members
         self.memory: dict[Step, Any] = {}
         self.instructions: list[Instruction] = []
+        self._sources: dict[Instruction, str] = {}
+
+    def build(self) -> None:
+        source = preamble() + "".join(self._sources.values())
+        library = CACHE.made(TracedFunction, source, lambda: load(source), 256)
+        for instruction in self._sources:
+            instruction.library = library
 
     def add(self, step: Step) -> None:
         memory = self.memory
@@ -186,11 +197,18 @@ class _Binding:
             f"{kind} *restrict a{k} = ({kind} *)arg[{2 * k + 3}] + m * (intptr_t)arg[{2 * k + 4}];"
             for k, (kind, _) in enumerate(types)
         )
-        text = {"pointers": "\n".join(pointers), "body": "\n".join([*code.prologue, *body])}
-        source = preamble() + _SOURCE.format(arrays=arrays, **text)
-        run = CACHE.made(TracedFunction, source, lambda: build.load(source).run, 256)
+        source = _SOURCE.format(
+            k=(number := len(self._sources)),
+            arrays=arrays,
+            pointers="\n".join(pointers),
+            body="\n".join([*code.prologue, *body]),
+            undefine="".join(f"#undef {name}\n" for name in re.findall(r"#define (\w+)", arrays)),
+        )
         head = torch.empty(size + 256, dtype=torch.uint8), blas() if code.uses_blas else None
-        return Instruction(run, *head, self.members.count, *arguments(tensors, [*map(len, shapes)]))
+        fields = *head, self.members.count, *arguments(tensors, [*map(len, shapes)])
+        instruction = Instruction(f"part{number}", *fields)
+        self._sources[instruction] = source
+        return instruction
 
     def _read_by(self, steps: Sequence[Step]) -> list[Step]:
         """The steps in memory from which these are computed."""

@@ -18,29 +18,54 @@ from dynlearn.errors import InputError, TooLargeError
 ADDRESS = "Q" if sys.maxsize > 2**32 else "I"
 _NO_MEMORY, _BAD_INDEX = 1, 2
 _Function = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_loaded: list[ctypes.CDLL] = []  # the first library, whose threads serve the whole process
 
 
 class Instruction:
     """A C function of one record, which it keeps alive with all that the record points to.
 
-    `function` is a compiled one, or the name of one in program.c or threads.c. Each field is a
-    whole number, None, or something whose address is meant.
+    `name` is a function's in program.c or threads.c, unless a `library` is set before the first
+    use. Each field is a whole number, None, or something whose address is meant.
     """
 
-    def __init__(self, function: Any, *fields: Any, alive: Any = None) -> None:
-        self._alive = function, fields, alive
-        self.function = _named(function) if isinstance(function, str) else _address(function)
-        self.record = array.array(ADDRESS, [*map(_address, fields)])
+    library: ctypes.CDLL | None = None
+
+    def __init__(self, name: str, *fields: Any, alive: Any = None) -> None:
+        self.name, self._alive = name, (fields, alive)
+        self.record = addresses(fields)
         self.argument = self.record.buffer_info()[0]
-        self._call = _Function(self.function)
+
+    @functools.cached_property
+    def function(self) -> Any:
+        return _Function((self.name, self.library or _loaded[0]))
 
     def run(self) -> bool:
         """Returns whether it ran to its end, and was not stopped by a `require`."""
-        if (status := self._call(self.argument)) == _NO_MEMORY:
-            raise TooLargeError("The run did not get its memory; shorten the run or the batch.")
-        if status == _BAD_INDEX:
-            raise InputError("An index is out of range; check the edge list and the nodes.")
-        return not status
+        status = self.function(self.argument)
+        return not status or _check(status)
+
+
+def load(functions: str) -> ctypes.CDLL:
+    """Build the library of one traced function, together with program.c and threads.c."""
+    files = resources.files(__package__)
+    common = "".join(files.joinpath(name).read_text() for name in ("program.c", "threads.c"))
+    library = build.load(common + functions)
+    if not _loaded:
+        _loaded.append(library)
+    return library
+
+
+def call_now(function: Any, *fields: Any) -> None:
+    """Call a C function outside any program. Its arguments are like an instruction's fields."""
+    _check(function(*[ctypes.c_void_p(_address(each)) for each in fields]))
+
+
+def _check(status: int) -> bool:
+    if status == _NO_MEMORY:
+        raise TooLargeError("The run did not get its memory; shorten the run or the batch.")
+    if status == _BAD_INDEX:
+        raise InputError("An index is out of range; check the edge list and the nodes.")
+    return not status
 
 
 class MemberAxis:
@@ -138,17 +163,6 @@ def _address(value: Any) -> int:
     if isinstance(value, np.ndarray):
         return value.ctypes.data
     return ctypes.cast(value, ctypes.c_void_p).value or 0
-
-
-@functools.cache
-def _named(name: str) -> int:
-    return _address(getattr(_library(), name))
-
-
-@functools.cache
-def _library() -> ctypes.CDLL:
-    files = resources.files(__package__)
-    return build.load("".join(files.joinpath(n).read_text() for n in ("program.c", "threads.c")))
 
 
 @functools.cache

@@ -152,7 +152,7 @@ def compiled_steps(monkeypatch):
 
 def fused(contrast):
     """The optimizer compiles its step for a contrast of the fused solver's."""
-    contrast.fused = True
+    contrast._fused = True
     return contrast
 
 

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn._limits import require_memory
 from dynlearn.compiler.function import Bound
-from dynlearn.compiler.program import Instruction, MemberAxis, addresses, arguments
+from dynlearn.compiler.program import Instruction, MemberAxis, addresses, arguments, call_now
 from dynlearn.compiler.tracing.graph import call, is_tracing
 from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.errors import InputError
@@ -39,10 +39,7 @@ def solve(kernel: Kernel, problem: Problem, threads: int = 1) -> Solution:
         results = call(run, inputs, [torch.zeros(shape, dtype=d) for shape, d in run.forms])
         failed = -1  # if it does fail, the member is flagged
     else:
-        inputs, where = [x.contiguous() for x in inputs], np.zeros(1, np.int64)
-        (instruction,), results = run.bind(inputs, MemberAxis(), where)
-        instruction.run()
-        failed = int(where[0])
+        results, failed = run.now([x.contiguous() for x in inputs])
     records, final, cost, *updates = results
     update = dict(zip(kernel.tunable, updates, strict=True))
     return Solution(None if kernel.record is None else records, cost, update, final, failed)
@@ -69,38 +66,49 @@ class _Run(NamedTuple):
         shape, dtype = self.forms[0]
         return math.prod(shape) * dtype.itemsize
 
-    def bind(
-        self, inputs: Sequence[Tensor], members: MemberAxis, failed: np.ndarray | None = None
-    ) -> Bound:
-        kernel, source, points = self.kernel, self.kernel.source, self.grid.points
-        threads = min(self.threads, math.ceil(members.count / source.lanes))
-        threads = min(threads, _cores()) if threads > 1 else 1
-        size = members.count * self.size + threads * source.workspace
-        require_memory(f"A run of {points:,} points", size, TOO_LONG)
-        results = [
-            torch.from_numpy(np.empty((*members.shape, *shape), NUMPY[dtype]))  # the quickest way
-            for shape, dtype in self.forms
-        ]
-        given = arguments([*inputs, *source.baked], [*self.ranks, *(x.ndim for x in source.baked)])
+    def now(self, inputs: Sequence[Tensor]) -> tuple[list[Tensor], int]:
+        """Run one system. Returns the results, and the point at which the run failed or -1."""
+        kernel, grid, failed = self.kernel, self.grid, np.zeros(1, np.int64)
+        given, results = addresses(self._arguments(inputs)), self._results(MemberAxis(), 1)
+        where = given, addresses(results), grid.times, failed, grid.points
+        call_now(kernel.run, *where, 0, 1, self.backward, kernel.blas)
+        return results, int(failed[0])
+
+    def bind(self, inputs: Sequence[Tensor], members: MemberAxis) -> Bound:
+        kernel, lanes = self.kernel, self.kernel.source.lanes
+        threads = min(self.threads, math.ceil(members.count / lanes), _cores())
+        given, results = self._arguments(inputs), self._results(members, threads)
         instruction = Instruction(
             "solve",  # its fields are those of `Run` in threads.c
             kernel.run,
             addresses(given),
             addresses(results),
             self.grid.times,
-            np.zeros(members.count, np.int64) if failed is None else failed,
-            points,
+            np.zeros(members.count, np.int64),
+            self.grid.points,
             members.count,
             self.backward,
             kernel.blas,
             members.stopped,
             members.flagged,
             threads,
-            source.lanes,
+            lanes,
             array.array("q", [sys.maxsize]),  # it is shared out, until it is seen to be short
             alive=(given, results),
         )
         return Bound([instruction], results)
+
+    def _arguments(self, inputs: Sequence[Tensor]) -> list[Any]:
+        baked = self.kernel.source.baked
+        return arguments([*inputs, *baked], [*self.ranks, *(x.ndim for x in baked)])
+
+    def _results(self, members: MemberAxis, threads: int) -> list[Tensor]:
+        size = members.count * self.size + threads * self.kernel.source.workspace
+        require_memory(f"A run of {self.grid.points:,} points", size, TOO_LONG)
+        return [
+            torch.from_numpy(np.empty((*members.shape, *shape), NUMPY[dtype]))  # the quickest way
+            for shape, dtype in self.forms
+        ]
 
 
 def _cores() -> int:
