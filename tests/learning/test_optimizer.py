@@ -241,5 +241,5 @@ def test_a_stopped_members_missing_update_does_not_reach_its_moments(compiled):
     optimizer.stop(0)
     update[0] = math.nan
     for _ in range(3):
-        learn(optimizer, dl.Contrast({"weight": update}, torch.zeros(2), fused=compiled))
+        learn(optimizer, dl.Contrast({"weight": update}, torch.zeros(2), _fused=compiled))
     assert all(x.isfinite().all() for each in optimizer.state.values() for x in each.values())
