@@ -11,6 +11,7 @@ import numpy as np
 from dynlearn.datasets import tables
 from dynlearn.datasets.columns import EXCEL_DATES, Request
 from dynlearn.datasets.tables import Table
+from dynlearn.datasets.units import Seen, require_same_units
 from dynlearn.errors import InputError
 
 WHOLE_BYTES = 2**20  # up to which a file is one piece
@@ -19,7 +20,12 @@ _QUOTED_LINES = 20  # that one record may span
 
 
 def read_pieces(
-    path: Any, columns: Sequence[str], *, gaps: Sequence[str] = (), **format: Any
+    path: Any,
+    columns: Sequence[str],
+    *,
+    gaps: Sequence[str] = (),
+    units: Seen | None = None,
+    **format: Any,
 ) -> Iterator[Table]:
     """Read a long table in constant memory, as consecutive `Table`s.
 
@@ -30,15 +36,24 @@ def read_pieces(
         path: The file, as for `read_table`.
         columns: The names of the columns to read.
         gaps: Those of the columns that may have missing values.
+        units: The `units` of tables read before, which this one must share. Its own are added.
         **format: The other arguments of `read_table`.
     """
     request = tables.make_request(columns, gaps=gaps, **format)
     file = Path(path).expanduser() if isinstance(path, str | os.PathLike) else None
+    seen = {} if units is None else units
     if not (file and file.is_file() and file.stat().st_size > WHOLE_BYTES and _is_text(file)):
-        yield tables.read_table(path, columns, gaps=gaps, **format)
-        return
+        pieces = iter([tables.read_whole(path, columns, gaps, request)])
+    else:
+        pieces = _named(file, _pieces(file, columns, gaps, request))
+    for table, stated in pieces:
+        require_same_units(file or "The table", stated, seen)
+        yield table
+
+
+def _named(file: Path, pieces: Iterator[Any]) -> Iterator[Any]:
     with tables.naming(file):
-        yield from _pieces(file, columns, gaps, request)
+        yield from pieces
 
 
 def _is_text(file: Path) -> bool:
@@ -47,7 +62,7 @@ def _is_text(file: Path) -> bool:
 
 def _pieces(
     file: Path, columns: Sequence[str], gaps: Sequence[str], request: Request
-) -> Iterator[Table]:
+) -> Iterator[tuple[Table, dict[str, str]]]:
     """Each piece is read below the lines that head the file, from the last row of the one before.
 
     That row ties the pieces' times together, and no line between two rows escapes the checks.
@@ -76,7 +91,8 @@ def _pieces(
                 "earliest row first."
             )
         if len(times) > again:
-            yield Table(times[again:], {n: values[n][again:] for n in columns if n in values})
+            new = {name: values[name][again:] for name in columns if name in values}
+            yield Table(times[again:], new), found.units
         if not (more := _next_lines(source)):
             return
         top, request = top if again else rows[0] - 1, request._replace(decimal=found.decimal)

@@ -78,14 +78,17 @@ def read_table(
     request = make_request(
         columns, time, gaps, optional, decimal, delimiter, encoding, names, time_format, period
     )
-    return _read(path if is_in_memory(path) else Path(path).expanduser(), columns, gaps, request)[0]
+    return read_whole(path, columns, gaps, request)[0]
 
 
-def _read(
+def read_whole(
     source: Any, columns: Sequence[str], gaps: Sequence[str], request: Request
 ) -> tuple[Table, dict[str, str]]:
-    """The table, and the units that its columns state."""
-    is_file = isinstance(source, Path)
+    """Return the table, and the units that its columns state."""
+    if is_file := not is_in_memory(source):
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"The table is {source!r:.60}; give a path, or a DataFrame.")
+        source = Path(source).expanduser()
     if is_file and not source.is_file():
         raise MissingDataError(f"{source}: no such file; give the path of a CSV, XLSX or NPZ file.")
     with naming(source if is_file else "The table"):
@@ -187,6 +190,8 @@ class TimeSeriesTables(Dataset[Table]):
 
     Attributes:
         paths: The files, in the order of the items.
+        units: For each column that states one, its unit and the first table that stated it.
+        stands_for: For a column, the one whose unit it must have, if that is not its own.
     """
 
     def __init__(
@@ -195,6 +200,7 @@ class TimeSeriesTables(Dataset[Table]):
         self.columns, self.gaps = columns, gaps
         self._request = make_request(columns, gaps=gaps, **format)
         self.units: Seen = {}
+        self.stands_for: dict[str, str] = {}
         several = isinstance(files, Iterable) and not isinstance(files, str)
         entries: list[Any] = list(files) if several and not is_in_memory(files) else [files]
         self._data = entries if entries and all(map(is_in_memory, entries)) else []
@@ -218,7 +224,8 @@ class TimeSeriesTables(Dataset[Table]):
 
     def __getitem__(self, index: int) -> Table:
         source = (self._data or self.paths)[index]
-        table, units = _read(source, self.columns, self.gaps, self._request)
+        table, units = read_whole(source, self.columns, self.gaps, self._request)
+        units = {self.stands_for.get(name, name): unit for name, unit in units.items()}
         require_same_units(self.paths[index], units, self.units)
         return table
 

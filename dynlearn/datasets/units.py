@@ -2,8 +2,7 @@
 
 import re
 import unicodedata
-import warnings
-from pathlib import Path
+from collections.abc import Mapping
 
 from dynlearn.errors import InputError
 
@@ -13,23 +12,30 @@ _WORDS |= {"meter": "m", "metre": "m", "ohm": "\u03a9", "degree": "°", "deg": "
 _SPELT = re.compile(rf"({'|'.join(_WORDS)})(?:s$)?", re.IGNORECASE)
 _SI = r"(?:[fpn\u03bcmckMG]?(?:[smgAVNKWJTF\u03a9]|Hz|Pa|bar|rad)|min|h|°[CF]?)"
 _KNOWN = re.compile(rf"{_SI}(?:/{_SI}2?)?")
+_SAVED = "the checkpoint's "
 
-# For each column, the units seen so far and the first file with each.
-Seen = dict[str, dict[str, Path]]
+# For each column, its unit and the table that first stated it. A checkpoint stores this as it is.
+Seen = dict[str, tuple[str, str]]
 
 
-def require_same_units(path: Path, units: dict[str, str], seen: Seen) -> None:
-    """Refuse units that surely differ from earlier tables', and warn of those that may."""
+def require_same_units(source: object, units: Mapping[str, str], seen: Seen) -> None:
+    """Refuse units that differ from those of earlier tables, and add new ones to `seen`."""
     for name, written in units.items():
         unit = re.sub(r"^\s*/|[][()\s^]", "", unicodedata.normalize("NFKC", written))
         unit = re.sub("^u", "\u03bc", _SPELT.sub(lambda word: _WORDS[word[1].lower()], unit))
-        earlier = seen[name] = {u: file for u, file in seen.get(name, {}).items() if file != path}
-        for other, file in list(earlier.items())[:1] if unit and unit not in earlier else ():
-            fault = f"{path} gives {name!r} in {unit!r}, but {file} in {other!r}"
-            if _KNOWN.fullmatch(unit) and _KNOWN.fullmatch(other):
-                raise InputError(f"{fault}; units are not converted, so save all tables in one.")
-            warnings.warn(
-                f"{fault}; if these are units, note that none is converted.", stacklevel=3
+        if not unit:
+            continue
+        first, file = seen.setdefault(name, (unit, str(source)))
+        known = _KNOWN.fullmatch(unit) and _KNOWN.fullmatch(first)  # mV and MV differ
+        if unit != first and (known or unit.casefold() != first.casefold()):
+            raise InputError(
+                f"{source} gives {name!r} in {unit!r}, but {file} in {first!r}; units are not "
+                "converted, so save all tables in one. If these are no units, give the column "
+                "one name in all tables, or replace the headers with `names`."
             )
-        if unit:
-            earlier.setdefault(unit, path)
+
+
+def restore_units(saved: Seen, seen: Seen) -> None:
+    """Add a checkpoint's units to those of the tables read so far, which must agree with them."""
+    for name, (unit, file) in saved.items():
+        require_same_units(_SAVED + file.removeprefix(_SAVED), {name: unit}, seen)

@@ -14,7 +14,7 @@ from dynlearn.costs import Cost
 from dynlearn.datasets import TimeSeriesTables
 from dynlearn.datasets.arrays import is_in_memory
 from dynlearn.datasets.tables import Table
-from dynlearn.datasets.units import Seen
+from dynlearn.datasets.units import Seen, restore_units
 from dynlearn.errors import InputError, MissingDataError, require_choice, require_positive
 from dynlearn.learning.scores import against_target, mean_cost, relative_error
 from dynlearn.learning.simulate import Run
@@ -177,13 +177,15 @@ class TimeSeries(Task):
         return super().predictions(run) if run.readings is None else run.readings
 
     def state_dict(self) -> dict[str, Any]:
-        """Keep the test tables if they are small, so that a checkpoint needs no files to score."""
+        """Keep the units, and the test tables if they are small: `test` then needs no files."""
         tables = self._read("test")
-        if sum(t.times.nbytes * (1 + len(t.columns)) for t in tables) > KEPT_BYTES:
-            return {}
-        return {"test": mapped(lambda array: torch.tensor(array.copy()), list(map(tuple, tables)))}
+        state: dict[str, Any] = {"units": dict(self._units)}
+        if sum(t.times.nbytes * (1 + len(t.columns)) for t in tables) <= KEPT_BYTES:
+            state["test"] = mapped(lambda array: torch.tensor(array.copy()), [*map(tuple, tables)])
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        restore_units(state_dict.get("units", {}), self._units)
         self._saved_test = [
             Table(*each) for each in mapped(Tensor.numpy, state_dict.get("test", []))
         ]
@@ -211,6 +213,7 @@ class TimeSeries(Task):
     def _prepare(self, dataset: TimeSeriesTables, split: str) -> list[Table]:
         """Read a split's tables under the training columns' names, and cut those that train."""
         dataset.units, renamed = self._units, self._renamed[split]
+        dataset.stands_for = {other: name for name, other in renamed.items()}
         tables = [
             Table(times, {name: columns[renamed.get(name, name)] for name in self._map.all})
             for times, columns in (dataset[k] for k in range(len(dataset)))

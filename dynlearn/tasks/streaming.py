@@ -11,7 +11,9 @@ import numpy as np
 import torch
 
 from dynlearn.costs import Cost
-from dynlearn.datasets import read_pieces, read_table
+from dynlearn.datasets import read_pieces
+from dynlearn.datasets.tables import make_request, read_whole
+from dynlearn.datasets.units import Seen, require_same_units, restore_units
 from dynlearn.errors import EndOfStreamError, require_positive
 from dynlearn.learning.streams.events import Event
 from dynlearn.learning.streams.stream import Stream
@@ -190,12 +192,12 @@ class TableStream(Streaming):
         self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
         self.format |= {"delimiter": delimiter, "encoding": encoding}
         self.format |= {"names": names, "time_format": time_format}
+        self._units: Seen = {}
 
     def stream(self) -> Stream:
         columns, layout = self._map.all, self._layout
-        table = Streamed(
-            functools.partial(_samples, self.file, columns, self._map.sparse, self.format)
-        )
+        options = {"gaps": self._map.sparse, "units": self._units, **self.format}
+        table = Streamed(functools.partial(_samples, self.file, columns, options))
         inputs = self._map.input_ports(
             lambda names: table.channels(*map(columns.index, names)), layout
         )
@@ -204,7 +206,12 @@ class TableStream(Streaming):
         return Stream(inputs, target, self.start)
 
     def read(self, path: Path) -> Trial:
-        table = read_table(path, self._map.inputs, **self.format)
+        table, units = read_whole(
+            path, self._map.inputs, (), make_request(self._map.inputs, **self.format)
+        )
+        require_same_units(
+            path if isinstance(path, str | Path) else "The table", units, self._units
+        )
         require_span(path, table)
         inputs = self._map.input_ports(lambda names: as_signal(table, names), self._layout)
         return Trial(span(table), inputs, start=self.start)
@@ -212,13 +219,19 @@ class TableStream(Streaming):
     def outputs(self) -> dict[str, int]:
         return self._map.output_places(self._layout)
 
+    def state_dict(self) -> dict[str, Any]:
+        return {"units": dict(self._units)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        restore_units(state_dict.get("units", {}), self._units)
+
 
 def _samples(
-    file: str, columns: list[str], gaps: list[str], format: dict[str, Any]
+    file: str, columns: list[str], options: dict[str, Any]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the times and the values of each piece of a table, as `Streamed` takes them."""
     start = None
-    for table in read_pieces(file, columns, gaps=gaps, **format):
+    for table in read_pieces(file, columns, **options):
         if start is None:
             require_span(file if isinstance(file, str) else "The table", table)
             start = table.times[0]

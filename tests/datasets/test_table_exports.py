@@ -265,6 +265,12 @@ def test_another_spelling_of_a_unit_or_none_is_accepted(tmp_path, second):
     assert len(two_tables(tmp_path, "time (µs),v / V", second)) == 2
 
 
-def test_brackets_that_differ_but_may_not_be_units_get_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match=r"'counts', but .* 'V'"):
-        assert len(two_tables(tmp_path, "time,v (V)", "time,v (counts)")) == 2
+@pytest.mark.parametrize(("first", "second"), [("V", "counts"), ("mM", "µM"), ("mV", "MV")])
+def test_any_two_units_that_differ_are_refused(tmp_path, first, second):
+    with pytest.raises(InputError, match=r"not converted.*`names`"):
+        two_tables(tmp_path, f"time,v ({first})", f"time,v ({second})")
+    assert len([*TimeSeriesTables(tmp_path, ["v"], names=["time", "v"])]) == 2
+
+
+def test_a_word_for_a_unit_may_differ_in_case(tmp_path):
+    assert len(two_tables(tmp_path, "time,v (Counts)", "time,v (counts)")) == 2
