@@ -5,6 +5,7 @@ then gives the taps as they were at any point of that stretch. In a continuous r
 from one update to the next.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ class Taps(NamedTuple):
     """The taps for several errors, in one row. Each error stands just before its own first tap.
 
     `step` is the time from the tap before, and is zero at a first tap. `weight` times `presence`
-    is a tap's weight in the rule.
+    is a tap's weight in the rule. An error replaces the one under way, unless it `joins` it.
     """
 
     z: Tensor
@@ -34,6 +35,7 @@ class Taps(NamedTuple):
     step: np.ndarray
     weight: np.ndarray
     presence: Tensor | None = None
+    joins: bool = False
 
 
 class Samples:
@@ -97,6 +99,37 @@ class Samples:
         share = late / np.maximum(self.times[after] - self.times[before], 1e-9 * h)
         shares = torch.from_numpy(share.clip(0, 1)).to(found).view(-1, *[1] * (found.ndim - 1))
         return found.lerp_(states[torch.from_numpy(before)], shares)
+
+
+class SharedSamples(Samples):
+    """Samples at the grid's own points, of which the oldest are dropped a block at a time.
+
+    A block is an eighth of the horizon, so each error goes back by one horizon and at most an
+    eighth more. The errors of one block end at the same tap. Since the relay is linear in the
+    error, they can go back as their sum, and the work grows only as the run does.
+    """
+
+    BLOCKS = 8
+
+    def ways_back(self, points: np.ndarray, weights: np.ndarray) -> Iterator[Taps]:
+        """Yield the taps of each block. An error stands at the first copy of a doubled tap."""
+        points, block = self.first + points, self.horizon / self.BLOCKS
+        ages = self.times[points] - self.origin
+        blocks = np.maximum(0, np.floor(ages / block + 1e-9) - self.BLOCKS)
+        shares = np.bincount(points, weights, len(self.times))
+        for k in np.unique(blocks):
+            own = points[blocks == k]
+            oldest = self.times.searchsorted(self.origin + (k + 1e-9) * block) - 1
+            places = -np.sort(-np.append(own, np.arange(min(oldest, own[0]), own[-1] + 1)))
+            t, rows = self.times[places], self.records[torch.from_numpy(places)]
+            step = -np.diff(t, prepend=t[0])
+            share = torch.from_numpy(shares[places] * (np.diff(places, append=-1) == 0)).to(rows)
+            error = rows[..., self.width :] * share.view(-1, 1, 1)
+            weight = (step + np.append(step[1:], 0)) / 2
+            yield Taps(rows[..., : self.width].contiguous(), t, error, step, weight, joins=True)
+
+    def _recent(self, now: float) -> int:
+        return super()._recent(now - self.horizon / self.BLOCKS)
 
 
 class Ladder:

@@ -10,6 +10,7 @@ take the solver's own step in place of Euler's, which a lightly damped system wo
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,7 +28,7 @@ from dynlearn.learning.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.solvers.plan import Plan
-from dynlearn.supervisors.memories import Ladder, Samples, Taps
+from dynlearn.supervisors.memories import Ladder, Samples, SharedSamples, Taps
 from dynlearn.supervisors.sweep import can_sweep, sensed, swept
 from dynlearn.systems import System
 from dynlearn.trial import Trial
@@ -35,6 +36,8 @@ from dynlearn.trial import Trial
 _STRETCH = 2**22  # elements of the free run that are held at once
 _BLOCK = 2**20  # and of the taps
 _DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a stream's default horizon; each step relays as many
+_MOST_APART = 250  # steps of a trial's default horizon; beyond that, errors go back in blocks
+_FEWEST_INSTANTS = 100  # that `every` leaves
 
 
 class RelaySupervisor(Supervisor):
@@ -48,7 +51,8 @@ class RelaySupervisor(Supervisor):
             five times the slowest decay time at its start.
         taps: How many values it keeps of that time; by default one for each step of the solver.
         memory: "sampled" keeps past values. "rc" is a ladder of low-pass stages, with no clock.
-        every: Relay the error at one in so many points of the grid, from a random first one.
+        every: Relay the error at one in so many points of the grid, from a random first one. A
+            target's instants are thinned to as many errors, but not to fewer than 100.
         seed: Draws that point.
     """
 
@@ -81,10 +85,10 @@ class RelaySupervisor(Supervisor):
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
         memory = self._memory(gridded, self.horizon or gridded.duration / 4)
-        every = 1 if gridded.drive.impulsive else self.every
+        every = _thinning(gridded, self.every)
         offset = self._offset(every, self.updates)
         small = len(gridded.times) * memory.elements <= 2 * _STRETCH
-        plain = small and isinstance(memory, Samples) and not gridded.learns_outside_field
+        plain = small and type(memory) is Samples and not gridded.learns_outside_field
         if plain and can_sweep(gridded, memory, every):  # type: ignore[arg-type]
             contrast = self._in_one_sweep(gridded, memory, every, offset)
         else:
@@ -108,7 +112,10 @@ class RelaySupervisor(Supervisor):
 
     def _memory(self, gridded: GriddedTrial, horizon: float) -> Samples | Ladder:
         taps = self.taps or max(1, math.floor(horizon / gridded.solver.dt + 1e-9))
-        return (Ladder if self.memory == "rc" else Samples)(gridded, horizon, taps)
+        if self.memory == "rc":
+            return Ladder(gridded, horizon, taps)
+        grows = self.horizon is None and self.taps is None and math.isfinite(gridded.duration)
+        return (SharedSamples if grows and taps > _MOST_APART else Samples)(gridded, horizon, taps)
 
     def _offset(self, every: int, updates: int) -> int:
         return int(np.random.default_rng([self.seed, updates]).integers(every)) if every > 1 else 0
@@ -141,19 +148,24 @@ class RelaySupervisor(Supervisor):
         }
         cost, first = gridded.start.new_zeros(()), 0
         points, free = max(16, _STRETCH // memory.elements), list[Tensor]()
+        if isinstance(memory, SharedSamples):  # it holds as many anyway
+            points = max(points, memory.count)
+        counted = np.arange(len(gridded.times))
+        if gridded.drive.impulsive:
+            counted = np.cumsum(np.diff(gridded.times.numpy(), append=np.inf) == 0)
         for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
             run = gridded.solve(memory.flow(drive), memory.start, plan=plan)
             weights: Any = drive.cost_weight.values  # type: ignore[attr-defined]
             weights = every * weights.double().numpy(force=True)
-            chosen = np.flatnonzero(weights * ((first + np.arange(plan.points)) % every == offset))
+            chosen = np.flatnonzero(weights * (counted[first:][: plan.points] % every == offset))
             memory.take(plan.times.numpy(), run.records)
             if keep and run.records is not None:
                 free.append(run.records[bool(first) :, ..., : gridded.layout.width])
             if plan.times[-1] == gridded.times[-1]:
                 self._require_stable(gridded, memory, updates)
-            parts, size = [run.update], max(1, _BLOCK // (memory.count * gridded.start.numel()))
-            for block in (chosen[k : k + size] for k in range(0, len(chosen), size)):
-                parts.append(_relayed(gridded, memory.taps(block, weights[block]), relay))
+            parts = [run.update]
+            for taps in _taps(memory, chosen, weights[chosen], gridded.start.numel()):
+                parts.append(_relayed(gridded, taps, relay))
             for name, value in (item for part in parts for item in part.items()):
                 update[name] += value
             cost, memory.start, first = cost + run.cost, run.final, first + plan.points - 1
@@ -180,6 +192,27 @@ class RelaySupervisor(Supervisor):
             )
 
 
+def _thinning(gridded: GriddedTrial, every: int) -> int:
+    """Return one in how many errors is relayed. Instants that lie far apart are thinned less."""
+    if not gridded.drive.impulsive:
+        return every
+    instants = int((np.diff(gridded.times.numpy()) == 0).sum())
+    points = len(gridded.times) - instants
+    return max(1, min(round(every * instants / points), instants // _FEWEST_INSTANTS))
+
+
+def _taps(
+    memory: Samples | Ladder, points: np.ndarray, weights: np.ndarray, elements: int
+) -> Iterator[Taps]:
+    """Yield the taps for the errors at these points, a part at a time."""
+    if isinstance(memory, SharedSamples):
+        yield from memory.ways_back(points, weights)
+        return
+    size = max(1, _BLOCK // (memory.count * elements))
+    for k in range(0, len(points), size):
+        yield memory.taps(points[k : k + size], weights[k : k + size])
+
+
 def _natural_horizon(gridded: GriddedStretch) -> float:
     steps = math.ceil(_DECAY_TIMES * slowest_decay(gridded, gridded.start) / gridded.solver.dt)
     if not 0 < steps <= _MOST_STEPS:
@@ -202,7 +235,8 @@ def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Ten
     shares = series(taps.weight / drive.batch).values
     weight = Series(shares if taps.presence is None else shares * taps.presence, at_points=True)
     unheld = drive.unheld(torch.ones_like(like))
-    flow = _RelayFlow(unheld, drive.outputs, Series(taps.z), t, Series(taps.error, True), weight)
+    kind = _JoiningFlow if taps.joins else _RelayFlow
+    flow = kind(unheld, drive.outputs, Series(taps.z), t, Series(taps.error, True), weight)
     plan = Plan(torch.from_numpy(np.cumsum(taps.step)), solver)
     return gridded.solve(flow, gridded.zeros, name="relay's", plan=plan).update
 
@@ -226,3 +260,10 @@ class _RelayFlow(Flow):
 
     def rule_potential(self, system: System, y: Tensor) -> Tensor:
         return -(self.weight * y * system(self.t, self.z)).sum()
+
+
+class _JoiningFlow(_RelayFlow):
+    """The same, but at each jump the next error is added to m."""
+
+    def jump(self, system: System, y: Tensor) -> Tensor:
+        return y + super().jump(system, y)

@@ -186,3 +186,67 @@ def test_taps_that_a_lightly_damped_system_would_outgrow_are_refused_each_time()
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises(dl.DynlearnError, match=message):
         dl.RelaySupervisor(**arguments)(modulated(), TRIALS["whole run"], FINE)
+
+
+def long_trial(duration, instants=0):
+    times = np.linspace(0, duration, instants + 1)[1:].tolist() or None
+    target = dl.Target(3, dl.Sine(phase=-0.5), times=times)
+    return dl.Trial(duration, [dl.Force(0, dl.Sine(5.0))], target)
+
+
+@pytest.mark.parametrize(
+    ("make", "density"),
+    [
+        (lambda duration: dl.RelaySupervisor(), 0),
+        (lambda duration: dl.RelaySupervisor(), 7),
+        (lambda duration: dl.RelaySupervisor(duration, every=int(duration)), 7),
+    ],
+    ids=["defaults", "defaults at instants", "every at instants"],
+)
+def test_the_steps_back_grow_as_the_run_does(make, density, monkeypatch):
+    def steps(duration):
+        seen.clear()
+        make(duration)(dl.Linear(4, seed=0), long_trial(duration, int(density * duration)), solver)
+        return sum(seen)
+
+    seen, solver = [], dl.Solver("heun", 0.1, True)
+    monkeypatch.setattr(relay, "_relayed", lambda _, taps, __: seen.append(len(taps.z)) or {})
+    assert 6 < steps(960.0) / steps(120.0) < 10
+
+
+@pytest.mark.parametrize("instants", [0, 3, 150])
+def test_errors_that_go_back_in_blocks_are_cut_off_just_past_the_default_horizon(
+    instants, monkeypatch
+):
+    """In dx/dt = w, an error adds the time that it goes back to the update of w."""
+    system = Written(lambda s, t, x: s.b + 0 * x)
+    system.b.data.zero_()
+    trial = long_trial(12.0, instants).replace(inputs=[])
+    trial = trial.replace(target=dl.Target(3, 1.0, times=trial.target.times))
+    found = dl.RelaySupervisor()(system, trial, FINE).update
+    shortest, longest = (
+        dl.RelaySupervisor(horizon)(system, trial, FINE).update["b"][3] for horizon in (3.0, 3.38)
+    )
+    assert 0 < shortest * (1 - 1e-9) < found["b"][3] < longest
+    monkeypatch.setattr(relay, "_STRETCH", 1)
+    torch.testing.assert_close(dl.RelaySupervisor()(system, trial, FINE).update, found)
+
+
+@pytest.mark.parametrize("target", [{}, {"times": [0.0, *np.linspace(0.37, 60, 333).tolist()]}])
+def test_the_defaults_give_the_gradient_of_a_long_run(target):
+    hold, start = dl.Hold(0, dl.Sine(1.0, 2.0)), uniform(2, 4)
+    trial = dl.Trial(60.0, [hold], dl.Target([[2], [3]], dl.Sine(), **target), start=start)
+    system, solver = modulated(), dl.Solver("heun", 0.02, True)
+    found, wanted = (
+        s(system, trial, solver).update for s in (dl.RelaySupervisor(), dl.GradientSupervisor())
+    )
+    assert distance(found, wanted) < 2e-3
+
+
+@pytest.mark.parametrize(("instants", "kinds"), [(400, 4), (20, 1)])
+def test_many_instants_are_thinned_as_points_are_and_a_few_are_not(instants, kinds):
+    system, trial = modulated(), long_trial(4.0, instants)
+    supervisor = dl.RelaySupervisor(1.0, 10, every=4)
+    seen = {tuple(cases.flat(supervisor(system, trial, FINE).update).tolist()) for _ in range(30)}
+    wanted = cases.flat(dl.RelaySupervisor(1.0, 10)(system, trial, FINE).update)
+    assert len(seen) == kinds and np.mean([*seen], 0) == pytest.approx(wanted.numpy())
