@@ -48,10 +48,11 @@ def test_diffrax_makes_the_same_update_on_a_noisy_device(module):
     assert module("measuring").require_agreement(workload, contenders).difference < 1e-9
 
 
-def test_tuned_jax_makes_the_same_updates_one_at_a_call_and_many(module):
+@pytest.mark.parametrize("name", ["lif_target", "cascaded_tanks"])
+def test_tuned_jax_makes_the_same_updates_one_at_a_call_and_many(module, name):
     pytest.importorskip("jax")
     workloads, measuring = module("workloads"), module("measuring")
-    workload, peer = workloads.Workload.load("lif_target"), module("tuned_jax.update")
+    workload, peer = workloads.Workload.load(name), module("tuned_jax.update")
     contenders = {"fused": workloads.Dynlearn(workload), "jax": peer.Jax(workload)}
     many, ours = peer.JaxMany(workload), workloads.Dynlearn(workload)
     assert measuring.require_agreement(workload, contenders).difference < 1e-9

@@ -118,5 +118,6 @@ class CascadedTanks(Model):
 def _softplus(x: Array, sharpness: float) -> tuple[Array, Array]:
     """Its value and its slope."""
     small = jnp.exp(-sharpness * jnp.abs(x))
-    value = jnp.maximum(x, 0) + jnp.log(1 + small) * (1 / sharpness)
+    # Far below the brim, log(1 + small) would round the spill away, and the update of its rates.
+    value = jnp.maximum(x, 0) + jnp.log1p(small) * (1 / sharpness)
     return value, jnp.where(x > 0, 1, small) / (1 + small)
