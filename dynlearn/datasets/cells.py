@@ -19,12 +19,13 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009dD", "--   ee", "\u200b\ufeff")
 
 
 def to_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
     """A column that is indexed by line, as floats. A missing value becomes NaN."""
-    if cells.dtype.kind in "if":
+    if cells.dtype.kind in "bif":
         return cells.to_numpy(np.float64)
     # pandas' own `thousands` would read 2.5 as 25 in a file of decimal commas.
     numbers = np.array([_number(str(cell), decimal) for cell in cells.tolist()], np.float64)
@@ -47,7 +48,7 @@ def _number(cell: str, decimal: str) -> float:
     text = cell.translate(_PLAIN).strip().removeprefix("=").strip("'\" ")
     if _NUMBER[decimal].fullmatch(text):
         return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
-    return math.nan if text.lower() in MISSING else math.inf
+    return math.nan if text.lower() in MISSING else _TRUTHS.get(text.lower(), math.inf)
 
 
 def decimal_mark(cells: Iterable[tuple[int, str, str]], delimiter: str) -> str | None:

@@ -51,6 +51,12 @@ def normalise(name: str) -> str:
     return " ".join(re.sub("[\u200b\ufeff]", "", plain).split()).strip("'\"")
 
 
+def unit_in(name: str) -> str:
+    """Return the unit that ends a column's name, as it is written, or else an empty text."""
+    found = UNIT.search(name.strip())
+    return found[0] if found else ""
+
+
 def match_columns(names: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
     """Match the closest spellings first, so that `V` and `v` can be different columns."""
     matches: dict[str, list[int]] = {name: [] for name in wanted}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dynlearn.datasets.body import Body
 from dynlearn.datasets.cells import MISSING, decimal_mark, to_numbers
-from dynlearn.datasets.columns import UNIT, Columns, Request, locate, match_columns, normalise
+from dynlearn.datasets.columns import Columns, Request, locate, match_columns, normalise, unit_in
 from dynlearn.datasets.header import Header
 from dynlearn.datasets.notes import is_total, require_notes, without_comments
 from dynlearn.datasets.records import NUMERIC
@@ -103,5 +103,4 @@ def _numeric_cells(
 
 
 def _unit(header: Header, unit_row: Sequence[str], place: int) -> str:
-    in_name = UNIT.search(header.names[place].strip())
-    return in_name[0] if in_name else "".join(unit_row[place : place + 1])
+    return unit_in(header.names[place]) or "".join(unit_row[place : place + 1])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from dynlearn._files import PathLike
 from dynlearn._limits import require_memory
@@ -52,20 +53,49 @@ def labelled(arrays: Mapping[str, Any]) -> dict[str, Labelled]:
     return parts
 
 
-def _checked(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:
+def checked_signals(signals: Any, name: str) -> np.ndarray:
+    """Return finite, real signals in the shape (examples, samples, channels)."""
     wanted = "real numbers of shape (examples, samples) or (examples, samples, channels)"
     try:
-        x, y = np.asarray(signals), np.asarray(labels)
+        x, missing = _plain(signals)
     except ValueError as error:
-        raise InputError(f"The examples in {x_name} differ in length; give {wanted}.") from error
-    if x.dtype.kind not in "biuf" or x.ndim not in (2, 3) or not x.size or x.shape[1] < 2:
-        raise InputError(f"{x_name} has {x.dtype} in the shape {x.shape}; give {wanted}.")
-    if not np.isfinite(x).all():
-        raise InputError(f"{x_name} holds NaN or infinity; fill those in, or drop the examples.")
-    y = y.astype(str) if y.dtype.kind in "OS" else y
-    if y.shape not in ((len(x),), (len(x), 1)) or (y.dtype.kind == "f" and (y % 1 != 0).any()):
+        raise InputError(f"The examples in {name} differ in length; give {wanted}.") from error
+    if missing or (x.dtype.kind == "f" and not np.isfinite(x).all()):
         raise InputError(
-            f"{y_name} has {y.dtype} in the shape {y.shape}; give one whole number or text for "
-            f"each of the {len(x)} examples."
+            f"{name} holds NaN, infinity or missing values; fill those in, or drop the examples."
         )
-    return x.reshape(*x.shape[:2], -1), (y if y.dtype.kind == "U" else y.astype(int)).ravel()
+    if x.dtype.kind not in "biuf" or x.ndim not in (2, 3) or not x.size:
+        raise InputError(f"{name} has {x.dtype} in the shape {x.shape}; give {wanted}.")
+    return x.reshape(*x.shape[:2], -1)
+
+
+def _checked(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:
+    x, wanted = checked_signals(signals, x_name), "one whole number or text for each"
+    try:
+        y, missing = _plain(labels)
+    except ValueError as error:
+        raise InputError(f"The labels in {y_name} differ in length; give {wanted}.") from error
+    if missing:
+        raise InputError(f"{y_name} has missing labels; fill those in, or drop the examples.")
+    y = y.astype(str) if y.dtype.kind in "OS" else y
+    whole = y.dtype.kind in "biuU" or (
+        y.dtype.kind == "f" and np.isfinite(y).all() and not (y % 1).any()
+    )
+    if y.shape not in ((len(x),), (len(x), 1)) or not whole:
+        raise InputError(
+            f"{y_name} has {y.dtype} in the shape {y.shape}; give {wanted} of the {len(x)} "
+            "examples."
+        )
+    return x, (y if y.dtype.kind == "U" else y.astype(int)).ravel()
+
+
+def _plain(data: Any) -> tuple[np.ndarray, bool]:
+    """Return a plain array, and whether any entry is masked, None, NaN or pandas' NA."""
+    import pandas as pd  # it is slow to load
+
+    if isinstance(data, Tensor):
+        data = (data.double() if data.is_floating_point() else data).numpy(force=True)
+    masked = np.ma.array(data) if isinstance(data, list | tuple | np.ndarray) else np.asarray(data)
+    array = np.asarray(masked)
+    missing = np.ma.is_masked(masked) or bool(np.any(pd.isna(array)))
+    return (np.array(array.tolist()) if array.dtype.kind == "O" else array), missing

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynlearn.datasets import tables
-from dynlearn.datasets.columns import EXCEL_DATES, Request
+from dynlearn.datasets.columns import EXCEL_DATES, PLAIN_NUMBERS, Request
 from dynlearn.datasets.tables import Table
 from dynlearn.datasets.units import Seen, require_same_units
 from dynlearn.errors import InputError
@@ -96,6 +96,8 @@ def _pieces(
         if not (more := _next_lines(source)):
             return
         top, request = top if again else rows[0] - 1, request._replace(decimal=found.decimal)
+        if not header.is_stamp:  # later numbers may look like Excel's dates by chance
+            request = request._replace(time_format=request.time_format or PLAIN_NUMBERS)
         lines = [*lines[:top], *lines[rows[-1] - skipped - 1 :], *more]
         skipped, count, last = rows[-1] - 1 - top, count + len(rows) - again, times[-1]
 

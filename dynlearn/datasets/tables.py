@@ -133,7 +133,7 @@ def _read_file(file: Path, request: Request) -> Columns:
     _check_size(file.stat().st_size)
     zipped = is_zipped(file)
     if (zipped or file.suffix.lower() == ".npz") and not _is_workbook(file):
-        return read_npz(file, request.wanted, request.optional, _check_size)
+        return read_npz(file, request, _check_size)
     # Imported only now, since pandas and openpyxl are slow to load.
     if zipped:
         from dynlearn.datasets.workbook import read_workbook
@@ -159,12 +159,12 @@ def times_of(found: Columns, request: Request) -> np.ndarray:
 
 
 def _look_like_excel_dates(times: np.ndarray) -> bool:
-    """They lie between 1980 and 2090, fall on whole seconds, and are no short decimals."""
+    """Such dates lie between 1980 and 2090, on whole seconds, and at a calendar's steps."""
     if not 29_221 < times.min() < times.max() < 69_399:
         return False
-    seconds = times * 86400
+    seconds, step = times * 86400, np.median(np.abs(np.diff(times)))
     on_seconds = np.abs(seconds - seconds.round()).max() < 0.05  # Excel may save only six decimals
-    return bool(on_seconds and np.abs(times - times.round(4)).max() > 1e-6)
+    return bool(on_seconds and (step <= 1 or step == 7 or 28 <= step <= 31))
 
 
 def period_of(found: Columns, period: Any) -> float:

@@ -1,7 +1,6 @@
 """A text file, in UTF-8 or as Windows saves it."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -32,7 +31,10 @@ def read_text(data: bytes, request: Request) -> Columns:
         raise InputError(f"{error}{hint}") from None
     for name in request.optional:
         if assumed and name not in found.values and not name.isascii():
-            warnings.warn(f"A table has no column {name!r}.{hint}", stacklevel=4)
+            raise InputError(
+                f"there is no column {name!r} if the file is in {encoding}; set encoding, to that "
+                "or to the right one."
+            )
     return found
 
 

@@ -2,16 +2,19 @@
 
 import re
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from dynlearn.datasets.columns import EXCEL_DATES, PLAIN_NUMBERS
 from dynlearn.errors import InputError
 
 STAMP = re.compile(
     r"""^[\s'="]*(?=\w)
     (?P<date>\d{4}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}
         | (?:\d\d?[- ][a-z]{3} | [a-z]{3}\ \d\d?,?)[- ](?:\d\d){1,2})?
+    (?:(?P<days>\d{1,4})\ days?,?\ (?=\d))?
     (?:(?(date)(?:T|,?\s+)) (?P<hours>\d{1,5}):(?P<minutes>[0-5]\d) (?::(?P<seconds>[0-5]\d))?
         (?:[.,](?P<fraction>\d+))? \s*(?P<half>[ap]m)? \s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?
     [\s"]*$""",
@@ -41,26 +44,73 @@ def are_iso(cells: pd.Series) -> bool:
     return bool(_ALL_ISO.fullmatch("\n".join([*map(str, cells.tolist()), ""])))
 
 
+def are_stamps(cells: pd.Series, time_format: str | None) -> bool:
+    """Whether a column of text holds dates or clock times. If its first cell does, all must."""
+    if time_format in (EXCEL_DATES, PLAIN_NUMBERS):
+        return False
+    if not time_format and are_iso(cells):
+        return True
+    fits = cells.map(partial(has_format, time_format=time_format) if time_format else STAMP.match)
+    if time_format or fits.iloc[0]:
+        _refuse(cells[~fits.astype(bool)], "is not a time in the form expected; correct it")
+    return bool(fits.iloc[0])
+
+
+def since_first(instants: pd.Series) -> np.ndarray:
+    """Count pandas' dates in seconds from the earliest."""
+    _refuse(instants[instants.isna()].map(str), "is no time; fill it in or remove the row")
+    ticks = _ticks(instants)
+    if instants.dt.tz is None:
+        _require_steady_clock(ticks, instants.iloc[0], instants)
+    return ticks / _SECOND
+
+
 def to_seconds(cells: pd.Series, dates: pd.Series | None, time_format: str | None) -> np.ndarray:
     """Read a time column, indexed by line. `dates` is a column of its own beside clock times."""
     if not time_format and are_iso(cells):
-        instants = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+        zoned = not re.fullmatch(_ISO, cells.iloc[0])
+        instants = pd.to_datetime(cells, format="ISO8601", utc=zoned, errors="coerce")
         _refuse(cells[instants.isna()], _NO_DATE)
-        return _ticks(instants) / _SECOND
+        return since_first(instants)
+    remedy = "write the dates as in 2024-03-01"
     if time_format:
-        ticks = _ticks(pd.to_datetime(cells.str.strip(), format=time_format, utc=True))
+        zoned = bool(re.search("%[zZ]", time_format))
+        instants = pd.to_datetime(cells.str.strip(), format=time_format, utc=zoned)
+        if re.search("%[Yybmdjcx]", time_format):
+            return since_first(instants)
+        first = instants.iloc[0]
+        ticks = (instants - first.normalize()).to_numpy("timedelta64[ns]").astype("int64")
         period = 86400 if re.search("%[HIX]", time_format) else 3600
-        dated = bool(re.search("%[Yybmdjcx]", time_format))
     else:
         parts = cells.str.extract(STAMP)
-        ticks, period = _clock(parts, cells)
-        if dated := parts["date"].notna().any():
-            ticks = ticks + _days(cells, 'set time_format, such as "%d/%m/%Y %H:%M:%S"')
-    if not dated and dates is not None:
-        ticks = ticks + _days(dates, "write the dates as in 2024-03-01")
-    elif not dated and not (np.diff(ticks) > 0).all():
+        (ticks, period), zoned = _clock(parts, cells), parts["zone"].notna().any()
+        if parts["date"].notna().any():
+            dates, remedy = cells, 'set time_format, such as "%d/%m/%Y %H:%M:%S"'
+    if dates is not None:
+        days, midnights = _days(dates, remedy)
+        for midnight in () if zoned else midnights:
+            _require_steady_clock(ticks + days, midnight + pd.Timedelta(int(ticks[0])), cells)
+        ticks = ticks + days
+    elif not (np.diff(ticks) > 0).all():
         ticks = _past_midnight(ticks, period * _SECOND, cells)
     return (ticks - ticks.min()) / _SECOND
+
+
+def _require_steady_clock(ticks: np.ndarray, first: pd.Timestamp, cells: pd.Series) -> None:
+    """Refuse local times that skip an hour when clocks are put forward: early on a spring Sunday.
+
+    Where they are put back, the times repeat, which is refused in any table.
+    """
+    steps = np.abs(np.diff(ticks)) / _SECOND
+    usual = np.median(steps) if len(steps) else 0.0
+    for k in np.flatnonzero(np.abs(steps - usual - 3600) <= min(usual / 2, 600)):
+        before = first + pd.Timedelta(int(min(ticks[k], ticks[k + 1]) - ticks[0]))
+        if before.day_name() == "Sunday" and before.month in (3, 9, 10) and before.hour < 3:
+            _refuse(
+                cells.iloc[k + 1 : k + 2].map(str),
+                "follows a missing hour, as when summer time begins; give the times their offsets, "
+                "as in 03:00+02:00 or by .tz_localize, or give the elapsed time",
+            )
 
 
 def _past_midnight(ticks: np.ndarray, period: int, cells: pd.Series) -> np.ndarray:
@@ -91,6 +141,7 @@ def _clock(parts: pd.DataFrame, cells: pd.Series) -> tuple[np.ndarray, int]:
     hours, minutes, seconds = (text[n].astype("int64") for n in ("hours", "minutes", "seconds"))
     if given["half"].any():
         hours = hours % 12 + 12 * (text["half"].str.lower() == "pm")
+    hours += 24 * text["days"].astype("int64")
     stopwatch = given["fraction"] & ~given["seconds"]  # 59:58.5
     whole = (3600 * hours + 60 * minutes + seconds).where(~stopwatch, 60 * hours + minutes)
     whole -= text["zone"].map({zone: _offset(zone) for zone in text["zone"].unique()})
@@ -103,19 +154,23 @@ def _offset(zone: str) -> int:
     return (-60 if zone[0] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
 
 
-def _days(cells: pd.Series, remedy: str) -> np.ndarray:
-    """The order of day and month need only be known where it changes the elapsed time."""
+def _days(cells: pd.Series, remedy: str) -> tuple[np.ndarray, list[pd.Timestamp]]:
+    """Return each date's distance from the first, and every date that the first could be.
+
+    The order of day and month need only be known where it changes the elapsed time.
+    """
     dates = cells.str.extract(STAMP)["date"]
     _refuse(cells[dates.isna()], "is not a date; write it as in 2024-03-01")
     forms = _DATES if "." in dates.iloc[0] else _DATES + _UNDOTTED_DATES
     dates = dates.str.replace(r"\W+", "-", regex=True)
     readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in forms]
     _refuse(cells[max(readings, key=pd.Series.count).isna()], _NO_DATE)
-    days = np.array([_ticks(reading) for reading in readings if reading.notna().all()])
+    readings = [reading for reading in readings if reading.notna().all()]
+    days = np.array([*map(_ticks, readings)])
     days -= days[:, :1]
     unsure = (days != days[0]).any(axis=0)
     _refuse(cells[unsure], f"could have the day or the month first; {remedy}")
-    return days[0]
+    return days[0], [reading.iloc[0] for reading in readings]
 
 
 def _ticks(instants: pd.Series) -> np.ndarray:

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from dynlearn.costs import CrossEntropy
 from dynlearn.datasets import MNIST1D, read_table
-from dynlearn.datasets.labelled import Labelled, labelled, read_labelled
+from dynlearn.datasets.labelled import Labelled, checked_signals, labelled, read_labelled
 from dynlearn.errors import InputError, MissingDataError, require_count, require_positive
 from dynlearn.learning.simulate import Run
-from dynlearn.signals import Sampled, as_float64
+from dynlearn.signals import Sampled
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
 from dynlearn.tasks._checks import require_settled
 from dynlearn.tasks.baselines import linear_classifier
-from dynlearn.tasks.table_signals import as_signal, require_span, span
+from dynlearn.tasks.table_signals import elapsed, require_span, span
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -140,12 +140,7 @@ class Classification(Task):
             run: Plays a trial on the trained system: `trained.run`.
             x: The signals, of shape (examples, samples) or (examples, samples, channels).
         """
-        signals, labels = as_float64(x), []
-        if signals.ndim not in (2, 3) or not signals.isfinite().all():
-            raise InputError(
-                "Give finite signals, as (examples, samples) or (examples, samples, channels)."
-            )
-        signals = torch.atleast_3d(signals)
+        signals, labels = torch.from_numpy(np.array(checked_signals(x, "x"), np.float64)), []
         if signals.shape[2] != (channels := self.split("test")[0].shape[2]):
             raise InputError(f"The signals have {signals.shape[2]} channels; give {channels}.")
         for chunk in signals.split(_CHUNK):
@@ -153,11 +148,24 @@ class Classification(Task):
         return labels
 
     def read(self, path: Path) -> Trial:
-        """Read one signal from the column `input`, or its channels from `node0`, `node1`, ..."""
-        channels = self.split("test")[0].shape[2]
+        """Read one signal from the column `input`, or its channels from `node0`, `node1`, ...
+
+        As in the examples, the first and the last sample last for half a step more.
+        """
+        _, samples, channels = self.split("test")[0].shape
         names = ["input"] if channels == 1 else [f"node{k}" for k in range(channels)]
         require_span(path, table := read_table(path, names))
-        return self._trial(as_signal(table, names, self.force or 1), span(table), channels, None)
+        step = float(np.median(np.diff(table.times)))
+        shares = step / self.period, (span(table) + step) / (samples * self.period)
+        if not any(1 / 3 < share < 3 for share in shares):
+            raise InputError(
+                f"{path} has {len(table.times)} samples {step:g} apart, and the examples have "
+                f"{samples} that are a period of {self.period:g} apart; use that unit of time."
+            )
+        edge = min(step, self.period) / 2
+        values = np.stack([table.columns[name] for name in names], 1) * (self.force or 1)
+        signal = Sampled(elapsed(table) + edge, values)
+        return self._trial(signal, span(table) + 2 * edge, channels, None)
 
     def outputs(self) -> dict[str, int]:
         first = self.last_node() + 1 - len(self.classes)
@@ -219,6 +227,8 @@ class Classification(Task):
     def _examples(self, signals: Tensor, labels: Tensor | None) -> Trial:
         _, samples, channels = signals.shape
         times = self.period * (torch.arange(samples, dtype=torch.float64) + 0.5)
+        if samples == 1:  # a constant signal
+            times, signals = times * times.new_tensor([0, 2]), signals.expand(-1, 2, -1)
         signal = Sampled(times, signals.transpose(0, 1) * (self.force or 1))
         return self._trial(signal, samples * self.period, channels, labels)
 

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import hashlib
 import importlib
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +20,7 @@ from dynlearn.errors import DynlearnError, InputError, require_positive
 
 RATE = 48_000
 FRAME_TIMES = torch.arange(51, dtype=torch.float64) * 0.02
+_NEGLIGIBLE = 0.01  # of a recording's energy
 
 
 class Features(abc.ABC):
@@ -42,31 +42,28 @@ class Features(abc.ABC):
 
     def of_file(self, path: Path) -> Tensor:
         """Return the features of a file's first second, at any rate. A shorter file is padded."""
-        features, cautions = self._extract(path)
-        _warn(cautions)
-        return features
-
-    def _extract(self, path: Path) -> tuple[Tensor, list[str]]:
-        """Return the features, and the warnings that the user should get."""
         waveform, rate = read_sound(path)
-        cautions = []
         if rate < 2 * self.highest:
-            cautions.append(
-                f"Recordings at {rate} Hz hold nothing above {rate / 2:g} Hz, but the bands reach "
+            raise InputError(
+                f"{path}, at {rate} Hz, holds nothing above {rate / 2:g} Hz, but the bands reach "
                 f"{self.highest:g} Hz; use recordings at a higher rate, or lower bands."
             )
-        if waveform.shape[-1] > 1.001 * rate:
-            cautions.append(f"Only the first second of {Path(path).name} is used; trim it.")
         sound = waveform[0, :rate].double()
         if not sound.any():
             raise InputError(
                 f"The first second of {path} is silent; trim it, replace it, or take it out."
             )
+        power = (waveform[0].double() - waveform.mean()).square()
+        if power[rate:].sum() > _NEGLIGIBLE * power.sum():
+            raise InputError(
+                f"The sound in {path} goes on after its first second, where the features end; "
+                "trim it to the second that has the word."
+            )
         second = torch.nn.functional.pad(sound, (0, rate - len(sound)))
         if rate != RATE:
             # By its Fourier series: torchaudio's filter bank takes gigabytes at a rate like 44,101.
             second = torch.fft.irfft(torch.fft.rfft(second, norm="forward"), RATE, norm="forward")
-        return self(second).float(), cautions
+        return self(second).float()
 
 
 @dataclass(frozen=True)
@@ -164,18 +161,15 @@ def cached_features(features: Features, paths: Sequence[Path]) -> Tensor:
     key = hashlib.sha256(repr((features, features._version, files)).encode()).hexdigest()[:32]
     entry = cache_folder() / "features" / f"{key}.pt"
     try:
-        stored, cautions, digest = torch.load(entry, weights_only=True)
+        stored, digest = torch.load(entry, weights_only=True)
         whole = digest == _digest(stored)
     except Exception:  # absent, or damaged in any way
         whole = False
     if not whole:
-        parts = [features._extract(path) for path in paths]
-        stored = torch.stack([part for part, _ in parts])
-        cautions = list(dict.fromkeys(caution for _, own in parts for caution in own))
+        stored = torch.stack([features.of_file(path) for path in paths])
         # On a full disk torch.save raises RuntimeError.
         with contextlib.suppress(OSError, RuntimeError), atomic_write(entry) as file:
-            torch.save((stored, cautions, _digest(stored)), file)
-    _warn(cautions)
+            torch.save((stored, _digest(stored)), file)
     return stored
 
 
@@ -186,11 +180,6 @@ def _require_one_axis(second: Tensor) -> None:
             "a waveform does not tell its rate. Give them to AudioMNIST as the whole transform, "
             "or call .of_file(path)."
         )
-
-
-def _warn(cautions: Sequence[str]) -> None:
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
 
 
 def _digest(features: Tensor) -> str:

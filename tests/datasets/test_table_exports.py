@@ -46,6 +46,7 @@ def stamped(stamps, header="time;v"):
         (["23:59:59", "00:00:00", "0:00:01"], [0, 1, 2]),
         (["06:00:00", "20:00:00"], [0, 14 * 3600]),
         (["23:00:00", "49:00:00"], [0, 26 * 3600]),
+        (["0 days 23:00:00", "2 days 01:00:00.5"], [0, 26 * 3600 + 0.5]),
         (["11:59:59 AM", "12:00:00 PM", "1:00:00 PM"], [0, 1, 3601]),
         (["59:59.5", "00:00.0", "00:01.5"], [0, 0.5, 2]),
     ],
@@ -109,7 +110,33 @@ def test_excels_dates_as_days_are_refused_until_their_form_is_given(read):
         read(text)
     assert read(text, time_format="excel")[0] == pytest.approx([0, 60, 43201], abs=0.05)
     assert read(text, time_format="number")[0] == [45352.5, 45352.500694, 45353.000012]
-    assert read("time,v\n45352.5,0\n45352.625,1")[0] == [45352.5, 45352.625]  # seconds of the day
+
+
+@pytest.mark.parametrize("step", [0.125, 1, 7])
+def test_round_numbers_that_may_be_excels_dates_are_refused_unless_they_have_a_unit(read, step):
+    rows = f"45352,0\n{45352 + step},1"
+    with pytest.raises(InputError, match="looks like a date"):
+        read(f"time,v\n{rows}")
+    assert read(f"time,v\n{rows}", time_format="excel")[0] == [0, 86400 * step]
+    assert read(f"time (s),v\n{rows}")[0] == [45352, 45352 + step]
+
+
+@pytest.mark.parametrize(
+    ("day", "options"),
+    [
+        ("2024-03-31 ", {}),
+        ("31.03.2024 ", {}),
+        ("10/03/2024 ", {}),
+        ("2024-03-31;", {}),
+        ("31_03_2024 ", {"time_format": "%d_%m_%Y %H:%M:%S"}),
+    ],
+)
+def test_the_hour_that_summer_time_skips_is_not_read_as_time_that_passed(read, day, options):
+    clock = ["01:40:00", "01:50:00", "03:00:00", "03:10:00"]
+    text = stamped([day + time for time in clock], "date;time;v" if ";" in day else "time;v")
+    with pytest.raises(InputError, match=r"line 4: .* summer time"):
+        read(text, **options)
+    assert read(text.replace("2024", "2025"), **options)[0] == [0, 600, 4800, 5400]
 
 
 LABVIEW = """LabVIEW Measurement\t

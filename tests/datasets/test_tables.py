@@ -136,7 +136,7 @@ def test_a_file_as_people_save_it_gives_the_clean_values(tmp_path, variant):
         ("0,1\n1,2\n", r"line 1: no header.*`names`"),
         ("Length,3,,0.000,0.5\nSource,CH1,,0.001,0.5\n", r"no header.*`names`"),
         ('time,x,a,b\n0,1,5" pipe,"\n1,2,a,b\n2,3,a,b"\n', r"line 2: a quote is left open"),
-        ("time,x\n0,True\n1,False\n", r"line 2: 'True' .* not a number"),
+        ("time,x\n0,yes\n1,no\n", r"line 2: 'yes' .* not a number"),
         ("time,x\n0,1\n".encode("utf-16-le"), r"UTF-16 without a byte-order mark.*set encoding"),
         ("time,x\n", r"line 1: no numbers"),
         ("", r"is empty"),
@@ -183,7 +183,7 @@ def test_a_refusal_names_an_encoding_that_was_only_a_guess(tmp_path):
     path = save(tmp_path, "time,ток\n0,2\n".encode("cp1251"))
     with pytest.raises(InputError, match=r"Unknown column .* read as \w+; set encoding"):
         read_table(path, ["ток"])
-    with pytest.warns(UserWarning, match=r"no column 'ток'.* set encoding"):
+    with pytest.raises(InputError, match=r"no column 'ток'.* set encoding"):
         read_table(path, ["ток"], optional=["ток"])
 
 

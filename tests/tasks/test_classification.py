@@ -6,6 +6,7 @@ import types
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from commands import attempt, config, elsewhere, fit, part, rows, run  # noqa: F401
@@ -84,6 +85,14 @@ def test_without_test_examples_the_scores_say_so():
         ({"y_test": arrays()["y_test"] + 1}, "label 3 is not among"),
         ({"x": [[1.0, 2.0], [1.0]], "y": [0, 1]}, "differ in length"),
         ({"x": arrays()["x"] * np.nan}, "holds NaN"),
+        ({"x": np.ma.masked_greater(arrays()["x"], 1)}, "missing values"),
+        ({"x": [*np.ma.masked_greater(arrays()["x"], 1)]}, "missing values"),
+        ({"x": pd.DataFrame(arrays()["x"]).convert_dtypes().shift()}, "missing values"),
+        ({"x": arrays()["x"] * 1j}, "complex128"),
+        ({"y": arrays()["y"] * 1j}, "complex128"),
+        ({"y": np.ma.masked_equal(arrays()["y"], 1)}, "missing labels"),
+        ({"y": ["a", "b", None] * 20}, "missing labels"),
+        ({"y": pd.Categorical(["a", "b", None] * 20)}, "missing labels"),
         ({"x_test": np.zeros((30, 9))}, "differ in samples"),
         ({"x": np.zeros((60, 8, 2)), "x_test": np.zeros((30, 8, 2))}, "need 5 nodes"),
     ],
@@ -91,6 +100,38 @@ def test_without_test_examples_the_scores_say_so():
 def test_arrays_that_cannot_be_used_are_named(change, message):
     with pytest.raises(dl.InputError, match=message):
         bound(**{**arrays(), **change}).trial(0)
+
+
+@pytest.mark.parametrize("kind", ["Int64", "category", object])
+def test_pandas_objects_give_what_their_arrays_do(kind):
+    given = arrays(names=(2, 10, 7))
+    x, y = pd.DataFrame(given["x"]).convert_dtypes(), pd.Series(given["y"]).astype(kind)
+    found, wanted = bound(x=x, y=y, seed=0), bound(x=given["x"], y=given["y"], seed=0)
+    assert found.classes == [2, 7, 10]
+    torch.testing.assert_close(found.split("train"), wanted.split("train"))
+
+
+def test_one_sample_is_a_constant_signal():
+    given = arrays(samples=1)
+    task = bound(x=given["x"][..., None], y=given["y"], period=2.0)
+    trial = task.trials("val")["val 0"]
+    states = dl.simulate(dl.Layered([1, 3]), trial, dl.Solver(dt=0.5)).states
+    assert trial.duration == 2 and (states[..., 0] == task.split("val")[0].flatten()).all()
+
+
+def test_a_file_is_played_as_the_same_samples_in_an_array_are():
+    given, system, runs = arrays(), dl.Layered([1, 3], seed=0), []
+    task, signal = bound(**given, period=0.5), given["x"][0]
+
+    def play(trial):
+        runs.append(dl.simulate(system, trial, dl.Solver(dt=0.125)))
+        return runs[-1]
+
+    task.classify(play, signal[None])
+    play(task.read({"time": 3 + 0.5 * np.arange(8), "input": signal}))
+    torch.testing.assert_close(runs[0].states, runs[1].states)
+    with pytest.raises(dl.InputError, match=r"500 apart, .* period of 0\.5"):
+        task.read({"time": 500 * np.arange(8), "input": signal})
 
 
 def test_usual_names_are_read_and_pickles_are_not():

@@ -1,6 +1,5 @@
 import sys
 import tracemalloc
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -121,22 +120,20 @@ def test_real_recordings_at_another_rate_give_nearly_their_own_features(rate):
         assert max(distance(kind, path, recording.path) for kind in KINDS) < 0.02
 
 
-def test_a_rate_too_low_for_the_bands_gets_a_warning_also_from_the_cache(reads):
+def test_a_rate_too_low_for_the_bands_is_refused():
     path = write(sound=signal.resample_poly(SOUND, 1, 6), rate=8000)
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="8000 Hz hold nothing above 4000 Hz") as caught:
-            cached_features(LogMel(), [path, path])
-        assert len(caught) == 1
-    assert len(reads) == 2
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        Bands().of_file(path)
+    with pytest.raises(InputError, match="8000 Hz, holds nothing above 4000 Hz"):
+        cached_features(LogMel(), [path])
+    assert Bands().of_file(path).shape == (51, 3)
 
 
-def test_a_long_recording_is_cut_with_a_warning():
-    long = write("long.wav", np.concatenate([SOUND, np.zeros(48000 - len(SOUND)), SOUND]))
-    with pytest.warns(UserWarning, match=r"first second of long\.wav"):
-        assert distance(Bands(), long, write()) == 0
+def test_only_silence_is_cut_off_after_the_first_second():
+    second = np.concatenate([SOUND, np.zeros(48000 - len(SOUND))])
+    assert (
+        distance(Bands(), write("quiet.wav", np.concatenate([second, SOUND / 100])), write()) == 0
+    )
+    with pytest.raises(InputError, match=r"long\.wav goes on after its first second"):
+        Bands().of_file(write("long.wav", np.concatenate([second, SOUND])))
 
 
 def test_silence_is_refused_by_name():
