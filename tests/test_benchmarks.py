@@ -48,6 +48,7 @@ def test_diffrax_makes_the_same_update_on_a_noisy_device(module):
     assert module("measuring").require_agreement(workload, contenders).difference < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lif_target", "cascaded_tanks"])
 def test_tuned_jax_makes_the_same_updates_one_at_a_call_and_many(module, name):
     pytest.importorskip("jax")
