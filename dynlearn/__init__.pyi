@@ -39,6 +39,7 @@ from .learning.contrast import Contrast as Contrast
 from .learning.device import Device as Device, DeviceTrial as DeviceTrial, measure as measure
 from .learning.drive import Drive as Drive, FreeFlow as FreeFlow, ScoredFlow as ScoredFlow
 from .learning.exact import exact_gradient as exact_gradient
+from .learning.exported import to_networkx as to_networkx
 from .learning.gridded import GriddedTrial as GriddedTrial, Needs as Needs
 from .learning.jacobian import LocalJacobian as LocalJacobian
 from .learning.linearisation import Linearisation as Linearisation, slowest_decay as slowest_decay
@@ -102,7 +103,7 @@ from .systems import (
 )
 from .systems.delays import DelayedNetwork as DelayedNetwork, DelayLine as DelayLine
 from .systems.draws import Normal as Normal, Uniform as Uniform
-from .systems.exchange import edge_values as edge_values, to_networkx as to_networkx
+from .systems.exchange import edge_values as edge_values
 from .systems.imperfections import (
     Drift as Drift,
     DynamicsNoise as DynamicsNoise,

@@ -1,6 +1,5 @@
 """A trained network's answers and parameters, as files for other programs."""
 
-import operator
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,12 @@ import numpy as np
 import torch
 
 from dynlearn._files import PathLike, atomic_write, write_csv
+from dynlearn.compiler.tracing.edges import placements
 from dynlearn.errors import InputError
+from dynlearn.learning.exported import Entry, entries, set_value
 from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name
+from dynlearn.systems.state import Layout
 from dynlearn.training.trained import Trained
 
 
@@ -50,39 +52,24 @@ def export(network: Trained, output: PathLike) -> None:
 
     Args:
         network: What `dynlearn.load` returns.
-        output: A .npz file gets all the parameters. A .csv file gets the couplings, as edges.
+        output: A .npz file gets every parameter and buffer. A .csv file gets a row for each edge
+            and for each of the nodes' own values. Both have the values that `Quantised` rounds to.
     """
     system, path = network.system, Path(output)
     if path.suffix.lower() == ".npz":
         hidden = ("constraints.", "imperfections.", "share/")
-        state = {n: w for n, w in system.state_dict().items() if not n.startswith(hidden)}
-        for name in {*map(effective_name, state)} - state.keys():  # learned as a logarithm, say
-            state[name] = operator.attrgetter(name)(system).detach()
+        stored = [name for name in system.state_dict() if not name.startswith(hidden)]
+        names = [*stored, *map(effective_name, stored)]  # learned as a logarithm, say
+        arrays: Any = {name: set_value(system, name).cpu().numpy() for name in names}
         with atomic_write(path) as file:
-            np.savez(file, **{name: value.cpu().numpy() for name, value in state.items()})
+            np.savez(file, **arrays)
     elif path.suffix.lower() == ".csv":
-        write_csv(path, ["parameter", "source", "target", "channel", "value"], _edges(system))
+        write_csv(path, [*Entry._fields, "source_name", "target_name"], _rows(system))
     else:
         raise InputError(f"Cannot export to {path.name}; name a .npz or a .csv file.")
 
 
-def _edges(system: System) -> Iterator[list[Any]]:
-    """Yield a row for each edge. A matrix of the user's own is read as [target, source]."""
-    if not system.couplings():
-        for name, w in system._plain_tunables().items():  # each entry, with no source or target
-            entries = enumerate(w.detach().flatten().tolist())
-            yield from ([name, "", "", k if w.ndim else "", value] for k, value in entries)
-    for name in system.couplings():
-        name = effective_name(name)
-        values = operator.attrgetter(name)(system).detach()
-        if hasattr(system, "graph"):
-            source, target, place = system.graph.edges()
-            values = values.reshape(torch.Size(system.graph.shape).numel(), -1)[place]
-        else:
-            constraint, present = system.constraints.get(name), torch.ones_like(values).bool()
-            if constraint is not None and constraint.mask is not None:
-                present = constraint.mask | (values != 0)
-            target, source = present.reshape(*values.shape[:2], -1).any(-1).nonzero().T
-            values = values[target, source].reshape(len(source), -1)
-        for a, b, row in zip(source.tolist(), target.tolist(), values.tolist(), strict=True):
-            yield from ([name, a, b, c if len(row) > 1 else "", v] for c, v in enumerate(row))
+def _rows(system: System) -> Iterator[list[Any]]:
+    names: dict[Any, str] = dict(enumerate(map(str, Layout.of(system).node_names)))
+    for entry in entries(system, placements(system)):
+        yield [*entry, names.get(entry.source), names.get(entry.target)]

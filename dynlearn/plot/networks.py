@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 
 from dynlearn.errors import InputError, require_choice
 from dynlearn.plot.arguments import before_and_after, example_trial, is_trained, refuse
-from dynlearn.plot.couplings import coupling_names, edges_of, tunable_names, value_of
+from dynlearn.plot.couplings import Couplings, coupling_names, edges_of, tunable_names, value_of
 from dynlearn.plot.figures import figure_of, panel
 from dynlearn.plot.matrix import draw_matrix, is_dense
 from dynlearn.plot.placement import marks_of, points_of
 from dynlearn.plot.style import plain
 from dynlearn.plot.tunables import draw_tunables, require_alike
 from dynlearn.plot.wiring import MOST_EDGES, colour_scale, draw_edges, draw_key, draw_nodes
-from dynlearn.systems import Layered, System
+from dynlearn.systems import System
 from dynlearn.trial import Trial
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ def network(
     An arrow leads from the node that acts to the node that feels it. A dense network of more than
     30 nodes is drawn as a matrix, and of any other only the 2,000 largest edges are.
 
-    A system of your own needs no graph: a tunable matrix of shape (nodes, nodes) is drawn as its
-    edges. For a system without any couplings, the picture is that of `parameters`.
+    A system of your own needs no graph: each entry of a parameter is drawn between the nodes that
+    it joins in `forward`. For a system without couplings, the picture is that of `parameters`.
 
     Args:
         system: A `Trained`, whose change since the start of training is drawn. Or a `System`,
@@ -74,13 +74,14 @@ def network(
         refuse("trial", trial, "one Trial")
     earlier, now = before_and_after(system, before)
     earlier = None if values else earlier
-    couplings, name = coupling_names(now), _chosen(now, parameter, earlier is not None)
-    on_nodes = name is not None and _is_on_nodes(now, name)
+    couplings = coupling_names(now)
+    name = _chosen(now, couplings, parameter, earlier is not None)
+    on_nodes = name is not None and _is_on_nodes(now, couplings, name)
     if not couplings or not (name in couplings or on_nodes):
         return draw_tunables(ax, earlier, now, [parameter] if parameter else tunable_names(now))
     assert name is not None
     if earlier is not None:
-        require_alike(earlier, now, [name] if on_nodes or not isinstance(now, Layered) else [])
+        require_alike(earlier, now, couplings.get(name, [name]))
     edges = edges_of(now) if on_nodes else edges_of(now, name, earlier)
     assert edges is not None
     shown = edges.values
@@ -106,21 +107,27 @@ def network(
     return figure_of(axes)
 
 
-def _chosen(system: System, parameter: str | None, changes: bool) -> str | None:
+def _chosen(
+    system: System, couplings: Couplings, parameter: str | None, changes: bool
+) -> str | None:
     """The tensor to draw. A change is of something that learns."""
-    couplings, learning = coupling_names(system), tunable_names(system)
+    learning = tunable_names(system)
     if parameter is not None:
         fixed = (name for name, _ in system.named_buffers(recurse=False))
-        known = [*couplings, *learning, *(name for name in fixed if _is_on_nodes(system, name))]
+        known = [
+            *couplings,
+            *learning,
+            *(name for name in fixed if _is_on_nodes(system, couplings, name)),
+        ]
         require_choice("parameter", parameter, dict.fromkeys(known))
         return parameter
-    learns = any(name.startswith(tuple(couplings)) for name in learning)
+    learns = any(part in learning for parts in couplings.values() for part in parts)
     if changes and learning and not learns:
-        return next((name for name in learning if _is_on_nodes(system, name)), None)
+        return next((name for name in learning if _is_on_nodes(system, couplings, name)), None)
     return next(iter(couplings), None)
 
 
-def _is_on_nodes(system: System, name: str) -> bool:
-    if name in coupling_names(system):  # a ring has as many edges as nodes
+def _is_on_nodes(system: System, couplings: Couplings, name: str) -> bool:
+    if name in couplings:  # a ring has as many edges as nodes
         return False
     return operator.attrgetter(name)(system).shape == (system.nodes,)

@@ -1,6 +1,5 @@
-"""Graphs and their values, to and from NetworkX and SciPy."""
+"""The values on the edges of a graph from NetworkX or SciPy."""
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,6 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.systems.constraints import effective_name
-from dynlearn.systems.state import Layout
-from dynlearn.systems.system import System
 from dynlearn.systems.topologies import as_topology, is_networkx, is_sparse
 
 
@@ -35,32 +31,3 @@ def edge_values(graph: Any, name: str = "weight") -> Tensor:
         if not isinstance(value, int | float | np.number):
             raise InputError(f"The edge ({a!r}, {b!r}) has {name} = {value!r}; give it a number.")
     return torch.tensor([float(value) for *_, value in listed], dtype=torch.float64)
-
-
-def to_networkx(system: System) -> Any:
-    """The system's graph for NetworkX, with its present parameters.
-
-    The couplings become attributes of the edges, and the other values attributes of the nodes. The
-    graph is undirected if the topology is reciprocal.
-    """
-    import networkx
-
-    if not hasattr(system, "graph"):
-        raise InputError("This system has no graph; build it with populate, from a topology.")
-    graph, labels = system.graph, Layout.of(system).node_names or range(system.nodes)
-    made = networkx.Graph() if graph.reciprocal else networkx.DiGraph()
-    made.add_nodes_from(labels)
-    source, target, place = graph.edges()
-    ends = [(labels[a], labels[b]) for a, b in zip(source.tolist(), target.tolist(), strict=True)]
-    made.add_edges_from(ends)
-    couplings = [*map(effective_name, system.couplings())]
-    for name in couplings:
-        values = operator.attrgetter(name)(system).detach().flatten(0, len(graph.shape) - 1)
-        networkx.set_edge_attributes(
-            made, dict(zip(ends, values[place].tolist(), strict=True)), name
-        )
-    for name in {effective_name(name) for name in system.state_dict()} - {*couplings}:
-        value = getattr(system, name, None) if "/" not in name else None
-        if isinstance(value, Tensor) and value.shape[:1] == (system.nodes,):
-            networkx.set_node_attributes(made, dict(zip(labels, value.tolist(), strict=True)), name)
-    return made

@@ -358,7 +358,7 @@ def test_export_writes_arrays_and_an_edge_list():
     run(f"export --ckpt_path {last} --member 1 --output 'out é/net.csv'")
     assert np.array_equal(np.load("out é/net.npz")["weight"], weight(last)[1])
     matrix = np.zeros((4, 4))
-    for edge in rows("out é/net.csv"):
+    for edge in (row for row in rows("out é/net.csv") if row["source"]):
         matrix[int(edge["target"]), int(edge["source"])] = float(edge["value"])
     assert np.array_equal(matrix, weight(last)[1])
 

@@ -22,8 +22,8 @@ COPIES |= {"slice", "select", "flip", "diagonal", "split_with_sizes", "getitem",
 FANS_OUT = {"expand", "repeat", "gather", "index", "index_select"}
 # Each element of an operand is added, or copied, into one element of the result.
 FANS_IN = {"sum", "scatter_add", "scatter", "index_put", "slice_scatter", "select_scatter"}
-_WIRES = COPIES | FANS_OUT | FANS_IN | {"mm", "bmm", "mean", "cumsum", "constant_pad_nd"}
-_WIRES |= {"convolution"}
+WIRES = COPIES | FANS_OUT | FANS_IN | {"mm", "bmm", "mean", "cumsum", "constant_pad_nd"}
+WIRES |= {"convolution"}
 
 
 def traced_field(system: System, tensors: dict[str, Tensor], t: Tensor, x: Tensor) -> Step:
@@ -59,7 +59,7 @@ def transparent(result: Step, inputs: Sequence[Tensor], changing: set[int]) -> T
         else:
             if step.name == "mul":  # without its plain numbers, which may be negative
                 values[step] = math.prod(map(size, operands))
-            elif step.name in _WIRES and all(_is_real(s) for s in operands if s in live):
+            elif step.name in WIRES and all(_is_real(s) for s in operands if s in live):
                 values[step] = apply(step, size)
             elif is_pointwise(step):
                 total = inputs[1].new_ones(step.value.shape)

@@ -1,19 +1,22 @@
 """Things that happen to a running system at a given time."""
 
-import math
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn._functional import plain_attributes
+from dynlearn.compiler.tracing.edges import (
+    Placement,
+    couplings_in,
+    may_differ_from_zero,
+    placements,
+)
 from dynlearn.errors import InputError, require_positive
 from dynlearn.signals import Signal
 from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name
-from dynlearn.systems.graphs import Graph
 from dynlearn.systems.logarithms import logarithm_of, plain_name
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Target
@@ -69,7 +72,7 @@ class Cut(Event):
         share: The share of the remaining edges to cut, chosen at random.
         edges: In place of a share: the edges to cut, each as [source, target].
         parameters: The tensors that hold the edges. By default the strength on the system's graph,
-            or without a graph all its couplings.
+            or without a graph every parameter that is a factor on edges.
     """
 
     def __init__(
@@ -91,27 +94,39 @@ class Cut(Event):
 
     def names(self, system: System) -> list[str]:
         """The parameters that it cuts. It refuses a system in which it could not."""
-        default = system.couplings()[: 1 if _graph(system) else None]
-        if not (names := [plain_name(system, name) for name in self.parameters or default]):
-            raise InputError("The system has no couplings to cut; name the Cut's parameters.")
-        for name in names:
-            if effective_name(name) != name:
-                raise InputError(f"{name} is parametrized, so a Cut cannot make it zero; omit it.")
-            self._listed(system, name)
-        if self.share is not None:
-            self._count(sum(len(_remaining(system, name)) for name in names))
-        return names
+        return [*self._candidates(system)]
 
     def apply(self, system: System, random: np.random.Generator) -> None:
-        names = self.names(system)
-        chosen = [self._listed(system, name) for name in names]
+        chosen = self._candidates(system)
         if self.share is not None:
-            chosen = [_remaining(system, name) for name in names]
-            sizes = [*map(len, chosen)]
+            edges = [numbers[numbers >= 0].unique() for numbers in chosen.values()]
+            sizes = [*map(len, edges)]
             drawn = torch.from_numpy(random.permutation(sum(sizes)) < self._count(sum(sizes)))
-            chosen = [own[part] for own, part in zip(chosen, drawn.split(sizes), strict=True)]
-        for name, places in zip(names, chosen, strict=True):
-            _remove(system, name, places)
+            for name, own, part in zip(chosen, edges, drawn.split(sizes), strict=True):
+                chosen[name] = chosen[name].where(torch.isin(chosen[name], own[part]), -1)
+        for name, numbers in chosen.items():
+            _remove(system, name, numbers >= 0)
+
+    def _candidates(self, system: System) -> dict[str, Tensor]:
+        """For each entry of each parameter: its edge's number if it may be cut, and else -1."""
+        placed = placements(system)
+        names = [plain_name(system, n) for n in self.parameters or _strengths(system, placed)]
+        for name in names:
+            system._tensor(name)
+            if effective_name(name) != name:
+                raise InputError(f"{name} is parametrized, so a Cut cannot make it zero; omit it.")
+            if name not in placed:
+                raise InputError(f"{name} is no part of the field, so it has no edges; omit it.")
+        if not names:
+            raise InputError(
+                "No parameter of the system is a factor on edges, so a zero would cut none; name "
+                "the Cut's parameters, or write an Event of your own."
+            )
+        if self.share is None:
+            return self._listed(system, {name: placed[name] for name in names})
+        found = {name: _remaining(system, name, placed[name]) for name in names}
+        self._count(sum(len(numbers[numbers >= 0].unique()) for numbers in found.values()))
+        return found
 
     def _count(self, edges: int) -> int:
         assert self.share is not None
@@ -119,22 +134,19 @@ class Cut(Event):
             raise InputError(f"A share of {self.share:g} of {edges} edges is none; cut more.")
         return count
 
-    def _listed(self, system: System, name: str) -> Tensor:
-        """The places of the edges that are named."""
-        shape, graph, places = _shape(system, name), _graph(system), []
-        for edge in self.edges or ():
-            a, b = map(Layout.of(system).node, edge)
-            if graph and shape == graph.shape:
-                source, target, place = graph.edges()
-                found = place[(source == a) & (target == b)].tolist()
-            elif shape == (system.nodes, system.nodes):
-                found = [b * system.nodes + a] * (0 <= min(a, b) <= max(a, b) < system.nodes)
-            else:
-                raise InputError(f"{name} is no matrix over the nodes; give the Cut a share.")
-            if not found:
-                raise InputError(f"There is no edge from {edge[0]!r} to {edge[1]!r} to cut.")
-            places += found
-        return torch.tensor(places, dtype=torch.long)
+    def _listed(self, system: System, placed: dict[str, Placement]) -> dict[str, Tensor]:
+        found = {name: torch.full_like(each.source, -1) for name, each in placed.items()}
+        for number, edge in enumerate(self.edges or ()):
+            ends = [*map(Layout.of(system).node, edge)]
+            marks = {name: each.between(*ends) for name, each in placed.items()}
+            if not any(map(torch.any, marks.values())):
+                raise InputError(
+                    f"There is no edge from {edge[0]!r} to {edge[1]!r} in {', '.join(placed)} to "
+                    "cut; dynlearn.to_networkx(system).edges lists them."
+                )
+            for name, own in marks.items():
+                found[name][own] = number
+        return found
 
 
 def apply_checked(event: Event, system: System, random: np.random.Generator, warn: bool) -> None:
@@ -159,31 +171,26 @@ def apply_checked(event: Event, system: System, random: np.random.Generator, war
         )
 
 
-def _graph(system: System) -> Graph | None:
-    return graph if isinstance(graph := getattr(system, "graph", None), Graph) else None
+def _strengths(system: System, placed: dict[str, Placement]) -> list[str]:
+    """Name what a Cut makes zero by default. In a neural network, that is its weight matrices."""
+    if system._couplings or not (found := couplings_in(system, placed)):
+        matrices = [name for name in system.couplings() if effective_name(name) in placed]
+        return matrices[: 1 if system._couplings else None]
+    stored = {effective_name(name): name for name, _ in system.named_parameters()}
+    return [stored.get(n, n) for names in found.values() for n in names if placed[n].factor]
 
 
-def _shape(system: System, name: str) -> tuple[int, ...]:
-    """The axes that number the edges. Any further ones are channels of one edge."""
-    shape, graph = tuple(system._tensor(name).shape), _graph(system)
-    return graph.shape if graph and shape[: len(graph.shape)] == graph.shape else shape
+def _remaining(system: System, name: str, placement: Placement) -> Tensor:
+    """Number the edges that are not fixed at zero. The entries of the others get -1."""
+    present = may_differ_from_zero(system, name)
+    if placement.on_edges:
+        present &= placement.source >= 0
+    return placement.edge_numbers().where(present, -1)
 
 
-def _remaining(system: System, name: str) -> Tensor:
-    """The places of the edges that are not fixed at zero; of a reciprocal pair, the first."""
-    value, constraint = system._tensor(name).detach(), system.constraints.get(name)
-    present = (log.sign if (log := logarithm_of(system, name)) else value) != 0
-    present |= True if constraint is None or constraint.mask is None else constraint.mask
-    if constraint is not None and constraint.partner is not None:
-        order = torch.arange(value.numel(), device=value.device)
-        present &= (order <= constraint.partner).view(value.shape)
-    return present.reshape(math.prod(_shape(system, name)), -1).any(1).nonzero().flatten().cpu()
-
-
-def _remove(system: System, name: str, places: Sequence[int] | Tensor) -> None:
+def _remove(system: System, name: str, marks: Tensor) -> None:
     value, constraint = system._tensor(name).data, system.constraints.make(name)
-    cut = torch.zeros(value.shape, dtype=torch.bool, device=value.device)
-    cut.view(math.prod(_shape(system, name)), -1)[places] = True
+    cut = marks.view(value.shape).to(value.device)
     if constraint.partner is not None:
         cut |= constraint.opposite(cut)
     value.masked_fill_(cut, 0.0)
