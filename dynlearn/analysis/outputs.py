@@ -47,15 +47,16 @@ def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ())
     return decisions
 
 
-def export(network: Trained, output: PathLike) -> None:
+def export(network: Trained | System, output: PathLike) -> None:
     """Write a trained system's parameters to a file, as `dynlearn export` does.
 
     Args:
-        network: What `dynlearn.load` returns.
+        network: What `dynlearn.fit` or `dynlearn.load` returns, or a system.
         output: A .npz file gets every parameter and buffer. A .csv file gets a row for each edge
             and for each of the nodes' own values. Both have the values that `Quantised` rounds to.
     """
-    system, path = network.system, Path(output)
+    system = network if isinstance(network, System) else network.system
+    path = Path(output).expanduser()
     if path.suffix.lower() == ".npz":
         hidden = ("constraints.", "imperfections.", "share/")
         stored = [name for name in system.state_dict() if not name.startswith(hidden)]

@@ -29,6 +29,8 @@ _TUNINGS: tuple[list[str], ...] = (
     ["-mcpu=native"],
     [],
 )
+_SIMPLEST = "#include <math.h>\ndouble f(double x) { return sin(x); }\n"
+_BROKEN: dict[tuple[object, ...], str] = {}  # why a compiler can build nothing
 
 
 def load(source: str) -> ctypes.CDLL:
@@ -89,15 +91,34 @@ def _compiler() -> list[str]:
 
 
 def _compile(compiler: list[str], source: str) -> bytes:
+    """Build a library. A compiler that cannot build the simplest one is not asked again."""
+    key = *compiler, Path(compiler[0]).stat().st_mtime_ns
+    if key in _BROKEN:
+        raise UnsupportedError(_BROKEN[key])
+    for tuning in _TUNINGS:
+        if isinstance(result := _attempt([*compiler, *_FLAGS, *tuning], source), bytes):
+            return result
+    if isinstance(complaint := _attempt([*compiler, *_FLAGS], _SIMPLEST), str):
+        _BROKEN[key] = f"{compiler[0]} can compile nothing ({complaint}); repair it, or set CC"
+    raise UnsupportedError(_BROKEN.get(key, f"the C compiler failed ({result})"))
+
+
+def _attempt(command: list[str], source: str) -> bytes | str:
+    """Return the library, or else what the compiler said."""
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "kernel.c").write_text(source)
-        for tuning in _TUNINGS:
-            command = [*compiler, *_FLAGS, *tuning, "kernel.c", "-o", "kernel.so", "-lm"]
-            done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, check=False)
-            if done.returncode == 0:
-                return Path(scratch, "kernel.so").read_bytes()
-    complaint = next((line for line in done.stderr.splitlines() if "error" in line), "no message")
-    raise UnsupportedError(f"the C compiler failed ({complaint})")
+        command = [*command, "kernel.c", "-o", "kernel.so", "-lm"]
+        try:
+            done = subprocess.run(command, cwd=scratch, capture_output=True, check=False)
+        except OSError as error:
+            return f"it cannot be run: {error.strerror}"
+        if done.returncode == 0 and (library := Path(scratch, "kernel.so")).exists():
+            return library.read_bytes()
+    lines = (done.stderr + b"\n" + done.stdout).decode(errors="replace").strip().splitlines()
+    first = next((k for k, line in enumerate(lines) if "error" in line.lower()), 0)
+    # A linker gives its reason before the line that says "error".
+    said = " ".join(" ".join(lines[max(first - 2, 0) : first + 3]).split())[:500]
+    return said or f"it wrote no library and no message, and exited with {done.returncode}"
 
 
 @functools.cache

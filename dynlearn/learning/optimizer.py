@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import math
 import operator
+import pkgutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -34,9 +35,9 @@ class ContrastiveOptimizer(Optimizer):
         system: A system or an ensemble.
         lr: The learning rate alpha; for an ensemble, one value or one for each member. A scheduler
             then sees the largest, and the others keep their ratio to it.
-        optimizer: The torch optimizer that takes the step: a name such as "Adam", a class, or a
-            partial. It is called with the parameters and `lr`. Without it the step is plain SGD, as
-            in the paper. For an ensemble it must treat entries separately, as most do.
+        optimizer: The torch optimizer that takes the step: a name such as "Adam", a class, its
+            path, or a partial. It is called with the parameters and `lr`. Without it the step is
+            plain SGD, as in the paper. For an ensemble it must treat entries apart, as most do.
         scales: A factor on the step of some parameters, by name: a number, or one for each entry.
             Adam moves every entry by about `lr`, whatever its units. With each parameter's typical
             size as its scale, `lr` is the share of that size by which it moves.
@@ -68,7 +69,7 @@ class ContrastiveOptimizer(Optimizer):
         super().__init__(parameters, {"lr": max(rates)})
         if isinstance(optimizer, str):
             optimizer = torch_class(torch.optim, Optimizer, optimizer)
-        self.inner = None if optimizer is None else optimizer(parameters, lr=max(rates))
+        self.inner = None if optimizer is None else _made(optimizer, parameters, max(rates))
         if self.inner is not None:
             _require_usable(self.inner, self.members)
             self.defaults = self.inner.defaults
@@ -83,6 +84,9 @@ class ContrastiveOptimizer(Optimizer):
         self._parametrized = parametrized(self.system)
         self._compiled: dict[type, tuple[Any, Any]] = {}
         self._checked_eps = False
+        # An `eps` that the user gave, also within a function of their own, is left as it is.
+        stated = "eps" in getattr(optimizer, "keywords", {})
+        self._chooses_eps = inspect.isclass(getattr(optimizer, "func", optimizer)) and not stated
 
     @classmethod
     def around(
@@ -116,7 +120,7 @@ class ContrastiveOptimizer(Optimizer):
         """Each parameter with its update. The members that failed in the contrast are stopped."""
         found = []
         for name, update in contrast.update.items():
-            w = self.tunables.get(name)
+            w = self.tunables[name] if name in self.tunables else self._adopted(name)
             if w is None or w.shape != update.shape:
                 raise InputError(
                     f"The optimizer has no {name} of shape {tuple(update.shape)}; make the "
@@ -128,6 +132,15 @@ class ContrastiveOptimizer(Optimizer):
         for member, reason in contrast.failed.items():
             self.stop(member, reason)
         return found
+
+    def _adopted(self, name: str) -> Tensor | None:
+        """Take on a parameter that has been unfrozen since, and given to `add_param_group`."""
+        w = self.system.tunables().get(name)
+        if w is None or not any(w is own for group in self.param_groups for own in group["params"]):
+            return None
+        self.tunables[name] = self.distinct[name] = w
+        self._scales.append(None)
+        return w
 
     def clip(self, max_norm: float | Sequence[float]) -> Tensor:
         """Scale `.grad` down to `max_norm`, each member on its own. Returns which were clipped."""
@@ -195,7 +208,24 @@ class ContrastiveOptimizer(Optimizer):
                 grad[~self.active] = 0
             if not self._checked_eps:
                 self._checked_eps = True
-                _warn_of_eps(self.param_groups[0].get("eps"), grads)
+                self._check_eps()
+
+    def _check_eps(self) -> None:
+        """Lower torch's default `eps` where it would swallow an update that has other units."""
+        eps = self.param_groups[0].get("eps")
+        if not isinstance(eps, float) or eps > 1e-8 or any(self.state.values()):
+            return
+        if not 0 < (least := _least_update(self.distinct.values())) < 100 * eps:
+            return
+        if self._chooses_eps:
+            lower = max(float(f"{1e-6 * least:.0e}"), torch.finfo(self.ratios.dtype).tiny)
+            self.defaults["eps"] = self.param_groups[0]["eps"] = lower
+        elif eps == 1e-8:
+            warnings.warn(
+                f"An update is at most {least:.1g} in this system's units, and your optimizer's "
+                f"eps = {eps:g} will damp it; set eps far below the update, or leave it unsaid.",
+                stacklevel=1,
+            )
 
     @contextlib.contextmanager
     def _constrained(self) -> Iterator[None]:
@@ -291,6 +321,8 @@ class ContrastiveOptimizer(Optimizer):
         return {**super().state_dict(), **own, "failed": dict(self.failed)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if "active" not in state_dict:  # that of a torch optimizer
+            state_dict = self.state_dict() | state_dict
         if len(state_dict["active"]) != len(self.active):
             raise InputError("The saved optimizer has another number of members; match the two.")
         own = {key: state_dict[key] for key in ("state", "param_groups")}
@@ -299,6 +331,7 @@ class ContrastiveOptimizer(Optimizer):
         else:
             self.inner.load_state_dict(own)
             self.param_groups, self.state = self.inner.param_groups, self.inner.state
+        self.defaults |= {key: self.param_groups[0][key] for key in self.defaults.keys() & {"eps"}}
         self.active.copy_(state_dict["active"])
         self.ratios = state_dict["ratios"].to(self.ratios)
         self.failed = dict(state_dict["failed"])
@@ -325,7 +358,17 @@ class ContrastiveOptimizer(Optimizer):
 
 
 def torch_class(module: Any, base: type, name: str) -> Any:
-    """The optimizer or the scheduler that has this name in one of torch's modules."""
+    """The optimizer or the scheduler that has this name in torch's module, or this class path."""
+    if "." in name:
+        try:
+            kind = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError):
+            kind = None
+        if not isinstance(kind, type) or not issubclass(kind, base):
+            raise InputError(
+                f"There is no {base.__name__} at {name}; check the path, or install it."
+            )
+        return kind
     kinds = {
         key: value
         for key, value in vars(module).items()
@@ -336,6 +379,22 @@ def torch_class(module: Any, base: type, name: str) -> Any:
     }
     require_choice(base.__name__, name, kinds)
     return kinds[name]
+
+
+def _made(optimizer: Any, parameters: list[Tensor], lr: float) -> Optimizer:
+    if not callable(optimizer):
+        raise InputError(
+            f"The optimizer is a {type(optimizer).__name__}; give a name, a class or a partial. "
+            "For one that is built already, call ContrastiveOptimizer.around."
+        )
+    taken = inspect.signature(optimizer).parameters.values()
+    takes_lr = any(each.name == "lr" or each.kind is each.VAR_KEYWORD for each in taken)
+    if not takes_lr or getattr(optimizer, "keywords", {}).get("lr", lr) != lr:
+        raise InputError(
+            f"The optimizer has a rate of its own beside lr = {lr:g}; let it take that one, as in "
+            "lambda parameters, lr: torch.optim.Adam(parameters, lr)."
+        )
+    return optimizer(parameters, lr=lr)
 
 
 def _require_usable(inner: Optimizer, members: int | None) -> None:
@@ -367,11 +426,14 @@ def _scales(
     return list(found.values())
 
 
-def _warn_of_eps(eps: Any, grads: Sequence[Tensor]) -> None:
-    """Adam's and RMSprop's default eps assumes an update that is far larger."""
-    if eps == 1e-8 and 0 < (largest := max(float(grad.abs().max()) for grad in grads)) < 10 * eps:
-        warnings.warn(
-            f"The update is at most {largest:.1g} in this system's units, and the optimizer's "
-            f"eps = {eps:g} will damp it; set eps far below the update, or scale the cost.",
-            stacklevel=1,
-        )
+def _least_update(parameters: Iterable[Tensor]) -> float:
+    """Find the smallest of the parameters' updates, of those that are more than rounding."""
+    sizes = [
+        (float(w.grad.abs().max()), float(w.detach().nan_to_num(0, 0, 0).abs().max()))
+        for w in parameters
+        if w.grad is not None and w.numel()
+    ]
+    most = max((update * size for update, size in sizes), default=0)  # in the cost's units
+    return min(
+        (update for update, size in sizes if update and update * size >= 1e-6 * most), default=0
+    )

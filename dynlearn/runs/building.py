@@ -18,6 +18,7 @@ from torch.optim import Optimizer
 from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, MissingDataError, require_positive
 from dynlearn.runs import experiments, parsing
+from dynlearn.runs.changes import stated_changes
 from dynlearn.runs.config import Config, Setting
 from dynlearn.runs.messages import building_error
 from dynlearn.runs.optimizers import add_lr_scheduler, with_optimizer_in_model
@@ -25,7 +26,7 @@ from dynlearn.supervisors import NAMED
 from dynlearn.tasks import Task, TaskEnsemble
 from dynlearn.training import Learner
 from dynlearn.training.checkpoints import description_in, find_checkpoint, read_checkpoint
-from dynlearn.training.description import Description, EnsembleSettings
+from dynlearn.training.description import EnsembleSettings
 from dynlearn.training.trainer import DEFAULTS, build_trainer, quiet
 
 # Of a member's tensors: as built, in the ensemble twice, its update, and its last good ones.
@@ -164,7 +165,7 @@ class Setup(LightningCLI):
         learner, now = self.learner, self.description
         learner.config = now
         if self.saved:
-            learner.overridden = _changed_buffers(self.saved, now)
+            learner.overridden, learner.new_bounds = stated_changes(self.saved, now)
             asked = self.request.files or self.request.settings or self.request.supervisor
             changed = (self.saved.model, self.saved.data) != (now.model, now.data)
             learner.rescores = bool(self.command != "fit" and asked and changed)
@@ -217,17 +218,3 @@ class Setup(LightningCLI):
             require_positive("eta", member["eta"])
             built.model.supervisor.eta = member["eta"]
         return built
-
-
-def _changed_buffers(saved: Description, now: Description) -> tuple[str, ...]:
-    """Name the fixed tensors that are set anew, and that the checkpoint must not undo."""
-    was, model, rates = saved.model, now.model, now.ensemble.lr
-    if rates and model["lr"] != was.get("lr") and rates == saved.ensemble.lr:
-        raise InputError("The checkpoint's rates are in ensemble.lr; set that, not model.lr.")
-    before, after = (each["system"].get("init_args", {}) for each in (was, model))
-    changed = [name for name in after if name in before and before[name] != after[name]]
-    if "topology" in changed:
-        raise InputError("A checkpoint's network keeps its topology; drop what changes it.")
-    for key, part in (("imperfections", "imperfections"), ("freeze_hidden", "constraints")):
-        changed += [part] if was.get(key) != model.get(key) else []
-    return tuple(changed)

@@ -16,12 +16,8 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, spare_task
 from dynlearn.training.description import as_code
-from dynlearn.tuning.arguments import (
-    require_supervisor,
-    require_system,
-    stated_settings,
-    stated_solver,
-)
+from dynlearn.training.preparation import require_supervisor
+from dynlearn.tuning.arguments import require_system, stated_settings, stated_solver
 from dynlearn.tuning.checks import checks
 from dynlearn.tuning.findings import Finding, Findings
 from dynlearn.tuning.problem import Problem, make_learner, silenced

@@ -26,13 +26,8 @@ from dynlearn.tasks.given import Data, Given, as_task, spare_task
 from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.conditions import Condition
 from dynlearn.training.hparams import supervisor_name
-from dynlearn.tuning.arguments import (
-    Settings,
-    require_supervisor,
-    require_system,
-    stated_settings,
-    stated_solver,
-)
+from dynlearn.training.preparation import require_supervisor
+from dynlearn.tuning.arguments import Settings, require_system, stated_settings, stated_solver
 from dynlearn.tuning.problem import Problem
 from dynlearn.tuning.rules import CAUSAL
 from dynlearn.tuning.search import Candidate, rates_around

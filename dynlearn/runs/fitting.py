@@ -5,6 +5,7 @@ supervisor and a rate, `fit` calls that once. Otherwise `Choice` first ranks the
 short trainings, and `best_attempt` then trains with the best of them.
 """
 
+import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,14 +24,9 @@ from dynlearn.systems import System
 from dynlearn.tasks.given import Data, Given, as_task
 from dynlearn.training import Learner, Trained
 from dynlearn.training.metrics import log_test_scores
+from dynlearn.training.preparation import require_supervisor
 from dynlearn.training.trainer import saver_of
-from dynlearn.tuning.arguments import (
-    Settings,
-    require_supervisor,
-    require_system,
-    stated_settings,
-    stated_solver,
-)
+from dynlearn.tuning.arguments import Settings, require_system, stated_settings, stated_solver
 from dynlearn.tuning.attempts import best_attempt
 from dynlearn.tuning.choosing import Choice
 from dynlearn.tuning.problem import Problem
@@ -144,10 +140,12 @@ def fit(
 
 
 def _made_folder(log_dir: PathLike) -> Path:
-    """Make the folder now, so that one that cannot be made is found before the trial runs."""
+    """Make the folder now, so that one that cannot be used is found before the trial runs."""
     try:
         (folder := Path(log_dir).expanduser()).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
+        with tempfile.TemporaryDirectory(dir=folder):  # it may exist, and not be writable
+            pass
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"log_dir cannot be used ({error}); name another folder.") from error
     return folder
 

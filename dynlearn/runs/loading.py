@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from lightning.pytorch.utilities.seed import isolate_rng
-from torch import Tensor, nn
+from torch import nn
 
 from dynlearn._files import PathLike
 from dynlearn.errors import InputError
@@ -20,16 +20,14 @@ from dynlearn.tasks.given import Data, as_task
 from dynlearn.training import Learner
 from dynlearn.training.checkpoints import description_in, find_checkpoint, read_checkpoint
 from dynlearn.training.history import History
-from dynlearn.training.rebuilding import UnsavedSupervisor, rebuilt_arguments
-from dynlearn.training.system_record import restore_system
+from dynlearn.training.preparation import require_solver
+from dynlearn.training.rebuilding import OF_THE_SYSTEM, rebuilt_arguments, with_unsaved
+from dynlearn.training.system_record import is_stacked, restore_system, state_of
 from dynlearn.training.trained import Trained
-from dynlearn.tuning.arguments import require_solver, require_system
+from dynlearn.tuning.arguments import require_system
 from dynlearn.tuning.checks import checks
 from dynlearn.tuning.findings import Finding
 from dynlearn.tuning.snapshot import undone_on_error
-
-# These arguments of a Learner change its system. A system that is given gets that from its tensors.
-_OF_THE_SYSTEM = "system", "imperfections", "learn_start", "learn_gains", "readout", "logarithms"
 
 
 def load(
@@ -49,7 +47,7 @@ def load(
     that was saved from Python holds no code, so build the system again and give it as `system`.
 
     Args:
-        path: The checkpoint. A folder means the newest `last.ckpt` under it.
+        path: The checkpoint. A folder means that of the newest run under it.
         member: Which member of an ensemble.
         trust: Let the checkpoint's config import classes outside dynlearn, and so run their code.
         options: Changes to that config, as on the command line: `["--data.root", "elsewhere"]`.
@@ -113,10 +111,13 @@ def _loaded_into(
     history = History(count := len(saved["history"]["goal_step"]))
     history.load_state_dict(saved["history"])
     _require_member(member, count)
-    state, stacked = _state_of(checkpoint["state_dict"], member)
+    state, stacked = checkpoint["state_dict"], is_stacked(checkpoint["state_dict"])
     system = _built(system)
     with undone_on_error(system):
-        restore_system(system, state, saved.get("system"), strict)
+        for index in dict.fromkeys([0, member]):  # an ensemble's record is of its first member
+            restore_system(
+                system, state_of(state, index), saved.get("system"), strict and not index
+            )
         if strict and "system" not in saved:
             warnings.warn(
                 "This checkpoint has no record of its system's dx/dt, so the system given could "
@@ -124,10 +125,12 @@ def _loaded_into(
                 stacklevel=3,
             )
         learner = Learner(**_arguments(checkpoint, member, system, solver))
+        learner.seeds = [description_in(checkpoint).of_member(member).seed_everything]
         learner.history = history.of_member(member, stacked)
         learner.restored = {"global_step": checkpoint.get("global_step", 0)}
         if not stacked:
             learner._resume_stream(saved.get("stream"))
+            learner.restore_supervisor(saved)
         if task is not None:
             if task_state := not stacked and checkpoint.get(type(task).__qualname__):
                 task.load_state_dict(task_state)
@@ -146,13 +149,10 @@ def _arguments(
     stated: dict[str, Any] = {"system": system, "dtype": dtype}
     if solver is not None:
         stated |= {"solver": solver, "scorer": None}
-    elif "solver" not in model:
-        raise InputError("This checkpoint does not hold its solver; pass solver=... too.")
-    if "supervisor" not in model:
-        name = checkpoint["dynlearn"].get("supervisor_class", "its supervisor")
-        stated["supervisor"] = UnsavedSupervisor("supervisor", name)
-    model = {name: value for name, value in model.items() if name not in _OF_THE_SYSTEM}
-    return rebuilt_arguments(Learner, model, stated)
+    # The system gets its form from its tensors. Flaws that only the scores see are not among them.
+    scored = {"imperfections", "in_situ"} if model.get("in_situ") is False else set()
+    model = {name: value for name, value in model.items() if name not in OF_THE_SYSTEM - scored}
+    return rebuilt_arguments(Learner, model, with_unsaved(checkpoint, stated))
 
 
 def _bind(learner: Learner, task: Task) -> None:
@@ -178,10 +178,3 @@ def _built(system: Any) -> System:
 def _require_member(member: int, count: int) -> None:
     if not 0 <= member < count:
         raise InputError(f"There is no member {member}; choose 0 to {count - 1}.")
-
-
-def _state_of(state: dict[str, Tensor], member: int) -> tuple[dict[str, Tensor], bool]:
-    """Return one system's tensors under its own names, and whether it was in an ensemble."""
-    stacked = all(name.startswith("system.stacked.") for name in state)
-    prefix = "system.stacked." if stacked else "system."
-    return {n.removeprefix(prefix): w[member] if stacked else w for n, w in state.items()}, stacked

@@ -5,7 +5,6 @@ With a random sign s_i for each parameter,
     dw_i = -alpha (C(w + size s) - C(w - size s)) / (2 size s_i).
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,8 @@ from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal
 from dynlearn.trial import Trial
 
-_DEFAULT_SIZE = 0.01
+_USUAL_SIZE = 0.01
+_SHARES = 1e-4, 0.05  # of a parameter's largest entry, between which the default size stays
 
 
 class PerturbationSupervisor(Supervisor):
@@ -33,7 +33,8 @@ class PerturbationSupervisor(Supervisor):
     second. The cost that it reports is the mean of those two runs' costs, and it keeps neither run.
 
     Args:
-        size: How far each parameter is moved either way, 0.01 by default; or a dict by parameter.
+        size: How far each parameter is moved either way, or a dict by parameter. By default it
+            is 0.01, kept between 0.01% and 5% of the parameter's largest entry, whatever its units.
         seed: Draws the signs.
         device: Make the runs on this device. The system then only holds the parameters.
     """
@@ -43,12 +44,12 @@ class PerturbationSupervisor(Supervisor):
 
     def __init__(
         self,
-        size: float | dict[str, float] = _DEFAULT_SIZE,
+        size: float | dict[str, float] | None = None,
         seed: int = 0,
         device: Device | None = None,
     ) -> None:
         for value in size.values() if isinstance(size, dict) else [size]:
-            require_positive("The perturbation's size", value)
+            require_positive("The perturbation's size", _USUAL_SIZE if value is None else value)
         require_count("seed", seed, least=0)
         self.size, self.seed, self.updates = size, seed, 0
         self.device = device
@@ -99,23 +100,14 @@ class PerturbationSupervisor(Supervisor):
         self, gridded: GriddedTrial, name: str, w: Tensor, draws: Tensor
     ) -> tuple[Tensor, Tensor]:
         """A parameter moved both ways, as far as its constraints allow."""
-        size, system = self.size, gridded.system
+        system = gridded.system
+        size: Any = self.size
         name, logarithm = system.stored_as(name)
         if isinstance(size, dict):
             require_choice("parameter of size", name, size)
             size = size[name]
-        elif (
-            size == _DEFAULT_SIZE
-            and not logarithm
-            and gridded.is_first((PerturbationSupervisor, name))
-        ):
-            largest = float(w.nan_to_num(0, 0, 0).abs().max()) if w.numel() else 0
-            if largest and not size < largest < 1e8 * size:
-                warnings.warn(
-                    f"The default size = {size} does not suit {name}, which is at most "
-                    f"{largest:.1g}; give a size of about a hundredth of each parameter.",
-                    stacklevel=1,
-                )
+        elif size is None:
+            size = _USUAL_SIZE if logarithm or not w.numel() else _default_size(w)
         if (limits := system.constraints.get(name)) is None:
             return w + size * draws.sign(), w - size * draws.sign()
         shift = size * (draws if limits.partner is None else draws + limits.opposite(draws)).sign()
@@ -143,3 +135,9 @@ class PerturbationSupervisor(Supervisor):
         # Two equal runs leave the regulariser's update, whose tied entries are summed again later.
         update = local_rule(ideal(system), trial, states, states, 1.0, solver).update
         return Contrast({name: system.share(name) * dw for name, dw in update.items()}, cost)
+
+
+def _default_size(w: Tensor) -> Tensor:
+    largest = w.abs().where(w.isfinite(), 0).amax()
+    size = (_SHARES[0] * largest).clamp(min=_USUAL_SIZE).minimum(_SHARES[1] * largest)
+    return size.where(largest > 0, _USUAL_SIZE)

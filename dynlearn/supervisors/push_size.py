@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.compiler.tracing.graph import is_tracing
-from dynlearn.errors import DivergenceError
+from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.arguments import one_eta
 from dynlearn.learning.contrast import Contrast
 from dynlearn.systems.imperfections import is_noisy
@@ -17,6 +17,12 @@ from dynlearn.systems.imperfections import is_noisy
 DEFAULT_ETA = 1e-3
 _LEAST_ETA_IN_FLOAT32 = 0.01
 _CLOSE = 0.02
+_WRONG = 0.2  # a relative error of the update, for which an eta that nobody chose is refused
+
+
+def as_stated(eta: float) -> float:
+    """Return an equal number. Only the object `DEFAULT_ETA` itself counts as left unsaid."""
+    return float(repr(eta))
 
 
 def check_eta(
@@ -33,36 +39,41 @@ def check_eta(
     """
     if is_tracing():
         return
-    eta, dtype = one_eta(supervisor.eta), gridded.start.dtype
-    if dtype != torch.float64 and eta < _LEAST_ETA_IN_FLOAT32:
+    eta, precise = one_eta(supervisor.eta), gridded.start.dtype == torch.float64
+    key = type(supervisor), supervisor.needs, gridded.duration
+    if eta == DEFAULT_ETA and gridded.is_first(key) and not is_noisy(gridded.system):
+        runs = runs() if callable(runs) else runs
+        pair = (contrast.free, contrast.clamped) if runs is None else runs.unbind(-3)[:2]
+        _check_default(supervisor, contrast, again, *pair)
+    if not precise and eta < _LEAST_ETA_IN_FLOAT32:
         warnings.warn(
-            f"eta = {eta:g} magnifies the rounding of {dtype}; use float64, or an eta of "
-            f"{_LEAST_ETA_IN_FLOAT32} or more.",
+            f"eta = {eta:g} magnifies the rounding of {gridded.start.dtype}; use float64, or an "
+            f"eta of {_LEAST_ETA_IN_FLOAT32} or more.",
             stacklevel=1,
         )
+
+
+def _check_default(
+    supervisor: Any, contrast: Contrast, again: Callable[[Any], Contrast], free: Any, clamped: Any
+) -> None:
+    share, precise = float((clamped - free).abs().max() / free.abs().max()), free.itemsize == 8
+    if not contrast.cost.any() or (1e-11 if precise else 1e-5) < share < _CLOSE:
         return
-    key = type(supervisor), supervisor.needs, gridded.duration
-    if eta != DEFAULT_ETA or not gridded.is_first(key) or is_noisy(gridded.system):
-        return
-    runs = runs() if callable(runs) else runs
-    free, clamped = (contrast.free, contrast.clamped) if runs is None else runs.unbind(-3)[:2]
-    assert free is not None and clamped is not None
-    share = float((clamped - free).abs().max() / free.abs().max())
-    if not contrast.cost.any() or 1e-11 < share < _CLOSE:
-        return
-    other = copy.copy(supervisor)
-    other.eta = DEFAULT_ETA * (max(1e-3 / share, 1e-9) if share > 0 else 1e12)
+    other, usual = copy.copy(supervisor), 1e-3 if precise else 1e-2
+    other.eta = DEFAULT_ETA * (max(usual / share, 1e-9) if share > 0 else 1e12 if precise else 1e6)
     try:
         wanted = _flat(again(other))
     except DivergenceError:
         return
-    if (_flat(contrast) - wanted).norm() > _CLOSE * wanted.norm():
+    if (error := (_flat(contrast) - wanted).norm()) > _CLOSE * wanted.norm():
         cause = "is lost in rounding; raise" if other.eta > DEFAULT_ETA else "is not small; lower"
-        warnings.warn(
-            f"In this system's units, the push of the default eta = {DEFAULT_ETA:g} {cause} eta "
-            f"until the clamped run is about a thousandth off the free one (now {share:.1g}).",
-            stacklevel=1,
+        text = (
+            f"In this system's units, the push of the default eta = {DEFAULT_ETA:g} {cause} eta to "
+            f"about {other.eta:.0e}, or give dynlearn.fit the supervisor's name to have it chosen."
         )
+        if supervisor.eta is DEFAULT_ETA and error > _WRONG * wanted.norm():
+            raise InputError(text)
+        warnings.warn(text, stacklevel=1)
 
 
 def _flat(contrast: Contrast) -> Tensor:

@@ -7,7 +7,9 @@ torch's `parametrize` stores the logarithm. Whatever is physical goes by the pla
 import math
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from dynlearn.systems.constraints import Constraint, effective_name
 
@@ -26,6 +28,30 @@ class Logarithm(nn.Module):
 
     def right_inverse(self, value: Tensor) -> Tensor:
         return value.abs().where(self.sign != 0, 1.0).log()
+
+
+def register_logarithm(module: nn.Module, name: str, value: Tensor) -> None:
+    """Store one of a module's parameters as its logarithm. The module can still be pickled."""
+    if parametrize.is_parametrized(module):  # torch writes into its class, which its copies share
+        shared = type(module)
+        module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
+    parametrize.register_parametrization(module, name, Logarithm(value))
+    type(module).__reduce_ex__ = _reduced  # type: ignore[assignment,method-assign]
+
+
+def _reduced(module: Any, protocol: int) -> tuple[Any, ...]:
+    """Tell pickle how to make the module's class again, which torch made and no import finds."""
+    kind = parametrize.type_before_parametrizations(module)
+    return _empty, (kind, [*module.parametrizations]), kind.__getstate__(module)
+
+
+def _empty(kind: type[nn.Module], names: list[str]) -> nn.Module:
+    """Make a module with these names parametrized. Pickle then replaces all that it holds."""
+    nn.Module.__init__(module := kind.__new__(kind))
+    for name in names:
+        nn.Module.register_parameter(module, name, one := nn.Parameter(torch.ones(())))
+        register_logarithm(module, name, one)
+    return module
 
 
 def logarithm_of(system: nn.Module, name: str) -> Logarithm | None:

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.parametrize import is_parametrized, register_parametrization
 
 from dynlearn._limits import MAX_NODES, require_at_most, require_memory
 from dynlearn.errors import InputError, require_choice, require_count
@@ -15,7 +14,14 @@ from dynlearn.systems.constraints import Constraints, effective_name, enforced
 from dynlearn.systems.draws import Initial, Normal, draw, seeded
 from dynlearn.systems.graphs import DenseGraph, Graph
 from dynlearn.systems.interface import made_interface
-from dynlearn.systems.logarithms import Logarithm, as_plain, logarithm_of, plain_name, stored_name
+from dynlearn.systems.logarithms import (
+    Logarithm,
+    as_plain,
+    logarithm_of,
+    plain_name,
+    register_logarithm,
+    stored_name,
+)
 from dynlearn.systems.state import Layout
 from dynlearn.systems.topologies import Topology, as_topology
 
@@ -205,11 +211,7 @@ class System(nn.Module):
         if ((value == 0) & movable).any():
             raise InputError(f"{name} has a zero, which has no logarithm; change it, or freeze it.")
         owner, _, leaf = name.rpartition(".")
-        module = self.get_submodule(owner)
-        if is_parametrized(module):  # torch writes into its class, which all its copies share
-            shared = type(module)
-            module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
-        register_parametrization(module, leaf, Logarithm(value))
+        register_logarithm(self.get_submodule(owner), leaf, value)
 
     def stored_as(self, name: str) -> tuple[str, Logarithm | None]:
         """Say how a tunable is stored.

@@ -8,6 +8,7 @@ from typing import Any
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from dynlearn._calls import same_random_state
 from dynlearn.errors import InputError, require_choice
@@ -62,8 +63,27 @@ class LoadedTrials(GivenTrials):
         return self.module.train_dataloader()
 
 
+class _Loaders(LightningDataModule):
+    """A training loader, with the trials that were given beside it."""
+
+    def __init__(self, train: DataLoader[Any], validation: Any, test: Any) -> None:
+        super().__init__()
+        self.train, self.validation, self.test = train, validation, test
+
+    def train_dataloader(self) -> Any:
+        return self.train
+
+    def val_dataloader(self) -> Any:
+        return [] if self.validation is None else self.validation
+
+    def test_dataloader(self) -> Any:
+        return [] if self.test is None else self.test
+
+
 def as_task(data: Data, validation: Given | None = None, test: Given | None = None) -> Task:
     """Return the task itself, or make one that plays the given trials."""
+    if isinstance(data, DataLoader):  # which may batch, shuffle, or never end
+        return LoadedTrials(_Loaders(data, validation, test))
     if not isinstance(data, LightningDataModule):
         return GivenTrials(data, validation, test)
     if validation is not None or test is not None:

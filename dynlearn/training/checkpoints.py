@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -17,16 +18,33 @@ from dynlearn.training.description import Description
 from dynlearn.training.rebuilding import PYTHON_CLASS
 
 FORMAT = 1
+_VERSION = re.compile(r"\bversion_(\d+)\b")
 
 
 def find_checkpoint(path: PathLike) -> Path:
-    """Return a file's own path, or for a folder the newest last.ckpt under it."""
+    """Return a file's own path, or for a folder the checkpoint of the newest run under it.
+
+    Copying a folder may change its files' dates, so those are not used. Of one experiment, the
+    newest run has the highest version. Between experiments, each checkpoint says when it was saved.
+    """
     place = Path(path).expanduser()
     if not path or not place.is_dir():  # an unset shell variable does not mean "here"
         return place
-    if found := sorted(place.rglob("last.ckpt"), key=lambda each: each.stat().st_mtime_ns):
-        return found[-1]
-    raise MissingDataError(f"There is no last.ckpt under {path}; name the checkpoint's file.")
+    in_order = sorted(place.rglob("last.ckpt"), key=lambda f: [*map(int, _VERSION.findall(str(f)))])
+    found = [*{_VERSION.sub("", str(file)): file for file in in_order}.values()]
+    if not found:
+        raise MissingDataError(f"There is no last.ckpt under {path}; name the checkpoint's file.")
+    # After a divergence, last.ckpt is only the last periodic save.
+    found = [good if (good := f.with_name("last_good.ckpt")).is_file() else f for f in found]
+    if len(found) == 1:
+        return found[0]
+    times = {file: read_checkpoint(file)["dynlearn"].get("saved_at") for file in found}
+    if not all(isinstance(time, float) for time in times.values()):
+        raise InputError(
+            f"{path} holds several experiments, whose checkpoints do not say which is the newest; "
+            f"name one, such as {found[0].parent} or {found[1].parent}."
+        )
+    return max(found, key=times.__getitem__)
 
 
 def description_in(checkpoint: dict[str, Any]) -> Description:

@@ -40,7 +40,14 @@ from dynlearn.training.optimisation import (
     Scales,
     SchedulerSetting,
 )
-from dynlearn.training.preparation import add_learned_parts, finer, prepare, require_no_drift
+from dynlearn.training.preparation import (
+    add_learned_parts,
+    finer,
+    prepare,
+    require_no_drift,
+    require_solver,
+    require_supervisor,
+)
 from dynlearn.training.resuming import Resumable
 from dynlearn.training.updater import Updater
 from dynlearn.training.validation_loop import release_validation, take_over_validation
@@ -115,6 +122,9 @@ class Learner(Resumable):
         super().__init__()
         self.remember_arguments(locals())
         require_positive("The learning rate", lr, or_zero=True)  # which only a stream takes
+        require_supervisor(supervisor or "forward")
+        for each in (solver, scorer):
+            require_solver(each)
         require_positive("clip", 1.0 if clip is None else clip)
         require_positive("validate_every", validate_every)
         require_positive("align_every", align_every, or_zero=True)
@@ -313,4 +323,5 @@ class Learner(Resumable):
 
     def __getstate__(self) -> dict[str, Any]:
         of_trainer = "_updater", "_fast_forward"
-        return {k: v for k, v in super().__getstate__().items() if k not in of_trainer}
+        state = {k: v for k, v in super().__getstate__().items() if k not in of_trainer}
+        return state | ({"restored": {"global_step": self.global_step}} if self.global_step else {})

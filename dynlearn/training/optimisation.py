@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -130,6 +129,9 @@ class Optimisation:
         changed = any(saved.get(key, today[key]) != today[key] for key in ("optimizer", "tunables"))
         if changed or any(bool(old.get(key)) != bool(new.get(key)) for key in _ADD_MOMENTS):
             state["state"] = {}
+        elif "eps" in old and saved.get("optimizer_args") == today["optimizer_args"]:
+            stated = getattr(self.optimizer, "keywords", {})
+            new["eps"] = stated.get("eps", old["eps"])  # it may have been chosen at the first step
         same = saved["scheduler"] == today["scheduler"] and (self.anneal or not saved["anneal"])
         if not same or not saved["lr"]:
             checkpoint["lr_schedulers"] = []
@@ -157,7 +159,7 @@ def _factory(module: Any, base: type, setting: Any, arguments: Arguments) -> Any
     if setting is None:
         return None
     if isinstance(setting, str):
-        setting = _imported(setting, base) if "." in setting else torch_class(module, base, setting)
+        setting = torch_class(module, base, setting)
     if not callable(setting):
         raise InputError(
             f"The {base.__name__} is a {type(setting).__name__}; give a name, a class or a partial."
@@ -167,16 +169,6 @@ def _factory(module: Any, base: type, setting: Any, arguments: Arguments) -> Any
         for key in arguments:
             require_choice(f"argument of {_name(setting)}", key, list(taken)[1:])
     return functools.partial(setting, **arguments)
-
-
-def _imported(path: str, base: type) -> type:
-    try:
-        kind = pkgutil.resolve_name(path)
-    except (ImportError, AttributeError, ValueError):
-        kind = None
-    if not isinstance(kind, type) or not issubclass(kind, base):
-        raise InputError(f"There is no {base.__name__} at {path}; check the path, or install it.")
-    return kind
 
 
 def _name(setting: Any) -> str | None:

@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from lightning.pytorch import Trainer
 from torch import Tensor
 
 from dynlearn.compiler.tracing.wiring import into_outputs, leaves_outputs
-from dynlearn.errors import InputError, require_positive
+from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.learning.resolution import halved
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, reference
+from dynlearn.supervisors import NAMED
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Drift, Imperfection, imperfections_of
 from dynlearn.systems.state import Layout
@@ -27,6 +29,21 @@ def finer(solver: Solver) -> Solver:
     else:
         solver = dataclasses.replace(solver, method="rk4", fused=False)
     return halved(solver)
+
+
+def require_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver | None):
+        raise InputError(f'The solver is {solver!r}; give one like dl.Solver("rk4", dt=0.01).')
+
+
+def require_supervisor(supervisor: Any) -> None:
+    if isinstance(supervisor, str):
+        require_choice("supervisor", supervisor, NAMED)
+    elif not isinstance(supervisor, Supervisor):
+        raise InputError(
+            f'The supervisor is {supervisor!r}; give a name such as "trace", or an object such as '
+            "dl.TraceSupervisor()."
+        )
 
 
 def require_usable(trainer: Trainer) -> None:

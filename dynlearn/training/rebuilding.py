@@ -15,6 +15,9 @@ from dynlearn.learning.supervisor import Supervisor
 from dynlearn.training import trust
 
 PYTHON_CLASS = "python_class"
+# These arguments of a Learner make its system, or change it.
+OF_THE_SYSTEM = {"system", "imperfections", "in_situ", "dtype"}
+OF_THE_SYSTEM |= {"learn_start", "learn_gains", "readout", "logarithms"}
 _OBJECTS = ("system", "supervisor", "solver", "scorer", "regulariser", "imperfections")
 
 
@@ -35,6 +38,20 @@ class Unsaved:
 
 class UnsavedSupervisor(Unsaved, Supervisor):
     contrast = continued = Unsaved.refuse
+
+
+class UnsavedDevice(Unsaved):
+    """Stands for the device that played a run's trials, lest its model be scored in its place."""
+
+    can_hold = True
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            f"The code of {self.name} was not saved, and that device played the trials; give its "
+            "supervisor again, or score the model with trained.score(system=trained.system)."
+        )
+
+    set_parameters = run = refuse
 
 
 class UnsavedRegulariser(Unsaved, Regulariser):
@@ -62,6 +79,16 @@ def rebuilt_arguments(
     return {name: _rebuilt(name, value, hints) for name, value in saved.items()} | dict(stated)
 
 
+def with_unsaved(checkpoint: Mapping[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Add to the `stated` arguments what an early checkpoint lacks, lest a default stand for it."""
+    saved = checkpoint["dynlearn"]
+    known = {*saved["config"]["model"], *stated}
+    if "solver" not in known:
+        raise InputError("This checkpoint does not hold its solver; pass solver=... too.")
+    unsaved = UnsavedSupervisor("supervisor", saved.get("supervisor_class", "its supervisor"))
+    return {**stated} if "supervisor" in known else {**stated, "supervisor": unsaved}
+
+
 def unsaved_classes(tree: Any) -> list[str]:
     """List the classes of the objects in a description that were built in Python."""
     if isinstance(tree, dict):
@@ -73,7 +100,12 @@ def unsaved_classes(tree: Any) -> list[str]:
 
 def _rebuilt(name: str, value: Any, hints: Mapping[str, Any]) -> Any:
     if code := unsaved_classes(value) or trust.outsiders({name: value}):
-        return _stand_in(name, code)
+        made: Any = _stand_in(name, code)
+        is_supervisor = name == "supervisor" and isinstance(value, dict)
+        arguments = value.get("init_args") if is_supervisor else None
+        if isinstance(arguments, dict) and arguments.get("device"):
+            made.device = UnsavedDevice(name, made.name)
+        return made
     if name not in _OBJECTS:
         return value
     trust.require_safe_value(value, hints[name])

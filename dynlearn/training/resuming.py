@@ -1,26 +1,33 @@
 """What a Learner adds to Lightning's checkpoint, and how today's settings win over it."""
 
 import io
-import warnings
-from collections.abc import Mapping, Sequence
+import os
+import time
+from collections.abc import Mapping
 from typing import Any, Self
 
 import lightning
 import torch
-from lightning.pytorch import LightningModule
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.training.checkpoints import FORMAT, description_in, read_checkpoint
+from dynlearn.training.checkpoints import FORMAT, description_in, find_checkpoint, read_checkpoint
 from dynlearn.training.conditions import Condition
 from dynlearn.training.description import Description
 from dynlearn.training.evaluation import Evaluator
 from dynlearn.training.lightning_steps import count_as_automatic
 from dynlearn.training.members import Members
 from dynlearn.training.optimisation import Optimisation
-from dynlearn.training.rebuilding import rebuilt_arguments
-from dynlearn.training.system_record import record_of
+from dynlearn.training.rebuilding import OF_THE_SYSTEM, rebuilt_arguments, with_unsaved
+from dynlearn.training.system_record import (
+    is_stacked,
+    is_within,
+    own_name,
+    record_of,
+    restore_system,
+    state_of,
+)
 
 
 class Resumable(Evaluator):
@@ -33,6 +40,7 @@ class Resumable(Evaluator):
     clip: float | None
     config: Description | None = None  # set if a config has built it
     overridden: tuple[str, ...] = ()  # fixed tensors that a checkpoint must leave as they are
+    new_bounds: Mapping[str, tuple[float, float]] = {}  # for the values that a checkpoint brings
     restored: Mapping[str, Any] = {}  # the checkpoint last given to `restore`
 
     @classmethod
@@ -48,18 +56,21 @@ class Resumable(Evaluator):
         """Build a Learner with a checkpoint's settings, and give it the checkpoint's state.
 
         Stated `arguments` win over the saved ones. `system` is needed unless the checkpoint has a
-        config. Nothing in the file is run or imported, whatever `weights_only` says.
+        config, and must have the saved physics unless `strict` is false. Nothing in the file is run
+        or imported, whatever `weights_only` says.
         """
-        checkpoint = read_checkpoint(checkpoint_path)
+        is_path = isinstance(checkpoint_path, str | os.PathLike)
+        checkpoint = read_checkpoint(
+            find_checkpoint(checkpoint_path) if is_path else checkpoint_path
+        )
         description = description_in(checkpoint)
-        if "solver" not in description.model | arguments:
-            warnings.warn(
-                "This checkpoint does not hold its solver or its supervisor; pass solver=... and "
-                "supervisor=..., or the defaults are used.",
-                stacklevel=2,
-            )
+        arguments = with_unsaved(checkpoint, arguments)
         with torch.random.fork_rng(devices=[]):
             learner = cls._from_description(description, arguments)
+        alone = not learner.members.shape and not is_stacked(checkpoint["state_dict"])
+        if alone and arguments.keys() & OF_THE_SYSTEM == {"system"} and strict is not False:
+            state = state_of(checkpoint["state_dict"], 0)
+            restore_system(learner.member(0), state, checkpoint["dynlearn"].get("system"), True)
         learner.strict_loading = strict is not False
         learner.restore(checkpoint)
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
@@ -89,8 +100,10 @@ class Resumable(Evaluator):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, but for the system, with the values that they have now."""
-        now = {"supervisor": self.supervisor, "solver": self.solver, "lr": max(self.rates)}
-        return self.arguments | now | {"clip": self.clip} | self.optimisation.settings()
+        now: dict[str, Any] = {"supervisor": self.supervisor, "solver": self.solver}
+        now |= {"lr": max(self.rates), "goal": self.goal and self.goal.text}
+        now |= {"clip": self.clip, "regulariser": self.regulariser}
+        return self.arguments | now | self.optimisation.settings()
 
     @property
     def description(self) -> Description:
@@ -116,14 +129,15 @@ class Resumable(Evaluator):
             self.on_save_checkpoint(checkpoint)
             was = self.restored.get("dynlearn", {})
             checkpoint["dynlearn"] |= {key: was[key] for key in was.keys() & {"random"}}
-        checkpoint["dynlearn"]["system"] = record_of(self.member(0))
         return _require_loadable("The state of the task or of a callback", checkpoint)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kind, state = type(self.supervisor).__qualname__, self.supervisor.state_dict()
         checkpoint["dynlearn"] = {
             "format": FORMAT,
+            "saved_at": time.time(),
             "config": self.description.as_dict(),
+            "system": record_of(self.member(0)),
             "history": self.history.state_dict(),
             "optimisation": self.optimisation.describe(self.system, self.rates),
             "goal": self.goal and self.goal.text,
@@ -133,8 +147,6 @@ class Resumable(Evaluator):
             "supervisor_class": kind,
             "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
         }
-        if not self.config and not self.members.shape:
-            checkpoint["dynlearn"]["system"] = record_of(self.member(0))
         if stream := self.stream.state_dict() if self.stream else self._saved_stream:
             checkpoint["dynlearn"]["stream"] = _require_loadable(f"What {kind} carries", stream)
         # So that it opens on a machine without the accelerator.
@@ -159,7 +171,7 @@ class Resumable(Evaluator):
         if (saved := checkpoint.get("dynlearn")) is None:
             raise InputError("This is not a dynlearn checkpoint; use one that a Learner saved.")
         self._resume_stream(saved.get("stream"))  # first, since it may give the system masks
-        checkpoint["state_dict"] = _restored_state(self, checkpoint["state_dict"], self.overridden)
+        checkpoint["state_dict"] = _restored_state(self, checkpoint["state_dict"])
         self.history.load_state_dict(saved["history"])
         # When all had diverged, this is last_good.ckpt, and they all get another chance.
         survivors = len(saved["failed"]) < len(self.rates)
@@ -167,8 +179,12 @@ class Resumable(Evaluator):
         self.failures.last_good = saved.get("last_good", {})
         if saved["goal"] != (self.goal and self.goal.text):  # the old goal stops nobody now
             self.history.goal_step = [None] * len(self.rates)
+        self.restore_supervisor(saved)
+
+    def restore_supervisor(self, saved: Mapping[str, Any]) -> None:
+        """Give the supervisor the memory in a checkpoint's `dynlearn` entry."""
         same = saved.get("supervisor_class") == type(self.supervisor).__qualname__
-        if same and saved["supervisor"]:  # another kind of supervisor starts afresh
+        if same and saved.get("supervisor"):  # another kind of supervisor starts afresh
             self.supervisor.load_state_dict(saved["supervisor"])
 
 
@@ -185,18 +201,16 @@ def _require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-def _restored_state(
-    module: LightningModule, saved: dict[str, Tensor], overridden: Sequence[str]
-) -> dict[str, Tensor]:
-    """A checkpoint's tensors, but for the buffers whose path has a part in `overridden`."""
+def _restored_state(module: Resumable, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A checkpoint's tensors, but for those that are `overridden`, and within any new bounds."""
     state = dict(module.state_dict())
-    parameters = dict(module.named_parameters())
     for key, value in state.items():
-        parts = set(key.split("."))
-        if key not in parameters and parts & set(overridden):
+        parts, name = set(key.split(".")), own_name(key)
+        if is_within(name, module.overridden):
             continue
         if key in saved and saved[key].shape == value.shape:
-            state[key] = saved[key]
+            bounds = module.new_bounds.get(name)
+            state[key] = saved[key] if bounds is None else saved[key].clamp(*bounds)
         elif (module.strict_loading or key in saved) and not parts & {
             "constraints",
             "imperfections",

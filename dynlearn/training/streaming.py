@@ -12,8 +12,9 @@ from dynlearn.learning.streams.stretch import Stretch
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.tasks import Streaming, Task
-from dynlearn.training.members import AnySystem, Members
+from dynlearn.training.members import AnySystem
 from dynlearn.training.stream_scores import StreamScores
+from dynlearn.training.system_record import is_within
 
 
 class ScoredRun:
@@ -77,16 +78,15 @@ class ScoredRun:
         return {"run": self.run.state_dict(), "scores": scores, **settings}
 
     def load_state_dict(self, state: dict[str, Any], overridden: Sequence[str] = ()) -> None:
-        """The buffers whose path has a part in `overridden` are set anew, in the twin too."""
+        """The tensors that are `overridden` are set anew, in the twin too."""
         if state["episode"] != self.episode:
             self.run._keep_cuts(state["run"])
             return
         if state["window"] != self.scores[0].window:
             raise InputError(f"The saved run is scored over another window; keep it, or {ANEW}.")
-        parameters = dict(Members(self.run.system).module.named_parameters())
 
         def kept(name: str) -> bool:
-            return name in parameters or {*overridden}.isdisjoint(name.split("."))
+            return not is_within(name, overridden)
 
         members = [
             each | {"twin": each["twin"] and {n: w for n, w in each["twin"].items() if kept(n)}}

@@ -6,8 +6,8 @@ and the record tells whether it has the same physics, and gives it the saved con
 
 import contextlib
 import math
-from collections.abc import Mapping
-from typing import Any, TypedDict
+from collections.abc import Mapping, Sequence
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from dynlearn._functional import plain_attributes
 from dynlearn.errors import InputError
 from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name
-from dynlearn.systems.imperfections import physical_field
+from dynlearn.systems.imperfections import imperfections_of, physical_field
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
@@ -34,6 +34,7 @@ class SystemRecord(TypedDict):
     bounds: dict[str, list[float]]
     frozen: list[str]
     node_names: list[str]
+    imperfections: NotRequired[list[str]]  # each one's class, and the parameters that it acts on
 
 
 # The sizes of the states at which two fields are compared, so that the units do not matter.
@@ -51,7 +52,29 @@ def record_of(system: System) -> SystemRecord:
         "bounds": {name: [each.lower, each.upper] for name, each in constraints.items()},
         "frozen": [name for name, w in system.named_parameters() if not w.requires_grad],
         "node_names": [str(name) for name in getattr(system, "_node_names", ())],
+        "imperfections": _imperfections(system),
     }
+
+
+def is_stacked(state: Mapping[str, Tensor]) -> bool:
+    """Tell whether a checkpoint's tensors are those of an ensemble."""
+    return any(key.startswith("system.stacked.") for key in state)
+
+
+def own_name(key: str) -> str:
+    """Turn a key of a Learner's `state_dict` into the name that the system has for it."""
+    return key.removeprefix("system.").removeprefix("stacked.")
+
+
+def state_of(state: Mapping[str, Tensor], member: int) -> dict[str, Tensor]:
+    """Pick one system's tensors from a checkpoint's, under its own names."""
+    own, stacked = (key for key in state if key.startswith("system.")), is_stacked(state)
+    return {own_name(key): state[key][member] if stacked else state[key] for key in own}
+
+
+def is_within(name: str, parts: Sequence[str]) -> bool:
+    """Tell whether a tensor is one of `parts`, or lies in a module that is."""
+    return any(name == part or name.startswith(f"{part}.") for part in parts)
 
 
 def present_state(system: System) -> list[Tensor]:
@@ -94,6 +117,11 @@ def restore_system(
 def _attributes(system: System) -> dict[str, Any]:
     found = plain_attributes(system).items()
     return {name: as_plain(value) for name, value in found if not name.startswith("constraints.")}
+
+
+def _imperfections(system: System) -> list[str]:
+    parts = imperfections_of(system) or ()
+    return [f"{type(p).__name__}({', '.join(map(str, getattr(p, 'names', ())))})" for p in parts]
 
 
 def _add_learned_parts(system: System, state: Mapping[str, Tensor]) -> None:
@@ -157,10 +185,16 @@ def _physics_fault(system: System, record: SystemRecord) -> str | None:
     Its tensors are the saved ones by now, so a difference lies in the code or in its constants.
     """
     own, saved = _attributes(system), record["attributes"]
-    noises = [name for name in own | saved if name.endswith("_noise")]
-    if any(own.get(name) != saved.get(name) for name in noises):
+    flaws = [n for n in own | saved if n.startswith("imperfections.") and n[-9:] != ".training"]
+    other = [
+        f"{n} is {own.get(n)} and was {saved.get(n)}" for n in flaws if own.get(n) != saved.get(n)
+    ]
+    if (kinds := _imperfections(system)) != record.get("imperfections", kinds):
+        other = [f"it has {', '.join(kinds)} and had {', '.join(record['imperfections'])}"]
+    if other:
         return (
-            f"The saved system had other noise than the one given; {_SAME}, or pass strict=False."
+            f"The system given has other noise or imperfections than the saved one ({other[0]}); "
+            f"{_SAME}, or pass strict=False."
         )
     was, now = record["field"], _field_values(system)
     tolerance = torch.finfo(reference_tensor(system).dtype).eps ** 0.5

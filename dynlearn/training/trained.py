@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import itertools
 from pathlib import Path
@@ -20,6 +21,7 @@ from dynlearn.tasks.task import Scores, Task
 from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.description import as_code
 from dynlearn.training.learner import Learner
+from dynlearn.training.preparation import finer
 from dynlearn.training.stream_scores import POINTS, Curve
 from dynlearn.training.system_record import present_state
 from dynlearn.trial import Trial
@@ -27,7 +29,7 @@ from dynlearn.trial import Trial
 _SPLITS = ("val", "test")
 _OF_THE_UPDATE = (
     *("optimizer", "optimizer_args", "scheduler", "scheduler_args", "anneal", "scales"),
-    *("clip", "regulariser", "freeze_hidden"),
+    *("clip", "regulariser", "freeze_hidden", "goal"),
 )
 _NONE = torch.empty(0)
 _NO_DATA = "The trials are not saved; give them to score(), or pass data=... to dynlearn.load."
@@ -60,7 +62,7 @@ class Trained:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The solver, the supervisor, the learning rate and the optimizer's settings.
+        """The solver, the supervisor, the learning rate, and whatever else shaped the training.
 
         They are keyword arguments of `fit`: `dl.fit(system, data, steps=..., **trained.settings)`
         trains with the same choices, and makes no trial runs.
@@ -68,7 +70,12 @@ class Trained:
         learner = self.learner
         settings = learner.settings()
         supervisor = for_member(learner.supervisor, self.member, learner.members.count)
-        own = {"solver": learner.solver, "supervisor": supervisor, "lr": learner.rates[self.member]}
+        own: dict[str, Any] = {"solver": learner.solver, "supervisor": supervisor}
+        own["lr"] = learner.rates[self.member]
+        if settings["goal"]:  # which is tested at each validation
+            own["validate_every"] = learner.validate_every
+        if dataclasses.replace(learner.scorer, fused=False) != finer(learner.solver):
+            own["scorer"] = learner.scorer
         return own | {name: settings[name] for name in _OF_THE_UPDATE if settings[name]}
 
     def run(self, trial: Trial, system: System | None = None) -> Run:
@@ -184,6 +191,8 @@ class Trained:
         if whole.system is self.system:
             return whole
         dtype: Any = str(next(self.system.parameters()).dtype).removeprefix("torch.")
-        alone = Learner(copied(self.system), scorer=whole.scorer, dtype=dtype, **self.settings)
+        settings: dict[str, Any] = self.settings | {"scorer": whole.scorer, "dtype": dtype}
+        settings |= {"validate_every": whole.validate_every, "align_every": whole.align_every}
+        alone = Learner(copied(self.system), **settings)
         alone.history = whole.history.of_member(self.member, bool(whole.members.shape))
         return alone

@@ -36,6 +36,7 @@ def advice(
     chosen: Supervisor,
     resets: bool = True,
     in_python: bool = False,
+    on_device: bool = False,
 ) -> Iterator[Finding]:
     """Describe the system, make one update with each causal rule, and recommend one.
 
@@ -47,6 +48,7 @@ def advice(
         chosen: The user's supervisor, which stands in for the rule of its kind.
         resets: If false, only the rules that can learn from a stream are tried.
         in_python: Spell the advice as an argument of `fit`, and not as a command's options.
+        on_device: Try only the rules that can run on a device.
     """
     found = character(system, trial, solver)
     yield from _described(found)
@@ -54,6 +56,9 @@ def advice(
     rules = _candidates(system, trial, solver, found, chosen)
     for name, rule in rules.items():
         if not resets and type(rule).continued is Supervisor.continued:
+            continue
+        if on_device and not hasattr(rule, "device"):
+            yield Finding("note", "rules", f"{name} cannot be used: it does not run on a device.")
             continue
         try:
             with warnings.catch_warnings():  # what they would warn of shows in the cosines
@@ -79,7 +84,9 @@ def advice(
         runs = f"{rule.runs} run{'s' * (rule.runs != 1)} an update"
         yield Finding("note", "rules", f"{name}, {runs}: {listed or 'the gradient is zero'}.")
     if local := {name: worst[name] for name in _NEEDS if not math.isnan(worst.get(name, math.nan))}:
-        asked = {name: _how_to_ask(name, rule, in_python) for name, rule in rules.items()}
+        asked = {
+            name: _how_to_ask(name, rule, in_python, on_device) for name, rule in rules.items()
+        }
         yield Finding("note", "try", _recommended(local, found, asked, resets))
 
 
@@ -108,7 +115,11 @@ def _candidates(
     return {name: chosen if type(chosen) is type(rules[name]) else rules[name] for name in CAUSAL}
 
 
-def _how_to_ask(name: str, rule: Supervisor, in_python: bool) -> str:
+def _how_to_ask(name: str, rule: Supervisor, in_python: bool, on_device: bool) -> str:
+    if on_device and in_python:  # a name would give a rule without the device
+        return f"supervisor=dl.{type(rule).__name__}(device=...)"
+    if on_device:
+        return f"--supervisor {name} --model.supervisor.device ..."
     if in_python:
         return f'supervisor="{name}"'
     options = f"--supervisor {name}"

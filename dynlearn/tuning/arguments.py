@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dynlearn.errors import InputError, require_choice
-from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
-from dynlearn.supervisors import NAMED
 from dynlearn.systems import Ensemble
 from dynlearn.systems.ensemble import unstack
 from dynlearn.training import Learner
+from dynlearn.training.preparation import require_solver
 
 Settings = dict[str, Any]  # a Learner's arguments, but for the system
 _ON_THE_SYSTEM = {
@@ -33,21 +32,6 @@ def require_system(system: Any) -> None:
     if isinstance(system, type):
         raise InputError(f"{system.__name__} is a class; give a system: {system.__name__}(...).")
     unstack(system)
-
-
-def require_solver(solver: Any) -> None:
-    if not isinstance(solver, Solver | None):
-        raise InputError(f'The solver is {solver!r}; give one like dl.Solver("rk4", dt=0.01).')
-
-
-def require_supervisor(supervisor: Any) -> None:
-    if isinstance(supervisor, str):
-        require_choice("supervisor", supervisor, NAMED)
-    elif not isinstance(supervisor, Supervisor):
-        raise InputError(
-            f'The supervisor is {supervisor!r}; give a name such as "trace", or an object such as '
-            "dl.TraceSupervisor()."
-        )
 
 
 def stated_solver(solver: Solver | None, dt: float | None) -> Solver | None:

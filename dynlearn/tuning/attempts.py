@@ -21,6 +21,7 @@ from dynlearn.tuning.snapshot import Snapshot, unchanged
 
 POOR = 0.05  # a share of the untrained cost, above which a result is poor
 _GOOD = 1e-3  # and one below which no further attempt is made
+_SAME = 0.02  # a relative difference between two costs that does not count
 _MOST_ATTEMPTS = 4
 _ALL_DIVERGED = (
     "diverged, and the system is as it was; give a smaller lr or dt, or bound the parameters with "
@@ -65,7 +66,12 @@ def best_attempt(
             made.append(_Attempt(number, learner, errors, end, held_back))
             # Ctrl-C, a goal or a callback may have said that this is enough.
             stopped = interrupted or learner.global_step < steps or learner.history.goal_step[0]
-            if stopped or errors.fine_cost <= _GOOD * before:
+            left = _mistakes_left(problem, learner)
+            if (
+                stopped
+                or errors.fine_cost <= _GOOD * before
+                or (left <= POOR and not errors.exploited)
+            ):
                 break
         except DivergenceError:
             pass
@@ -75,7 +81,11 @@ def best_attempt(
             solver, refined, reason = finer, candidate, "The trained system needs a shorter step"
         elif cost > 2 * candidate.cost:  # worse than its own trial run
             waiting = _unlike(candidate, waiting, rate_share=1)
-        elif cost > POOR * before and number * steps <= choice.updates:
+        elif (
+            cost > POOR * before
+            and number * steps <= choice.updates
+            and not _is_floor(cost, choice.ranked)
+        ):
             # A poor end is tried again only while that takes less time than the trial runs did.
             others = _unlike(candidate, waiting, rate_share=0.2)
             waiting = [each for each in others if each.cost < before / 2]
@@ -95,6 +105,23 @@ def best_attempt(
     for each in best.held_back:
         warnings.warn(each.message, stacklevel=1)
     return best.learner, best.errors
+
+
+def _mistakes_left(problem: Problem, learner: Learner) -> float:
+    """Find the share of the untrained classifier's mistakes that remain; 1 for any other task.
+
+    A classifier's cost may stay high when it makes none, as where part of each signal says nothing.
+    """
+    if (before := problem.untrained.scores.get("accuracy")) is None:
+        return 1.0
+    return (1 - learner.validation()[0]["accuracy"]) / (1 - before or 1e-9)
+
+
+def _is_floor(cost: float, candidates: Sequence[Candidate]) -> bool:
+    """Tell whether unlike trial runs ended at this cost already, as they do at the data's noise."""
+    reached = [each for each in candidates if each.cost <= (1 + _SAME) * cost]
+    lower = any(each.cost < (1 - _SAME) * cost for each in reached)
+    return not lower and len({each.family for each in reached}) > 1
 
 
 def _unlike(tried: Candidate, waiting: Sequence[Candidate], rate_share: float) -> list[Candidate]:

@@ -21,6 +21,7 @@ from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver, fused
 from dynlearn.solvers.schemes import SCHEMES
 from dynlearn.supervisors.gradient import UnbiasedGradient
+from dynlearn.supervisors.push_size import as_stated
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, imperfections_of
 from dynlearn.systems.system import reference_tensor
@@ -44,7 +45,7 @@ def checks(learner: Learner) -> Iterator[Finding]:
     supervisor = copy.copy(learner.supervisor)
     on_device = getattr(supervisor, "device", None) is not None
     if (eta := eta_of(supervisor)) is not None:
-        vars(supervisor)["eta"] = eta
+        vars(supervisor)["eta"] = as_stated(eta)  # so that a poor one is a finding, and no error
     if on_device:
         yield Finding("note", "device", "It is not run; what follows is about its model.")
         vars(supervisor)["device"] = None
@@ -82,7 +83,7 @@ def checks(learner: Learner) -> Iterator[Finding]:
     yield from check_idle_parameters(system, trial, update, descent)
     if descent is not None:
         resets, in_python = learner.stream is None, not learner.config
-        yield from advice(system, trial, solver, descent, supervisor, resets, in_python)
+        yield from advice(system, trial, solver, descent, supervisor, resets, in_python, on_device)
 
 
 def _update(supervisor: Supervisor, system: System, trial: Trial, solver: Solver) -> Update:

@@ -1,7 +1,6 @@
 """The nodes that a parameter's entries join, as plots, exports and cuts all see them."""
 
 import csv
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -87,7 +86,7 @@ SYSTEMS = {
 @pytest.fixture
 def exported(tmp_path):
     def rows(system):
-        export(SimpleNamespace(system=system), tmp_path / "edges.csv")
+        export(system, tmp_path / "edges.csv")
         return list(csv.DictReader((tmp_path / "edges.csv").read_text().splitlines()))
 
     return rows
@@ -165,7 +164,7 @@ def test_export_rounds_names_the_nodes_and_lists_a_reciprocal_edge_once(exported
     assert {(row["value"], row["reciprocal"]) for row in edges} == {("0.5", "True")}
     leaks = {row["target_name"]: row["value"] for row in rows if row["parameter"] == "leak"}
     assert leaks == {"in": "0.1", "'=1+1": "0.2", "out": "0.3"}
-    export(SimpleNamespace(system=device), tmp_path / "all.npz")
+    export(device, tmp_path / "all.npz")
     assert np.load(tmp_path / "all.npz")["conductance"][0, 1] == 0.5
 
 

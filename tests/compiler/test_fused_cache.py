@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from dynlearn.compiler import build
+from dynlearn.compiler.tracing.private import UnsupportedError
 
 SOURCE = "int answer(void) { return 42; }"
 SCRIPT = """
@@ -74,3 +75,17 @@ def test_parallel_builds_of_one_kernel_compile_it_once(builds):
     with ThreadPoolExecutor(6) as pool:
         assert [library.answer() for library in pool.map(build.load, [SOURCE] * 6)] == [42] * 6
     assert builds() == 1
+
+
+def test_a_broken_compiler_is_quoted_and_not_asked_again(tmp_path, monkeypatch):
+    stub, calls = tmp_path / "cc", tmp_path / "calls"
+    stub.write_text(f"#!/bin/sh\necho >> '{calls}'\necho 'note: no tools installed' >&2\nexit 1\n")
+    stub.chmod(0o700)
+    monkeypatch.setenv("CC", str(stub))
+    monkeypatch.setenv("DYNLEARN_CACHE", str(tmp_path))
+    counts = []
+    for source in ("int a;", "int b;"):
+        with pytest.raises(UnsupportedError, match=r"no tools installed.*set CC"):
+            build.load(source)
+        counts.append(len(calls.read_text()))
+    assert counts[0] == counts[1] > 0

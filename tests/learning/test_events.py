@@ -115,7 +115,7 @@ def test_an_event_that_has_no_effect_or_none_that_could_be_saved_is_named():
         system.learn_logarithm("leak")
         return system
 
-    with pytest.warns(UserWarning, match="changed none of the system's tensors"):
+    with pytest.raises(dl.InputError, match="changed none of the system's tensors"):
         after(logarithmic(), Own(lambda s: s.leak.mul_(2)))
     doubled = after(logarithmic(), Own(lambda s: setattr(s, "leak", 2 * s.leak)))
     assert doubled.leak.tolist() == pytest.approx([6, 6], rel=0.05)
@@ -145,3 +145,12 @@ def test_dynamics_noise_gives_a_leaky_node_its_stationary_variance():
     stretch = run.advance(100.0)
     assert float(stretch.error) ** 2 == pytest.approx(0.2**2 / 2, rel=0.08)
     assert float(stretch.frozen_error) == pytest.approx(float(stretch.error), rel=1e-9)
+
+
+def test_a_run_is_not_scored_on_a_sampled_targets_last_value():
+    stream = dl.Stream([], dl.Target(1, dl.Sampled([0.0, 1.0], [0.0, 1.0])))
+    run = dl.ContinuousRun(dl.Linear(2), stream, dl.TraceSupervisor(), SOLVER)
+    run.advance(1.0)
+    with pytest.raises(dl.InputError, match="samples end at t = 1,"):
+        run.advance(1.0)
+    assert run.time == pytest.approx(1.0)

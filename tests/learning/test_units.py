@@ -1,5 +1,6 @@
 """The same physics in other units gives the same result, or a warning that names the setting."""
 
+import functools
 import math
 import warnings
 
@@ -37,26 +38,75 @@ def test_a_default_step_that_suits_gets_no_warning():
 
 @pytest.mark.parametrize("size", [1e-9, 1e9])
 @pytest.mark.parametrize("time", [1e-12, 1e-9, 1e-3, 1.0, 1e3, 1e6])
-def test_the_default_eta_learns_the_same_or_is_named(time, size):
+def test_the_default_eta_learns_the_same_or_is_refused(time, size):
     def direction(time, size):
         solver = dl.Solver("heun", 0.1 * time)
         update = cases.flat(dl.ForwardSupervisor()(*rescaled(time, size), solver).update)
         return update / update.norm()
 
     wanted = direction(1.0, 1.0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        same = (direction(time, size) - wanted).norm() < 0.03
-    named = [str(each.message) for each in caught if "default eta" in str(each.message)]
-    assert same or ("lower" if time > 1 else "raise") in named[0]
-    assert not (named and 1e-3 <= time <= 1)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            error = (direction(time, size) - wanted).norm()
+    except dl.InputError as refusal:
+        assert ("lower" if time > 1 else "raise") in str(refusal) and not 1e-3 <= time <= 1
+    else:
+        assert error < (0.2 if caught else 0.03)
 
 
-def test_adams_eps_is_named_where_it_would_swallow_the_update():
+def test_the_eta_that_a_refusal_names_gives_the_right_update():
+    def update(time, *eta):
+        contrast = dl.ForwardSupervisor(*eta)(*rescaled(time), dl.Solver("heun", 0.1 * time))
+        return torch.nn.functional.normalize(cases.flat(contrast.update), dim=0)
+
+    with pytest.raises(dl.InputError, match="default eta") as refusal:
+        update(1e6)
+    eta = float(str(refusal.value).split("about ")[1].split(",")[0])
+    assert (update(1e6, eta) - update(1.0)).norm() < 0.03
+
+
+class Decay(dl.System):
+    """dx/dt = -(rate / unit) x, with a second parameter in ordinary units."""
+
+    def __init__(self, unit):
+        super().__init__(1)
+        self.unit, self.source = unit, torch.nn.Parameter(torch.tensor(0.1))
+        self.rate = torch.nn.Parameter(torch.tensor(unit, dtype=torch.float64))
+
+    def forward(self, t, x):
+        return self.source - self.rate / self.unit * x
+
+
+DECAY = dl.Trial(1.0, target=dl.Target(0, 0.2), start=1.0), dl.Solver("heun", 0.1)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-2, 1.0, 1e15])
+def test_the_default_perturbation_measures_the_gradient_in_any_units(unit):
+    system = Decay(unit)
+    system.freeze("source")
+    found = dl.PerturbationSupervisor()(system, *DECAY).update["rate"]
+    wanted = dl.exact_gradient(system, *DECAY)["rate"]
+    assert float(found / wanted) == pytest.approx(-1, abs=0.01)
+
+
+@pytest.mark.parametrize("optimizer", ["Adam", torch.optim.AdamW, "RMSprop"])
+def test_an_adaptive_optimizer_moves_a_parameter_alike_in_any_units(optimizer):
+    def moved(unit):
+        own = dl.ContrastiveOptimizer(system := Decay(unit), 0.01, optimizer, {"rate": unit})
+        own.param_groups[0]["weight_decay"] = 0
+        cases.learn(own, dl.GradientSupervisor()(system, *DECAY))
+        return system.rate.item() / unit - 1
+
+    assert moved(1e12) == pytest.approx(moved(1.0), rel=1e-3)
+
+
+def test_an_eps_that_is_stated_is_kept():
     system, trial = rescaled(1.0, 1e-9)
-    contrast = dl.ForwardSupervisor()(system, trial, dl.Solver("heun", 0.1))
+    optimizer = dl.ContrastiveOptimizer(system, 0.01, functools.partial(torch.optim.Adam, eps=1e-8))
     with pytest.warns(UserWarning, match="eps = 1e-08 will damp it"):
-        cases.learn(dl.ContrastiveOptimizer(system, 0.01, torch.optim.Adam), contrast)
+        cases.learn(optimizer, dl.ForwardSupervisor()(system, trial, dl.Solver("heun", 0.1)))
+    assert optimizer.param_groups[0]["eps"] == 1e-8
 
 
 @pytest.mark.parametrize("period", [1e-9, 2e-5, 1.0, 1e6])

@@ -7,6 +7,7 @@ import signal
 from functools import partial
 from pathlib import Path
 
+import lightning as L
 import numpy as np
 import pandas as pd
 import pytest
@@ -422,3 +423,20 @@ def test_its_test_scores_are_those_of_a_learner_that_is_built_by_hand():
     wanted = float(dl.simulate(trained.system, TRIAL, scorer).cost)
     assert trained.score()["cost"] == pytest.approx(wanted, rel=1e-12)
     assert trained.learner.scorer.fused and trained.score() != trained.score("val")
+
+
+@pytest.mark.slow
+def test_a_classifier_that_makes_no_mistake_is_trained_once():
+    class Count(L.Callback):
+        sees_every, trainings = 0, 0
+
+        def on_train_end(self, *_):
+            self.trainings += 1
+
+    labels = np.arange(80) % 2
+    signals = (2 * labels[:, None] - 1) + np.random.default_rng(0).normal(0, 0.3, (80, 10))
+    signals[:, :5] = 0  # so that the cost stays high
+    task, given = dl.tasks.Classification(x=signals, y=labels, seed=0), {"progress": False}
+    system, count = dl.Layered([1, 3, 2], seed=0), Count()
+    trained = dl.fit(system, task, steps=100, supervisor="trace", callbacks=[count], **given)
+    assert (trained.score("val")["accuracy"], count.trainings) == (1, 1)

@@ -175,9 +175,7 @@ def test_a_member_of_an_ensemble_is_saved_alone_and_opens_into_a_given_system():
     path = fit(f"--config {eager_config()} --trainer.max_steps 4 --ensemble.size 2")
     (member := dl.load(path, 1)).save("member.ckpt")
     trial = member.task.trial(0)
-    with pytest.warns(UserWarning, match="no record of its system's dx/dt"):
-        unchecked = dl.load(path, 1, system=dl.Linear(4))
-    for now in dl.load("member.ckpt", system=dl.Linear(4)), unchecked:
+    for now in dl.load("member.ckpt", system=dl.Linear(4)), dl.load(path, 1, system=dl.Linear(4)):
         assert now.run(trial).states.equal(member.run(trial).states)
         assert now.curve("train/cost") == member.curve("train/cost")
         assert values(now.snapshot(2)).equal(values(member.snapshot(2)))

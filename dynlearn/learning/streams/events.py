@@ -163,12 +163,15 @@ def apply_checked(event: Event, system: System, random: np.random.Generator, war
             f"{what} changes a plain attribute, or what is tunable, and no checkpoint would keep "
             "that; let it change a parameter or a buffer in place."
         )
-    if warn and before.keys() == after.keys() and all(before[k].equal(after[k]) for k in after):
-        warnings.warn(
-            f"{what} has changed none of the system's tensors. Change them in place; a parameter "
-            "that is learned as a logarithm must be assigned, as in system.leak = 2 * system.leak.",
-            stacklevel=1,
+    same = before.keys() == after.keys() and all(before[k].equal(after[k]) for k in after)
+    if not warn or not same or isinstance(event, Cut):
+        return
+    if any(logarithm_of(system, name) for name in after):
+        raise InputError(
+            f"{what} has changed none of the system's tensors; a parameter that is learned as a "
+            "logarithm must be assigned, as in system.leak = 2 * system.leak."
         )
+    warnings.warn(f"{what} has changed none of the system's tensors.", stacklevel=1)
 
 
 def _strengths(system: System, placed: dict[str, Placement]) -> list[str]:

@@ -19,7 +19,7 @@ from dynlearn.learning.streams.stretch import Stretch, in_sequence
 from dynlearn.learning.streams.timeline import Timeline
 from dynlearn.learning.streams.twin import run_twin
 from dynlearn.learning.supervisor import Supervisor
-from dynlearn.signals import is_fixed, sample
+from dynlearn.signals import Sampled, is_fixed, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.trees import mapped
 from dynlearn.streamed import Streamed, present
@@ -106,6 +106,7 @@ class MemberRun:
                 if (end := self._reach(whole, now.point, end)) == now.point:
                     now = now._replace(asked=timeline.time(end))
                     break
+                self._require_measured(trial, end)
                 part, now, gridded = self._part(whole, twin, supervisor, now, end)
             parts = [*parts, part] if self.keep_runs else [in_sequence([*parts, part])]
         if not parts:
@@ -219,6 +220,17 @@ class MemberRun:
             except EndOfStreamError as error:
                 last = max(first, min(last - 1, self.timeline.before(time - error.excess)))
         return last
+
+    def _require_measured(self, trial: Trial, point: int) -> None:
+        """Refuse to score the run, and to learn, on a series' last value after it has ended."""
+        signal = trial.target and trial.target.signal
+        if isinstance(signal, Sampled):
+            end = float(signal._times[-1])
+            if point > self.timeline.nearest(end):
+                raise InputError(
+                    f"The target's samples end at t = {end:g}, and the run goes on; give them as "
+                    "Streamed([(times, values)]), which ends the run there, or add a later sample."
+                )
 
     def _part(
         self,

@@ -55,6 +55,10 @@ class ContinuousRun:
         if len(streams) != (self._count or 1) or not all(isinstance(s, Stream) for s in streams):
             raise InputError("Give a dynlearn.Stream, or for an ensemble a list with one a member.")
         require_positive("freeze_at", freeze_at or 0.0, or_zero=True)
+        if not isinstance(supervisor, Supervisor):
+            raise InputError(
+                f"The supervisor is {supervisor!r}; give an object such as dl.TraceSupervisor()."
+            )
         supervisor.require_continuous()
         if "eta" in vars(supervisor):
             one_eta(for_member(supervisor, 0, self._count).eta)
