@@ -30,6 +30,7 @@ from .errors import (
     MissingDataError as MissingDataError,
     TooLargeError as TooLargeError,
 )
+from .learning.adjoint import StepAdjoint as StepAdjoint
 from .learning.alignment import (
     Alignment as Alignment,
     alignment as alignment,

@@ -16,6 +16,10 @@ class InputError(DynlearnError, ValueError):
     """An argument, a config value or a file's content cannot be used. It is a `ValueError`."""
 
 
+class NoGradientError(InputError):
+    """A run's cost has no gradient, since the run crosses a jump."""
+
+
 class MissingDataError(DynlearnError, FileNotFoundError):
     """The recordings or tables asked for are not there. It is a `FileNotFoundError`."""
 
@@ -26,6 +30,12 @@ class TooLargeError(DynlearnError, MemoryError):
 
 class DivergenceError(DynlearnError, ArithmeticError):
     """A run or an update is not finite. It is an `ArithmeticError`."""
+
+    time = math.nan  # at which a run stopped being finite
+
+
+class OutOfBandError(InputError, DivergenceError):
+    """A run is too fast for a delay line. Training treats that as it does a divergence."""
 
 
 class EndOfStreamError(DynlearnError, EOFError):

@@ -14,13 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn._calls import same_random_state
+from dynlearn._limits import MAX_STEPS, require_at_most
 from dynlearn.errors import InputError, require_positive
+from dynlearn.jumps import find_jumps
 
 SignalLike = float | Sequence[Any] | Tensor | Callable[[Tensor], Tensor]
 
 
 Kind = TypeVar("Kind", bound=type)
 _FIXED: set[type] = set()
+_NO_TIMES = np.empty(0)
+_SEGMENTS, _SEARCHED_VALUES = 257, 2**20  # at first, and at most, in the search for jumps
 
 
 def fixed(kind: Kind) -> Kind:
@@ -41,23 +46,68 @@ def is_fixed(signal: Any) -> bool:
 
 
 def as_float64(values: Any) -> Tensor:
-    """torch alone stumbles over an array that is read-only or reversed, and over a pandas index."""
+    """Real numbers as a tensor. A masked or missing entry becomes NaN, and a duration seconds."""
+    if hasattr(values, "to_numpy") and np.asarray(values).dtype == object:  # pandas' nullable types
+        values = values.astype(float)
     if not isinstance(values, Tensor) and hasattr(values, "__array__"):
-        values = np.array(values, order="C")
+        array = np.ma.asarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
+        array = array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array
+        if array.dtype.kind not in "fiubcO":
+            raise InputError(f"Values of the type {array.dtype} are no numbers; convert them.")
+        kind = complex if array.dtype.kind == "c" else float
+        values = torch.from_numpy(np.ma.filled(array.astype(kind, order="C"), np.nan))
+    require_real(values)
     return torch.as_tensor(values, dtype=torch.float64)
 
 
-def landmarks(signal: Any) -> list[float]:
-    """Times that an adaptive method must not step over, or it might miss the signal."""
-    if isinstance(signal, Sampled):
-        return signal._times.tolist()
-    if isinstance(signal, Pulse) and is_fixed(signal):
-        return [signal.centre + k * signal.width for k in (-6, -3, 0, 3, 6)]
-    return []
+def require_real(values: Any) -> None:
+    """Refuse complex values, whose imaginary part a cast would drop."""
+    if isinstance(values, list | tuple):
+        for each in values:
+            if type(each) is not float:
+                require_real(each)
+    elif values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values):
+        raise InputError(
+            "A value is complex, and states, parameters and signals are real; give two real "
+            "variables, for its real and its imaginary part."
+        )
+
+
+def corners(signal: Any, duration: float, dt: float) -> np.ndarray:
+    """The times at which steps of `dt` must end, or they would miss or round off a signal.
+
+    A signal may list them in a method `corners`. Any other function is searched for jumps.
+    """
+    if hasattr(signal, "corners") and (type(signal) not in (Pulse, Triangle) or is_fixed(signal)):
+        return np.asarray(signal.corners(duration, dt), dtype=float)
+    if not callable(signal) or is_fixed(signal) or not math.isfinite(duration):
+        return _NO_TIMES
+    with torch.no_grad(), same_random_state():
+        return _jumps_in(signal, duration)
+
+
+def _jumps_in(signal: SignalLike, duration: float) -> np.ndarray:
+    def values_at(index: Tensor, places: Tensor) -> Tensor:
+        return sample(signal, (index + places) * (duration / segments))
+
+    ends = torch.tensor([0.0, duration], dtype=torch.float64)
+    if not (first := sample(signal, ends)).equal(sample(signal, ends)):  # noise jumps everywhere
+        return _NO_TIMES
+    most = max(1, _SEARCHED_VALUES // first.numel())
+    segments = min(_SEGMENTS, most)
+    while True:
+        index, places = find_jumps(values_at, segments, 1e-3, 0.0)
+        if 16 * len(index) <= segments or segments == most:  # or a segment may have several
+            return ((index + places) * (duration / segments)).numpy()
+        segments = min(16 * segments + 1, most)
 
 
 class Signal(abc.ABC):
-    """The base of the signals that a config file can name. In Python, any function of t will do."""
+    """The base of the signals that a config file can name. In Python, any function of t will do.
+
+    The solver's grid gets a point at each jump that a search finds in an input. To list an input's
+    kinks and jumps yourself, give it a method `corners(duration, dt)` that returns their times.
+    """
 
     @abc.abstractmethod
     def __call__(self, t: Tensor) -> Tensor:
@@ -111,6 +161,13 @@ class Triangle(Signal):
     def __call__(self, t: Tensor) -> Tensor:
         return self.amplitude * (4 * torch.abs((t / self.period - 0.25) % 1 - 0.5) - 1)
 
+    def corners(self, duration: float, dt: float) -> np.ndarray:
+        """The times of its peaks, unless steps of `dt` are so short that they hardly round one."""
+        if 25 * dt < self.period:
+            return _NO_TIMES
+        require_at_most("peaks", 2 * duration / self.period, MAX_STEPS, "lengthen the period")
+        return np.arange(0.25, duration / self.period, 0.5) * self.period
+
 
 @fixed
 @dataclass(frozen=True)
@@ -135,17 +192,27 @@ class Pulse(Signal):
     def __call__(self, t: Tensor) -> Tensor:
         return self.amplitude * torch.exp(-0.5 * ((t - self.centre) / self.width) ** 2)
 
+    def corners(self, duration: float, dt: float) -> np.ndarray:
+        """Times half a width apart across the pulse, if steps of `dt` are longer than its width."""
+        return self.centre + self.width * np.arange(-7, 7.1, 0.5) if dt > self.width else _NO_TIMES
+
 
 class Sampled(Signal):
-    """Samples joined by straight lines. Beyond its ends, the signal is constant.
+    """Samples, such as measurements. As an input, they are joined by straight lines.
+
+    As a target, they are scored at their own times only. A trial refuses an input that does not
+    cover it, unless that is zero or level where it begins late or ends early; it then stays so.
 
     Args:
-        times: Two or more increasing times. They need not be evenly spaced.
+        times: Two or more increasing times. They need not be evenly spaced. Durations become
+            seconds, and dates become seconds from the first.
         values: Of shape (times,), (times, nodes) or (times, batch, nodes). They are copied. In a
-            target, NaN marks a gap, which is not scored.
+            target, NaN or a mask marks a gap, which is not scored.
     """
 
     def __init__(self, times: Any, values: Any) -> None:
+        if getattr(getattr(times, "dtype", None), "kind", "") == "M" and len(times):
+            times = times - times.min()
         self._times = as_float64(times).detach().cpu().clone()
         series = as_float64(values).cpu()
         series = (
@@ -163,6 +230,27 @@ class Sampled(Signal):
         self._known: Sampled | None = None
         if not math.isfinite(series.detach().sum()):
             self._bridge_gaps()
+
+    @property
+    def times(self) -> np.ndarray:
+        """The samples' times."""
+        return self._times.numpy()
+
+    def corners(self, duration: float, dt: float) -> np.ndarray:
+        """The samples' times."""
+        return self.times
+
+    def reach(self, rests: bool) -> tuple[float, float]:
+        """From when to when it is known: its samples' span, and one more spacing at each end.
+
+        With `rests`, it is known for ever beyond an end at which it is zero or level.
+        """
+        times, values, found = self.times, self._values.detach().numpy(), []
+        for end, inner in ((0, 1), (-1, -2)):
+            beyond = 1.001 * (times[end] - times[inner])
+            still = rests and ((values[end] == 0) | (values[end] == values[inner])).all()
+            found.append(times[end] + (beyond * math.inf if still else beyond))
+        return found[0], found[1]
 
     @property
     def known(self) -> "Sampled | None":
@@ -226,6 +314,7 @@ def sample(signal: SignalLike, times: Tensor) -> Tensor:
     """A signal at `times`, with three axes: (times, batch or 1, nodes or 1)."""
     try:
         value = signal(times.reshape(-1, 1, 1)) if callable(signal) else signal
+        require_real(value)
         value = torch.as_tensor(value, dtype=times.dtype, device=times.device)
         if value.ndim < 3:
             value = torch.atleast_2d(value)

@@ -1,11 +1,12 @@
 """A trial: where a system starts, what drives it, for how long, and what is asked of it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,16 @@ from dynlearn._cache import CACHE
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
 from dynlearn.readouts import Reading
-from dynlearn.signals import Sampled, SignalLike, as_float64, extent, fixed, is_fixed, sample
+from dynlearn.signals import (
+    Sampled,
+    SignalLike,
+    as_float64,
+    corners,
+    extent,
+    fixed,
+    is_fixed,
+    sample,
+)
 from dynlearn.streamed import Streamed
 
 KEPT = 8  # entries of one trial in the cache
@@ -73,6 +83,8 @@ class _Port:
         part.names = self.names and _rows(self.names, rows)
         for name in vars(self).keys() & {"signal", "weight"}:
             setattr(part, name, _signal_rows(getattr(self, name), rows))
+        if isinstance(part, Target):
+            part.at_samples = False  # it has its instants already
         return part
 
 
@@ -116,6 +128,9 @@ class Target(_Port):
 
     The cost is integrated over the whole run, or over `window`, or summed at the instants `times`.
 
+    A `Sampled` signal is scored only at the samples that lie in the run and its window. Each counts
+    for the mean time between samples, which makes the cost least squares in an integral's units.
+
     With `times`, the signal may be a list as long as `times`. It then has one value, or one row of
     the nodes' values, for each instant. Two forms are ambiguous, and are refused: a flat list that
     would also fit the nodes, and an array whose rows could be either instants or a batch.
@@ -130,7 +145,11 @@ class Target(_Port):
         weight: A signal that multiplies the cost.
         variable: The name of the nodes' variable, or a name for each node. By default it is their
             first variable.
+        at_samples: If false, the straight lines between a `Sampled` signal's samples are scored
+            too. That suits a waveform that is drawn by its corners, and would bias a fit to data.
     """
+
+    spacing: float | None = None  # the weight of each instant, where those are a signal's samples
 
     def __init__(
         self,
@@ -142,6 +161,7 @@ class Target(_Port):
         cost: Cost | Callable[[Tensor, Tensor], Tensor] | None = None,
         weight: SignalLike | None = None,
         variable: str | Sequence[str] | None = None,
+        at_samples: bool = True,
     ) -> None:
         if window is not None and times is not None:
             raise InputError("A target has a window or instants; give one of the two.")
@@ -173,6 +193,26 @@ class Target(_Port):
                 raise InputError("A target with gaps takes no weight; put the gaps in the weight.")
             weight = signal.known
         self.weight = None if weight is None else _own(weight)
+        self.at_samples = at_samples and times is None and isinstance(signal, Sampled)
+        self._given_window = self.window
+
+    def over(self, duration: float) -> "Target":
+        """The target in a run of this duration. Samples that lie in it become its instants."""
+        if not self.at_samples:
+            return self
+        every, (first, last) = self.signal.times, self._given_window or (0.0, duration)
+        slack = 1e-9 * (every[-1] - every[0]) / len(every)
+        times = every[(every >= first - slack) & (every <= last + slack)].clip(first, last)
+        if len(times) < min(2, len(every)) and not (self._given_window and len(times)):
+            raise InputError(
+                f"The target has samples from t = {every[0]:g} to {every[-1]:g}, and {len(times)} "
+                f"of them lie between {first:g} and {last:g}, where it is scored. A trial starts "
+                "at t = 0, so count the times from there."
+            )
+        own, spaced = copy.copy(self), times if len(times) > 1 else every
+        own.window, own.times = None, tuple(times.tolist())
+        own.spacing = float(spaced[-1] - spaced[0]) / (len(spaced) - 1)
+        return own
 
     def signals(self) -> list[SignalLike]:
         return [self.signal] if self.weight is None else [self.signal, self.weight]
@@ -200,6 +240,10 @@ class Trial:
             values by variable. Variables that it leaves out start at zero, so masses that are given
             only positions start at rest.
         regulariser: A cost on the parameters themselves, such as `L2`.
+
+    Attributes:
+        parts: Where the items differ in their times, as tables may, the trials into which they
+            fall. Each is then run on a grid of its own.
     """
 
     duration: float
@@ -207,6 +251,8 @@ class Trial:
     target: Target | None = None
     start: Any = 0.0
     regulariser: Regulariser | None = None
+    parts: ClassVar[Sequence["Trial"]] = ()
+    _even: ClassVar[bool] = False  # its grid has no points at the corners of its inputs
 
     def __post_init__(self) -> None:
         require_positive("The trial's duration", self.duration)
@@ -221,7 +267,8 @@ class Trial:
         object.__setattr__(self, "start", _each(_own, self.start))
         if self.target is None:
             return
-        last = max(self.target.times or self.target.window or [0.0])
+        object.__setattr__(self, "target", self.target.over(self.duration))
+        last = (self.target.times or self.target.window or [0.0])[-1]
         if last > self.duration * (1 + 1e-12):
             raise InputError(
                 f"The target reaches t = {last:g} but the run ends at {self.duration:g}; "
@@ -276,12 +323,21 @@ class Trial:
         return all(is_fixed(signal) for signal in self.signals if callable(signal))
 
     @cached_property
+    def breaks(self) -> bytes:
+        """The times at which the state or the cost may jump, as the bytes of an array."""
+        if (target := self.target) is None or not (target.window or target.times):
+            return b""
+        inner = target.times or [t for t in target.window or () if 0 < t < self.duration]
+        return np.array(inner, dtype=float).tobytes()
+
+    @cached_property
     def form(self) -> Form | None:
-        """All of the trial but its cost and its values. It is None if one of those learns."""
+        """All of the trial but its times, its cost and its values. None if one of those learns."""
         target, start = self.target, self.start
         values: list[Any] = [self.duration, isinstance(start, dict) and tuple(start)]
         if target is not None:
-            values += target.window, target.times, getattr(target.cost, "whole_nodes", False)
+            values += target.window, bool(target.times), target.spacing
+            values.append(getattr(target.cost, "whole_nodes", False))
         for value in (*start_parts(start), *self.signals):
             if isinstance(value, Tensor) and value.requires_grad:
                 return None
@@ -293,7 +349,15 @@ class Trial:
 
     def replace(self, **changes: Any) -> "Trial":
         """A new trial with some arguments changed, as in `trial.replace(duration=20.0)`."""
-        return dataclasses.replace(self, **changes)
+        new = dataclasses.replace(self, **changes)
+        if self.parts and changes.keys() <= {"regulariser"}:
+            return new.made_of([part.replace(**changes) for part in self.parts])
+        return new
+
+    def made_of(self, parts: Sequence["Trial"]) -> "Trial":
+        """Give this new trial its `parts`, and return it."""
+        object.__setattr__(self, "parts", tuple(parts))
+        return self
 
     def split(self, parts: int) -> list["Trial"]:
         """The batch cut into at most `parts` trials of nearly equal size."""
@@ -310,7 +374,12 @@ class Trial:
         inputs = [port._rows(rows) for port in self.inputs]
         target = self.target and self.target._rows(rows)
         start = _each(lambda value: _rows(value, rows), self.start)
-        return Trial(self.duration, inputs, target, start, self.regulariser)
+        own = Trial(self.duration, inputs, target, start, self.regulariser)
+        firsts, parts = np.cumsum([0, *(part.batch for part in self.parts)]).tolist(), []
+        for part, first in zip(self.parts, firsts, strict=False):
+            if (low := max(rows.start - first, 0)) < (high := min(rows.stop - first, part.batch)):
+                parts.append(part._rows(slice(low, high)))
+        return own.made_of(parts)
 
 
 class Trials(Sequence[Trial]):
@@ -343,14 +412,6 @@ class Trials(Sequence[Trial]):
         return self
 
 
-def timing(trial: Trial) -> tuple[float, tuple[float, ...]]:
-    """The duration, and the times at which the grid must break."""
-    target = trial.target
-    if target is not None and target.window is not None:
-        return trial.duration, tuple(t for t in target.window if 0 < t < trial.duration)
-    return trial.duration, (target and target.times) or ()
-
-
 def start_parts(start: Any) -> Iterable[Tensor]:
     return start.values() if isinstance(start, dict) else [start]
 
@@ -364,6 +425,9 @@ class _SomeRows:
     def __call__(self, t: Tensor) -> Tensor:
         value = sample(self.signal, t)
         return value if value.shape[1] == 1 else value[:, self.rows]
+
+    def corners(self, duration: float, dt: float) -> np.ndarray:
+        return corners(self.signal, duration, dt)
 
 
 def _names(nodes: Any) -> list[list[Any]] | None:
@@ -384,8 +448,6 @@ def _own(value: Any) -> Any:
     if callable(value):
         return value
     try:
-        if np.iscomplexobj(value) if not isinstance(value, Tensor) else value.is_complex():
-            raise InputError("A start or a constant signal is complex; give two real variables.")
         constant = as_float64(value)
         constant = torch.atleast_2d(constant) if constant.ndim < 2 else constant
         constant = constant.cpu() if constant.requires_grad else constant.to("cpu", copy=True)

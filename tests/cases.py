@@ -107,3 +107,9 @@ class Written(dl.System):
 
 def rate_network(self, t, x):
     return torch.tanh(x) @ self.w.T + self.b - x
+
+
+class ContinuousAdjoint(dl.GradientSupervisor):
+    """Eq. 13, integrated by the solver's scheme. The local rules' own flows tend to this."""
+
+    needs = dl.Needs(jacobian=True)

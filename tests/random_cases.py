@@ -1,5 +1,7 @@
 """Random fields in random units, edited between two calls, against a loop written out here.
 
+Odd seeds draw measured data instead, whose true constant is known: see `measured_cases.py`.
+
 `python tests/random_cases.py COUNT [FIRST_SEED]` runs more of them than the tests do.
 """
 
@@ -12,6 +14,7 @@ import sys
 import types
 import warnings
 
+import measured_cases
 import numpy as np
 import torch
 from cases import uniform
@@ -142,7 +145,7 @@ class Case:
         self.edit = choose.choice(["gain"] * len(EDITS) + sorted(EDITS))
         self.supervisor, self.holds = choose.choice(SUPERVISORS), choose.random() < 0.5
         self.start = uniform(choose.choice([1, 2]), NODES, seed=seed) - 0.3
-        self.amplitude, self.stiffness, self.dt = 1.0, 1.0, DT
+        self.amplitude, self.stiffness = 1.0, 1.0
 
         class Rescaled(dl.System):
             def forward(system, t, x):
@@ -183,17 +186,16 @@ class Case:
             force[len(self.start) :, 2] = -eta * self.stiffness * (x[: len(self.start), 2] - 1)
             return torch.cat([self.field(s, t, row[None]) for row in x]).detach() + force
 
-        dt = self.dt
-        times = dt * torch.arange(round(STEPS * DT / dt) + 1, dtype=torch.float64)
+        times = DT * torch.arange(STEPS + 1, dtype=torch.float64)
         states = [held(times[0], self.start.repeat(2, 1))]
         for t in times[:-1]:
             slope = rate(t, x := states[-1])
-            states.append(held(t + dt, x + dt / 2 * (slope + rate(t + dt, x + dt * slope))))
+            states.append(held(t + DT, x + DT / 2 * (slope + rate(t + DT, x + DT * slope))))
         return times, *torch.stack(states).chunk(2, 1)
 
     def cost(self, s):
         error = self.runs(s)[1][..., 2] - 1
-        return float(torch.trapezoid(self.stiffness * error**2 / 2, dx=self.dt, dim=0).mean())
+        return float(torch.trapezoid(self.stiffness * error**2 / 2, dx=DT, dim=0).mean())
 
     def slope(self, along):
         """dC/dw along a direction, by a central difference."""
@@ -212,11 +214,11 @@ class Case:
             for s in (self.moved(along, 1e-5), self.moved(along, -1e-5))
         )
         integrand = ((clamped - free) / ETA * (above - below) / 2e-5).sum(-1).mean(-1)
-        return float(torch.trapezoid(integrand.detach(), dx=self.dt))
+        return float(torch.trapezoid(integrand.detach(), dx=DT))
 
     def found(self, fused):
         """The cost and the update, brought back to plain units."""
-        solver = dl.Solver("heun", self.dt * self.time, fused)
+        solver = dl.Solver("heun", DT * self.time, fused)
         if self.supervisor == "exact":
             cost = dl.simulate(self.system, self.trial, solver).cost
             update = {n: -g for n, g in dl.exact_gradient(self.system, self.trial, solver).items()}
@@ -245,18 +247,16 @@ class Case:
         }
         if self.supervisor == "forward":
             errors["the loop's rule"] = abs(ours - self.forward_rule(along)) / size, 1e-4
-        elif self.supervisor != "trace":  # the adjoint is exact only as dt goes to zero
-            allowed = 1e-4 if self.supervisor == "exact" else 0.03
-            errors["finite differences"] = abs(ours + self.slope(along)) / size, allowed
+        elif self.supervisor != "trace":
+            errors["finite differences"] = abs(ours + self.slope(along)) / size, 1e-4
         wrong = [f"{k} by {error:.2g}" for k, (error, most) in errors.items() if not error <= most]
-        if wrong and self.supervisor == "gradient" and self.dt == DT:
-            self.dt /= 4  # where the gradient is small, only the step's error should be left
-            return self.disagreement()
         return ", ".join(wrong)
 
 
 def outcome(seed):
-    """`agrees`, `refused` for a faulty field, or what went wrong."""
+    """`agrees`, `refused` for a faulty field or faulty data, or what went wrong."""
+    if seed % 2:
+        return measured_cases.outcome(seed)
     case = Case(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dl.FallbackWarning)

@@ -1,7 +1,9 @@
 """Composed fields, edited between calls and put in other units, are right or refused by name."""
 
+import numpy as np
 import pytest
 import random_cases
+from measured_cases import Measured
 
 import dynlearn as dl
 from dynlearn.compiler.tracing.traced_field import TracedField
@@ -13,7 +15,7 @@ def test_a_random_case_is_right_or_refused(seed):
 
 
 def first_seed(wanted):
-    return next(seed for seed in range(10_000) if wanted(random_cases.Case(seed)))
+    return next(seed for seed in range(0, 20_000, 2) if wanted(random_cases.Case(seed)))
 
 
 def test_the_cases_would_catch_a_stale_kernel(monkeypatch):
@@ -26,3 +28,10 @@ def test_the_cases_would_catch_a_wrong_rule(monkeypatch):
     seed = first_seed(lambda case: (case.names, case.supervisor) == (["rate"], "forward"))
     monkeypatch.setattr(dl.Drive, "unheld", lambda self, x: 1.01 * x)
     assert "differs from the loop's rule" in random_cases.outcome(seed)
+
+
+def test_the_cases_would_catch_a_grid_that_steps_over_a_dose(monkeypatch):
+    seed = next(k for k in range(1, 999, 2) if (c := Measured(k)).drive == "dose" and c.is_plain)
+    monkeypatch.setattr("dynlearn.learning.timing.corners", lambda *_: np.empty(0))
+    monkeypatch.setattr("dynlearn.learning.refinement.resolves", lambda *_: True)
+    assert random_cases.outcome(seed) not in ("agrees", "refused")

@@ -43,7 +43,7 @@ def test_a_generator_plays_as_the_whole_series_would_and_ends_with_it(size):
     assert TIMES[-1] - 0.05 < run.time <= TIMES[-1]
     wanted = dl.Sampled(TIMES, VALUES[:, 1])
     inputs = [dl.Force(0, dl.Sampled(TIMES, VALUES[:, 0]))]
-    trial = dl.Trial(run.time, inputs, dl.Target(3, lambda t: wanted(t - 0.9)))
+    trial = dl.Stream(inputs, dl.Target(3, lambda t: wanted(t - 0.9))).trial(run.time)
     whole = dl.ForwardSupervisor()(run.system, trial, SOLVER)
     assert cases.distance({"weight": update}, whole.update) < 1e-9
     with pytest.raises(dl.EndOfStreamError, match="ends at t = "):

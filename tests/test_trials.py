@@ -58,7 +58,8 @@ def test_the_cost_of_a_state_at_rest_is_the_closed_form(target, cost):
 @BOTH
 def test_a_gap_in_a_target_is_neither_scored_nor_nudged(solver):
     times, seen = [0.0, 0.4, 0.8, 1.2, 1.6], [1.0, 1.0, 0.0, 1.0, 1.0]
-    gappy = dl.Target([2, 3], dl.Sampled(times, [[1.0 if s else NAN, NAN] for s in seen]))
+    series = dl.Sampled(times, [[1.0 if s else NAN, NAN] for s in seen])
+    gappy = dl.Target([2, 3], series, at_samples=False)
     weighted = dl.Target(2, 1.0, weight=dl.Sampled(times, seen))
     found, wanted = (
         dl.ForwardSupervisor()(build("lif"), dl.Trial(1.6, [], target), solver)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dynlearn.compiler.frame import SERIES, STAGE, Frame, Source
 from dynlearn.compiler.lower import is_costly
-from dynlearn.compiler.sharing import share
+from dynlearn.compiler.sharing import is_worth_keeping, share
 from dynlearn.compiler.simplify import simplify, variabilities
 from dynlearn.compiler.stages import Stages
 from dynlearn.compiler.totals import Totals
@@ -93,7 +93,8 @@ class _Loops(Frame):
         bodies = {"from_series": code.begin_function()}
         # What the field makes of the series alone, as the adjoint does of the free run.
         slow = variabilities([field] if field else [], variability)
-        lowering.keep([s for s, each in slow.items() if each == SERIES and is_costly(s)])
+        of_series = (s for s, each in slow.items() if each == SERIES)
+        lowering.keep([s for s in of_series if is_costly(s) or is_worth_keeping(s)])
         bodies["from_state"] = code.begin_function()
         lowering.keep(early, settled=False)
         bodies |= {"field": self._function(field), "jump": self._function(jump)}
@@ -125,6 +126,7 @@ class _Loops(Frame):
         body = self.code.begin_function()
         if result:
             self._return(*self.lowering.lower([result]))
+        self.code.forget_function()
         return body
 
     def _return(self, value: Value) -> None:

@@ -34,13 +34,20 @@ class Code:
         self.uses_blas = False
         self.uses: list[Use] = []
         self._touched: list[tuple[str, Affine | None]] = []
+        self._settled: list[Expression] = []  # in the present function
         self._copies: dict[object, Buffer] = {}
         self._consecutive: dict[str, str] = {}  # for lists of indices, whether they count up by one
 
     def begin_function(self) -> list[str]:
         self.functions.append([])
+        self._settled = []
         self._copies = {key: copy for key, copy in self._copies.items() if copy.fixed}
         return self.functions[-1]
+
+    def forget_function(self) -> None:
+        """Let no later function read this one's buffers, since it may be called before this one."""
+        for value in self._settled:
+            value.stored = None
 
     def write(
         self,
@@ -91,6 +98,7 @@ class Code:
             self.settle(value.base)
         elif isinstance(value, Expression) and not value.stored:
             value.stored = self.store(value, later=value.summed, reuse=True)
+            self._settled += [] if value.fixed else [value]
         return value
 
     def store(

@@ -26,7 +26,7 @@ def share(
     """The field's steps to compute first and keep, and `results` rewritten to read those."""
     varies = variabilities([field], variability)
     twins = _twins(field, results)
-    worth = [twin for twin in twins.values() if _is_worth_keeping(twin)]
+    worth = [twin for twin in twins.values() if is_worth_keeping(twin)]
     early = {step for step in in_order(worth) if varies[step] == fastest}
     new: dict[Step, Step] = {}
     for step in in_order(results):
@@ -45,8 +45,12 @@ def share(
     return [step for step in dict.fromkeys(read) if step in early], results
 
 
-def _is_worth_keeping(step: Step) -> bool:
-    return step.name in (*_WRITES, "mm", "pow") or POINTWISE.get(step.name, ("", 0))[1] >= 8
+def is_worth_keeping(step: Step) -> bool:
+    """Whether a step's result should be stored for another function that needs it."""
+    return (
+        step.name in (*_WRITES, "mm", "bmm", "sum", "pow")
+        or POINTWISE.get(step.name, ("", 0))[1] >= 8
+    )
 
 
 def _twins(field: Step, results: Sequence[Step]) -> dict[Step, Step]:

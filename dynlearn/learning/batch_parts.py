@@ -10,15 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dynlearn._limits import require_memory
 from dynlearn.learning.contrast import Contrast
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.state import Layout
+from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial
 
 # Each thread lays out its own share of a batch, which pays from about ten milliseconds of runs.
 _WORTH_DIVIDING = 3e7  # multiplications
+_LARGE_BATCH = 1000
 _FEWEST_ITEMS = 16  # in a part, or its matrix products are slow
 _PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the parameters
 
@@ -85,3 +88,14 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # a forked process inherits the pool, but none of its threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def require_room(system: System, trial: Trial, solver: Solver) -> None:
+    """Refuse a large batch whose run could not be kept, before the audit spends time on it."""
+    if trial.batch > _LARGE_BATCH:
+        values = trial.duration / solver.dt * trial.batch * Layout.of(system).width
+        require_memory(
+            f"Keeping a run of a batch of {trial.batch:,}",
+            values * reference_tensor(system).itemsize,
+            "shorten the run or the batch, or use keep_runs=False and a dt of your own",
+        )

@@ -1,6 +1,8 @@
 """What a supervisor returns."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -37,6 +39,19 @@ class Contrast:
     failed: dict[int, str] = field(default_factory=dict)
     # Whether the fused solver made it. The optimizer then compiles its step too.
     _fused: bool = field(default=False, kw_only=True, repr=False, compare=False)
+
+
+def mean_contrast(contrast: Callable[[Any], Contrast], trials: Sequence[Any]) -> Contrast:
+    """The mean over every item of every trial's batch. Of several trials, no runs are kept."""
+    if len(trials) == 1:
+        return contrast(trials[0])
+    items, mean = sum(trial.batch for trial in trials), Contrast({}, 0.0)  # type: ignore[arg-type]
+    for trial in trials:
+        part, share = contrast(trial), trial.batch / items
+        mean.update = {n: mean.update.get(n, 0) + share * w for n, w in part.update.items()}
+        mean.cost, mean._fused = mean.cost + share * part.cost, part._fused
+        mean.failed |= part.failed
+    return mean
 
 
 def constrained(system: System, update: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import REMEDY, DivergenceError, InputError
+from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.drive import Drive
+from dynlearn.learning.free_run import Run, readings
 from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.simulate import Run, readings
+from dynlearn.learning.refinement import refined
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.reference import over_time
@@ -91,6 +93,7 @@ class DeviceTrial:
     ) -> None:
         if isinstance(system, Ensemble):
             raise InputError("A device is one system; train an ensemble in simulation.")
+        solver = refined(system, trial, solver_or_default(solver))
         self.device, self.gridded = device, GriddedTrial(system, trial, solver)
         self._grid, drive = self.gridded._trial_grid.grid, self.gridded.drive
         if drive.holds and not device.can_hold:

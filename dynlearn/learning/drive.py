@@ -69,6 +69,7 @@ class Drive(Inputs):
     _strength: Tensor | float = 1.0
     _stacking: str | None = None
     _level_from: int = 0
+    _spacing: Tensor | float | None = None  # the weight of each instant, where those are samples
 
     @property
     def regularised(self) -> bool:
@@ -148,7 +149,8 @@ class Drive(Inputs):
                     "fit; return one value for each item and output, (batch, outputs)."
                 )
             cost = cost.reshape(len(output), -1) * self.weight
-        return cost.sum() * self.cost_weight / self.batch
+        weight = self.cost_weight if self._spacing is None else self.cost_weight * self._spacing
+        return cost.sum() * weight / self.batch
 
     def error(self, x: Tensor) -> Tensor:
         """dc/dx on the outputs; zero outside the target's window."""
@@ -160,7 +162,19 @@ class Drive(Inputs):
         if self.weight is not None:
             error = error * self.weight
         error = error if pull is None else pull(error)[0]
+        error = error if self._spacing is None else error * self._spacing
         return error if self.in_window is None else error * self.in_window
+
+    def masses(self, system: System) -> Tensor | None:
+        """Each coordinate's mass over the lightest output's, or None if the system declares none.
+
+        A push is divided by it, and the response is multiplied by it. The rule so pairs the
+        response with forces or currents, and not with their effects on light and heavy nodes.
+        """
+        if (mass := system.mass_matrix()) is None:
+            return None
+        whole = mass.detach().repeat(self.layout.width // len(mass)).expand(len(self.outputs), -1)
+        return whole / self.output(whole).amin(-1, keepdim=True)
 
     def rule_potential(
         self, system: System, free: Tensor, response: Tensor, mechanical: bool = True

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from dynlearn._functional import call_with
 from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
+from dynlearn.learning.adjoint import StepAdjoint, may_jump
 from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import constrained
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
+from dynlearn.learning.refinement import refined
 from dynlearn.learning.trial_parameters import learned_start, with_gains
 from dynlearn.solvers import Solver, reference
-from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.solvers.flow import Leaf, flatten
 from dynlearn.solvers.problem import Problem
 from dynlearn.systems import Ensemble, System
@@ -36,22 +37,25 @@ def exact_gradient(
 ) -> dict[str, Tensor]:
     """The gradient `+dC/dw` of the ideal model's cost, with the regulariser, by name.
 
-    It differentiates through torchdiffeq's steps. It therefore shares no mathematics with
+    It differentiates through torchdiffeq's steps. It therefore shares no code with
     `GradientSupervisor`, which is the fast way to the same vector, negated.
 
     `torch.func` cannot follow an adaptive method, so rk4 at the same `dt` takes the place of one,
     and ros2 takes the place of radau.
     """
-    solver = solver_or_default(solver)
+    solver = refined(system, trial, solver_or_default(solver))
     if isinstance(system, Ensemble):
         trials = checked_trials(trial, len(system))
         parts = [exact_gradient(one, trial_of(trials, k), solver) for k, one in enumerate(system)]
         return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
-    if solver.method in ADAPTIVE:
+    if (trial := trial_of(checked_trials(trial, None), 0)).parts:
+        each = [(p.batch / trial.batch, exact_gradient(system, p, solver)) for p in trial.parts]
+        return {name: sum(share * g[name] for share, g in each) for name in each[0][1]}  # type: ignore[misc]
+    if solver.adaptive:
         solver = dataclasses.replace(solver, method="ros2" if solver.implicit else "rk4")
-    gridded = GriddedTrial(
-        system, trial_of(checked_trials(trial, None), 0), solver, Needs(jacobian=True)
-    )
+    gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True, steps=True))
+    if may_jump(gridded):
+        StepAdjoint(gridded, gridded._plain_run()[1])  # which refuses a run across a jump
     trial_grid, tunables = gridded._trial_grid, system.tunables()
 
     def cost() -> Tensor:

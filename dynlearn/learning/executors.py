@@ -6,10 +6,11 @@ solves are still compiled. Both ways add the axis of an ensemble's members.
 """
 
 import copy
+import functools
 import itertools
 import logging
 import random
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from dynlearn.compiler.tracing.traced_field import KEPT
 from dynlearn.errors import DivergenceError, TooLargeError
 from dynlearn.learning import batch_parts
 from dynlearn.learning.compiled_contrast import CompiledContrast
-from dynlearn.learning.contrast import RUNS, Contrast
+from dynlearn.learning.contrast import RUNS, Contrast, mean_contrast
 from dynlearn.learning.key import Key, key_of
 from dynlearn.learning.members import (
     AnyTrial,
@@ -38,6 +39,7 @@ from dynlearn.learning.members import (
     row_of,
     trial_of,
 )
+from dynlearn.learning.timing import shared_grid
 from dynlearn.learning.traced_contrast import TracedContrast, inputs_of
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
@@ -58,6 +60,10 @@ def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver)
         return supervisor.contrast(system, trial, solver)
     members = unstack(system)[1]
     trial, contrast = checked_trials(trial, members), None
+    if isinstance(trial, Trial) and trial.parts:
+        return mean_contrast(lambda part: execute(supervisor, system, part, solver), trial.parts)
+    if getattr(supervisor, "keep_runs", False):
+        batch_parts.require_room(unstack(system)[0], trial_of(trial, 0), solver)
     if solver.fused:
         memories = memories_of(supervisor, members)
         if compiled := compiled_for(supervisor, memories, system, trial, solver):
@@ -107,24 +113,37 @@ def eager(
     An ensemble's members are run one after another, but for those whose results are `known`.
     """
     if not isinstance(system, Ensemble):
-        return batch_parts.contrast(supervisor, system, trial, solver)  # type: ignore[arg-type]
+        return mean_contrast(
+            functools.partial(_on_its_grid, supervisor, system, solver), _parts(trial)
+        )
     memories = memories_of(supervisor, len(system))
 
     def one(k: int, member: System) -> Contrast:
         keep_memories(supervisor, [copy.deepcopy(memories[k])])
         with as_member(supervisor, k, len(system)):
-            contrast = supervisor.contrast(member, trial_of(trial, k), solver)
+            own = functools.partial(supervisor.contrast, member, solver=solver)
+            contrast = mean_contrast(own, _parts(trial_of(trial, k)))
         after[k] = copy.deepcopy(supervisor.state_dict())
         return contrast
 
     memories = copy.deepcopy(memories)
     after = list(memories)
     try:
-        contrast = each_member(system, one, known)
+        with shared_grid([trial] if isinstance(trial, Trial) else trial, solver.dt):
+            contrast = each_member(system, one, known)
         memories = after
     finally:
         keep_memories(supervisor, memories)
     return contrast
+
+
+def _parts(trial: Any) -> Sequence[Trial]:
+    return trial.parts or [trial]
+
+
+def _on_its_grid(supervisor: Any, system: System, solver: Solver, trial: Trial) -> Contrast:
+    with shared_grid([trial], solver.dt):
+        return batch_parts.contrast(supervisor, system, trial, solver)
 
 
 def _compiled(
@@ -196,7 +215,8 @@ def _dry_run(
     flaws = imperfections_of(system)
     clock = None if flaws is None else flaws.clock.clone()
     try:
-        contrast = twin.contrast(system, trial, solver)
+        with shared_grid([trial], solver.dt):
+            contrast = twin.contrast(system, trial, solver)
     finally:
         if flaws is not None:
             flaws.clock.copy_(clock)  # type: ignore[arg-type]

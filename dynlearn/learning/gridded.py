@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,24 +15,24 @@ from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
 from dynlearn.compiler.tracing.graph import is_tracing
-from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
 from dynlearn.compiler.tracing.traced_field import KEPT, traced
-from dynlearn.errors import REMEDY, DivergenceError, InputError
+from dynlearn.errors import REMEDY, DivergenceError, InputError, NoGradientError
 from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
+from dynlearn.learning.delay_band import delay_lines, require_in_band
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.objective import Objective
-from dynlearn.learning.resolution import DEFAULT_DT, check_default_step
 from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
 from dynlearn.learning.trial_grid import TrialGrid
 from dynlearn.learning.trial_parameters import TrialParameters, learned_start, with_gains
 from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
-from dynlearn.solvers.adaptive import ADAPTIVE
-from dynlearn.solvers.flow import Flow, Series, Solution
+from dynlearn.solvers.flow import Flow, Series, Slots, Solution, on_grid
 from dynlearn.solvers.plan import Plan, solve
 from dynlearn.solvers.trees import Tree
 from dynlearn.systems import System
+from dynlearn.systems.delays import DelayLine
 from dynlearn.systems.ensemble import ENSEMBLE_SIZE
 from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.interface import interface_of
@@ -51,11 +52,18 @@ class Needs(NamedTuple):
         push: The supervisor pushes the outputs with a force.
         hold: It holds the outputs.
         jacobian: It uses dF/dx.
+        steps: It differentiates the solver's own steps, so the run must not cross a jump.
     """
 
     push: bool = False
     hold: bool = False
     jacobian: bool = False
+    steps: bool = False
+
+    @property
+    def pushes(self) -> bool:
+        """Whether a run, or an adjoint in continuous time, is pushed at a target's instants."""
+        return (self.push or self.hold or self.jacobian) and not self.steps
 
 
 class TracedTrial:
@@ -101,9 +109,10 @@ class GriddedTrial:
         self, system: System, trial: Trial, solver: Solver | None = None, needs: Needs | None = None
     ) -> None:
         solver = solver_or_default(solver)
+        pushes = needs is not None and needs.pushes
         if not is_tracing():
-            self._lay_out(system, trial, solver)
-        elif type(given := trial) is TracedTrial and given.gridded._is_for(system, solver):
+            self._lay_out(system, trial, solver, pushes)
+        elif type(given := trial) is TracedTrial and given.gridded._is_for(system, solver, pushes):
             vars(self).update(vars(given.gridded), _traced=given)
         else:
             raise UnsupportedError("it makes a run of another system, trial or solver")
@@ -111,20 +120,23 @@ class GriddedTrial:
         with torch.inference_mode(False), torch.no_grad():
             self.drive = with_gains(system, self._plain_drive)
         self._audited = False
-        default = solver.dt == DEFAULT_DT and solver.first_dt is None
-        if default and self.is_first((Solver, self.duration)):
-            check_default_step([trial], solver, self._bare_run)
         if needs is not None:
             if self.drive.target is None:
                 raise InputError(
                     "The trial has no target, so there is nothing to learn; give it one."
                 )
             self._require(needs)
+            if lines := delay_lines(system):
+                self.check_once(
+                    DelayLine, lambda: require_in_band(system, lines, *self._plain_run())
+                )
 
     @property
     def ends_at_instant(self) -> bool:
-        """Whether the target's last instant is the end of the run."""
+        """Whether the last of the instants that a target states is the end of the run."""
         grid = self._trial_grid.grid
+        if self.drive._spacing is not None and len(grid.jumps) > 1:  # one sample among others
+            return False
         return bool(grid.jumps) and grid.jumps[-1] == grid.points - 2
 
     @property
@@ -152,6 +164,19 @@ class GriddedTrial:
         if first := key not in seen and len(seen) < _CHECKS:
             seen.add(key)
         return first
+
+    def check_once(self, key: Hashable, check: Callable[[], object]) -> None:
+        """Call `check` until it has passed once for this system, grid and `key`.
+
+        It raises to refuse. It may read values, since it is never part of a compiled update.
+        """
+        if self._traced is None and not self.start.is_meta:
+            passed = CACHE.made(self.system, GriddedTrial.check_once, set[Hashable], KEPT)
+            if (own := (key, self._field, self.duration, len(self.times))) not in passed:
+                check()
+                if len(passed) > _CHECKS:
+                    passed.clear()
+                passed.add(own)
 
     def likely(self, condition: Tensor) -> bool:
         """Whether a condition holds that nearly always does. An `if` on it can be compiled.
@@ -212,6 +237,7 @@ class GriddedTrial:
         backward: bool = False,
         name: str | Callable[[Tree], str] = "free",
         plan: Plan | None = None,
+        times: Tensor | None = None,
     ) -> Solution:
         """Integrate a flow over the grid.
 
@@ -222,6 +248,7 @@ class GriddedTrial:
             name: What an error calls the run, or a function that gives that name from the state at
                 which the run diverged.
             plan: Gives other times than the grid's.
+            times: The time that an error names for each of the plan's points; by default its own.
 
         Raises:
             DivergenceError: If the run does not stay finite.
@@ -231,7 +258,7 @@ class GriddedTrial:
         plan = plan or Plan(self._trial_grid.grid, self.solver, backward)
         solution = solve(plan, self.system, self._field, flow, start)
         if solution.failed >= 0:
-            self._fail(solution, name, plan.times)
+            self._fail(solution, name, plan.times if times is None else times)
         return solution
 
     def stretches(self, drive: Drive, points: int) -> Iterator[tuple[Plan, Drive]]:
@@ -261,6 +288,7 @@ class GriddedTrial:
         mechanical: bool = True,
         biased: bool = True,
         whole: bool = False,
+        through_inputs: Callable[[Drive], Tensor] | None = None,
     ) -> Contrast:
         """Make the `Contrast` of a solution, after the system's constraints and any `UpdateBias`.
 
@@ -274,9 +302,11 @@ class GriddedTrial:
             mechanical: The response came from a force on the velocities.
             biased: Add the system's `UpdateBias`, if it has one.
             whole: The update already includes the tunables that act through the trial.
+            through_inputs: Gives a number whose gradient is the update of the tunables that the
+                drive's inputs read. By default that is the local rule on the `response`.
         """
         if self._outside is not None and not whole:
-            extra = self._outside.update(self.drive, free, response, mechanical)
+            extra = self._outside.update(self.drive, free, response, mechanical, through_inputs)
             update = update | {name: update[name] + value for name, value in extra.items()}
         if biased:
             update = project_and_bias(self.system, update, self._bias_share)
@@ -284,13 +314,13 @@ class GriddedTrial:
             update = constrained(self.system, update)
         return Contrast(update, cost, self.times, free, clamped)
 
-    def _lay_out(self, system: System, trial: Trial, solver: Solver) -> None:
+    def _lay_out(self, system: System, trial: Trial, solver: Solver, pushes: bool) -> None:
         """Find all that does not depend on the values of the system's parameters."""
         require_system(system)
         if not isinstance(trial, Trial):
             raise InputError(f"The trial is a {type(trial).__name__}; give a dynlearn.Trial.")
         self.system, self.solver, self.duration = system, solver, trial.duration
-        self._trial_grid = grid = TrialGrid.of(trial, system, solver)
+        self._trial_grid = grid = TrialGrid.of(trial, system, solver, pushes)
         self.times, self.layout = grid.grid.times, grid.layout
         with TRACE_LOCK, torch.inference_mode(False):
             self._field = traced(system, learned_start(system, grid), trial.duration)
@@ -305,15 +335,16 @@ class GriddedTrial:
         )
         reads = grid.changing or grid.learning or objective.behaviours or interface_of(system)
         self._outside = TrialParameters(system, grid, objective.behaviours) if reads else None
+        if self._outside is not None and torch.is_grad_enabled():
+            self._outside.require_no_other_learner()
 
-    def _is_for(self, system: System, solver: Solver) -> bool:
-        return system is self.system and solver == self.solver
+    def _is_for(self, system: System, solver: Solver, pushes: bool) -> bool:
+        layers = pushes and solver.implicit and self._plain_drive.impulsive
+        return system is self.system and solver == self.solver and layers == self._trial_grid.layers
 
-    def _bare_run(self, trials: list[Trial], solver: Solver) -> Any:
-        with torch.inference_mode(False), torch.no_grad(), same_random_state():
-            own = TrialGrid(trials[0], self.layout, self._trial_grid.like, solver)
-            plan = Plan(own.grid, solver)
-            return solve(plan, self.system, self._field, FreeFlow(own.drive), own.start).records
+    def _plain_run(self) -> tuple[Tensor, Any]:
+        """The times and the states of a free run without noise."""
+        return self.times, self.solve(FreeFlow(self.drive), self.start).records
 
     def _require(self, needs: Needs) -> None:
         self._audited = True
@@ -321,6 +352,12 @@ class GriddedTrial:
         fault = self._field.audit.random or faults.tunables or (needs.jacobian and faults.state)
         if fault := fault or (needs.push and faults.mechanics):
             raise InputError(f"{fault}.")
+        if faults.surrogate and needs.steps:
+            raise NoGradientError(
+                f"{faults.surrogate}. A surrogate gives no gradient, but suits the relay."
+            )
+        if faults.surrogate and self.is_first(faults.surrogate):
+            warnings.warn(f"{faults.surrogate}.", stacklevel=1)
         if needs.push and self._trial_grid.aims_at_velocity:
             raise InputError(
                 "The rule for a push reads positions, so it cannot learn a target on a velocity; "
@@ -330,7 +367,7 @@ class GriddedTrial:
     def _stiffness(self, point: int) -> str:
         """Run again up to where the free run diverged, to see why."""
         solver, size = self.solver, point * self.start.numel()
-        explicit = not solver.implicit and solver.method not in ADAPTIVE
+        explicit = not solver.implicit and not solver.adaptive
         if not explicit or not point or self.layout.width > MAX_WIDTH or size > 1e7:
             return ""
         plan, drive = next(self.stretches(self.drive, point + 1))
@@ -351,10 +388,28 @@ class GriddedTrial:
                         f"{float(times[~finite.cpu()][0]):.4g}; define it for the whole run."
                     )
         run = name if isinstance(name, str) else name(solution.final)
+        if run == "free" and solution.failed == 1 + (grid[0] == grid[1]):
+            self._require_defined_start()
         alone = run == "free" and grid is self.times and ENSEMBLE_SIZE.get() is None
         advice = self._stiffness(solution.failed) if alone else ""
         time = float(grid[solution.failed])
-        raise DivergenceError(f"The {run} run diverged at t = {time:.4g}; {advice}{REMEDY}.")
+        error = DivergenceError(f"The {run} run diverged at t = {time:.4g}; {advice}{REMEDY}.")
+        error.time = time
+        raise error
+
+    def _require_defined_start(self) -> None:
+        """Name a field that is not finite at the start, which no shorter step would fix."""
+        with TRACE_LOCK, torch.no_grad(), same_random_state(), nested_autograd():
+            now = {k: values[0] for k, values in on_grid(self.drive, self.times[:1]).items()}
+            drive = Slots(self.drive).fill(now.items())
+            lost = ~drive.unheld(drive.rate(self.system, drive.hold(self.start))).isfinite()
+        if lost.any():
+            variable, node = divmod(int(lost.any(0).nonzero()[0]), self.layout.nodes)
+            raise DivergenceError(
+                f"The rate of {self.layout.names[variable]} on node {node} is not finite at the "
+                "starting state, as 0/0, 1/0 or log(0) would be. No step can fix that; start "
+                "elsewhere, bound the parameters, or give the formula its limit with torch.where."
+            )
 
 
 def _drawn(function: Callable[[int], np.ndarray], like: Tensor, _: Any, count: int) -> Tensor:

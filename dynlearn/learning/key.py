@@ -21,6 +21,7 @@ from dynlearn.compiler.tracing.traced_field import TracedField, cached_field
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.members import MEMORIES, Memory, etas_of, trial_of
 from dynlearn.learning.objective import Objective
+from dynlearn.learning.timing import Timing, timing
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Inputs
 from dynlearn.solvers.trees import leaves, mapped
@@ -44,6 +45,7 @@ class Key(NamedTuple):
     field: TracedField  # the same object for as long as the system's `forward` is unchanged
     system: Hashable
     trial: Hashable
+    timing: Timing
     objective: Hashable
     solver: Hashable
 
@@ -58,7 +60,13 @@ def key_of(
     """The key of this update, or None if something in it could change unnoticed."""
     (module, members), first = unstack(system), trial_of(trial, 0)
     one, memory = system[0] if isinstance(system, Ensemble) else system, form_of(memories[0])
-    if trial.form is None or (memory and any(form_of(each) != memory for each in memories[1:])):
+    trials = [trial] if isinstance(trial, Trial) else trial
+    if any(each.parts for each in trials) or trial.form is None:
+        return None
+    if memory and any(form_of(each) != memory for each in memories[1:]):
+        return None
+    times = {timing(each, solver.dt) for each in trials}
+    if len(times) > 1:
         return None
     try:
         settings, parts = settings_of(supervisor, memories[0], members), _parts(module, members)
@@ -72,7 +80,7 @@ def key_of(
         )
         objective = Objective(first, one, field, layout).key
     method = solver if type(solver.method) is str else (solver, repr(solver.method))
-    return Key(settings, memory, field, (layout, parts), trial.form, objective, method)
+    return Key(settings, memory, field, (layout, parts), trial.form, times.pop(), objective, method)
 
 
 def settings_of(supervisor: Any, memory: Memory, members: int | None = None) -> Hashable:

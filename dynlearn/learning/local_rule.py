@@ -6,11 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from dynlearn.errors import InputError
-from dynlearn.learning.arguments import one_eta
+from dynlearn.learning.arguments import one_eta, solver_or_default
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.members import AnyTrial, checked_trials, each_member, trial_of
+from dynlearn.learning.refinement import refined
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
@@ -53,8 +54,8 @@ def local_rule(
         clamped: The clamped run xC, at the same times.
         eta: The size of the push that made the clamped run.
         solver: It sets those times; by default `Solver()`.
-        mechanical: For a second-order system: the clamped run was pushed by a force, as a physical
-            one is.
+        mechanical: The clamped run was pushed by a force, as a physical one is. The response is
+            then weighted by any `mass_matrix`, and positions are paired with accelerations.
     """
     if isinstance(system, Ensemble):
         trials = checked_trials(trial, len(system))
@@ -66,7 +67,8 @@ def local_rule(
             )
 
         return each_member(system, one)
-    eta, gridded = one_eta(eta), GriddedTrial(system, trial, solver)  # type: ignore[arg-type]
+    eta, solver = one_eta(eta), refined(system, trial, solver_or_default(solver))
+    gridded = GriddedTrial(system, trial, solver)  # type: ignore[arg-type]
     wanted = (len(gridded.times), *gridded.start.shape)
     if not free.shape == clamped.shape == wanted:
         raise InputError(
@@ -75,6 +77,9 @@ def local_rule(
         )
     free, clamped = free.detach().to(gridded.start), clamped.detach().to(gridded.start)
     response = (clamped - free) / eta
+    if mechanical and gridded.drive.target is not None:
+        masses = gridded.drive.masses(system)
+        response = response if masses is None else response * masses
     flow = _RuleFlow(gridded.drive, Series(free), Series(response), mechanical)
     solution = gridded.solve(flow, gridded.zeros)
     return gridded.contrast(solution.update, solution.cost, free, clamped, response, mechanical)

@@ -21,7 +21,7 @@ from dynlearn.solvers.trees import leaves
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import ENSEMBLE_SIZE
 from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import KEPT, Target, Trial, Trials, timing
+from dynlearn.trial import KEPT, Target, Trial, Trials
 
 AnyTrial = Trial | Sequence[Trial]
 Memory = dict[str, Any]  # a supervisor's `state_dict`
@@ -185,9 +185,9 @@ def row_of(result: Result, index: int) -> Result:
 def _outline(trial: Trial) -> object:
     """What the members' trials must have in common."""
     target = trial.target
-    asked = target and (target.window, target.weight is None, _cost_key(target))
+    asked = target and (target.window, target.spacing, target.weight is None, _cost_key(target))
     ports = tuple((type(port), port.nodes.shape[1]) for port in trial.ports)
-    return timing(trial), trial.batch, ports, asked, _settings(trial.regulariser)
+    return trial.duration, trial.breaks, trial.batch, ports, asked, _settings(trial.regulariser)
 
 
 def _cost_key(target: Target) -> object:

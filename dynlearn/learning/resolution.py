@@ -2,23 +2,17 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dynlearn._calls import same_random_state
-from dynlearn.signals import Sampled, SignalLike, extent, landmarks, sample
+from dynlearn.signals import SignalLike, corners, extent, sample
 from dynlearn.solvers import Solver
-from dynlearn.solvers.adaptive import ADAPTIVE
 from dynlearn.trial import Trial
 
-DEFAULT_DT = Solver().dt
-_FIRST_STEPS = 20  # of a run on the default step, which are played again to judge it
-_MANY_STEPS = 2e6
 _PROBES = 2**14  # times at which a formula is compared with its values on the grid
 _PROBED_VALUES = 2**21  # at most, so that a large batch gets fewer of those times
 
@@ -35,7 +29,7 @@ class Tolerance(NamedTuple):
 
 
 TO_CHOOSE = Tolerance(signals=0.1, states=0.005, cost=0.02)  # leaves room for what is learned
-TO_ACCEPT = Tolerance(signals=0.3, states=0.05, cost=0.05)  # beyond it, the user is warned
+TO_ACCEPT = Tolerance(signals=0.3, states=0.05, cost=0.05)  # beyond it, a step is of no use
 
 
 class StepErrors(NamedTuple):
@@ -77,102 +71,50 @@ def judge_step(trials: Sequence[Trial], solver: Solver, play: Play) -> StepError
     trial's signals are also compared with what the grid sees of them.
     """
     signals = states = coarse_cost = fine_cost = 0.0
-    items = sum(trial.batch for trial in trials)
-    for trial in trials:
-        coarse, fine = play(trial, solver), play(trial, halved(solver))
-        grid = _whole_grid(coarse.times.cpu().double(), trial.duration, solver.dt)
-        signals = max(
-            [signals, *(_missed(each, grid) for each in _signals_to_follow(trial, solver))]
-        )
+    items, solver = sum(trial.batch for trial in trials), dataclasses.replace(solver, refine=False)
+    for trial in (part for whole in trials for part in whole.parts or [whole]):
+        coarse = play(trial, solver)
+        grid = coarse.times.cpu().double().unique()
+        fine = play(trial, halved(solver, float(grid.diff().max())))
+        signals = max([signals, *(_missed(each, grid) for each in _signals_to_follow(trial))])
         states = max(states, _change(coarse, fine))
         coarse_cost += float(coarse.cost) * trial.batch / items
         fine_cost += float(fine.cost) * trial.batch / items
     return StepErrors(signals, states, coarse_cost, fine_cost)
 
 
-def halved(solver: Solver) -> Solver:
-    """Return the same solver with every step half as long, also where the steps are graded."""
-    first_dt = solver.first_dt and solver.first_dt / 2
-    return dataclasses.replace(
-        solver, dt=solver.dt / 2, first_dt=first_dt, growth=solver.growth**0.5
-    )
+def halved(solver: Solver, longest: float = math.inf) -> Solver:
+    """Return the same solver with every step half as long, also where the steps are graded.
 
-
-def check_default_step(
-    trials: list[Trial], solver: Solver, run: Callable[[list[Trial], Solver], Tensor]
-) -> None:
-    """Warn if the default step, which nobody chose for this system, does not suit its units.
-
-    `run(trials, solver)` gives the states of a free run without noise, whatever they come to. The
-    signals are judged over the whole trial. The states are judged over its first steps only,
-    since this check runs on torchdiffeq.
+    Give the `longest` step of a grid, in case a trial's samples have made that shorter than `dt`.
     """
-    duration = trials[0].duration
-    if duration > _MANY_STEPS * DEFAULT_DT:
-        warnings.warn(
-            f"The default dt = {DEFAULT_DT} takes {duration / DEFAULT_DT:.3g} steps over this "
-            "trial; unless the system is that fast, give a Solver with a larger dt.",
-            stacklevel=1,
-        )
-        return
-    if solver.implicit:  # it is meant to step over what is fast
-        return
-    span = min(duration, _FIRST_STEPS * DEFAULT_DT)
-    beginnings = [trial.replace(duration=span, target=None, regulariser=None) for trial in trials]
-
-    def play_beginning(_: Trial, own: Solver) -> Any:
-        method = "rk4" if own.method in ADAPTIVE else own.method
-        states = run(beginnings, dataclasses.replace(own, method=method, fused=False))
-        times = torch.linspace(0, span, len(states), dtype=torch.float64)
-        return SimpleNamespace(times=times, states=states, cost=0.0, layout=None)
-
-    fitted = dataclasses.replace(solver, dt=span / max(1, round(span / DEFAULT_DT)))
-    if not judge_step(trials[:1], fitted, play_beginning).within(TO_ACCEPT):
-        warnings.warn(
-            f"The default dt = {DEFAULT_DT} does not resolve this run of duration {duration:g}; "
-            "give a Solver whose dt is well below the time scales of the system and its inputs.",
-            stacklevel=1,
-        )
+    dt = (longest if longest < 0.7 * solver.dt else solver.dt) / 2
+    first_dt = solver.first_dt and min(solver.first_dt / 2, dt)
+    return dataclasses.replace(solver, dt=dt, first_dt=first_dt, growth=solver.growth**0.5)
 
 
-def series_in(signal: SignalLike) -> Sequence[SignalLike]:
-    """List the functions of time in a signal: one for each table of a batch, none in a constant."""
-    return [each for each in getattr(signal, "series", [signal]) if callable(each)]
-
-
-def _signals_to_follow(trial: Trial, solver: Solver) -> Iterator[SignalLike]:
+def _signals_to_follow(trial: Trial) -> Iterator[SignalLike]:
     """Yield every input, and a target that is a formula.
 
     What lies between a target's samples was not measured, and a target at instants has points of
-    the grid at those. An adaptive method makes its own steps at each corner of an input.
+    the grid at those.
     """
-    for port in trial.inputs if solver.method not in ADAPTIVE else ():
-        yield from series_in(port.signal)
+    yield from (port.signal for port in trial.inputs if callable(port.signal))
     if trial.target is not None and not trial.target.times:
-        parts = (each for signal in trial.target.signals() for each in series_in(signal))
-        yield from (each for each in parts if not isinstance(each, Sampled))
-
-
-def _whole_grid(times: Tensor, duration: float, dt: float) -> Tensor:
-    """List a run's distinct times. If it played only a beginning, even steps go on to the end."""
-    end = float(times[-1])
-    rest = torch.linspace(
-        end, duration, math.ceil((duration - end) / dt - 1e-9) + 1, dtype=times.dtype
-    )
-    return torch.cat([times, rest]).unique()
+        yield from (s for s in trial.target.signals() if callable(s) and not hasattr(s, "known"))
 
 
 def _missed(signal: SignalLike, grid: Tensor) -> float:
     """Measure the share of a signal's variation that lines through the grid's points leave out."""
     duration = float(grid[-1])
     with torch.no_grad(), same_random_state():
-        if isinstance(signal, Sampled):
-            probes = grid
-        else:  # not evenly spaced, or a fast sine could look slow
-            count = min(_PROBES, _PROBED_VALUES // math.prod(extent(signal)) + 2)
-            probes = (torch.arange(count, dtype=grid.dtype) * 0.6180339887 % 1) * duration
-        corners = grid.new_tensor(landmarks(signal)).clamp(0, duration)
-        edges = torch.cat([probes, corners, grid[[0, -1]]]).unique()
+        count = min(_PROBES, _PROBED_VALUES // math.prod(extent(signal)) + 2)
+        # They are not evenly spaced, or a fast sine could look slow.
+        probes = (torch.arange(count, dtype=grid.dtype) * 0.6180339887 % 1) * duration
+        turns: Any = corners(signal, duration, math.inf) if hasattr(signal, "corners") else []
+        edges = torch.cat(
+            [probes, grid.new_tensor(turns).clamp(0, duration), grid[[0, -1]]]
+        ).unique()
         times, weights = (edges[1:] + edges[:-1]) / 2, edges.diff()[:, None, None] / duration
         wanted = sample(signal, times)
         seen = _along_lines(grid, sample(signal, grid).nan_to_num(0, 0, 0), times)

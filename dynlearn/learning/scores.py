@@ -34,6 +34,7 @@ def _on_grid(trial: Trial, target: Target, run: Run) -> tuple[Tensor, Tensor, Te
     if kept is not None and kept[0] is run.times and kept[1] is run.layout:
         return kept[2]
     weight = Grid(run.times).cost_weights(target.window, bool(target.times))[:, None, None]
+    weight = weight * (target.spacing or 1)
     weight = weight * (1 if target.weight is None else sample(target.weight, run.times))
     places = run.layout.places(target) if run.layout else target.nodes
     found = places, sample(target.signal, run.times), weight

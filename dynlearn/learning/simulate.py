@@ -1,62 +1,20 @@
-"""The free run: inputs only, no supervisor."""
-
-from dataclasses import dataclass, field
-from typing import Any
-
-import torch
-from torch import Tensor
+"""`simulate`: the free run of a trial, on a step that resolves it."""
 
 from dynlearn.compiler.tracing.graph import is_tracing
-from dynlearn.errors import InputError
 from dynlearn.learning.arguments import solver_or_default
-from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.drive import Drive, FreeFlow
-from dynlearn.learning.executors import execute
-from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.members import AnyTrial, checked_trials
+from dynlearn.learning.free_run import Run, free_run
+from dynlearn.learning.members import AnyTrial
+from dynlearn.learning.refinement import refined
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
-from dynlearn.systems.ensemble import unstack
-from dynlearn.systems.state import Layout
-from dynlearn.trial import Trial
 
-
-@dataclass
-class Run:
-    """A trajectory and its cost, as `simulate` and `measure` return them.
-
-    Attributes:
-        times: The points of the time grid. The state can jump at a target's instant or at an edge
-            of its window, so such a time is listed twice: just before the jump and just after it.
-        states: Of shape (times, batch, nodes). An ensemble's has the members after the times.
-        cost: The trial's cost; for an ensemble, one for each member.
-        failed: The members of an ensemble that diverged, each with the reason.
-        readings: What a `Reading` cost compared with the target. With other costs it is `None`.
-    """
-
-    times: Tensor
-    states: Tensor
-    cost: Tensor
-    failed: dict[int, str] = field(default_factory=dict)
-    layout: Layout | None = field(default=None, repr=False, kw_only=True)
-    readings: Tensor | None = field(default=None, repr=False, kw_only=True)
-
-    def at(self, time: float) -> Tensor:
-        """The state at the point of the grid nearest to `time`."""
-        return self.states[int(torch.argmin((self.times - time).abs()))]
-
-    def variable(self, name: str) -> Tensor:
-        """The part of `states` that is one variable of every node."""
-        if self.layout is None:
-            raise InputError("This run does not know its variables; make it with layout=...")
-        return self.layout.variable(self.states, name)
+__all__ = ["Run", "simulate"]
 
 
 def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None = None) -> Run:
     """Make the free run of a trial: with its inputs, and without a supervisor.
 
-    The states are the true ones, without measurement noise.
+    The states are the true ones, without measurement noise. Autograd does not follow them.
 
     Args:
         system: A system or an ensemble.
@@ -64,52 +22,4 @@ def simulate(system: System | Ensemble, trial: AnyTrial, solver: Solver | None =
         solver: How the run is integrated; by default `Solver()`.
     """
     solver = solver_or_default(solver)
-    if isinstance(system, Ensemble):
-        return simulate_repeatedly(system, trial, solver)
-    own = trial if isinstance(trial, Trial) or is_tracing() else checked_trials(trial, None)
-    return _as_run(system, _FreeRun().contrast(system, own, solver))  # type: ignore[arg-type]
-
-
-def simulate_repeatedly(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> Run:
-    """`simulate`, compiled whole as an update is. The tracing pays only if a run is made often."""
-    return _as_run(system, execute(_FreeRun(), system, trial, solver))
-
-
-def _as_run(system: System | Ensemble, found: Any) -> Run:
-    layout, readings = Layout.of(unstack(system)[0]), getattr(found, "readings", None)
-    return Run(found.times, found.free, found.cost, found.failed, layout=layout, readings=readings)
-
-
-@dataclass
-class _Observed(Contrast):
-    readings: Tensor | None = None
-
-
-class _FreeRun:
-    """The free run in the form of a supervisor that updates nothing, so that it is run like one."""
-
-    def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
-        gridded = GriddedTrial(system, trial, solver)
-        run = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
-        assert run.records is not None
-        return _Observed(
-            {}, run.cost, gridded.times, run.records, readings=readings(gridded, run.records)
-        )
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-
-@dataclass
-class _Reading(Flow):
-    drive: Drive
-    states: Any
-
-    def record(self, system: System, y: Tensor) -> Tensor:
-        return self.drive.reading(self.states)
-
-
-def readings(gridded: GriddedTrial, states: Tensor) -> Tensor | None:
-    if not gridded.drive._reads:
-        return None
-    return gridded.solve(_Reading(gridded.drive, Series(states)), gridded.zeros).records
+    return free_run(system, trial, solver if is_tracing() else refined(system, trial, solver))

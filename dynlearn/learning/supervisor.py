@@ -10,6 +10,7 @@ from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.executors import execute
 from dynlearn.learning.gridded import Needs
 from dynlearn.learning.members import AnyTrial, save_memories_too
+from dynlearn.learning.refinement import refined
 from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
@@ -93,7 +94,7 @@ class Supervisor(abc.ABC):
             trial: One trial, or for an ensemble a list with one for each member.
             solver: How the run is integrated; by default `Solver()`.
         """
-        return execute(self, system, trial, solver_or_default(solver))
+        return execute(self, system, trial, refined(system, trial, solver_or_default(solver)))
 
     def __repr__(self) -> str:
         listed = (f"{name}={value!r}" for name, value in self._arguments().items())

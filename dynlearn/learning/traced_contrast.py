@@ -80,7 +80,8 @@ class TracedContrast:
         trial: Trial,
         solver: Solver,
     ) -> None:
-        gridded = GriddedTrial(system, trial, solver)
+        needs = getattr(supervisor, "needs", None)  # a push decides the grid of a stiff run
+        gridded = GriddedTrial(system, trial, solver, needs if needs and needs.pushes else None)
         grid, self.times = gridded._trial_grid, gridded.times
         gridded.learns_outside_field  # noqa: B018 (it is found by running the trial's signals)
         tensors = dict([*system.named_parameters(), *system.named_buffers()])

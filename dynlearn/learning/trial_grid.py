@@ -1,24 +1,27 @@
 """Putting a trial on a solver's grid: its times, its start and its signals as tensors."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
 from dynlearn.compiler.products import ROWS_ALIKE
 from dynlearn.learning.drive import Drive, Port
+from dynlearn.learning.timing import timing
 from dynlearn.readouts import Reading
-from dynlearn.signals import SignalLike, extent, is_fixed, landmarks, sample
+from dynlearn.signals import Pulse, Sampled, SignalLike, corners, extent, is_fixed, sample
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import FunctionOfTime, Series
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import KEPT, Force, Hold, Target, Trial, require_unheld, start_parts, timing
+from dynlearn.trial import KEPT, Force, Hold, Target, Trial, require_unheld, start_parts
 
 _GRIDS = 32
 _NONE: Any = None
@@ -40,18 +43,23 @@ class TrialGrid:
     that autograd follows.
     """
 
-    def __init__(self, trial: Trial, layout: Layout, like: Tensor, solver: Solver) -> None:
+    def __init__(
+        self, trial: Trial, layout: Layout, like: Tensor, solver: Solver, layers: bool
+    ) -> None:
         self.layout, self.like, self.batch, target = layout, like, trial.batch, trial.target
-        duration, breaks = timing(trial)
+        duration, breaks, turns = asked = timing(trial, solver.dt)
         window, impulsive = (target.window, bool(target.times)) if target else (None, False)
-        layers = solver.implicit and impulsive
-        steps = duration, solver.dt, breaks, solver.first_dt, solver.growth, layers
-        self.grid = CACHE.made(Grid, steps, lambda: Grid.build(*steps), _GRIDS)
+        self.layers = layers
+        steps = solver.dt, np.frombuffer(breaks), solver.first_dt, solver.growth, layers
+        key: Any = asked, solver.dt, solver.first_dt, solver.growth, layers
+        self.grid = CACHE.made(
+            Grid, key, lambda: Grid.build(duration, *steps, np.frombuffer(turns)), _GRIDS
+        )
         self._step = 1e-3 * min(solver.first_dt or solver.dt, duration)
         self.functions: dict[str, FunctionOfTime] = {}
         self.signals: list[GriddedSignal] = []
         self.changing: list[SignalLike] = []
-        self.given_start = trial.start
+        self.given_start, self.inputs = trial.start, [port.signal for port in trial.inputs]
         self.learned_start = [value for value in start_parts(trial.start) if value.requires_grad]
         self.learning = list(self.learned_start)
         self.first_values: dict[Any, Tensor] = {}  # of the tunables behind `learning`
@@ -67,13 +75,18 @@ class TrialGrid:
             self._add_target(target, trial.inputs)
 
     @staticmethod
-    def of(trial: Trial, system: System, solver: Solver) -> "TrialGrid":
-        """The trial's grid for this system and solver, which is made only once."""
+    def of(trial: Trial, system: System, solver: Solver, pushes: bool = False) -> "TrialGrid":
+        """The trial's grid for this system and solver, which is made only once.
+
+        `pushes` says that a run will be pushed at the target's instants, if it has any.
+        """
         like, layout = reference_tensor(system), Layout.of(system)
-        steps = solver.dt, solver.first_dt, solver.growth, solver.fused, solver.implicit
-        if (found := CACHE.get(trial, key := (steps, layout, like.dtype, like.device))) is None:
+        layers = pushes and solver.implicit and bool(trial.target and trial.target.times)
+        steps = solver.dt, solver.first_dt, solver.growth, solver.fused, layers
+        key = steps, timing(trial, solver.dt), layout, like.dtype, like.device
+        if (found := CACHE.get(trial, key)) is None:
             with torch.inference_mode(False), torch.no_grad():
-                found = TrialGrid(trial, layout, like.new_zeros(()), solver)
+                found = TrialGrid(trial, layout, like.new_zeros(()), solver, layers)
             CACHE.put(trial, key, found, KEPT, found.nbytes)
         return found
 
@@ -122,7 +135,7 @@ class TrialGrid:
 
     def _add_target(self, target: Target, inputs: Sequence[Force | Hold]) -> None:
         drive = self.drive
-        drive.outputs = self._coordinates(target)
+        drive.outputs, drive._spacing = self._coordinates(target), target.spacing
         drive.pushed = self.layout.pushed(drive.outputs)
         if self.layout.velocities:
             variables = (drive.outputs // self.layout.nodes).flatten().tolist()
@@ -146,7 +159,7 @@ class TrialGrid:
                 functools.partial(sampled, self.like, signal, step),
                 fixed=not changes and not learns,
                 example=self.like.expand(1, *extent(signal)),
-                landmarks=functools.partial(landmarks, signal),
+                landmarks=functools.partial(_landmarks, signal),
             )
         else:
             value = signal.to(self.like, copy=True).contiguous()
@@ -155,6 +168,12 @@ class TrialGrid:
 
     def _coordinates(self, port: Force | Hold | Target) -> Tensor:
         return self.layout.places(port).to(self.like.device, copy=True).contiguous()
+
+
+def _landmarks(signal: SignalLike) -> list[float]:
+    """For an adaptive method on a stream, whose even grid lacks the corners of the inputs."""
+    known = isinstance(signal, Sampled | Pulse)
+    return corners(signal, math.inf, math.inf).tolist() if known else []
 
 
 def sampled(like: Tensor, signal: SignalLike, step: float, t: Tensor) -> Tensor:

@@ -7,12 +7,13 @@ With the response p = (xC - xF) / eta, which for the gradient supervisor is minu
 where u are the forces and the holds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from dynlearn._calls import same_random_state
 from dynlearn._functional import call_with
 from dynlearn.compiler.tracing.audit import leaves_of, require_own
 from dynlearn.compiler.tracing.behaviour import Behaviour
@@ -21,7 +22,7 @@ from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nest
 from dynlearn.errors import InputError
 from dynlearn.learning.drive import Drive, Port
 from dynlearn.learning.trial_grid import TrialGrid
-from dynlearn.signals import sample
+from dynlearn.signals import is_fixed, sample
 from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.reference import over_time
 from dynlearn.systems import System
@@ -93,8 +94,29 @@ class TrialParameters:
             self._names = [name for name in self.system.tunables() if name in read]
         return self._names
 
+    def require_no_other_learner(self) -> None:
+        """Refuse a start or an input that autograd follows back to a tensor outside the system."""
+        grid = self.trial_grid
+        given = [each for each in grid.inputs if callable(each) and not is_fixed(each)]
+        with TRACE_LOCK, torch.inference_mode(False), same_random_state():
+            values = [sample(signal, grid.grid.times[[0, -1]]) for signal in given]
+        values += [*grid.learned_start, *(each for each in grid.inputs if not callable(each))]
+        leaves = [w for value in values if value.requires_grad for w in leaves_of(value)]
+        require_own(self.system, leaves, "The trial")
+        if leaves and {*map(id, leaves)} - {*map(id, self.system.parameters())}:
+            raise InputError(
+                "The trial's start or an input needs a gradient for a tensor outside the system, "
+                "such as a layer in front of it, and a run passes none back. To train that layer, "
+                "make it an attribute of the system. Otherwise detach it, or use torch.no_grad()."
+            )
+
     def update(
-        self, drive: Drive, free: Tensor | None, response: Tensor | None, mechanical: bool
+        self,
+        drive: Drive,
+        free: Tensor | None,
+        response: Tensor | None,
+        mechanical: bool,
+        through_inputs: Callable[[Drive], Tensor] | None = None,
     ) -> dict[str, Tensor]:
         if not (names := self.names()):
             return {}
@@ -119,15 +141,20 @@ class TrialParameters:
             response = torch.zeros_like(free) if response is None else response.clone()
             total = (drive.unheld(response[0]) * learned_start(self.system, self.trial_grid)).sum()
             total = total / drive.batch
+            by_rule = bool(self._inputs) and through_inputs is None
             if self._inputs or self.costs:
-                total = total + self._potential(drive, free.clone(), response, mechanical)
+                total = total + self._potential(drive, free.clone(), response, mechanical, by_rule)
+            if self._inputs and through_inputs is not None:
+                total = total + through_inputs(drive)
             if not total.requires_grad:
                 return {}
             wanted = [tunables[name] for name in names]
             slopes = torch.autograd.grad(total, wanted, retain_graph=True, materialize_grads=True)
         return dict(zip(names, slopes, strict=True))
 
-    def _potential(self, drive: Drive, free: Tensor, response: Tensor, mechanical: bool) -> Tensor:
+    def _potential(
+        self, drive: Drive, free: Tensor, response: Tensor, mechanical: bool, by_rule: bool
+    ) -> Tensor:
         system, slots, varying = (
             self.system,
             Slots(drive),
@@ -138,7 +165,7 @@ class TrialParameters:
         def at_point(pair: Tensor, now: dict[int, Tensor]) -> tuple[Tensor]:
             drive = slots.fill(now.items())
             x, p = drive.hold(pair[0]), drive.unheld(pair[1])
-            if not self._inputs:
+            if not by_rule:
                 return (-drive.cost(x),)
             rate = drive.forced(call_with(system, fixed, system, drive.t, x))
             p, rate = drive.layout.paired(p, rate) if mechanical else (p, rate)

@@ -23,6 +23,7 @@ from dynlearn.learning.members import keep_memories, memories_of, trial_of
 from dynlearn.learning.objective import same_objective
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.step import CompiledClip, CompiledStep
+from dynlearn.learning.timing import timing
 from dynlearn.solvers import Solver
 from dynlearn.solvers.trees import leaves, refilled
 from dynlearn.trial import Trial, Trials
@@ -113,7 +114,9 @@ class UpdateLoop:
             return None
         contrast.counter.restart()
         try:
-            count = contrast.prepare(supervisor, memories, system, _alike(trials), clock_step)
+            count = contrast.prepare(
+                supervisor, memories, system, _alike(trials, solver.dt), clock_step
+            )
             return loop.run(rates[:count], max_norm, keep_first)
         finally:
             if made := contrast.counter.done:
@@ -246,14 +249,20 @@ class _Parts(NamedTuple):
         return finite, state[: len(parameters)], state[len(parameters) :]
 
 
-def _alike(trials: Sequence[Trial | Trials]) -> Sequence[Trial | Trials]:
+def _alike(trials: Sequence[Trial | Trials], dt: float) -> Sequence[Trial | Trials]:
     """The first trials that share a compiled update. A signal that may change is sampled afresh."""
+
+    def times(batch: Trial | Trials) -> object:
+        if isinstance(batch, Trial):
+            return batch.parts or timing(batch, dt)
+        return [*map(times, batch)]
+
     first = last = trials[0]
     if not first.fixed:
         return trials[:1]
     for k, trial in enumerate(trials):
         if trial is not last:
-            same = trial.fixed and trial.form == first.form
+            same = trial.fixed and trial.form == first.form and times(trial) == times(first)
             if not same or not same_objective(trial_of(trial, 0), trial_of(first, 0)):
                 return trials[:k]
             last = trial

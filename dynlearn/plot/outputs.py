@@ -39,8 +39,9 @@ def draw_outputs(
         axes.plot(times, output[:, k], color=colour, linewidth=width, label=label)
         target = np.where(shown[:, k], wanted[:, k], np.nan)
         if at_instants:
-            face = ink() if one_colour else colour
-            axes.plot(times, target, color=face, markeredgecolor=ink(), clip_on=False, **_DOTS)
+            face, size = ink() if one_colour else colour, 6 if shown[:, k].sum() < 30 else 2
+            look: Any = {"markeredgecolor": ink(), "markeredgewidth": size / 6, "markersize": size}
+            axes.plot(times, target, color=face, clip_on=False, **look, **_DOTS)
             continue
         darker = ink() if one_colour else tuple(np.mean([to_rgb(colour), to_rgb(ink())], 0))
         axes.plot(times, target, color=darker, **_DASHES)

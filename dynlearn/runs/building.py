@@ -97,6 +97,8 @@ class Setup(LightningCLI):
         parser.add_argument(
             "--checkpoint_seconds", type=float, default=30.0, help="The time between two saves."
         )
+        # The Learner's default solver has filled these in, which would then look stated.
+        parser.set_defaults({"model.solver.dt": None, "model.solver.refine": False})
         parser.add_optimizer_args((Optimizer,))
         parser.add_lr_scheduler_args()
 

@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import Logger
 
 from dynlearn._files import PathLike, new_version
 from dynlearn.errors import DynlearnError, InputError, require_count
+from dynlearn.learning.delay_band import delay_lines
 from dynlearn.learning.resolution import StepErrors
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs.fit_messages import Messages
@@ -136,6 +137,7 @@ def fit(
     messages.result(trained, errors.fine_cost, ran_to_end=trained.steps == steps)
     if not problem.is_stream:
         _warn_of_poor_end(untrained.cost, errors, learner.solver)
+    _warn_of_short_span(system)
     return trained
 
 
@@ -175,3 +177,13 @@ def _warn_of_poor_end(before: float, errors: StepErrors, solver: Solver) -> None
             "finer step, so the system has learned the solver's errors; train with a smaller dt.",
             stacklevel=3,
         )
+
+
+def _warn_of_short_span(system: System) -> None:
+    for line in delay_lines(system):
+        if line.delay.requires_grad and (line.delay >= line.span).any():
+            warnings.warn(
+                f"Training has pushed a delay against its line's span, {line.span:g}, so that is "
+                "a bound and not a fitted value; lengthen the span, and train again.",
+                stacklevel=3,
+            )

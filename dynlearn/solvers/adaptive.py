@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
+from dynlearn.solvers.schemes.scheme import stage_times
+
 ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun", "radau")
 _MAX_STEPS = 100_000  # between two points of the grid
 
@@ -41,7 +43,9 @@ class Adaptive:
         return torch.stack(states)
 
     def _across(self, field: Callable[[Tensor, Tensor], Tensor], y: Tensor, span: Tensor) -> Tensor:
-        h = abs(float(span[1] - span[0]))
+        h, given = abs(float(span[1] - span[0])), field
+        low, high = sorted(stage_times(span.cpu().double(), (0, 1), False)[0].tolist())
+        field = lambda t, y: given(t.clamp(low, high), y)  # noqa: E731
         self.scale = max(self.scale, float(y.abs().max()))
         if not self.scale:  # at rest so far: the scale is what this step will make of it
             self.scale = h * max(float(field(t, y).nan_to_num(0, 0, 0).abs().max()) for t in span)

@@ -1,16 +1,18 @@
 """The time grid that every run of a trial shares."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn._limits import MAX_STEPS, require_at_most, require_memory
 
 _FINEST = 1e-5  # of dt: the step beside a break, where there are layers and no first_dt
+_LAYER_POINTS = 20_000
+_ROUNDING = 32 * np.finfo(float).eps
 
 
 class Grid:
@@ -29,38 +31,31 @@ class Grid:
         cls,
         duration: float,
         dt: float,
-        breaks: Sequence[float] = (),
+        breaks: Sequence[float] | np.ndarray = (),
         first_dt: float | None = None,
         growth: float = 1.1,
         layers: bool = False,
+        corners: Sequence[float] | np.ndarray = (),
     ) -> "Grid":
-        """Steps of at most `dt`; with `first_dt`, they start at that and grow by `growth`.
+        """Steps of at most `dt`, which end at each of the `corners`.
 
-        With `layers` they also shrink towards each break, from both sides: after an impulse, a
-        stiff system or its adjoint relaxes much faster than one step.
+        With `first_dt`, they start at that and grow by `growth`. With `layers` they also shrink
+        towards each break, from both sides: after an impulse, a stiff system or its adjoint relaxes
+        much faster than one step.
         """
-        finest = first_dt or _FINEST * dt
-        # Up to where they are a whole step apart.
-        rungs = math.ceil(math.log(dt / finest / (growth - 1), growth)) if layers else 0
-        steps = duration / dt + _ramp(dt, first_dt, growth) + 2 * rungs * len(breaks)
+        twice = np.unique(np.minimum(breaks, duration))
+        near = _layer(dt, first_dt or _FINEST * dt, growth, len(twice)) if layers else np.empty(0)
+        steps = duration / dt + _ramp(dt, first_dt, growth) + 2 * len(near) * len(twice)
         require_at_most("time steps", steps, MAX_STEPS, "raise dt or shorten the run")
         require_memory(f"A grid of {steps:.3g} steps", 100 * steps, "raise dt or shorten the run")
-        graded = graded_times(dt, first_dt, growth)
-        breaks = sorted({min(time, duration) for time in breaks})
-        pieces = []
-        for start, end in itertools.pairwise([0.0, *breaks, duration]):
-            head = graded[(graded > start) & (graded < end)]
-            head = torch.cat([torch.tensor([start], dtype=torch.float64), head])
-            # The allowance keeps 0.7 / 0.02 from rounding up to one step more.
-            count = math.ceil((end - float(head[-1])) / dt * (1 - 1e-12))
-            even = torch.linspace(float(head[-1]), end, count + 1, dtype=torch.float64)
-            piece = torch.cat([head, even[1:]])
-            if rungs and end > start:
-                near = finest * growth ** torch.arange(rungs, dtype=torch.float64)
-                sides = [start + near] * (start in breaks) + [end - near] * (end in breaks)
-                piece = torch.cat([piece, *sides]).clamp(start, end).unique()
-            pieces.append(piece)
-        return cls(torch.cat(pieces))
+        fixed = np.union1d([0.0, duration], twice)
+        others = np.union1d(graded_times(dt, first_dt, growth).numpy(), corners)
+        times = _evenly_between(_joined(fixed, others), dt)
+        for side in (1, -1) if len(near) else ():
+            beside = np.searchsorted(fixed, twice) + side
+            room = np.abs(fixed[beside.clip(0, len(fixed) - 1)] - twice)
+            times = _joined(times, np.unique((twice[:, None] + side * near)[near < room[:, None]]))
+        return cls(torch.from_numpy(np.sort(np.concatenate([times, twice]))))
 
     @cached_property
     def weights(self) -> Tensor:
@@ -86,6 +81,30 @@ class Grid:
         if impulsive:
             return torch.zeros_like(self.times).index_fill(0, torch.tensor(self.jumps), 1)
         return self.weights if window is None else self.weights * self.inside(*window)
+
+
+def _joined(fixed: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Add the `others` that lie among the fixed times, unless rounding is all that parts them."""
+    others = others[(others > fixed[0]) & (others < fixed[-1])]
+    after = np.searchsorted(fixed, others)
+    gaps = np.diff(others, prepend=0), others - fixed[after - 1], fixed[after] - others
+    return np.union1d(fixed, others[np.minimum.reduce(gaps) > _ROUNDING * others])
+
+
+def _evenly_between(knots: np.ndarray, dt: float) -> np.ndarray:
+    """The knots, with the fewest even steps of at most `dt` from each to the next."""
+    # The allowance keeps 0.7 / 0.02 from rounding up to one step more.
+    counts = np.ceil(np.diff(knots) / dt - 1e-6).clip(min=1).astype(int)
+    piece = np.repeat(np.arange(len(counts)), counts)
+    k = np.arange(len(piece)) - (counts.cumsum() - counts)[piece]
+    return np.append(knots[piece] + k * (np.diff(knots) / counts)[piece], knots[-1])
+
+
+def _layer(dt: float, finest: float, growth: float, breaks: int) -> np.ndarray:
+    """Distances from a break, up to where they are a step apart. Many breaks get fewer each."""
+    span = math.log(dt / finest / (growth - 1))
+    growth = max(growth, math.exp(min(2 * span * breaks / _LAYER_POINTS, math.log(1.5))))
+    return finest * growth ** np.arange(math.ceil(math.log(dt / finest / (growth - 1), growth)))
 
 
 def graded_times(dt: float, first_dt: float | None, growth: float) -> Tensor:

@@ -4,6 +4,7 @@ import bisect
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,7 +20,6 @@ from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
 from dynlearn.solvers.schemes.scheme import nodes_of, stage_times
 
-FIXED = (*SCHEMES, "midpoint", "heun3")
 TOO_LONG = "pass keep_runs=False to the forward supervisor, or shorten the run or the batch"
 _PIECE = 2**22  # elements held at once, so that memory does not grow with the duration
 _PIECE_POINTS = 4096
@@ -39,6 +39,7 @@ class _Integration:
         self.functions: dict[int, FunctionOfTime] = problem.positions(FunctionOfTime)
         self.series: dict[int, Series] = problem.positions(Series)
         self.times = problem.grid.times
+        self.read = stage_times(self.times, (0.0,), problem.backward)[:, 0]  # as kernels do
         if method in ADAPTIVE:
             landmarks = [t for f in self.functions.values() for t in f.landmarks()]
             self.adaptive = Adaptive(str(method), rtol, atol, landmarks)
@@ -94,49 +95,49 @@ class _Integration:
         if len(points) == 1 or not self.problem.flow.moves:
             return y.expand(len(points), *y.shape)
         ascending = sorted(points)
-        knots, sampled = self.times[ascending].tolist(), self._sampled(y, points)
-        still = self._at_point(ascending[0])
+        knots, still = self.times[ascending].tolist(), self._at_point(ascending[0])
         moving = {k: series.values for k, series in self.series.items() if not series.at_points}
 
-        def field(t: Tensor | float, state: Tensor, method: str = "field") -> Tensor:
-            time = float(t)
-            now = {**still, **(sampled.get(time) or self._functions_at(time))}
-            if moving:
-                k = bisect.bisect_right(knots, time, 1, len(knots) - 1) - 1
-                share = (time - knots[k]) / (knots[k + 1] - knots[k])
-                for position, values in moving.items():
-                    if 0 < share < 1:
-                        ends = values[ascending[k]], values[ascending[k + 1]]
-                        now[position] = torch.lerp(*ends, share)
-                    else:
-                        now[position] = values[ascending[k + (share > 0)]]
-            return self._call(method, state, now)
+        def at(time: float, functions: Values) -> Values:
+            now = {**still, **functions}
+            k = bisect.bisect_right(knots, time, 1, len(knots) - 1) - 1
+            share = (time - knots[k]) / (knots[k + 1] - knots[k])
+            for position, values in moving.items():
+                if 0 < share < 1:
+                    now[position] = values[ascending[k]].lerp(values[ascending[k + 1]], share)
+                else:
+                    now[position] = values[ascending[k + (share > 0)]]
+            return now
 
         # Some devices have no float64, and then the state has none either.
         times = self.times[points] if y.is_cpu else self.times[points].to(y)
         if self.method in ADAPTIVE:
-            return self.adaptive(field, y, times)
-        if isinstance(self.method, str):
-            return odeint(field, y, times, method="heun2" if self.method == "heun" else self.method)
-        states = [y]
-        for a, b in itertools.pairwise(self.times[points].tolist()):
-            stage = lambda c, y: field(a + (b - a) * c, y)  # noqa: B023, E731
-            vars(stage)["jacobian"] = functools.partial(field, a, method="jacobian")
-            states.append(self.method.step(stage, states[-1], y.new_tensor(b - a)))
-        return torch.stack(states)
+            return self.adaptive(
+                lambda t, y: self._call("field", y, at(float(t), self._functions_at(float(t)))),
+                y,
+                times,
+            )
+        scheme = SCHEMES[self.method] if isinstance(self.method, str) else self.method
+        nodes = (0.0, *nodes_of(scheme, y))  # an implicit scheme's Jacobian is taken at the first
+        read = stage_times(self.times[points], nodes, False)[:-1].flatten()
+        columns = {k: function.at(read).unbind() for k, function in self.functions.items()}
+        spans = list(itertools.pairwise(self.times[points].tolist()))
 
-    def _sampled(self, y: Tensor, points: list[int]) -> dict[float, Values]:
-        """The functions at each time at which a fixed scheme will ask, in one call for each."""
-        scheme = SCHEMES.get(self.method) if isinstance(self.method, str) else self.method
-        if scheme is None or y.dtype != torch.float64:
-            return {}  # torchdiffeq rounds the time to the state's dtype
-        nodes = tuple(nodes_of(scheme, y))
-        times = stage_times(self.times[points], nodes, False, self.method == "rk4").flatten()
-        columns = {k: function.at(times).unbind() for k, function in self.functions.items()}
-        return {
-            time: {k: column[row] for k, column in columns.items()}
-            for row, time in enumerate(times.tolist())
-        }
+        def stage(step: int, number: int, state: Tensor, method: str = "field") -> Tensor:
+            (a, b), c, row = spans[step], nodes[number], step * len(nodes) + number
+            functions = {k: column[row] for k, column in columns.items()}
+            return self._call(method, state, at(b if c == 1 else a + (b - a) * c, functions))
+
+        if isinstance(self.method, str):  # torchdiffeq calls the field once for each stage, in turn
+            calls = itertools.product(range(len(spans)), range(1, len(nodes)))
+            name = "heun2" if self.method == "heun" else self.method
+            return odeint(lambda _, y: stage(*next(calls), y), y, times, method=name)
+        states = [y]
+        for step, (a, b) in enumerate(spans):
+            field = lambda c, y: stage(step, nodes.index(c), y)  # noqa: B023, E731
+            vars(field)["jacobian"] = functools.partial(stage, step, 0, method="jacobian")
+            states.append(scheme.step(field, states[-1], y.new_tensor(b - a)))
+        return torch.stack(states)
 
     def _functions_at(self, time: float) -> Values:
         t = self.times.new_tensor([time])
@@ -144,7 +145,7 @@ class _Integration:
 
     def _at_point(self, point: int) -> Values:
         now = {k: series.values[point] for k, series in self.series.items()}
-        return {**self.constants, **now, **self._functions_at(float(self.times[point]))}
+        return {**self.constants, **now, **self._functions_at(float(self.read[point]))}
 
     def _call(self, method: str, y: Tensor, values: Values) -> Tensor:
         result = getattr(self.slots.fill(values.items()), method)(self.system, y)
@@ -154,7 +155,7 @@ class _Integration:
         self, states: Tensor, points: list[int]
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The records, the cost and the update of many points at once."""
-        varying = {k: function.at(self.times[points]) for k, function in self.functions.items()}
+        varying = {k: function.at(self.read[points]) for k, function in self.functions.items()}
         varying |= {k: series.values[points] for k, series in self.series.items()}
         methods = ("record", "cost", "rule_potential")[: 2 + self.problem.flow.learns]
 
@@ -178,6 +179,8 @@ class _Integration:
 def over_time(function: Callable[..., Any], states: Tensor, varying: Values) -> Any:
     try:
         return torch.vmap(function)(states, varying)
-    except RuntimeError:  # a branch on a value, say: one point at a time, then
+    except RuntimeError as error:  # a branch on a value, say: one point at a time, then
+        if not re.search("vmap|[Bb]atching rule|functorch|have storage|require grad", str(error)):
+            raise
         rows = [function(y, {n: v[k] for n, v in varying.items()}) for k, y in enumerate(states)]
         return tuple(map(torch.stack, zip(*rows, strict=True)))

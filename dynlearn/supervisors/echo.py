@@ -70,7 +70,7 @@ class EchoSupervisor(Supervisor):
         gridded = GriddedTrial(system, trial, solver, self.needs)
         if self.device is None:
             contrast = self._simulated(gridded)
-            check_eta(self, gridded, contrast, lambda other: other._simulated(gridded))
+            check_eta(self, gridded, contrast, lambda other: other.contrast(system, trial, solver))
         else:
             contrast = self._measured(DeviceTrial(self.device, system, trial, solver), trial)
         return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
@@ -98,8 +98,10 @@ class EchoSupervisor(Supervisor):
             push = push * played.pulses()[:, None, None]
         weights = _second_half(gridded)
         still, pushed = (played.play_backward(rest, weights, force) for force in (None, push))
-        clamped = free + masses * (pushed - still)
         mechanical = bool(gridded.layout.velocities)
+        if mechanical and (declared := gridded.drive.masses(gridded.system)) is not None:
+            masses = masses / declared  # by which the rule weights the response again
+        clamped = free + masses * (pushed - still)
         return local_rule(
             gridded.system, trial, free, clamped, eta, gridded.solver, mechanical=mechanical
         )

@@ -128,12 +128,14 @@ class ForwardSupervisor(Supervisor):
         signs, outside = _SIGNS[: 2 + self.centred], gridded.learns_outside_field
         eta = one_eta(self.eta) * gridded.start.new_tensor(signs).view(-1, 1, 1)
         drive = gridded.noisy_drive(len(signs))
-        flow = _PairFlow(drive, eta, self.form == "clamp", records or outside)
+        flow = _PairFlow(
+            drive, eta, self.form == "clamp", records or outside, drive.masses(gridded.system)
+        )
         solution = gridded.solve(flow, start, name=_diverged)
         free = clamped = response = None
         if solution.records is not None:
             free, clamped = solution.records.unbind(-3)[:2]
-            response = _response(solution.records.movedim(-3, 0), eta) if outside else None
+            response = flow.response(solution.records.movedim(-3, 0)) if outside else None
         return gridded.contrast(solution.update, solution.cost, free, clamped, response), solution
 
     def _require_pushable(self, gridded: GriddedTrial) -> None:
@@ -168,6 +170,8 @@ class ForwardSupervisor(Supervisor):
         else:
             if target.times:  # a triangular pulse of the impulse's area, one sample wide
                 error = error * played.pulses()[:, None, None]
+            if (masses := played.gridded.drive.masses(system)) is not None:
+                error = error / played.gridded.drive.output(masses)
             runs = [played.play(force=-eta * error) for eta in etas]
         clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
         return local_rule(system, trial, free, clamped, etas[0], solver)
@@ -185,6 +189,13 @@ class _PairFlow(Flow):
     eta: Tensor
     clamps: bool
     records: bool
+    masses: Tensor | None
+
+    def response(self, runs: Tensor) -> Tensor:
+        """(xC - xF) / eta, weighted by the masses."""
+        other = 2 if len(runs) == 3 else 0
+        response = (runs[1] - runs[other]) * (1 / (self.eta[1] - self.eta[other]))
+        return response if self.masses is None else response * self.masses
 
     def field(self, system: System, y: Tensor) -> Tensor:
         x = self._state(y)
@@ -208,7 +219,7 @@ class _PairFlow(Flow):
 
     def rule_potential(self, system: System, y: Tensor) -> Tensor:
         x = self.drive.measured(self._state(y)).detach()
-        return self.drive.rule_potential(system, x[0], _response(x, self.eta))
+        return self.drive.rule_potential(system, x[0], self.response(x))
 
     def _state(self, y: Tensor) -> Tensor:
         x, window = self.drive.hold(y), self.drive.in_window
@@ -218,18 +229,15 @@ class _PairFlow(Flow):
 
     def _nudged(self, pushed: Tensor, x: Tensor) -> Tensor:
         drive = self.drive  # Eq. 19: the nudge is -dc/dx, at the outputs only
-        return drive.add(pushed, drive.pushed, -self.eta * drive.error(drive.measured(x)[0]))
+        error = drive.error(drive.measured(x)[0])
+        error = error if self.masses is None else error / drive.output(self.masses)
+        return drive.add(pushed, drive.pushed, -self.eta * error)
 
     def _clamped(self, x: Tensor, when: Tensor | None = None) -> Tensor:
         drive, free = self.drive, self.drive.measured(x)[0]
         held = drive.output(free) - self.eta * drive.error(free)
         clamped = self.eta != 0 if when is None else (self.eta != 0) & when
         return drive.put(x, drive.outputs, torch.where(clamped, held, drive.output(x)))
-
-
-def _response(runs: Tensor, eta: Tensor) -> Tensor:
-    other = 2 if len(runs) == 3 else 0
-    return (runs[1] - runs[other]) * (1 / (eta[1] - eta[other]))
 
 
 def _diverged(runs: Tensor) -> str:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import require_positive
+from dynlearn.learning.adjoint import StepAdjoint
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
@@ -50,16 +51,20 @@ class AdjointFlow(Flow):
 class GradientSupervisor(Supervisor):
     """The exact gradient, from the adjoint r: the standard by which other rules are measured.
 
-    It clamps every node at `xF - eta r`, where xF is the free run (Eq. 14 of the paper). The local
-    rule then gives `-dC/dw`, to second order in `dt`, also under rk4. It is not causal, since the
-    adjoint runs backward in time.
+    It clamps every node at `xF - eta r`, where xF is the free run (Eq. 14 of the paper). Its update
+    is `-dC/dw` of the cost as the solver computes it, to rounding, since r is the adjoint of the
+    solver's own steps. An adaptive method has no steps of that kind. There r follows Eq. 13, and
+    the update is right to second order in `dt`.
+
+    It is not causal, since the adjoint runs backward in time. It refuses a run that crosses a jump
+    in the field, where there is no gradient to follow.
 
     Args:
         eta: Scales the clamped run that is returned. The update does not depend on it.
         keep_runs: Return the two trajectories.
     """
 
-    needs = Needs(jacobian=True)
+    needs = Needs(jacobian=True, steps=True)
     _part_elements = math.inf
     _biased = True
     _why_reset = "its adjoint runs backward from the end of a trial"
@@ -70,16 +75,19 @@ class GradientSupervisor(Supervisor):
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
-        run = gridded.solve(FreeFlow(gridded.noisy_drive()), gridded.start)
-        outside = gridded.learns_outside_field
-        assert run.records is not None
-        flow = self._adjoint(gridded, Series(run.records), self.keep_runs or outside)
-        adjoint = gridded.solve(flow, gridded.zeros, backward=True, name="clamped (adjoint)")
-        r, free = adjoint.records, run.records
+        run: Any = gridded.solve(FreeFlow(gridded.noisy_drive()), gridded.start)
+        free, records = run.records, self.keep_runs or gridded.learns_outside_field
+        if self.needs.steps and not solver.adaptive:
+            adjoint = StepAdjoint(gridded, free)
+            (update, r), inputs = adjoint.solve(records), adjoint.through_inputs
+        else:
+            flow = self._adjoint(gridded, Series(free), records)
+            found = gridded.solve(flow, gridded.zeros, backward=True, name="clamped (adjoint)")
+            update, r, inputs = found.update, found.records, None
         clamped = free - self.eta * r if self.keep_runs else None  # type: ignore[operator]
-        response = -r if outside else None  # type: ignore[operator]
+        response = -r if gridded.learns_outside_field else None  # type: ignore[operator]
         contrast = gridded.contrast(
-            adjoint.update, run.cost, free, clamped, response, mechanical=False, biased=self._biased
+            update, run.cost, free, clamped, response, False, self._biased, through_inputs=inputs
         )
         contrast.free = free if self.keep_runs else None
         return contrast

@@ -17,7 +17,7 @@ from dynlearn.systems.imperfections import is_noisy
 DEFAULT_ETA = 1e-3
 _LEAST_ETA_IN_FLOAT32 = 0.01
 _CLOSE = 0.02
-_WRONG = 0.2  # a relative error of the update, for which an eta that nobody chose is refused
+_WRONG = 0.05  # a relative error of the update, for which an eta that nobody chose is refused
 
 
 def as_stated(eta: float) -> float:

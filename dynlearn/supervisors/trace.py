@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.contrast import Contrast
-from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried
@@ -44,6 +44,7 @@ class TraceSupervisor(GradientSupervisor):
         keep_runs: Return the two trajectories. The online form has none.
     """
 
+    needs = Needs(jacobian=True)
     runs = 1
     _part_elements = math.inf
 

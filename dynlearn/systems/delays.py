@@ -40,7 +40,7 @@ class DelayLine(nn.Module):
         span: The longest delay that the line can give. By default it is the largest of `delay`, and
             twice that if the line is tunable.
         order: The number of variables for each node. The line follows angular frequencies up to
-            about (order - 2) / span.
+            about (order - 2) / span, and a run that is too fast for it is refused.
         variable: Which variable it remembers; by default the first.
         tunable: Whether the delays learn. They stay between zero and the span.
     """
@@ -95,35 +95,36 @@ class DelayLine(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Each node's variable one `delay` ago, of shape (batch, nodes)."""
-        weights = self._weights().reshape(self.order, -1)
-        return (weights * self._states(x)).sum(-2)
+        weights = self.weights(self.delay).reshape(self.order, -1)
+        return (weights * self.states(x)).sum(-2)
 
     def along(self, graph: Graph, x: Tensor) -> Tensor:
         """For each edge b -> a, node b's variable one `delay` ago; like `graph.ends(x)[1]`."""
-        weights = self._weights()
+        weights = self.weights(self.delay)
         weights = weights.view(
             self.order, *[1] * (len(graph.shape) - self.delay.ndim), *self.delay.shape
         )
-        return (weights * graph.ends(self._states(x))[1]).sum(-1 - len(graph.shape))
+        return (weights * graph.ends(self.states(x))[1]).sum(-1 - len(graph.shape))
 
     def rate(self, x: Tensor) -> Tensor:
         """The line's own part of dx/dt, of shape (batch, order * nodes)."""
         present = x[..., None, self.source * self.nodes : (self.source + 1) * self.nodes]
-        inner = (self.generator[..., None] * self._states(x).unsqueeze(-3)).sum(-2)
+        inner = (self.generator[..., None] * self.states(x).unsqueeze(-3)).sum(-2)
         return ((inner + self.inlet * present) / self.span).flatten(-2)
 
-    def _states(self, x: Tensor) -> Tensor:
+    def states(self, x: Tensor) -> Tensor:
+        """The line's own variables: a view of x, of shape (batch, order, nodes)."""
         if not self.nodes:
             raise InputError("A DelayLine must be an attribute of the system itself; assign it so.")
         return x.unflatten(-1, (-1, self.nodes))[..., self.first : self.first + self.order, :]
 
-    def _weights(self) -> Tensor:
-        """What each state adds to the value at each delay: (order, *delay.shape)."""
-        place = 2 * self.delay.flatten() / self.span - 1
+    def weights(self, delay: Tensor) -> Tensor:
+        """What each variable adds to the value at each delay, of shape (order, *delay.shape)."""
+        place = 2 * delay.flatten() / self.span - 1
         terms = [torch.ones_like(place), place]
         for n in range(1, self.order - 1):
             terms.append(((2 * n + 1) * place * terms[-1] - n * terms[-2]) / (n + 1))
-        return (self.coefficients.T @ torch.stack(terms[: self.order])).view(-1, *self.delay.shape)
+        return (self.coefficients.T @ torch.stack(terms[: self.order])).view(-1, *delay.shape)
 
 
 class DelayedNetwork(System):

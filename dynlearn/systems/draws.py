@@ -58,6 +58,8 @@ def draw(name: str, initial: Initial, shape: tuple[int, ...], generator: torch.G
         return value.uniform_(initial.low, initial.high, generator=generator)
     try:
         value.copy_(as_float64(initial).detach())
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{name} needs a number, Normal, Uniform or an array of shape {shape}."

@@ -72,6 +72,14 @@ class System(nn.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} needs forward(t, x), returning dx/dt.")
 
+    def mass_matrix(self) -> Tensor | None:
+        """The diagonal of M, for physics of the form `M dx/dt = F`; by default there is none.
+
+        Return each node's capacitance, friction or mass, or one for each coordinate. `forward` has
+        divided by them already. The forward rule needs them wherever they are not all equal.
+        """
+        return None
+
     def tunables(self) -> dict[str, Tensor]:
         """The tunable tensors, by name.
 

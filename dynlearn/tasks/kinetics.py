@@ -60,5 +60,5 @@ class Kinetics(Task):
             rates, (0, self.duration), _START, "Radau", times, rtol=1e-8, atol=1e-14
         ).y.T
         weight = Sampled(times, 1 / (times[:, None] + _EARLIEST) / run.max(0) ** 2)
-        target = Target([0, 1, 2], Sampled(times, run), weight=weight)
+        target = Target([0, 1, 2], Sampled(times, run), weight=weight, at_samples=False)
         return Trial(self.duration, target=target, start=_START)

@@ -1,8 +1,9 @@
 """A task made of a user's own recorded time series."""
 
+import functools
+import itertools
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -22,11 +23,10 @@ from dynlearn.readouts import Reading, Readout
 from dynlearn.solvers.trees import mapped
 from dynlearn.systems import System
 from dynlearn.tasks.column_map import ColumnMap
+from dynlearn.tasks.joining import joined
 from dynlearn.tasks.table_signals import (
-    BatchedSeries,
-    RecordedWeight,
-    SampleWeight,
-    as_signal,
+    alike_in_time,
+    as_batch,
     elapsed,
     first_value,
     require_span,
@@ -57,7 +57,7 @@ class TimeSeries(Task):
         holds: Column names, each with the node that it holds.
         time: The name of the time column.
         validation_files: Tables to stop on; by default the training ones.
-        test_files: Tables that only `test` sees.
+        test_files: Tables that only `test` sees, even if `files` matches them too.
         batch_size: Tables in each update; by default all.
         settle: The time, from a table's start, before which nothing is scored.
         start: The state in which each run starts: a number, or one for each node.
@@ -75,8 +75,9 @@ class TimeSeries(Task):
         start_from: Columns, each with the nodes that start at its first value.
         variables: For a column, the variable of its node, if that is not the first.
         reads: Nodes that feed the system's readout. `targets` then number the readout's channels.
-        at_samples: Score only at the samples' instants, and not along the straight lines between
-            them. Those lines bias a fit if the system changes much from one sample to the next.
+        at_samples: By default a table is scored only at its samples, and each counts for the mean
+            time between them. If true, each counts for one. If false, the straight lines between
+            them are scored too, which biases a fit wherever the system curves.
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ("files", "validation_files", "test_files")
@@ -107,7 +108,7 @@ class TimeSeries(Task):
         start_from: dict[str, list[int | str]] | None = None,
         variables: dict[str, str] | None = None,
         reads: list[int | str] | None = None,
-        at_samples: bool = False,
+        at_samples: bool | None = None,
     ) -> None:
         super().__init__(seed)
         if batch_size is not None:
@@ -148,13 +149,18 @@ class TimeSeries(Task):
         return self._trial([tables[k] for k in chosen], self.settle)
 
     def trials(self, split: str) -> dict[str, Trial]:
-        return {"tables": self._whole_split(split)}
+        whole = self._whole_split(split)
+        if not whole.parts:
+            return {"tables": whole}
+        numbers = (" ".join(map(str, group)) for group in alike_in_time(self._read(split)))
+        return {f"tables {each}": part for each, part in zip(numbers, whole.parts, strict=True)}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
         runs = [(trial, run(trial)) for trial in self.trials(split).values()]
         scores = {"error": relative_error(runs), "cost": mean_cost(runs)}
-        if runs[0][0] is self._whole.get(split):  # a subclass may have trials of its own
-            scores |= self._rms_errors(*runs[0], split)
+        whole = self._whole.get(split)  # a subclass may have trials of its own
+        if whole is not None and runs[0][0] is (whole.parts or [whole])[0]:
+            scores |= self._rms_errors(runs, split)
         if split == "test" and not self.held_out:
             return {f"train_{name}": value for name, value in scores.items()}
         return scores
@@ -208,7 +214,11 @@ class TimeSeries(Task):
             self._renamed[split].get(name, name) for name in [*self.targets, *self.start_from]
         )
         gaps = [name for name in others if name not in inputs]
-        return TimeSeriesTables(self.files[split], [*inputs, *gaps], gaps=gaps, **self.format)
+        found = TimeSeriesTables(self.files[split], [*inputs, *gaps], gaps=gaps, **self.format)
+        trains = split != "test" and self.files[split] is self.files["train"]
+        if trains and self.held_out and not self._renamed["test"]:
+            self._leave_out_tests(found)
+        return found
 
     def _prepare(self, dataset: TimeSeriesTables, split: str) -> list[Table]:
         """Read a split's tables under the training columns' names, and cut those that train."""
@@ -220,8 +230,6 @@ class TimeSeries(Task):
         ]
         for path, table in zip(dataset.paths, tables, strict=True):
             self._require_scored(path, table, self._unscored[split])
-        if split == "test" and self.held_out and not renamed:
-            self._warn_if_trained_on([path for path in dataset.paths if path.is_file()])
         if split != "train" or not self.window:
             return tables
         cut = self.window, self.settle, [*self.start_from]
@@ -245,16 +253,17 @@ class TimeSeries(Task):
                 "some in, or leave the file out."
             )
 
-    def _warn_if_trained_on(self, paths: Sequence[Path]) -> None:
+    def _leave_out_tests(self, dataset: TimeSeriesTables) -> None:
+        """A folder of training tables may hold the test tables too, which must not train."""
         try:
-            training = {path.resolve() for path in self._find("train").paths}
-        except MissingDataError:  # testing needs no training files
+            tests = {path.resolve() for path in self._find("test").paths if path.is_file()}
+        except MissingDataError:  # training needs no test files
             return
-        if shared := [path for path in paths if path.resolve() in training]:
-            warnings.warn(
-                f"{shared[0]} is in both files and test_files, so the test error is not held "
-                "out; keep the test tables in a folder of their own.",
-                stacklevel=2,
+        dataset.paths = [path for path in dataset.paths if path.resolve() not in tests]
+        if not dataset.paths:
+            raise InputError(
+                "Every table is in test_files too, so no test would be held out; leave test_files "
+                "out, to score the training tables."
             )
 
     def _whole_split(self, split: str) -> Trial:
@@ -263,19 +272,32 @@ class TimeSeries(Task):
         return self._whole[split]
 
     def _trial(self, tables: Sequence[Table], settle: float) -> Trial:
-        """Make one batch of these tables, which is scored from `settle` on."""
-        ends = tuple(map(span, tables))
-        wanted, duration = _batched(tables, self.targets), max(ends)
+        """Make one batch of these tables, which is scored from `settle` on.
+
+        Tables that share their times are run together, and the others each on their own.
+        """
+        groups = [[tables[k] for k in group] for group in alike_in_time(tables)]
+        if len(groups) == 1:
+            return self._part(tables, settle, self._start(tables))
+        tables = [table for group in groups for table in group]
+        start = Trial(1.0, start=self._start(tables)).start
+        rows = itertools.pairwise(np.cumsum([0, *map(len, groups)]).tolist())
+        parts = [
+            self._part(group, settle, mapped(functools.partial(_rows, slice(*own)), start))
+            for group, own in zip(groups, rows, strict=True)
+        ]
+        return joined(parts)
+
+    def _part(self, tables: Sequence[Table], settle: float, start: Any) -> Trial:
+        """Make a trial of tables that share their times."""
+        wanted, duration = as_batch(tables, self.targets), span(tables[0])
         if self.at_samples:
-            weight = SampleWeight(wanted.series, len(self.targets))
-            target = self._target(wanted, weight=weight, times=weight.instants(settle))
-            # A nudge at the last instant needs time to act.
-            duration *= 1 + 1 / max(len(table.times) for table in tables)
+            target = self._target(wanted, times=wanted.times[wanted.times >= settle])
+            duration *= 1 + 1 / len(wanted.times)  # a nudge at the last instant needs time to act
         else:
-            recorded = RecordedWeight(wanted.series, ends, len(self.targets))
             window = (settle, duration) if settle else None
-            target = self._target(wanted, weight=recorded, window=window)
-        return Trial(duration, self._inputs(tables), target, self._start(tables))
+            target = self._target(wanted, window=window, at_samples=self.at_samples is None)
+        return Trial(duration, self._inputs(tables), target, start)
 
     def _unscored_trial(self, table: Table) -> Trial:
         """Make a trial for `predict`. It has a target only if the outputs are read through one."""
@@ -283,7 +305,7 @@ class TimeSeries(Task):
         return Trial(span(table), self._inputs([table]), target, self._start([table]))
 
     def _inputs(self, tables: Sequence[Table]) -> list[Any]:
-        return self._map.input_ports(lambda columns: _batched(tables, columns), self._layout)
+        return self._map.input_ports(lambda columns: as_batch(tables, columns), self._layout)
 
     def _target(self, signal: Any, **more: Any) -> Target:
         if self.reads:
@@ -306,22 +328,24 @@ class TimeSeries(Task):
             whole[:, places] = values.where(values.isfinite(), whole[:, places])
         return {name: layout.variable(whole, name) for name in layout.present}
 
-    def _rms_errors(self, trial: Trial, run: Run, split: str) -> Scores:
-        output, times, scores = against_target(trial, run)[0].numpy(), run.times.numpy(), {}
-        for k, name in enumerate(self.targets):
-            errors = []
-            for item, table in enumerate(self._read(split)):
-                at = elapsed(table)
-                error = np.interp(at, times, output[:, item, k]) - table.columns[name]
-                errors += [error[(at >= self._unscored[split]) & ~np.isnan(table.columns[name])]]
-            if len(error := np.concatenate(errors)):
-                suffix = "_" + re.sub(r"\W+", "_", name).strip("_") if len(self.targets) > 1 else ""
+    def _rms_errors(self, runs: Sequence[tuple[Trial, Run]], split: str) -> Scores:
+        tables, errors = self._read(split), {name: list[np.ndarray]() for name in self.targets}
+        for (trial, run), group in zip(runs, alike_in_time(tables), strict=True):
+            output, times = against_target(trial, run)[0].numpy(), run.times.numpy()
+            for (item, number), (k, name) in itertools.product(enumerate(group), enumerate(errors)):
+                at, values = elapsed(tables[number]), tables[number].columns[name]
+                error = np.interp(at, times, output[:, item, k]) - values
+                errors[name] += [error[(at >= self._unscored[split]) & ~np.isnan(values)]]
+        scores = {}
+        for name, found in errors.items():
+            if len(error := np.concatenate(found)):
+                suffix = "_" + re.sub(r"\W+", "_", name).strip("_") if len(errors) > 1 else ""
                 scores[f"rmse{suffix}"] = float(np.mean(error**2) ** 0.5)
         return scores
 
 
-def _batched(tables: Sequence[Table], columns: Iterable[str]) -> BatchedSeries:
-    return BatchedSeries(tuple(as_signal(table, columns) for table in tables))
+def _rows(rows: slice, start: Tensor) -> Tensor:
+    return start if len(start) == 1 else start[rows]
 
 
 def _is_given(files: Any) -> bool:

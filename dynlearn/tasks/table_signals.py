@@ -1,16 +1,12 @@
-"""Tables as the signals of one batch, and long ones cut into windows."""
+"""Tables as signals, grouped by their times, and long ones cut into windows."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from dynlearn.datasets.tables import Table
 from dynlearn.errors import InputError
-from dynlearn.signals import Sampled, fixed, landmarks
+from dynlearn.signals import Sampled
 
 _ROUNDING = 1e-9  # of a table's span
 
@@ -68,53 +64,16 @@ def first_value(table: Table, column: str) -> float:
     return float(values[np.isfinite(values).argmax()])
 
 
-@fixed
-@dataclass(frozen=True)
-class BatchedSeries:
-    """This signal has one series for each item of a batch, and each has its own times."""
-
-    series: tuple[Sampled, ...]
-
-    def __call__(self, t: Tensor) -> Tensor:
-        return torch.cat([each(t) for each in self.series], dim=1)
+def alike_in_time(tables: Sequence[Table]) -> list[list[int]]:
+    """Group the tables' numbers by their times, counted from each one's first row."""
+    groups: dict[Hashable, list[int]] = {}
+    for number, table in enumerate(tables):
+        shares = np.round(elapsed(table) / span(table) / _ROUNDING + 0.37)
+        groups.setdefault((f"{span(table):.9g}", shares.tobytes()), []).append(number)
+    return list(groups.values())
 
 
-@fixed
-@dataclass(frozen=True)
-class RecordedWeight:
-    """This weight is 1 where a target was recorded, and 0 in its gaps and after its end."""
-
-    series: tuple[Sampled, ...]
-    ends: tuple[float, ...]
-    width: int
-    marks_gaps: ClassVar[bool] = True  # so a picture leaves the target out where this is low
-
-    def __call__(self, t: Tensor) -> Tensor:
-        rows = [
-            (t <= end * (1 + 1e-12)) * (each.known(t) if each.known else t.new_ones(self.width))
-            for each, end in zip(self.series, self.ends, strict=True)
-        ]
-        return torch.cat(rows, dim=1)
-
-
-@fixed
-@dataclass(frozen=True)
-class SampleWeight:
-    """This weight is 1 at the instants at which a target was sampled, and 0 between them."""
-
-    series: tuple[Sampled, ...]
-    width: int
-
-    def instants(self, first: float) -> list[float]:
-        """List all tables' times from `first` on, merging those that differ only by rounding."""
-        times = np.unique(np.concatenate([landmarks(each) for each in self.series]))
-        times = times[np.diff(times, prepend=-np.inf) > _ROUNDING * times[-1]]
-        return times[times >= first].tolist()
-
-    def __call__(self, t: Tensor) -> Tensor:
-        rows, slack = [], _ROUNDING * max(landmarks(each)[-1] for each in self.series)
-        for each in self.series:
-            times = t.new_tensor(landmarks(each))
-            sampled = torch.searchsorted(times, t + slack) > torch.searchsorted(times, t - slack)
-            rows.append(sampled * (each.known(t).round() if each.known else t.new_ones(self.width)))
-        return torch.cat(rows, dim=1)
+def as_batch(tables: Sequence[Table], columns: Iterable[str]) -> Sampled:
+    """Make one signal of these columns, with an item for each of some tables alike in time."""
+    values = np.array([[table.columns[name] for name in columns] for table in tables])
+    return Sampled(elapsed(tables[0]), values.transpose(2, 0, 1))

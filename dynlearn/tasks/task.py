@@ -22,6 +22,7 @@ from dynlearn.trial import Trial, Trials
 Runner = Callable[[Trial], Run]
 Scores = dict[str, float]
 KEPT_BYTES = 8 * 2**20  # of test data that a checkpoint may carry
+_DRAWN = 8  # trials that stand for those of a task that never repeats itself
 _EPOCH = 1000  # updates; Lightning spends milliseconds at the end of each epoch
 
 
@@ -82,6 +83,11 @@ class Task(LightningDataModule, abc.ABC):
     def trials(self, split: str) -> dict[str, Trial]:
         """Return the trials of the split `"val"` or `"test"` by name; by default, `trial(0)`."""
         return {"training": self.trial(0)}
+
+    def typical_trials(self) -> list[Trial]:
+        """List the trials on which a step is tried: those that train, or some, and validation's."""
+        drawn = map(self.trial, range(self.cycle or _DRAWN))
+        return list(dict.fromkeys([*drawn, *self.trials("val").values()]))
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
         """Return the task's metrics by name; by default `error` and `cost`.

@@ -11,14 +11,17 @@ from lightning.pytorch import LightningModule
 from dynlearn.costs import Regulariser
 from dynlearn.errors import DivergenceError, InputError
 from dynlearn.learning.device import measure
+from dynlearn.learning.free_run import free_run
 from dynlearn.learning.members import trial_of
-from dynlearn.learning.simulate import Run, simulate, simulate_repeatedly
+from dynlearn.learning.refinement import refined
+from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Imperfection, imperfect, imperfections_of
 from dynlearn.tasks import Streaming
 from dynlearn.tasks.task import Runner, Scores, Task
+from dynlearn.training.description import Description
 from dynlearn.training.history import History, by_name, summarise
 from dynlearn.training.loaders import Minibatch, attach, trials_in
 from dynlearn.training.members import AnySystem, Failures, Members
@@ -42,6 +45,7 @@ class Evaluator(LightningModule):
     history: History
     validate_every: int
     align_every: int
+    config: Description | None = None  # set if a config has built it
 
     def __init__(self) -> None:
         super().__init__()
@@ -52,6 +56,7 @@ class Evaluator(LightningModule):
         self._saved_stream: dict[str, Any] | None = None  # from a checkpoint, until they are bound
         self.rescores = False  # a checkpoint is to be scored under settings other than its own
         self._from_task: set[str] = set()  # the splits of this call that `tasks` supply
+        self._refined: dict[Solver, Solver] = {}
         self._validated: dict[int, tuple[int, Scores]] = {}  # each member's last step and scores
 
     @property
@@ -76,6 +81,26 @@ class Evaluator(LightningModule):
         known |= {k: (steps[k], scores[k]) for k in stale}
         return [{} if k in self.failed else known[k][1] for k in range(len(self.tasks))]
 
+    @property
+    def training_solver(self) -> Solver:
+        """The solver, with a step that resolves the tasks' trials if none was stated."""
+        return self._refined.get(self.solver, self.solver) if self.solver.refine else self.solver
+
+    def settle_step(self, tried: Solver | None = None) -> None:
+        """Try a step that was not stated on the tasks' trials, once, and not at each update.
+
+        A caller who has done that already gives the result as `tried`.
+        """
+        if tried is not None:
+            self._refined = {self.solver: tried}
+        elif self.solver.refine and self.tasks and self.solver not in self._refined:
+            found = [
+                refined(self.member(k), trial, self.solver)
+                for k, task in enumerate(self.tasks)
+                for trial in task.typical_trials()
+            ]
+            self._refined = {self.solver: min(found, key=lambda each: each.dt)}
+
     def member(self, index: int) -> System:
         return self.members[index]
 
@@ -84,9 +109,15 @@ class Evaluator(LightningModule):
         if (tasks := self.members.tasks(data)) and tasks != self.tasks:
             for index, task in enumerate(dict.fromkeys(tasks)):
                 task.bind(*self.runner(index, self.solver))
+            self._refined = {} if self.tasks else self._refined
             self.tasks, self.stream = tasks, None
         if self.stream is None and any(isinstance(task, Streaming) for task in tasks):
-            rule = self.supervisor, self.solver, self.regulariser
+            self.settle_step()
+            self.solver = solver = self.training_solver  # a run keeps its step, also when resumed
+            if self.config:
+                step = {"dt": solver.dt, "first_dt": solver.first_dt, "growth": solver.growth}
+                self.config.model["solver"] |= step | {"refine": False}
+            rule = self.supervisor, solver, self.regulariser
             self.stream = ScoredRun(self.system, tasks, *rule)
             self._resume_stream(self._saved_stream)
 
@@ -98,7 +129,7 @@ class Evaluator(LightningModule):
         set_noise_clock(system, _SCORING_CLOCK)
         if (device := getattr(self.supervisor, "device", None)) is not None:
             return system, functools.partial(measure, device, system, solver=self.solver)
-        play = simulate_repeatedly if repeated else simulate
+        play: Any = functools.partial(free_run, repeated=True) if repeated else simulate
         return system, functools.partial(play, system, solver=solver)
 
     def score(self, split: str, members: Sequence[int] | None = None) -> list[Scores]:
@@ -167,7 +198,8 @@ class Evaluator(LightningModule):
         fitting = self._trainer is not None and self._trainer.state.fn == "fit"
         # Each member, and each flawed copy that is made for scoring, would be traced on its own.
         one = self.members.count == 1 and not self.scoring_imperfections
-        return self.runner(index, self.solver, repeated=fitting and one)
+        solver = self.training_solver if fitting else self.solver
+        return self.runner(index, solver, repeated=fitting and one and not solver.refine)
 
     def _surviving(self) -> list[int]:
         return [k for k in range(self.members.count) if k not in self.failed]

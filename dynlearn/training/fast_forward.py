@@ -71,7 +71,13 @@ class FastForward:
         set_noise_clock(optimizer.system, step * DRAWS)
         max_norm = updater.max_norm(self.trainer.gradient_clip_val)
         metrics = self._loop.make(
-            learner.supervisor, trials, learner.solver, rates, max_norm, DRAWS, bool(reference)
+            learner.supervisor,
+            trials,
+            learner.training_solver,
+            rates,
+            max_norm,
+            DRAWS,
+            bool(reference),
         )
         if metrics is None:
             return 0
@@ -120,8 +126,8 @@ class FastForward:
         It is 0 if the runs are not compiled, or if an update needs a part of Lightning's step.
         """
         learner, trainer, optimizer = self.learner, self.trainer, self.updater.optimizer
-        system, solver = learner.member(0), learner.solver
-        slow = not solver.fused or has_fallen_back(system)
+        system, solver = learner.member(0), learner.training_solver
+        slow = not solver.fused or solver.refine or has_fallen_back(system)
         if slow or getattr(learner.supervisor, "device", None) is not None:
             return 0
         by_step = [each for each in trainer.lr_scheduler_configs if each.interval == "step"]

@@ -187,6 +187,8 @@ class Learner(Resumable):
             if self.goal is not None and not tasks:
                 raise InputError("A goal needs a task's metrics; pass a Task as the datamodule.")
             self._choose_trials_or_stream()
+            if tasks:
+                self.settle_step()
             prepare(self.system, tasks, self.supervisor, self.freeze_hidden)
             self.history.goal_step, self._validated = [None] * len(self.rates), {}
             self.failed.clear()

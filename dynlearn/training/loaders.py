@@ -1,14 +1,12 @@
 """What a Trainer may be given: a task, any loader of trials, or a plain list of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.trainer.connectors.data_connector import _DataLoaderSource
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from dynlearn.learning.contrast import Contrast
 from dynlearn.tasks.task import Batches
 from dynlearn.trial import Trial
 
@@ -22,21 +20,6 @@ class Minibatch:
 
 def trials_in(batch: Any) -> Sequence[Any]:
     return batch.trials if isinstance(batch, Minibatch) else [batch]
-
-
-def mean_contrast(contrast: Callable[[Any], Contrast], trials: Sequence[Any]) -> Contrast:
-    """The mean over every item of every trial's batch."""
-    if len(trials) == 1:
-        return contrast(trials[0])
-    items, costs = sum(trial.batch for trial in trials), []
-    update: dict[str, Any] = {}
-    failed: dict[int, str] = {}
-    for trial in trials:
-        part, share = contrast(trial), trial.batch / items
-        update = {name: update.get(name, 0) + share * w for name, w in part.update.items()}
-        costs.append(share * part.cost)
-        failed |= part.failed
-    return Contrast(update, torch.stack(costs).sum(0), failed=failed)
 
 
 def _collate(trials: Sequence[Trial], **_: Any) -> Trial | Minibatch:

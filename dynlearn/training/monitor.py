@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from dynlearn.errors import DivergenceError
+from dynlearn.errors import DivergenceError, NoGradientError
 from dynlearn.learning.alignment import _from_sums, edge_groups
+from dynlearn.learning.contrast import mean_contrast
 from dynlearn.learning.members import trial_of
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
 from dynlearn.systems.constraints import constraints_of
 from dynlearn.training.history import History
-from dynlearn.training.loaders import mean_contrast
 from dynlearn.training.members import Members
 from dynlearn.trial import Trial, Trials
 
@@ -48,7 +48,7 @@ class AlignmentMonitor:
         """Call it before the parameters move."""
         try:
             descent = mean_contrast(self._gradient, trials).update
-        except DivergenceError:  # on a chaotic run the gradient can overflow
+        except (DivergenceError, NoGradientError):  # as on a chaotic run, or across a jump
             return Reference({}, {}, [])
         if self._groups is None:
             self._groups = self._edge_groups(trials[0])

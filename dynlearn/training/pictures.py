@@ -81,7 +81,7 @@ def _draw(learner: Any, title: str) -> tuple[str, bytes]:
         curve = learner.stream.scores[0].curve(STREAM_POINTS)
         return "error against time", stream_image(curve, events_of(task), title)
     trial = next(iter(task.trials("val").values()))
-    run = learner.runner(0, learner.solver)[1](trial)
+    run = learner.runner(0, learner.training_solver)[1](trial)
     return "output against target", run_image(run, trial, title)
 
 

@@ -11,7 +11,7 @@ from dynlearn.compiler.tracing.wiring import into_outputs, leaves_outputs
 from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.learning.resolution import halved
 from dynlearn.learning.supervisor import Supervisor
-from dynlearn.solvers import Solver, reference
+from dynlearn.solvers import Solver
 from dynlearn.supervisors import NAMED
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Drift, Imperfection, imperfections_of
@@ -22,7 +22,7 @@ from dynlearn.training.members import AnySystem, Members
 
 def finer(solver: Solver) -> Solver:
     """Learning exploits a coarse step, so a trained system is scored on a finer one."""
-    if solver.method in reference.ADAPTIVE:
+    if solver.adaptive:
         solver = dataclasses.replace(solver, rtol=solver.rtol / 10, atol=solver.atol / 10)
     elif solver.implicit:
         solver = dataclasses.replace(solver, method="radau", fused=False)

@@ -38,7 +38,6 @@ class Resumable(Evaluator):
     rates: list[float]
     goal: Condition | None
     clip: float | None
-    config: Description | None = None  # set if a config has built it
     overridden: tuple[str, ...] = ()  # fixed tensors that a checkpoint must leave as they are
     new_bounds: Mapping[str, tuple[float, float]] = {}  # for the values that a checkpoint brings
     restored: Mapping[str, Any] = {}  # the checkpoint last given to `restore`

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import DivergenceError
-from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.contrast import Contrast, mean_contrast
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.training.distributed import share_of_contrast
 from dynlearn.training.evaluation import set_noise_clock
 from dynlearn.training.history import by_name
 from dynlearn.training.lightning_steps import is_finding_rate
-from dynlearn.training.loaders import mean_contrast, trials_in
+from dynlearn.training.loaders import trials_in
 from dynlearn.training.metrics import COST, MetricsLog
 from dynlearn.training.monitor import AlignmentMonitor, Reference
 from dynlearn.training.resuming import Resumable
@@ -45,7 +45,7 @@ class Updater:
         self.validation_follows = False  # Lightning's loop is to run before the next update
         self.under_way: int | None = None  # the step of an update that is not yet finished
         self.cost = torch.tensor(math.nan)  # of the last batch
-        self._monitor = AlignmentMonitor(self.members, learner.solver, learner.history)
+        self._monitor = AlignmentMonitor(self.members, learner.training_solver, learner.history)
         self._processes, self._rank = self.trainer.world_size, self.trainer.global_rank
         self._trials: list[Trial | Trials] = []  # those of the update that is under way
         self._costs: list[Tensor] = []
@@ -74,9 +74,11 @@ class Updater:
         if learner.stream is not None:
             return learner.stream.advance()
         if self._processes == 1:
-            return learner.supervisor(learner.system, trial, learner.solver)
+            return learner.supervisor(learner.system, trial, learner.training_solver)
         loader = self.trainer.train_dataloader
-        return share_of_contrast(learner.supervisor, self.members, trial, learner.solver, loader)
+        return share_of_contrast(
+            learner.supervisor, self.members, trial, learner.training_solver, loader
+        )
 
     def with_regulariser(self, batch: Any) -> Trial | Trials:
         """The batch with the Learner's regulariser. A trial that comes again gets the same copy."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dynlearn._functional import copied
-from dynlearn.errors import DivergenceError, FallbackWarning
+from dynlearn.errors import DivergenceError, FallbackWarning, NoGradientError
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.executors import eager
 from dynlearn.learning.gridded import GriddedTrial
@@ -41,7 +41,8 @@ _DOWNHILL = 0.1  # a cosine below this is hardly better than chance
 
 def checks(learner: Learner) -> Iterator[Finding]:
     """Yield the findings on the first member's ideal model, at its present parameters."""
-    system, solver = ideal(learner.member(0)), learner.solver
+    learner.settle_step()
+    system, solver = ideal(learner.member(0)), learner.training_solver
     supervisor = copy.copy(learner.supervisor)
     on_device = getattr(supervisor, "device", None) is not None
     if (eta := eta_of(supervisor)) is not None:
@@ -80,6 +81,8 @@ def checks(learner: Learner) -> Iterator[Finding]:
         yield from _check_alignment(system, trial, update, descent)
     except DivergenceError:
         yield Finding("warning", "alignment", "The gradient overflows; the run may be chaotic.")
+    except NoGradientError as error:
+        yield Finding("warning", "alignment", str(error))
     yield from check_idle_parameters(system, trial, update, descent)
     if descent is not None:
         resets, in_python = learner.stream is None, not learner.config

@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError
+from dynlearn.learning.refinement import refined
 from dynlearn.learning.resolution import StepErrors, halved, judge_step
 from dynlearn.learning.scores import mean_cost
 from dynlearn.learning.simulate import Run, simulate
@@ -34,6 +35,7 @@ from dynlearn.tuning.scales import typical_sizes
 from dynlearn.tuning.snapshot import unchanged
 from dynlearn.tuning.step_size import choose_solver
 
+_EXAMPLE_PARTS = 8
 _POINTS = 200  # of the training cost's curve
 
 
@@ -69,6 +71,10 @@ class Problem:
         self.solver_is_chosen = solver is None
         task.prepare_data()
         task.bind(system, lambda t: simulate(system, t, solver or choose_solver(system, [t])))
+        self._refines = solver is None or solver.refine
+        if solver is not None and solver.refine:
+            found = (refined(system, trial, solver) for trial in task.typical_trials())
+            solver = min(found, key=lambda each: each.dt)
         self.solver = solver or self.needed_solver()
         # This Learner only plays trials. Building it refuses any bad setting that was given.
         own = {"solver": self.solver, "supervisor": self.supervisor}
@@ -81,7 +87,11 @@ class Problem:
 
         Checkpoints and curves go into `folder`, and `options` are arguments of the Trainer.
         """
-        learner = make_learner(self.system, self._intervals(settings, steps) | settings)
+        settings = self._intervals(settings, steps) | settings
+        tried = settings["solver"]
+        solver = dataclasses.replace(tried, refine=self._refines)  # for the trials that come later
+        learner = make_learner(self.system, settings | {"solver": solver})
+        learner.settle_step(tried)
         device = reference_tensor(self.system).device
         trainer = build_trainer(
             folder,
@@ -108,8 +118,7 @@ class Problem:
 
     def needed_solver(self) -> Solver:
         """Choose a solver that resolves the training trials at the present parameters."""
-        trials = dict.fromkeys(map(self.task.trial, range(self.task.cycle or 1)))
-        return choose_solver(self.system, list(trials))
+        return choose_solver(self.system, self.task.typical_trials())
 
     @functools.cached_property
     def untrained(self) -> Untrained:
@@ -128,7 +137,7 @@ class Problem:
         """
         if self.is_stream:
             return learner.score("val")[0]["cost"]
-        solver = learner.solver
+        solver = learner.training_solver
         return self._mean_cost(self._runner(halved(solver) if solver.fused else solver))
 
     def step_errors(self, learner: Learner) -> StepErrors:
@@ -139,19 +148,25 @@ class Problem:
         def play(trial: Trial, solver: Solver) -> Run:
             return self._runner(solver)(trial)
 
-        return judge_step(self._validation_trials(), learner.solver, play)
+        return judge_step(self._validation_trials(), learner.training_solver, play)
+
+    @functools.cached_property
+    def example(self) -> Trial:
+        """The first training trial; where its items differ in their times, the first of those."""
+        trial = self.task.trial(0)
+        return trial.split(-(-len(trial.parts) // _EXAMPLE_PARTS))[0] if trial.parts else trial
 
     @functools.cached_property
     def sizes(self) -> dict[str, Tensor]:
         """Each parameter's typical size."""
-        return typical_sizes(self.system, self.task.trial(0), self.solver)
+        return typical_sizes(self.system, self.example, self.solver)
 
     @functools.cached_property
     def suited(self) -> SuitedRules:
         """Every shipped rule, with settings for this system."""
         sizes = {name: float(size.min()) for name, size in self.sizes.items()}
         with unchanged(self.system):
-            return suited_rules(self.system, self.task.trial(0), self.solver, sizes)
+            return suited_rules(self.system, self.example, self.solver, sizes)
 
     def rule(self, supervisor: Supervisor | str) -> Supervisor:
         """Return the supervisor. One that is given by its name gets settings for this system."""

@@ -1,31 +1,25 @@
 """Choosing a solver: the longest step that resolves a system's free runs, with room to learn."""
 
-import contextlib
 import functools
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from dynlearn.errors import DivergenceError, DynlearnError
-from dynlearn.learning.gridded import GriddedTrial
-from dynlearn.learning.linearisation import Linearisation
-from dynlearn.learning.resolution import TO_CHOOSE, judge_step, series_in
-from dynlearn.learning.simulate import Run, simulate
-from dynlearn.signals import Pulse, Sampled, landmarks
+from dynlearn._limits import MAX_IMPLICIT
+from dynlearn.errors import DivergenceError, InputError
+from dynlearn.learning.free_run import free_run
+from dynlearn.learning.refinement import MOST_STEPS, resolves
+from dynlearn.learning.resolution import TO_ACCEPT
+from dynlearn.signals import Sampled
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, is_noisy
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial
 
-_FEWEST, _MOST = 50, 20_000  # steps in a trial; beyond, a system counts as stiff
+_FEWEST = 50  # steps in a trial
 _MOST_LINEARISED = 8  # trials; that takes far longer than to play one
-_MOST_IMPLICIT = 500  # coordinates
 _RATE_TIMES_STEP = 0.7  # rk4 is stable up to 2.8, so the system may become four times as fast
-_RESOLVED = 0.1  # below this, what a shorter step still changes is chaos, or a jump
 _FIRST = 1e-8  # of dt: the first step of a stiff run
 
 
@@ -40,29 +34,28 @@ class _Refined(NamedTuple):
 def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
     """Choose fused rk4 with the longest step that will do, or ros2 if that would be very short."""
     system = ideal(system) if is_noisy(system) else system  # noise does not converge
+    trials = [part for trial in trials for part in trial.parts or [trial]]
     dt = min(map(_longest_step, trials))
     # A long record has many samples, and may still need a few steps to each.
-    shortest = min(dt / 8, max(trial.duration for trial in trials) / _MOST)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The default dt")  # which is passed on the way
-        solver, resolves, fault = _refined(system, trials, _explicit, dt, shortest)
-        if (solver is None or solver.dt < shortest) and Layout.of(system).width <= _MOST_IMPLICIT:
-            stiff = _refined(system, trials, _implicit, dt, shortest).solver
-            # An implicit step is the dearer by far. One that does not converge may have stepped
-            # over a singularity.
-            if stiff is not None and stiff.dt >= (shortest if solver is None else 8 * solver.dt):
-                return stiff
+    shortest = min(dt / 8, max(trial.duration for trial in trials) / MOST_STEPS)
+    solver, resolved, fault = _refined(system, trials, _explicit, dt, shortest)
+    if (solver is None or solver.dt < shortest) and Layout.of(system).width <= MAX_IMPLICIT:
+        stiff = _refined(system, trials, _implicit, dt, shortest).solver
+        # An implicit step is the dearer by far. One that does not converge may have stepped
+        # over a singularity.
+        if stiff is not None and stiff.dt >= (shortest if solver is None else 8 * solver.dt):
+            return stiff
     if solver is None:
         raise DivergenceError(
-            f"{fault} before any training, at every step down to {shortest:.2g}; look at the signs "
-            "in the equations and at the initial values. If those are right, the run may have "
-            'jumps that no fixed step follows: give Solver("radau", dt), or a shorter step.'
+            f"{fault} before any training, at every step down to {shortest:.2g}. If the signs in "
+            "the equations and the initial values are right, the system is stiff and has fast "
+            'jumps, which no fixed step follows: give Solver("radau", dt), or a shorter step.'
         )
-    if not resolves:
-        warnings.warn(
-            f"No step down to dt = {solver.dt:.2g} resolves this run, and that one is used; give a "
-            "Solver with a shorter step, or cut the run into shorter trials.",
-            stacklevel=1,
+    play = functools.partial(free_run, system)
+    if not resolved and not all(resolves(system, t, solver, play, TO_ACCEPT) for t in trials):
+        raise InputError(
+            f"No step down to dt = {solver.dt:.2g} resolves this run; give a Solver with a dt of "
+            "your own, or cut the run into shorter trials."
         )
     return solver
 
@@ -93,6 +86,8 @@ def _refined(
                 fails = (t for t in waiting if not _resolves(system, t, solver, t in linearised))
                 failing = next(fails, None)
             except DivergenceError as error:
+                if math.isnan(error.time):  # no step would help
+                    raise
                 fault = str(error).split(";")[0]
                 continue
             if failing is None:
@@ -106,46 +101,19 @@ def _refined(
 
 def _resolves(system: System, trial: Trial, solver: Solver, linearise: bool) -> bool:
     """Say whether the step is accurate and, with `linearise`, whether it leaves room to learn."""
-    play = functools.cache(functools.partial(simulate, system))
-    errors, run = judge_step([trial], solver, play), play(trial, solver)
-    fastest, is_long = 0.0, len(run.times) > _MOST / 10
-    if not solver.implicit and (linearise or is_long):
-        fastest = max(_rates_times_steps(system, trial, solver, run), default=0)
-    tolerance = TO_CHOOSE
-    if is_long:  # a long run may drift apart from its twin on any step
-        tolerance = tolerance._replace(cost=math.inf)
-        if 0 < fastest < _RESOLVED:
-            tolerance = tolerance._replace(states=math.inf)
-    return fastest <= _RATE_TIMES_STEP and errors.within(tolerance)
-
-
-def _rates_times_steps(system: System, trial: Trial, solver: Solver, run: Run) -> Iterator[float]:
-    """Yield the fastest mode's rate times the step, at some points of a run.
-
-    There are none if the system is too large to linearise, or has no Jacobian.
-    """
-    gridded = GriddedTrial(system, trial, solver)
-    count = 9 if gridded.layout.width <= 200 else 2
-    with contextlib.suppress(DynlearnError, RuntimeError):
-        for k in np.linspace(0, len(run.times) - 2, count).astype(int):
-            step, sizes = float(run.times[k:][:3].diff().max()), run.states[k].norm(dim=-1)
-            for item in {int(sizes.argmin()), int(sizes.argmax())}:  # of a batch, the extremes
-                rates = Linearisation(gridded, run.states[k].roll(-item, 0)).eigenvalues()
-                yield step * float(np.abs(rates).max(initial=0))
+    play = functools.cache(functools.partial(free_run, system))
+    return resolves(
+        system, trial, solver, play, fastest=_RATE_TIMES_STEP if linearise else math.inf
+    )
 
 
 def _longest_step(trial: Trial) -> float:
-    """Find the step to start from: a few to each pulse, and a whole number between samples."""
+    """Find the step to start from. A whole number of them lie between samples."""
     dt, spacing = _round(trial.duration / _FEWEST), math.inf
-    # A target's instants are points of the grid in any case.
-    ports = (port for port in trial.ports if not getattr(port, "times", None))
-    for signal in (each for port in ports for whole in port.signals() for each in series_in(whole)):
-        if isinstance(signal, Sampled):
-            times = [t for t in landmarks(signal) if 0 <= t <= trial.duration]
-            if len(times) > 1:
-                spacing = min(spacing, (times[-1] - times[0]) / (len(times) - 1))
-        elif isinstance(signal, Pulse) and isinstance(signal.width, int | float):
-            dt = min(dt, _round(signal.width / 2))
+    for signal in (each for each in trial.signals if isinstance(each, Sampled)):
+        times = signal.times[(signal.times >= 0) & (signal.times <= trial.duration)]
+        if len(times) > 1:
+            spacing = min(spacing, (times[-1] - times[0]) / (len(times) - 1))
     if math.isfinite(spacing):
         return float(f"{spacing / math.ceil(spacing / dt - 1e-9):.12g}")
     return dt

@@ -123,8 +123,8 @@ def test_a_cached_weight_is_refused():
 
 
 @pytest.mark.parametrize("term", [lambda s, t, x: 1.0 * (t < s.b), lambda s, t, x: s.b.round()])
-def test_a_parameter_that_acts_only_in_jumps_gets_a_warning(term):
-    with pytest.warns(UserWarning, match="depends on b only in jumps"):
+def test_a_parameter_that_acts_only_in_jumps_is_refused(term):
+    with pytest.raises(dl.InputError, match="depends on b only in jumps"):
         dl.GradientSupervisor()(plus(term), TRIAL, SOLVER)
 
 
@@ -166,14 +166,17 @@ def test_online_traces_name_a_write_that_vmap_refuses():
 def test_layers_in_a_plain_list_get_a_warning():
     system = plus(lambda s, t, x: s.layers[0](x))
     system.layers = [nn.Linear(4, 4).double()]
-    with pytest.warns(UserWarning, match="nn.ModuleList"):
+    with pytest.raises(dl.InputError, match="ModuleList"):
         dl.GradientSupervisor()(system, TRIAL, SOLVER)
 
 
-def test_a_surrogate_gradient_is_used_with_a_warning():
+def test_a_surrogate_serves_a_local_rule_and_is_no_gradient():
     system = plus(lambda s, t, x: s.b + (3 * s.b).detach())
     with pytest.warns(UserWarning, match="another derivative than finite differences"):
-        assert dl.GradientSupervisor()(system, TRIAL, SOLVER).update["b"].any()
+        assert dl.TraceSupervisor()(system, TRIAL, SOLVER).update["b"].any()
+    for exact in (dl.GradientSupervisor(), dl.exact_gradient):
+        with pytest.raises(dl.InputError, match="A surrogate gives no gradient"):
+            exact(system, TRIAL, SOLVER)
 
 
 @pytest.mark.parametrize(

@@ -268,7 +268,7 @@ def test_a_users_system_trains_on_one_kernel(kernels):
         (lambda s, x: s.weight * x.tanh() - x + 1e-3 * (x + 2).lgamma(), "", "operator lgamma"),
         (lambda s, x: s.weight * x - x if x.sum() > 0 else -x, "", "branches on a tensor's value"),
         (lambda s, x: s.weight * x - x, "no-such-compiler", "no C compiler"),
-        (lambda s, x: s.weight * x - x, "false", "the C compiler failed"),
+        (lambda s, x: s.weight * x - x, "false", "can compile nothing"),
     ],
 )
 def test_what_cannot_compile_trains_with_one_notice(field, compiler, reason, monkeypatch):

@@ -124,6 +124,12 @@ class Composed(dl.System):
 BOTH = dl.ForwardSupervisor(0.1), dl.GradientSupervisor(1.0)
 
 
+@pytest.fixture(autouse=True)
+def _across_jumps(monkeypatch):
+    """Some of these fields jump. Both solvers must still compute the same."""
+    monkeypatch.setattr("dynlearn.learning.adjoint.may_jump", lambda _: False)
+
+
 def difference(system, batch=3, method="heun", supervisors=BOTH):
     """The largest, over the free run and both supervisors' runs, costs and updates."""
     start = torch.rand(batch, system.nodes, generator=torch.Generator().manual_seed(1)) * 2 - 1

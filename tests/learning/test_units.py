@@ -20,15 +20,10 @@ def rescaled(time, size=1.0):
     return system, dl.Trial(time, inputs, dl.Target(3, 0.5 * size))
 
 
-@pytest.mark.parametrize("time", [1e-9, 1e-3])
-def test_a_default_step_that_is_too_long_is_named(time):
-    with pytest.warns(UserWarning, match="default dt = 0.01 does not resolve"):
-        dl.simulate(*rescaled(time))
-
-
-def test_a_default_step_that_is_far_too_short_is_named():
-    with pytest.raises(UserWarning, match="give a Solver with a larger dt"):
-        dl.simulate(*rescaled(3e4))
+@pytest.mark.parametrize("time", [1e-9, 1e-3, 3e4])
+def test_the_default_step_follows_the_unit_of_time(time):
+    wanted = dl.simulate(*rescaled(1.0), dl.Solver(dt=0.005)).cost
+    assert dl.simulate(*rescaled(time)).cost / time == pytest.approx(wanted, rel=0.01)
 
 
 def test_a_default_step_that_suits_gets_no_warning():

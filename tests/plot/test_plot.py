@@ -143,8 +143,9 @@ def test_targets_at_instants_are_dots_for_the_item_that_is_asked_for():
 
 def test_a_gap_is_left_out():
     series = dl.Sampled([0, 0.5, 1, 1.5, 2], [1, 1, np.nan, 1, 1])
-    times = points(plot.run(*decayed(dl.Target(0, series))).axes[0].lines[1])[:, 0]
-    assert times == pytest.approx(np.r_[0:8, 13:21] / 10)
+    for at_samples, wanted in (True, [0, 5, 15, 20]), (False, np.r_[0:8, 13:21]):
+        figure = plot.run(*decayed(dl.Target(0, series, at_samples=at_samples)))
+        assert 10 * points(figure.axes[0].lines[1])[:, 0] == pytest.approx(wanted)
 
 
 def test_a_readout_is_drawn_in_place_of_its_nodes():

@@ -93,7 +93,9 @@ def test_a_coarse_step_is_flagged():
 
 
 def test_a_dose_that_both_the_step_and_its_half_miss_is_flagged():
-    dose = dl.Sampled([0, 3.01, 3.011, 3.03, 3.031, 6], [0, 0, 10, 10, 0, 0])
+    def dose(t):  # a formula does not tell the grid where it is
+        return 10 * torch.exp(-(((t - 3.02) / 0.003) ** 2))
+
     level, text = only("step", check(trial=TRIAL.replace(inputs=[dl.Force(0, dose)], start=0.5)))
     assert level == "warning" and "The grid misses 100%" in text
 

@@ -175,6 +175,6 @@ def test_runs_that_are_solved_together_each_keep_their_own_jacobian(fused, nodes
     chain = dl.EdgeList([(k, k + 1) for k in range(nodes - 1)], reciprocal=True)
     system, solver = dl.RCCircuit(nodes, chain, leak=1.0, seed=0), dl.Solver("ros2", 0.1, fused)
     trial = dl.Trial(1.0, [dl.Force(0, torch.ones(batch, 1))], dl.Target(2, 0.3))
-    echo, gradient = dl.EchoSupervisor(), dl.GradientSupervisor()
+    echo, gradient = dl.EchoSupervisor(), cases.ContinuousAdjoint()
     found, wanted = (each(system, trial, solver).update for each in (echo, gradient))
     assert cases.distance(found, wanted) < 1e-6

@@ -123,7 +123,7 @@ def test_at_resonance_the_echo_points_downhill_where_the_forward_rule_does_not()
 def test_the_default_eta_is_named_in_units_that_it_does_not_suit():
     system = dl.Kuramoto(4, dl.Dense(reciprocal=True), dl.Uniform(5e-7, 1e-6), seed=0)
     trial = dl.Trial(1e6, [dl.Hold(0, 0.5)], dl.Target(3, 1.0))
-    with pytest.warns(UserWarning, match="default eta = 0.001 is not small"):
+    with pytest.raises(dl.InputError, match=r"default eta = 0.001 is not small"):
         dl.EchoSupervisor()(system, trial, dl.Solver("heun", 1e5))
 
 

@@ -74,9 +74,9 @@ def test_it_learns_a_switching_time_which_has_no_derivative():
     assert system.b.item() == pytest.approx(1.5, abs=0.02)
 
 
-def test_the_default_size_is_named_where_it_dwarfs_a_parameter():
+def test_the_default_size_follows_a_small_parameter():
     system = dl.RCCircuit(3, conductance=1e-6, leak=1e-6, capacitance=1.0)
-    with pytest.warns(UserWarning, match="does not suit conductance"):
-        dl.PerturbationSupervisor()(system, TRIAL, SOLVER)
+    default = dl.PerturbationSupervisor()(system, TRIAL, SOLVER)
     sized = dl.PerturbationSupervisor({"conductance": 1e-8})(system, TRIAL, SOLVER)
     assert sized.update["conductance"].any()
+    assert cases.distance(default.update, sized.update) < 1e-3

@@ -115,9 +115,10 @@ def test_windows_score_every_stretch_once_after_a_warm_up():
     task.bind(system := dl.Linear(1, leak=0.0), None)
     trial = task.trial(0)
     run = dl.simulate(system, trial, SOLVER)
-    assert run.states[0].flatten().tolist() == [0, 5, 10, 15, 20] and trial.target.window == (2, 7)
+    assert run.states[0].flatten().tolist() == [0, 5, 10, 15, 20]
+    assert trial.target.times == (2, 3, 4, 5, 6, 7)
     # Four whole windows, and a last one of length 1; the error is the time since the start.
-    assert 5 * run.cost.item() == pytest.approx((4 * (7**3 - 8) + 27 - 8) / 6, rel=0.01)
+    assert 5 * run.cost.item() == pytest.approx((4 * sum(np.r_[2:8] ** 2) + 4 + 9) / 2)
     assert task.trials("val")["tables"].duration == 23
 
 
@@ -158,7 +159,8 @@ def test_the_tanks_are_downloaded_and_learned(server):
     costs = trained.curve("train/cost")[1]
     assert costs[-1] < costs[0] / 2 and Path("data/cascaded_tanks.csv").exists()
     test = trained.task.trials("test")["tables"]
-    assert test.target.window == (200, 316) and test.start["x"].tolist() == [[0, 5, 5]]
+    assert test.target.times == tuple(range(200, 317, 4))
+    assert test.start["x"].tolist() == [[0, 5, 5]]
 
 
 def test_a_window_starts_at_a_row_that_has_its_start():

@@ -86,11 +86,11 @@ def test_forces_push_and_holds_prescribe_from_each_tables_own_first_time():
 
 
 def test_a_short_table_is_scored_only_to_its_own_end_and_after_settling():
-    files = [write("short.csv", [0, 2], u=0, y=3), write("long.csv", [0, 5], u=0, y=2)]
+    files = [write("short.csv", [0, 1, 2], u=0, y=3), write("long.csv", np.r_[0:6], u=0, y=2)]
     found = scores(series(files, settle=1.0, start=1.0))
-    # Errors of 2 for one second and of 1 for four; the short table's end is blurred by a step.
-    assert found["cost"] == pytest.approx((4 * 1 + 1 * 4) / 2 / 2, rel=0.02)
-    assert found["error"] == pytest.approx(((4 * 1 + 1 * 4) / (9 * 1 + 4 * 4)) ** 0.5, rel=0.01)
+    # Errors of 2 at two samples and of 1 at five.
+    assert found["cost"] == pytest.approx((4 * 2 + 1 * 5) / 2 / 2)
+    assert found["error"] == pytest.approx(((4 * 2 + 1 * 5) / (9 * 2 + 4 * 5)) ** 0.5)
 
 
 def test_each_target_has_its_own_gaps():
@@ -99,8 +99,7 @@ def test_each_target_has_its_own_gaps():
         write("a.csv", t, u=0, y=[2, 2, gap, gap, gap], z=1),
         write("b.csv", t, u=0, y=gap, z=[gap, 3, 3, 3, gap]),
     ]
-    # The weight falls to zero over the interval next to a gap.
-    wanted = (4 * 0.375 + 1 * 1 + 9 * 0.75) / 2 / 2
+    wanted = (4 * 2 + 1 * 5 + 9 * 3) * 0.25 / 2 / 2
     assert scores(series(files, targets={"y": 1, "z": 2}))["cost"] == pytest.approx(wanted)
 
 
@@ -118,16 +117,19 @@ def test_minibatches_visit_every_table_once_in_each_pass():
 def test_each_split_is_scored_on_its_own_files():
     train, val, test = (write(f"{y}.csv", [0, 1], u=0, y=y) for y in (2, 4, 6))
     task = series(train, validation_files=val, test_files=test)
-    assert [scores(task, split)["cost"] for split in ("val", "test")] == pytest.approx([8, 18])
+    assert [scores(task, split)["cost"] for split in ("val", "test")] == pytest.approx([16, 36])
     for nothing in (None, []):
         found = scores(series(train, test_files=nothing), "test")
-        assert found == pytest.approx({"train_error": 1, "train_cost": 2, "train_rmse": 2})
+        assert found == pytest.approx({"train_error": 1, "train_cost": 4, "train_rmse": 2})
 
 
-def test_a_test_table_that_also_trains_gets_a_warning():
-    files = [write(f"runs/{k}.csv", [0, 1], u=0, y=1) for k in range(2)]
-    with pytest.warns(UserWarning, match=r"1\.csv is in both files and test_files"):
-        series("runs", test_files=files[1]).trials("test")
+def test_a_test_table_in_the_training_folder_does_not_train():
+    files = [write(f"runs/{k}.csv", [0, 1], u=0, y=k + 1) for k in range(2)]
+    task = series("runs", test_files=files[1])
+    assert task.trial(0).batch == 1
+    assert [scores(task, split)["rmse"] for split in ("val", "test")] == [1, 2]
+    with pytest.raises(InputError, match="Every table is in test_files too"):
+        series("runs", test_files="runs").trial(0)
 
 
 def test_saved_test_tables_stand_in_only_for_the_columns_that_they_hold():
@@ -136,7 +138,7 @@ def test_saved_test_tables_stand_in_only_for_the_columns_that_they_hold():
     same, other = series("a.csv"), series("a.csv", targets={"z": 1})
     for task in (same, other):
         task.load_state_dict(state)
-    assert scores(same, "test")["train_cost"] == pytest.approx(2)
+    assert scores(same, "test")["train_cost"] == pytest.approx(4)
     with pytest.raises(MissingDataError):
         other.trials("test")
 
@@ -177,7 +179,7 @@ def test_a_coupling_is_recovered_from_uneven_recordings_with_gaps():
     task, system = series("runs", test_files="new.csv"), Linear(2, EdgeList([(0, 1)]), weight=0.0)
     supervisor = dynlearn.ForwardSupervisor(eta=1e-3)
     optimizer = dynlearn.ContrastiveOptimizer(system, lr=20.0)
-    for step in range(12):
+    for step in range(30):
         optimizer.zero_grad()
         optimizer.accumulate(supervisor(system, task.trial(step), SOLVER))
         optimizer.step()

@@ -253,7 +253,7 @@ def test_load_from_checkpoint_takes_lightnings_arguments():
         assert loaded.system.weight.equal(model.system.weight)
     assert Learner.load_from_checkpoint("a.ckpt", "meta", system=system()).system.weight.is_meta
     (larger := system(1)).register_buffer("more", torch.ones(1))
-    with pytest.raises(dl.InputError, match=r"no system\.more"):
+    with pytest.raises(dl.InputError, match="has no more"):
         Learner.load_from_checkpoint("a.ckpt", system=larger)
     loaded = Learner.load_from_checkpoint("a.ckpt", strict=False, system=larger)
     assert loaded.system.weight.equal(model.system.weight)

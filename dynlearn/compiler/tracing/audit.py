@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -33,11 +32,12 @@ class Audit(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """Why there is no dF/dw, no dF/dx, or no rule for a push on the velocities."""
+    """Why there is no dF/dw, no dF/dx, no rule for a push on the velocities, or no exact one."""
 
     tunables: str | None = None
     state: str | None = None
     mechanics: str | None = None
+    surrogate: str | None = None
 
 
 def first_call(system: System, tensors: Tensors, t: Tensor, start: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def audit_runs(system: System, tensors: Tensors, t: Tensor, x: Tensor) -> Audit:
 
 
 def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) -> Derivatives:
-    """Compares autograd with finite differences, and warns of what it does not refuse."""
+    """Compares autograd with finite differences."""
     name, field = f"{type(system).__name__}.forward", functools.partial(_field, system, t)
     if fault := _bypassed(system, _foreign(system, tensors, t, x), name):
         return Derivatives(fault, fault)
@@ -122,6 +122,7 @@ def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) ->
     tunables = {n: tensors[n] for n in system.tunables() if n in tensors}
     rate = field(tensors, x)
     push = perturbed(torch.ones_like(rate), 2) / rate.abs().where(rate != 0, 1.0)
+    surrogates: list[str] = []
 
     def fault_in(label: str, values: Tensors, function: Callable[[Tensors], Tensor]) -> str | None:
         gradient = torch.func.grad(lambda v: (function(v) * push).sum())
@@ -144,12 +145,12 @@ def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) ->
                 if not slopes[key].any():
                     return text + "no derivative" + remedy
                 text += "another derivative than finite differences do. Unless that is meant"
-                warnings.warn(text + remedy.replace(";", ",") + ".", stacklevel=1)
+                surrogates.append(text + remedy.replace(";", ","))
             if not label and not slopes[key].any() and _stepwise(function, gradient, values, key):
-                warnings.warn(
+                return (
                     f"{name} depends on {key} only in jumps, as through a comparison or rounding, "
-                    "so it will not learn; smooth the jump, as with a sigmoid, or freeze it.",
-                    stacklevel=1,
+                    "so it cannot learn; smooth the jump, as with a sigmoid, freeze it, or use the "
+                    "perturbation supervisor"
                 )
         return None
 
@@ -157,6 +158,7 @@ def audit_derivatives(system: System, tensors: Tensors, t: Tensor, x: Tensor) ->
         fault_in("", tunables, lambda w: field({**tensors, **w}, x)) if tunables else None,
         fault_in("x", {"x": x}, lambda given: field(tensors, given["x"])),
         _not_mechanics(system, tensors, field, x),
+        next(iter(surrogates), None),
     )
 
 
@@ -185,11 +187,11 @@ def _bypassed(system: System, foreign: list[Tensor], name: str) -> str | None:
                     f"passes no update on; compute it in each call of forward, from self.{own}"
                 )
         if any(isinstance(leaf, nn.Parameter) for leaf in leaves_of(tensor)):
-            warnings.warn(
+            return (
                 f"{name} reads a parameter of shape {tuple(tensor.shape)} that is not the "
-                "system's, and will not learn; assign the nn.Parameter itself to self, and hold "
-                "several in nn.ParameterList or nn.ModuleList.",
-                stacklevel=1,
+                "system's, and would not learn; assign the nn.Parameter itself to self, and hold "
+                "several in nn.ParameterList or nn.ModuleList, or freeze it with requires_grad_"
+                "(False)"
             )
     return None
 

@@ -11,6 +11,12 @@ from dynlearn._functional import call_with
 from dynlearn.compiler.tracing.graph import autograd_nodes, perturbed
 
 Tensors = Mapping[str, Tensor]
+# The names of torch's functions whose result can be discontinuous.
+_CAN_JUMP = {"sign", "sgn", "signbit", "copysign", "heaviside", "threshold", "hardshrink", "atan2"}
+_CAN_JUMP |= {"floor", "ceil", "round", "trunc", "fix", "frac", "fmod", "remainder", "mod"}
+_CAN_JUMP |= {"floor_divide", "floordiv", "int", "long", "bucketize", "searchsorted", "arctan2"}
+_CAN_JUMP |= {"gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"}
+_CAN_JUMP |= {"argmax", "argmin", "argsort", "abs", "norm", "linalg_norm", "linalg_vector_norm"}
 
 
 class Behaviour:
@@ -40,6 +46,7 @@ class Behaviour:
             self.reads, self.foreign = calls.reads, calls.foreign
             self.key: Hashable = calls.key
             self.differentiates = torch.autograd.grad in calls.functions
+            custom = False  # an autograd.Function, with a derivative of the user's choosing
             try:
                 with torch.enable_grad():
                     moved = [perturbed(arg, 1).requires_grad_(arg.ndim > 1) for arg in args]
@@ -48,6 +55,8 @@ class Behaviour:
                 plain = again.key == calls.key and not custom
             except Exception:  # it cannot take other values, or be differentiated
                 plain = False
+            names = {getattr(each, "__name__", "").strip("_") for each in calls.functions}
+            self.may_jump = not custom and not names.isdisjoint(_CAN_JUMP)
             if not plain or self.differentiates:
                 self._fixed = {name: w.detach().clone() for name, w in tensors.items()}
                 self.key = self._measured(module, function)

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from dynlearn.costs import PhaseError
 from dynlearn.learning.drive import Drive
+from dynlearn.learning.free_run import readings
 from dynlearn.learning.gridded import GriddedTrial, as_force
 from dynlearn.learning.phases import RelativePhaseError
-from dynlearn.learning.simulate import readings
 from dynlearn.learning.streams.timeline import Timeline
 from dynlearn.solvers.flow import FunctionOfTime, Series
 from dynlearn.solvers.grid import Grid

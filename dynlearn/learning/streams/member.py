@@ -99,7 +99,8 @@ class MemberRun:
                     f"The saved run's state has shape {tuple(now.x.shape)}, and the stream's "
                     f"{tuple(whole.start.shape)}; keep the system and the batch."
                 )
-            twin = None if now.twin is None else GriddedTrial(now.twin, trial, self.solver)
+            with torch.no_grad():  # the twin learns nothing
+                twin = None if now.twin is None else GriddedTrial(now.twin, trial, self.solver)
             most = now.point + max(_FEWEST_STEPS, _ELEMENTS // whole.start.numel())
             end = min(last, most, *self._breaks[bisect.bisect(self._breaks, now.point) :][:1])
             with present(began):

@@ -1,5 +1,6 @@
 """A run that is never reset."""
 
+import contextlib
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.errors import REMEDY, DivergenceError, InputError, require_positive
+from dynlearn.errors import REMEDY, DivergenceError, EndOfStreamError, InputError, require_positive
 from dynlearn.learning.arguments import one_eta, solver_or_default
 from dynlearn.learning.members import each_member, for_member
+from dynlearn.learning.refinement import refined, stated
 from dynlearn.learning.streams.events import Cut
 from dynlearn.learning.streams.member import MemberRun
 from dynlearn.learning.streams.speed import TOO_FAST
@@ -64,7 +66,11 @@ class ContinuousRun:
             one_eta(for_member(supervisor, 0, self._count).eta)
         if "interface.start" in module.tunables() and interface_of(module):
             raise InputError("A stream starts only once, so its start cannot learn; freeze it.")
-        self.system, self.supervisor, self.solver = system, supervisor, solver_or_default(solver)
+        solver = solver_or_default(solver)
+        with contextlib.suppress(EndOfStreamError):
+            firsts = [each.trial(100 * solver.dt) for each in streams if solver.refine]
+            solver = refined(system, firsts if self._count else next(iter(firsts), []), solver)
+        self.system, self.supervisor, self.solver = system, supervisor, stated(solver)
         self._members = [MemberRun(each, self.solver, freeze_at, keep_runs) for each in streams]
         self._cut, self._warned = list[str](), False
         for member, own in zip(members_of(system), streams, strict=True):

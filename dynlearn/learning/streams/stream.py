@@ -1,5 +1,6 @@
 """A stream: a trial without an end."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -52,8 +53,16 @@ class Stream:
 
     def trial(self, duration: float) -> Trial:
         """The stream's first `duration` of time as a trial, without the events."""
-        return Trial(duration, self.inputs, self.target, self.start, self.regulariser)
+        target = copy.copy(self.target)
+        target.at_samples = False  # a stream's grid is even, and has no instants
+        return _Beginning(duration, self.inputs, target, self.start, self.regulariser)
 
     def replace(self, **changes: Any) -> "Stream":
         """A new stream with some arguments changed."""
         return dataclasses.replace(self, **changes)
+
+
+class _Beginning(Trial):
+    """The first part of a stream, on a grid that is as even as the stream's."""
+
+    _even = True

@@ -124,8 +124,7 @@ def _values(argument: Argument, problem: Problem, kernel: Kernel) -> Tensor:
 
 def _table(function: FunctionOfTime, problem: Problem, kernel: Kernel) -> Tensor:
     """A function's values at every stage of every step."""
-    grid, (nodes, exact) = problem.grid, kernel.timing
-    key = nodes, problem.backward, exact
+    grid, key = problem.grid, (kernel.nodes, problem.backward)
     if (table := function.tables.get((grid, key))) is not None:
         return table
     times = CACHE.made(grid, key, lambda: stage_times(grid.times, *key).flatten(), 16)

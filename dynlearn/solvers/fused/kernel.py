@@ -17,7 +17,7 @@ from dynlearn.compiler.tracing.graph import Step, perturbed, trace
 from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Series, Slots
 from dynlearn.solvers.problem import Argument, Problem
-from dynlearn.solvers.schemes import SCHEMES, Scheme
+from dynlearn.solvers.schemes import Scheme
 from dynlearn.solvers.schemes.scheme import nodes_of
 
 NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
@@ -70,7 +70,7 @@ class Kernel:
         kept = record if record.value.numel() else None
         results = field, jacobian, jump, kept
         self.source = emit(inputs, [*variability, STAGE], stages, results, totals, members)
-        self.timing = stages.sampled, scheme == SCHEMES["rk4"]
+        self.nodes = stages.sampled
         self.record = record.value.shape if kept else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]
         if not {start.dtype, *(dtype for _, dtype in self.totals)} <= NUMPY.keys():

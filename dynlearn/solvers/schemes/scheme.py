@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Field = Callable[[float, Tensor], Tensor]
+_INSIDE = 64 * torch.finfo(torch.float64).eps  # of the time: beyond a signal's rounding of it
 
 
 class Scheme(abc.ABC):
@@ -53,12 +54,14 @@ def nodes_of(scheme: Scheme, y: Tensor) -> list[float]:
     return nodes
 
 
-def stage_times(times: Tensor, nodes: tuple[float, ...], backward: bool, exact: bool) -> Tensor:
-    """(points, nodes): when the step that leaves each point evaluates the field.
+def stage_times(times: Tensor, nodes: tuple[float, ...], backward: bool) -> Tensor:
+    """(points, nodes): when the step that leaves each point reads its inputs.
 
-    The arithmetic is torchdiffeq's to the last bit, so a signal with an edge at a stage time falls
-    on the same side in both solvers. Its rk4 takes the `exact` end of the step, and its others sum.
+    At its two ends, a step reads them just inside itself. It so sees its own side of a jump that
+    lies on the grid, and the scheme keeps its order.
     """
     ends = torch.cat([times[:1], times[:-1]] if backward else [times[1:], times[-1:]])
-    columns = [ends if exact and c == 1 else times + (ends - times) * c for c in nodes]
-    return torch.stack(columns, dim=1)
+    h, size = ends - times, torch.maximum(times.abs(), ends.abs())
+    inward = h.sign() * torch.minimum(_INSIDE * size, h.abs() / 4)
+    at: dict[float, Tensor] = {0: times + inward, 1: ends - inward}
+    return torch.stack([at[c] if c in at else times + h * c for c in nodes], dim=1)

@@ -52,6 +52,10 @@ class RCCircuit(System):
             seed=seed,
         )
 
+    def mass_matrix(self) -> Tensor:
+        """The capacitances."""
+        return self.capacitance
+
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         v_a, v_b = self.graph.ends(x)
         current = self.graph.sum_in(self.conductance * (v_b - v_a)) - self.leak * x

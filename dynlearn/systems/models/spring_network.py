@@ -84,6 +84,10 @@ class SpringNetwork(System):
             *axes, *(f"v{axis}" for axis in axes), velocities={a: f"v{a}" for a in axes}
         )
 
+    def mass_matrix(self) -> Tensor:
+        """The masses."""
+        return self.mass
+
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         u, v = x.unflatten(-1, (2, -1, self.nodes)).unbind(-3)
         axis = -1 - len(self.graph.shape)
