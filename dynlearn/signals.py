@@ -83,10 +83,12 @@ def corners(signal: Any, duration: float, dt: float) -> np.ndarray:
     if not callable(signal) or is_fixed(signal) or not math.isfinite(duration):
         return _NO_TIMES
     with torch.no_grad(), same_random_state():
-        return _jumps_in(signal, duration)
+        return _jumps_in(signal, duration, dt)
 
 
-def _jumps_in(signal: SignalLike, duration: float) -> np.ndarray:
+def _jumps_in(signal: SignalLike, duration: float, dt: float) -> np.ndarray:
+    """The search is at least as fine as the grid, so it finds any pulse that the grid meets."""
+
     def values_at(index: Tensor, places: Tensor) -> Tensor:
         return sample(signal, (index + places) * (duration / segments))
 
@@ -94,7 +96,7 @@ def _jumps_in(signal: SignalLike, duration: float) -> np.ndarray:
     if not (first := sample(signal, ends)).equal(sample(signal, ends)):  # noise jumps everywhere
         return _NO_TIMES
     most = max(1, _SEARCHED_VALUES // first.numel())
-    segments = min(_SEGMENTS, most)
+    segments = min(max(_SEGMENTS, int(duration / dt) | 1), most)
     while True:
         index, places = find_jumps(values_at, segments, 1e-3, 0.0)
         if 16 * len(index) <= segments or segments == most:  # or a segment may have several

@@ -36,12 +36,23 @@ def require_in_band(
             given = np.einsum("k,tbkn->tbn", weights, kept)
             error = _error(times.numpy(), given, present, delay, line.span / line.order)
             if error > _TOLERANCE:
+                cause = _cause(line, float(times.diff().max()))
                 raise OutOfBandError(
-                    f"A delay of {delay:.3g} is {error:.0%} off on this run, since a line of order "
-                    f"{line.order} follows angular frequencies only up to about "
-                    f"{max(line.order - 2, 1) / line.span:.3g}, and delays up to {line.span:.3g}. "
-                    "Raise its order to 2 more than its span times the run's highest frequency."
+                    f"A delay of {delay:.3g} is {error:.0%} off on this run, since {cause}."
                 )
+
+
+def _cause(line: DelayLine, step: float) -> str:
+    longest = line.span / (2 * line.order)  # about one over the line's fastest rate
+    band = (
+        f"a line of order {line.order} follows angular frequencies only up to about "
+        f"{max(line.order - 2, 1) / line.span:.3g}, and delays up to {line.span:.3g}. Raise its "
+        "order to at least 2 more than its span times the run's highest frequency, and further if "
+        "the signal has sharp edges"
+    )
+    if step < longest:
+        return band
+    return f"its line needs a step below {longest:.2g}; lower dt. Also, {band}"
 
 
 def _read_nodes(system: System, line: DelayLine, states: Tensor) -> Tensor:

@@ -84,7 +84,9 @@ class Failures:
             members.restore(self.last_good, index)
             optimizer.stop(index)
         if len(self.reasons) == members.count:
-            raise DivergenceError(f"Every member diverged. {reasons[new[0]]}; {REMEDY}.")
+            reason = reasons[new[0]]
+            advice = "" if reason.endswith(".") else f"; {REMEDY}."  # a sentence has its own
+            raise DivergenceError(f"Every member diverged. {reason}{advice}")
 
     def go_back(self, members: Members) -> None:
         """After a divergence of one system. An ensemble's members go back as they are stopped."""

@@ -134,11 +134,11 @@ def test_a_parameter_that_is_flat_only_where_it_stands_gets_none():
     assert not dl.GradientSupervisor()(system, TRIAL, SOLVER).update["b"].any()
 
 
-def test_a_masked_parameter_that_is_no_parameter_gets_a_warning_in_a_copy_too():
+def test_a_masked_parameter_that_is_no_parameter_is_refused_in_a_copy_too():
     system = plus(lambda s, t, x: s.k * x)
     system.k = nn.Parameter(torch.ones(4)) * torch.arange(4)
     for each in (system, dl.imperfect(system, [dl.Mismatch(0.1)])):
-        with pytest.warns(UserWarning, match="assign the nn.Parameter itself"):
+        with pytest.raises(dl.InputError, match="assign the nn.Parameter itself"):
             dl.GradientSupervisor()(each, TRIAL, SOLVER)
 
 

@@ -1,4 +1,4 @@
-"""A step that nobody stated resolves every trial, and a grid has a point at each input's corners."""
+"""A step that nobody stated resolves every trial, and a grid has a point at each corner."""
 
 import math
 
@@ -101,7 +101,7 @@ def test_a_held_input_leaves_rk4_its_fourth_order(fused):
     wanted = (np.diff(np.exp(edges - 2)) * (np.arange(6) % 2)).sum()
     errors = [
         abs(dl.simulate(Decay(1.0), trial, dl.Solver("rk4", dt, fused)).states[-1].item() - wanted)
-        for dt in (0.1, 0.05)
+        for dt in (0.0926, 0.0463)  # four and eight steps to a stair
     ]
     assert errors[0] < 1e-6 and errors[1] < errors[0] / 12
 

@@ -23,7 +23,7 @@ def rescaled(time, size=1.0):
 @pytest.mark.parametrize("time", [1e-9, 1e-3, 3e4])
 def test_the_default_step_follows_the_unit_of_time(time):
     wanted = dl.simulate(*rescaled(1.0), dl.Solver(dt=0.005)).cost
-    assert dl.simulate(*rescaled(time)).cost / time == pytest.approx(wanted, rel=0.01)
+    assert float(dl.simulate(*rescaled(time)).cost) / time == pytest.approx(float(wanted), rel=0.01)
 
 
 def test_a_default_step_that_suits_gets_no_warning():

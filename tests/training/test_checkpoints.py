@@ -73,7 +73,11 @@ def test_options_win_over_the_checkpoints():
 
 @pytest.mark.parametrize(
     "option",
-    ["--model.system.nodes 5", "--ensemble.size 2", "--model.system.topology dynlearn.Planar"],
+    [
+        "--model.system.nodes 5",
+        "--ensemble.size 2",
+        "--model.system.topology dynlearn.Dense --model.system.topology.reciprocal true",
+    ],
 )
 def test_an_option_that_cannot_win_is_refused(option):
     assert "checkpoint" in refusal(f"test --ckpt_path {fit(f'--config {eager_config()}')} {option}")
