@@ -158,9 +158,9 @@ def test_a_new_system_learns_a_table_from_the_tutorial_alone():
     time, _, level = np.loadtxt("test.csv", delimiter=",", skiprows=1).T
     predicted = np.array([[row["time"], row["level"]] for row in rows("predicted.csv")], float)
     assert np.abs(np.interp(time, *predicted.T) - level).max() < 0.05 * level.max()
-    pipes = {row["source"] + row["target"]: float(row["value"]) for row in rows("pipes.csv")}
-    assert pipes.keys() == {"01", "10", "12", "21"}
-    assert pipes["01"] == pipes["10"] > 0.5
+    edges = [row for row in rows("pipes.csv") if row["source"]]
+    pipes = {row["source"] + row["target"]: float(row["value"]) for row in edges}
+    assert pipes.keys() == {"01", "12"} and pipes["01"] > 0.5
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from dynlearn.runs import experiments
 from dynlearn.runs.config import Config, Setting, supervisor_settings
 from dynlearn.runs.messages import parser_error
 from dynlearn.training import Learner, trust
+from dynlearn.training.checkpoints import earlier_defaults
 from dynlearn.training.description import Description
 from dynlearn.training.trainer import DEFAULTS
 
@@ -27,7 +28,12 @@ from dynlearn.training.trainer import DEFAULTS
 def in_order(config: Config, folders: Sequence[Path]) -> list[Setting]:
     """List a config's files and options so that each overrides those before it."""
     described = [experiments.describe(file) for file in config.files]
-    settings: list[Setting] = [("config", file) for file in config.files]
+    settings: list[Setting] = []
+    for file in config.files:
+        values = experiments.read(file)
+        saved = values.keys() >= {"seed_everything", "ensemble", "checkpoint_seconds"}  # by a run
+        unsaid = earlier_defaults(values.get("data")) if saved else {}
+        settings += [("config", file), *((f"data.{k}", str(v).lower()) for k, v in unsaid.items())]
     settings += [("experiment.name", each.name) for each in described[:1]]
     # With its folder, a config that is printed or saved elsewhere still finds the user's files.
     settings += [("experiment.folder", str(folder)) for folder in folders[:1]]

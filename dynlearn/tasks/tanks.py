@@ -21,6 +21,7 @@ class CascadedTanksDataModule(TimeSeries):
         download: Fetch the file if it is missing.
         url: The address to fetch it from.
         seed: Not used; the task draws nothing.
+        at_samples: As for `TimeSeries`.
     """
 
     path_arguments = ("root",)
@@ -31,6 +32,7 @@ class CascadedTanksDataModule(TimeSeries):
         download: bool = False,
         url: str = URL,
         seed: int | None = None,
+        at_samples: bool | None = None,
     ) -> None:
         super().__init__(
             FILE,
@@ -40,6 +42,7 @@ class CascadedTanksDataModule(TimeSeries):
             test_columns={"uEst": "uVal", "yEst": "yVal"},
             start_from={"yEst": [1, 2]},
             seed=seed,
+            at_samples=at_samples,
         )
         self.root, self.download, self.url = root, download, url
         self._unscored["test"] = _UNSCORED

@@ -79,6 +79,19 @@ def read_checkpoint(path: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any]:
     return checkpoint
 
 
+def earlier_defaults(data: Any) -> dict[str, Any]:
+    """The arguments that give a task, as an earlier release saved it, the meaning that it had.
+
+    A saved task lists all its arguments. If it is one on tables and lacks `at_samples`, the lines
+    between its samples were scored.
+    """
+    if not isinstance(data, dict) or not isinstance(saved := data.get("init_args"), dict):
+        return {}
+    tanks = str(data.get("class_path")).endswith(".CascadedTanksDataModule") and "url" in saved
+    tables = saved.keys() >= {"files", "targets", "settle", "decimal", "delimiter", "encoding"}
+    return {"at_samples": False} if (tanks or tables) and "at_samples" not in saved else {}
+
+
 def _migrate(own: dict[str, Any]) -> None:
     """Bring the `dynlearn` entry of an earlier release's checkpoint to today's form, in place.
 
@@ -90,6 +103,8 @@ def _migrate(own: dict[str, Any]) -> None:
         old["system"]["name"] = old["system"].pop("class")
         own["system"] = old["system"]
     if own["config"]:
+        if unsaid := earlier_defaults(data := own["config"].get("data")):
+            data["init_args"] |= unsaid
         return
     model = {name: value for name, value in own["optimisation"].items() if name != "tunables"}
     model["system"] = {PYTHON_CLASS: old["system"]["name"] if old else "YourSystem"}

@@ -91,7 +91,9 @@ def test_a_line_on_a_velocity_starts_with_its_history_and_keeps_its_delay_in_ran
 def test_an_ensemble_of_delayed_networks_trains_from_a_config():
     delays = {"delay": {"low": 0.5, "high": 1.0}, "tunable": ["weight", "delay"], "line_order": 10}
     solver = {"method": "heun", "dt": 0.025, "fused": True}
-    file = config(system=part("dynlearn.DelayedNetwork", nodes=3, **delays), lr=0.003, solver=solver)
+    file = config(
+        system=part("dynlearn.DelayedNetwork", nodes=3, **delays), lr=0.003, solver=solver
+    )
     trained = dl.load(fit(f"--config {file} --ensemble.size 2"), 1)
     assert trained.system.line.delay.ne(trained.snapshot(0).line.delay).sum() == 6
 
