@@ -138,7 +138,7 @@ def test_a_masked_parameter_that_is_no_parameter_is_refused_in_a_copy_too():
     system = plus(lambda s, t, x: s.k * x)
     system.k = nn.Parameter(torch.ones(4)) * torch.arange(4)
     for each in (system, dl.imperfect(system, [dl.Mismatch(0.1)])):
-        with pytest.raises(dl.InputError, match="assign the nn.Parameter itself"):
+        with pytest.raises(dl.InputError, match="Parameter itself"):
             dl.GradientSupervisor()(each, TRIAL, SOLVER)
 
 

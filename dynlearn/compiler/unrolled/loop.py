@@ -25,7 +25,9 @@ _LOOP = """
     {fixed}
     int64_t n = 0;
     {{
-      int64_t next = backward ? points - 1 : 0;
+      /* A vector that is needed here may have other lanes, which read k or h. */
+      int64_t next = backward ? points - 1 : 0, k = next;
+      real h = 0;
       {first}
     }}
     for (; n < points{goes_on}; n++) {{
