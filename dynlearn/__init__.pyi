@@ -30,6 +30,7 @@ from .errors import (
     MissingDataError as MissingDataError,
     TooLargeError as TooLargeError,
 )
+from .layer import Layer as Layer
 from .learning.adjoint import StepAdjoint as StepAdjoint
 from .learning.alignment import (
     Alignment as Alignment,
@@ -87,6 +88,7 @@ from .supervisors.echo import EchoSupervisor as EchoSupervisor
 from .supervisors.forward import ForwardSupervisor as ForwardSupervisor
 from .supervisors.gradient import GradientSupervisor as GradientSupervisor
 from .supervisors.perturbation import PerturbationSupervisor as PerturbationSupervisor
+from .supervisors.probe import ProbeSupervisor as ProbeSupervisor
 from .supervisors.relay import RelaySupervisor as RelaySupervisor
 from .supervisors.trace import TraceSupervisor as TraceSupervisor
 from .systems import (
@@ -103,7 +105,12 @@ from .systems import (
     System as System,
 )
 from .systems.delays import DelayedNetwork as DelayedNetwork, DelayLine as DelayLine
-from .systems.draws import Normal as Normal, Uniform as Uniform
+from .systems.draws import (
+    FanIn as FanIn,
+    LogNormal as LogNormal,
+    Normal as Normal,
+    Uniform as Uniform,
+)
 from .systems.exchange import edge_values as edge_values
 from .systems.imperfections import (
     Drift as Drift,
@@ -128,6 +135,7 @@ from .systems.topologies import (
     EdgeList as EdgeList,
     Masked as Masked,
     Planar as Planar,
+    Square as Square,
     Topology as Topology,
     Triangular as Triangular,
 )

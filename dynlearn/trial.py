@@ -252,6 +252,7 @@ class Trial:
     start: Any = 0.0
     regulariser: Regulariser | None = None
     parts: ClassVar[Sequence["Trial"]] = ()
+    _outer: ClassVar[Mapping[str, Tensor]] = {}  # tensors in its inputs that get an update too
     _even: ClassVar[bool] = False  # its grid has no points at the corners of its inputs
 
     def __post_init__(self) -> None:

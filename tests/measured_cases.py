@@ -132,6 +132,9 @@ class Measured:
             below, above = next(iter(rule(dl.Ensemble(sides), trial, solver).update.values()))
         else:
             below, above = (next(iter(rule(s, trial, solver).update.values())) for s in sides)
+        if below * above > 0:  # an inexact rule's update may touch zero there, and not cross it
+            between = next(iter(rule(self.system(self.k), trial, solver).update.values()))
+            return self.k if abs(between) < 0.01 * max(abs(below), abs(above)) else np.nan
         return self.k * (1 + TOLERANCE * float((below + above) / (below - above)))
 
     def fitted(self, data, folder):

@@ -13,13 +13,13 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
 LAYERS = ["cli", "paper", "runs", "tuning", "analysis", "training", "plot", "tasks", "datasets"]
-LAYERS += ["supervisors", "learning", "rule", "solvers", "compiler", "systems"]
+LAYERS += ["layer", "supervisors", "learning", "rule", "solvers", "compiler", "systems"]
 
 
 def depth(module):
-    """The package re-exports `supervisors` and all below it, so it stands just above that."""
+    """The package re-exports `layer` and all below it, so it stands just above that."""
     if module == "dynlearn":
-        return LAYERS.index("supervisors") - 0.5
+        return LAYERS.index("layer") - 0.5
     layer = module.split(".")[1].replace("__main__", "cli")
     return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
 
@@ -40,7 +40,7 @@ def imports(node, package):
 
 
 def test_every_subpackage_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS) - {"rule"}
+    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS) - {"rule", "layer"}
 
 
 def test_imports_run_only_down_the_layers():

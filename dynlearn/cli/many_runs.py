@@ -1,5 +1,6 @@
 """The commands that make many runs: `dynlearn reproduce`, `compare` and `sweep`."""
 
+import math
 import shlex
 import time
 from collections.abc import Sequence
@@ -11,10 +12,12 @@ from dynlearn.errors import InputError
 from dynlearn.paper import reproducing
 from dynlearn.paper.report import THEORY
 from dynlearn.runs import Config, comparing, experiments, sweeping
+from dynlearn.runs.comparison import median_alignment
 from dynlearn.supervisors import NAMED
 
 _CHOICES = f"{', '.join(NAMED)}, or a class path"
 _ON_TRIALS, _ON_STREAMS = "forward,trace,gradient", "forward,trace,relay"
+_GROUPS = {"all": "alignment", "output": "output edges", "hidden": "hidden edges"}
 
 
 def reproduce(arguments: Sequence[str]) -> int:
@@ -102,11 +105,15 @@ def sweep(arguments: Sequence[str]) -> int:
     results = sweeping.sweep(Config(own.config).updated(common), grid, own.seeds, own.out, **more)
     every = [row for _, rows in results for row in rows]
     metrics, table = dict.fromkeys(name for row in every for name in row["metrics"]), []
+    groups = [group for group in _GROUPS if not math.isnan(median_alignment(every, group))]
     for point, rows in results:
         done = [row for row in rows if row["status"] == "finished"]
         counts = (f"{n}/{len(rows)}" for n in (len(done), sum(bool(r["goal_step"]) for r in done)))
-        table.append([*point.values(), *counts, *(f"{median(rows, n):.3g}" for n in metrics)])
-    print_table([*grid, "finished", "reached goal", *(f"median {n}" for n in metrics)], table)
+        scores = [f"{median(rows, name):.3g}" for name in metrics]
+        cosines = [f"{median_alignment(rows, group):+.2f}" for group in groups]
+        table.append([*point.values(), *counts, *scores, *cosines])
+    headings = [f"median {name}" for name in metrics] + [_GROUPS[group] for group in groups]
+    print_table([*grid, "finished", "reached goal", *headings], table)
     faults = {row["reason"] for row in every if row["status"] in ("error", "skipped")}
     print(*sorted(faults), f"Wrote {own.out / 'table.csv'}", sep="\n")
     return int(bool(faults))

@@ -1,7 +1,12 @@
 """Hardware in the loop: playing a trial on a device that stays a black box."""
 
-from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+import contextlib
+import copy
+import inspect
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
@@ -9,27 +14,35 @@ from torch import Tensor
 
 from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import solver_or_default
+from dynlearn.learning.coverage import Coverage
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.free_run import Run, readings
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.refinement import refined
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Slots, on_grid
+from dynlearn.solvers.flow import Series, Slots, on_grid
 from dynlearn.solvers.reference import over_time
 from dynlearn.systems import Ensemble, System
+from dynlearn.systems.ensemble import ENSEMBLE_SIZE
 from dynlearn.trial import Hold, Trial
+
+Rule = TypeVar("Rule")
 
 
 @runtime_checkable
 class Device(Protocol):
     """A physical system on the bench: any object with these three members.
 
-    Give it to `measure`, or to the forward, echo or perturbation supervisor. Its nodes are
-    numbered, and its parameters named, as in the system that is its model.
+    Give it to `fit`, to `measure`, or to a supervisor. Its nodes are numbered, and its parameters
+    named, as in the system that is its model.
 
-    With a nudge or a perturbation, an update takes two runs for each item of the batch. It takes
-    three with an echo, with `centred`, or with the clamp form, whose target must last to the end of
-    the run. An echo's runs have their own `start`, which is the system's state of rest.
+    A device that cannot read every node lists those that it can in an attribute `probes`. One that
+    cannot push every node lists those in `actuators`. Each entry is a node's number or name, or for
+    a further variable its place in the state.
+
+    For each item of the batch, an update takes the supervisor's `runs`. The clamp form's target
+    must last to the end of the run. An echo's runs have their own `start`, which is the system's
+    state of rest.
 
     Attributes:
         can_hold: Whether it can prescribe a node's value, as a `Hold` and the clamp form need.
@@ -57,12 +70,71 @@ class Device(Protocol):
             holds: By node, the value to hold at each of `times`. The keys are as for `forces`.
 
         Returns:
-            The measured states, of shape (times, len(start)).
+            The measured states, of shape (times, len(start)). Columns without a probe are ignored,
+            and may be left out: the others then come in the order of `probes`.
         """
+
+
+@dataclass
+class RunCount:
+    """How many `runs` devices have made."""
+
+    runs: int = 0
+
+
+_COUNTS: ContextVar[tuple[RunCount, ...]] = ContextVar("counts of runs", default=())
+
+
+@contextlib.contextmanager
+def counting_runs() -> Iterator[RunCount]:
+    """Count the runs that devices make in this block."""
+    token = _COUNTS.set((*_COUNTS.get(), count := RunCount()))
+    try:
+        yield count
+    finally:
+        _COUNTS.reset(token)
+
+
+def require_device(device: Any) -> None:
+    if lacking := [n for n in ("set_parameters", "run", "can_hold") if not hasattr(device, n)]:
+        raise InputError(
+            f"The device is {device!r}, which has no {' or '.join(lacking)}; give an object like "
+            "dynlearn.Device, that stands for your hardware. To train on a GPU, move the system."
+        )
+
+
+def on_device(supervisor: Rule, device: Device) -> Rule:
+    """A copy of the supervisor that makes its runs on the device, unless it does so already."""
+    require_device(device)
+    name, own = type(supervisor).__name__, getattr(supervisor, "device", None)
+    if own is device:
+        return supervisor
+    if own is not None:
+        raise InputError(f"The {name} has a device already, and another is given; drop one.")
+    if "device" not in {*inspect.signature(type(supervisor)).parameters, *vars(supervisor)}:
+        raise InputError(f"{name} takes no device, so it cannot run on one; use another rule.")
+    vars(supervisor := copy.copy(supervisor))["device"] = device
+    return supervisor
+
+
+def observed_drive(gridded: GriddedTrial, trial: Trial, device: Device | None) -> Drive:
+    """The drive for a free run: with the system's own noise, or along a run of the device.
+
+    In the second case a flow runs the model beside the device. `Drive.measured` then gives what the
+    device read, and the model's own state where it has no probe.
+    """
+    if device is None:
+        return gridded.noisy_drive()
+    played = DeviceTrial(device, gridded.system, trial, gridded.solver, gridded)
+    readings, probed = played.play().nan_to_num(), played.coverage.probed
+    own: Any = {"readings": Series(readings), "probed": None if probed.all() else probed}
+    return replace(gridded.drive, **own)
 
 
 def measure(device: Device, system: System, trial: Trial, solver: Solver | None = None) -> Run:
     """Make the free run of a trial on a device, as `simulate` does on a model.
+
+    The states are NaN where the device has no probe.
 
     Args:
         device: The device.
@@ -86,15 +158,23 @@ class DeviceTrial:
         system: Its model.
         trial: What to play.
         solver: Its grid gives the times of the measurements; by default `Solver()`.
+        gridded: The trial on its grid, if the caller has made that already.
     """
 
     def __init__(
-        self, device: Device, system: System, trial: Trial, solver: Solver | None = None
+        self,
+        device: Device,
+        system: System,
+        trial: Trial,
+        solver: Solver | None = None,
+        gridded: GriddedTrial | None = None,
     ) -> None:
-        if isinstance(system, Ensemble):
+        if isinstance(system, Ensemble) or ENSEMBLE_SIZE.get() is not None:
             raise InputError("A device is one system; train an ensemble in simulation.")
-        solver = refined(system, trial, solver_or_default(solver))
-        self.device, self.gridded = device, GriddedTrial(system, trial, solver)
+        require_device(device)
+        if gridded is None:
+            gridded = GriddedTrial(system, trial, refined(system, trial, solver_or_default(solver)))
+        self.device, self.gridded, self.coverage = device, gridded, Coverage(device, gridded)
         self._grid, drive = self.gridded._trial_grid.grid, self.gridded.drive
         if drive.holds and not device.can_hold:
             raise InputError("This device cannot hold a node; drive its inputs with a Force.")
@@ -110,6 +190,9 @@ class DeviceTrial:
             kind, values = ("hold", holds) if isinstance(port, Hold) else ("force", forces)
             places = layout.places(port)
             self._ports[kind].append((places, next(values).played))
+            self.coverage.require_actuators(places, "The trial drives")
+        if drive.target is not None:
+            self.coverage.require_probes(drive.outputs, "The cost reads")
         tunables = system._plain_tunables()
         device.set_parameters({n: w.numpy(force=True).copy() for n, w in tunables.items()})
 
@@ -128,15 +211,24 @@ class DeviceTrial:
         marks = torch.zeros_like(area).index_fill(0, self._copies[self._grid.jumps], 1.0)
         return (marks / area)[self._copies].to(self.gridded.start)
 
-    def play(self, force: Tensor | None = None, hold: Tensor | None = None) -> Tensor:
-        """Make a run, and return the measured states.
+    def play(
+        self, force: Tensor | None = None, hold: Tensor | None = None, at: Tensor | None = None
+    ) -> Tensor:
+        """Make a run, and return the measured states, with NaN where there is no probe.
 
         Args:
             force: A further force on the outputs, of shape (times, batch, outputs).
             hold: Values at which to hold the outputs, in the same shape.
+            at: Other places than the outputs for these two, of shape (batch or 1, places).
         """
         name = "free" if force is None and hold is None else "clamped"
-        return self._run(name, self.gridded.start, self._ports, force, hold)
+        return self._run(name, self.gridded.start, self._ports, force, hold, at=at)
+
+    def filled(self, states: Tensor) -> Tensor:
+        """A run whose unread coordinates are held or at their start, for a rule that needs none."""
+        if self.coverage.probed.all():
+            return states
+        return self.at_points(Drive.hold, states.where(self.coverage.probed, self.gridded.start))
 
     def play_backward(self, start: Tensor, weights: Tensor, force: Tensor | None = None) -> Tensor:
         """Make an echo's run: `force` is played from its end, and the result is reversed again.
@@ -161,8 +253,10 @@ class DeviceTrial:
         force: Tensor | None,
         hold: Tensor | None = None,
         backward: bool = False,
+        at: Tensor | None = None,
     ) -> Tensor:
-        outputs, runs, order = self.gridded.drive.outputs, [], -1 if backward else 1
+        outputs = self.gridded.drive.outputs if at is None else at
+        runs, order = [], -1 if backward else 1
         forces = ports["force"] + ([] if force is None else [(outputs, force)])
         holds = ports["hold"] + ([] if hold is None else [(outputs, hold)])
         times = (self._times[-1] - self._times.flip(0) if backward else self._times).numpy()
@@ -175,8 +269,16 @@ class DeviceTrial:
                 for own in (forces, holds)
             ]
             reading = self.device.run(times.copy(), start.copy(), *played)
-            states = _states(reading, (len(self._times), len(start)))
-            if (lost := ~np.isfinite(states).all(1)).any():
+            for count in _COUNTS.get():
+                count.runs += 1
+            states = np.full((len(times), len(start)), np.nan)
+            states[:, self.coverage.probes] = found = _read(reading, states, self.coverage.probes)
+            if (never := np.isnan(found).all(0)).any() and not never.all():
+                raise InputError(
+                    f"The device returned only NaN in column {never.argmax()}. If it has no probe "
+                    "there, list the nodes that it reads in its attribute `probes`."
+                )
+            if (lost := ~np.isfinite(found).all(1)).any():
                 time = times[int(lost.argmax())]
                 raise DivergenceError(
                     f"The device's {name} run diverged at t = {time:.4g}; {REMEDY}."
@@ -198,17 +300,20 @@ class DeviceTrial:
         return series
 
 
-def _states(reading: Any, shape: tuple[int, int]) -> np.ndarray:
-    """What a device returned, as plain real numbers."""
-    wanted = f"run() must return real numbers of shape (times, nodes) = {shape}"
+def _read(reading: Any, whole: np.ndarray, probes: list[int]) -> np.ndarray:
+    """What a device returned at its probes, as plain real numbers."""
+    shapes = [*dict.fromkeys([whole.shape, (len(whole), len(probes))])]
+    wanted = "run() must return real numbers of shape (times, nodes) = "
+    wanted += " or ".join(map(str, shapes))
     try:
         states = np.ma.array(reading.numpy(force=True) if isinstance(reading, Tensor) else reading)
     except (ValueError, TypeError) as error:
         raise InputError(f"The device returned rows of unequal length; {wanted}.") from error
-    if states.shape != shape:
+    if states.shape not in shapes:
         raise InputError(f"The device returned shape {states.shape}; {wanted}.")
     if states.dtype.kind not in "fiub":
         raise InputError(f"The device returned values of type {states.dtype}; {wanted}.")
+    states = states[:, probes] if states.shape == whole.shape else states
     if np.ma.is_masked(states):
         raise InputError("Some of the device's readings are masked; fill them in, or run again.")
     return states.data.astype(np.float64)

@@ -63,6 +63,8 @@ class Drive(Inputs):
     weight: Tensor | None = None
     dynamics_noise: Tensor | None = None
     measurement_noise: Tensor | None = None
+    readings: Tensor | None = None  # of a device, beside which the system runs as its model
+    probed: Tensor | None = None  # where those hold, if not everywhere
     _cost: Opaque | None = None
     _reads: bool = False
     _regulariser: Opaque | None = None
@@ -89,6 +91,8 @@ class Drive(Inputs):
 
     def rate(self, system: System, x: Tensor) -> Tensor:
         """dx/dt with the inputs' forces and any imperfections, at a state whose holds are set."""
+        if self.readings is not None and self.probed is None:  # no state of the model is needed
+            return 0 * x
         if x.ndim > 2 and self._stacking:
             raise InputError(self._stacking + ".")
         dx = self.forced(physical_field(system, self.t, x.flatten(0, -2)).reshape(x.shape))
@@ -108,7 +112,9 @@ class Drive(Inputs):
         return dx
 
     def measured(self, x: Tensor) -> Tensor:
-        """x as a supervisor reads it: with its measurement noise."""
+        """x as a supervisor reads it: with its measurement noise, or as a device had it."""
+        if self.readings is not None:
+            return self.readings if self.probed is None else self.readings.where(self.probed, x)
         return x if self.measurement_noise is None else x + self.measurement_noise
 
     def output(self, x: Tensor) -> Tensor:

@@ -75,6 +75,7 @@ class TracedTrial:
     def __init__(self, gridded: "GriddedTrial", draw: Callable[..., Tensor]) -> None:
         self.gridded, self.draw = gridded, draw
         self.duration, self.batch = gridded.duration, gridded.drive.batch
+        self._outer = gridded._trial_grid.outer
         self.conditions: list[Tensor] = []  # that were taken to be true
 
     def __getattr__(self, name: str) -> Any:
@@ -147,6 +148,11 @@ class GriddedTrial:
         Otherwise it refuses.
         """
         return self._outside is not None and bool(self._outside.names())
+
+    @property
+    def needs_response(self) -> bool:
+        """Whether such a tunable acts through the start or an input, and not only the cost."""
+        return self._outside is not None and self._outside.needs_response
 
     @property
     def zeros(self) -> Tensor:
@@ -307,7 +313,7 @@ class GriddedTrial:
         """
         if self._outside is not None and not whole:
             extra = self._outside.update(self.drive, free, response, mechanical, through_inputs)
-            update = update | {name: update[name] + value for name, value in extra.items()}
+            update = update | {name: update.get(name, 0) + value for name, value in extra.items()}
         if biased:
             update = project_and_bias(self.system, update, self._bias_share)
         else:

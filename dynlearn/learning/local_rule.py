@@ -80,6 +80,13 @@ def local_rule(
     if mechanical and gridded.drive.target is not None:
         masses = gridded.drive.masses(system)
         response = response if masses is None else response * masses
+    return rule_on(gridded, free, clamped, response, mechanical)
+
+
+def rule_on(
+    gridded: GriddedTrial, free: Tensor, clamped: Tensor | None, response: Tensor, mechanical: bool
+) -> Contrast:
+    """Sum the rule, and the cost, along a stored run and its `response`, `(xC - xF) / eta`."""
     flow = _RuleFlow(gridded.drive, Series(free), Series(response), mechanical)
     solution = gridded.solve(flow, gridded.zeros)
     return gridded.contrast(solution.update, solution.cost, free, clamped, response, mechanical)

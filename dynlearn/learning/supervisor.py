@@ -33,10 +33,14 @@ class Supervisor(abc.ABC):
     Attributes:
         needs: Set in the class: what the supervisor asks of a system, as `Needs`.
         runs: Set in the class: how often hardware plays each item for one update, if that is known.
+        warm_up: Set in the class: how many updates its memory needs before `check` judges one.
+        device: The device that makes the runs, if the supervisor takes one and was given one.
     """
 
     needs = Needs()
     runs: int | None = None
+    warm_up = 0
+    device: Any = None
     _why_reset = "it has no method `continued`"
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -66,13 +70,18 @@ class Supervisor(abc.ABC):
         """
         raise InputError(
             f"{type(self).__name__} needs a reset before each update, since {self._why_reset}. To "
-            "learn while the system runs, use the relay, trace or forward supervisor."
+            "learn while the system runs, use the relay, trace, probe or forward supervisor."
         )
 
     def require_continuous(self) -> None:
         """Refuse, before a stream is played, if this rule or these settings need a reset."""
         if type(self).continued is Supervisor.continued:
             self.continued(None, None)  # type: ignore[arg-type]
+        if self.device is not None:
+            raise InputError(
+                "A device is reset for each run, so it cannot learn while it runs; simulate it, "
+                "with imperfections."
+            )
 
     def state_dict(self) -> dict[str, Any]:
         """What the supervisor carries from one update to the next: tensors and plain values.

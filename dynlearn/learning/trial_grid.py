@@ -63,7 +63,7 @@ class TrialGrid:
         self.learned_start = [value for value in start_parts(trial.start) if value.requires_grad]
         self.learning = list(self.learned_start)
         self.first_values: dict[Any, Tensor] = {}  # of the tunables behind `learning`
-        self.aims_at_velocity = False
+        self.aims_at_velocity, self.outer = False, dict(trial._outer)
         self.start = self.present_start()
         self.zeros = torch.zeros_like(self.start)
         key = window, impulsive, like.dtype, like.device

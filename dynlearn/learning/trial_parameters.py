@@ -61,7 +61,7 @@ def with_gains(system: System, drive: Drive) -> Drive:
 class TrialParameters:
     """Finds the tunables that a trial reads, and computes their update."""
 
-    remedy = "train with the gradient supervisor or with traces that are not online"
+    remedy = "train with the gradient, trace, relay or probe supervisor"
 
     def __init__(self, system: System, trial_grid: TrialGrid, costs: Sequence[Behaviour]) -> None:
         self.system, self.trial_grid, self.costs = system, trial_grid, costs
@@ -91,8 +91,12 @@ class TrialParameters:
                 *self._of_interface("gain"),
             }
             self._inputs = [*self._among(signals), *self._of_interface("gain")]
-            self._names = [name for name in self.system.tunables() if name in read]
+            self._names = [name for name in self._learners() if name in read]
         return self._names
+
+    @property
+    def needs_response(self) -> bool:
+        return bool(self.names() and (self._inputs or self._starting()))
 
     def require_no_other_learner(self) -> None:
         """Refuse a start or an input that autograd follows back to a tensor outside the system."""
@@ -103,11 +107,11 @@ class TrialParameters:
         values += [*grid.learned_start, *(each for each in grid.inputs if not callable(each))]
         leaves = [w for value in values if value.requires_grad for w in leaves_of(value)]
         require_own(self.system, leaves, "The trial")
-        if leaves and {*map(id, leaves)} - {*map(id, self.system.parameters())}:
+        if leaves and {*map(id, leaves)} - {*map(id, self._learners().values())}:
             raise InputError(
                 "The trial's start or an input needs a gradient for a tensor outside the system, "
                 "such as a layer in front of it, and a run passes none back. To train that layer, "
-                "make it an attribute of the system. Otherwise detach it, or use torch.no_grad()."
+                "put the system into a dynlearn.Layer. Otherwise detach it, or use torch.no_grad()."
             )
 
     def update(
@@ -120,8 +124,7 @@ class TrialParameters:
     ) -> dict[str, Tensor]:
         if not (names := self.names()):
             return {}
-        starting = self._among([w for x in self.trial_grid.learned_start for w in leaves_of(x)])
-        starting += self._of_interface("start")
+        starting = self._starting()
         # The cost's own part needs only the free run.
         lacking = (starting or self._inputs) if response is None else starting * mechanical
         if free is None or lacking:
@@ -137,7 +140,7 @@ class TrialParameters:
         if is_tracing():
             raise UnsupportedError("it differentiates a whole run")
         with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
-            tunables, drive = self.system.tunables(), with_gains(self.system, drive)
+            tunables, drive = self._learners(), with_gains(self.system, drive)
             response = torch.zeros_like(free) if response is None else response.clone()
             total = (drive.unheld(response[0]) * learned_start(self.system, self.trial_grid)).sum()
             total = total / drive.batch
@@ -173,15 +176,20 @@ class TrialParameters:
 
         return over_time(at_point, torch.stack([free, response], 1), varying)[0].sum()
 
+    def _starting(self) -> list[str]:
+        given = self._among([w for x in self.trial_grid.learned_start for w in leaves_of(x)])
+        return given + self._of_interface("start")
+
     def _of_interface(self, name: str) -> list[str]:
         value = getattr(interface_of(self.system), name, None)
         return [] if value is None else self._among(leaves_of(value))
 
     def _among(self, leaves: Sequence[Tensor]) -> list[str]:
         found = {id(leaf) for leaf in leaves}
-        return (
-            [name for name, w in self.system.tunables().items() if id(w) in found] if found else []
-        )
+        return [name for name, w in self._learners().items() if id(w) in found] if found else []
+
+    def _learners(self) -> dict[str, Tensor]:
+        return self.system.tunables() | self.trial_grid.outer
 
     def _require_current(self) -> None:
         """A constant that was computed from a tunable does not follow it, as a view of it does."""

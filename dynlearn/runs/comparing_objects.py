@@ -14,6 +14,7 @@ from torch import nn
 from dynlearn._files import PathLike, as_json
 from dynlearn.analysis.verdicts import Row, Verdict
 from dynlearn.errors import DivergenceError, InputError, TooLargeError, require_count
+from dynlearn.learning.device import Device, counting_runs
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs import comparing
 from dynlearn.runs.comparison import Comparison, compare_rules, require_share
@@ -28,6 +29,7 @@ from dynlearn.training.conditions import Condition
 from dynlearn.training.hparams import supervisor_name
 from dynlearn.training.preparation import require_supervisor
 from dynlearn.tuning.arguments import Settings, require_system, stated_settings, stated_solver
+from dynlearn.tuning.device_checks import refusal
 from dynlearn.tuning.problem import Problem
 from dynlearn.tuning.rules import CAUSAL
 from dynlearn.tuning.search import Candidate, rates_around
@@ -42,6 +44,7 @@ _ARGUMENTS = (
     "bar",
     "search",
     "dt",
+    "device",
     "validation",
     "test",
     "progress",
@@ -59,6 +62,7 @@ def compare(
     search: float = 0.25,
     solver: Solver | None = None,
     dt: float | None = None,
+    device: Device | None = None,
     validation: Given | None = None,
     test: Given | None = None,
     progress: bool = True,
@@ -76,13 +80,15 @@ def compare(
         data: A `Trial`, a list of them, a task, or a data module of trials.
         steps: How many updates each training makes.
         supervisors: Names or objects, as for `fit`; or a dict of them by label. By default they
-            are the five causal rules, and the gradient as a yardstick.
+            are the six causal rules, and the gradient as a yardstick.
         seeds: For a function or a config; by default 0 to 4. The search has a seed of its own.
         bar: What a run must reach on the test trials to pass, such as "error < 0.05". Without it,
             every run passes that does not diverge.
         search: The share of the updates for which each rate runs.
         solver: By default, the one that `fit` would choose.
         dt: The step of fused rk4, in place of a whole `solver`.
+        device: Hardware to train, of which the system is the model. By default only the rules that
+            can run on it are compared. Each row then has its `device_runs`, and the result has all.
         validation: Trials that judge the rates, as for `fit`.
         test: Trials for the scores, as for `fit`.
         progress: Show a progress bar.
@@ -91,7 +97,10 @@ def compare(
     """
     supervisors = [supervisors] if isinstance(supervisors, Rule) else supervisors
     if isinstance(system, Config | str | os.PathLike):
-        if any(x is not None for x in (data, bar, solver, dt, validation, test)) or settings:
+        if (
+            any(x is not None for x in (data, bar, solver, dt, device, validation, test))
+            or settings
+        ):
             raise InputError("A config has its own data and settings; change them in a Config.")
         config = system if isinstance(system, Config) else Config(system)
         config = config.updated({} if steps is None else {"trainer.max_steps": steps})
@@ -107,9 +116,6 @@ def compare(
     if bar is not None:
         Condition(bar)  # one that cannot be read is better found before the training
     seeds, task = _seeds(system, seeds), as_task(data, validation, test)  # type: ignore[arg-type]
-    if supervisors is None:
-        streams = isinstance(task, Streaming)
-        supervisors = ("forward", "trace", "relay") if streams else (*CAUSAL, "gradient")
 
     @functools.cache
     def problem(seed: int) -> Problem:
@@ -118,12 +124,32 @@ def compare(
         with torch.random.fork_rng([]):  # a class may draw its initial values from torch
             torch.manual_seed(seed)
             built = _built(system, seed)
-        return Problem(built, spare_task(task), solver, own)
+        return Problem(built, spare_task(task), solver, own, device=device)
 
-    rules, updates = _labelled(supervisors), int(steps or 0)
-    return compare_rules(
-        _Objects(problem, rules, updates, seeds, "lr" in own, bar, progress), search
-    )
+    with counting_runs() as count:
+        left_out = {}
+        if supervisors is None and isinstance(task, Streaming):
+            supervisors = "forward", "probe", "trace", "relay"
+        elif supervisors is None:
+            supervisors = (*CAUSAL, "gradient")
+            if device is not None:
+                left_out = _refusals(problem(seeds[0]), supervisors)
+                supervisors = [name for name in supervisors if name not in left_out]
+        rules, updates = _labelled(supervisors), int(steps or 0)
+        objects = _Objects(problem, rules, updates, seeds, "lr" in own, bar, progress)
+        found = compare_rules(objects, search)
+    found.device_runs, found.left_out = count.runs, left_out
+    return found
+
+
+def _refusals(problem: Problem, names: Sequence[str]) -> dict[str, str]:
+    """Say why each rule that cannot run on the device cannot. If none can, that is an error."""
+    found = {
+        n: refusal(problem.rule(n), problem.system, problem.example, problem.solver) for n in names
+    }
+    if all(found.values()):
+        raise InputError(f"No rule can run on this device. {found['perturbation']}")
+    return {name: why for name, why in found.items() if why}
 
 
 @dataclass
@@ -182,8 +208,9 @@ class _Objects:
             offered = self._settings(problem, candidate.rule)
             settings = next(each for each in offered if each.get("optimizer") == optimizer)
             settings |= {"lr": candidate.lr} | ({"align_every": 0} if split == "val" else {})
-            with problem.trial_run(settings, steps) as learner:
+            with counting_runs() as count, problem.trial_run(settings, steps) as learner:
                 row |= member_row(learner, 0, learner.score(split))
+            row |= {"device_runs": count.runs} if count.runs else {}
         except DivergenceError as error:
             row |= {**failure, "status": "diverged", "reason": str(error)}
         except (InputError, TooLargeError) as error:

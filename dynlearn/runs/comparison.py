@@ -3,7 +3,7 @@
 import itertools
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -48,14 +48,25 @@ class Comparison(Tabular, list[tuple[Line, Row, list[Row]]]):
     It is also a list, with a triple for each line: the line's values as a named tuple, the best row
     of the search for a learning rate, and a row for each seed. A row is a dict with the keys of
     `results.json`, such as `seed`, `status` and `metrics`.
+
+    Attributes:
+        device_runs: How many runs a device made, in the search and the trainings together.
+        left_out: For each rule that could not run on the device, the reason.
     """
 
     has_bar = True  # without one, every run that finishes passes
     searched: Sequence[Row] = ()  # a row for each rate that was tried
+    device_runs = 0
+    left_out: Mapping[str, str] = {}
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         headings = [h if self.has_bar or h != "passed" else "finished" for h in HEADINGS]
-        return headings, [_texts(each) for each, *_ in self]
+        table = [_texts(each) for each, *_ in self]
+        if not self.device_runs:
+            return headings, table
+        runs = (_median([row.get("device_runs") for row in rows]) for *_, rows in self)
+        cells = ("-" if math.isnan(each) else f"{each:,.0f}" for each in runs)
+        return [*headings, "device runs"], [[*a, b] for a, b in zip(table, cells, strict=True)]
 
     def _notes(
         self, explain: Callable[[str, Row], str] = lambda who, row: f"{who}: {row['reason']}"
@@ -69,6 +80,9 @@ class Comparison(Tabular, list[tuple[Line, Row, list[Row]]]):
             if diverged := sum(row["status"] == "diverged" for row in rows):
                 notes.append(f"{who}: {diverged} of {len(rows)} seeds diverged.")
             notes += [explain(who, row) for row in rows if row["status"] in ("skipped", "error")]
+        notes += [f"{rule} was left out. {why}" for rule, why in self.left_out.items()]
+        if self.device_runs:
+            notes.append(f"With the search, the device made {self.device_runs:,} runs.")
         return [*dict.fromkeys(notes)]
 
 
@@ -130,10 +144,6 @@ def _line(verdict: Verdict, best: Candidate) -> Line:
     reached = [row["goal_step"] for row in rows if row.get("goal_step")]
     searched = best.refusal is None
 
-    def aligned(group: str) -> float:
-        pairs = (pair for row in rows for pair in row.get("alignment", {}).items())
-        return _median([value for name, value in pairs if name.split("/")[-1] == group])
-
     return Line(
         experiment=verdict.name,
         supervisor=best.rule,
@@ -145,10 +155,16 @@ def _line(verdict: Verdict, best: Candidate) -> Line:
         median=verdict.medians.get(metric, math.nan),
         reached_goal=len(reached),
         updates_to_goal=_median(reached),
-        alignment=aligned("all"),
-        alignment_output=aligned("output"),
-        alignment_hidden=aligned("hidden"),
+        alignment=median_alignment(rows, "all"),
+        alignment_output=median_alignment(rows, "output"),
+        alignment_hidden=median_alignment(rows, "hidden"),
     )
+
+
+def median_alignment(rows: Sequence[Row], group: str) -> float:
+    """Of the runs' mean cosines in a group: "all", or the "output" or "hidden" edges."""
+    pairs = (pair for row in rows for pair in row.get("alignment", {}).items())
+    return _median([value for name, value in pairs if name.split("/")[-1] == group])
 
 
 def cells(line: Line) -> dict[str, Any]:

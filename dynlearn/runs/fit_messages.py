@@ -5,11 +5,13 @@ import math
 from tqdm import tqdm
 
 from dynlearn.solvers import fused
+from dynlearn.supervisors import HARDWARE
 from dynlearn.supervisors.gradient import GradientSupervisor
 from dynlearn.tasks.given import GivenTrials
 from dynlearn.training import Trained
 from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.description import as_code
+from dynlearn.training.hparams import supervisor_name
 from dynlearn.tuning.arguments import Settings
 from dynlearn.tuning.attempts import POOR
 from dynlearn.tuning.choosing import Choice
@@ -42,6 +44,11 @@ class Messages:
                 "Off the fused solver, the trial runs take minutes or hours. To go without them, "
                 "stop this and give a supervisor and lr."
             )
+        elif self.problem.device is not None:
+            self.say(
+                "The trial runs can take thousands of the device's runs. To go without them, stop "
+                "this and give a supervisor and lr."
+            )
         return progress_bar(desc="Trial runs", unit=" runs", leave=False, disable=not self.prints)
 
     def trial_runs(self, choice: Choice) -> None:
@@ -65,6 +72,9 @@ class Messages:
             lines += ["with plain SGD"]
         if lines:
             self.say("Chose " + ",\n      ".join(lines))
+        name = supervisor_name(settings["supervisor"])
+        if any(line.startswith("supervisor=") for line in lines) and name in HARDWARE:
+            self.say(f"On hardware, the {name} rule {HARDWARE[name]}.")
         self._known = settings
 
     def result(self, trained: Trained, after: float, ran_to_end: bool) -> None:

@@ -15,8 +15,9 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from dynlearn._files import PathLike, new_version
-from dynlearn.errors import DynlearnError, InputError, require_count
+from dynlearn.errors import DivergenceError, DynlearnError, InputError, require_count
 from dynlearn.learning.delay_band import delay_lines
+from dynlearn.learning.device import Device, counting_runs
 from dynlearn.learning.resolution import StepErrors
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.runs.fit_messages import Messages
@@ -33,7 +34,8 @@ from dynlearn.tuning.choosing import Choice
 from dynlearn.tuning.problem import Problem
 
 # A misspelt setting may have meant one of these.
-_ARGUMENTS = ("steps", "dt", "validation", "test", "log_dir", "logger", "callbacks", "progress")
+_ARGUMENTS = ["steps", "dt", "device", "validation", "test", "log_dir", "logger", "callbacks"]
+_ARGUMENTS += ["progress"]
 
 
 def fit(
@@ -45,6 +47,7 @@ def fit(
     lr: float | None = None,
     solver: Solver | None = None,
     dt: float | None = None,
+    device: Device | None = None,
     validation: Given | None = None,
     test: Given | None = None,
     log_dir: PathLike | None = None,
@@ -67,13 +70,16 @@ def fit(
         data: A `Trial`; a list of them, of which each update takes the next; a task; or a
             `LightningDataModule` whose loaders yield trials.
         steps: How many updates to make.
-        supervisor: A `Supervisor`, or a name: "forward", "centred", "echo", "trace", "random",
-            "relay", "perturbation" or "gradient". With a name, eta and the rule's other settings
-            are chosen for this system.
+        supervisor: A `Supervisor`, or a name: "forward", "centred", "echo", "probe", "trace",
+            "random", "relay", "perturbation" or "gradient". With a name, eta and the rule's other
+            settings are chosen for this system.
         lr: The learning rate. It is for plain SGD, unless an `optimizer` is given too.
         solver: How runs are integrated. By default it is the fused solver, with rk4, or with ros2
             if the system is stiff.
         dt: The step of fused rk4, in place of a whole `solver`.
+        device: Hardware to train, of which the system is the model. It makes the trial runs, the
+            updates' runs and the scored ones. Only rules that can run on it are tried. If it
+            raises, the system keeps its finished updates, and the error has them as `trained`.
         validation: Trials that judge the trial runs and give the validation curves. By default
             the training trials do. A task or a data module has its own.
         test: Trials for `Trained.score()`. By default they are the validation trials.
@@ -103,9 +109,42 @@ def fit(
     task, solver = as_task(data, validation, test), stated_solver(solver, dt)
     parent = None if log_dir is None else _made_folder(log_dir)
 
-    problem = Problem(system, task, solver, given, supervisor)
-    untrained = problem.untrained
-    messages = Messages(problem, progress)
+    with counting_runs() as count:
+        problem = Problem(system, task, solver, given, supervisor, device)
+        messages = Messages(problem, progress)
+        try:
+            trained = _trained(problem, supervisor, steps, parent, messages, logger, callbacks)
+        except (Exception, KeyboardInterrupt) as error:
+            if problem.device is not None and problem.latest is not None:
+                _keep_with(error, Trained(problem.latest), count.runs)
+            raise
+    trained.device_runs = count.runs
+    if problem.device is not None:
+        messages.say(f"The device made {count.runs:,} runs.")
+    return trained
+
+
+def _keep_with(error: BaseException, trained: Trained, runs: int) -> None:
+    """Hand the finished updates on with a device's error."""
+    if not isinstance(error, DivergenceError):
+        vars(error)["trained"], trained.device_runs = trained, runs
+        error.add_note(
+            f"The system keeps its {trained.steps:,} finished updates, which this error has as "
+            "`trained`. To go on, call fit again with **error.trained.settings."
+        )
+
+
+def _trained(
+    problem: Problem,
+    supervisor: Supervisor | str | None,
+    steps: int,
+    parent: Path | None,
+    messages: Messages,
+    logger: Logger | Sequence[Logger] | None,
+    callbacks: Sequence[Callback],
+) -> Trained:
+    """Choose what was left unsaid, train, and report. Each attempt gets a folder under `parent`."""
+    untrained, progress = problem.untrained, messages.prints
     folders: list[Path] = []  # one for each attempt at the training
 
     def train(chosen: Settings) -> tuple[Learner, bool]:
@@ -117,7 +156,7 @@ def fit(
         columns = {"Experiment": parent.resolve().name}
         return problem.train(chosen, steps, folders[-1], columns=columns, **options)
 
-    if supervisor is not None and "lr" in given:
+    if supervisor is not None and "lr" in problem.given:
         learner, _ = train(problem.settings(supervisor))
         errors = problem.step_errors(learner)
     else:
@@ -137,7 +176,7 @@ def fit(
     messages.result(trained, errors.fine_cost, ran_to_end=trained.steps == steps)
     if not problem.is_stream:
         _warn_of_poor_end(untrained.cost, errors, learner.solver)
-    _warn_of_short_span(system)
+    _warn_of_short_span(problem.system)
     return trained
 
 
@@ -163,19 +202,19 @@ def _log_test_scores(trained: Trained) -> None:
     try:
         log_test_scores(trained.learner, [trained.score()])
     except DynlearnError as error:
-        warnings.warn(f"The test trials could not be scored: {error}", stacklevel=3)
+        warnings.warn(f"The test trials could not be scored: {error}", stacklevel=4)
 
 
 def _warn_of_poor_end(before: float, errors: StepErrors, solver: Solver) -> None:
     after = errors.coarse_cost  # on the step that `before` was taken on
     if after >= before > 0:
         fault = f"Training did not lower the cost ({before:.3g} before, {after:.3g} after)"
-        warnings.warn(f"{fault}; dynlearn.check(system, data) looks for the cause.", stacklevel=3)
+        warnings.warn(f"{fault}; dynlearn.check(system, data) looks for the cause.", stacklevel=4)
     elif errors.exploited and errors.fine_cost > 0.01 * before:
         warnings.warn(
             f"The cost is {after:.3g} at dt = {solver.dt:.3g}, but {errors.fine_cost:.3g} on a "
             "finer step, so the system has learned the solver's errors; train with a smaller dt.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -185,5 +224,5 @@ def _warn_of_short_span(system: System) -> None:
             warnings.warn(
                 f"Training has pushed a delay against its line's span, {line.span:g}, so that is "
                 "a bound and not a fitted value; lengthen the span, and train again.",
-                stacklevel=3,
+                stacklevel=4,
             )

@@ -58,11 +58,15 @@ def sweep(
         results = list(zip(points, run_all(jobs, pool, rerun, together=1), strict=True))
     fields = ("seed", "status", "steps", "goal_step")
     metrics = dict.fromkeys(name for _, rows in results for row in rows for name in row["metrics"])
+    groups = dict.fromkeys(
+        g for _, rows in results for row in rows for g in row.get("alignment", ())
+    )
     table = []
     for point, rows in results:
         for row in rows:
             cells = {key: number_or_text(value) for key, value in point.items()}
             cells |= {k: row[k] for k in fields} | {k: row["metrics"].get(k) for k in metrics}
+            cells |= {f"alignment/{k}": row.get("alignment", {}).get(k) for k in groups}
             cells |= {k: row[k] for k in ("reason", "experiment", "options")}
             table.append({**cells, "split": split})
     add_rows(Path(out, "table.csv"), table)

@@ -90,7 +90,8 @@ class EchoSupervisor(Supervisor):
         return gridded.contrast(echo.update, run.cost, free, clamped, echo.records, mechanical)
 
     def _measured(self, played: DeviceTrial, trial: Trial) -> Contrast:
-        gridded, eta, free = played.gridded, one_eta(self.eta), played.play()
+        played.coverage.require_responses("echo")
+        gridded, eta, free = played.gridded, one_eta(self.eta), played.filled(played.play())
         rest = _at_rest(gridded, _settled_mean(gridded, free))
         masses = self._masses(gridded, rest)
         push = -eta * played.at_points(Drive.error, free) / gridded.drive.output(masses)
@@ -101,7 +102,7 @@ class EchoSupervisor(Supervisor):
         mechanical = bool(gridded.layout.velocities)
         if mechanical and (declared := gridded.drive.masses(gridded.system)) is not None:
             masses = masses / declared  # by which the rule weights the response again
-        clamped = free + masses * (pushed - still)
+        clamped = free + masses * (pushed - still).nan_to_num()
         return local_rule(
             gridded.system, trial, free, clamped, eta, gridded.solver, mechanical=mechanical
         )

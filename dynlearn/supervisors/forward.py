@@ -60,8 +60,7 @@ class ForwardSupervisor(Supervisor):
         if len(positive_values("eta", eta)) > 1 and device is not None:
             raise InputError("A device is one system; give it one eta.")
         self.device = device
-        if device is not None and form == "clamp" and not device.can_hold:
-            raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
+        self._require_holds()
 
     @property
     def needs(self) -> Needs:  # type: ignore[override]
@@ -113,14 +112,6 @@ class ForwardSupervisor(Supervisor):
         now = {"runs": solution.final, "size": size, "parted": parted or carried["parted"]}
         return contrast, carried | now
 
-    def require_continuous(self) -> None:
-        super().require_continuous()
-        if self.device is not None:
-            raise InputError(
-                "A device needs a reset between its free and its clamped run, so it cannot learn "
-                "while it runs; simulate it, with imperfections."
-            )
-
     def _paired(
         self, gridded: GriddedTrial, start: Tensor, records: bool
     ) -> tuple[Contrast, Solution]:
@@ -138,7 +129,12 @@ class ForwardSupervisor(Supervisor):
             response = flow.response(solution.records.movedim(-3, 0)) if outside else None
         return gridded.contrast(solution.update, solution.cost, free, clamped, response), solution
 
+    def _require_holds(self) -> None:
+        if self.device is not None and self.form == "clamp" and not self.device.can_hold:
+            raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
+
     def _require_pushable(self, gridded: GriddedTrial) -> None:
+        self._require_holds()
         if gridded.ends_at_instant:
             raise InputError(
                 "The target's last instant is the end of the run, so its nudge has no time to act "
@@ -158,6 +154,7 @@ class ForwardSupervisor(Supervisor):
         lets_go = target.times or (target.window and target.window[1] < trial.duration)
         if self.form == "clamp" and lets_go:
             raise InputError('A device holds a node to the end of the run; use form="nudge" here.')
+        played.coverage.require_responses("forward")
         free = played.play()
         error = played.at_points(Drive.error, free)
         if self.form == "clamp":
@@ -174,7 +171,7 @@ class ForwardSupervisor(Supervisor):
                 error = error / played.gridded.drive.output(masses)
             runs = [played.play(force=-eta * error) for eta in etas]
         clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
-        return local_rule(system, trial, free, clamped, etas[0], solver)
+        return local_rule(system, trial, *map(played.filled, (free, clamped)), etas[0], solver)
 
 
 @dataclass

@@ -10,6 +10,7 @@ from torch import Tensor
 from dynlearn.errors import require_positive
 from dynlearn.learning.adjoint import StepAdjoint
 from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, observed_drive
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.supervisor import Supervisor
@@ -62,20 +63,26 @@ class GradientSupervisor(Supervisor):
     Args:
         eta: Scales the clamped run that is returned. The update does not depend on it.
         keep_runs: Return the two trajectories.
+        device: Make the free run on this device, and take the model's adjoint along it. That is
+            physics-aware training (Wright et al., Nature 2022). Only the outputs need probes.
     """
 
     needs = Needs(jacobian=True, steps=True)
+    runs = 1
     _part_elements = math.inf
     _biased = True
     _why_reset = "its adjoint runs backward from the end of a trial"
 
-    def __init__(self, eta: float = 1e-3, keep_runs: bool = True) -> None:
+    def __init__(
+        self, eta: float = 1e-3, keep_runs: bool = True, device: Device | None = None
+    ) -> None:
         require_positive("eta", eta)
-        self.eta, self.keep_runs = eta, keep_runs
+        self.eta, self.keep_runs, self.device = eta, keep_runs, device
 
     def contrast(self, system: System, trial: Trial, solver: Solver) -> Contrast:
         gridded = GriddedTrial(system, trial, solver, self.needs)
-        run: Any = gridded.solve(FreeFlow(gridded.noisy_drive()), gridded.start)
+        drive = observed_drive(gridded, trial, self.device)
+        run: Any = gridded.solve(FreeFlow(drive), gridded.start)
         free, records = run.records, self.keep_runs or gridded.learns_outside_field
         if self.needs.steps and not solver.adaptive:
             adjoint = StepAdjoint(gridded, free)

@@ -64,9 +64,9 @@ class PerturbationSupervisor(Supervisor):
         gridded = GriddedTrial(system, trial, solver)
         if gridded.drive.target is None:
             raise InputError("The trial has no target, so there is nothing to learn; give it one.")
-        tunables = system.tunables()
+        tunables = system.tunables() | dict(trial._outer)
         names = {w: name for name, w in reversed(tunables.items())}  # a parameter's first name
-        own = {name: w.detach() for name, w in tunables.items() if names[w] == name}
+        own = {name: w.data for name, w in tunables.items() if names[w] == name}
         sizes, seed = [w.numel() for w in own.values()], self.seed
         drawn = gridded.draw(
             lambda count: np.random.default_rng([seed, count]).uniform(-1, 1, sum(sizes)),
@@ -129,7 +129,7 @@ class PerturbationSupervisor(Supervisor):
             run = gridded.solve(ScoredFlow(gridded.noisy_drive()), gridded.start, name="perturbed")
             return Contrast(run.update, run.cost)
         played = DeviceTrial(self.device, system, trial, solver)
-        cost = played.at_points(Drive.cost, states := played.play()).sum()
+        cost = played.at_points(Drive.cost, states := played.filled(played.play())).sum()
         if trial.regulariser is None:
             return Contrast({}, cost)
         # Two equal runs leave the regulariser's update, whose tied entries are summed again later.

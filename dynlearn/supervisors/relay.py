@@ -20,9 +20,10 @@ from torch import Tensor
 
 from dynlearn.errors import InputError, require_choice, require_count, require_positive
 from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, observed_drive
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.linearisation import Linearisation, slowest_decay
+from dynlearn.learning.linearisation import Linearisation
 from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
@@ -35,7 +36,6 @@ from dynlearn.trial import Trial
 
 _STRETCH = 2**22  # elements of the free run that are held at once
 _BLOCK = 2**20  # and of the taps
-_DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a stream's default horizon; each step relays as many
 _MOST_APART = 250  # steps of a trial's default horizon; beyond that, errors go back in blocks
 _FEWEST_INSTANTS = 100  # that `every` leaves
 
@@ -54,6 +54,7 @@ class RelaySupervisor(Supervisor):
         every: Relay the error at one in so many points of the grid, from a random first one. A
             target's instants are thinned to as many errors, but not to fewer than 100.
         seed: Draws that point.
+        device: Make the free run on this device, and take the Jacobian from the model along it.
     """
 
     needs = Needs(jacobian=True)
@@ -67,6 +68,7 @@ class RelaySupervisor(Supervisor):
         memory: str = "sampled",
         every: int = 1,
         seed: int = 0,
+        device: Device | None = None,
     ) -> None:
         require_positive("horizon", 1.0 if horizon is None else horizon)
         require_count("taps", 1 if taps is None else taps)
@@ -74,7 +76,7 @@ class RelaySupervisor(Supervisor):
         require_count("seed", seed, least=0)
         require_choice("memory", memory, ("sampled", "rc"))
         self.horizon, self.taps, self.memory = horizon, taps, memory
-        self.every, self.seed, self.updates = every, seed, 0
+        self.every, self.seed, self.device, self.updates = every, seed, device, 0
 
     def state_dict(self) -> dict[str, Any]:
         return {"updates": self.updates}
@@ -89,25 +91,29 @@ class RelaySupervisor(Supervisor):
         offset = self._offset(every, self.updates)
         small = len(gridded.times) * memory.elements <= 2 * _STRETCH
         plain = small and type(memory) is Samples and not gridded.learns_outside_field
+        drive = observed_drive(gridded, trial, self.device)
         if plain and can_sweep(gridded, memory, every):  # type: ignore[arg-type]
-            contrast = self._in_one_sweep(gridded, memory, every, offset)
+            contrast = self._in_one_sweep(gridded, drive, memory, every, offset)
         else:
-            keep = gridded.learns_outside_field  # for a readout's update
-            contrast = self._in_stretches(gridded, memory, every, offset, self.updates, keep)
+            keep = gridded.learns_outside_field
+            contrast = self._in_stretches(gridded, drive, memory, every, offset, self.updates, keep)
         self.updates += 1
         return replace(contrast, free=None)
 
     def continued(
         self, gridded: GriddedStretch, carried: Carried | None
     ) -> tuple[Contrast, Carried]:
-        horizon = self.horizon or (carried["form"][1] if carried else _natural_horizon(gridded))
+        horizon = self.horizon or (carried["form"][1] if carried else gridded.horizon("relay"))
         memory, updates = self._memory(gridded, horizon), 0
         form = [self.memory, memory.horizon, memory.count, gridded.drive.outputs.shape[-1]]
         if carried is not None and carried["form"] == form:
             memory.resume(carried)
             updates = carried["updates"]
         offset = (self._offset(self.every, 0) - gridded.first) % self.every
-        contrast = self._in_stretches(gridded, memory, self.every, offset, updates, keep=True)
+        drive = gridded.noisy_drive()
+        contrast = self._in_stretches(
+            gridded, drive, memory, self.every, offset, updates, keep=True
+        )
         return contrast, {**memory.carried(), "form": form, "updates": updates + 1}
 
     def _memory(self, gridded: GriddedTrial, horizon: float) -> Samples | Ladder:
@@ -121,11 +127,11 @@ class RelaySupervisor(Supervisor):
         return int(np.random.default_rng([self.seed, updates]).integers(every)) if every > 1 else 0
 
     def _in_one_sweep(
-        self, gridded: GriddedTrial, memory: Any, every: int, offset: int
+        self, gridded: GriddedTrial, drive: Drive, memory: Any, every: int, offset: int
     ) -> Contrast:
         points = np.arange(len(gridded.times))
         points = points.repeat(1 + ((points % every == offset) & (points > 0)))
-        run = sensed(gridded, memory, points)
+        run = sensed(gridded, drive, memory, points)
         self._require_stable(gridded, memory, self.updates)
         update = swept(gridded, memory, points, every)
         for name, value in run.update.items():
@@ -135,6 +141,7 @@ class RelaySupervisor(Supervisor):
     def _in_stretches(
         self,
         gridded: GriddedTrial,
+        whole: Drive,
         memory: Samples | Ladder,
         every: int,
         offset: int,
@@ -150,11 +157,13 @@ class RelaySupervisor(Supervisor):
         points, free = max(16, _STRETCH // memory.elements), list[Tensor]()
         if isinstance(memory, SharedSamples):  # it holds as many anyway
             points = max(points, memory.count)
-        counted = np.arange(len(gridded.times))
+        counted, response = np.arange(len(gridded.times)), None
+        if gridded.needs_response and math.isfinite(gridded.duration):
+            response = gridded.zeros.new_zeros(len(gridded.times), *gridded.zeros.shape)
         if gridded.drive.impulsive:
             counted = np.cumsum(np.diff(gridded.times.numpy(), append=np.inf) == 0)
-        for plan, drive in gridded.stretches(gridded.noisy_drive(), points):
-            run = gridded.solve(memory.flow(drive), memory.start, plan=plan)
+        for plan, drive in gridded.stretches(whole, points):
+            run: Any = gridded.solve(memory.flow(drive), memory.start, plan=plan)
             weights: Any = drive.cost_weight.values  # type: ignore[attr-defined]
             weights = every * weights.double().numpy(force=True)
             chosen = np.flatnonzero(weights * (counted[first:][: plan.points] % every == offset))
@@ -165,11 +174,12 @@ class RelaySupervisor(Supervisor):
                 self._require_stable(gridded, memory, updates)
             parts = [run.update]
             for taps in _taps(memory, chosen, weights[chosen], gridded.start.numel()):
-                parts.append(_relayed(gridded, taps, relay))
+                parts.append(_relayed(gridded, taps, relay, response))
             for name, value in (item for part in parts for item in part.items()):
                 update[name] += value
             cost, memory.start, first = cost + run.cost, run.final, first + plan.points - 1
-        return gridded.contrast(update, cost, torch.cat(free) if free else None)
+        run = torch.cat(free) if free else None
+        return gridded.contrast(update, cost, run, response=response, mechanical=False)
 
     def _require_stable(
         self, gridded: GriddedTrial, memory: Samples | Ladder, updates: int
@@ -213,19 +223,13 @@ def _taps(
         yield memory.taps(points[k : k + size], weights[k : k + size])
 
 
-def _natural_horizon(gridded: GriddedStretch) -> float:
-    steps = math.ceil(_DECAY_TIMES * slowest_decay(gridded, gridded.start) / gridded.solver.dt)
-    if not 0 < steps <= _MOST_STEPS:
-        cause = f"would be {steps:,} steps" if steps else "cannot be read off this system"
-        raise InputError(
-            f"On a stream the relay's horizon comes from the slowest decay time, and {cause}; "
-            "give a horizon and a number of taps, as in --model.supervisor.horizon 2."
-        )
-    return steps * gridded.solver.dt
+def _relayed(
+    gridded: GriddedTrial, taps: Taps, solver: Solver, response: Tensor | None
+) -> dict[str, Tensor]:
+    """The update from some errors. They are relayed one after another, along one grid.
 
-
-def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Tensor]:
-    """The update from some errors. They are relayed one after another, along one grid."""
+    Their messages are added into `response`, if that is given.
+    """
     like, drive = gridded.start, gridded.drive
 
     def series(values: np.ndarray) -> Series:
@@ -236,9 +240,25 @@ def _relayed(gridded: GriddedTrial, taps: Taps, solver: Solver) -> dict[str, Ten
     weight = Series(shares if taps.presence is None else shares * taps.presence, at_points=True)
     unheld = drive.unheld(torch.ones_like(like))
     kind = _JoiningFlow if taps.joins else _RelayFlow
-    flow = kind(unheld, drive.outputs, Series(taps.z), t, Series(taps.error, True), weight)
+    error, records = Series(taps.error, True), response is not None
+    flow = kind(unheld, drive.outputs, Series(taps.z), t, error, weight, records)
     plan = Plan(torch.from_numpy(np.cumsum(taps.step)), solver)
-    return gridded.solve(flow, gridded.zeros, name="relay's", plan=plan).update
+    found: Any = gridded.solve(flow, gridded.zeros, name="relay's", plan=plan)
+    if response is not None:
+        messages = -drive.batch * weight.values.view(-1, 1, 1) * found.records
+        response += _as_density(gridded.times.to(like), t.values, messages)
+    return found.update
+
+
+def _as_density(times: Tensor, at: Tensor, amounts: Tensor) -> Tensor:
+    """Amounts at any times, as a function on the grid that has the same integral with any other."""
+    points, copies = times.unique_consecutive(return_inverse=True)
+    left = (torch.searchsorted(points, at.contiguous()) - 1).clamp(0, len(points) - 2)
+    later = ((at - points[left]) / points.diff()[left]).clamp(0, 1).view(-1, 1, 1)
+    sums = amounts.new_zeros(len(points), *amounts.shape[1:])
+    sums.index_add_(0, left, amounts * (1 - later)).index_add_(0, left + 1, amounts * later)
+    widths = torch.cat([points[1:], points[-1:]]) - torch.cat([points[:1], points[:-1]])
+    return (sums * (2 / widths).view(-1, 1, 1))[copies]
 
 
 @dataclass
@@ -251,6 +271,10 @@ class _RelayFlow(Flow):
     t: Any
     error: Any
     weight: Any
+    records: bool
+
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return y if self.records else None
 
     def field(self, system: System, y: Tensor) -> Tensor:
         return self.unheld * torch.func.vjp(lambda x: system(self.t, x), self.z)[1](y)[0]

@@ -29,9 +29,9 @@ def can_sweep(gridded: GriddedTrial, memory: Samples, every: int) -> bool:
     return 1 < every <= len(steps) and np.abs(steps - 1).max() < 1e-11
 
 
-def sensed(gridded: GriddedTrial, memory: Samples, points: np.ndarray) -> Solution:
+def sensed(gridded: GriddedTrial, drive: Drive, memory: Samples, points: np.ndarray) -> Solution:
     """The free run at these `points` of the grid. One that stands twice counts once."""
-    drive, places = gridded.noisy_drive(), torch.from_numpy(points)
+    places = torch.from_numpy(points)
     series = {name: value for name, value in vars(drive).items() if isinstance(value, Series)}
     own = {name: Series(each.values[places], each.at_points) for name, each in series.items()}
     for name in ("quadrature_weight", "cost_weight"):

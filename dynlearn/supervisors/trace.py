@@ -14,6 +14,8 @@ from torch import Tensor
 
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.contrast import Contrast
+from dynlearn.learning.device import Device, observed_drive
+from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.jacobian import LocalJacobian
 from dynlearn.learning.streams.gridded import GriddedStretch
@@ -42,10 +44,10 @@ class TraceSupervisor(GradientSupervisor):
         seed: Draws the random couplings.
         eta: Scales the clamped run that is returned. The update does not depend on it.
         keep_runs: Return the two trajectories. The online form has none.
+        device: Make the free run on this device, and take the Jacobian from the model along it.
     """
 
     needs = Needs(jacobian=True)
-    runs = 1
     _part_elements = math.inf
 
     def __init__(
@@ -56,8 +58,9 @@ class TraceSupervisor(GradientSupervisor):
         seed: int = 0,
         eta: float = 1e-3,
         keep_runs: bool = True,
+        device: Device | None = None,
     ) -> None:
-        super().__init__(eta, keep_runs)
+        super().__init__(eta, keep_runs, device)
         require_positive("feedback_scale", feedback_scale)
         self.random_feedback, self.online = random_feedback, online
         self.feedback_scale, self.seed = feedback_scale, seed
@@ -66,7 +69,10 @@ class TraceSupervisor(GradientSupervisor):
         if not self.online:
             return super().contrast(system, trial, solver)
         gridded = GriddedTrial(system, trial, solver, self.needs)
-        flow = self._eligibility(gridded, gridded.learns_outside_field)
+        if gridded.needs_response:  # which only the backward form has
+            return super().contrast(system, trial, solver)
+        drive = observed_drive(gridded, trial, self.device)
+        flow = self._eligibility(gridded, drive, gridded.learns_outside_field)
         solution = gridded.solve(flow, flow.start(system, gridded.start))
         return replace(
             gridded.contrast(solution.update, solution.cost, solution.records), free=None
@@ -75,12 +81,12 @@ class TraceSupervisor(GradientSupervisor):
     def continued(
         self, gridded: GriddedStretch, carried: Carried | None
     ) -> tuple[Contrast, Carried]:
-        flow = self._eligibility(gridded, records=True)
+        flow = self._eligibility(gridded, gridded.noisy_drive(), records=True)
         solution = gridded.solve(flow, flow.resumed(gridded.system, gridded.start, carried))
         contrast = gridded.contrast(solution.update, solution.cost, solution.records)
         return contrast, flow.carried(solution.final)
 
-    def _eligibility(self, gridded: GriddedTrial, records: bool) -> EligibilityFlow:
+    def _eligibility(self, gridded: GriddedTrial, drive: Drive, records: bool) -> EligibilityFlow:
         local = self._local(gridded, incidence=True)
         if local.branches:
             raise InputError(
@@ -88,7 +94,7 @@ class TraceSupervisor(GradientSupervisor):
                 "use torch.where, give a distribution validate_args=False, or set online=False."
             )
         names = tuple(gridded.system.tunables())
-        return EligibilityFlow(gridded.noisy_drive(), local, names, records)
+        return EligibilityFlow(drive, local, names, records)
 
     def _adjoint(self, gridded: GriddedTrial, free: Series, records: bool) -> AdjointFlow:
         return _TruncatedFlow(gridded.drive, free, records, self._local(gridded))

@@ -36,7 +36,34 @@ class Uniform:
     high: float = 1.0
 
 
-Initial = float | Normal | Uniform | list[Any] | Tensor
+@dataclass(frozen=True)
+class LogNormal:
+    """Positive values whose logarithms are normal: `median exp(N(0, spread))`.
+
+    Args:
+        median: Their median.
+        spread: The standard deviation of their logarithm.
+    """
+
+    median: float = 1.0
+    spread: float = 1.0
+
+
+@dataclass(frozen=True)
+class FanIn:
+    """For a coupling: a normal distribution about zero, which narrows as a node has more edges.
+
+    The SD is `gain` over the square root of the number of edges into the node. The sum of a node's
+    inputs then has the same size in a network of any size.
+
+    Args:
+        gain: The SD of that sum, for inputs of size one.
+    """
+
+    gain: float = 1.0
+
+
+Initial = float | Normal | Uniform | LogNormal | FanIn | list[Any] | Tensor
 
 
 def seeded(seed: int | None) -> torch.Generator:
@@ -48,8 +75,25 @@ def draw_seed() -> int:
     return int(torch.randint(2**31, ()))
 
 
-def draw(name: str, initial: Initial, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+def draw(
+    name: str,
+    initial: Initial,
+    shape: tuple[int, ...],
+    generator: torch.Generator,
+    fan_in: Tensor | None = None,
+) -> Tensor:
+    """`fan_in` has, for each edge, the number of edges into the node at which it arrives."""
     value = torch.empty(shape, dtype=torch.float64)
+    if isinstance(initial, FanIn):
+        require_positive(f"The gain of {name}", initial.gain, or_zero=True)
+        if fan_in is None:
+            raise InputError(f"{name} does not lie on edges, so it has no fan-in; use Normal.")
+        fan_in = fan_in.view(*fan_in.shape, *[1] * (len(shape) - fan_in.ndim)).clamp(min=1)
+        return value.normal_(0, initial.gain, generator=generator) / fan_in.sqrt()
+    if isinstance(initial, LogNormal):
+        require_positive(f"The median of {name}", initial.median)
+        require_positive(f"The spread of {name}", initial.spread, or_zero=True)
+        return initial.median * value.normal_(0, initial.spread, generator=generator).exp()
     if isinstance(initial, Normal):
         require_positive(f"The std of {name}", initial.std, or_zero=True)
         return value.normal_(initial.mean, initial.std, generator=generator)
@@ -62,7 +106,7 @@ def draw(name: str, initial: Initial, shape: tuple[int, ...], generator: torch.G
         raise InputError(f"{name}: {error}") from None
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{name} needs a number, Normal, Uniform or an array of shape {shape}."
+            f"{name} needs a number, a distribution such as Normal, or an array of shape {shape}."
         ) from error
     if not value.isfinite().all():
         raise InputError(f"{name} holds a value that is not finite; replace it.")

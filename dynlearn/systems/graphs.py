@@ -15,7 +15,7 @@ class Graph(nn.Module, abc.ABC):
 
     Attributes:
         names: The nodes' names, if the topology gave any.
-        positions: Each node's place in the plane. Only `Planar` and `Triangular` give it.
+        positions: Each node's place in the plane. Only `Planar` and the lattices give it.
     """
 
     names: tuple[Any, ...] = ()
@@ -48,6 +48,10 @@ class Graph(nn.Module, abc.ABC):
     def matvec(self, weight: Tensor, x: Tensor) -> Tensor:
         """For each node a, `sum_b weight_ab x_b`."""
         return self.sum_in(weight * self.ends(x)[1])
+
+    def fan_in(self) -> Tensor:
+        """On each edge b -> a, the number of edges that arrive at a."""
+        return self.ends(self.edges()[1].bincount(minlength=self.nodes).double())[0]
 
     def everywhere(self, x: Tensor) -> Tensor:
         """x_c for every node c, on every edge: the third party to a reaction."""

@@ -263,9 +263,10 @@ class System(nn.Module):
         size = 40 * len(on_edges) * math.prod(edge_shape)
         require_memory(f"Couplings of shape {edge_shape}", size, "use fewer nodes or an edge list")
         for name, initial in {**on_edges, **on_nodes}.items():
-            value = draw(
-                name, initial, edge_shape if name in on_edges else (self.nodes,), generator
-            )
+            if name in on_edges:
+                value = draw(name, initial, edge_shape, generator, self.graph.fan_in())
+            else:
+                value = draw(name, initial, (self.nodes,), generator)
             if name in tunable:
                 self.register_parameter(name, nn.Parameter(value))
             else:

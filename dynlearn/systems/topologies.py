@@ -189,6 +189,31 @@ class Triangular(Topology):
 
 
 @dataclass(frozen=True)
+class Square(Topology):
+    """A square lattice of unit spacing, numbered row by row.
+
+    Its points are the system's `graph.positions`. A coupling has the shape (edges,).
+
+    Args:
+        columns: The number of nodes in a row.
+        reciprocal: Make each edge and its opposite one parameter.
+    """
+
+    columns: int
+    reciprocal: bool = True
+
+    def build(self, nodes: int, generator: torch.Generator) -> Graph:
+        require_count("columns", self.columns, least=2)
+        node = torch.arange(nodes)
+        row, column = node // self.columns, node % self.columns
+        left, below = node[column > 0], node[row > 0]
+        a, b = torch.cat([left - 1, below - self.columns]), torch.cat([left, below])
+        graph = SparseGraph(nodes, torch.cat([a, b]), torch.cat([b, a]), self.reciprocal)
+        graph.register_buffer("positions", torch.stack([column, row], 1).double())
+        return graph
+
+
+@dataclass(frozen=True)
 class _Known(Topology):
     """Edges among a known number of nodes, which may have names. Opposite edges are listed too."""
 

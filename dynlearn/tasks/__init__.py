@@ -5,6 +5,7 @@ from dynlearn.tasks.classification import Classification, MNIST1DDataModule
 from dynlearn.tasks.features import Bands, Features, LogMel
 from dynlearn.tasks.fixation import Fixation
 from dynlearn.tasks.gait import Gait
+from dynlearn.tasks.imitation import Imitation
 from dynlearn.tasks.jitter import Jitter
 from dynlearn.tasks.kinetics import Kinetics
 from dynlearn.tasks.recorded import TimeSeries
@@ -28,6 +29,7 @@ __all__ = [
     "Features",
     "Fixation",
     "Gait",
+    "Imitation",
     "Jitter",
     "Kinetics",
     "Lag",

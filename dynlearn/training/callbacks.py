@@ -110,7 +110,9 @@ class Saver(Interruptible):
     def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
         super().on_exception(trainer, learner, exception)
         diverged = isinstance(exception, DivergenceError)
-        if trainer.state.fn != "fit" or not self._due or isinstance(exception, KeyboardInterrupt):
+        # A second Ctrl-C asks to stop at once, unless it is for a device that has hung.
+        hurried = isinstance(exception, KeyboardInterrupt) and learner.supervisor.device is None
+        if trainer.state.fn != "fit" or not self._due or hurried:
             return
         try:
             if not diverged:

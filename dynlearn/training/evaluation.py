@@ -127,7 +127,7 @@ class Evaluator(LightningModule):
         if self.scoring_imperfections:
             system = imperfect(system, self.scoring_imperfections, self.seeds[index])
         set_noise_clock(system, _SCORING_CLOCK)
-        if (device := getattr(self.supervisor, "device", None)) is not None:
+        if (device := self.supervisor.device) is not None:
             return system, functools.partial(measure, device, system, solver=self.solver)
         play: Any = functools.partial(free_run, repeated=True) if repeated else simulate
         return system, functools.partial(play, system, solver=solver)

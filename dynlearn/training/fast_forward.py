@@ -128,7 +128,7 @@ class FastForward:
         learner, trainer, optimizer = self.learner, self.trainer, self.updater.optimizer
         system, solver = learner.member(0), learner.training_solver
         slow = not solver.fused or solver.refine or has_fallen_back(system)
-        if slow or getattr(learner.supervisor, "device", None) is not None:
+        if slow or learner.supervisor.device is not None:
             return 0
         by_step = [each for each in trainer.lr_scheduler_configs if each.interval == "step"]
         if any(each.frequency != 1 or each.reduce_on_plateau for each in by_step):

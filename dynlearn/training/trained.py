@@ -44,10 +44,11 @@ class Trained:
         system: The trained system. Of an ensemble, it is one member.
         task: What it learned. It is None after `load(path, system=...)` without `data`.
         learner: The whole `Learner`.
+        device_runs: How many runs a device made in the call of `fit`, for all purposes.
     """
 
     def __init__(self, learner: Learner, member: int = 0) -> None:
-        self.learner, self.member = learner, member
+        self.learner, self.member, self.device_runs = learner, member, 0
         self.system = learner.runner(member, learner.scorer)[0]
         self.task: Task = learner.tasks[member] if learner.tasks else None  # type: ignore[assignment]
         self._saved_scores: dict[str, Scores] = {}

@@ -9,23 +9,28 @@ from torch import Tensor
 
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
-from dynlearn.learning.executors import eager
+from dynlearn.learning.device import Device, on_device
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
+from dynlearn.supervisors import HARDWARE
 from dynlearn.systems import System
 from dynlearn.trial import Trial
+from dynlearn.tuning.device_checks import refusal
 from dynlearn.tuning.findings import Finding, shown_name
-from dynlearn.tuning.rules import CAUSAL, Character, character, choose_eta, eta_of, rules_for
+from dynlearn.tuning.rules import (
+    CAUSAL,
+    Character,
+    character,
+    choose_eta,
+    eta_of,
+    rules_for,
+    typical_update,
+)
+from dynlearn.tuning.snapshot import unchanged
 
 _GOOD = 0.7  # the cosine, in its worst group, from which a rule with simpler hardware is preferred
 _RINGS = 2.0  # a quality factor
 _DRAWS = 4  # of perturbations
-_NEEDS = {
-    "forward": "only reads and pushes the outputs",
-    "echo": "only records the error and plays it backward",
-    "trace": "needs one run and one hop of feedback",
-    "relay": "needs a memory at each node and a reverse channel on each edge",
-}
 
 
 def advice(
@@ -36,7 +41,7 @@ def advice(
     chosen: Supervisor,
     resets: bool = True,
     in_python: bool = False,
-    on_device: bool = False,
+    device: Device | None = None,
 ) -> Iterator[Finding]:
     """Describe the system, make one update with each causal rule, and recommend one.
 
@@ -48,7 +53,7 @@ def advice(
         chosen: The user's supervisor, which stands in for the rule of its kind.
         resets: If false, only the rules that can learn from a stream are tried.
         in_python: Spell the advice as an argument of `fit`, and not as a command's options.
-        on_device: Try only the rules that can run on a device.
+        device: Try only the rules that can run on this device. They are tried on its model.
     """
     found = character(system, trial, solver)
     yield from _described(found)
@@ -57,14 +62,14 @@ def advice(
     for name, rule in rules.items():
         if not resets and type(rule).continued is Supervisor.continued:
             continue
-        if on_device and not hasattr(rule, "device"):
-            yield Finding("note", "rules", f"{name} cannot be used: it does not run on a device.")
+        if device is not None and (why := refusal(on_device(rule, device), system, trial, solver)):
+            yield Finding("note", "rules", f"{name} cannot be used: {why}")
             continue
         try:
-            with warnings.catch_warnings():  # what they would warn of shows in the cosines
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(), unchanged(system, rule):
+                warnings.simplefilter("ignore")  # what they would warn of shows in the cosines
                 updates = [
-                    eager(rule, system, trial, solver).update
+                    typical_update(rule, system, trial, solver)
                     for _ in range(_DRAWS if name == "perturbation" else 1)
                 ]
         except DynlearnError as error:
@@ -83,10 +88,10 @@ def advice(
         )
         runs = f"{rule.runs} run{'s' * (rule.runs != 1)} an update"
         yield Finding("note", "rules", f"{name}, {runs}: {listed or 'the gradient is zero'}.")
-    if local := {name: worst[name] for name in _NEEDS if not math.isnan(worst.get(name, math.nan))}:
-        asked = {
-            name: _how_to_ask(name, rule, in_python, on_device) for name, rule in rules.items()
-        }
+    local = {n: c for n, c in worst.items() if n != "perturbation" and not math.isnan(c)}
+    if local:
+        measured = device is not None
+        asked = {name: _how_to_ask(name, rule, in_python, measured) for name, rule in rules.items()}
         yield Finding("note", "try", _recommended(local, found, asked, resets))
 
 
@@ -115,10 +120,10 @@ def _candidates(
     return {name: chosen if type(chosen) is type(rules[name]) else rules[name] for name in CAUSAL}
 
 
-def _how_to_ask(name: str, rule: Supervisor, in_python: bool, on_device: bool) -> str:
-    if on_device and in_python:  # a name would give a rule without the device
-        return f"supervisor=dl.{type(rule).__name__}(device=...)"
-    if on_device:
+def _how_to_ask(name: str, rule: Supervisor, in_python: bool, measured: bool) -> str:
+    if measured and in_python:
+        return f'supervisor="{name}", device=...'
+    if measured:
         return f"--supervisor {name} --model.supervisor.device ..."
     if in_python:
         return f'supervisor="{name}"'
@@ -150,9 +155,10 @@ def _recommended(
         "echo": "the system is not reciprocal"
         if found.nonreciprocity > 0.02
         else "the run is too far from linear for an echo",
+        "probe": "the probe's kernels are slow to learn here, or depend on the state",
         "trace": "a trace reaches one hop" if found.hops > 1 else "a trace drops the loops",
     }
     simpler = [reasons[other] for other in [*worst][: [*worst].index(name)]]
-    text = f"{asked[name]}. Its worst group has cosine {worst[name]:+.2f}, and it {_NEEDS[name]}."
+    text = f"{asked[name]}. Its worst group has cosine {worst[name]:+.2f}, and it {HARDWARE[name]}."
     text += f" Simpler rules are less sure: {'; '.join(simpler)}." if simpler else ""
     return text + " This is one update before training; compare settles it."

@@ -75,6 +75,12 @@ def best_attempt(
                 break
         except DivergenceError:
             pass
+        except BaseException:  # as from a device. It must not cost an attempt that has finished.
+            if made:
+                best = min(made, key=lambda each: each.errors.fine_cost)
+                best.state.restore()
+                problem.latest = best.learner
+            raise
         cost = math.inf if errors is None else errors.fine_cost
         reason = "That diverged" if errors is None else f"That left a cost of {cost:.3g}"
         if candidate is not refined and (finer := _finer_solver(problem, solver, errors)):
@@ -99,6 +105,7 @@ def best_attempt(
         raise DivergenceError(f"Training {_ALL_DIVERGED}")
     best = min(made, key=lambda each: each.errors.fine_cost)
     best.state.restore()
+    problem.latest = best.learner
     if best.number < number:
         say(f"Attempt {best.number} was the best, and is kept with its settings.")
         problem.cost(best.learner)  # a device gets the kept parameters by playing them

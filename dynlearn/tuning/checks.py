@@ -13,7 +13,7 @@ from torch import Tensor
 from dynlearn._functional import copied
 from dynlearn.errors import DivergenceError, FallbackWarning, NoGradientError
 from dynlearn.learning.alignment import alignment, edge_groups
-from dynlearn.learning.executors import eager
+from dynlearn.learning.device import on_device
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.resolution import TO_ACCEPT, halved, judge_step
 from dynlearn.learning.simulate import simulate
@@ -29,9 +29,10 @@ from dynlearn.training import Learner
 from dynlearn.training.preparation import prepare
 from dynlearn.trial import Trial
 from dynlearn.tuning.advice import advice
+from dynlearn.tuning.device_checks import device_findings
 from dynlearn.tuning.findings import Finding, shown_name
 from dynlearn.tuning.idle_parameters import check_idle_parameters
-from dynlearn.tuning.rules import eta_of
+from dynlearn.tuning.rules import eta_of, typical_update
 from dynlearn.tuning.snapshot import unchanged
 
 Update = Mapping[str, Tensor]
@@ -39,17 +40,21 @@ _CLOSE = 0.05  # a change of an update that does not matter to learning
 _DOWNHILL = 0.1  # a cosine below this is hardly better than chance
 
 
-def checks(learner: Learner) -> Iterator[Finding]:
-    """Yield the findings on the first member's ideal model, at its present parameters."""
+def checks(learner: Learner, run_device: bool = False) -> Iterator[Finding]:
+    """Yield the findings on the first member's ideal model, at its present parameters.
+
+    The supervisor's device is run only if that is asked for.
+    """
     learner.settle_step()
     system, solver = ideal(learner.member(0)), learner.training_solver
     supervisor = copy.copy(learner.supervisor)
-    on_device = getattr(supervisor, "device", None) is not None
+    device = supervisor.device
     if (eta := eta_of(supervisor)) is not None:
         vars(supervisor)["eta"] = as_stated(eta)  # so that a poor one is a finding, and no error
-    if on_device:
+    if device is not None and not run_device:
         yield Finding("note", "device", "It is not run; what follows is about its model.")
-        vars(supervisor)["device"] = None
+    if device is not None:
+        supervisor.device = None
     prepare(system, learner.tasks[:1], supervisor, learner.freeze_hidden)
     trial = learner.tasks[0].trial(0)
     if learner.stream is not None:
@@ -72,6 +77,8 @@ def checks(learner: Learner) -> Iterator[Finding]:
             flawed = copied(learner.member(0))
             prepare(flawed, learner.tasks[:1], supervisor, learner.freeze_hidden)
             yield _check_imperfections(system, update, _update(supervisor, flawed, trial, solver))
+        if run_device:
+            yield from device_findings(on_device(supervisor, device), system, trial, solver, update)
     except DivergenceError as error:
         yield Finding("FAIL", "run", str(error))
         return
@@ -86,13 +93,13 @@ def checks(learner: Learner) -> Iterator[Finding]:
     yield from check_idle_parameters(system, trial, update, descent)
     if descent is not None:
         resets, in_python = learner.stream is None, not learner.config
-        yield from advice(system, trial, solver, descent, supervisor, resets, in_python, on_device)
+        yield from advice(system, trial, solver, descent, supervisor, resets, in_python, device)
 
 
 def _update(supervisor: Supervisor, system: System, trial: Trial, solver: Solver) -> Update:
     """Compute an update and leave no trace, so that two updates have the same random draws."""
     with unchanged(system, supervisor):
-        return eager(supervisor, system, trial, solver).update
+        return typical_update(supervisor, system, trial, solver)
 
 
 def _check_audit(

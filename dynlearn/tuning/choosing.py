@@ -8,7 +8,6 @@ from dynlearn.errors import DivergenceError, InputError, TooLargeError
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.training.hparams import supervisor_name
 from dynlearn.tuning.problem import Problem
-from dynlearn.tuning.rules import CAUSAL
 from dynlearn.tuning.search import Candidate, search
 from dynlearn.tuning.starting_rates import starting_settings
 
@@ -28,7 +27,9 @@ class Choice:
     def __init__(self, problem: Problem, supervisor: Supervisor | str | None) -> None:
         self.problem, self.left_out, self.updates = problem, dict[str, str](), 0
         if supervisor is None:
-            self.ranked = [each for name in CAUSAL for each in self._causal_candidates(name)]
+            self.ranked = [
+                each for name in problem.candidates for each in self._causal_candidates(name)
+            ]
         else:
             self.ranked = self._candidates(problem.rule(supervisor))
         if not self.ranked:
@@ -67,7 +68,7 @@ class Choice:
         try:
             if self.problem.is_stream:
                 rules[name].require_continuous()
-            return self._candidates(rules[name])
+            return self._candidates(self.problem.rule(name))
         except (InputError, TooLargeError, DivergenceError) as error:
             self.left_out[name] = str(error)
             return []

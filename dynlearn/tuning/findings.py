@@ -27,8 +27,12 @@ class Findings(Tabular, list[Finding]):
 
     It is also a list. Each finding has a `level` ("ok", "note", "warning" or "FAIL"), a `topic`
     and a `text`.
+
+    Attributes:
+        device_runs: How many runs a device made for it.
     """
 
+    device_runs = 0
     _whole = 2
 
     @property

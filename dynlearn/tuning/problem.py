@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from dynlearn.errors import DynlearnError, FallbackWarning, InputError
+from dynlearn.learning.device import Device, on_device
 from dynlearn.learning.refinement import refined
 from dynlearn.learning.resolution import StepErrors, halved, judge_step
 from dynlearn.learning.scores import mean_cost
@@ -21,6 +22,8 @@ from dynlearn.learning.simulate import Run, simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.supervisors.gradient import UnbiasedGradient
+from dynlearn.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.supervisors.trace import TraceSupervisor
 from dynlearn.systems import System
 from dynlearn.systems.system import reference_tensor
 from dynlearn.tasks import Streaming, Task
@@ -30,7 +33,7 @@ from dynlearn.training.preparation import finer
 from dynlearn.training.trainer import build_trainer, run_training
 from dynlearn.trial import Trial
 from dynlearn.tuning.arguments import Settings
-from dynlearn.tuning.rules import SuitedRules, suited_rules
+from dynlearn.tuning.rules import CAUSAL, SuitedRules, suited_rules
 from dynlearn.tuning.scales import typical_sizes
 from dynlearn.tuning.snapshot import unchanged
 from dynlearn.tuning.step_size import choose_solver
@@ -54,7 +57,12 @@ class Problem:
         task: Its task. It is bound to the system here.
         solver: The solver, or None for one that resolves the training trials.
         given: A Learner's settings, which every training keeps.
-        supervisor: The user's supervisor. If it has a device, that plays the runs that are scored.
+        supervisor: The user's supervisor.
+        device: Makes the runs of every rule, and those that are scored; by default the
+            supervisor's, if it has one.
+
+    Attributes:
+        latest: The Learner whose training the system now has, if any.
     """
 
     def __init__(
@@ -64,10 +72,16 @@ class Problem:
         solver: Solver | None,
         given: Settings,
         supervisor: Supervisor | str | None = None,
+        device: Device | None = None,
     ) -> None:
         self.system, self.task, self.given = system, task, given
         self.supervisor = supervisor if isinstance(supervisor, Supervisor) else None
+        self.device = getattr(supervisor, "device", None) if device is None else device
+        self.latest: Learner | None = None
         self.is_stream = isinstance(task, Streaming)
+        scoring = None if self.device is None else self.rule(PerturbationSupervisor())
+        if self.is_stream and self.device is not None:
+            self.rule(TraceSupervisor()).require_continuous()
         self.solver_is_chosen = solver is None
         task.prepare_data()
         task.bind(system, lambda t: simulate(system, t, solver or choose_solver(system, [t])))
@@ -77,7 +91,7 @@ class Problem:
             solver = min(found, key=lambda each: each.dt)
         self.solver = solver or self.needed_solver()
         # This Learner only plays trials. Building it refuses any bad setting that was given.
-        own = {"solver": self.solver, "supervisor": self.supervisor}
+        own = {"solver": self.solver, "supervisor": scoring or self.supervisor}
         self._scoring = make_learner(system, own | given)
 
     def train(
@@ -90,7 +104,7 @@ class Problem:
         settings = self._intervals(settings, steps) | settings
         tried = settings["solver"]
         solver = dataclasses.replace(tried, refine=self._refines)  # for the trials that come later
-        learner = make_learner(self.system, settings | {"solver": solver})
+        self.latest = learner = make_learner(self.system, settings | {"solver": solver})
         learner.settle_step(tried)
         device = reference_tensor(self.system).device
         trainer = build_trainer(
@@ -111,7 +125,10 @@ class Problem:
     def trial_run(self, settings: Settings, steps: int) -> Iterator[Learner]:
         """Train without a word, yield the Learner, and then put the system back as it was."""
         with unchanged(self.system, settings["supervisor"]), silenced():
-            learner, interrupted = self.train(settings, steps)
+            try:
+                learner, interrupted = self.train(settings, steps)
+            finally:
+                self.latest = None
             if interrupted:
                 raise KeyboardInterrupt
             yield learner
@@ -166,11 +183,19 @@ class Problem:
         """Every shipped rule, with settings for this system."""
         sizes = {name: float(size.min()) for name, size in self.sizes.items()}
         with unchanged(self.system):
-            return suited_rules(self.system, self.example, self.solver, sizes)
+            return suited_rules(
+                self.system, self.example, self.solver, sizes, self.device is not None
+            )
 
     def rule(self, supervisor: Supervisor | str) -> Supervisor:
         """Return the supervisor. One that is given by its name gets settings for this system."""
-        return self.suited.rules[supervisor] if isinstance(supervisor, str) else supervisor
+        rule = self.suited.rules[supervisor] if isinstance(supervisor, str) else supervisor
+        return rule if self.device is None else on_device(rule, self.device)
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        """The rules that hardware can follow. Beside a device, a computer finds the gradient."""
+        return CAUSAL if self.device is None else (*CAUSAL, "gradient")
 
     def settings(self, supervisor: Supervisor | str) -> Settings:
         """Return a Learner's settings: the solver, this supervisor, and what the user stated."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dynlearn.compiler.tracing.wiring import hops_to_parameters
 from dynlearn.errors import DivergenceError, DynlearnError, InputError
@@ -22,6 +23,7 @@ from dynlearn.supervisors.echo import EchoSupervisor
 from dynlearn.supervisors.forward import ForwardSupervisor
 from dynlearn.supervisors.gradient import GradientSupervisor
 from dynlearn.supervisors.perturbation import PerturbationSupervisor
+from dynlearn.supervisors.probe import ProbeSupervisor
 from dynlearn.supervisors.push_size import DEFAULT_ETA
 from dynlearn.supervisors.relay import RelaySupervisor
 from dynlearn.supervisors.trace import TraceSupervisor
@@ -31,7 +33,7 @@ from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import Trial
 
-CAUSAL = ("forward", "echo", "trace", "relay", "perturbation")  # the simplest hardware first
+CAUSAL = ("forward", "echo", "probe", "trace", "relay", "perturbation")  # simplest hardware first
 
 
 class Character(NamedTuple):
@@ -94,6 +96,7 @@ def rules_for(
         "forward": ForwardSupervisor(eta, keep_runs=False),
         "centred": ForwardSupervisor(eta, centred=True, keep_runs=False),
         "echo": EchoSupervisor(eta, masses, keep_runs=False),
+        "probe": ProbeSupervisor(keep_runs=False),
         "trace": TraceSupervisor(keep_runs=False),
         "random": TraceSupervisor(random_feedback=True, keep_runs=False),
         "relay": RelaySupervisor(horizon, taps, every=every),
@@ -104,6 +107,15 @@ def rules_for(
     }
 
 
+def typical_update(
+    supervisor: Supervisor, system: System, trial: Trial, solver: Solver
+) -> Mapping[str, Tensor]:
+    """Compute an update, after those that the supervisor's memory needs to `warm_up`."""
+    for _ in range(supervisor.warm_up if solver.fused else min(supervisor.warm_up, 10)):
+        eager(supervisor, system, trial, solver)
+    return eager(supervisor, system, trial, solver).update
+
+
 def eta_of(supervisor: Supervisor) -> float | None:
     """Return a supervisor's eta, or None if it does not push. Of several, return the first."""
     eta = getattr(supervisor, "eta", None)
@@ -111,10 +123,14 @@ def eta_of(supervisor: Supervisor) -> float | None:
     return positive_values("eta", eta)[0] if pushes else None
 
 
-def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
-    """Find a power of ten whose push is small beside the state, and above rounding or noise."""
+def choose_eta(system: System, trial: Trial, solver: Solver, measured: bool = False) -> float:
+    """Find a power of ten whose push is small beside the state, and above rounding or noise.
+
+    Runs that are to be `measured` on a device are taken to have noise.
+    """
+    noisy = measured or is_noisy(system)
     precise = reference_tensor(system).dtype == torch.float64
-    low, high = (0.03, 0.3) if is_noisy(system) else (1e-8, 1e-3) if precise else (3e-3, 3e-2)
+    low, high = (0.03, 0.3) if noisy else (1e-8, 1e-3) if precise else (3e-3, 3e-2)
     model, power = ideal(system) if is_noisy(system) else system, round(math.log10(DEFAULT_ETA))
     first = (trial.parts or [trial])[0]
     with warnings.catch_warnings(), contextlib.suppress(InputError):  # which a rule then reports
@@ -134,12 +150,12 @@ def choose_eta(system: System, trial: Trial, solver: Solver) -> float:
 
 
 def suited_rules(
-    system: System, trial: Trial, solver: Solver, sizes: Mapping[str, float]
+    system: System, trial: Trial, solver: Solver, sizes: Mapping[str, float], measured: bool
 ) -> SuitedRules:
     """Measure a system and call `rules_for`. It also takes a field that has no derivative."""
     try:
         found = character(system, trial, solver)
     except (DynlearnError, RuntimeError):
         found = Character(0)
-    eta = choose_eta(system, trial, solver)
+    eta = choose_eta(system, trial, solver, measured)
     return SuitedRules(rules_for(trial, solver, found, eta, sizes), found)

@@ -82,11 +82,11 @@ def is_observed(optimizer: torch.optim.Optimizer) -> bool:
     """Whether a hook or the profiler may be waiting for this optimizer's step."""
     try:
         hooks = torch.optim.Optimizer.profile_hook_step.__globals__
+        for_all = hooks["_global_optimizer_pre_hooks"] | hooks["_global_optimizer_post_hooks"]
         return bool(
             optimizer._optimizer_step_pre_hooks
             or optimizer._optimizer_step_post_hooks
-            or hooks["_global_optimizer_pre_hooks"]
-            or hooks["_global_optimizer_post_hooks"]
+            or (for_all and not all(hasattr(h, "only_keeps_constraints") for h in for_all.values()))
             or torch.autograd._profiler_enabled()
         )
     except (AttributeError, KeyError):

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from dynlearn.costs import PhaseError
+from dynlearn.errors import InputError
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.free_run import readings
 from dynlearn.learning.gridded import GriddedTrial, as_force
+from dynlearn.learning.linearisation import slowest_decay
 from dynlearn.learning.phases import RelativePhaseError
 from dynlearn.learning.streams.timeline import Timeline
 from dynlearn.solvers.flow import FunctionOfTime, Series
@@ -22,6 +24,7 @@ from dynlearn.solvers.grid import Grid
 from dynlearn.systems.imperfections import imperfections_of, normals
 
 _DRAWN_TOGETHER = 2**12  # numbers of noise
+_DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a default horizon; the relay's every step costs as many
 
 
 class GriddedStretch(GriddedTrial):
@@ -59,6 +62,17 @@ class GriddedStretch(GriddedTrial):
                 others: Any = [self._noise(kind, run) for run in range(1, runs or 0)]
                 noises[kind] = Series(torch.stack([first, *others], 1) if runs else first)
         return replace(self.drive, **noises) if noises else self.drive  # type: ignore[arg-type]
+
+    def horizon(self, rule: str) -> float:
+        """A default for how far back a rule must remember: five times the slowest decay time."""
+        steps = math.ceil(_DECAY_TIMES * slowest_decay(self, self.start) / self.solver.dt)
+        if not 0 < steps <= _MOST_STEPS:
+            cause = f"would be {steps:,} steps" if steps else "cannot be read off this system"
+            raise InputError(
+                f"On a stream the {rule}'s horizon comes from the slowest decay time, and {cause}; "
+                "give a horizon and a number of taps, as in --model.supervisor.horizon 2."
+            )
+        return steps * self.solver.dt
 
     def true_states(self, measured: Tensor) -> Tensor:
         """The free run without the noise of its measurement."""
