@@ -19,6 +19,7 @@ nav:
       - Neurons: docs/guides/neurons.md
       - Measured data: docs/guides/measured-data.md
       - Stating your own system: docs/systems.md
+      - Training hardware: docs/hardware.md
       - Learning while running: docs/streams.md
       - Many runs: docs/many-runs.md
       - TensorBoard: docs/tensorboard.md
@@ -32,6 +33,7 @@ nav:
       - The method: docs/method.md
       - The supervisors: docs/supervisors.md
       - Results: docs/results.md
+      - Larger networks: docs/network-size.md
       - Benchmarks: docs/benchmarks.md
   - Data:
       - Tables: docs/tables.md

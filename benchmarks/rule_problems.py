@@ -71,4 +71,5 @@ def sheet(transverse: float = 0.0, amplitude: float = 0.15) -> Problem:
 def _imitating(teacher: dl.System, trial: dl.Trial, solver: dl.Solver, settle: float) -> dl.Trial:
     run, output = dl.simulate(teacher, trial, solver), teacher.nodes - 1
     wanted = dl.Sampled(run.times, run.states[:, 0, output])
-    return trial.replace(target=dl.Target(output, wanted, window=(settle, trial.duration)))
+    window = settle, trial.duration
+    return trial.replace(target=dl.Target(output, wanted, window=window, at_samples=False))

@@ -24,7 +24,7 @@ import dynlearn as dl
 from dynlearn._files import write_json
 from dynlearn.learning.scores import relative_error
 
-RULES = ("forward", "echo", "trace", "relay", "perturbation", "gradient")
+RULES = ("forward", "echo", "probe", "trace", "relay", "perturbation", "gradient")
 RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
 TUNING, SEEDS = (100, 101), (7000, 7001, 7002, 7003, 7004)
 AXES: dict[str, tuple[Sequence[float], Callable[[float], Problem]]] = {
@@ -35,14 +35,16 @@ AXES: dict[str, tuple[Sequence[float], Callable[[float], Problem]]] = {
     "updates": ((40, 150, 600, 2400, 9600), lambda n: dataclasses.replace(sheet(), updates=int(n))),
 }
 _MOST_UPDATES = 600  # but for perturbation, which is the baseline
-_COLOURS = ("#a8a8a8", "#0072b2", "#009e73", "#d55e00", "#cc79a7", "#222222")
+_COLOURS = ("#a8a8a8", "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#222222")
 Row = dict[str, Any]
 
 
 def supervisor(rule: str, problem: Problem) -> dl.Supervisor:
+    horizon, taps = problem.relay["horizon"], problem.relay["taps"]
     return {
         "forward": lambda: dl.ForwardSupervisor(keep_runs=False),
         "echo": lambda: dl.EchoSupervisor(keep_runs=False),
+        "probe": lambda: dl.ProbeSupervisor(None, horizon, min(taps, 40), keep_runs=False),
         "trace": lambda: dl.TraceSupervisor(keep_runs=False),
         "relay": lambda: dl.RelaySupervisor(**problem.relay),
         "perturbation": dl.PerturbationSupervisor,
@@ -79,7 +81,7 @@ def measure(problem: Problem, rule: str) -> Row:
     tried = errors(problem, rule, [(seed, rate) for rate in RATES for seed in TUNING])
     products = [math.prod(tried[k : k + len(TUNING)]) for k in range(0, len(tried), len(TUNING))]
     rate = RATES[products.index(min(products))]
-    runs = supervisor(rule, problem).runs
+    runs = None if rule == "gradient" else supervisor(rule, problem).runs  # it is no local rule
     return {
         "lr": rate,
         "runs": runs and runs * problem.updates,

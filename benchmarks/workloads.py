@@ -25,8 +25,8 @@ _BEFORE_CHAOS = 20.0  # a duration over which rounding has not yet grown
 
 
 def names() -> list[str]:
-    """Those with trials. `streams.py` times a run that is never reset."""
-    files = {name: str(experiments.resolve(name)) for name in experiments.names()}
+    """Those with trials, but for the probe's, which has no rival. `streams.py` times a stream."""
+    files = {n: str(experiments.resolve(n)) for n in experiments.names() if n != "active_sheet"}
     return [*(name for name, file in files.items() if not experiments.is_stream(file)), OWN_MODULE]
 
 

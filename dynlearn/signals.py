@@ -283,7 +283,7 @@ class Sampled(Signal):
     def _in_torch(self, t: Tensor) -> Tensor:
         """For a field that calls the signal, and for values that are learned."""
         times, values, at = self._times.to(t.device), self._values.to(t.device), t.reshape(-1)
-        left = (torch.searchsorted(times, at.to(times)) - 1).clamp(0, len(times) - 2)
+        left = (torch.searchsorted(times, at.to(times).contiguous()) - 1).clamp(0, len(times) - 2)
         fraction = ((at - times[left]) / (times[left + 1] - times[left])).clamp(0, 1)
         return values[left] + fraction[:, None, None] * (values[left + 1] - values[left])
 

@@ -22,6 +22,7 @@ model:
     init_args: {keep_runs: false}
   solver: {method: heun, dt: 0.1, fused: true}
   optimizer: Adam
+  optimizer_args: {betas: [0.9, 0.95]}
   lr: 0.03
   anneal: 1.0
 data:

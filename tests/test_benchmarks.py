@@ -98,3 +98,13 @@ def test_the_map_of_rules_tunes_each_rate_and_goes_on_from_its_file(module, monk
     (tmp_path / "rules.png").unlink()
     rules.main()
     assert (tmp_path / "rules.png").exists()
+
+
+@pytest.mark.slow
+def test_the_benchmarks_of_runs_count_them_and_write_their_tables(module, tmp_path):
+    module("network_size").main(["10", "--updates", "60", "--out", str(tmp_path)])
+    rows = json.loads((tmp_path / "network_size.json").read_text())
+    assert len(rows) == 8 and (tmp_path / "network_size.png").exists()
+    assert all(row["alignment"] == pytest.approx([1] * 3) for row in rows[3::4])
+    found = module("devices").on_device(6, "gradient", 200, seed=0, lr=0.03)
+    assert found.runs <= 200 and found.error < 0.1

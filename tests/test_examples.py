@@ -89,7 +89,13 @@ def test_an_own_ode_is_trained_saved_reloaded_and_plotted_in_fifteen_lines():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    "page", ["python", "choosing", *sorted(f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*"))]
+    "page",
+    [
+        "python",
+        "choosing",
+        "hardware",
+        *sorted(f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*")),
+    ],
 )
 def test_a_guide_runs_as_printed_and_learns(page):
     text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
@@ -238,6 +244,12 @@ def test_compare_takes_an_own_supervisor_by_class_path(examples, monkeypatch):
 def test_training_on_the_device_beats_copying_a_simulation_over():
     costs = main_of("own_device.py")
     assert costs["on the device"] < costs["in simulation"] / 30
+
+
+@pytest.mark.slow
+def test_a_model_trained_with_the_device_inside_it_beats_one_that_is_copied_over():
+    _, copied, in_the_loop = main_of("hybrid.py").values()
+    assert in_the_loop < min(0.1, copied / 3)
 
 
 @pytest.mark.slow

@@ -154,3 +154,12 @@ def test_a_dask_cluster_gives_the_local_table_also_when_a_worker_is_killed_midwa
     Path("mine.py").write_text(MINE.replace("return super().trial(step)", "raise OSError('new')"))
     assert attempt(f"{line} --out results").code == 1
     assert {row["reason"] for row in table()} == {"OSError: new"}
+
+
+def test_it_reports_the_alignment_of_each_run_and_group():
+    eager_experiment(align_every=5)
+    shown = run(f"{SWEEP} --workers 1 --grid supervisor=forward,gradient")
+    forward, gradient = table()
+    assert float(gradient["alignment/weight/hidden"]) == pytest.approx(1)
+    assert -1 < float(forward["alignment/all"]) < 0.9999
+    assert "alignment" in shown and "+1.00" in shown

@@ -229,3 +229,19 @@ def test_named_nodes_are_kept_and_counted():
     assert dl.Linear(3, edges).graph.names == ("pump", "tank", "drain")
     with pytest.raises(dl.InputError, match="name 3 nodes, and the system has 2"):
         dl.Linear(2, edges)
+
+
+@pytest.mark.parametrize("topology", [dl.Dense(0.3), dl.Square(20, reciprocal=False)])
+def test_weights_drawn_by_fan_in_give_each_node_an_input_of_the_same_size(topology):
+    system = dl.Linear(400, topology, dl.FanIn(0.5), seed=0)
+    assert system.graph.sum_in(system.weight.detach() ** 2).mean() == pytest.approx(0.25, rel=0.1)
+    with pytest.raises(dl.InputError, match="no fan-in"):
+        dl.Linear(4, leak=dl.FanIn())
+
+
+def test_a_square_lattice_joins_the_nodes_that_are_one_apart():
+    graph = dl.Springs(11, dl.Square(4), dl.LogNormal(0.7, 0.5), seed=0).graph
+    near = (torch.cdist(graph.positions, graph.positions) - 1).abs() < 1e-9
+    assert sorted(zip(*(end.tolist() for end in graph.edges()[:2]), strict=True)) == [
+        *map(tuple, near.nonzero().tolist())
+    ]
