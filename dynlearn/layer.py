@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 
 from dynlearn.costs import Cost
 from dynlearn.errors import InputError, require_positive
-from dynlearn.learning.device import Device, measure, on_device
+from dynlearn.learning.device import Device, StandIn, measure, on_device
 from dynlearn.learning.executors import eager
 from dynlearn.learning.free_run import free_run
 from dynlearn.learning.outer_optimizers import keep_constraints
@@ -205,14 +205,13 @@ def _holding(system: System, names: Sequence[str], values: Sequence[Tensor]) -> 
             w.copy_(before)
 
 
-class _Remembering:
+class _Remembering(StandIn):
     """A device that does not make the forward pass's runs again for the backward pass."""
 
     def __init__(self, device: Device, known: list[tuple[Any, Any]] | None = None) -> None:
+        super().__init__(device)
         self._device, self._known, self._replays = device, known or [], known is not None
         self._parameters: list[np.ndarray] = []
-        for name in ("can_hold", "probes", "actuators"):
-            setattr(self, name, getattr(device, name, None))
 
     def again(self) -> "_Remembering":
         return _Remembering(self._device, [*self._known])

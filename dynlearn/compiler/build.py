@@ -100,7 +100,7 @@ def _compile(compiler: list[str], source: str) -> bytes:
             return result
     if isinstance(complaint := _attempt([*compiler, *_FLAGS], _SIMPLEST), str):
         _BROKEN[key] = f"{compiler[0]} can compile nothing ({complaint}); repair it, or set CC"
-    raise UnsupportedError(_BROKEN.get(key, f"the C compiler failed ({result})"))
+    raise UnsupportedError(_BROKEN.get(key, f"the C compiler failed ({result!s})"))
 
 
 def _attempt(command: list[str], source: str) -> bytes | str:

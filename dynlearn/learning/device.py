@@ -75,6 +75,14 @@ class Device(Protocol):
         """
 
 
+class StandIn:
+    """The base of what takes a device's place for a while, with the same nodes to read and push."""
+
+    def __init__(self, device: Device) -> None:
+        self.can_hold = device.can_hold
+        self.probes, self.actuators = (getattr(device, n, None) for n in ("probes", "actuators"))
+
+
 @dataclass
 class RunCount:
     """How many `runs` devices have made."""

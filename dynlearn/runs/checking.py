@@ -53,8 +53,8 @@ def check(
         **settings: Further arguments of a `Learner`, as for `fit`.
     """
     if isinstance(system, Config | str | os.PathLike):
-        objects = data is not None or device is not None or isinstance(supervisor, Supervisor)
-        if objects or solver or dt or settings:
+        objects = data is not None or device is not None or solver or dt or settings
+        if objects or isinstance(supervisor, Supervisor):
             raise InputError("A config has its own data and settings; change them in a Config.")
         config = system if isinstance(system, Config) else Config(system)
         return Findings(loading.check(config.updated(Config(supervisor=supervisor))))

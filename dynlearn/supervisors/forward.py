@@ -171,7 +171,9 @@ class ForwardSupervisor(Supervisor):
                 error = error / played.gridded.drive.output(masses)
             runs = [played.play(force=-eta * error) for eta in etas]
         clamped = runs[0] if len(runs) == 1 else free + (runs[0] - runs[1]) / 2
-        return local_rule(system, trial, *map(played.filled, (free, clamped)), etas[0], solver)
+        return local_rule(
+            system, trial, played.filled(free), played.filled(clamped), etas[0], solver
+        )
 
 
 @dataclass

@@ -154,8 +154,8 @@ class ProbeSupervisor(Supervisor):
         known = free.new_zeros(count, *pushable.shape) if fresh else past["push"]
         gates = gates if fresh else torch.cat([past["gates"], gates[len(known) :]])
         numbers = range(taps.first + len(known), taps.first + taps.count)
-        signs = np.array([_signs([own.seed, 0, k], pushable.shape) for k in numbers])
-        signs = free.new_tensor(signs).view(-1, *pushable.shape) * pushable
+        drawn = np.array([_signs([own.seed, 0, k], pushable.shape) for k in numbers])
+        signs = free.new_tensor(drawn).view(-1, *pushable.shape) * pushable
         push = torch.cat([known, signs * size])
         share = min(1.0, float(taps.cover.sum()) / count)
         r = own._adjoint(gridded, taps, free, play(taps.spread(push)), push, gates, share)

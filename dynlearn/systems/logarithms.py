@@ -41,7 +41,7 @@ def register_logarithm(module: nn.Module, name: str, value: Tensor) -> None:
 
 def _reduced(module: Any, protocol: int) -> tuple[Any, ...]:
     """Tell pickle how to make the module's class again, which torch made and no import finds."""
-    kind = parametrize.type_before_parametrizations(module)
+    kind: Any = parametrize.type_before_parametrizations(module)
     return _empty, (kind, [*module.parametrizations]), kind.__getstate__(module)
 
 

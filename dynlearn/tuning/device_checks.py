@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dynlearn.errors import InputError
 from dynlearn.learning.alignment import alignment
-from dynlearn.learning.device import Device, counting_runs, measure
+from dynlearn.learning.device import StandIn, counting_runs, measure
 from dynlearn.learning.executors import eager
 from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisor import Supervisor
@@ -27,12 +27,8 @@ class _AskedToRunError(Exception):
     pass
 
 
-class _Idle:
+class _Idle(StandIn):
     """Has a device's probes and actuators, and stops a rule just before its first run."""
-
-    def __init__(self, device: Device) -> None:
-        for name in ("can_hold", "probes", "actuators"):
-            setattr(self, name, getattr(device, name, None))
 
     def set_parameters(self, _: Any) -> None:
         pass

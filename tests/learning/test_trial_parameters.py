@@ -74,11 +74,10 @@ def test_the_forward_rule_pairs_an_input_like_a_term_of_the_field(descent):
     torch.testing.assert_close(found["readout"], descent["readout"])
 
 
-@pytest.mark.parametrize("supervisor", [dl.ForwardSupervisor(), dl.TraceSupervisor(online=True)])
-def test_a_rule_without_an_update_for_the_start_says_so(supervisor):
+def test_a_rule_without_an_update_for_the_start_says_so():
     system = Chain()
     with pytest.raises(dl.InputError, match="start acts through the start"):
-        supervisor(system, trial(system), PLAIN)
+        dl.ForwardSupervisor()(system, trial(system), PLAIN)
 
 
 def test_one_trial_follows_its_parameters_as_they_learn():

@@ -292,11 +292,11 @@ def test_the_simplest_rule_that_suits_the_system_is_recommended(system, signs, r
 
 def test_for_a_device_only_a_rule_that_runs_on_it_is_recommended():
     class Bench:
-        can_hold = False
+        can_hold, probes = False, (4,)
         set_parameters = run = lambda *_: pytest.fail("check must not run the device")
 
     trial = dl.Trial(6.0, [dl.Force(0, dl.Sine(2.0))], dl.Target(4, dl.Sine(0.3, phase=-1.0)))
     rule, solver = dl.ForwardSupervisor(0.1, device=Bench()), dl.Solver("heun", 0.25)
     found = dl.check(dl.Linear(5, leak=1.5, seed=0), trial, supervisor=rule, solver=solver)
     (advice,) = [each.text for each in found if each.topic == "try"]
-    assert re.match(r"supervisor=dl.(Forward|Echo|Perturbation)Supervisor\(device=", advice)
+    assert re.match(r'supervisor="(trace|relay)", device=', advice)

@@ -65,14 +65,22 @@ def test_a_start_a_gain_and_a_readout_each_agree_with_finite_differences():
     [dl.ForwardSupervisor(), dl.TraceSupervisor(online=True), dl.RelaySupervisor()],
     ids=["forward", "online", "relay"],
 )
-def test_every_rule_trains_a_readout_and_names_what_it_cannot_train(supervisor):
+def test_every_rule_trains_a_readout(supervisor):
     system = equipped(start=False, gains=False)
     found, wanted = supervisor(system, TRIAL, PLAIN).update, dl.exact_gradient(system, TRIAL, PLAIN)
     torch.testing.assert_close(
         found["interface.readout.weight"], -wanted["interface.readout.weight"]
     )
-    with pytest.raises(dl.InputError, match=r"interface\.start acts through the start"):
-        supervisor(equipped(), TRIAL, PLAIN)
+
+
+def test_the_relay_and_online_traces_train_a_start_and_gains_too():
+    system, solver = equipped(), dl.Solver("rk4", 0.01, fused=True)
+    pairs = [(dl.RelaySupervisor(1.0, 100), dl.GradientSupervisor())]
+    pairs += [(dl.TraceSupervisor(online=True), dl.TraceSupervisor())]
+    for pair in pairs:
+        found, wanted = (rule(system, TRIAL, solver).update for rule in pair)
+        for name in ("interface.start", "interface.gain"):
+            assert (found[name] - wanted[name]).norm() < 0.02 * wanted[name].norm()
 
 
 @pytest.mark.parametrize("make", [dl.TraceSupervisor, dl.PerturbationSupervisor, dl.EchoSupervisor])
