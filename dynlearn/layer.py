@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import io
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from dynlearn._functional import tensors_of
 from dynlearn.costs import Cost
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.device import Device, StandIn, measure, on_device
@@ -23,9 +25,10 @@ from dynlearn.solvers import Solver
 from dynlearn.supervisors import named
 from dynlearn.systems import System
 from dynlearn.systems.constraints import enforced
+from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import require_system
-from dynlearn.trial import Force, Nodes, Target, Trial
+from dynlearn.trial import Force, Nodes, Target, Trial, start_parts
 
 _INPUT = "the layer's input"
 
@@ -44,7 +47,7 @@ class Layer(nn.Module):
     Args:
         system: The system. With a device, it is the device's model.
         inputs: The nodes on which the input's channels push.
-        outputs: The nodes that are read.
+        outputs: The nodes that are read. For a readout of them, add a layer after this one.
         period: The time between two samples.
         supervisor: The rule of the backward pass: a name, as for `fit`, or a `Supervisor`.
         solver: How runs are integrated. By default it is fused rk4, on a step of at most `period`
@@ -74,6 +77,8 @@ class Layer(nn.Module):
         self.system, self.inputs, self.outputs, self.period = system, inputs, outputs, period
         self.supervisor = rule if device is None else on_device(rule, device)
         self.solver, self.start = solver or Solver("rk4", period, True, refine=True), start
+        if any(each.requires_grad for each in start_parts(Trial(period, start=start).start)):
+            raise InputError("The layer's start cannot learn; call system.learn_start() for that.")
         layout = Layout.of(system)
         self._channels = layout.places(Force(inputs, 0.0)).shape[1]
         self._places = layout.places(Force(outputs, 0.0))[0]
@@ -96,13 +101,21 @@ class Layer(nn.Module):
         values = [self._allowed(name, w) for name, w in tunables.items()]
         return _Played.apply(self, tuple(tunables), x, *values)
 
-    def get_extra_state(self) -> dict[str, Any]:
-        """The supervisor's memory, such as the probe's kernels, is part of the `state_dict`."""
-        return self.supervisor.state_dict()
+    def get_extra_state(self) -> Tensor:
+        """The supervisor's memory, such as the probe's kernels, is part of the `state_dict`.
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Take back the supervisor's memory."""
-        self.supervisor.load_state_dict(state)
+        It is packed into bytes, since much code expects only tensors there.
+        """
+        torch.save(
+            {type(self.supervisor).__name__: self.supervisor.state_dict()}, file := io.BytesIO()
+        )
+        return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take back the supervisor's memory. Another kind of supervisor starts afresh."""
+        saved = torch.load(io.BytesIO(state.numpy(force=True).tobytes()), "cpu", weights_only=True)
+        if memory := saved.get(type(self.supervisor).__name__):
+            self.supervisor.load_state_dict(memory)
 
     def extra_repr(self) -> str:
         """What `print` shows of the layer."""
@@ -114,7 +127,7 @@ class Layer(nn.Module):
             return w
         _, _, mask, partner = constraint.limits
         # The fixed entries that were zero when the parameter was last written are absent edges.
-        written = id(w), w._version
+        written = id(w), w.is_inference() or w._version
         if isinstance(w, nn.Parameter) and self._absent.get(name, [None])[0] != written:
             self._absent[name] = written, w.detach() == 0
         fixed = w.detach()
@@ -148,6 +161,7 @@ class _Played(torch.autograd.Function):
         trial = layer._trial(samples, samples.new_zeros(*samples.shape[:2], len(layer._places)))
         with _holding(system, names, values):
             solver = refined(system, trial, layer.solver)
+            ctx.clock = 0 if (flaws := imperfections_of(system)) is None else int(flaws.clock)
             if device is None:
                 run = free_run(system, trial, solver)
             else:
@@ -177,11 +191,16 @@ class _Played(torch.autograd.Function):
             vars(trial)["_outer"] = {_INPUT: samples} if samples.requires_grad else {}
             device, rule.device = rule.device, ctx.device and ctx.device.again()
             try:
-                with _holding(layer.system, ctx.names, values):
+                with (
+                    _holding(layer.system, ctx.names, values),
+                    _noise_from(layer.system, ctx.clock),
+                ):
                     update = eager(rule, layer.system, trial, ctx.solver).update
             finally:
                 rule.device = device
-        slopes = [-layer.system.share(name) * update[name] / scale for name in ctx.names]
+        slopes = [
+            -layer.system.share(n) * update[n] / scale if n in update else None for n in ctx.names
+        ]
         if samples.requires_grad and _INPUT not in update:
             raise InputError(
                 f"{type(rule).__name__} gives no gradient for the layer's input; have it pass the "
@@ -194,8 +213,8 @@ class _Played(torch.autograd.Function):
 @contextlib.contextmanager
 def _holding(system: System, names: Sequence[str], values: Sequence[Tensor]) -> Iterator[None]:
     """Give the system these values for a while."""
-    tunables = system.tunables()
-    stored = [(tunables[name].data, tunables[name].data.clone()) for name in names]
+    tensors = tensors_of(system)
+    stored = [(tensors[name].data, tensors[name].data.clone()) for name in names]
     try:
         for (w, _), value in zip(stored, values, strict=True):
             w.copy_(value.detach())
@@ -203,6 +222,20 @@ def _holding(system: System, names: Sequence[str], values: Sequence[Tensor]) -> 
     finally:
         for w, before in stored:
             w.copy_(before)
+
+
+@contextlib.contextmanager
+def _noise_from(system: System, clock: int) -> Iterator[None]:
+    """Draw the forward pass's noise again, so that the error meets the run that caused it."""
+    if (flaws := imperfections_of(system)) is None:
+        yield
+        return
+    now = int(flaws.clock)
+    try:
+        flaws.clock.fill_(clock)
+        yield
+    finally:
+        flaws.clock.clamp_(min=now)
 
 
 class _Remembering(StandIn):

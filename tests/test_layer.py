@@ -125,3 +125,29 @@ def test_its_state_dict_has_the_supervisors_memory():
 def test_an_input_of_another_shape_is_refused(x):
     with pytest.raises(dl.InputError, match=r"\(batch, samples, 1\)"):
         dl.Layer(Tanh(), 0, 4, 0.2)(x)
+
+
+def test_the_backward_pass_follows_the_noise_that_the_forward_pass_had():
+    def loss(shift):
+        system = dl.imperfect(dl.Linear(3, seed=0), [dl.DynamicsNoise(0.5)], seed=0)
+        system.weight.data[2, 0] += shift
+        found = dl.Layer(system, 0, 2, 0.2, solver=SOLVER)(0 * smooth().detach()).square().mean()
+        return found, system.weight
+
+    slope = torch.autograd.grad(*loss(0.0))[0][2, 0]
+    assert slope.item() == pytest.approx((loss(1e-5)[0] - loss(-1e-5)[0]).item() / 2e-5, rel=0.05)
+
+
+@pytest.mark.slow
+def test_its_default_step_resolves_a_delay_line():
+    system, x = dl.DelayedNetwork(3, seed=0), smooth().detach()
+    fine = dl.Layer(system, 0, 2, 0.5, solver=dl.Solver("rk4", 0.01, True))(x)
+    assert (dl.Layer(system, 0, 2, 0.5)(x) - fine).norm() < 0.01 * fine.norm()
+
+
+def test_a_layer_with_another_rule_takes_its_state_dict():
+    state = {
+        name: value.clone() for name, value in dl.Layer(Tanh(), 0, 4, 0.2).state_dict().items()
+    }
+    (layer := dl.Layer(Tanh(seed=1), 0, 4, 0.2, "probe")).load_state_dict(state)
+    assert layer.system.weight.equal(Tanh().weight) and layer.supervisor.kernels is None

@@ -20,6 +20,11 @@ def delay_lines(system: System) -> list[DelayLine]:
     return [part for part in system._modules.values() if isinstance(part, DelayLine)]
 
 
+def longest_step(line: DelayLine) -> float:
+    """About one over the line's fastest rate."""
+    return line.span / (2 * line.order)
+
+
 def require_in_band(
     system: System, lines: Sequence[DelayLine], times: Tensor, states: Tensor
 ) -> None:
@@ -38,12 +43,13 @@ def require_in_band(
             if error > _TOLERANCE:
                 cause = _cause(line, float(times.diff().max()))
                 raise OutOfBandError(
-                    f"A delay of {delay:.3g} is {error:.0%} off on this run, since {cause}."
+                    f"A delay of {delay:.3g} is {'over ' if error > 1 else ''}{min(error, 1):.0%} off on "
+                    f"this run, since {cause}."
                 )
 
 
 def _cause(line: DelayLine, step: float) -> str:
-    longest = line.span / (2 * line.order)  # about one over the line's fastest rate
+    longest = longest_step(line)
     band = (
         f"a line of order {line.order} follows angular frequencies only up to about "
         f"{max(line.order - 2, 1) / line.span:.3g}, and delays up to {line.span:.3g}. Raise its "

@@ -70,8 +70,8 @@ class Device(Protocol):
             holds: By node, the value to hold at each of `times`. The keys are as for `forces`.
 
         Returns:
-            The measured states, of shape (times, len(start)). Columns without a probe are ignored,
-            and may be left out: the others then come in the order of `probes`.
+            The measured states, of shape (times, len(start)). With `probes`, there may instead be a
+            column for each of those, in their order.
         """
 
 
@@ -114,11 +114,9 @@ def require_device(device: Any) -> None:
 def on_device(supervisor: Rule, device: Device) -> Rule:
     """A copy of the supervisor that makes its runs on the device, unless it does so already."""
     require_device(device)
-    name, own = type(supervisor).__name__, getattr(supervisor, "device", None)
-    if own is device:
+    name = type(supervisor).__name__
+    if getattr(supervisor, "device", None) is device:
         return supervisor
-    if own is not None:
-        raise InputError(f"The {name} has a device already, and another is given; drop one.")
     if "device" not in {*inspect.signature(type(supervisor)).parameters, *vars(supervisor)}:
         raise InputError(f"{name} takes no device, so it cannot run on one; use another rule.")
     vars(supervisor := copy.copy(supervisor))["device"] = device
@@ -288,6 +286,11 @@ class DeviceTrial:
                 )
             if (lost := ~np.isfinite(found).all(1)).any():
                 time = times[int(lost.argmax())]
+                if not lost[-1]:  # a run that diverges does not come back
+                    raise InputError(
+                        f"The device's reading at t = {time:.4g} is not finite, though later ones "
+                        "are; have run() fill in a lost sample, or play the run again."
+                    )
                 raise DivergenceError(
                     f"The device's {name} run diverged at t = {time:.4g}; {REMEDY}."
                 )
@@ -321,7 +324,7 @@ def _read(reading: Any, whole: np.ndarray, probes: list[int]) -> np.ndarray:
         raise InputError(f"The device returned shape {states.shape}; {wanted}.")
     if states.dtype.kind not in "fiub":
         raise InputError(f"The device returned values of type {states.dtype}; {wanted}.")
-    states = states[:, probes] if states.shape == whole.shape else states
+    states = states if states.shape[1] == len(probes) else states[:, probes]
     if np.ma.is_masked(states):
         raise InputError("Some of the device's readings are masked; fill them in, or run again.")
     return states.data.astype(np.float64)

@@ -14,6 +14,7 @@ from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn.errors import DivergenceError, DynlearnError, InputError, OutOfBandError
 from dynlearn.learning.batch_parts import require_room
+from dynlearn.learning.delay_band import delay_lines, longest_step
 from dynlearn.learning.free_run import Run, free_run
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
@@ -104,8 +105,9 @@ def _shortened(system: System, trial: Trial, solver: Solver) -> Solver:
             last = solver.dt / 2 < shortest
             if resolves(system, trial, solver, play, TO_ACCEPT if last else TO_CHOOSE):
                 return solver
-        except OutOfBandError:
-            return solver
+        except OutOfBandError:  # which a shorter step fixes only if the line's own modes need it
+            if last or all(solver.dt < longest_step(line) for line in delay_lines(system)):
+                return solver
         except DivergenceError as error:
             # One that diverges at the same time on a shorter step is itself unstable.
             if math.isnan(error.time) or last or 0.8 * diverged < error.time < 1.2 * diverged:

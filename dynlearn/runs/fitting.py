@@ -118,6 +118,9 @@ def fit(
             if problem.device is not None and problem.latest is not None:
                 _keep_with(error, Trained(problem.latest), count.runs)
             raise
+        finally:  # on a device, a copy of the user's supervisor has made the updates
+            if device is not None and problem.supervisor and problem.latest:
+                problem.supervisor.load_state_dict(problem.latest.supervisor.state_dict())
     trained.device_runs = count.runs
     if problem.device is not None:
         messages.say(f"The device made {count.runs:,} runs.")
@@ -128,9 +131,10 @@ def _keep_with(error: BaseException, trained: Trained, runs: int) -> None:
     """Hand the finished updates on with a device's error."""
     if not isinstance(error, DivergenceError):
         vars(error)["trained"], trained.device_runs = trained, runs
+        trained._device_failed = True
         error.add_note(
             f"The system keeps its {trained.steps:,} finished updates, which this error has as "
-            "`trained`. To go on, call fit again with **error.trained.settings."
+            "`trained`. To go on, call fit again with **error.trained.settings, and any new device."
         )
 
 

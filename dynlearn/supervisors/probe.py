@@ -40,7 +40,7 @@ from dynlearn.systems import System
 from dynlearn.trial import Trial
 
 Play = Callable[[Tensor | None], Tensor]  # makes a run, with this dither or free
-_MEMORY = ("updates", "kernels", "outputs", "activity", "spacing", "made_for")
+_MEMORY = ("updates", "kernels", "outputs", "activity", "spacing", "made_for", "longest")
 
 
 class ProbeSupervisor(Supervisor):
@@ -105,6 +105,7 @@ class ProbeSupervisor(Supervisor):
         self.activity: Any = None  # the free runs' mean square rate, and their mean square
         # The time between taps is text: a number in the memory could not set a compiled shape.
         self.spacing = self.made_for = ""
+        self.longest = "inf"  # of a trial, if the horizon was measured on one that cut it short
 
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _MEMORY}
@@ -139,7 +140,8 @@ class ProbeSupervisor(Supervisor):
         starts = [gridded.start, gridded.start if carried is None else carried["dithered"]]
 
         def play(force: Tensor | None) -> Tensor:
-            run = _simulated(gridded, drive, starts[force is not None], force)
+            k = int(force is not None)
+            run = _solved(gridded, _of_run(drive, k), starts[k], force)
             finals.append(run.final)
             return run.records
 
@@ -179,8 +181,11 @@ class ProbeSupervisor(Supervisor):
         """A function that makes a run, and for each item a one on each place that it can push."""
         pushable = _pushable(gridded)
         if self.device is None:
-            drive = gridded.noisy_drive(2)
-            return lambda force: _simulated(gridded, drive, gridded.start, force).records, pushable
+
+            def simulated(force: Tensor | None) -> Tensor:
+                return _solved(gridded, gridded.noisy_drive(), gridded.start, force).records
+
+            return simulated, pushable
         played = DeviceTrial(self.device, gridded.system, trial, gridded.solver, gridded)
         places = _places(gridded)
         own = played.coverage.actuated[places]
@@ -200,7 +205,8 @@ class ProbeSupervisor(Supervisor):
         made_for = repr(
             (self.horizon, self.taps, self.nonlinear, len(_places(gridded)), free.shape[-1])
         )
-        if fresh := made_for != self.made_for or float(self.spacing) < 0.99 * step:
+        outgrown = gridded.duration > float(self.longest)
+        if fresh := made_for != self.made_for or outgrown or float(self.spacing) < 0.99 * step:
             if is_tracing():
                 raise UnsupportedError("its first update sizes the kernels")
             if fault := gridded._field.derivatives(gridded.system).mechanics:
@@ -212,6 +218,8 @@ class ProbeSupervisor(Supervisor):
             self.kernels, self.outputs = free.new_zeros(shape), outputs.unique()
             self.activity, self.updates = free.new_zeros(2, gridded.layout.width), 0
             self.spacing, self.made_for = repr(spacing), made_for
+            cut = self.horizon is None and (taps + 1) * spacing > gridded.duration
+            self.longest = repr(2.0 * gridded.duration if cut else math.inf)
         self.kernels, self.activity = self.kernels.to(free), self.activity.to(free)
         self.outputs = self.outputs.to(outputs)
         if not gridded.likely(((outputs[..., None] == self.outputs).sum(-1) > 0).all()):
@@ -304,15 +312,19 @@ def _masses(gridded: GriddedTrial) -> Tensor:
     return gridded.start.new_ones(len(places)) if masses is None else masses[0, places]
 
 
-def _simulated(gridded: GriddedTrial, drive: Drive, start: Tensor, force: Tensor | None) -> Any:
-    """The free run, or the dithered one. `drive` has the noise of both."""
-    places, run = _places(gridded), int(force is not None)
+def _solved(gridded: GriddedTrial, drive: Drive, start: Tensor, force: Tensor | None) -> Any:
+    """The free run, or the dithered one. They share a kernel."""
+    places, name = _places(gridded), "free" if force is None else "dithered"
     force = start.new_zeros(len(gridded.times), len(start), len(places)) if force is None else force
+    dither = Port(gridded.layout.pushed(places), Series(force))  # type: ignore[arg-type]
+    return gridded.solve(FreeFlow(replace(drive, forces=[*drive.forces, dither])), start, name=name)
+
+
+def _of_run(drive: Drive, run: int) -> Drive:
+    """A drive that has the noise of several runs, with that of one."""
     noises: Any = {name: getattr(drive, name) for name in ("dynamics_noise", "measurement_noise")}
     noises = {name: Series(each.values[:, run]) for name, each in noises.items() if each}
-    dither = Port(gridded.layout.pushed(places), Series(force))  # type: ignore[arg-type]
-    flow = FreeFlow(replace(drive, forces=[*drive.forces, dither], **noises))
-    return gridded.solve(flow, start, name="dithered" if run else "free")
+    return replace(drive, **noises)
 
 
 @dataclass

@@ -47,8 +47,8 @@ class UnsavedDevice(Unsaved):
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
-            f"The code of {self.name} was not saved, and that device played the trials; give its "
-            "supervisor again, or score the model with trained.score(system=trained.system)."
+            f"The code of {self.name} was not saved, and that device played the trials; give the "
+            "device again, or use the model, as in trained.score(system=trained.system)."
         )
 
     set_parameters = run = refuse
@@ -100,11 +100,12 @@ def unsaved_classes(tree: Any) -> list[str]:
 
 def _rebuilt(name: str, value: Any, hints: Mapping[str, Any]) -> Any:
     if code := unsaved_classes(value) or trust.outsiders({name: value}):
-        made: Any = _stand_in(name, code)
         is_supervisor = name == "supervisor" and isinstance(value, dict)
         arguments = value.get("init_args") if is_supervisor else None
-        if isinstance(arguments, dict) and arguments.get("device"):
-            made.device = UnsavedDevice(name, made.name)
+        if not isinstance(arguments, dict) or not arguments.get("device"):
+            return _stand_in(name, code)
+        made = _rebuilt(name, value | {"init_args": arguments | {"device": None}}, hints)
+        made.device = UnsavedDevice(name, ", ".join(map(str, code)))
         return made
     if name not in _OBJECTS:
         return value

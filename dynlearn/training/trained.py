@@ -51,6 +51,7 @@ class Trained:
         self.learner, self.member, self.device_runs = learner, member, 0
         self.system = learner.runner(member, learner.scorer)[0]
         self.task: Task = learner.tasks[member] if learner.tasks else None  # type: ignore[assignment]
+        self._device_failed = False
         self._saved_scores: dict[str, Scores] = {}
         self._scored: list[Any] = []  # the tensors that those scores belong to
 
@@ -80,7 +81,9 @@ class Trained:
         return own | {name: settings[name] for name in _OF_THE_UPDATE if settings[name]}
 
     def run(self, trial: Trial, system: System | None = None) -> Run:
-        """Play a trial on the training solver: on the trained system, or on another."""
+        """Play a trial on the training solver: on the trained system or its device, or another."""
+        if system is None and self.learner.supervisor.device is not None:
+            return self.learner.runner(self.member, self.learner.solver)[1](trial)
         return simulate(self.system if system is None else system, trial, self.learner.solver)
 
     def score(self, split: str | Data = "test", system: System | None = None) -> Scores:
@@ -119,14 +122,15 @@ class Trained:
 
         It holds the system's tensors and constraints, the settings, the curves, the snapshots and
         the scores. It holds no code, so neither the system's class nor the trials. A file of that
-        name is replaced only once the new one is whole.
+        name is replaced only once the new one is whole. A device is run for those scores.
         """
         if (place := Path(path).expanduser()).is_dir():
             raise InputError(f"{path} is a folder; name a file, such as trained.ckpt.")
         checkpoint, scores = self._alone().checkpoint(), {}
         checkpoint["global_step"] = self.steps
-        for split in _SPLITS:
-            with contextlib.suppress(DynlearnError):  # the data may be gone; the system is not
+        harmless = DynlearnError if self.learner.supervisor.device is None else Exception
+        for split in () if self._device_failed else _SPLITS:
+            with contextlib.suppress(harmless):  # the data or the device may be gone
                 scores[split] = {name: float(value) for name, value in self.score(split).items()}
         checkpoint["dynlearn"]["scores"] = scores
         AtomicCheckpointIO("free some space, or name another place").save_checkpoint(

@@ -148,3 +148,33 @@ def test_what_is_no_device_or_takes_none_is_refused():
         dl.fit(Tanh(), TRIAL, steps=1, device=TanhDevice(), supervisor=Mine(), **QUICK)
     with pytest.raises(dl.InputError, match="one system"):
         dl.GradientSupervisor(device=TanhDevice())(dl.Ensemble([Tanh(), Tanh()]), TRIAL, SOLVER)
+
+
+def test_columns_come_in_the_order_of_the_probes_even_if_those_are_all():
+    found = dl.measure(TanhDevice(probes=[4, 2, 3, 0, 1]), Tanh(), TRIAL, SOLVER)
+    assert found.states.allclose(dl.simulate(Tanh(), TRIAL, SOLVER).states)
+
+
+def test_a_lost_reading_is_no_divergence():
+    device = TanhDevice()
+    device.run = lambda times, *_: np.where(times == times[3], np.nan, times)[:, None] * np.ones(5)
+    with pytest.raises(dl.InputError, match=r"t = 0\.3 is not finite"):
+        dl.measure(device, Tanh(), TRIAL, SOLVER)
+
+
+def test_after_a_failure_the_result_is_saved_and_goes_on_with_its_kernels_on_a_new_device():
+    probe, device = dl.ProbeSupervisor(), TanhDevice(0.2, fails_at=14)
+    with pytest.raises(TimeoutError) as caught:
+        dl.fit(Tanh(), TRIAL, steps=100, supervisor=probe, device=device, **QUICK)
+    caught.value.trained.save("failed.ckpt")
+    loaded = dl.load("failed.ckpt", system=Tanh())
+    assert device.runs == 14 and loaded.settings["supervisor"].kernels.equal(probe.kernels)
+    new = TanhDevice(0.2)
+    further = dl.fit(loaded.system, TRIAL, steps=2, device=new, progress=False, **loaded.settings)
+    assert further.learner.supervisor.updates == probe.updates + 2
+    runs = new.runs
+    dl.plot.run(further)
+    assert (
+        new.runs > runs
+        and further.run(TRIAL).cost == dl.measure(new, further.system, TRIAL, SOLVER).cost
+    )

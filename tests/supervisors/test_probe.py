@@ -187,3 +187,10 @@ def test_it_learns_on_a_stream_with_its_defaults_and_resumes_there():
 def test_a_bad_setting_is_named(settings):
     with pytest.raises(dl.InputError, match=next(iter(settings))):
         dl.ProbeSupervisor(**settings)
+
+
+def test_a_horizon_that_a_short_trial_cut_off_is_measured_again_on_a_longer_one():
+    probe = dl.ProbeSupervisor()
+    for duration, least in ((0.3, 0.2), (12.0, 1.5)):
+        probe(directed(), lag().replace(duration=duration), dl.Solver("heun", 0.1))
+        assert least < probe.kernels.shape[-1] * float(probe.spacing) <= 1.01 * duration
