@@ -42,9 +42,9 @@ def require_in_band(
             error = _error(times.numpy(), given, present, delay, line.span / line.order)
             if error > _TOLERANCE:
                 cause = _cause(line, float(times.diff().max()))
+                off = f"{error:.0%}" if error <= 1 else "over 100%"
                 raise OutOfBandError(
-                    f"A delay of {delay:.3g} is {'over ' if error > 1 else ''}{min(error, 1):.0%} off on "
-                    f"this run, since {cause}."
+                    f"A delay of {delay:.3g} is {off} off on this run, since {cause}."
                 )
 
 
