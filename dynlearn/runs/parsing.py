@@ -19,6 +19,7 @@ from dynlearn.errors import InputError
 from dynlearn.runs import experiments
 from dynlearn.runs.config import Config, Setting, supervisor_settings
 from dynlearn.runs.messages import parser_error
+from dynlearn.systems.draws import DISTRIBUTIONS
 from dynlearn.training import Learner, trust
 from dynlearn.training.checkpoints import earlier_defaults
 from dynlearn.training.description import Description
@@ -43,7 +44,18 @@ def in_order(config: Config, folders: Sequence[Path]) -> list[Setting]:
 
 
 def as_words(settings: Sequence[Setting]) -> list[str]:
-    return [f"--{key}" if value is None else f"--{key}={value}" for key, value in settings]
+    each = (part for setting in settings for part in _by_key(*setting))
+    return [f"--{key}" if value is None else f"--{key}={value}" for key, value in each]
+
+
+def _by_key(key: str, value: str | None) -> list[Setting]:
+    """Spell a distribution key by key. Given whole, the parser would mix it with another kind."""
+    if key.startswith("model.system.") and value and value.lstrip().startswith("{"):
+        with contextlib.suppress(yaml.YAMLError):
+            given = yaml.safe_load(value)
+            if given and any(given.keys() <= vars(kind()).keys() for kind in DISTRIBUTIONS):
+                return [(f"{key}.{name}", str(number)) for name, number in given.items()]
+    return [(key, value)]
 
 
 def as_config(saved: Description, config: Config, training: bool) -> dict[str, Any]:

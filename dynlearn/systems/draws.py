@@ -63,6 +63,7 @@ class FanIn:
     gain: float = 1.0
 
 
+DISTRIBUTIONS = Normal, Uniform, LogNormal, FanIn
 Initial = float | Normal | Uniform | LogNormal | FanIn | list[Any] | Tensor
 
 

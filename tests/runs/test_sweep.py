@@ -20,6 +20,9 @@ from commands import (  # noqa: F401
 )
 from many import MINE, eager_experiment, trainings, written
 
+from dynlearn.runs import Config
+from dynlearn.runs.building import Setup
+
 SWEEP = "sweep --config small.yaml --out results"
 LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
@@ -163,3 +166,11 @@ def test_it_reports_the_alignment_of_each_run_and_group():
     assert float(gradient["alignment/weight/hidden"]) == pytest.approx(1)
     assert -1 < float(forward["alignment/all"]) < 0.9999
     assert "alignment" in shown and "+1.00" in shown
+
+
+@pytest.mark.parametrize(
+    "given", [{"gain": 0.6}, {"low": 0.1, "high": 0.2}, {"mean": 1.0, "std": 2.0}]
+)
+def test_an_option_replaces_a_distribution_by_another_kind(given):
+    built = Setup(Config("linear_lag", {"model.system.weight": given}))
+    assert built.description.model["system"]["init_args"]["weight"] == given
