@@ -1,5 +1,6 @@
 """The supervisors that go back along a stored free run: gradient, trace, echo and relay."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import dynlearn
 from tuned_jax.model import State, Tensors
 from tuned_jax.problem import Runs
 from tuned_jax.signals import read, write
@@ -26,9 +26,7 @@ class _FreeRun:
                 return runs.cost(x, point) if scored else {}, (x, runs.model.costly(runs.p, x))
 
             y, costs, self.stored[piece] = runs.stepper.run(runs.free_field, visit, y, piece)
-            self.cost += runs.total(
-                runs.cost(y, piece[-1]) if runs.problem.drive.impulsive else costs
-            )
+            self.cost += runs.total(runs.cost(y, piece[-1]) if runs.problem.impulsive else costs)
 
     def at(self, piece: range, point: Any, stage: int = 0) -> Any:
         """At a point, or on a straight line back from it to the one before."""
@@ -42,40 +40,82 @@ class _FreeRun:
         ends = read(stored, place), read(stored, place - 1)
         return jax.tree.map(lambda a, b: a + share * (b - a), *ends)
 
-    def back(self, piece: range, field: Any, response: Any, y: Any) -> tuple[Any, Tensors]:
-        """A run from a piece's end to its start: its last y, and the rule on its `response(y)`."""
+    def back(
+        self, piece: range, field: Any, response: Any, y: Any, **jump: Any
+    ) -> tuple[Any, Tensors]:
+        """A run from a piece's end to its start: its last y, and the rule on its `response`."""
         runs = self.runs
 
         def visit(point: Any, y: Any) -> tuple[Any, Any]:
-            summed, stored = runs.sample(point, *self.at(piece, point), response(y))
+            summed, stored = runs.sample(point, *self.at(piece, point), response(point, y))
             return summed, stored and stored[2]
 
-        y, summed, stored = runs.stepper.run(field, visit, y, piece, backward=True)
+        y, summed, stored = runs.stepper.run(field, visit, y, piece, backward=True, **jump)
         return y, runs.rule(summed, stored and (*self.stored[piece], stored))
+
+    def kicked(self, piece: range, point: Any, r: State, share: Any = 1.0) -> State:
+        """r with a share of the error at a point, by that point's weight in the cost."""
+        runs, problem = self.runs, self.runs.problem
+        weight = share * read(problem.cost_weights * problem.drive.batch, point)
+        error = runs.error(self.at(piece, point)[0], runs.stepper.row(point))
+        return problem.outputs.add(r, {k: weight * each for k, each in error.items()})
+
+
+def gradient(runs: Runs) -> tuple[Array, Tensors]:
+    """The adjoint of the scheme's own steps, for a system without inputs."""
+    stepper, (piece,) = runs.stepper, runs.stepper.pieces
+    free, steps = _FreeRun(runs, [piece]), np.diff(stepper.times)
+
+    def body(carry: Any, point: Array) -> tuple[Any, None]:
+        def step(p: Tensors, x: State) -> State:
+            return stepper.scheme(lambda _, y: runs.model.rates(p, [y])[0], x, read(steps, point))
+
+        slope, r = jax.vjp(step, runs.p, free.at(piece, point)[0])[1](carry[1])
+        return (plus(carry[0], slope), free.kicked(piece, point, r)), None
+
+    end = free.kicked(piece, piece[-1], tuple(map(jnp.zeros_like, runs.start)))
+    points = jnp.arange(len(steps), dtype=jnp.uint32)
+    start = jax.tree.map(jnp.zeros_like, runs.p), end
+    (slope, _), _ = jax.lax.scan(body, start, points, reverse=True, unroll=stepper.unroll)
+    return free.cost, runs.update(
+        [jax.tree.map(lambda each: -each / runs.problem.drive.batch, slope)]
+    )
+
+
+def _through_samples(free: _FreeRun, piece: range, field: Any, r: State) -> tuple[State, Tensors]:
+    """r jumps at each sample. Its two sides count in the rule as the steps beside it do."""
+    steps = np.diff(free.runs.stepper.times)
+    before = np.append(0, steps) / (np.append(0, steps) + np.append(steps, 0))
+
+    def response(point: Any, r: State) -> State:
+        return tuple(-part for part in free.kicked(piece, point, r, read(before, point)))
+
+    return free.back(piece, field, response, r, jump=functools.partial(free.kicked, piece))
 
 
 def adjoint(runs: Runs) -> tuple[Array, Tensors]:
-    """The gradient and trace supervisors. Nothing after the target's last instant matters."""
-    problem, stepper, impulsive = runs.problem, runs.stepper, runs.problem.drive.impulsive
+    """The trace supervisor. Nothing after the target's last instant matters."""
+    problem, stepper, impulsive = runs.problem, runs.stepper, runs.problem.impulsive
     pieces = stepper.pieces[:-1] if impulsive else stepper.pieces
     free, updates, r = _FreeRun(runs, pieces), [], tuple(map(jnp.zeros_like, runs.start))
-    feedback = jax.tree_util.Partial(runs.model.feedback, runs.p)
-    if isinstance(problem.supervisor, dynlearn.TraceSupervisor):
-        first, *_, last = problem.drive.outputs[0, [0, -1]].tolist()
-        feedback = runs.model.truncated_feedback(runs.p, range(first, last + 1))
+    first, *_, last = problem.drive.outputs[0, [0, -1]].tolist()
+    feedback = runs.model.truncated_feedback(runs.p, range(first, last + 1))
     for piece in reversed(pieces):
 
         def field(point: Any, stage: int, r: State, piece: range = piece) -> State:
             x, costly = free.at(piece, point, stage)
             rate = feedback(x, costly, r)
-            if problem.scored(piece):
+            if problem.scored(piece) and not problem.sampled:
                 rate = problem.outputs.add(rate, runs.error(x, stepper.row(point, stage)))
             return runs.unheld(rate)
 
         if impulsive:
             error = runs.error(free.at(piece, piece[-1])[0], stepper.row(piece[-1]))
             r = problem.outputs.add(r, error)
-        r, update = free.back(piece, field, lambda r: tuple(-part for part in r), r)
+        if problem.sampled:
+            r, update = _through_samples(free, piece, field, r)
+        else:
+            r, update = free.back(piece, field, lambda _, r: tuple(-part for part in r), r)
         updates.append(update)
     update = runs.update(updates)
     if "interface.start" in update:
@@ -105,7 +145,7 @@ def echo(runs: Runs) -> tuple[Array, Tensors]:
         )
         y = [(*positions, *map(jnp.zeros_like, positions))] * 2
 
-    def response(y: list[State]) -> State:
+    def response(_: Any, y: list[State]) -> State:
         change = y[0] if model.linear else jax.tree.map(jnp.subtract, y[1], y[0])
         return model.on_velocities(tuple(part * (1 / eta) for part in change))
 

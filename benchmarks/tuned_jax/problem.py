@@ -53,9 +53,15 @@ class Problem:
         gridded = dynlearn.GriddedTrial(self.system, self.trial, learner.solver)
         self.drive = drive = gridded.drive
         self.start = gridded.start.numpy()
-        self.stepper = Stepper(gridded.times.numpy(), learner.solver.method, variant.unroll)
-        self.rule_weights = drive.quadrature_weight.values.numpy() / drive.batch
-        self.cost_weights = drive.cost_weight.values.numpy() / drive.batch
+        times, spacing = gridded.times.numpy(), self.trial.target.spacing
+        weights = [each.values.numpy() for each in (drive.quadrature_weight, drive.cost_weight)]
+        # A target's samples are too many for a piece each, so each time then stands once.
+        self.sampled, self.impulsive = spacing is not None, drive.impulsive and spacing is None
+        if self.sampled:
+            times, copies = np.unique(times, return_inverse=True)
+            weights = [np.bincount(copies, each) for each in (weights[0], spacing * weights[1])]
+        self.stepper = Stepper(times, learner.solver.method, variant.unroll)
+        self.rule_weights, self.cost_weights = (each / drive.batch for each in weights)
         self.outputs, self.pushed = self._port(drive.outputs), self._port(drive.pushed)
         self.forces = [self._port(port.coordinates) for port in drive.forces]
         self.holds = [self._port(port.coordinates) for port in drive.holds]
@@ -98,7 +104,7 @@ class Problem:
 
     def scored(self, piece: range) -> bool:
         """Whether the target acts all along a piece, and not just at an instant."""
-        return not self.drive.impulsive and bool(self.cost_weights[piece].any())
+        return not self.impulsive and bool(self.cost_weights[piece].any())
 
     def split(self, x: Any) -> State:
         """From (..., batch, coordinates) to a state."""

@@ -79,9 +79,18 @@ class Stepper:
         return self.scheme(lambda k, y: field(point, -k if backward else k, y), y, h)
 
     def run(
-        self, field: Field, visit: Visit, y: Any, piece: range, backward: bool = False
+        self,
+        field: Field,
+        visit: Visit,
+        y: Any,
+        piece: range,
+        backward: bool = False,
+        jump: Callable[[Any, Any], Any] = lambda point, y: y,
     ) -> tuple[Any, Any, Any]:
-        """The last y, and what `visit` sums and stores. The stored rows are in the order of t."""
+        """The last y, and what `visit` sums and stores. The stored rows are in the order of t.
+
+        At each point, y takes its `jump` after the visit.
+        """
         steps = np.diff(self.times[piece])
         steps = steps.mean(keepdims=True) if np.allclose(steps, steps[:1], 1e-10, 0) else steps
         last = piece[0 if backward else -1]
@@ -93,7 +102,7 @@ class Stepper:
         def body(carry: Any, _: None) -> tuple[Any, None]:
             point, y, *totals = carry
             h = read(steps, point - (piece.start + backward))
-            after = self.step(field, y, point, h, backward)
+            after = self.step(field, jump(point, y), point, h, backward)
             return (point - 1 if backward else point + 1, after, *visited(point, y, *totals)), None
 
         share, kept = jax.eval_shape(visit, last, y)
@@ -101,4 +110,4 @@ class Stepper:
         stored = jax.tree.map(lambda a: jnp.zeros((len(piece), *a.shape)), kept)
         carry = jnp.uint32(piece[-1 if backward else 0]), y, sums, stored
         _, y, *totals = jax.lax.scan(body, carry, length=len(piece) - 1, unroll=self.unroll)[0]
-        return y, *visited(last, y, *totals)
+        return jump(last, y), *visited(last, y, *totals)

@@ -21,7 +21,7 @@ from tuned_jax.variants import FASTEST, Variant
 
 _SUPERVISORS = {
     dynlearn.ForwardSupervisor: forward,
-    dynlearn.GradientSupervisor: backward.adjoint,
+    dynlearn.GradientSupervisor: backward.gradient,
     dynlearn.TraceSupervisor: backward.adjoint,
     dynlearn.EchoSupervisor: backward.echo,
     dynlearn.RelaySupervisor: backward.relay,
