@@ -20,7 +20,12 @@ def delay_lines(system: System) -> list[DelayLine]:
     return [part for part in system._modules.values() if isinstance(part, DelayLine)]
 
 
-def longest_step(line: DelayLine) -> float:
+def needs_shorter_step(system: System, dt: float) -> bool:
+    """Whether a run that is out of band may owe that to a step which a line's own modes outrun."""
+    return any(dt >= _longest_step(line) for line in delay_lines(system))
+
+
+def _longest_step(line: DelayLine) -> float:
     """About one over the line's fastest rate."""
     return line.span / (2 * line.order)
 
@@ -49,7 +54,7 @@ def require_in_band(
 
 
 def _cause(line: DelayLine, step: float) -> str:
-    longest = longest_step(line)
+    longest = _longest_step(line)
     band = (
         f"a line of order {line.order} follows angular frequencies only up to about "
         f"{max(line.order - 2, 1) / line.span:.3g}, and delays up to {line.span:.3g}. Raise its "
@@ -72,6 +77,7 @@ def _read_nodes(system: System, line: DelayLine, states: Tensor) -> Tensor:
     return line.states(slopes).flatten(0, 1).any(0).nonzero().flatten()
 
 
+@np.errstate(over="ignore", invalid="ignore")  # of a run that is about to diverge
 def _error(
     times: np.ndarray, given: np.ndarray, present: np.ndarray, delay: float, width: float
 ) -> float:
@@ -90,5 +96,6 @@ def _error(
         error = np.sqrt(
             np.mean(gaussian_filter1d(np.interp(even, times, found) - true, sigma) ** 2)
         )
-        worst = max(worst, error / max(size, np.sqrt(np.mean(own**2)) / 10, 1e-300))
+        share = error / max(size, np.sqrt(np.mean(own**2)) / 10, 1e-300)
+        worst = max(worst, np.nan_to_num(share, nan=np.inf))
     return worst

@@ -14,7 +14,7 @@ from dynlearn._cache import CACHE
 from dynlearn._calls import same_random_state
 from dynlearn.errors import DivergenceError, DynlearnError, InputError, OutOfBandError
 from dynlearn.learning.batch_parts import require_room
-from dynlearn.learning.delay_band import delay_lines, longest_step
+from dynlearn.learning.delay_band import needs_shorter_step
 from dynlearn.learning.free_run import Run, free_run
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.linearisation import Linearisation
@@ -105,8 +105,8 @@ def _shortened(system: System, trial: Trial, solver: Solver) -> Solver:
             last = solver.dt / 2 < shortest
             if resolves(system, trial, solver, play, TO_ACCEPT if last else TO_CHOOSE):
                 return solver
-        except OutOfBandError:  # which a shorter step fixes only if the line's own modes need it
-            if last or all(solver.dt < longest_step(line) for line in delay_lines(system)):
+        except OutOfBandError:
+            if last or not needs_shorter_step(system, solver.dt):
                 return solver
         except DivergenceError as error:
             # One that diverges at the same time on a shorter step is itself unstable.

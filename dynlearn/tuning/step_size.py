@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dynlearn._limits import MAX_IMPLICIT
-from dynlearn.errors import DivergenceError, InputError
+from dynlearn.errors import DivergenceError, InputError, OutOfBandError
+from dynlearn.learning.delay_band import needs_shorter_step
 from dynlearn.learning.free_run import free_run
 from dynlearn.learning.refinement import MOST_STEPS, resolves
 from dynlearn.learning.resolution import TO_ACCEPT
@@ -86,7 +87,8 @@ def _refined(
                 fails = (t for t in waiting if not _resolves(system, t, solver, t in linearised))
                 failing = next(fails, None)
             except DivergenceError as error:
-                if math.isnan(error.time):  # no step would help
+                coarse = isinstance(error, OutOfBandError) and needs_shorter_step(system, dt)
+                if math.isnan(error.time) and not coarse:  # no step would help
                     raise
                 fault = str(error).split(";")[0]
                 continue

@@ -114,3 +114,12 @@ def test_a_history_is_no_second_variable_of_a_phase(cost, wanted):
     trial = dl.Trial(1.0, target=dl.Target([0, 1], 0.0, cost=cost), start=[0.5, 1.5])
     run = dl.simulate(Turning(), trial, dl.Solver("rk4", 0.1))
     assert run.readings[-1, 0].tolist() == pytest.approx(wanted)
+
+
+@pytest.mark.slow
+def test_fit_chooses_a_step_that_the_line_itself_needs():
+    trial = dl.Trial(100.0, dl.Force(0, dl.Sine(omega=0.2)), dl.Target(2, 0.0))
+    system = dl.DelayedNetwork(3, seed=0)
+    trained = dl.fit(system, trial, steps=1, supervisor="gradient", lr=1e-9, progress=False)
+    fine = dl.simulate(system, trial, dl.Solver("rk4", 0.01, True)).cost
+    assert trained.run(trial).cost == pytest.approx(float(fine), rel=0.02)
