@@ -11,7 +11,7 @@ import numpy as np
 from jax_fields import Tensors
 from jax_rule import Rule
 from jax_step import Step
-from workloads import Arrays, Contender, Workload
+from workloads import Arrays, Contender, Workload, next_noise
 
 import dynlearn
 from dynlearn.systems.imperfections import imperfections_of
@@ -44,7 +44,7 @@ class Diffrax(Contender):
             signals = [_samples(port.signal) for port in trial.ports]
         if self.flaws is not None:
             shape = 2, *self.rule.start.shape
-            noise = self.flaws.noise("measurement_noise", len(self.rule.line.times), shape).numpy()
+            noise = next_noise(self.flaws, (len(self.rule.line.times), *shape))
         cost, self.w, self.moments = self.jitted(self.w, self.moments, signals, noise)
         return cost.block_until_ready()
 

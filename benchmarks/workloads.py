@@ -132,6 +132,11 @@ class Dynlearn(Contender):
         return state_of(self.optimizer)
 
 
+def next_noise(flaws: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The measurement noise that dynlearn would draw next, from a copy of a system's flaws."""
+    return flaws.noise("measurement_noise", shape, int(flaws.clock.add_(1)) - 1)
+
+
 def state_of(optimizer: dynlearn.ContrastiveOptimizer) -> Arrays:
     state = {}
     for name, w in optimizer.tunables.items():

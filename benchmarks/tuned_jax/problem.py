@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 from jax import Array
-from workloads import Workload
+from workloads import Workload, next_noise
 
 import dynlearn
 from dynlearn.systems.imperfections import imperfections_of
@@ -95,7 +95,7 @@ class Problem:
         """An update's random numbers. They come from dynlearn's streams, at the same cost."""
         if self.flaws is not None:
             points, shape = len(self.stepper.times), (2, *self.start.shape)
-            return {"noise": self.flaws.noise("measurement_noise", points, shape).numpy()}
+            return {"noise": next_noise(self.flaws, (points, *shape))}
         if isinstance(self.supervisor, dynlearn.RelaySupervisor):
             random = np.random.default_rng([self.supervisor.seed, self.draws])
             self.draws += 1
