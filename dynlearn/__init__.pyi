@@ -38,7 +38,12 @@ from .learning.alignment import (
     edge_groups as edge_groups,
 )
 from .learning.contrast import Contrast as Contrast
-from .learning.device import Device as Device, DeviceTrial as DeviceTrial, measure as measure
+from .learning.device import (
+    Device as Device,
+    DeviceTrial as DeviceTrial,
+    measure as measure,
+    observed_drive as observed_drive,
+)
 from .learning.drive import Drive as Drive, FreeFlow as FreeFlow, ScoredFlow as ScoredFlow
 from .learning.exact import exact_gradient as exact_gradient
 from .learning.exported import to_networkx as to_networkx

@@ -34,6 +34,7 @@ def test_an_owners_entries_are_limited_and_go_with_it():
     assert len(cache) == 0 == cache.bytes
 
 
+@pytest.mark.slow
 def test_a_trial_and_a_system_are_freed_after_use():
     system = dl.LIF(3, seed=0)
     trial = dl.Trial(

@@ -75,7 +75,6 @@ class TracedTrial:
     def __init__(self, gridded: "GriddedTrial", draw: Callable[..., Tensor]) -> None:
         self.gridded, self.draw = gridded, draw
         self.duration, self.batch = gridded.duration, gridded.drive.batch
-        self._outer = gridded._trial_grid.outer
         self.conditions: list[Tensor] = []  # that were taken to be true
 
     def __getattr__(self, name: str) -> Any:
@@ -158,6 +157,10 @@ class GriddedTrial:
     def zeros(self) -> Tensor:
         """A state of zeros, in the shape of the start. It is shared, so do not write into it."""
         return self._trial_grid.zeros
+
+    def tunables(self) -> dict[str, Tensor]:
+        """All that gets an update: the system's tunables, and within a `Layer` its input."""
+        return self.system.tunables() | self._trial_grid.outer
 
     def is_first(self, key: Hashable) -> bool:
         """True once for each system and `key`: for a check that need not be repeated.

@@ -64,7 +64,7 @@ class PerturbationSupervisor(Supervisor):
         gridded = GriddedTrial(system, trial, solver)
         if gridded.drive.target is None:
             raise InputError("The trial has no target, so there is nothing to learn; give it one.")
-        tunables = system.tunables() | dict(trial._outer)
+        tunables = gridded.tunables()
         names = {w: name for name, w in reversed(tunables.items())}  # a parameter's first name
         own = {name: w.data for name, w in tunables.items() if names[w] == name}
         sizes, seed = [w.numel() for w in own.values()], self.seed

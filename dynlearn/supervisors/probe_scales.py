@@ -46,7 +46,7 @@ def memory(
 ) -> float:
     """Kick every node early in a run, and see for how long the run differs from the free one.
 
-    The result is rounded up to a power of two of steps, so that an ensemble's members mostly agree.
+    The result is rounded up to a power of two of steps, so that like systems share their code.
 
     Args:
         gridded: The trial.

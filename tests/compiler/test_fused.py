@@ -211,6 +211,7 @@ def test_float32_agrees_to_its_own_rounding(nodes):
     assert_agree(dl.ForwardSupervisor(0.5), system, batched(nodes, 5), tolerance=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2, 8])
 def test_a_member_gives_the_bits_that_it_gives_alone(threads):
     systems = [dl.Kuramoto(12, dl.Planar(3.5), seed=seed) for seed in range(3)]

@@ -184,6 +184,7 @@ def compared():
     return compare, used
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", TERMS)
 def test_fields_as_physicists_write_them_compile_and_agree(family, compared):
     assert compared[0](family) < 1e-10

@@ -171,6 +171,7 @@ def test_a_system_learns_with_an_update_at_every_step(rule):
     assert stretch.error < 0.3 * stretch.frozen_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["forward", "trace", "few taps", "ladder"])
 def test_a_saved_run_goes_on_to_the_same_bits(rule):
     def made():

@@ -48,6 +48,7 @@ def assert_trains_as_alone(alone, name, solver, inner=None):
         torch.testing.assert_close(together.cost[k], contrast.cost)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("name", SUPERVISORS)
 def test_members_with_their_own_everything_train_as_they_do_alone(name, solver):

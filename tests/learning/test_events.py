@@ -137,6 +137,7 @@ def test_a_drifting_leak_decays_as_its_integral_says(course):
     assert device.leak.equal(system.leak)
 
 
+@pytest.mark.slow
 def test_dynamics_noise_gives_a_leaky_node_its_stationary_variance():
     system = dl.imperfect(dl.Linear(2, weight=0.0, leak=1.0), [dl.DynamicsNoise(0.2)], seed=0)
     stream = dl.Stream([], dl.Target(1, 0.0), start=torch.zeros(50, 2))

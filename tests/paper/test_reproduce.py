@@ -44,6 +44,7 @@ def test_each_seed_has_a_row_with_the_score_that_fit_and_test_give():
     assert Path("results/figures/small.png").exists()
 
 
+@pytest.mark.slow
 def test_a_second_run_trains_only_what_is_new():
     name = experiment()
     run(f"{REPRODUCE} {name}")

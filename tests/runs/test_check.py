@@ -74,6 +74,7 @@ def printed(options, code=0):
     return re.findall(r"^(\w+) +([a-z ]+): +(.*)$", result.out, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_unaided_it_names_its_settings_advises_in_python_and_changes_nothing():
     found = dl.check(system := network(), TRIAL)
     assert re.match(r"dl.ForwardSupervisor\(.*\) on dl.Solver\(", only("settings", found)[1])

@@ -85,6 +85,7 @@ def test_float32_and_imperfections_come_back():
         dl.load("trained.ckpt", system=network())
 
 
+@pytest.mark.slow
 def test_a_system_with_other_physics_is_refused_and_keeps_its_values():
     class Stiffer(Beam):
         def forward(self, t, x):
@@ -247,6 +248,7 @@ def test_a_load_that_fails_at_its_data_undoes_values_form_and_constraints():
     assert values(dl.load("trained.ckpt", system=own).system).equal(values(system))
 
 
+@pytest.mark.slow
 def test_a_logarithm_added_by_a_refused_load_or_to_a_copy_leaves_the_system_working():
     (system := Beam()).learn_logarithm("stiffness")
     system.learn_logarithm("damping")

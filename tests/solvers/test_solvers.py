@@ -152,6 +152,7 @@ def test_a_member_that_diverges_leaves_the_others_alone(fused):
     assert run.states[-1, :, 0, 0].tolist() == pytest.approx([1 / 3, math.nan, 2], nan_ok=True)
 
 
+@pytest.mark.slow
 @both
 def test_a_run_that_cannot_fit_is_refused_with_its_size(fused, monkeypatch):
     monkeypatch.setattr(_limits, "_available", lambda: 10**8)

@@ -170,6 +170,7 @@ def test_what_an_implicit_step_cannot_do_is_named():
         dl.simulate(dl.Linear(501), trial, solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fused", "nodes", "batch"), [(False, 3, 1), (True, 20, 41)])
 def test_runs_that_are_solved_together_each_keep_their_own_jacobian(fused, nodes, batch):
     chain = dl.EdgeList([(k, k + 1) for k in range(nodes - 1)], reciprocal=True)

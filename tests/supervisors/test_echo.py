@@ -92,6 +92,7 @@ def test_a_directed_network_gets_one_warning():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_the_echo_starts_from_the_equilibrium_and_fails_only_at_large_amplitudes():
     """Under a steady force these pendulums rest at one radian, where they are softer than at 0."""
 
@@ -111,6 +112,7 @@ def test_the_echo_starts_from_the_equilibrium_and_fails_only_at_large_amplitudes
     assert error(0.001) < 2e-3 < 0.05 < error(1.0)
 
 
+@pytest.mark.slow
 def test_at_resonance_the_echo_points_downhill_where_the_forward_rule_does_not():
     system = dl.Springs(6, stiffness=dl.Uniform(0.2, 0.6), anchor=4.0, damping=0.3, seed=0)
     trial = dl.Trial(30.0, [dl.Force(0, dl.Sine(5.0, 2.0))], dl.Target(5, dl.Sine(0.4, 2.0, -1.2)))

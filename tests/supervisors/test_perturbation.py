@@ -27,6 +27,7 @@ def test_the_mean_of_many_is_the_gradient_with_ties_a_bound_and_a_regulariser():
     torch.testing.assert_close(cases.values(system), before, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_reaches_parameters_that_act_through_the_trial():
     system = Chain()
     wanted = negated(dl.exact_gradient(system, own := trial(system), SOLVER))

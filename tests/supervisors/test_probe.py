@@ -65,6 +65,7 @@ def test_with_its_defaults_it_finds_the_gradient(system, trial):
     assert distance(found, dl.GradientSupervisor()(system, trial, SOLVER).update) < 0.12
 
 
+@pytest.mark.slow
 def test_its_defaults_follow_the_units():
     def direction(time, size):
         solver = dl.Solver("heun", 0.1 * time, fused=True)

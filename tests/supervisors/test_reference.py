@@ -88,6 +88,7 @@ def test_exact_gradient_matches_finite_differences(make):
         assert float(found) == pytest.approx(float(slope), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_adaptive_method_gives_the_reference_update():
     contrast = dl.ForwardSupervisor()(build("lif"), trial("lif"), dl.Solver("dopri5"))
     assert distance(contrast.update, expected("lif", "nudge_update")) < 1e-3

@@ -59,6 +59,7 @@ def test_the_ladder_is_the_recursion_written_out():
     assert float(found[1, 0]) == pytest.approx(-0.25 * 0.3 * (1 + 0.4 + 0.4**2))
 
 
+@pytest.mark.slow
 def test_the_first_of_five_layers_gets_its_gradient_where_traces_give_it_nothing():
     system, solver = dl.Layered([2, 5, 5, 5, 5, 1], 1.5, seed=0), dl.Solver("heun", 0.1, True)
     inputs = [dl.Hold(0, dl.Sine()), dl.Hold(1, dl.Sine(omega=0.4))]
@@ -160,6 +161,7 @@ def test_errors_taken_at_every_few_points_are_right_on_average():
     assert len(seen) == 4 and np.mean([*seen], 0) == pytest.approx(wanted.numpy())
 
 
+@pytest.mark.slow
 def test_taps_that_a_lightly_damped_system_would_outgrow_are_refused_each_time():
     system = dl.Springs(3, anchor=4.0, damping=0.2, seed=0)
     trial = dl.Trial(10.0, [dl.Force(0, dl.Sine(1.0, 2.0))], dl.Target(2, 0.1))
@@ -210,7 +212,7 @@ def test_the_steps_back_grow_as_the_run_does(make, density, monkeypatch):
         return sum(seen)
 
     seen, solver = [], dl.Solver("heun", 0.1, True)
-    monkeypatch.setattr(relay, "_relayed", lambda _, taps, __: seen.append(len(taps.z)) or {})
+    monkeypatch.setattr(relay, "_relayed", lambda _, taps, *__: seen.append(len(taps.z)) or {})
     assert 6 < steps(960.0) / steps(120.0) < 10
 
 

@@ -53,6 +53,7 @@ def test_online_traces_pass_over_a_parameter_that_the_field_does_not_read():
     assert distance(online, backward) < 1e-3 and not online["b"].any()
 
 
+@pytest.mark.slow
 def test_online_traces_reach_parameters_behind_a_threshold():
     system = Written(lambda s, t, x: torch.relu(x - 5) @ s.w.T + s.b * torch.relu(t - 0.9) - x)
     online, backward = both_forms(system, SHORT.replace(duration=1.2, start=20.0), PLAIN)

@@ -48,6 +48,7 @@ def test_a_delay_that_starts_30_percent_off_is_learned_by_a_local_rule(start):
     assert system.line.delay.item() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "topology", [dl.Masked([[0, 0, 0], [1, 0, 0], [1, 0, 0]]), dl.EdgeList([(0, 1), (0, 2)])]
 )
@@ -88,6 +89,7 @@ def test_a_line_on_a_velocity_starts_with_its_history_and_keeps_its_delay_in_ran
         dl.DelayLine(2.0, span=1.0)
 
 
+@pytest.mark.slow
 def test_an_ensemble_of_delayed_networks_trains_from_a_config():
     delays = {"delay": {"low": 0.5, "high": 1.0}, "tunable": ["weight", "delay"], "line_order": 10}
     solver = {"method": "heun", "dt": 0.025, "fused": True}

@@ -44,6 +44,7 @@ def along(system, trial, solver, name):
     return direction, (costs[0] - costs[1]) / 2e-5
 
 
+@pytest.mark.slow
 def test_a_start_a_gain_and_a_readout_each_agree_with_finite_differences():
     system = equipped()
     found = [
@@ -73,6 +74,7 @@ def test_every_rule_trains_a_readout(supervisor):
     )
 
 
+@pytest.mark.slow
 def test_the_relay_and_online_traces_train_a_start_and_gains_too():
     system, solver = equipped(), dl.Solver("rk4", 0.01, fused=True)
     pairs = [(dl.RelaySupervisor(1.0, 100), dl.GradientSupervisor())]
@@ -115,6 +117,7 @@ def test_a_logarithm_moves_by_factors_within_its_bounds_mask_and_ties():
         dl.Linear(2, weight=0.0).learn_logarithm("weight")
 
 
+@pytest.mark.slow
 def test_all_of_them_train_resume_predict_and_export_from_a_config():
     data = tables()
     data["init_args"] |= {"targets": {"y": 0}, "reads": [2, 3]}

@@ -165,6 +165,7 @@ def test_a_table_or_an_argument_that_cannot_be_used_is_named(content, arguments,
         scores(series("a.csv", **arguments))
 
 
+@pytest.mark.slow
 def test_a_coupling_is_recovered_from_uneven_recordings_with_gaps():
     random = np.random.default_rng(0)
     for name, end, phase in (("runs/a.csv", 1.0, 0), ("runs/b.csv", 1.5, 2), ("new.csv", 2.0, 4)):

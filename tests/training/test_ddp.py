@@ -71,6 +71,7 @@ def test_two_processes_resume_to_the_parameters_of_one(more):
     assert_same(newest(), alone)
 
 
+@pytest.mark.slow
 def test_both_processes_stop_at_a_divergence():
     first, second = in_two_processes(f"fit --config {config(data=tables(), lr=1e14)} {DDP}")
     assert first.code == second.code == 1

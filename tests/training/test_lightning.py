@@ -149,6 +149,7 @@ def test_trials_in_any_container_train_test_and_predict(given):
     assert [float(run.cost) for run in own.predict(model, given(trials))] == pytest.approx(costs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [None, 2])
 def test_a_minibatch_of_trials_is_one_trial_with_their_batches_joined(members):
     def starting(*rows):

@@ -83,6 +83,7 @@ def test_the_seed_and_the_config_decide_the_run(unbroken):
     assert not weight(fit(f"{OPTIONS} --seed_everything 1")).equal(weight(first))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [EAGER, pytest.param(LAG["model"]["solver"], marks=pytest.mark.slow)],

@@ -168,6 +168,7 @@ def test_at_a_rate_of_zero_the_system_is_its_twin():
     assert "learning rate is 0" in refusal(f"fit --config {config('trials.yaml', lr=0.0)}")
 
 
+@pytest.mark.slow
 def test_a_table_is_learned_to_its_end_and_further_once_it_has_grown(monkeypatch):
     monkeypatch.setattr(pieces, "WHOLE_BYTES", 0)
     monkeypatch.setattr(pieces, "LINES", 25)
