@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import pytest
 import torch
 
 import dynlearn as dl

@@ -9,6 +9,7 @@ import dynlearn as dl
 from dynlearn.compiler.tracing.traced_field import TracedField
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_a_random_case_is_right_or_refused(seed):
     assert random_cases.outcome(seed) in ("agrees", "refused")

@@ -242,6 +242,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dynlearn.FallbackWarning")
 @each_supervisor
 @pytest.mark.parametrize("name", PAIRS)

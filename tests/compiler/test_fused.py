@@ -41,6 +41,7 @@ def test_runs_cost_and_update_equal_torchdiffeqs(name, method):
     assert_agree(dl.ForwardSupervisor(), cases.build(name), cases.trial(name), method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["euler", "heun", "rk4"])
 @pytest.mark.usefixtures("loops")
 def test_the_adjoint_equals_torchdiffeqs_where_its_algebra_is_rearranged(method):
@@ -96,6 +97,7 @@ def test_a_large_graphs_temporaries_share_their_memory(monkeypatch):
     assert sizes[0] < sizes[1] - 8 * 80_000  # a value for each edge, in each of the two runs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nodes", "batch", "registers"),
     [

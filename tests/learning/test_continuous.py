@@ -54,6 +54,7 @@ def learn(run, optimizer, count, duration=0.5):
     return stretch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_any_cut_gives_the_trials_run_and_its_update(rule):
     system, trial = network(), stream().trial(STEPS * DT)

@@ -14,6 +14,7 @@ def perfect():
         yield device
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "target"),
     [

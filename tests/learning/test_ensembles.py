@@ -67,6 +67,7 @@ def test_exact_gradient_takes_an_ensemble():
     assert distance(member(together, 1), alone) < 1e-12
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("name", ["nudge", "gradient", "online"])
 def test_a_member_that_diverges_stops_and_the_other_goes_on(name, solver):

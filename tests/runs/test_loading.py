@@ -107,6 +107,7 @@ def test_logarithms_go_through_pickle_and_torch_save(system, names):
     assert all(values(dl.fit(copy, TRIAL, **STATED).system).equal(wanted) for copy in copies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "supervisor",
     [

@@ -67,6 +67,7 @@ def test_a_checkpoint_opens_whole(name):
         assert changes(old, observe.described(trained, was["curves"])) == []
 
 
+@pytest.mark.slow
 @each_run
 def test_a_checkpoint_resumes_to_the_same_parameters_and_curves(name):
     was = expected(name)

@@ -97,6 +97,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_adjoint_is_stable_and_agrees_with_finite_differences(name):
     kind, trial, settings = CASES[name]

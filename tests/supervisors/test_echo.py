@@ -68,6 +68,7 @@ TRIALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trial", TRIALS.values(), ids=TRIALS)
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_echo_of_a_linear_reciprocal_system_is_the_exact_gradient(name, trial):
@@ -134,6 +135,7 @@ def neurons():
     return dl.LIF(4, reciprocal, beta=0.0, leak=2.0, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trial",
     [

@@ -61,6 +61,7 @@ def driven_springs():
     return system, dl.Trial(0.8, [dl.Hold(0, dl.Sine(1.0, 3.0))], dl.Target(3, 1.0), uniform(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [held_window_and_batch, own_cost_weight_and_regulariser, phases_at_both_ends, driven_springs],

@@ -41,6 +41,7 @@ def test_the_sampled_relay_converges_as_horizon_and_taps_grow(trial):
     assert errors == sorted(errors, reverse=True) and errors[0] > 0.1 and errors[-1] < 1e-3
 
 
+@pytest.mark.slow
 @each_trial
 def test_the_ladder_converges_on_a_linear_system(trial):
     wanted = descent(system := Written(lambda s, t, x: x @ s.w.T + s.b - x), trial)

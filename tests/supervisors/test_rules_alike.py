@@ -37,6 +37,7 @@ def flawed(seed):
     return dl.imperfect(circuit, FLAWS, seed)
 
 
+@pytest.mark.slow
 @each_rule
 def test_both_solvers_and_an_ensemble_give_one_update_on_a_flawed_system(name):
     wanted = [make(name)(flawed(seed), TRIAL, PLAIN) for seed in range(2)]

@@ -23,6 +23,7 @@ from cases import (
 import dynlearn as dl
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(
     ("form", "nodes", "batch"), [("nudge", 5, 1), ("clamp", 13, 3), ("nudge", 131, 33)]

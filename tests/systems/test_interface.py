@@ -85,6 +85,7 @@ def test_the_relay_and_online_traces_train_a_start_and_gains_too():
             assert (found[name] - wanted[name]).norm() < 0.02 * wanted[name].norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [dl.TraceSupervisor, dl.PerturbationSupervisor, dl.EchoSupervisor])
 def test_an_ensembles_members_get_what_they_get_alone(make):
     systems, fused = [equipped(seed) for seed in range(2)], dl.Solver("rk4", 0.05, True)

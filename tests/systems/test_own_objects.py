@@ -133,6 +133,7 @@ class Summed(Spiral):
         return self.k * y * (1 - y.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Spiral, Indexed, Filled, Summed])
 def test_a_wrapped_module_runs_as_in_torchdiffeq_and_is_itself_trained(kind):
     system, starts = dl.Wrapped(module := kind(), 2), cases.uniform(2, 2)

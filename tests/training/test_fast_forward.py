@@ -153,6 +153,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_run_is_the_same_as_one_in_which_a_callback_sees_every_step(case, compiled):
     make, settings = CASES[case]
