@@ -70,11 +70,11 @@ class Messages:
                 lines += [f"{name}={code if len(code) < _LONG else f'trained.settings[{name!r}]'}"]
         if "optimizer" in self._known and "optimizer" not in settings:
             lines += ["with plain SGD"]
-        if lines:
-            self.say("Chose " + ",\n      ".join(lines))
         name = supervisor_name(settings["supervisor"])
         if any(line.startswith("supervisor=") for line in lines) and name in HARDWARE:
             self.say(f"On hardware, the {name} rule {HARDWARE[name]}.")
+        if lines:
+            self.say("Chose " + ",\n      ".join(lines))
         self._known = settings
 
     def result(self, trained: Trained, after: float, ran_to_end: bool) -> None:

@@ -37,12 +37,14 @@ class Reference(NamedTuple):
 
 
 class AlignmentMonitor:
-    def __init__(self, members: Members, solver: Solver, history: History) -> None:
+    def __init__(
+        self, members: Members, solver: Solver, history: History, warns: bool = True
+    ) -> None:
         self.members, self.history = members, history
         gradient = UnbiasedGradient(keep_runs=False)
         self._gradient = functools.partial(gradient, members.system, solver=solver)
         self._groups: dict[str, tuple[str, np.ndarray]] | None = None
-        self._uphill, self._warned = [0] * members.count, False
+        self._uphill, self._warned = [0] * members.count, not warns
 
     def reference(self, trials: Sequence[Trial | Trials], active: Sequence[int]) -> Reference:
         """Call it before the parameters move."""

@@ -45,7 +45,11 @@ class Updater:
         self.validation_follows = False  # Lightning's loop is to run before the next update
         self.under_way: int | None = None  # the step of an update that is not yet finished
         self.cost = torch.tensor(math.nan)  # of the last batch
-        self._monitor = AlignmentMonitor(self.members, learner.training_solver, learner.history)
+        # A device's update may rightly oppose the gradient of its model, which is the reference.
+        warns = learner.supervisor.device is None
+        self._monitor = AlignmentMonitor(
+            self.members, learner.training_solver, learner.history, warns
+        )
         self._processes, self._rank = self.trainer.world_size, self.trainer.global_rank
         self._trials: list[Trial | Trials] = []  # those of the update that is under way
         self._costs: list[Tensor] = []

@@ -270,7 +270,7 @@ def test_a_checkpoint_is_checked_at_its_trained_parameters():
             ("Reciprocal", "rings", "1 hop "),
             "echo",
         ),
-        (part("dynlearn.Layered", sizes=[1, 3, 1]), ("Directed", "Well damped", "1 hop "), "trace"),
+        (part("dynlearn.Layered", sizes=[1, 3, 1]), ("Directed", "Well damped", "1 hop "), "probe"),
         (
             part("dynlearn.Layered", sizes=[1, 3, 3, 3, 1]),
             ("Directed", "Well damped", "3 hops"),
@@ -285,7 +285,14 @@ def test_the_simplest_rule_that_suits_the_system_is_recommended(system, signs, r
     for topic, sign in zip(("reciprocity", "damping", "depth"), signs, strict=True):
         assert sign in only(topic, found)[1]
     listed = [text.split(" run")[0] for _, text in on("rules", found)]
-    assert listed == ["forward, 2", "echo, 3", "trace, 1", "relay, 1", "perturbation, 2"]
+    assert listed == [
+        "forward, 2",
+        "echo, 3",
+        "probe, 2",
+        "trace, 1",
+        "relay, 1",
+        "perturbation, 2",
+    ]
     options = only("try", found)[1].split(". ")[0]
     assert options.split()[:2] == ["--supervisor", rule]
     fit(f"{eager} {options} --trainer.max_steps 1")
