@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from cases import cosine, distance
+from commands import elsewhere  # noqa: F401
 from numpy_device import Tanh, TanhDevice
 
 import dynlearn as dl

@@ -6,7 +6,7 @@ import logging
 import numpy as np
 import pytest
 from cases import cosine, distance, flat, member
-from commands import config, fit, part
+from commands import config, elsewhere, fit, part  # noqa: F401
 from numpy_device import Tanh, TanhDevice
 from scipy.linalg import expm
 
