@@ -28,8 +28,10 @@ from .errors import (
     FallbackWarning as FallbackWarning,
     InputError as InputError,
     MissingDataError as MissingDataError,
+    NoSteadyStateError as NoSteadyStateError,
     TooLargeError as TooLargeError,
 )
+from .export import Exported as Exported
 from .layer import Layer as Layer
 from .learning.adjoint import StepAdjoint as StepAdjoint
 from .learning.alignment import (
@@ -66,7 +68,7 @@ from .learning.streams.run import (
 from .learning.streams.stream import Stream as Stream
 from .learning.streams.stretch import Stretch as Stretch
 from .learning.supervisor import Supervisor as Supervisor
-from .readouts import Reading as Reading, Readout as Readout
+from .readouts import Difference as Difference, Reading as Reading, Readout as Readout
 from .runs.checking import check as check
 from .runs.comparing_objects import compare as compare
 from .runs.fitting import fit as fit
@@ -98,6 +100,7 @@ from .supervisors.relay import RelaySupervisor as RelaySupervisor
 from .supervisors.trace import TraceSupervisor as TraceSupervisor
 from .systems import (
     LIF as LIF,
+    Circuit as Circuit,
     Ensemble as Ensemble,
     Kuramoto as Kuramoto,
     Layered as Layered,
@@ -128,6 +131,7 @@ from .systems.imperfections import (
     ideal as ideal,
     imperfect as imperfect,
 )
+from .systems.models.elements import Diode as Diode, Element as Element, Transistor as Transistor
 from .systems.models.oscillators import (
     FitzHughNagumo as FitzHughNagumo,
     StuartLandau as StuartLandau,
@@ -146,7 +150,13 @@ from .systems.topologies import (
 )
 from .systems.wrapped import Wrapped as Wrapped
 from .training.trained import Trained as Trained
-from .trial import Force as Force, Hold as Hold, Target as Target, Trial as Trial
+from .trial import (
+    Force as Force,
+    Hold as Hold,
+    SteadyTrial as SteadyTrial,
+    Target as Target,
+    Trial as Trial,
+)
 
 __version__: str
 __all__: list[str]

@@ -9,7 +9,6 @@ from dynlearn.errors import TooLargeError
 
 MAX_NODES = 100_000_000
 MAX_STEPS = 100_000_000
-MAX_IMPLICIT = 500  # each step inverts a dense matrix of this width
 MAX_MEMBERS = 100_000
 _ALWAYS_FITS = 64 * 2**20  # asking the operating system costs more than a small update
 

@@ -38,6 +38,10 @@ class OutOfBandError(InputError, DivergenceError):
     """A run is too fast for a delay line. Training treats that as it does a divergence."""
 
 
+class NoSteadyStateError(InputError, DivergenceError):
+    """A system has no stable steady state, or not just one. To training, that is a divergence."""
+
+
 class EndOfStreamError(DynlearnError, EOFError):
     """A streamed signal is asked for a time beyond its last sample. It is an `EOFError`."""
 

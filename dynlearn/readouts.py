@@ -78,3 +78,20 @@ class Readout(Reading):
                 "model.readout, or name one of its methods."
             )
         return function(output).reshape(len(output), -1)
+
+
+class Difference(Reading):
+    """A cost on differential outputs: the first node less the second, the third less the fourth...
+
+    Args:
+        cost: Compares the differences with the target; by default the squared error.
+    """
+
+    def __init__(self, cost: Cost | None = None) -> None:
+        if cost is not None:
+            self.cost = cost if isinstance(cost, Cost) else FunctionCost(cost)
+
+    def read(self, t: Tensor, output: Tensor) -> Tensor:
+        if output.shape[-1] % 2:
+            raise InputError("A Difference reads its nodes in pairs; give an even number of them.")
+        return output[..., 0::2] - output[..., 1::2]

@@ -29,6 +29,7 @@ from dynlearn.signals import (
 from dynlearn.streamed import Streamed
 
 KEPT = 8  # entries of one trial in the cache
+_MANY_HOLDS = 8
 Nodes = int | str | Sequence[Any] | Tensor
 
 
@@ -253,10 +254,11 @@ class Trial:
     regulariser: Regulariser | None = None
     parts: ClassVar[Sequence["Trial"]] = ()
     _outer: ClassVar[Mapping[str, Tensor]] = {}  # tensors in its inputs that get an update too
+    steady: ClassVar[bool] = False
     _even: ClassVar[bool] = False  # its grid has no points at the corners of its inputs
 
     def __post_init__(self) -> None:
-        require_positive("The trial's duration", self.duration)
+        require_positive("The trial's duration", self.duration, or_zero=self.steady)
         inputs = (self.inputs,) if isinstance(self.inputs, _Port) else tuple(self.inputs)
         if not all(isinstance(port, _Input) for port in inputs):
             raise InputError("A trial's inputs are Forces and Holds; a Target goes in `target`.")
@@ -331,6 +333,11 @@ class Trial:
         inner = target.times or [t for t in target.window or () if 0 < t < self.duration]
         return np.array(inner, dtype=float).tobytes()
 
+    @property
+    def _leading(self) -> int | None:
+        """Which of the inputs, if any, is to be treated as a block at the front of the state."""
+        return None
+
     @cached_property
     def form(self) -> Form | None:
         """All of the trial but its times, its cost and its values. None if one of those learns."""
@@ -344,7 +351,7 @@ class Trial:
                 return None
             known = isinstance(value, Tensor | Sampled)
             values.append((callable(value), extent(value) if known else None))
-        values += [(type(port), port.nodes.shape) for port in self.ports]
+        values += [*((type(port), port.nodes.shape) for port in self.ports), self._leading]
         nodes = [(p.variable, repr(p.names), p.nodes.numpy().tobytes()) for p in self.ports]
         return Form(tuple(values), tuple(nodes))
 
@@ -375,12 +382,56 @@ class Trial:
         inputs = [port._rows(rows) for port in self.inputs]
         target = self.target and self.target._rows(rows)
         start = _each(lambda value: _rows(value, rows), self.start)
-        own = Trial(self.duration, inputs, target, start, self.regulariser)
+        own = dataclasses.replace(self, inputs=inputs, target=target, start=start)
         firsts, parts = np.cumsum([0, *(part.batch for part in self.parts)]).tolist(), []
         for part, first in zip(self.parts, firsts, strict=False):
             if (low := max(rows.start - first, 0)) < (high := min(rows.stop - first, part.batch)):
                 parts.append(part._rows(slice(low, high)))
         return own.made_of(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyTrial(Trial):
+    """A batch of steady states: constant inputs, and what the outputs should be at rest.
+
+    Its run has the one time t = 0, with the state in which the system would settle. Its cost, its
+    regulariser and its noise count as for one unit of time.
+
+    Args:
+        inputs: The `Force`s and `Hold`s, each with a constant: a number, a row for its nodes, or
+            such a row for each item of the batch.
+        target: The wanted outputs, likewise.
+        start: The state from which the system settles, as for a `Trial`. It matters where there are
+            several steady states.
+        regulariser: A cost on the parameters themselves, such as `L2`.
+    """
+
+    duration: float = dataclasses.field(default=0.0, init=False)
+    steady: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.inputs, int | float):
+            raise InputError("A SteadyTrial has no duration; give it the inputs and the target.")
+        timed = isinstance(target := self.target, Target) and (
+            target.window or target.times or target.at_samples
+        )
+        if not timed:
+            super().__post_init__()
+        if timed or any(map(callable, self.signals)):
+            raise InputError(
+                "A SteadyTrial has no time, so its inputs and its target are constants, without a "
+                "window or instants. Give a row of values for each item, or use a Trial."
+            )
+
+    @cached_property
+    def _leading(self) -> int | None:
+        """A hold on many of the first nodes, in their order, as a table's features are."""
+        for k, port in enumerate(self.inputs):
+            plain = isinstance(port, Hold) and port.names is port.variable is None
+            count = port.nodes.shape[1]
+            if plain and count >= _MANY_HOLDS and port.nodes.equal(torch.arange(count)[None]):
+                return k
+        return None
 
 
 class Trials(Sequence[Trial]):

@@ -1,19 +1,15 @@
 """A trained network's answers and parameters, as files for other programs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from dynlearn._files import PathLike, atomic_write, write_csv
-from dynlearn.compiler.tracing.edges import placements
+from dynlearn._files import PathLike, write_csv
 from dynlearn.errors import InputError
-from dynlearn.learning.exported import Entry, entries, set_value
+from dynlearn.export import Exported, write
 from dynlearn.systems import System
-from dynlearn.systems.constraints import effective_name
-from dynlearn.systems.state import Layout
 from dynlearn.training.trained import Trained
 
 
@@ -47,30 +43,14 @@ def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ())
     return decisions
 
 
-def export(network: Trained | System, output: PathLike) -> None:
-    """Write a trained system's parameters to a file, as `dynlearn export` does.
+def export(network: Trained | System, output: PathLike, **options: Any) -> Exported:
+    """Write a system to a file, as `Trained.export` and `dynlearn export` do.
 
     Args:
         network: What `dynlearn.fit` or `dynlearn.load` returns, or a system.
-        output: A .npz file gets every parameter and buffer. A .csv file gets a row for each edge
-            and for each of the nodes' own values. Both have the values that `Quantised` rounds to.
+        output: A .npz, .csv or .cir file.
+        **options: The other arguments of `Trained.export`.
     """
-    system = network if isinstance(network, System) else network.system
-    path = Path(output).expanduser()
-    if path.suffix.lower() == ".npz":
-        hidden = ("constraints.", "imperfections.", "share/")
-        stored = [name for name in system.state_dict() if not name.startswith(hidden)]
-        names = [*stored, *map(effective_name, stored)]  # learned as a logarithm, say
-        arrays: Any = {name: set_value(system, name).cpu().numpy() for name in names}
-        with atomic_write(path) as file:
-            np.savez(file, **arrays)
-    elif path.suffix.lower() == ".csv":
-        write_csv(path, [*Entry._fields, "source_name", "target_name"], _rows(system))
-    else:
-        raise InputError(f"Cannot export to {path.name}; name a .npz or a .csv file.")
-
-
-def _rows(system: System) -> Iterator[list[Any]]:
-    names: dict[Any, str] = dict(enumerate(map(str, Layout.of(system).node_names)))
-    for entry in entries(system, placements(system)):
-        yield [*entry, names.get(entry.source), names.get(entry.target)]
+    if isinstance(network, System):
+        return write(network, output, **options)
+    return network.export(output, **options)

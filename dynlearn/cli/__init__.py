@@ -17,7 +17,7 @@ _COMMANDS = {
     "validate": ("lightning_cli", "Score a checkpoint on the validation trials."),
     "test": ("lightning_cli", "Score a checkpoint on the held-out trials, on torchdiffeq."),
     "predict": ("lightning_cli", "Run a checkpoint on a table or a recording; write its outputs."),
-    "export": ("inspecting", "Write a checkpoint's parameters to NPZ, or its edges to CSV."),
+    "export": ("inspecting", "Write a checkpoint's system as NPZ, a CSV table or a netlist."),
     "check": ("inspecting", "Check a set-up before a long run."),
     "reproduce": ("many_runs", "Run the experiments over seeds, and write a report."),
     "compare": ("many_runs", "Train one task under several supervisors."),

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from dynlearn.analysis import outputs
+from dynlearn.cli.printing import print_table
 from dynlearn.runs import Config, loading
 from dynlearn.runs.building import Setup
 from dynlearn.runs.messages import Parser
@@ -20,13 +20,21 @@ def check(arguments: Sequence[str]) -> int:
 
 
 def export(arguments: Sequence[str]) -> int:
-    parser = Parser(description="Write the parameters to .npz, or the couplings to .csv as edges.")
+    parser = Parser(
+        description="Write the parameters to .npz, a table to .csv, or a netlist to .cir."
+    )
     parser.usage = "dynlearn export --ckpt_path FILE [options]"
     parser.epilog = "It also takes --trust, --config, and every option of dynlearn fit."
-    parser.add_argument("--output", required=True, help="a .npz or .csv file")
+    parser.add_argument("--output", required=True, help="a .npz, .csv or .cir file")
+    parser.add_argument("--series", help="round the resistors to a series, such as E96")
+    parser.add_argument("--impedance", type=float, default=1.0, help="multiplies every resistance")
     parser.add_argument("--member", type=int, default=0, help="which member of an ensemble")
     own, rest = parser.parse_known_args(arguments)
-    outputs.export(member_of(Setup(Config.parse(rest), "export"), own.member), own.output)
+    trained = member_of(Setup(Config.parse(rest), "export"), own.member)
+    exported = trained.export(own.output, series=own.series, impedance=own.impedance)
+    if exported.score and exported.unrounded:
+        rows = [[n, f"{exported.unrounded[n]:.4g}", f"{v:.4g}"] for n, v in exported.score.items()]
+        print_table(["metric", "as trained", "rounded"], rows)
     print(f"Wrote {own.output}")
     return 0
 

@@ -8,9 +8,9 @@ from dynlearn.compiler.frame import SERIES, STAGE, Frame, Source
 from dynlearn.compiler.lower import is_costly
 from dynlearn.compiler.sharing import is_worth_keeping, share
 from dynlearn.compiler.simplify import simplify, variabilities
-from dynlearn.compiler.stages import Stages
+from dynlearn.compiler.stages import Parts, Stages
 from dynlearn.compiler.totals import Totals
-from dynlearn.compiler.tracing.graph import Step, in_order
+from dynlearn.compiler.tracing.graph import Step, in_order, substitute
 from dynlearn.compiler.unrolled import unrolled
 from dynlearn.compiler.values import BYTES, RESULT, Value, pointer
 
@@ -45,6 +45,7 @@ _LOOP = """
       if (n == points - 1 || w->bad_index) break;
       if (times[next] == times[k]) {{
         {leap}
+        {stop}
         current = 0;
         continue;
       }}
@@ -58,30 +59,24 @@ def emit(
     inputs: Sequence[Tensor],
     variability: Sequence[int],
     stages: Stages,
-    results: tuple[Step | None, ...],
-    totals: Sequence[Step],
+    parts: Parts,
     members: int = 1,
 ) -> Source:
-    """`results` are the field, its Jacobian, the jump and the record, as functions of `inputs`.
+    """The source of a run whose `parts` are functions of `inputs`.
 
     The last input is the state. The code is made to suit so many `members`, and serves any number.
-    `run` fills in the records, the final state, and then each of `totals` summed over time.
+    `run` fills in the records, the final state, and then each of the totals summed over time.
     """
-    steps = iter(simplify([*filter(None, results), *totals], variability.__getitem__))
-    field, jacobian, jump, record = (step and next(steps) for step in results)
-    given, parts = (inputs, variability, stages), (field, jacobian, jump, record, list(steps))
-    return unrolled(Frame(*given), *parts, members) or _Loops(*given).emit(*parts)
+    listed: list[Step] = []
+    substitute(parts, listed.append)
+    simpler = dict(zip(listed, simplify(listed, variability.__getitem__), strict=True))
+    given, parts = (inputs, variability, stages), Parts(*substitute(parts, simpler.__getitem__))
+    return unrolled(Frame(*given), parts, members) or _Loops(*given).emit(parts)
 
 
 class _Loops(Frame):
-    def emit(
-        self,
-        field: Step | None,
-        jacobian: Step | None,
-        jump: Step | None,
-        record: Step | None,
-        totals: Sequence[Step],
-    ) -> Source:
+    def emit(self, parts: Parts) -> Source:
+        field, linear, jump, record, totals, repeats = parts
         code, lowering, variability = self.code, self.lowering, self.variability.__getitem__
         state = code.allocate(tuple(self.inputs[-1].shape), self.real, False)
         lowering.used[self.last] = code.outlive(state)
@@ -105,8 +100,8 @@ class _Loops(Frame):
         bodies["add_held"] = code.begin_function()
         sums.add_held()
         finish = self.finish(sums)
-        moves = self.stages.lowered(lowering, state, self.last + 1, jacobian) if field else []
-        at_points = [step for step in (field, jacobian, record, *totals) if step is not None]
+        moves = self.stages.lowered(lowering, state, self.last + 1, linear) if field else []
+        at_points = [step for step in (field, *linear, record, *totals) if step is not None]
         self.close()
         loop = _LOOP.format(
             size=self.size,
@@ -117,6 +112,7 @@ class _Loops(Frame):
             functions=self._drives(at_points, 0.0, STAGE),
             series=self._drives(at_points, 0.0, SERIES),
             leap=f"{self._drives([jump], 0.0, STAGE, SERIES)} jump(w, w->y);" if jump else "",
+            stop=f"if (!memcmp(w->y, {state.name}, sizeof w->y)) break;" * repeats,
             step=self._step(field, at_points, moves) if field else "",
         )
         functions = _FUNCTIONS.format(**{name: "\n".join(body) for name, body in bodies.items()})

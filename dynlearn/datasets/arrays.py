@@ -20,7 +20,9 @@ def is_in_memory(data: Any) -> bool:
 
 def read_arrays(data: Any, request: Request, counted: str = "row") -> Columns:
     """Read the columns as those of a file are read. The index may be the time."""
-    frame = _with_index(_named(data, request), request)
+    frame = _named(data, request)
+    request = request.among([*map(str, frame.columns)])
+    frame = _with_index(frame, request)
     names = [*map(str, frame.columns)]
     places = locate(names, request.wanted, request.optional)
     if not len(frame):
@@ -28,6 +30,11 @@ def read_arrays(data: Any, request: Request, counted: str = "row") -> Columns:
     values, units = {}, {name: unit_in(names[place]) for name, place in places.items()}
     for name, place in places.items():
         column, days = frame.iloc[:, place], None
+        if name in request.labels and column.dtype.kind not in "iuf":
+            from dynlearn.datasets.cells import to_labels
+
+            values[name] = to_labels(column.reset_index(drop=True), name, request.decimal, counted)
+            continue
         is_time = request.period is None and name == request.wanted[0]
         if is_time:
             dates = [i for i in match_columns(names, ["date"])["date"] if i != place]

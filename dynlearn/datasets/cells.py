@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from dynlearn.datasets.records import NUMERIC
 from dynlearn.errors import InputError
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "missing", "\\n"}
@@ -35,6 +36,24 @@ def to_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
             fault = f'lacks the decimal mark "{decimal}"; use one throughout, or set decimal'
         raise InputError(f"line {line}: {cell.strip()[:40]!r} in column {name!r} {fault}.")
     return numbers
+
+
+def to_labels(
+    cells: pd.Series, name: str, decimal: str | None, counted: str = "line"
+) -> np.ndarray:
+    """A column that may hold text: as floats if every cell is a number, and otherwise as texts."""
+    texts = cells.astype(object).where(cells.notna(), "").map(str).str.strip().str.strip("'")
+    for row in texts.index[texts == ""][:1]:
+        raise InputError(
+            f"{counted} {row}: column {name!r} has no value; fill it in or remove the row."
+        )
+    distinct = texts.drop_duplicates()
+    if not all(NUMERIC.fullmatch(each) or each.lower() in MISSING for each in distinct):
+        return texts.to_numpy(str)
+    mark = decimal or decimal_mark(((row, name, cell) for row, cell in distinct.items()), "") or "."
+    if any(math.isinf(_number(each, mark)) for each in distinct):  # such as 01-002
+        return texts.to_numpy(str)
+    return to_numbers(texts, name, mark)
 
 
 def _number(cell: str, decimal: str) -> float:

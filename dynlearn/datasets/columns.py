@@ -27,6 +27,17 @@ class Request(NamedTuple):
     names: Sequence[str] | None
     time_format: str | None
     period: float | str | None = None
+    labels: Sequence[str] = ()  # those of `wanted` that may hold text
+    rest: bool = False  # every other column that has a name is wanted too
+
+    def among(self, names: Sequence[str], first: int | None = None) -> "Request":
+        """The request for a table with these columns. The one at `first` holds numbers."""
+        if not self.rest:
+            return self
+        taken = locate(names, self.wanted, self.optional).values()
+        order = sorted(range(len(names)), key=lambda k: k != first)
+        others = [names[k].strip() for k in order if k not in taken and names[k].strip()]
+        return self._replace(wanted=[*dict.fromkeys([*others, *self.wanted])], rest=False)
 
 
 class Columns(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynlearn.datasets.body import Body
-from dynlearn.datasets.cells import MISSING, decimal_mark, to_numbers
+from dynlearn.datasets.cells import MISSING, decimal_mark, to_labels, to_numbers
 from dynlearn.datasets.columns import Columns, Request, locate, match_columns, normalise, unit_in
 from dynlearn.datasets.header import Header
 from dynlearn.datasets.notes import is_total, require_notes, without_comments
@@ -29,7 +29,10 @@ def read_rows(text: str, header: Header, request: Request, skipped: int = 0) -> 
     if header.is_stamp and not timed:
         raise InputError(f"column {time!r} holds dates or clock times; give numbers.")
     used = list(places.values())
-    numeric = {name: place for name, place in places.items() if name != time or not header.is_stamp}
+    labels = {name: place for name, place in places.items() if name in request.labels}
+    numeric = {
+        n: k for n, k in places.items() if n not in labels and (n != time or not header.is_stamp)
+    }
     dates = [i for i in match_columns(header.names, ["date"])["date"] if i != used[0]]
     stamped = [used[0], *dates[:1]] if header.is_stamp else []
 
@@ -39,7 +42,7 @@ def read_rows(text: str, header: Header, request: Request, skipped: int = 0) -> 
     settled = request.decimal or decimal_mark(samples, header.delimiter)
     decimal = settled or "."
     blocks, notes = [], dict[int, list[str]]()
-    for block in body.blocks(len(header.names), used, stamped, decimal):
+    for block in body.blocks(len(header.names), used, [*stamped, *labels.values()], decimal):
         is_row = _plain_rows(body, block[used[0]], header, request.time_format)
         for number in block.index[~is_row]:
             if _is_row(cells := body.cells(number), header, used[0], timed):
@@ -48,7 +51,8 @@ def read_rows(text: str, header: Header, request: Request, skipped: int = 0) -> 
                 notes[number] = cells
         rows = block if is_row.all() else block[is_row]
         numbers = {name: to_numbers(rows[place], name, decimal) for name, place in numeric.items()}
-        blocks.append(pd.DataFrame(numbers | {place: rows[place] for place in stamped}, rows.index))
+        texts = {place: rows[place] for place in (*stamped, *labels.values())}
+        blocks.append(pd.DataFrame(numbers | texts, rows.index))
     table = pd.concat(blocks)
     unit_row = require_notes(notes, table.index, header, used, timed)
     if not len(table):
@@ -57,6 +61,7 @@ def read_rows(text: str, header: Header, request: Request, skipped: int = 0) -> 
         table = table.iloc[:-1]
 
     values = {name: table[name].to_numpy() for name in numeric}
+    values |= {name: to_labels(table[place], name, settled) for name, place in labels.items()}
     units = {name: _unit(header, unit_row, place) for name, place in places.items()}
     if header.is_stamp:
         clock, *days = (table[place].fillna("") for place in stamped)

@@ -101,6 +101,34 @@ def find_header(text: str, request: Request) -> Header:
     return fitting[-1] if fitting else _closest(top, wanted, delimiters, others)
 
 
+def completed(text: str, request: Request) -> Request:
+    """Name the `rest` of the columns: those of the line that stands above a row with a number."""
+    if not request.rest:
+        return request
+    top = text.split("\n", MAX_HEADER_LINE)[:MAX_HEADER_LINE]
+    require_short(max(map(len, top)))
+    named: list[Header] = []
+    for start in range(len(top)):
+        for header in _candidates(top, start, request.delimiter or ",;\t| "):
+            names = header.names
+            if header.width < 2 * bool(request.wanted) or not all(
+                match_columns(names, request.wanted).values()
+            ):
+                continue
+            if not request.wanted and any(map(NUMERIC.fullmatch, names)):
+                continue
+            named.append(header)
+            taken = {*chain(*match_columns(names, request.wanted).values())}
+            for place in (k for k, name in enumerate(names) if k not in taken and name.strip()):
+                row = _first_row(top[: header.stop + _ROWS_SAMPLED], header, place)
+                if row is not None and row <= header.stop + 3:
+                    return request.among(names, place)
+    closest = (
+        named[0] if named else _closest(top, request.wanted, request.delimiter or ",;\t| ", [])
+    )
+    return request.among(closest.names)
+
+
 def _closest(top: list[str], wanted: Sequence[str], delimiters: str, timed: list[Header]) -> Header:
     """No line passes for the header. The closest lets a later message say what is wrong."""
     if not timed and "\0" in "".join(top):

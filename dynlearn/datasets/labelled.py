@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,11 @@ from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, MissingDataError
 
 Labelled = tuple[np.ndarray, np.ndarray]  # (examples, samples, channels), and a label for each
+Check = Callable[[Any, Any, str, str], Labelled]
 _PAIRS = {"train": ("x", "y"), "test": ("x_test", "y_test")}
 
 
-def read_labelled(path: PathLike) -> dict[str, Labelled]:
+def read_labelled(path: PathLike, check: Check | None = None) -> dict[str, Labelled]:
     """Read the "train" and "test" parts of a file with the arrays x, y, x_test and y_test."""
     if not Path(path).is_file():
         raise MissingDataError(f"There is no file at {path}; give an NPZ file with x and y.")
@@ -29,7 +30,7 @@ def read_labelled(path: PathLike) -> dict[str, Labelled]:
             names = {name.strip().lower(): name for name in arrays}
             for short in ("x", "y"):
                 names.setdefault(short, names.get(f"{short}_train", ""))
-            return labelled({key: arrays[name] for key, name in names.items() if name})
+            return labelled({key: arrays[name] for key, name in names.items() if name}, check)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
@@ -38,8 +39,11 @@ def read_labelled(path: PathLike) -> dict[str, Labelled]:
         ) from None
 
 
-def labelled(arrays: Mapping[str, Any]) -> dict[str, Labelled]:
-    """Check the arrays x and y as the "train" part, and any x_test and y_test as "test"."""
+def labelled(arrays: Mapping[str, Any], check: Check | None = None) -> dict[str, Labelled]:
+    """Check the arrays x and y as the "train" part, and any x_test and y_test as "test".
+
+    `check(x, y, x_name, y_name)` makes each part; by default it takes signals and their labels.
+    """
     parts = {}
     for split, names in _PAIRS.items():
         given = [arrays.get(name) for name in names]
@@ -47,9 +51,7 @@ def labelled(arrays: Mapping[str, Any]) -> dict[str, Labelled]:
             continue
         if any(each is None for each in given):
             raise InputError(f"Give both {names[0]}, the signals, and {names[1]}, their labels.")
-        parts[split] = _checked(given[0], given[1], *names)
-    if len({x.shape[1:] for x, _ in parts.values()}) > 1:
-        raise InputError("x and x_test differ in samples or channels; give them the same.")
+        parts[split] = (check or checked_pair)(given[0], given[1], *names)
     return parts
 
 
@@ -57,7 +59,7 @@ def checked_signals(signals: Any, name: str) -> np.ndarray:
     """Return finite, real signals in the shape (examples, samples, channels)."""
     wanted = "real numbers of shape (examples, samples) or (examples, samples, channels)"
     try:
-        x, missing = _plain(signals)
+        x, missing = plain_array(signals)
     except ValueError as error:
         raise InputError(f"The examples in {name} differ in length; give {wanted}.") from error
     if missing or (x.dtype.kind == "f" and not np.isfinite(x).all()):
@@ -69,10 +71,10 @@ def checked_signals(signals: Any, name: str) -> np.ndarray:
     return x.reshape(*x.shape[:2], -1)
 
 
-def _checked(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:
+def checked_pair(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:
     x, wanted = checked_signals(signals, x_name), "one whole number or text for each"
     try:
-        y, missing = _plain(labels)
+        y, missing = plain_array(labels)
     except ValueError as error:
         raise InputError(f"The labels in {y_name} differ in length; give {wanted}.") from error
     if missing:
@@ -89,7 +91,7 @@ def _checked(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:
     return x, (y if y.dtype.kind == "U" else y.astype(int)).ravel()
 
 
-def _plain(data: Any) -> tuple[np.ndarray, bool]:
+def plain_array(data: Any) -> tuple[np.ndarray, bool]:
     """Return a plain array, and whether any entry is masked, None, NaN or pandas' NA."""
     import pandas as pd  # it is slow to load
 

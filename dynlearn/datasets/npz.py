@@ -22,6 +22,7 @@ def read_npz(file: Path, request: Request, check_size: Callable[[int], None]) ->
                     "a workbook or archive of another kind; save it as CSV, XLSX or NPZ."
                 )
             names = [info.filename[:-4] for info in members]
+            request = request.among(names)
             places = locate(names, request.wanted, request.optional)
             check_size(sum(members[place].file_size for place in places.values()))
             for place in places.values():

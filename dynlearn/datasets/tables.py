@@ -85,15 +85,8 @@ def read_whole(
     source: Any, columns: Sequence[str], gaps: Sequence[str], request: Request
 ) -> tuple[Table, dict[str, str]]:
     """Return the table, and the units that its columns state."""
-    if is_file := not is_in_memory(source):
-        if not isinstance(source, str | os.PathLike):
-            raise InputError(f"The table is {source!r:.60}; give a path, or a DataFrame.")
-        source = Path(source).expanduser()
-    if is_file and not source.is_file():
-        raise MissingDataError(f"{source}: no such file; give the path of a CSV, XLSX or NPZ file.")
-    with naming(source if is_file else "The table"):
-        found = _read_file(source, request) if is_file else read_arrays(source, request)
-        require_values(found, gaps, request)
+    found, name = read_columns(source, request, gaps)
+    with naming(name):
         if request.period is None:
             times = times_of(found, request)
         else:
@@ -102,6 +95,20 @@ def read_whole(
     # Copies, because torch.from_numpy refuses a reversed view.
     values = {name: found.values[name][order].copy() for name in columns if name in found.values}
     return Table(times[order].copy(), values), found.units
+
+
+def read_columns(source: Any, request: Request, gaps: Sequence[str]) -> tuple[Columns, object]:
+    """Return the columns in the order of the table's rows, and what a message calls the table."""
+    if is_file := not is_in_memory(source):
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"The table is {source!r:.60}; give a path, or a DataFrame.")
+        source = Path(source).expanduser()
+    if is_file and not source.is_file():
+        raise MissingDataError(f"{source}: no such file; give the path of a CSV, XLSX or NPZ file.")
+    with naming(name := source if is_file else "The table"):
+        found = _read_file(source, request) if is_file else read_arrays(source, request)
+        require_values(found, gaps, request)
+    return found, name
 
 
 @contextlib.contextmanager
@@ -118,6 +125,8 @@ def naming(source: object) -> Iterator[None]:
 def require_values(found: Columns, gaps: Sequence[str], request: Request) -> None:
     time = request.wanted[0] if request.period is None else None
     for name, column in found.values.items():
+        if column.dtype.kind == "U":
+            continue
         sparse = name != time and (name in gaps or name == request.period)
         for i in np.flatnonzero(np.isinf(column) if sparse else ~np.isfinite(column))[:1]:
             fault = "is infinite; give a finite number" if np.isinf(column[i]) else _NO_VALUE

@@ -8,7 +8,7 @@ from bs4 import UnicodeDammit
 
 from dynlearn.datasets.columns import Columns, Request
 from dynlearn.datasets.delimited import read_rows
-from dynlearn.datasets.header import find_header
+from dynlearn.datasets.header import completed, find_header
 from dynlearn.errors import InputError
 
 _HEAD = 2**16  # bytes
@@ -26,6 +26,7 @@ def read_text(data: bytes, request: Request) -> Columns:
     hint = f" The file was read as {encoding}; set encoding if that is wrong." * assumed
     try:
         text = _decoded(data, encoding)
+        request = completed(text, request)
         found = read_rows(text, find_header(text, request), request)
     except InputError as error:
         raise InputError(f"{error}{hint}") from None

@@ -13,7 +13,7 @@ import pandas as pd
 
 from dynlearn.datasets.columns import Columns, Request, locate
 from dynlearn.datasets.delimited import read_rows
-from dynlearn.datasets.header import find_header
+from dynlearn.datasets.header import completed, find_header
 from dynlearn.errors import DynlearnError, InputError
 
 
@@ -24,7 +24,8 @@ def read_workbook(data: bytes, request: Request, check_size: Callable[[int], Non
     found = []
     for title, text in sheets.items():
         with contextlib.suppress(InputError):
-            locate(find_header(text, request).names, request.wanted, request.optional)
+            own = completed(text, request)
+            locate(find_header(text, own).names, own.wanted, own.optional)
             found.append(title)
     if len(found) > 1:
         raise InputError(
@@ -33,6 +34,7 @@ def read_workbook(data: bytes, request: Request, check_size: Callable[[int], Non
         )
     title = found[0] if found else max(sheets, key=lambda title: len(sheets[title]))
     try:
+        request = completed(sheets[title], request)
         return read_rows(sheets[title], find_header(sheets[title], request), request)
     except InputError as error:
         raise InputError(f"sheet {title!r}, {error}") from None

@@ -9,6 +9,7 @@ which is the gradient of the cost as it is computed, to rounding. As the step sh
 the adjoint of Eq. 13, and the sum becomes the local rule of Eq. 12.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,12 +25,12 @@ from dynlearn.jumps import find_jumps
 from dynlearn.learning.drive import Drive
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Flow, Opaque, Series, Slots, on_grid, row_jacobian
+from dynlearn.solvers.flow import Flow, Opaque, Series, Slots, on_grid
 from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.plan import Plan
 from dynlearn.solvers.reference import over_time
 from dynlearn.solvers.schemes import SCHEMES
-from dynlearn.solvers.schemes.scheme import nodes_of, stage_times
+from dynlearn.solvers.schemes.scheme import nodes_of, stage_times, with_jacobian
 from dynlearn.systems import System
 
 _SEARCHED_VALUES = 2**21  # of a run, in the search for a jump
@@ -84,8 +85,8 @@ class _StepFlow(Flow):
             drive = self.stages[nodes.index(c)]
             return drive.forced(system(drive.t, drive.hold(state)))
 
-        vars(field)["jacobian"] = lambda state: row_jacobian(lambda y: field(0, y), state)
-        return scheme.step(field, x, self.h)
+        linearised = functools.partial(self.stages[0]._linearised, system, lambda y: field(0, y))
+        return scheme.step(with_jacobian(field, linearised), x, self.h)
 
     def field(self, system: System, y: Tensor) -> Tensor:
         later, error = self._parts(system, y)

@@ -22,6 +22,7 @@ from dynlearn.trial import Trial
 # Each thread lays out its own share of a batch, which pays from about ten milliseconds of runs.
 _WORTH_DIVIDING = 3e7  # multiplications
 _LARGE_BATCH = 1000
+_SETTLING = 4  # steps that take as long as a steady state
 _FEWEST_ITEMS = 16  # in a part, or its matrix products are slow
 _PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the parameters
 
@@ -29,7 +30,7 @@ _PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the 
 def work(system: System, trial: Trial, solver: Solver) -> float:
     """Roughly the multiplications in a run. Choices go by this, and never by a clock."""
     each = _PER_COORDINATE * Layout.of(system).width + sum(map(Tensor.numel, system.parameters()))
-    return trial.duration / solver.dt * trial.batch * each
+    return (_SETTLING if trial.steady else trial.duration / solver.dt) * trial.batch * each
 
 
 def count(supervisor: Any, system: System, trial: Trial, solver: Solver) -> int:

@@ -12,9 +12,8 @@ from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
 from dynlearn.errors import InputError
 from dynlearn.learning.contrast import constrained
 from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.rule import rule_potential
 from dynlearn.systems.constraints import effective_name
-
-_LISTED = 6  # places in a message
 
 
 class Coverage:
@@ -29,14 +28,14 @@ class Coverage:
     def require_probes(self, places: Tensor, who: str) -> None:
         if len(lacking := places[~self.probed[places]]):
             raise InputError(
-                f"{who} {self._named(lacking)}, where the device has no probe; add one, or choose "
-                "other outputs."
+                f"{who} {self._layout.named(lacking)}, where the device has no probe; add one, or "
+                "choose other outputs."
             )
 
     def require_actuators(self, places: Tensor, who: str, remedy: str = "add one") -> None:
         if len(lacking := places[~self.actuated[places]]):
             raise InputError(
-                f"{who} {self._named(lacking)}, where the device has no actuator; {remedy}."
+                f"{who} {self._layout.named(lacking)}, where the device has no actuator; {remedy}."
             )
 
     def require_local(self, rule: str, responds: Tensor, lacks: str = "probe") -> None:
@@ -79,8 +78,8 @@ class Coverage:
             if names := [n for n in full if not full[n].allclose(found[n], 1e-9, 0, True)]:
                 places = self._as_forces(marks.any(0).nonzero().flatten(), what)
                 raise InputError(
-                    f"The device has no {what} on {self._named(places)}, and without that the "
-                    f"{rule} rule cannot learn {', '.join(map(effective_name, names))}. Use a "
+                    f"The device has no {what} on {self._layout.named(places)}, and without that "
+                    f"the {rule} rule cannot learn {', '.join(map(effective_name, names))}. Use a "
                     "model in the loop (the gradient, trace or relay supervisor), or perturbation; "
                     "or freeze the entries there."
                 )
@@ -90,7 +89,7 @@ class Coverage:
         system, t = self._gridded.system, x.new_tensor(float(self._gridded.times[-1]) / 3)
 
         def potential(tunables: dict[str, Tensor]) -> Tensor:
-            return (response * call_with(system, tunables, system, t, x)).sum()
+            return call_with(system, tunables, rule_potential, system, t, x, response)
 
         with TRACE_LOCK, torch.inference_mode(False), same_random_state(), nested_autograd():
             found = torch.func.grad(potential)(
@@ -129,11 +128,3 @@ class Coverage:
         marks = self._gridded.start.new_zeros(self._layout.width, dtype=torch.bool)
         marks[places] = True
         return marks
-
-    def _named(self, places: Tensor) -> str:
-        layout, names = self._layout, []
-        for variable, node in (divmod(k, layout.nodes) for k in places.unique().tolist()):
-            label = layout.node_names[node] if layout.node_names else node
-            names.append(f"{label}'s {layout.names[variable]}" if variable else str(label))
-        more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-        return f"node{'s' * (len(names) > 1)} {', '.join(names[:_LISTED])}{more}"

@@ -15,7 +15,7 @@ from torch import Tensor
 from dynlearn.errors import REMEDY, DivergenceError, InputError
 from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.coverage import Coverage
-from dynlearn.learning.drive import Drive
+from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.free_run import Run, readings
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.refinement import refined
@@ -63,7 +63,8 @@ class Device(Protocol):
         """Run one item of a batch.
 
         Args:
-            times: The times at which to measure.
+            times: The times at which to measure. A `SteadyTrial` has one: apply the inputs, wait
+                until the device has settled, and return one row.
             start: The state in which to start.
             forces: By node, the force to add at each of `times`. For a variable other than a node's
                 first, the key is that variable's place in the state.
@@ -228,7 +229,22 @@ class DeviceTrial:
             at: Other places than the outputs for these two, of shape (batch or 1, places).
         """
         name = "free" if force is None and hold is None else "clamped"
-        return self._run(name, self.gridded.start, self._ports, force, hold, at=at)
+        states = self._run(name, self.gridded.start, self._ports, force, hold, at=at)
+        if self.gridded.steady and name == "free":
+            self._require_settled(states[0])
+        return states
+
+    def _require_settled(self, x: Tensor) -> None:
+        """A device that is written for runs in time would give back its start, as the state at 0."""
+        gridded = self.gridded
+        read = (gridded.drive.unheld(torch.ones_like(x)) > 0) & self.coverage.probed
+        if read.any() and x[read].equal(gridded.start[read]):
+            model = gridded.solve(FreeFlow(gridded.drive), gridded.start).final
+            if not model[read].allclose(x[read], 1e-3, 1e-9):
+                raise InputError(
+                    "The device returned its start as the steady state. When `times` has one entry, "
+                    "its run() must let the device settle, and return the state at rest."
+                )
 
     def filled(self, states: Tensor) -> Tensor:
         """A run whose unread coordinates are held or at their start, for a rule that needs none."""

@@ -1,5 +1,7 @@
 """How a trial acts on a state at one time: its holds, its forces, its cost and the local rule."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +11,25 @@ from torch import Tensor
 from dynlearn.errors import InputError
 from dynlearn.rule import rule_potential
 from dynlearn.solvers.flow import Flow, Inputs, Opaque
+from dynlearn.solvers.matrices import DENSE, Linear
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import physical_field
+from dynlearn.systems.masses import dynamic_coordinates, masses_of
 from dynlearn.systems.state import Layout
 
 
 @dataclass
 class Port(Inputs):
-    """An input: its coordinates in x, and its values. A held position's rate is `implied`."""
+    """An input: its coordinates in x, and its values. A held position's rate is `implied`.
+
+    A `leading` hold is known to lie on the first coordinates, in their order.
+    """
 
     coordinates: Tensor
     value: Tensor
     implied: bool = False
     gain: Tensor | None = None
+    leading: bool = False
 
     @property
     def played(self) -> Tensor:
@@ -71,22 +79,35 @@ class Drive(Inputs):
     _strength: Tensor | float = 1.0
     _stacking: str | None = None
     _level_from: int = 0
+    _steady: bool = False
+    _algebraic: bool = False
+    _pattern: Opaque | None = None  # of dF/dx, for an implicit scheme on a wide system
     _spacing: Tensor | float | None = None  # the weight of each instant, where those are samples
 
     @property
     def regularised(self) -> bool:
         return self._regulariser is not None
 
+    @property
+    def leading_holds(self) -> int:
+        """How many of the first coordinates are known to be held."""
+        return sum(port.coordinates.shape[-1] for port in self.holds if port.leading)
+
     def hold(self, x: Tensor) -> Tensor:
         """x with the held coordinates at their prescribed values."""
-        for port in self.holds:
-            x = self.put(x, port.coordinates, port.played)
-        return x
+        return self._on_holds(x, lambda port: port.played)
 
     def unheld(self, x: Tensor) -> Tensor:
         """x with zero on the held coordinates, which feel no supervisor."""
-        for port in self.holds:
-            x = self.put(x, port.coordinates, x.new_zeros(()))
+        return self._on_holds(x, lambda _: x.new_zeros(()))
+
+    def _on_holds(self, x: Tensor, values: Callable[[Port], Tensor]) -> Tensor:
+        for port in sorted(self.holds, key=lambda port: port.leading):
+            if port.leading:  # a trace then shows which part of the state is constant
+                count = port.coordinates.shape[-1]
+                x = torch.cat([values(port).expand(*x.shape[:-1], count), x[..., count:]], -1)
+            else:
+                x = self.put(x, port.coordinates, values(port))
         return x
 
     def rate(self, system: System, x: Tensor) -> Tensor:
@@ -172,15 +193,29 @@ class Drive(Inputs):
         return error if self.in_window is None else error * self.in_window
 
     def masses(self, system: System) -> Tensor | None:
-        """Each coordinate's mass over the lightest output's, or None if the system declares none.
+        """What turns each coordinate's rate into a force or a current; None without a mass matrix.
 
         A push is divided by it, and the response is multiplied by it. The rule so pairs the
-        response with forces or currents, and not with their effects on light and heavy nodes.
+        response with forces or currents, and not with their effects on light and heavy nodes. In
+        time, it is relative to the lightest output's mass. An algebraic node's rate is a force
+        already, and at rest masses do not count, so in those cases a push is a force as it stands.
         """
-        if (mass := system.mass_matrix()) is None:
+        if (mass := masses_of(system)) is None:
             return None
-        whole = mass.detach().repeat(self.layout.width // len(mass)).expand(len(self.outputs), -1)
-        return whole / self.output(whole).amin(-1, keepdim=True)
+        whole = mass.expand(len(self.outputs), -1)
+        if self._steady:
+            return whole.where(whole != 0, 1.0)
+        lightest = self.output(whole).amin(-1, keepdim=True)
+        if not self._algebraic:
+            return whole / lightest
+        return whole.where(whole != 0, 1.0) / lightest.where(lightest != 0, 1.0)
+
+    def _linearised(self, system: System, field: Callable[[Tensor], Tensor], y: Tensor) -> Linear:
+        """For an implicit step of a field that has the system's own wiring and masses."""
+        pattern, mass = DENSE if self._pattern is None else self._pattern.value, None
+        if self._algebraic:  # what stands for a held coordinate in y is a dummy
+            mass = 1 - self.unheld(1 - dynamic_coordinates(system, y))
+        return Linear(pattern.jacobian(field, y), mass, None, pattern)
 
     def rule_potential(
         self, system: System, free: Tensor, response: Tensor, mechanical: bool = True
@@ -232,6 +267,12 @@ class FreeFlow(Flow):
     def field(self, system: System, y: Tensor) -> Tensor:
         return self.drive.rate(system, self.drive.hold(y))
 
+    def _linearised(self, system: System, y: Tensor) -> Linear:
+        if (type(self).field, type(self).jacobian) == (FreeFlow.field, Flow.jacobian):
+            return self.drive._linearised(system, functools.partial(self.field, system), y)
+        own = self.drive._linearised(system, lambda y: y, y)  # a subclass may have other wiring
+        return Linear(self.jacobian(system, y), own.mass)
+
     def record(self, system: System, y: Tensor) -> Tensor | None:
         return self.drive.measured(self.drive.hold(y))
 
@@ -251,3 +292,15 @@ class ScoredFlow(FreeFlow):
 
     def rule_potential(self, system: System, y: Tensor) -> Any:
         return -self.drive.penalty(system, self.drive.measured(self.drive.hold(y)))
+
+
+@dataclass
+class AlongFlow(Flow):
+    """Records a `method` of the drive, such as `Drive.error`, at each of some stored `states`."""
+
+    drive: Drive
+    method: Callable[[Drive, Tensor], Tensor]
+    states: Any
+
+    def record(self, system: System, y: Tensor) -> Tensor:
+        return self.method(self.drive, self.states)

@@ -1,6 +1,8 @@
 """The cost's gradient, by differentiating a run."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,14 +12,18 @@ from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
 from dynlearn.learning.adjoint import StepAdjoint, may_jump
 from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import constrained
+from dynlearn.learning.divergence import refuse_run
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
 from dynlearn.learning.refinement import refined
 from dynlearn.learning.trial_parameters import learned_start, with_gains
 from dynlearn.solvers import Solver, reference
-from dynlearn.solvers.flow import Leaf, flatten
+from dynlearn.solvers.flow import Leaf, Slots, flatten, on_grid
+from dynlearn.solvers.matrices import Linear
 from dynlearn.solvers.problem import Problem
+from dynlearn.solvers.steady import Equations
+from dynlearn.solvers.structure import structure_of
 from dynlearn.systems import Ensemble, System
 
 
@@ -25,11 +31,35 @@ class _IdealFlow(FreeFlow):
     def field(self, system: System, y: Tensor) -> Tensor:
         return self.drive.forced(system(self.drive.t, self.drive.hold(y)))
 
+    def _linearised(self, system: System, y: Tensor) -> Linear:
+        return self.drive._linearised(system, functools.partial(self.field, system), y)
+
     def record(self, system: System, y: Tensor) -> None:
         return None
 
     def cost(self, system: System, y: Tensor) -> Tensor:
         return super().cost(system, y) + self.drive.penalty(system, self.drive.hold(y).detach())
+
+
+class _Rest:
+    """Implicit differentiation: one Newton step from a steady state has that state's derivative."""
+
+    def __init__(self, gridded: GriddedTrial) -> None:
+        self.gridded, flow = gridded, _IdealFlow(gridded.drive)
+        self.x = gridded.solve(flow, gridded.start).final
+        moving = gridded.drive.unheld(torch.ones_like(self.x))
+        equations = Equations(self._now(flow), 0, moving, torch.ones_like(moving))
+        pattern = structure_of(gridded.system, gridded._field).pattern
+        with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested_autograd():
+            at = equations.balance(gridded.system, self.x, pattern)
+        self.moving, self.solve = at.moving, pattern.solver(-at.jacobian)
+
+    def cost(self, flow: _IdealFlow) -> Tensor:
+        system, flow = self.gridded.system, self._now(flow)
+        return flow.cost(system, self.x + self.solve(self.moving * flow.field(system, self.x)))
+
+    def _now(self, flow: _IdealFlow) -> Any:
+        return Slots(flow).fill((k, v[0]) for k, v in on_grid(flow, self.gridded.times).items())
 
 
 def exact_gradient(
@@ -41,7 +71,7 @@ def exact_gradient(
     `GradientSupervisor`, which is the fast way to the same vector, negated.
 
     `torch.func` cannot follow an adaptive method, so rk4 at the same `dt` takes the place of one,
-    and ros2 takes the place of radau.
+    and ros2 takes the place of radau. A steady state is differentiated implicitly.
     """
     solver = refined(system, trial, solver_or_default(solver))
     if isinstance(system, Ensemble):
@@ -54,7 +84,8 @@ def exact_gradient(
     if solver.adaptive:
         solver = dataclasses.replace(solver, method="ros2" if solver.implicit else "rk4")
     gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True, steps=True))
-    if may_jump(gridded):
+    solver, rest = gridded.solver, _Rest(gridded) if trial.steady else None
+    if rest is None and may_jump(gridded):
         StepAdjoint(gridded, gridded._plain_run()[1])  # which refuses a run across a jump
     trial_grid, tunables = gridded._trial_grid, system.tunables()
 
@@ -63,12 +94,16 @@ def exact_gradient(
             _IdealFlow(with_gains(system, gridded._plain_drive)),
             learned_start(system, trial_grid),
         )
+        if rest is not None:
+            return rest.cost(flow)
+        if gridded.drive._algebraic:  # their first step is too brief for its start to count
+            start = start + (gridded.start - start).detach()
         leaves: list[Leaf] = []
         flatten(flow, leaves)
         problem = Problem.of(system, {}, flow, leaves, trial_grid.grid, start)
         solution = reference.solve(problem, solver.method, solver.rtol, solver.atol)
         if solution.failed >= 0:
-            gridded._fail(solution, "free", gridded.times)
+            refuse_run(gridded, "free", solution.failed, gridded.times)
         return solution.cost
 
     nested = nested_autograd(gridded._field.behaviour.differentiates)

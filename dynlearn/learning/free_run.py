@@ -17,7 +17,6 @@ from dynlearn.learning.executors import execute
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Flow, Series
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.state import Layout
@@ -92,7 +91,7 @@ class _FreeRun:
         gridded = GriddedTrial(system, trial, solver)
         run = gridded.solve(FreeFlow(gridded.noisy_drive(measured=False)), gridded.start)
         assert run.records is not None
-        if lines := delay_lines(system):
+        if not gridded.steady and (lines := delay_lines(system)):
             if is_tracing():
                 raise UnsupportedError("its delay lines are checked against each run")
             require_in_band(system, lines, gridded.times, run.records)
@@ -104,16 +103,7 @@ class _FreeRun:
         return {}
 
 
-@dataclass
-class _Reading(Flow):
-    drive: Drive
-    states: Any
-
-    def record(self, system: System, y: Tensor) -> Tensor:
-        return self.drive.reading(self.states)
-
-
 def readings(gridded: GriddedTrial, states: Tensor) -> Tensor | None:
     if not gridded.drive._reads:
         return None
-    return gridded.solve(_Reading(gridded.drive, Series(states)), gridded.zeros).records
+    return gridded._along(Drive.reading, states)

@@ -12,35 +12,41 @@ import torch
 from torch import Tensor
 
 from dynlearn._cache import CACHE
-from dynlearn._calls import same_random_state
 from dynlearn._limits import require_memory
 from dynlearn.compiler.tracing.graph import is_tracing
-from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError, nested_autograd
+from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
 from dynlearn.compiler.tracing.traced_field import KEPT, traced
-from dynlearn.errors import REMEDY, DivergenceError, InputError, NoGradientError
+from dynlearn.errors import InputError, NoGradientError
 from dynlearn.learning.arguments import solver_or_default
 from dynlearn.learning.contrast import Contrast, constrained, project_and_bias
 from dynlearn.learning.delay_band import delay_lines, require_in_band
-from dynlearn.learning.drive import Drive, FreeFlow
+from dynlearn.learning.divergence import refuse_run
+from dynlearn.learning.drive import AlongFlow, Drive, FreeFlow
 from dynlearn.learning.objective import Objective
-from dynlearn.learning.stiffness import MAX_WIDTH, stiffness_advice
+from dynlearn.learning.rest import at_rest, consistent_start, suited_solver
 from dynlearn.learning.trial_grid import TrialGrid
 from dynlearn.learning.trial_parameters import TrialParameters, learned_start, with_gains
 from dynlearn.readouts import Reading
 from dynlearn.solvers import Solver
-from dynlearn.solvers.flow import Flow, Series, Slots, Solution, on_grid
+from dynlearn.solvers.flow import Flow, Opaque, Series, Solution
+from dynlearn.solvers.matrices import MOST_COMPILED
 from dynlearn.solvers.plan import Plan, solve
+from dynlearn.solvers.structure import structure_of
 from dynlearn.solvers.trees import Tree
 from dynlearn.systems import System
 from dynlearn.systems.delays import DelayLine
-from dynlearn.systems.ensemble import ENSEMBLE_SIZE
 from dynlearn.systems.imperfections import imperfections_of
 from dynlearn.systems.interface import interface_of
+from dynlearn.systems.masses import dynamic_coordinates, has_algebraic_nodes
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import require_system
 from dynlearn.trial import Trial
 
 _CHECKS = 64  # that one system remembers
+_NO_ALGEBRAIC_NODES = (
+    "This supervisor needs a rate for each node, and some are algebraic; give those a small mass, "
+    "or use the forward, probe, gradient or perturbation supervisor."
+)
 
 
 class Needs(NamedTuple):
@@ -53,12 +59,16 @@ class Needs(NamedTuple):
         hold: It holds the outputs.
         jacobian: It uses dF/dx.
         steps: It differentiates the solver's own steps, so the run must not cross a jump.
+        time: It follows the run in time, so it cannot take a `SteadyTrial`.
+        rates: It reads each node's own rate, so it cannot take an algebraic node.
     """
 
     push: bool = False
     hold: bool = False
     jacobian: bool = False
     steps: bool = False
+    time: bool = False
+    rates: bool = False
 
     @property
     def pushes(self) -> bool:
@@ -99,6 +109,7 @@ class GriddedTrial:
         duration: The end of the grid.
         start: x(0), of shape (batch, coordinates).
         layout: The system's `Layout`.
+        steady: Whether it is a `SteadyTrial`, whose grid has one point.
         drive: The trial as a `Drive`, without noise.
     """
 
@@ -120,13 +131,15 @@ class GriddedTrial:
         with torch.inference_mode(False), torch.no_grad():
             self.drive = with_gains(system, self._plain_drive)
         self._audited = False
+        if self.drive._algebraic and not self.steady:
+            self.start = consistent_start(self, self.start)
         if needs is not None:
             if self.drive.target is None:
                 raise InputError(
                     "The trial has no target, so there is nothing to learn; give it one."
                 )
             self._require(needs)
-            if lines := delay_lines(system):
+            if not self.steady and (lines := delay_lines(system)):
                 self.check_once(
                     DelayLine, lambda: require_in_band(system, lines, *self._plain_run())
                 )
@@ -250,6 +263,9 @@ class GriddedTrial:
     ) -> Solution:
         """Integrate a flow over the grid.
 
+        On a steady trial, the flow first comes to rest. Any other `start` than the trial's own is
+        taken to be a state of rest already, which the flow displaces by a little.
+
         Args:
             flow: The equations.
             start: The state to start from.
@@ -264,10 +280,22 @@ class GriddedTrial:
         """
         if not self._audited and flow.learns:
             self._require(Needs())
+        if self.steady and plan is None and flow.moves:
+            flow, start = at_rest(self, flow, start, backward)
         plan = plan or Plan(self._trial_grid.grid, self.solver, backward)
+        if (
+            flow.moves
+            and plan.solver.implicit
+            and self.drive._algebraic
+            and type(flow)._linearised is Flow._linearised
+        ):
+            raise InputError(_NO_ALGEBRAIC_NODES)
+        if flow.moves and self.drive._pattern is not None:  # SciPy or LAPACK solves with it
+            plan = Plan(plan.grid, replace(plan.solver, fused=False), plan.backward)
         solution = solve(plan, self.system, self._field, flow, start)
         if solution.failed >= 0:
-            self._fail(solution, name, plan.times if times is None else times)
+            run = name if isinstance(name, str) else name(solution.final)
+            refuse_run(self, run, solution.failed, plan.times if times is None else times)
         return solution
 
     def stretches(self, drive: Drive, points: int) -> Iterator[tuple[Plan, Drive]]:
@@ -328,7 +356,13 @@ class GriddedTrial:
         require_system(system)
         if not isinstance(trial, Trial):
             raise InputError(f"The trial is a {type(trial).__name__}; give a dynlearn.Trial.")
+        self._asked_for = solver
+        solver = suited_solver(solver, trial.steady, has_algebraic_nodes(system))
         self.system, self.solver, self.duration = system, solver, trial.duration
+        self.steady, wide = (
+            trial.steady,
+            solver.implicit and Layout.of(system).width > MOST_COMPILED,
+        )
         self._trial_grid = grid = TrialGrid.of(trial, system, solver, pushes)
         self.times, self.layout = grid.grid.times, grid.layout
         with TRACE_LOCK, torch.inference_mode(False):
@@ -341,6 +375,7 @@ class GriddedTrial:
             _regulariser=objective.regulariser,
             _strength=objective.strength,
             _stacking=self._field.audit.stacking,
+            _pattern=Opaque(structure_of(system, self._field).pattern, None) if wide else None,
         )
         reads = grid.changing or grid.learning or objective.behaviours or interface_of(system)
         self._outside = TrialParameters(system, grid, objective.behaviours) if reads else None
@@ -348,8 +383,13 @@ class GriddedTrial:
             self._outside.require_no_other_learner()
 
     def _is_for(self, system: System, solver: Solver, pushes: bool) -> bool:
-        layers = pushes and solver.implicit and self._plain_drive.impulsive
-        return system is self.system and solver == self.solver and layers == self._trial_grid.layers
+        layers = pushes and self.solver.implicit and self._plain_drive.impulsive
+        same = system is self.system and solver in (self.solver, self._asked_for)
+        return same and layers == self._trial_grid.layers
+
+    def _along(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Any:
+        """Apply a method of the drive, such as `Drive.error`, at each point of a run."""
+        return self.solve(AlongFlow(self.drive, method, Series(states)), self.zeros).records
 
     def _plain_run(self) -> tuple[Tensor, Any]:
         """The times and the states of a free run without noise."""
@@ -357,6 +397,15 @@ class GriddedTrial:
 
     def _require(self, needs: Needs) -> None:
         self._audited = True
+        if needs.time and self.steady:
+            raise InputError(
+                "This supervisor follows a run in time, and a SteadyTrial has none; use the "
+                "forward, gradient or perturbation supervisor."
+            )
+        if needs.rates and self.drive._algebraic:
+            raise InputError(_NO_ALGEBRAIC_NODES)
+        if needs.pushes and self.drive._algebraic and self.drive.impulsive:
+            self.check_once(Needs, self._require_massive_outputs)
         faults = self._field.derivatives(self.system)
         fault = self._field.audit.random or faults.tunables or (needs.jacobian and faults.state)
         if fault := fault or (needs.push and faults.mechanics):
@@ -373,51 +422,14 @@ class GriddedTrial:
                 "use the gradient or trace supervisor, or aim at the position."
             )
 
-    def _stiffness(self, point: int) -> str:
-        """Run again up to where the free run diverged, to see why."""
-        solver, size = self.solver, point * self.start.numel()
-        explicit = not solver.implicit and not solver.adaptive
-        if not explicit or not point or self.layout.width > MAX_WIDTH or size > 1e7:
-            return ""
-        plan, drive = next(self.stretches(self.drive, point + 1))
-        with same_random_state():
-            run = solve(plan, self.system, self._field, FreeFlow(drive), self.start)
-        if run.records is None or run.failed < 0:
-            return ""
-        unheld = self.drive.unheld(torch.ones_like(self.start))
-        return stiffness_advice(self.system, plan.times, run.records, unheld)
-
-    def _fail(self, solution: Solution, name: str | Callable[[Tree], str], grid: Tensor) -> None:
-        for label, function in self._trial_grid.functions.items():
-            for times in self.times.split(1024):  # a smaller step does not fix a bad signal
-                finite = function.at(times).reshape(len(times), -1).isfinite().all(1)
-                if not finite.all():
-                    raise InputError(
-                        f"The signal of the trial's {label} is not finite at t = "
-                        f"{float(times[~finite.cpu()][0]):.4g}; define it for the whole run."
-                    )
-        run = name if isinstance(name, str) else name(solution.final)
-        if run == "free" and solution.failed == 1 + (grid[0] == grid[1]):
-            self._require_defined_start()
-        alone = run == "free" and grid is self.times and ENSEMBLE_SIZE.get() is None
-        advice = self._stiffness(solution.failed) if alone else ""
-        time = float(grid[solution.failed])
-        error = DivergenceError(f"The {run} run diverged at t = {time:.4g}; {advice}{REMEDY}.")
-        error.time = time
-        raise error
-
-    def _require_defined_start(self) -> None:
-        """Name a field that is not finite at the start, which no shorter step would fix."""
-        with TRACE_LOCK, torch.no_grad(), same_random_state(), nested_autograd():
-            now = {k: values[0] for k, values in on_grid(self.drive, self.times[:1]).items()}
-            drive = Slots(self.drive).fill(now.items())
-            lost = ~drive.unheld(drive.rate(self.system, drive.hold(self.start))).isfinite()
-        if lost.any():
-            variable, node = divmod(int(lost.any(0).nonzero()[0]), self.layout.nodes)
-            raise DivergenceError(
-                f"The rate of {self.layout.names[variable]} on node {node} is not finite at the "
-                "starting state, as 0/0, 1/0 or log(0) would be. No step can fix that; start "
-                "elsewhere, bound the parameters, or give the formula its limit with torch.where."
+    def _require_massive_outputs(self) -> None:
+        pushed = dynamic_coordinates(self.system, self.start).gather(
+            -1, self.drive.pushed.expand(len(self.start), -1)
+        )
+        if not pushed.all():
+            raise InputError(
+                "An output is algebraic, so a push at an instant cannot move it. Score it over "
+                "time, as Target(..., at_samples=False) does, or use the gradient supervisor."
             )
 
 

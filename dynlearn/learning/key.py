@@ -29,6 +29,7 @@ from dynlearn.systems import Ensemble, System
 from dynlearn.systems.constraints import constraints_of
 from dynlearn.systems.ensemble import unstack
 from dynlearn.systems.imperfections import Imperfection, UpdateBias, imperfections_of
+from dynlearn.systems.masses import has_algebraic_nodes
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial, Trials
 
@@ -80,7 +81,16 @@ def key_of(
         )
         objective = Objective(first, one, field, layout).key
     method = solver if type(solver.method) is str else (solver, repr(solver.method))
-    return Key(settings, memory, field, (layout, parts), trial.form, times.pop(), objective, method)
+    return Key(
+        settings,
+        memory,
+        field,
+        (layout, parts, has_algebraic_nodes(one)),
+        trial.form,
+        times.pop(),
+        objective,
+        method,
+    )
 
 
 def settings_of(supervisor: Any, memory: Memory, members: int | None = None) -> Hashable:

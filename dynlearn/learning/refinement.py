@@ -24,6 +24,7 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import members_of, unstack
 from dynlearn.systems.imperfections import imperfections_of
+from dynlearn.systems.masses import has_algebraic_nodes
 from dynlearn.systems.system import require_system
 from dynlearn.trial import KEPT, Trial
 
@@ -38,6 +39,8 @@ def refined(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> Solve
         return solver
     require_system(unstack(system)[0])
     trials, solver = checked_trials(trial, unstack(system)[1]), stated(solver)
+    if trial_of(trials, 0).steady:  # it takes no steps
+        return solver
     found = [
         _remembered(member, part, solver)
         for k, member in enumerate(members_of(system))
@@ -62,7 +65,7 @@ def resolves(
     """Whether the step is accurate, and no mode's rate times the step is over `fastest`."""
     run, rate = play(trial, solver), 0.0
     is_long = trial.duration / solver.dt > MOST_STEPS / 10
-    if not solver.implicit and (fastest < math.inf or is_long):
+    if not solver.implicit and not has_algebraic_nodes(system) and (fastest < math.inf or is_long):
         rate = max(_rates_times_steps(system, trial, solver, run), default=0)
     if is_long:  # a long run may drift apart from its twin on any step
         tolerance = tolerance._replace(cost=math.inf)
@@ -73,16 +76,17 @@ def resolves(
 
 def _remembered(system: System, trial: Trial, solver: Solver) -> Solver:
     """Judge the step once for each trial and system, and again when the system has changed."""
-    require_room(system, trial, _first_try(trial, solver))
-    field = GriddedTrial(system, trial, _first_try(trial, solver))._field
+    first = _first_try(trial, solver)
+    require_room(system, trial, first)
+    field = GriddedTrial(system, trial, first)._field
     tensors = [w.detach().clone() for w in field.tensors.values() if w.is_floating_point()]
-    key, last = (refined, solver, id(system)), None
+    key = refined, solver, id(system)
     if (last := CACHE.get(trial, key)) and last[0] == (field.behaviour.key, field.shapes):
         pairs = zip(tensors, last[1], strict=True)
         if all((now - then).norm() <= _MOVED * then.norm() for now, then in pairs):
             return last[2]
     with torch.no_grad(), same_random_state(), _without_noise(system):
-        found = _shortened(system, trial, _first_try(trial, solver))
+        found = _shortened(system, trial, first)
     kept = (field.behaviour.key, field.shapes), tensors, found
     return CACHE.put(trial, key, kept, KEPT, sum(w.nbytes for w in tensors))[2]
 

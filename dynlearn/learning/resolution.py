@@ -74,10 +74,11 @@ def judge_step(trials: Sequence[Trial], solver: Solver, play: Play) -> StepError
     items, solver = sum(trial.batch for trial in trials), dataclasses.replace(solver, refine=False)
     for trial in (part for whole in trials for part in whole.parts or [whole]):
         coarse = play(trial, solver)
-        grid = coarse.times.cpu().double().unique()
-        fine = play(trial, halved(solver, float(grid.diff().max())))
-        signals = max([signals, *(_missed(each, grid) for each in _signals_to_follow(trial))])
-        states = max(states, _change(coarse, fine))
+        grid, fine = coarse.times.cpu().double().unique(), coarse
+        if not trial.steady:
+            fine = play(trial, halved(solver, float(grid.diff().max())))
+            signals = max([signals, *(_missed(each, grid) for each in _signals_to_follow(trial))])
+            states = max(states, _change(coarse, fine))
         coarse_cost += float(coarse.cost) * trial.batch / items
         fine_cost += float(fine.cost) * trial.batch / items
     return StepErrors(signals, states, coarse_cost, fine_cost)

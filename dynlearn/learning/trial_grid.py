@@ -19,6 +19,7 @@ from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import FunctionOfTime, Series
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
+from dynlearn.systems.masses import has_algebraic_nodes
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.trial import KEPT, Force, Hold, Target, Trial, require_unheld, start_parts
@@ -44,18 +45,24 @@ class TrialGrid:
     """
 
     def __init__(
-        self, trial: Trial, layout: Layout, like: Tensor, solver: Solver, layers: bool
+        self,
+        trial: Trial,
+        layout: Layout,
+        like: Tensor,
+        solver: Solver,
+        layers: bool,
+        algebraic: bool,
     ) -> None:
         self.layout, self.like, self.batch, target = layout, like, trial.batch, trial.target
         duration, breaks, turns = asked = timing(trial, solver.dt)
         window, impulsive = (target.window, bool(target.times)) if target else (None, False)
         self.layers = layers
         steps = solver.dt, np.frombuffer(breaks), solver.first_dt, solver.growth, layers
-        key: Any = asked, solver.dt, solver.first_dt, solver.growth, layers
+        key: Any = asked, solver.dt, solver.first_dt, solver.growth, layers, algebraic
         self.grid = CACHE.made(
-            Grid, key, lambda: Grid.build(duration, *steps, np.frombuffer(turns)), _GRIDS
+            Grid, key, lambda: Grid.build(duration, *steps, np.frombuffer(turns), algebraic), _GRIDS
         )
-        self._step = 1e-3 * min(solver.first_dt or solver.dt, duration)
+        self._step = 1e-3 * min(solver.first_dt or solver.dt, duration or 1.0)
         self.functions: dict[str, FunctionOfTime] = {}
         self.signals: list[GriddedSignal] = []
         self.changing: list[SignalLike] = []
@@ -68,8 +75,9 @@ class TrialGrid:
         self.zeros = torch.zeros_like(self.start)
         key = window, impulsive, like.dtype, like.device
         clock = CACHE.made(self.grid, key, lambda: self._clock(window, impulsive), _GRIDS)
-        ports = self._inputs(trial.inputs)
+        ports = self._inputs(trial.inputs, trial._leading)
         self.drive = Drive(layout, trial.batch, *clock, impulsive, *ports, _NONE, _NONE)  # type: ignore[call-arg]
+        self.drive._steady, self.drive._algebraic = trial.steady, algebraic
         self.drive._level_from = ROWS_ALIKE if solver.fused else 0
         if target is not None:
             self._add_target(target, trial.inputs)
@@ -82,11 +90,12 @@ class TrialGrid:
         """
         like, layout = reference_tensor(system), Layout.of(system)
         layers = pushes and solver.implicit and bool(trial.target and trial.target.times)
-        steps = solver.dt, solver.first_dt, solver.growth, solver.fused, layers
+        algebraic = has_algebraic_nodes(system)
+        steps = solver.dt, solver.first_dt, solver.growth, solver.fused, layers, algebraic
         key = steps, timing(trial, solver.dt), layout, like.dtype, like.device
         if (found := CACHE.get(trial, key)) is None:
             with torch.inference_mode(False), torch.no_grad():
-                found = TrialGrid(trial, layout, like.new_zeros(()), solver, layers)
+                found = TrialGrid(trial, layout, like.new_zeros(()), solver, layers, algebraic)
             CACHE.put(trial, key, found, KEPT, found.nbytes)
         return found
 
@@ -115,7 +124,9 @@ class TrialGrid:
         time = FunctionOfTime(lambda t: t.to(like), fixed=True)
         return time, *(Series(each.to(like), True) for each in weights), inside
 
-    def _inputs(self, inputs: Sequence[Force | Hold]) -> tuple[list[Port], list[Port]]:
+    def _inputs(
+        self, inputs: Sequence[Force | Hold], leading: int | None
+    ) -> tuple[list[Port], list[Port]]:
         forces, holds = [], []
         for k, port in enumerate(inputs):
             coordinates = self._coordinates(port)
@@ -130,7 +141,7 @@ class TrialGrid:
                 # First, so that a variable with no velocity, which is its own, gets its value.
                 rate = self._signal(f"input{k}'s rate", k, port.signal, self._step)
                 holds.append(Port(pushed, rate, implied=True))
-            holds.append(Port(coordinates, value))
+            holds.append(Port(coordinates, value, leading=k == leading))
         return forces, holds
 
     def _add_target(self, target: Target, inputs: Sequence[Force | Hold]) -> None:

@@ -143,7 +143,7 @@ class TrialParameters:
             tunables, drive = self._learners(), with_gains(self.system, drive)
             response = torch.zeros_like(free) if response is None else response.clone()
             total = (drive.unheld(response[0]) * learned_start(self.system, self.trial_grid)).sum()
-            total = total / drive.batch
+            total = total * (0 if drive._steady else 1 / drive.batch)
             by_rule = bool(self._inputs) and through_inputs is None
             if self._inputs or self.costs:
                 total = total + self._potential(drive, free.clone(), response, mechanical, by_rule)
@@ -177,6 +177,8 @@ class TrialParameters:
         return over_time(at_point, torch.stack([free, response], 1), varying)[0].sum()
 
     def _starting(self) -> list[str]:
+        if self.trial_grid.drive._steady:  # which has forgotten its start
+            return []
         given = self._among([w for x in self.trial_grid.learned_start for w in leaves_of(x)])
         return given + self._of_interface("start")
 

@@ -35,7 +35,7 @@ def confusion(
     The title gives the accuracy. For a `Trained` it is that of `trained.score(split)`.
 
     Args:
-        labels: A `Trained` whose task is a `Classification` or spoken digits. Or the true class
+        labels: A `Trained` whose task has classes, as `Classification` has. Or the true class
             of each example, as numbers or texts in a list, an array or a tensor.
         answers: The class that was answered for each of those examples. Leave it out for a
             `Trained`, which gives its own.
@@ -87,9 +87,10 @@ def scored_runs(trained: "Trained", split: str) -> Iterator[tuple[Trial, Run]]:
 
 
 def classes_of(trained: "Trained") -> list[Any]:
-    from dynlearn.tasks import AudioMNISTDataModule, Classification  # they need Lightning
+    from dynlearn.tasks import AudioMNISTDataModule  # they need Lightning
+    from dynlearn.tasks.examples import Examples
 
-    if isinstance(task := trained.task, Classification):
+    if isinstance(task := trained.task, Examples) and task.classes:
         return task.classes
     if isinstance(task, AudioMNISTDataModule):
         return task.digits

@@ -1,11 +1,10 @@
 """What the functions are given: telling the kinds apart, and refusing what does not fit."""
 
-import contextlib
 import numbers
 import sys
 from typing import TYPE_CHECKING, Any, NoReturn, TypeGuard
 
-from dynlearn.errors import InputError, MissingDataError
+from dynlearn.errors import InputError
 from dynlearn.learning.simulate import Run
 from dynlearn.readouts import Reading
 from dynlearn.systems import System
@@ -56,14 +55,6 @@ def before_and_after(subject: Any, before: Any) -> tuple[System | None, System]:
     return before, after
 
 
-def example_trial(trained: "Trained") -> Trial | None:
-    """The first test trial, if the task and its data are at hand."""
-    with contextlib.suppress(MissingDataError):
-        if trained.task is not None:
-            return next(iter(trained.task.trials("test").values()), None) or trained.task.trial(0)
-    return None
-
-
 def run_and_trial(subject: Any, trial: Any, item: int, usage: str) -> tuple[Run, Trial | None]:
     """The run to draw, with its trial. A Trained plays the trial first."""
     if isinstance(subject, Trial | System):
@@ -74,7 +65,7 @@ def run_and_trial(subject: Any, trial: Any, item: int, usage: str) -> tuple[Run,
     if not isinstance(trial, Trial | None):
         refuse("trial", trial, f"one Trial; the order is {usage}")
     if is_trained(subject):
-        if (trial := trial or example_trial(subject)) is None:
+        if (trial := trial or subject.example()) is None:
             raise InputError("This Trained has no task, or its data are gone; give a trial too.")
         subject = subject.run(trial)
     if not isinstance(subject, Run):

@@ -97,6 +97,7 @@ def animation(
             f"coordinates, and the system's {layout.width}; give the system that was simulated."
         )
     require_choice("variable", name := variable or layout.names[0], layout.names)
+    frames = 2 if len(result.times) == 1 else frames  # a steady state stands still
     times, note = _times(result, window, frames), ""
     states = states_at(result, item, times).reshape(frames, layout.count, layout.nodes)
     values = states[:, layout.names.index(name)]
@@ -155,6 +156,8 @@ def _times(run: Run, window: Any, frames: int) -> np.ndarray:
 def _stamps(times: np.ndarray) -> list[str]:
     """Each frame's time, with enough digits to tell it from the next."""
     steps = np.diff(times)
+    if not steps.any():
+        return ["at rest"] * len(times)
     if steps[-1] > 2 * steps[0]:
         return [f"t = {time:.3g}" for time in times]
     return [f"t = {time:.{max(0, 1 - int(np.floor(np.log10(steps[0]))))}f}" for time in times]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dynlearn.errors import InputError, require_choice
-from dynlearn.plot.arguments import before_and_after, example_trial, is_trained, refuse
+from dynlearn.plot.arguments import before_and_after, is_trained, refuse
 from dynlearn.plot.couplings import Couplings, coupling_names, edges_of, tunable_names, value_of
 from dynlearn.plot.figures import figure_of, panel
 from dynlearn.plot.matrix import draw_matrix, is_dense
@@ -16,7 +16,7 @@ from dynlearn.plot.placement import marks_of, points_of
 from dynlearn.plot.style import plain
 from dynlearn.plot.tunables import draw_tunables, require_alike
 from dynlearn.plot.wiring import MOST_EDGES, colour_scale, draw_edges, draw_key, draw_nodes
-from dynlearn.systems import System
+from dynlearn.systems import Circuit, System
 from dynlearn.trial import Trial
 
 if TYPE_CHECKING:
@@ -89,10 +89,11 @@ def network(
         shown = value_of(now, name) - (0 if earlier is None else value_of(earlier, name))
     points = points_of(now, edges, positions)
     if trial is None and is_trained(system):
-        trial = getattr(system.task, "played", None) or example_trial(system)  # a stream, or not
+        trial = getattr(system.task, "played", None) or system.example()  # a stream, or not
     marks, scale = marks_of(now, trial), colour_scale(shown, signed=earlier is not None)
     label = plain(name) if earlier is None else f"change in {plain(name)}"
-    if positions is None and not on_nodes and is_dense(now.nodes, edges):
+    layered = isinstance(now, Circuit) and now.sizes
+    if positions is None and not on_nodes and not layered and is_dense(now.nodes, edges):
         with panel(ax, 5.8, 4.8) as axes:
             draw_matrix(axes, now.nodes, edges, marks, scale, label)
         return figure_of(axes)

@@ -9,7 +9,7 @@ import torch
 from dynlearn.errors import InputError
 from dynlearn.plot.couplings import Edges
 from dynlearn.plot.style import BLUE, ORANGE, numbers
-from dynlearn.systems import Layered, System
+from dynlearn.systems import Circuit, Layered, System
 from dynlearn.systems.state import Layout
 
 Marks = Mapping[int, tuple[str, str]]  # a node's label and colour
@@ -20,7 +20,7 @@ _SPREAD = 300  # nodes; a layout by distances along the edges takes seconds beyo
 def marks_of(system: System, trial: Any, item: int = 0) -> dict[int, tuple[str, str]]:
     """The inputs and outputs of a trial or a stream; without one, a layered system's own."""
     if trial is None:
-        if not isinstance(system, Layered):
+        if not isinstance(system, Layered | Circuit) or not system.sizes:
             return {}
         outputs = range(system.nodes - system.sizes[-1], system.nodes)
         return dict.fromkeys(range(system.sizes[0]), INPUT) | dict.fromkeys(outputs, OUTPUT)
@@ -37,7 +37,7 @@ def marks_of(system: System, trial: Any, item: int = 0) -> dict[int, tuple[str, 
 def points_of(system: System, edges: Edges, positions: Any = None) -> np.ndarray:
     """Place each node at a complex number, within the square from -1 - i to 1 + i."""
     xy = _own_positions(system) if positions is None else _given(system, positions)
-    if xy is None and isinstance(system, Layered):
+    if xy is None and isinstance(system, Layered | Circuit) and system.sizes:
         return _in_layers(system.sizes)
     if xy is None and (xy := _by_distances(system.nodes, edges)) is None:
         # The first nodes are usually inputs, and the last outputs: zigzag from left to right.

@@ -16,6 +16,7 @@ from dynlearn.learning.simulate import Run
 from dynlearn.plot.arguments import layout_of, run_and_trial
 from dynlearn.plot.figures import figure_of, legend, panel
 from dynlearn.plot.outputs import draw_outputs
+from dynlearn.plot.rest import draw_batch, draw_item
 from dynlearn.plot.style import BLUE, COLOURS, MANY, ORANGE, node_label, numbers, plain
 from dynlearn.signals import sample
 from dynlearn.systems.state import Layout
@@ -44,6 +45,9 @@ def run(
     out where it has a gap, and time in which nothing is scored is shaded. With a cost such as
     `Readout`, the lines are what that cost reads; with `CrossEntropy` they are probabilities.
 
+    A steady state is drawn as dots. Of a batch with a target, every item's outputs are drawn
+    against their targets, unless you name `nodes`.
+
     Args:
         run: What `simulate` returned. Or a `Trained`, which then plays `trial`, or without one
             the first test trial of its task.
@@ -68,7 +72,7 @@ def run(
     result, trial = run_and_trial(run, trial, item, "plot.run(run, trial)")
     with panel(ax, 7.5, 3.2) as axes:
         draw_run(axes, result, trial, item, nodes, variable, log_time)
-        if (batch := result.states.shape[1]) > 1:
+        if (batch := result.states.shape[1]) > 1 and axes.get_xlabel() != "target":
             axes.set_title(f"Item {item} of a batch of {batch}", loc="left", fontsize="medium")
         legend(axes, beside=ax is None)
     return figure_of(axes)
@@ -98,6 +102,14 @@ def draw_run(
             scored = {k: _label(layout, p) for k, p in enumerate(outputs) if p in places}
             places = [place for place in places if place not in outputs]
         scored = {k: plain(names[k]) if names else scored[k] for k in _some([*scored])}
+    if len(run.times) == 1:
+        if trial is not None and scored and trial.batch > 1 and nodes is None:
+            return draw_batch(
+                axes, run, trial, scored, _LINES if len(scored) <= len(_LINES) else [ORANGE]
+            )
+        return draw_item(
+            axes, run, trial, item, scored, {p: _label(layout, p) for p in _some(places)}
+        )
     if trial is not None and target is not None and scored:
         if len(scored) > len(COLOURS):
             scored = dict.fromkeys(scored, "outputs")

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from dynlearn._limits import MAX_IMPLICIT, require_at_most
 from dynlearn.errors import InputError
+from dynlearn.solvers.matrices import DENSE, Linear
 from dynlearn.solvers.trees import Tree, mapped
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
@@ -40,6 +40,8 @@ class Flow(Inputs):
     attributes; `Inputs` says how those are treated.
     """
 
+    repeats = False
+
     @property
     def moves(self) -> bool:
         return type(self).field is not Flow.field
@@ -57,7 +59,11 @@ class Flow(Inputs):
 
         By default it comes from autograd.
         """
-        return row_jacobian(lambda y: self.field(system, y), y)
+        return DENSE.jacobian(lambda y: self.field(system, y), y)
+
+    def _linearised(self, system: System, y: Tensor) -> Linear:
+        """`jacobian`, with all else that an implicit step may need."""
+        return Linear(self.jacobian(system, y))
 
     def jump(self, system: System, y: Tree) -> Tree:
         """Return the state after a jump, which happens wherever the grid lists a time twice."""
@@ -79,14 +85,10 @@ class Flow(Inputs):
         raise NotImplementedError
 
 
-def row_jacobian(function: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-    """d function_a / d y_b, of shape (*y.shape, b), for a function whose rows are independent."""
-    width = y.shape[-1]
-    require_at_most(
-        "coordinates in an implicit step", width, MAX_IMPLICIT, "use an explicit method"
-    )
-    units, pull = torch.eye(width, dtype=y.dtype, device=y.device), torch.func.vjp(function, y)[1]
-    return torch.vmap(lambda unit: pull(unit.expand_as(y))[0], out_dims=-2)(units)
+class Iteration(Flow):
+    """A flow that only jumps, on a grid of equal times, until a jump leaves its state as it was."""
+
+    repeats = True
 
 
 class Series:

@@ -12,6 +12,7 @@ from dynlearn._limits import MAX_STEPS, require_at_most, require_memory
 
 _FINEST = 1e-5  # of dt: the step beside a break, where there are layers and no first_dt
 _LAYER_POINTS = 20_000
+_BRIEF = 1e-4  # of dt: the step in which algebraic nodes catch up
 _ROUNDING = 32 * np.finfo(float).eps
 
 
@@ -36,13 +37,17 @@ class Grid:
         growth: float = 1.1,
         layers: bool = False,
         corners: Sequence[float] | np.ndarray = (),
+        algebraic: bool = False,
     ) -> "Grid":
         """Steps of at most `dt`, which end at each of the `corners`.
 
         With `first_dt`, they start at that and grow by `growth`. With `layers` they also shrink
         towards each break, from both sides: after an impulse, a stiff system or its adjoint relaxes
-        much faster than one step.
+        much faster than one step. An `algebraic` node follows a jump of its input at once, so it
+        gets one brief step wherever there may be one. A run of no duration has one point.
         """
+        if not duration:
+            return cls(torch.zeros(1))
         twice = np.unique(np.minimum(breaks, duration))
         near = _layer(dt, first_dt or _FINEST * dt, growth, len(twice)) if layers else np.empty(0)
         steps = duration / dt + _ramp(dt, first_dt, growth) + 2 * len(near) * len(twice)
@@ -55,11 +60,15 @@ class Grid:
             beside = np.searchsorted(fixed, twice) + side
             room = np.abs(fixed[beside.clip(0, len(fixed) - 1)] - twice)
             times = _joined(times, np.unique((twice[:, None] + side * near)[near < room[:, None]]))
+        if algebraic:
+            times = _joined(times, np.union1d(fixed, corners) + _BRIEF * dt)
         return cls(torch.from_numpy(np.sort(np.concatenate([times, twice]))))
 
     @cached_property
     def weights(self) -> Tensor:
-        """Each point's weight in the trapezoid rule."""
+        """Each point's weight in the trapezoid rule. A lone point counts for a unit of time."""
+        if self.points == 1:
+            return torch.ones_like(self.times)
         half = torch.nn.functional.pad(self.times.diff() / 2, (1, 1))
         return half[1:] + half[:-1]
 

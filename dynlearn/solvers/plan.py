@@ -83,6 +83,10 @@ class _Packed(Flow):
         return self.flow.moves
 
     @property
+    def repeats(self) -> bool:  # type: ignore[override]
+        return self.flow.repeats
+
+    @property
     def learns(self) -> bool:
         return self.flow.learns
 

@@ -18,7 +18,7 @@ from dynlearn.solvers.adaptive import ADAPTIVE, Adaptive
 from dynlearn.solvers.flow import FunctionOfTime, Series, Slots, Solution
 from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.schemes import SCHEMES, Scheme
-from dynlearn.solvers.schemes.scheme import nodes_of, stage_times
+from dynlearn.solvers.schemes.scheme import nodes_of, stage_times, with_jacobian
 
 TOO_LONG = "pass keep_runs=False to the forward supervisor, or shorten the run or the batch"
 _PIECE = 2**22  # elements held at once, so that memory does not grow with the duration
@@ -46,6 +46,8 @@ class _Integration:
 
     def solve(self) -> Solution:
         problem, y = self.problem, self.problem.start.clone()
+        if problem.flow.repeats:
+            return self._iterate(y)
         self.kept = self._call("record", y, self._at_point(0)).nbytes
         if self.kept:
             size = 2 * self.kept * problem.grid.points
@@ -69,6 +71,15 @@ class _Integration:
                 cost, update = cost * math.nan, {n: w * math.nan for n, w in update.items()}
                 break
         return Solution(self._joined(records), cost, update, y, failed)
+
+    def _iterate(self, y: Tensor) -> Solution:
+        for point in range(1, self.problem.grid.points):
+            before, y = y, self._call("jump", y, self.constants)
+            if not y.isfinite().all():
+                return Solution(None, y.new_full((), math.nan), {}, y, point)
+            if y.equal(before):
+                break
+        return Solution(None, y.new_zeros(()), {}, y, -1)
 
     def _joined(self, records: list[Tensor]) -> Tensor | None:
         if not self.kept:
@@ -135,7 +146,7 @@ class _Integration:
         states = [y]
         for step, (a, b) in enumerate(spans):
             field = lambda c, y: stage(step, nodes.index(c), y)  # noqa: B023, E731
-            vars(field)["jacobian"] = functools.partial(stage, step, 0, method="jacobian")
+            field = with_jacobian(field, functools.partial(stage, step, 0, method="_linearised"))
             states.append(scheme.step(field, states[-1], y.new_tensor(b - a)))
         return torch.stack(states)
 

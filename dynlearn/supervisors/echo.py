@@ -47,7 +47,7 @@ class EchoSupervisor(Supervisor):
         device: Make the runs on this device. The system is then only its model.
     """
 
-    needs = Needs(push=True)
+    needs = Needs(push=True, time=True, rates=True)
     runs = 3
     _part_elements = math.inf
     _why_reset = "it plays a trial's error back from the end to the start"

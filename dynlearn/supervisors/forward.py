@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,13 +13,14 @@ from dynlearn.errors import InputError, require_choice
 from dynlearn.learning.arguments import one_eta, positive_values
 from dynlearn.learning.contrast import Contrast
 from dynlearn.learning.device import Device, DeviceTrial
-from dynlearn.learning.drive import Drive, FreeFlow
+from dynlearn.learning.drive import Drive, FreeFlow, Port
 from dynlearn.learning.gridded import GriddedTrial, Needs
-from dynlearn.learning.local_rule import local_rule
+from dynlearn.learning.local_rule import local_rule, rule_on
 from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Solution
+from dynlearn.solvers.matrices import Linear, lead_of
 from dynlearn.supervisors.push_size import DEFAULT_ETA, check_eta
 from dynlearn.systems import System
 from dynlearn.trial import Trial
@@ -32,12 +34,13 @@ class ForwardSupervisor(Supervisor):
     """The paper's supervisor: it pushes the outputs, and lets the physics carry the push on.
 
     The push is Eq. 19 of the paper, and the update is then Eq. 20. It is causal, and uses no
-    gradient information. Both forms read the error `dc/dx` on the free run xF.
+    gradient information. Both forms read the error `dc/dx` on the free run xF. On a steady trial,
+    the nudge is equilibrium propagation and the clamp is coupled learning.
 
     Args:
         eta: The size of the push, 1e-3 by default.
         form: "nudge" adds the force `-eta dc/dx` to the outputs. "clamp" holds them at
-            `xF - eta dc/dx`. A second-order system refuses the clamp.
+            `xF - eta dc/dx`. In time, a second-order system refuses the clamp.
         centred: Contrast a run pushed by +eta with one pushed by -eta. That takes one run more, and
             removes the bias of a finite eta to first order.
         keep_runs: Return the two trajectories. The update is summed during the run, so without them
@@ -77,10 +80,12 @@ class ForwardSupervisor(Supervisor):
         if self.device is not None:
             contrast = self._measured(system, trial, solver, [eta * s for s in signs[1:]])
             return contrast if self.keep_runs else replace(contrast, free=None, clamped=None)
-        contrast, solution = self._paired(
-            gridded, gridded.stacked_start(len(signs)), self.keep_runs
-        )
-        runs = solution.final if solution.records is None else solution.records
+        if gridded.steady:
+            contrast, runs = self._at_rest(gridded, [eta * s for s in signs[1:]]), None
+        else:
+            start = gridded.stacked_start(len(signs))
+            contrast, solution = self._paired(gridded, start, self.keep_runs)
+            runs = solution.final if solution.records is None else solution.records
         check_eta(self, gridded, contrast, lambda s: s.contrast(system, trial, solver), runs)
         if not self.keep_runs:
             contrast.free = contrast.clamped = None
@@ -129,6 +134,28 @@ class ForwardSupervisor(Supervisor):
             response = flow.response(solution.records.movedim(-3, 0)) if outside else None
         return gridded.contrast(solution.update, solution.cost, free, clamped, response), solution
 
+    def _at_rest(self, gridded: GriddedTrial, etas: list[float]) -> Contrast:
+        """The free state, and from there a clamped state for each of `etas`."""
+        run: Any = gridded.solve(FreeFlow(gridded.noisy_drive()), gridded.start)
+        free, masses = run.records, gridded.drive.masses(gridded.system)
+        error = gridded._along(Drive.error, free)[0]
+
+        def clamped(eta: float) -> Any:
+            drive = gridded.noisy_drive()
+            if self.form == "clamp":
+                held = Port(drive.outputs, drive.output(free[0]) - eta * error)
+                still = [Port(drive.pushed, 0 * error)] if drive.layout.velocities else []
+                drive = replace(drive, holds=[*drive.holds, *still, held])
+            else:
+                push = -eta * (error if masses is None else error / drive.output(masses))
+                drive = replace(drive, forces=[*drive.forces, Port(drive.pushed, push)])
+            return gridded.solve(FreeFlow(drive), run.final, name="clamped").records
+
+        runs = [*map(clamped, etas)]
+        response = (runs[0] - free if len(runs) == 1 else (runs[0] - runs[1]) / 2) / etas[0]
+        response = response if masses is None else response * masses
+        return rule_on(gridded, free, runs[0], response, mechanical=True)
+
     def _require_holds(self) -> None:
         if self.device is not None and self.form == "clamp" and not self.device.can_hold:
             raise InputError('This device cannot hold a node, as a clamp must; use form="nudge".')
@@ -140,9 +167,9 @@ class ForwardSupervisor(Supervisor):
                 "The target's last instant is the end of the run, so its nudge has no time to act "
                 "and the forward update is zero; make the run longer than the last instant."
             )
-        if self.form == "clamp" and gridded.solver.implicit:
-            raise InputError('An implicit step cannot follow a clamp; use form="nudge".')
-        if self.form == "clamp" and gridded.layout.velocities:
+        if self.form == "clamp" and getattr(gridded.solver.method, "implicit", False):
+            raise InputError('Of the implicit schemes, only "ros2" follows a clamp; use that.')
+        if self.form == "clamp" and gridded.layout.velocities and not gridded.steady:
             raise InputError('A second-order system is pushed by forces; use form="nudge".')
 
     def _measured(
@@ -197,18 +224,29 @@ class _PairFlow(Flow):
         return response if self.masses is None else response * self.masses
 
     def field(self, system: System, y: Tensor) -> Tensor:
-        x = self._state(y)
-        dx = self.drive.rate(system, x)
-        return dx if self.clamps or self.drive.impulsive else self._nudged(dx, x)
+        return self._rates(system, y, self._free(y))
 
-    def jacobian(self, system: System, y: Tensor) -> Tensor:
-        """Each run's own, without the push, which would tie the free run to the others."""
-        return FreeFlow(self.drive).jacobian(system, self._state(y))
+    def _linearised(self, system: System, y: Tensor) -> Linear:
+        """Each run's own Jacobian. The push of the free run on the others is in `lead`.
+
+        A nudge on a node with a mass is not stiff, and is left out.
+        """
+        drive, free = self.drive, self._free(y)
+        linear = drive._linearised(system, lambda y: self._rates(system, y, free), y)
+        if drive.impulsive or not (self.clamps or drive._algebraic):
+            return linear
+        if linear.mass is not None and self.clamps:  # a clamped output in y is a dummy too
+            mass = torch.where(self._clamping(), 1.0, drive.output(linear.mass))
+            linear = linear._replace(mass=drive.put(linear.mass, drive.outputs, mass))
+        return linear._replace(
+            lead=lead_of(lambda x: self._rates(system, y, x), free, linear.pattern)
+        )
 
     def jump(self, system: System, y: Tensor) -> Tensor:
         if not self.drive.impulsive:
             return self._state(y)  # a clamp that lets go leaves the output where it held it
-        return self._clamped(y) if self.clamps else self._nudged(y, y)
+        free = self.drive.measured(y)[0]
+        return self._clamped(y, free) if self.clamps else self._nudged(y, free)
 
     def record(self, system: System, y: Tensor) -> Tensor | None:
         return self.drive.measured(self._state(y)) if self.records else None
@@ -220,23 +258,33 @@ class _PairFlow(Flow):
         x = self.drive.measured(self._state(y)).detach()
         return self.drive.rule_potential(system, x[0], self.response(x))
 
-    def _state(self, y: Tensor) -> Tensor:
-        x, window = self.drive.hold(y), self.drive.in_window
+    def _free(self, y: Tensor) -> Tensor:
+        return self.drive.measured(self.drive.hold(y))[0]
+
+    def _rates(self, system: System, y: Tensor, free: Tensor) -> Tensor:
+        dx = self.drive.rate(system, self._state(y, free))
+        return dx if self.clamps or self.drive.impulsive else self._nudged(dx, free)
+
+    def _state(self, y: Tensor, free: Tensor | None = None) -> Tensor:
+        x = self.drive.hold(y)
         if not self.clamps or self.drive.impulsive:
             return x
-        return self._clamped(x, None if window is None else window > 0.5)
+        return self._clamped(x, self._free(y) if free is None else free)
 
-    def _nudged(self, pushed: Tensor, x: Tensor) -> Tensor:
+    def _nudged(self, pushed: Tensor, free: Tensor) -> Tensor:
         drive = self.drive  # Eq. 19: the nudge is -dc/dx, at the outputs only
-        error = drive.error(drive.measured(x)[0])
+        error = drive.error(free)
         error = error if self.masses is None else error / drive.output(self.masses)
         return drive.add(pushed, drive.pushed, -self.eta * error)
 
-    def _clamped(self, x: Tensor, when: Tensor | None = None) -> Tensor:
-        drive, free = self.drive, self.drive.measured(x)[0]
+    def _clamped(self, x: Tensor, free: Tensor) -> Tensor:
+        drive = self.drive
         held = drive.output(free) - self.eta * drive.error(free)
-        clamped = self.eta != 0 if when is None else (self.eta != 0) & when
-        return drive.put(x, drive.outputs, torch.where(clamped, held, drive.output(x)))
+        return drive.put(x, drive.outputs, torch.where(self._clamping(), held, drive.output(x)))
+
+    def _clamping(self) -> Tensor:
+        window = self.drive.in_window
+        return self.eta != 0 if window is None else (self.eta != 0) & (window > 0.5)
 
 
 def _diverged(runs: Tensor) -> str:

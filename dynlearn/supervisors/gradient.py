@@ -1,5 +1,6 @@
 """The gradient supervisor: the clamped run that makes the local rule exact, from the adjoint."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
+from dynlearn.solvers.matrices import Linear
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 
@@ -36,6 +38,9 @@ class AdjointFlow(Flow):
         rate = self.feedback(system, y)
         return -self.drive.unheld(rate if self.drive.impulsive else self._with_error(rate))
 
+    def _linearised(self, system: System, y: Tensor) -> Linear:
+        return self.drive._linearised(system, functools.partial(self.field, system), y)
+
     def jump(self, system: System, y: Tensor) -> Tensor:
         return self._with_error(y) if self.drive.impulsive else y
 
@@ -55,7 +60,8 @@ class GradientSupervisor(Supervisor):
     It clamps every node at `xF - eta r`, where xF is the free run (Eq. 14 of the paper). Its update
     is `-dC/dw` of the cost as the solver computes it, to rounding, since r is the adjoint of the
     solver's own steps. An adaptive method has no steps of that kind. There r follows Eq. 13, and
-    the update is right to second order in `dt`.
+    the update is right to second order in `dt`. On a steady trial r is that equation's own steady
+    state, which is implicit differentiation.
 
     It is not causal, since the adjoint runs backward in time. It refuses a run that crosses a jump
     in the field, where there is no gradient to follow.
@@ -84,7 +90,7 @@ class GradientSupervisor(Supervisor):
         drive = observed_drive(gridded, trial, self.device)
         run: Any = gridded.solve(FreeFlow(drive), gridded.start)
         free, records = run.records, self.keep_runs or gridded.learns_outside_field
-        if self.needs.steps and not solver.adaptive:
+        if self.needs.steps and not solver.adaptive and not gridded.steady:
             adjoint = StepAdjoint(gridded, free)
             (update, r), inputs = adjoint.solve(records), adjoint.through_inputs
         else:

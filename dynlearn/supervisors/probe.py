@@ -26,7 +26,7 @@ from dynlearn.errors import InputError, require_choice, require_count, require_p
 from dynlearn.learning.contrast import Contrast, constrained
 from dynlearn.learning.device import Device, DeviceTrial
 from dynlearn.learning.drive import Drive, FreeFlow, Port
-from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.local_rule import rule_on
 from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried, Supervisor
@@ -75,6 +75,7 @@ class ProbeSupervisor(Supervisor):
         outputs: The places in the state of all the outputs that trials have had.
     """
 
+    needs = Needs(time=True)
     runs = 2
     warm_up = 100
 

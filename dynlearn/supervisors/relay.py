@@ -57,7 +57,7 @@ class RelaySupervisor(Supervisor):
         device: Make the free run on this device, and take the Jacobian from the model along it.
     """
 
-    needs = Needs(jacobian=True)
+    needs = Needs(jacobian=True, time=True, rates=True)
     runs = 1
     _part_elements = 2**13
 

@@ -47,7 +47,7 @@ class TraceSupervisor(GradientSupervisor):
         device: Make the free run on this device, and take the Jacobian from the model along it.
     """
 
-    needs = Needs(jacobian=True)
+    needs = Needs(jacobian=True, time=True, rates=True)
     _part_elements = math.inf
 
     def __init__(

@@ -1,7 +1,7 @@
 """Physical systems, their graphs and their constraints."""
 
 from dynlearn.systems.ensemble import Ensemble
-from dynlearn.systems.models.circuit import RCCircuit
+from dynlearn.systems.models.circuit import Circuit, RCCircuit
 from dynlearn.systems.models.kuramoto import Kuramoto
 from dynlearn.systems.models.layered import Layered
 from dynlearn.systems.models.lif import LIF
@@ -14,6 +14,7 @@ from dynlearn.systems.system import System
 
 __all__ = [
     "LIF",
+    "Circuit",
     "Ensemble",
     "Kuramoto",
     "Layered",

@@ -11,6 +11,7 @@ from dynlearn.errors import InputError, require_choice
 from dynlearn.systems.graphs import Graph
 
 Variable = str | Sequence[str] | None
+_LISTED = 6  # places in a message
 
 
 class Variables:
@@ -180,6 +181,17 @@ class Layout:
         rows, zero = max(map(len, given.values())), next(iter(given.values())).new_zeros(1, 1)
         given = {h: given.get(of, zero) for h, of in self.variables.histories.items()} | {**given}
         return torch.cat([given.get(name, zero).expand(rows, self.nodes) for name in self.names], 1)
+
+    def named(self, places: Tensor) -> str:
+        """Some coordinates in words, for a message."""
+        names = []
+        for variable, node in (divmod(k, self.nodes) for k in places.unique()[:_LISTED].tolist()):
+            label = self.node_names[node] if self.node_names else node
+            names.append(f"{label}'s {self.names[variable]}" if variable else str(label))
+        more = len(places.unique()) - len(names)
+        return f"node{'s' * (len(names) > 1)} {', '.join(names)}" + f" and {more:,} more" * (
+            more > 0
+        )
 
     def _index(self, name: str) -> int:
         require_choice("variable", name, self.names)

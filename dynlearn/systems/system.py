@@ -77,8 +77,18 @@ class System(nn.Module):
 
         Return each node's capacitance, friction or mass, or one for each coordinate. `forward` has
         divided by them already. The forward rule needs them wherever they are not all equal.
+
+        A zero makes a node algebraic: at every moment it takes the value at which `F = 0`. For such
+        a node, `forward` returns F itself.
         """
         return None
+
+    def unit_of(self, name: str) -> str:
+        """The unit of a parameter or a buffer, for `Trained.export`; by default none is known.
+
+        What is in "S", "ohm", "F" or "H" can be rounded to a series of standard parts.
+        """
+        return ""
 
     def tunables(self) -> dict[str, Tensor]:
         """The tunable tensors, by name.
@@ -267,14 +277,17 @@ class System(nn.Module):
                 value = draw(name, initial, edge_shape, generator, self.graph.fan_in())
             else:
                 value = draw(name, initial, (self.nodes,), generator)
-            if name in tunable:
-                self.register_parameter(name, nn.Parameter(value))
-            else:
-                self.register_buffer(name, value)
-            if name in bounds:
-                self.constrain(name, lower=bounds[name][0], upper=bounds[name][1])
+            self._register(name, value, name in tunable, bounds)
             if name in on_edges:
                 self._wire(name, vanishes=name == next(iter(on_edges)))
+
+    def _register(self, name: str, value: Tensor, tunable: bool, bounds: Bounds) -> None:
+        if tunable:
+            self.register_parameter(name, nn.Parameter(value))
+        else:
+            self.register_buffer(name, value)
+        if name in bounds:
+            self.constrain(name, lower=bounds[name][0], upper=bounds[name][1])
 
     def _wire(self, name: str, vanishes: bool) -> None:
         value = self._tensor(name).data

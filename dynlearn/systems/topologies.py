@@ -264,6 +264,17 @@ def as_topology(given: Any, tied: bool = False) -> Topology:
     return EdgeList([*{frozenset(pair): pair for pair in edges}.values()], reciprocal=True)
 
 
+def count_of(topology: Topology | None) -> int:
+    """The number of nodes, of a topology that lists its edges."""
+    if isinstance(topology, _Known):
+        return topology.count
+    if isinstance(topology, Masked):
+        return len(topology.mask)
+    if isinstance(topology, EdgeList):
+        return int(_numbered(topology.edges)[0].numpy().max(initial=0)) + 1
+    raise InputError(f"{type(topology).__name__} fits any number of nodes; give nodes=... too.")
+
+
 def _from_library(given: Any) -> Topology:
     if is_sparse(given):
         if given.shape != (given.shape[0],) * 2:

@@ -2,6 +2,7 @@
 
 from dynlearn.tasks.circle import Circle
 from dynlearn.tasks.classification import Classification, MNIST1DDataModule
+from dynlearn.tasks.elastic import ElasticAllostery
 from dynlearn.tasks.features import Bands, Features, LogMel
 from dynlearn.tasks.fixation import Fixation
 from dynlearn.tasks.gait import Gait
@@ -10,6 +11,7 @@ from dynlearn.tasks.jitter import Jitter
 from dynlearn.tasks.kinetics import Kinetics
 from dynlearn.tasks.recorded import TimeSeries
 from dynlearn.tasks.spoken_digits import AudioMNISTDataModule
+from dynlearn.tasks.static import MNISTDataModule, Static
 from dynlearn.tasks.streaming import Streaming, TableStream, TrackingStream
 from dynlearn.tasks.synchronisation import Synchronisation
 from dynlearn.tasks.tanks import CascadedTanksDataModule
@@ -26,6 +28,7 @@ __all__ = [
     "CascadedTanksDataModule",
     "Circle",
     "Classification",
+    "ElasticAllostery",
     "Features",
     "Fixation",
     "Gait",
@@ -35,6 +38,8 @@ __all__ = [
     "Lag",
     "LogMel",
     "MNIST1DDataModule",
+    "MNISTDataModule",
+    "Static",
     "Streaming",
     "Synchronisation",
     "TableStream",

@@ -1,6 +1,7 @@
 """Telling classes of signals apart, from arrays."""
 
-from functools import cached_property
+import re
+import warnings
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,23 +11,28 @@ from torch import Tensor
 
 from dynlearn.costs import CrossEntropy
 from dynlearn.datasets import MNIST1D, read_table
-from dynlearn.datasets.labelled import Labelled, checked_signals, labelled, read_labelled
-from dynlearn.errors import InputError, MissingDataError, require_count, require_positive
+from dynlearn.datasets.labelled import (
+    Labelled,
+    checked_pair,
+    checked_signals,
+    labelled,
+    read_labelled,
+)
+from dynlearn.datasets.records import NUMERIC
+from dynlearn.errors import InputError, require_count, require_positive
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled
 from dynlearn.solvers.grid import Grid
-from dynlearn.systems import System
 from dynlearn.tasks._checks import require_settled
-from dynlearn.tasks.baselines import linear_classifier
+from dynlearn.tasks.examples import Examples
 from dynlearn.tasks.table_signals import elapsed, require_span, span
-from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
+from dynlearn.tasks.task import Runner
 from dynlearn.trial import Force, Hold, Target, Trial
 
-_CHUNK = 100  # examples scored at once
-Split = tuple[Tensor, Tensor]  # signals, and each one's place among the classes
+_FEW_SAMPLES = 32  # an array with no more columns than this may well be a table of features
 
 
-class Classification(Task):
+class Classification(Examples):
     """Tell the class of a signal. Give the examples as arrays, or as an NPZ file.
 
     Each channel of a signal holds or pushes one of the first nodes, and each class has one of the
@@ -53,7 +59,6 @@ class Classification(Task):
         seed: Draws the validation examples, the batches and the shifts.
     """
 
-    worst: ClassVar = {"accuracy": 0.0, "linear_accuracy": 0.0, "validation_accuracy": 0.0}
     path_arguments: ClassVar[tuple[str, ...]] = ("file",)
 
     def __init__(
@@ -71,61 +76,25 @@ class Classification(Task):
         shift: int = 0,
         seed: int | None = None,
     ) -> None:
-        super().__init__(seed)
+        super().__init__(validation, batch_size, seed)
         require_positive("period", period)
-        require_count("batch_size", batch_size)
         require_count("shift", shift, least=0)
-        if not 0 < validation < 1:
-            raise InputError(f"validation is {validation}; give a share between 0 and 1.")
         if file is not None and x is not None:
             raise InputError("Give a file or the arrays x and y, and not both.")
-        self.file, self.validation, self.period, self.force = file, validation, period, force
-        self.settle, self.batch_size, self.shift = settle, batch_size, shift
+        self.file, self.period, self.force = file, period, force
+        self.settle, self.shift = settle, shift
         self._arrays = {"x": x, "y": y, "x_test": x_test, "y_test": y_test}
-        self._saved: dict[str, Any] = {}
-        self._trials: dict[str, dict[str, Trial]] = {}
-
-    @cached_property
-    def classes(self) -> list[Any]:
-        """The labels, in the order of the output nodes."""
-        return self._saved.get("classes") or np.unique(self._parts["train"][1]).tolist()
+        _require_signals(x)
 
     def trial(self, step: int) -> Trial:
-        signals, labels = self.split("train")
-        rows = minibatch(self, len(labels), min(self.batch_size, len(labels)), step)
-        signals, samples = signals[rows], signals.shape[1]
+        signals, labels = self._batch(step)
         if self.shift:
-            shifts = self.random(3, step).integers(-self.shift, self.shift + 1, (len(rows), 1, 1))
-            places = (torch.arange(samples)[:, None] - torch.from_numpy(shifts)) % samples
+            shifts = self.random(3, step).integers(-self.shift, self.shift + 1, (len(labels), 1, 1))
+            places = (
+                torch.arange(signals.shape[1])[:, None] - torch.from_numpy(shifts)
+            ) % signals.shape[1]
             signals = signals.gather(1, places.expand_as(signals))
-        return self._examples(signals, labels[rows])
-
-    def trials(self, split: str) -> dict[str, Trial]:
-        if split not in self._trials:
-            chunks = zip(*(part.split(_CHUNK) for part in self.split(split)), strict=True)
-            self._trials[split] = {f"{split} {k}": self._examples(*c) for k, c in enumerate(chunks)}
-        return self._trials[split]
-
-    def score(self, system: System, run: Runner, split: str) -> Scores:
-        labels, choices, cost = self.split(split)[1], [], 0.0
-        for trial in self.trials(split).values():
-            choices.append(self.choices(result := run(trial)))
-            cost += float(result.cost) * trial.batch / len(labels)
-        scores = {"accuracy": float((torch.cat(choices) == labels).double().mean()), "cost": cost}
-        if split != "test":
-            return scores
-        if self._baseline is None:
-            return {f"validation_{name}": value for name, value in scores.items()}
-        return {**scores, "linear_accuracy": self._baseline}
-
-    def split(self, split: str) -> Split:
-        """Return the signals of "train", "val" or "test", and each one's place in `classes`."""
-        try:
-            return self._splits.get(split, self._splits["val"])
-        except MissingDataError:
-            if split == "test" and self._saved.get("test") is not None:
-                return self._saved["test"]
-            raise
+        return self._examples(signals, labels)
 
     def choices(self, run: Run) -> Tensor:
         """Return the answer for each item of a run, as a place in `classes`."""
@@ -143,7 +112,7 @@ class Classification(Task):
         signals, labels = torch.from_numpy(np.array(checked_signals(x, "x"), np.float64)), []
         if signals.shape[2] != (channels := self.split("test")[0].shape[2]):
             raise InputError(f"The signals have {signals.shape[2]} channels; give {channels}.")
-        for chunk in signals.split(_CHUNK):
+        for chunk in signals.split(self._chunk):
             labels += self.decisions(run(self._examples(chunk, None)))["class"]
         return labels
 
@@ -171,65 +140,28 @@ class Classification(Task):
         first = self.last_node() + 1 - len(self.classes)
         return {f"class {label}": first + k for k, label in enumerate(self.classes)}
 
-    def decisions(self, run: Run) -> dict[str, list[Any]]:
-        return {"class": [self.classes[k] for k in self.choices(run).tolist()]}
-
-    def state_dict(self) -> dict[str, Any]:
-        """Keep the classes, and the test examples if they are small: `test` then needs no file."""
-        test = self.split("test")
-        kept = test if test[0].nbytes <= KEPT_BYTES else None
-        return {"classes": self.classes, "test": kept, "baseline": self._baseline}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._saved, self._trials = state_dict, {}
-        for stale in ("classes", "_splits", "_baseline"):
-            vars(self).pop(stale, None)
-
     def _load(self) -> dict[str, Labelled]:
-        return labelled(self._arrays) if self.file is None else read_labelled(self.file)
+        def checked(x: Any, y: Any, x_name: str, y_name: str) -> Labelled:
+            found = checked_pair(x, y, x_name, y_name)
+            if x_name == "x" and np.ndim(x) == 2:
+                _warn_if_table(found[0][..., 0])
+            return found
 
-    @cached_property
-    def _parts(self) -> dict[str, Labelled]:
-        return self._load()
-
-    @cached_property
-    def _splits(self) -> dict[str, Split]:
-        places, splits = {label: k for k, label in enumerate(self.classes)}, {}
-        for name, (x, y) in self._parts.items():
-            if unknown := sorted({*y.tolist()} - places.keys()):
-                raise InputError(
-                    f"The label {unknown[0]!r} is not among those that train; drop it."
-                )
-            signals = torch.from_numpy(np.array(x, np.float64, order="C"))
-            splits[name] = signals, torch.tensor([places[k] for k in y.tolist()])
-        signals, labels = splits["train"]
-        if len(places) < 2:
-            raise InputError("All examples have one label; give two classes or more.")
-        order = torch.from_numpy(self.random(1).permutation(len(labels)))
-        count = min(max(1, round(self.validation * len(labels))), len(labels) - 1)
-        parts = {"val": order[:count], "train": order[count:]}
-        return splits | {name: (signals[rows], labels[rows]) for name, rows in parts.items()}
-
-    @cached_property
-    def _baseline(self) -> float | None:
-        """The test accuracy of ridge regression. It is None without test examples."""
-        try:
-            if "test" not in self._splits:
-                return None
-        except MissingDataError:
-            return self._saved["baseline"]
-        (train, labels), (test, wanted) = self._splits["train"], self._splits["test"]
-        step = -(-train[0].numel() // 2000)  # the regression's cost grows as the cube of this
-        size = train.std().clamp(min=1e-300)
-        train, test = (each[:, ::step].flatten(1) / size for each in (train, test))
-        return float((linear_classifier(train, labels, test) == wanted).double().mean())
+        parts = (
+            labelled(self._arrays, checked)
+            if self.file is None
+            else read_labelled(self.file, checked)
+        )
+        if len({x.shape[1:] for x, _ in parts.values()}) > 1:
+            raise InputError("x and x_test differ in samples or channels; give them the same.")
+        return parts
 
     def _examples(self, signals: Tensor, labels: Tensor | None) -> Trial:
         _, samples, channels = signals.shape
         times = self.period * (torch.arange(samples, dtype=torch.float64) + 0.5)
         if samples == 1:  # a constant signal
             times, signals = times * times.new_tensor([0, 2]), signals.expand(-1, 2, -1)
-        signal = Sampled(times, signals.transpose(0, 1) * (self.force or 1))
+        signal = Sampled(times, signals.transpose(0, 1).double() * (self.force or 1))
         return self._trial(signal, samples * self.period, channels, labels)
 
     def _trial(
@@ -248,6 +180,32 @@ class Classification(Task):
         wanted = torch.nn.functional.one_hot(labels, len(outputs))
         window = (self.settle, duration) if self.settle else None
         return Trial(duration, [drive], Target(outputs, wanted, window=window, cost=CrossEntropy()))
+
+
+def _require_signals(x: Any) -> None:
+    """Refuse a DataFrame whose columns have names of their own, and do not count samples."""
+    names = [*map(str, getattr(x, "columns", ()))]
+    if len({re.sub(r"[-+.\d]+", "#", name) for name in names}) > 1 and not all(
+        map(NUMERIC.fullmatch, names)
+    ):
+        raise InputError(
+            f"x has the columns {', '.join(names[:3])}..., so it is a table of features, and "
+            "Classification would play each row as a signal in time. Use dynlearn.tasks.Static. "
+            "If the columns are samples in time, give x.to_numpy()[..., None]."
+        )
+
+
+def _warn_if_table(x: np.ndarray) -> None:
+    """A signal has many samples, and neighbouring ones have much the same size and mean."""
+    sizes = np.sqrt(np.mean(np.square(x[:1000], dtype=float), 0))
+    jumps = np.abs(np.diff(np.log(sizes[sizes > 0])))
+    if x.shape[1] <= _FEW_SAMPLES or (len(jumps) and np.median(jumps) > 0.4):
+        warnings.warn(
+            f"Each row of x is played as a signal of {x.shape[1]} samples in time, but x looks like "
+            "a table of features; for that, use dynlearn.tasks.Static. If they are samples, say so "
+            "by giving x the shape (examples, samples, 1).",
+            stacklevel=1,
+        )
 
 
 class MNIST1DDataModule(Classification):

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -33,7 +32,7 @@ from dynlearn.tasks.table_signals import (
     span,
     windows,
 )
-from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, minibatch
+from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, metric_name, minibatch
 from dynlearn.trial import Force, Target, Trial
 
 Files = str | list[str]
@@ -339,8 +338,9 @@ class TimeSeries(Task):
         scores = {}
         for name, found in errors.items():
             if len(error := np.concatenate(found)):
-                suffix = "_" + re.sub(r"\W+", "_", name).strip("_") if len(errors) > 1 else ""
-                scores[f"rmse{suffix}"] = float(np.mean(error**2) ** 0.5)
+                scores[metric_name("rmse", name) if len(errors) > 1 else "rmse"] = float(
+                    np.mean(error**2) ** 0.5
+                )
         return scores
 
 

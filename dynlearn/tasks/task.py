@@ -1,6 +1,7 @@
 """What every task is: a LightningDataModule that yields trials and scores a trained system."""
 
 import abc
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -266,3 +267,8 @@ def minibatch(task: Task, count: int, size: int, step: int) -> list[int]:
     """Choose the items of one update. All `count` items are shuffled anew for each pass."""
     epoch, position = divmod(step, count // size)
     return task.random(2, epoch).permutation(count)[position * size :][:size].tolist()
+
+
+def metric_name(metric: str, column: str) -> str:
+    """Name one column's metric, with only the characters that a goal or a bar may use."""
+    return f"{metric}_" + re.sub(r"\W+", "_", column).strip("_")

@@ -15,13 +15,16 @@ from dynlearn.solvers import Solver
 from dynlearn.supervisors import NAMED
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import Drift, Imperfection, imperfections_of
+from dynlearn.systems.masses import has_algebraic_nodes
 from dynlearn.systems.state import Layout
 from dynlearn.tasks import Task
 from dynlearn.training.members import AnySystem, Members
 
 
-def finer(solver: Solver) -> Solver:
+def finer(solver: Solver, system: AnySystem) -> Solver:
     """Learning exploits a coarse step, so a trained system is scored on a finer one."""
+    if has_algebraic_nodes(Members(system)[0]):  # which only ros2 takes
+        return halved(dataclasses.replace(solver, fused=False))
     if solver.adaptive:
         solver = dataclasses.replace(solver, rtol=solver.rtol / 10, atol=solver.atol / 10)
     elif solver.implicit:

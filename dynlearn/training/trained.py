@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import functools
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ import torch
 
 from dynlearn._files import PathLike
 from dynlearn._functional import copied
-from dynlearn.errors import DynlearnError, InputError, require_choice
+from dynlearn.errors import DynlearnError, InputError, MissingDataError, require_choice
+from dynlearn.export import Exported, write
 from dynlearn.learning.members import for_member
+from dynlearn.learning.refinement import refined
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
@@ -76,7 +79,9 @@ class Trained:
         own["lr"] = learner.rates[self.member]
         if settings["goal"]:  # which is tested at each validation
             own["validate_every"] = learner.validate_every
-        if dataclasses.replace(learner.scorer, fused=False) != finer(learner.solver):
+        if dataclasses.replace(learner.scorer, fused=False) != finer(
+            learner.solver, learner.system
+        ):
             own["scorer"] = learner.scorer
         return own | {name: settings[name] for name in _OF_THE_UPDATE if settings[name]}
 
@@ -136,6 +141,50 @@ class Trained:
         AtomicCheckpointIO("free some space, or name another place").save_checkpoint(
             checkpoint, place
         )
+
+    def export(
+        self,
+        path: PathLike,
+        series: str | None = None,
+        impedance: float = 1.0,
+        trial: Trial | None = None,
+        item: int = 0,
+    ) -> Exported:
+        """Write the system for other programs, or for the bench.
+
+        Args:
+            path: A .csv file gets a row for each edge and for each of the nodes' own values, with
+                names and units. A .cir file gets a `Circuit` as a SPICE netlist. A .npz file gets
+                every parameter and buffer. All have the values that `Quantised` rounds to.
+            series: Round the resistors to "E6", "E12", "E24", "E48", "E96" or "E192", and score the
+                rounded system in simulation. The trained system itself is not changed.
+            impedance: Multiply every resistance by this, and divide every capacitance and current
+                by it. No voltage changes, so a circuit can be trained in units of one ohm.
+            trial: The trial whose sources and analysis a netlist gets; by default the first test
+                trial.
+            item: Which item of that trial's batch.
+
+        Returns:
+            What was written, with the scores after rounding.
+        """
+        dt = math.inf
+        if Path(path).suffix.lower() == ".cir" and (trial := trial or self.example()):
+            dt = refined(self.system, trial, self.learner.solver).dt
+        exported = write(self.system, path, series, impedance, trial, item, dt)
+        if series is None or self.task is None:
+            return exported
+        try:
+            after, before = (self.score(system=each) for each in (exported.system, self.system))
+        except MissingDataError:
+            return exported
+        return exported._replace(score=after, unrounded=before)
+
+    def example(self) -> Trial | None:
+        """The first test trial, or None if the task or its data are not at hand."""
+        with contextlib.suppress(MissingDataError):
+            if self.task is not None:
+                return next(iter(self.task.trials("test").values()), None) or self.task.trial(0)
+        return None
 
     def curve(self, name: str) -> tuple[list[int], list[float]]:
         """The steps and values of "train/cost", a validation metric or a measure of alignment.

@@ -18,8 +18,8 @@ from dynlearn.trial import Trial
 from dynlearn.tuning.device_checks import refusal
 from dynlearn.tuning.findings import Finding, shown_name
 from dynlearn.tuning.rules import (
-    CAUSAL,
     Character,
+    causal_rules,
     character,
     choose_eta,
     eta_of,
@@ -117,7 +117,10 @@ def _candidates(
         plain, logarithm = system.stored_as(name)  # which moves by factors
         sizes[plain] = 1.0 if logarithm else float(w.detach().abs().max()) or 1.0
     rules = rules_for(trial, solver, found, eta, sizes)
-    return {name: chosen if type(chosen) is type(rules[name]) else rules[name] for name in CAUSAL}
+    return {
+        name: chosen if type(chosen) is type(rules[name]) else rules[name]
+        for name in causal_rules(trial)
+    }
 
 
 def _how_to_ask(name: str, rule: Supervisor, in_python: bool, measured: bool) -> str:

@@ -69,8 +69,9 @@ def checks(learner: Learner, run_device: bool = False) -> Iterator[Finding]:
             update = _update(supervisor, system, trial, solver)
         texts = [str(each.message) for each in notices if each.category is UserWarning]
         yield from _check_audit(system, trial, solver, texts)
-        yield _check_solver(system, solver, in_python=not learner.config)
-        yield _check_step(system, trial, supervisor, solver, update)
+        yield _check_solver(system, trial, solver, in_python=not learner.config)
+        if not trial.steady:
+            yield _check_step(system, trial, supervisor, solver, update)
         if eta is not None:
             yield _check_eta(system, trial, supervisor, solver, update)
         if imperfections_of(learner.member(0)) is not None:
@@ -117,7 +118,10 @@ def _check_audit(
         )
 
 
-def _check_solver(system: System, solver: Solver, in_python: bool) -> Finding:
+def _check_solver(system: System, trial: Trial, solver: Solver, in_python: bool) -> Finding:
+    if trial.steady and not fused.fallback_reason(system):
+        return Finding("ok", "solver", "The system settles in a stable steady state.")
+    solver = GriddedTrial(system, trial, solver).solver
     if not solver.fused:
         needs = (
             ""

@@ -33,7 +33,7 @@ from dynlearn.training.preparation import finer
 from dynlearn.training.trainer import build_trainer, run_training
 from dynlearn.trial import Trial
 from dynlearn.tuning.arguments import Settings
-from dynlearn.tuning.rules import CAUSAL, SuitedRules, suited_rules
+from dynlearn.tuning.rules import SuitedRules, causal_rules, suited_rules
 from dynlearn.tuning.scales import typical_sizes
 from dynlearn.tuning.snapshot import unchanged
 from dynlearn.tuning.step_size import choose_solver
@@ -195,7 +195,8 @@ class Problem:
     @property
     def candidates(self) -> tuple[str, ...]:
         """The rules that hardware can follow. Beside a device, a computer finds the gradient."""
-        return CAUSAL if self.device is None else (*CAUSAL, "gradient")
+        causal = causal_rules(self.task.trial(0))
+        return causal if self.device is None else (*causal, "gradient")
 
     def settings(self, supervisor: Supervisor | str) -> Settings:
         """Return a Learner's settings: the solver, this supervisor, and what the user stated."""
@@ -233,7 +234,7 @@ def make_learner(system: System, settings: Settings) -> Learner:
     runs are. In a notebook, one score on torchdiffeq could take longer than the whole training.
     """
     solver, single = settings["solver"], reference_tensor(system).dtype == torch.float32
-    scorer = finer(solver)
+    scorer = finer(solver, system)
     if solver.fused and not solver.implicit:
         scorer = dataclasses.replace(scorer, fused=True)
     defaults: Settings = {"scorer": scorer, "dtype": "float32" if single else "float64"}

@@ -36,6 +36,11 @@ from dynlearn.trial import Trial
 CAUSAL = ("forward", "echo", "probe", "trace", "relay", "perturbation")  # simplest hardware first
 
 
+def causal_rules(trial: Trial) -> tuple[str, ...]:
+    """Those of the causal rules that are for this kind of trial."""
+    return ("forward", "perturbation") if trial.steady else CAUSAL
+
+
 class Character(NamedTuple):
     """The properties of a system that decide between the rules.
 
@@ -69,7 +74,7 @@ def character(system: System, trial: Trial, solver: Solver) -> Character:
     assert trial.target is not None
     hops = hops_to_parameters(system, Layout.of(system).nodes_of(trial.target))
     gridded = GriddedTrial(system, trial, solver)
-    if gridded.layout.width > Linearisation.MAX_WIDTH:
+    if gridded.layout.width > Linearisation.MAX_WIDTH or trial.steady:
         return Character(hops)
     run = simulate(system, trial, solver)
     model = Linearisation(gridded, run.states[run.times >= trial.duration / 2].mean(0))
@@ -87,7 +92,7 @@ def rules_for(
     trial: Trial, solver: Solver, found: Character, eta: float, sizes: Mapping[str, float]
 ) -> dict[str, Supervisor]:
     """Build every shipped rule, by its name. `sizes` has each parameter's typical size."""
-    horizon = float(f"{np.fmin(trial.duration, (3 + found.hops) * found.memory):.2g}")
+    horizon = float(f"{np.fmin(trial.duration or 1.0, (3 + found.hops) * found.memory):.2g}")
     spacing = np.fmax(solver.dt, 0.25 / found.fastest)
     taps = max(1, math.ceil(horizon / spacing - 1e-9))
     every = max(1, round(horizon / solver.dt / 16))

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from dynlearn._limits import MAX_IMPLICIT
 from dynlearn.errors import DivergenceError, InputError, OutOfBandError
 from dynlearn.learning.delay_band import needs_shorter_step
 from dynlearn.learning.free_run import free_run
@@ -15,7 +14,7 @@ from dynlearn.signals import Sampled
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.imperfections import ideal, is_noisy
-from dynlearn.systems.state import Layout
+from dynlearn.systems.masses import has_algebraic_nodes
 from dynlearn.trial import Trial
 
 _FEWEST = 50  # steps in a trial
@@ -35,12 +34,17 @@ class _Refined(NamedTuple):
 def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
     """Choose fused rk4 with the longest step that will do, or ros2 if that would be very short."""
     system = ideal(system) if is_noisy(system) else system  # noise does not converge
-    trials = [part for trial in trials for part in trial.parts or [trial]]
+    trials = [part for trial in trials for part in trial.parts or [trial] if not trial.steady]
+    if not trials:
+        return Solver(dt=1.0, fused=True)
     dt = min(map(_longest_step, trials))
     # A long record has many samples, and may still need a few steps to each.
     shortest = min(dt / 8, max(trial.duration for trial in trials) / MOST_STEPS)
-    solver, resolved, fault = _refined(system, trials, _explicit, dt, shortest)
-    if (solver is None or solver.dt < shortest) and Layout.of(system).width <= MAX_IMPLICIT:
+    algebraic = has_algebraic_nodes(system)
+    solver, resolved, fault = _refined(
+        system, trials, _implicit if algebraic else _explicit, dt, shortest
+    )
+    if (solver is None or solver.dt < shortest) and not algebraic:
         stiff = _refined(system, trials, _implicit, dt, shortest).solver
         # An implicit step is the dearer by far. One that does not converge may have stepped
         # over a singularity.

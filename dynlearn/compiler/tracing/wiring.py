@@ -138,7 +138,7 @@ def find_incidence(system: System) -> Incidence:
             node, entry = node[kept], entry[kept]
         if len(node):  # or the field does not read this parameter
             touches = _sparse(node, entry, (system.nodes, w.numel()))
-            colours = _colour(touches @ touches.T)
+            colours = greedy_colours(touches @ touches.T)
             sets[name] = torch.nn.functional.one_hot(colours).T.contiguous().to(like)
             picks[name] = (colours[node] * w.numel() + entry).to(like.device)
         nodes.append(node.to(like.device))
@@ -151,7 +151,7 @@ def node_colours(system: System) -> Tensor:
     """A colour for each node, such that no node feels another of its own colour."""
     node, felt = _touched(Probe(system, thorough=True), lambda found: {"x": found[1]})["x"]
     feels = _sparse(node, felt % system.nodes, (system.nodes, system.nodes))
-    return _colour(feels + feels.T)
+    return greedy_colours(feels + feels.T)
 
 
 def _touched(probe: Probe, part: Callable[[Any], Any]) -> dict[str, Tensor]:
@@ -173,7 +173,7 @@ def _sparse(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Any:
     return csr_array((np.ones(len(rows), bool), (rows.numpy(), columns.numpy())), shape)
 
 
-def _colour(conflicts: Any) -> Tensor:
+def greedy_colours(conflicts: Any) -> Tensor:
     """Greedy colours for a symmetric sparse matrix, such that no two in conflict share one."""
     conflicts = conflicts.tocsr()
     colours = np.full(conflicts.shape[0], -1)

@@ -9,6 +9,7 @@ import torch
 from dynlearn.compiler import build
 from dynlearn.compiler.frame import FIXED, Frame, Group, Source
 from dynlearn.compiler.simplify import variabilities
+from dynlearn.compiler.stages import Parts
 from dynlearn.compiler.totals import Totals
 from dynlearn.compiler.tracing.graph import Step, in_order
 from dynlearn.compiler.tracing.private import UnsupportedError
@@ -25,19 +26,14 @@ FEWEST_MEMBERS = 16  # for which a group is worth the seconds that it takes to c
 _TILED = 32  # rows and columns of a matrix from which its products are quicker in tiles
 
 
-def unrolled(
-    frame: Frame,
-    field: Step | None,
-    jacobian: Step | None,
-    jump: Step | None,
-    record: Step | None,
-    totals: Sequence[Step],
-    members: int = 1,
-) -> Source | None:
+def unrolled(frame: Frame, parts: Parts, members: int = 1) -> Source | None:
     """None if the run is too large for it, or has an operator that only loops can do."""
+    field, linear, jump, record, totals, repeats = parts
+    if repeats:
+        return None
     sums = Totals(frame.lowering, totals, record, frame.variability.__getitem__)
     summands = [*dict.fromkeys(step for steps in sums.summands for step in steps)]
-    once = [*filter(None, (jacobian, jump, record)), *summands]
+    once = [*linear, *filter(None, (jump, record)), *summands]
     varies = variabilities([*filter(None, [field]), *once], frame.variability.__getitem__)
     work = _work(once, varies) + len(frame.stages.nodes) * _work([field] if field else [], varies)
     if not build.has_vector_shuffles() or not frame.size or work + frame.size > 1.5 * MOST_SCALARS:
@@ -45,7 +41,7 @@ def unrolled(
     try:
         fixed = [s for s, each in varies.items() if each == FIXED and torch.is_tensor(s.value)]
         unroller = Unroller(frame, dict(zip(fixed, frame.lowering.lower(fixed), strict=True)))
-        step = TimeStep.of(unroller, field, jacobian, jump, record, summands)
+        step = TimeStep.of(unroller, field, linear, jump, record, summands)
     except UnsupportedError:
         return None
     if len(unroller.scalars.nodes) > MOST_SCALARS:

@@ -37,7 +37,7 @@ class TimeStep:
         cls,
         unroller: Unroller,
         field: Step | None,
-        jacobian: Step | None,
+        linear: Sequence[Step],
         jump: Step | None,
         record: Step | None,
         summands: Sequence[Step],
@@ -73,8 +73,7 @@ class TimeStep:
         kept = {s: carried(k, s.value.shape, op.KEPT) for k, s in enumerate(slow)}
         y = stepped = carried("y", frame.inputs[-1].shape)
         values, passed = {0: y, 1: scalars.leaves(op.LOADED, ["h"], ())}, list[Elements]()
-        if jacobian is not None:
-            (values[2 + len(stages.nodes)],) = at([jacobian], y)
+        values |= enumerate(at(linear, y) if linear else (), 2 + len(stages.nodes))
         for k, state in enumerate(stages.states if field else ()):
             (stepped,) = unroller([state], values.__getitem__)
             if field and k < len(stages.nodes):

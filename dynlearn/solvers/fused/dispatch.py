@@ -126,9 +126,9 @@ def _compile(problem: Problem, scheme: Scheme, calls: int) -> Kernel | str:
 
 def _sample(problem: Problem) -> Problem:
     """One step, and a jump if there are any, from a state without special values."""
-    times = problem.grid.times
-    step = float(times.diff()[:3].max())
-    grid = Grid(times[0] + times.new_tensor([0, step, step][: 2 + bool(problem.grid.jumps)]))
+    times, points = problem.grid.times, min(problem.grid.points, 2) + bool(problem.grid.jumps)
+    step = max(times.diff()[:3].tolist(), default=0.0)
+    grid = Grid(times[0] + times.new_tensor([0, step, step][:points]))
 
     def short(value: Argument) -> Argument:
         if isinstance(value, Series):

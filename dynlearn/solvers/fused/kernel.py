@@ -1,5 +1,6 @@
 """A compiled run: a problem traced, and built."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,14 @@ from dynlearn.compiler import build
 from dynlearn.compiler.emit import emit
 from dynlearn.compiler.frame import FIXED, SERIES, STAGE
 from dynlearn.compiler.program import blas
-from dynlearn.compiler.stages import Stages
+from dynlearn.compiler.stages import Parts, Stages
 from dynlearn.compiler.tracing.graph import Step, perturbed, trace
 from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Series, Slots
+from dynlearn.solvers.matrices import Linear
 from dynlearn.solvers.problem import Argument, Problem
 from dynlearn.solvers.schemes import Scheme
-from dynlearn.solvers.schemes.scheme import nodes_of
+from dynlearn.solvers.schemes.scheme import Field, nodes_of, with_jacobian
 
 NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
 
@@ -55,8 +57,13 @@ class Kernel:
             return [record, y.new_zeros(()) if cost is None else cost.sum(), *update]
 
         field = traced(lambda f, y, _: [f.field(system, y)])[0] if problem.flow.moves else None
-        implicit = field and scheme.implicit
-        jacobian = traced(lambda f, y, _: [f.jacobian(system, y)])[0] if implicit else None
+        forms: list[Linear] = []  # which of its parts are there
+
+        def linearised(flow: Flow, y: Tensor, _: Any) -> list[Tensor]:
+            forms.append(flow._linearised(system, y))
+            return [part for part in forms[-1] if isinstance(part, Tensor)]
+
+        linear = traced(linearised) if field and scheme.implicit else []
         jump = traced(lambda f, y, _: [f.jump(system, y)])[0] if problem.grid.jumps else None
         record, *totals = traced(at_point)
         for step in filter(None, (field, jump)):
@@ -66,10 +73,15 @@ class Kernel:
             raise UnsupportedError("it mixes float32 and float64")
         kinds = {Series: SERIES, FunctionOfTime: STAGE}
         variability = [kinds.get(type(a), FIXED) for a in (*tensors.values(), *problem.arguments)]
-        stages = Stages(scheme, nodes_of(scheme, inputs[-1]), inputs[-1])
+        stages = Stages(
+            functools.partial(_step, scheme, *forms[:1] or [None]),
+            nodes_of(scheme, inputs[-1]),
+            inputs[-1],
+            [step.value for step in linear],
+        )
         kept = record if record.value.numel() else None
-        results = field, jacobian, jump, kept
-        self.source = emit(inputs, [*variability, STAGE], stages, results, totals, members)
+        parts = Parts(field, linear, jump, kept, totals, problem.flow.repeats)
+        self.source = emit(inputs, [*variability, STAGE], stages, parts, members)
         self.nodes = stages.sampled
         self.record = record.value.shape if kept else None
         self.totals = [(step.value.shape, step.value.dtype) for step in totals]
@@ -78,6 +90,15 @@ class Kernel:
         self.state = start.shape, start.dtype
         self.blas = blas() if self.source.uses_blas else None
         self.run = build.load(self.source.text).run
+
+
+def _step(
+    scheme: Scheme, form: Any, field: Field, y: Tensor, h: Tensor, linear: list[Tensor]
+) -> Tensor:
+    """The scheme's step. `linear` takes the places of the tensors in the `form` of a `Linear`."""
+    given = iter(linear)
+    parts = [next(given) if isinstance(part, Tensor) else part for part in form or ()]
+    return scheme.step(with_jacobian(field, lambda _: Linear(*parts)), y, h)
 
 
 def _first(argument: Argument, problem: Problem) -> Tensor:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dynlearn.solvers.matrices import Linear
+
 Field = Callable[[float, Tensor], Tensor]
 _INSIDE = 64 * torch.finfo(torch.float64).eps  # of the time: beyond a signal's rounding of it
 
@@ -49,9 +51,20 @@ def nodes_of(scheme: Scheme, y: Tensor) -> list[float]:
         nodes.append(float(c))
         return torch.zeros_like(y)
 
-    vars(field)["jacobian"] = lambda y: y.new_zeros(y.shape[-1], y.shape[-1])
-    scheme.step(field, y, y.new_ones(()))
+    scheme.step(
+        with_jacobian(field, lambda y: Linear(y.new_zeros(1, 1))), y[..., :1], y.new_ones(())
+    )
     return nodes
+
+
+def with_jacobian(field: Field, linearised: Callable[[Tensor], Linear]) -> Field:
+    """Give a field what an implicit scheme asks of it: `jacobian`, or the whole of `linearised`."""
+
+    def jacobian(y: Tensor) -> Tensor:
+        return (linear := linearised(y)).pattern.dense(linear.jacobian)
+
+    vars(field).update(jacobian=jacobian, linearised=linearised)
+    return field
 
 
 def stage_times(times: Tensor, nodes: tuple[float, ...], backward: bool) -> Tensor:

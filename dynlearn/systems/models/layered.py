@@ -76,11 +76,7 @@ class Layered(System):
         ]
         values = {"rate": torch.cat(rates), "bias": draw("bias", bias, (units,), generator)}
         for name, value in values.items():
-            if name in tunable:
-                self.register_parameter(name, nn.Parameter(value))
-            else:
-                self.register_buffer(name, value)
-        self.constrain("rate", lower=0.0)
+            self._register(name, value, name in tunable, {"rate": (0.0, None)})
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         inputs, *hidden, _ = x.split(self.sizes, -1)

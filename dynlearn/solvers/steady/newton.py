@@ -1,0 +1,108 @@
+"""Newton's method, made safe by steps in time. Each row of the state goes at its own pace.
+
+    (M / h - J) step = F(x)
+
+With h infinite that is Newton's step, which is tried first. It is kept if F is nearly linear all
+along it. Otherwise the dynamics are followed, so that the root is the one in which the system would
+settle. The error of each step sets the next h, which grows without bound as the system slows down.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dynlearn.solvers.flow import Iteration, Opaque
+from dynlearn.solvers.steady.equations import Balance, Equations, largest
+from dynlearn.systems import System
+
+SETTLED, GIVEN_UP = 1.0, 2.0  # a row's status; it is 0 while the row is iterated
+_NEARLY_LINEAR = 0.1  # of a step, by which the field may differ from its tangent
+_ERROR = 0.01  # of the distance from the start, in one step
+_PLAIN_STEPS = 25  # of Newton's method, where there are no dynamics to follow
+
+
+class Progress(NamedTuple):
+    """The state of the iteration. All but `x` are columns, with a number for each row."""
+
+    x: Tensor
+    shift: Tensor  # 1 / h
+    distance: Tensor  # the farthest that x has been from its start
+    count: Tensor
+    status: Tensor
+
+    @staticmethod
+    def at(x: Tensor) -> "Progress":
+        return Progress(x, *[x.new_zeros(len(x), 1)] * 4)
+
+
+@dataclass
+class Newton(Iteration):
+    """One iteration. No `1 / h` is below `least_shift`, so no mode of that rate is damped."""
+
+    equations: Equations
+    start: Tensor
+    least_shift: Tensor
+    pattern: Opaque
+    affine: bool = False  # the rows share one sparse Jacobian
+
+    def jump(self, system: System, y: Progress) -> Progress:
+        pattern, equations, x = self.pattern.value, self.equations, y.x
+        at = equations.balance(system, x, pattern, pattern.shared_jacobian if self.affine else None)
+        shift = torch.maximum(y.shift, self.least_shift)
+        is_newton, dynamic = shift == 0, equations.dynamic * at.moving
+        exact = self.affine and bool(is_newton.all())  # there is nothing to estimate then
+        solve = pattern.solver(at.shifted(pattern, shift[:1] if exact else shift))
+        step = solve(at.rate)
+
+        def beside_tangent(share: float) -> Tensor:
+            tangent = (1 - share) * at.rate + share * shift * at.mass * step
+            return solve((equations(system, x + share * step) - tangent).where(at.moving > 0, 0.0))
+
+        correction = beside_tangent(1.0)
+        bend = largest(correction if exact else correction.abs() + beside_tangent(0.5).abs())
+        lag = 0 * step if exact else solve(shift * at.mass * step)
+        error = (correction + lag - step) / 2  # of implicit Euler; without it the order is two
+
+        length, eps = largest(step), torch.finfo(x.dtype).eps
+        distance = torch.maximum(y.distance, largest(x + step - self.start))
+        size = torch.maximum(largest(self.start), largest(x + step))
+        close = largest((correction.abs() - eps**0.5 * (x + step).abs()).relu()) <= eps**0.75 * size
+        settled = is_newton & (bend <= eps**0.5 * size) & (close | (4 * bend >= length))
+
+        # Above one, a step was too long.
+        bent = bend / (length * torch.where(is_newton, _NEARLY_LINEAR, 0.5) + eps**0.75 * size)
+        wrong = (largest(error * dynamic) / (_ERROR * distance)).sqrt()
+        excess = torch.where(is_newton | (distance == 0), bent, torch.maximum(bent, wrong))
+        plain = is_newton & (largest(dynamic) == 0) & (y.count < _PLAIN_STEPS)
+        accepted = (settled | plain | (excess <= 1)) & (length + bend < torch.inf)
+        moved = (
+            x
+            + step
+            + torch.where(is_newton, correction.where(settled, 0.0), (correction - error) * dynamic)
+        )
+
+        # Plain steps that have not settled may have gone anywhere.
+        restarts = is_newton & ~accepted & (largest(dynamic) == 0) & (y.count <= _PLAIN_STEPS)
+        x = torch.where(accepted, moved, self.start.where(restarts, x))
+        new_shift = self._next_shift(at, shift, excess, accepted, largest(lag) <= 0.01 * length)
+        stuck = ~is_newton & ((shift < 100 * eps * at.fastest) | ~(shift < at.fastest / eps))
+        status = SETTLED * settled.to(x) + GIVEN_UP * stuck.to(x)
+        count = (y.count + 1).where(~restarts, _PLAIN_STEPS + 1.0)
+        return kept_if_done(
+            y, Progress(x, new_shift, distance.where(accepted, y.distance), count, status)
+        )
+
+    def _next_shift(
+        self, at: Balance, shift: Tensor, excess: Tensor, accepted: Tensor, slow: Tensor
+    ) -> Tensor:
+        factor = (1.25 * excess.where(excess < torch.inf, 4.0)).clamp(0.25, 4.0)
+        in_time = (factor * shift).where(~(accepted & slow), 0.0)
+        return torch.where(shift > 0, in_time, at.fastest.where(~accepted, 0.0))
+
+
+def kept_if_done(old: Any, new: Any) -> Any:
+    """The new state of an iteration, but for the rows that had ended already."""
+    done = (old.status == SETTLED) | (old.status == GIVEN_UP)
+    return type(old)(*(was.where(done, now) for was, now in zip(old, new, strict=True)))

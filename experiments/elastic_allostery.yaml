@@ -1,0 +1,27 @@
+experiment:
+  question: >-
+    Can a network of a hundred springy masses learn, by clamping, to stretch one pair of them when a
+    distant pair is pulled apart?
+  bar: error < 0.05
+  share: 0.8
+model:
+  system:
+    class_path: dynlearn.SpringNetwork
+    init_args:
+      nodes: 100
+      topology: {class_path: dynlearn.Planar, init_args: {degree: 5.0, reciprocal: true}}
+      stiffness: 1.0
+      bounds: {stiffness: [1.0e-3, 10.0]}
+  supervisor:
+    class_path: dynlearn.ForwardSupervisor
+    init_args: {eta: 1.0e-3, form: clamp, keep_runs: false}
+  solver: {dt: 1.0, fused: true}
+  logarithms: [stiffness]
+  optimizer: Adam
+  optimizer_args: {eps: 1.0e-14}
+  lr: 0.05
+  anneal: 0.5
+data:
+  class_path: dynlearn.tasks.ElasticAllostery
+trainer:
+  max_steps: 300
