@@ -14,7 +14,12 @@ from dynlearn.systems.state import Layout
 
 
 def rule_potential(
-    system: System, t: Tensor, free: Tensor, response: Tensor, layout: Layout | None = None
+    system: System,
+    t: Tensor,
+    free: Tensor,
+    response: Tensor,
+    layout: Layout | None = None,
+    first: int = 0,
 ) -> Tensor:
     """The number `response . F(xF, t)`, whose gradient in w is the integrand of Eq. 12.
 
@@ -28,8 +33,9 @@ def rule_potential(
         response: `(xC - xF) / eta`.
         layout: Give it if a force made the clamped run. In a second-order system, each position's
             response is then paired with its acceleration.
+        first: So many of the first coordinates are held, and have no response.
     """
     rate = system(t, free)
     if layout is not None:
         response, rate = layout.paired(response, rate)
-    return (response * rate).sum()
+    return (response * rate)[..., first:].sum() if first else (response * rate).sum()

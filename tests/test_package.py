@@ -12,8 +12,8 @@ from urllib.parse import unquote
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dynlearn"
 # A layer imports only from itself and those after it. The modules beside them come last.
-LAYERS = ["cli", "paper", "runs", "tuning", "analysis", "training", "plot", "tasks", "datasets"]
-LAYERS += ["layer", "supervisors", "learning", "rule", "solvers", "compiler", "systems"]
+LAYERS = ["cli", "paper", "runs", "tuning", "analysis", "training", "plot", "export", "tasks"]
+LAYERS += ["datasets", "layer", "supervisors", "learning", "rule", "solvers", "compiler", "systems"]
 
 
 def depth(module):

@@ -12,6 +12,7 @@ SHORT = 12  # the most terms of a sum that are written out, as UNROLLED in maths
 _REGISTERS = 64  # the longest row of partial sums that is kept on the stack
 _ROW = 16  # a longer row takes its short sums one element at a time, in a register
 _UNROLLED = 64  # unrolling a larger nest can take the compiler seconds, and gains nothing
+_LARGE = 2**14  # elements, from which the set-up of a run counts too
 _REDUCTIONS = {
     "sum": ("0", "{0} += {1};"),
     "max": ("-INFINITY", "{0} = MAX({0}, {1});"),
@@ -109,7 +110,8 @@ class Nest:
                     and index[moving[0]][name] == 1
                     and ((buffer.fixed and not self.fixed) or reduced or 4 * held <= total)
                 ):
-                    free = buffer.fixed or self.code.has_transposed(buffer, moving[0])
+                    free = buffer.fixed and not (self.fixed and held >= _LARGE)
+                    free |= self.code.has_transposed(buffer, moving[0])
                     free |= any(self.reads[other][0] is buffer for other in turns)
                     each, once = each + 0.5, once + (0 if free else held)
                     turns[read] = moving[0]
@@ -157,8 +159,14 @@ class Nest:
         store = "{} += {};" if accumulate else "{} = {};"
         if vector is None or vector in reduced:
             order = sorted(reduced, key=lambda axis: axis == vector)
-            simd = vector if how == "sum" else None
-            inner = self.loops(order, folded(names), simd, f" reduction(+:{', '.join(names)})")
+            if how != "sum":  # a vector of extremes would lose a NaN, so those are counted apart
+                better = f"s0 = t0 {'>' if how == 'max' else '<'} s0 ? t0 : s0;"
+                body = f"{{ {ctype} t0 = {terms[0]}; {better} lost += t0 != t0; }}"
+                inner = self.loops(order, body, vector, f" reduction({how}:s0) reduction(+:lost)")
+                return self.rolled(
+                    outer, f"{{ {start} int lost = 0; {inner} {places[0]} = lost ? NAN : s0; }}"
+                )
+            inner = self.loops(order, folded(names), vector, f" reduction(+:{', '.join(names)})")
             return self.rolled(outer, f"{{ {start} {inner} {each(store, places, names)} }}")
         if math.prod(self.shape[axis] for axis in reduced) <= SHORT and self.shape[vector] > _ROW:
             inner = "".join(f"UNROLLED(i{axis}, {self.shape[axis]}) " for axis in reduced)

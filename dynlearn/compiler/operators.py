@@ -100,6 +100,15 @@ def pointwise(
         for k, arg in enumerate(args)
     ]
     fixed = all(value.fixed for value in operands)
+    for k, value in enumerate(operands):  # few processors convert a vector of 64-bit integers
+        if (
+            k >= uncast
+            and not fixed
+            and value.fixed
+            and value.size > 1
+            and value.ctype != out.ctype
+        ):
+            operands[k] = _cast(code, Result(value.shape, out.ctype), value)
     # A gather or a call would slow the vectorised loop of a costly function.
     costly = max(cost, *(value.cost for value in operands)) >= _COSTLY
     for value in operands:

@@ -184,8 +184,13 @@ class StepAdjoint:
         scoring = _tabulated(replace(drive, **_ONLY_AT_POINTS | _scored(drive)), steps.times)
         at_point = replace(scoring, holds=stages[0].holds, **weights)
         method = Opaque((scheme, nodes), (type(scheme), repr(scheme)))
-        sizes = Series(steps.sizes.to(like))
-        return _StepFlow(at_point, stages, method, sizes, Series(self._free), records)
+        # The last step has no length and no effect, but with a mass of zero it would be singular.
+        sizes = (
+            steps.sizes.where(steps.sizes > 0, steps.sizes[0]) if drive._algebraic else steps.sizes
+        )
+        return _StepFlow(
+            at_point, stages, method, Series(sizes.to(like)), Series(self._free), records
+        )
 
     def _stage_times(self, nodes: tuple[float, ...]) -> list[Tensor]:
         return [*stage_times(self._steps.times, nodes, False).T.contiguous()]

@@ -38,12 +38,16 @@ class Start:
         # Laying out a start of numbered entries shows where each goes, and is far slower than this.
         whole = grid.layout.start(numbered(grid.given_start)).expand(grid.batch, -1)
         self._places, self._dtype = whole.contiguous().numpy(), grid.start.numpy().dtype
+        self._last: tuple[bytes, Tensor] | None = None
 
     def __call__(self, trial: Trial) -> Tensor:
         entries = np.concatenate(
             [_ZERO, *[part.numpy().ravel() for part in start_parts(trial.start)]]
         )
-        return torch.from_numpy(entries[self._places].astype(self._dtype, copy=False))
+        if self._last is None or self._last[0] != entries.tobytes():
+            whole = entries.astype(self._dtype, copy=False)[self._places]
+            self._last = entries.tobytes(), torch.from_numpy(whole)
+        return self._last[1]
 
 
 class Constant(NamedTuple):

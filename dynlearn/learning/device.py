@@ -235,15 +235,15 @@ class DeviceTrial:
         return states
 
     def _require_settled(self, x: Tensor) -> None:
-        """A device that is written for runs in time would give back its start, as the state at 0."""
+        """A device that is written for runs in time would return its start, as the state at 0."""
         gridded = self.gridded
         read = (gridded.drive.unheld(torch.ones_like(x)) > 0) & self.coverage.probed
         if read.any() and x[read].equal(gridded.start[read]):
             model = gridded.solve(FreeFlow(gridded.drive), gridded.start).final
             if not model[read].allclose(x[read], 1e-3, 1e-9):
                 raise InputError(
-                    "The device returned its start as the steady state. When `times` has one entry, "
-                    "its run() must let the device settle, and return the state at rest."
+                    "The device returned its start as the steady state. When `times` has one "
+                    "entry, its run() must let the device settle, and return the state at rest."
                 )
 
     def filled(self, states: Tensor) -> Tensor:

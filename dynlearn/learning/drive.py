@@ -113,7 +113,7 @@ class Drive(Inputs):
     def rate(self, system: System, x: Tensor) -> Tensor:
         """dx/dt with the inputs' forces and any imperfections, at a state whose holds are set."""
         if self.readings is not None and self.probed is None:  # no state of the model is needed
-            return 0 * x
+            return -x if self._steady or self._algebraic else 0 * x
         if x.ndim > 2 and self._stacking:
             raise InputError(self._stacking + ".")
         dx = self.forced(physical_field(system, self.t, x.flatten(0, -2)).reshape(x.shape))
@@ -231,7 +231,9 @@ class Drive(Inputs):
         """
         response = self.unheld(response) * (self.quadrature_weight / self.batch)
         layout = self.layout if mechanical else None
-        return rule_potential(system, self.t, free, response, layout) - self.penalty(system, free)
+        return rule_potential(
+            system, self.t, free, response, layout, self.leading_holds
+        ) - self.penalty(system, free)
 
     def penalty(self, system: System, free: Tensor) -> Tensor | float:
         """This point's share of the regulariser's integral alone."""

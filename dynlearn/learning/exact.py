@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,12 +16,13 @@ from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
 from dynlearn.learning.refinement import refined
+from dynlearn.learning.rest import at_start
 from dynlearn.learning.trial_parameters import learned_start, with_gains
 from dynlearn.solvers import Solver, reference
-from dynlearn.solvers.flow import Leaf, Slots, flatten, on_grid
+from dynlearn.solvers.flow import Leaf, flatten
 from dynlearn.solvers.matrices import Linear
 from dynlearn.solvers.problem import Problem
-from dynlearn.solvers.steady import Equations
+from dynlearn.solvers.steady import Equations, Sliced, unheld_rates
 from dynlearn.solvers.structure import structure_of
 from dynlearn.systems import Ensemble, System
 
@@ -48,18 +48,17 @@ class _Rest:
         self.gridded, flow = gridded, _IdealFlow(gridded.drive)
         self.x = gridded.solve(flow, gridded.start).final
         moving = gridded.drive.unheld(torch.ones_like(self.x))
-        equations = Equations(self._now(flow), 0, moving, torch.ones_like(moving))
+        equations = Equations(
+            at_start(gridded, flow), Sliced(unheld_rates, 0), 0, moving, torch.ones_like(moving)
+        )
         pattern = structure_of(gridded.system, gridded._field).pattern
         with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested_autograd():
             at = equations.balance(gridded.system, self.x, pattern)
         self.moving, self.solve = at.moving, pattern.solver(-at.jacobian)
 
     def cost(self, flow: _IdealFlow) -> Tensor:
-        system, flow = self.gridded.system, self._now(flow)
+        system, flow = self.gridded.system, at_start(self.gridded, flow)
         return flow.cost(system, self.x + self.solve(self.moving * flow.field(system, self.x)))
-
-    def _now(self, flow: _IdealFlow) -> Any:
-        return Slots(flow).fill((k, v[0]) for k, v in on_grid(flow, self.gridded.times).items())
 
 
 def exact_gradient(

@@ -171,6 +171,11 @@ class GriddedTrial:
         """A state of zeros, in the shape of the start. It is shared, so do not write into it."""
         return self._trial_grid.zeros
 
+    @property
+    def _no_state(self) -> Tensor:
+        """The start of a flow that only reads stored runs."""
+        return self._trial_grid.like.new_zeros(self.drive.batch, 1)
+
     def tunables(self) -> dict[str, Tensor]:
         """All that gets an update: the system's tunables, and within a `Layer` its input."""
         return self.system.tunables() | self._trial_grid.outer
@@ -280,7 +285,7 @@ class GriddedTrial:
         """
         if not self._audited and flow.learns:
             self._require(Needs())
-        if self.steady and plan is None and flow.moves:
+        if self.steady and plan is None:
             flow, start = at_rest(self, flow, start, backward)
         plan = plan or Plan(self._trial_grid.grid, self.solver, backward)
         if (
@@ -389,7 +394,7 @@ class GriddedTrial:
 
     def _along(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Any:
         """Apply a method of the drive, such as `Drive.error`, at each point of a run."""
-        return self.solve(AlongFlow(self.drive, method, Series(states)), self.zeros).records
+        return self.solve(AlongFlow(self.drive, method, Series(states)), self._no_state).records
 
     def _plain_run(self) -> tuple[Tensor, Any]:
         """The times and the states of a free run without noise."""

@@ -88,5 +88,5 @@ def rule_on(
 ) -> Contrast:
     """Sum the rule, and the cost, along a stored run and its `response`, `(xC - xF) / eta`."""
     flow = _RuleFlow(gridded.drive, Series(free), Series(response), mechanical)
-    solution = gridded.solve(flow, gridded.zeros)
+    solution = gridded.solve(flow, gridded._no_state)
     return gridded.contrast(solution.update, solution.cost, free, clamped, response, mechanical)

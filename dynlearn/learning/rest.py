@@ -11,7 +11,7 @@ from dynlearn.errors import InputError
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Slots, on_grid
-from dynlearn.solvers.steady import Equations, Settling
+from dynlearn.solvers.steady import Equations, Settling, Sliced, unheld_rates
 from dynlearn.systems import System
 from dynlearn.systems.masses import dynamic_coordinates
 
@@ -33,38 +33,50 @@ def suited_solver(solver: Solver, steady: bool, algebraic: bool) -> Solver:
     return dataclasses.replace(solver, method="ros2")
 
 
-def at_rest(gridded: "GriddedTrial", flow: Flow, start: Any, backward: bool) -> tuple[Flow, Tensor]:
-    """The state in which a flow comes to rest, and the same flow standing still."""
-    if not isinstance(start, Tensor) or start.shape != gridded.start.shape:
-        raise InputError(
-            "On a SteadyTrial, a flow's state must be one state of the system for each item. Use "
-            "the forward, gradient or perturbation supervisor, or solve stacked runs in turn."
-        )
-    settling = _settling(gridded, flow, backward, only_algebraic=False)
-    return _Still(flow), settling.from_start(start) if start is gridded.start else settling.nearby(
-        start
+def at_rest(gridded: "GriddedTrial", flow: Flow, start: Any, backward: bool) -> tuple[Flow, Any]:
+    """The flow standing still, and the state in which it has come to rest."""
+    flow = at_start(gridded, flow)
+    if flow.moves:
+        if not isinstance(start, Tensor) or start.shape != gridded.start.shape:
+            raise InputError(
+                "On a SteadyTrial, a flow's state must be one state of the system for each item. "
+                "Solve stacked runs in turn, or use a supervisor that does."
+            )
+        settling = _settling(gridded, flow, backward, only_algebraic=False)
+        start = settling.from_start(start) if start is gridded.start else settling.nearby(start)
+    first = gridded.drive.leading_holds if flow.learns and isinstance(start, Tensor) else 0
+    return _Still(
+        flow, Sliced.of(_potential, first, gridded.system, gridded._field, flow, start)
+    ), start
+
+
+def at_start(gridded: "GriddedTrial", flow: Flow) -> Any:
+    """A copy of the flow, in which each input has its value at the grid's first time."""
+    return Slots(flow).fill(
+        (k, values[0]) for k, values in on_grid(flow, gridded.times[:1]).items()
     )
 
 
 def consistent_start(gridded: "GriddedTrial", start: Tensor) -> Tensor:
     """The start, with each algebraic coordinate at the value that the others give it."""
-    settling = _settling(gridded, FreeFlow(gridded.drive), False, only_algebraic=True)
+    settling = _settling(
+        gridded, at_start(gridded, FreeFlow(gridded.drive)), False, only_algebraic=True
+    )
     return settling.from_start(start, stable=False)
 
 
 def _settling(
     gridded: "GriddedTrial", flow: Flow, backward: bool, only_algebraic: bool
 ) -> Settling:
-    with torch.no_grad():
-        now = {k: values[0] for k, values in on_grid(flow, gridded.times[:1]).items()}
-    flow, system, like = Slots(flow).fill(now.items()), gridded.system, gridded.zeros
+    system, like = gridded.system, gridded.zeros
     drive = getattr(flow, "drive", gridded.drive)
     rows = max((len(port.coordinates) for port in drive.holds), default=1)
     moving, first = drive.unheld(torch.ones_like(like[:rows])), drive.leading_holds
     dynamic = dynamic_coordinates(system, moving[:1])
     moving = moving * (1 - dynamic) if only_algebraic else moving
     parts = (each[:, first:].contiguous() for each in (moving, dynamic))
-    equations = Equations(flow, first, *parts, backward)  # type: ignore[call-arg, arg-type]
+    rates = Sliced.of(unheld_rates, first, system, gridded._field, flow, like[:, first:])
+    equations = Equations(flow, rates, first, *parts, backward)  # type: ignore[call-arg, arg-type]
     return Settling(system, gridded._field, gridded.solver, equations, gridded.likely)
 
 
@@ -73,6 +85,7 @@ class _Still(Flow):
     """A flow without its field, for a state that has settled."""
 
     flow: Flow
+    potential: Sliced
 
     @property
     def learns(self) -> bool:
@@ -85,4 +98,8 @@ class _Still(Flow):
         return self.flow.cost(system, y)
 
     def rule_potential(self, system: System, y: Tensor) -> Tensor:
-        return self.flow.rule_potential(system, y)
+        return self.potential(system, self.flow, y)
+
+
+def _potential(first: int, system: System, flow: Flow, y: Tensor) -> Tensor:
+    return flow.rule_potential(system, y)

@@ -62,6 +62,12 @@ class Dense:
     def dense(self, values: Tensor) -> Tensor:
         return values
 
+    def scipy(self, values: Tensor) -> Any:
+        """One matrix, as SciPy stores it by rows."""
+        from scipy.sparse import csr_matrix
+
+        return csr_matrix(values.numpy(force=True))
+
 
 DENSE = Dense()
 
@@ -128,6 +134,11 @@ class Sparse(Dense):
         places = (self.rows * self.width + self.columns).to(values.device)
         return zeros.index_add(-1, places, values).unflatten(-1, (self.width, self.width))
 
+    def scipy(self, values: Tensor) -> Any:
+        from scipy.sparse import csr_matrix
+
+        return csr_matrix((values.numpy(force=True), *self._places), (self.width, self.width))
+
     def _sums(self, index: Tensor, values: Tensor) -> Tensor:
         zeros = values.new_zeros(*values.shape[:-1], self.width)
         return zeros.scatter_add(-1, index.to(values.device).expand_as(values), values)
@@ -176,7 +187,7 @@ class _Factors:
         self.pattern, self.known = pattern, dict[bytes, Any]()
 
     def solve(self, values: Tensor, b: Tensor, transposed: bool) -> Tensor:
-        shape = torch.broadcast_shapes((*values.shape[:-1], 1), b.shape)
+        shape = np.broadcast_shapes((*values.shape[:-1], 1), b.shape)
         matrices = values.numpy(force=True).reshape(-1, values.shape[-1])
         owners = np.broadcast_to(np.arange(len(matrices)).reshape(values.shape[:-1]), shape[:-1])
         given = b.expand(shape).reshape(-1, shape[-1]).numpy(force=True)
@@ -190,14 +201,13 @@ class _Factors:
         return torch.from_numpy(found).view(shape).to(b)
 
     def _of(self, entries: np.ndarray) -> Any:
-        from scipy.sparse import csc_matrix
         from scipy.sparse.linalg import splu
 
         pattern, key = self.pattern, entries.tobytes()
         if key not in self.known:
             factors = pattern._factors.get(key)
             if factors is None and np.isfinite(entries).all():
-                matrix = csc_matrix((entries.astype(float), *pattern._places), (pattern.width,) * 2)
+                matrix = pattern.scipy(torch.from_numpy(entries).double()).T
                 try:
                     factors = splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
                 except RuntimeError:  # it is singular

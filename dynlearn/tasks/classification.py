@@ -201,9 +201,9 @@ def _warn_if_table(x: np.ndarray) -> None:
     jumps = np.abs(np.diff(np.log(sizes[sizes > 0])))
     if x.shape[1] <= _FEW_SAMPLES or (len(jumps) and np.median(jumps) > 0.4):
         warnings.warn(
-            f"Each row of x is played as a signal of {x.shape[1]} samples in time, but x looks like "
-            "a table of features; for that, use dynlearn.tasks.Static. If they are samples, say so "
-            "by giving x the shape (examples, samples, 1).",
+            f"Each row of x is played as a signal of {x.shape[1]} samples in time, but x looks "
+            "like a table of features; for that, use dynlearn.tasks.Static. If they are samples, "
+            "say so by giving x the shape (examples, samples, 1).",
             stacklevel=1,
         )
 

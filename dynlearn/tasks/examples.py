@@ -109,8 +109,8 @@ class Examples(Task):
 
     def _batch(self, step: int) -> Split:
         x, y = self.split("train")
-        rows = minibatch(self, len(y), min(self.batch_size, len(y)), step)
-        return x[rows], y[rows]
+        rows = torch.tensor(minibatch(self, len(y), min(self.batch_size, len(y)), step))
+        return x.index_select(0, rows), y.index_select(0, rows)
 
     def _answers(self, run: Run, trial: Trial) -> Tensor:
         return self.choices(run)

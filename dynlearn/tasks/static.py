@@ -143,8 +143,8 @@ class Static(Examples):
             or usual["outputs"][0] < 0
         ):
             raise InputError(
-                f"The task needs {inputs} input nodes and {outputs} other nodes as outputs, and the "
-                f"system has {system.nodes}; make it larger, or choose other nodes."
+                f"The task needs {inputs} input nodes and {outputs} other nodes as outputs, and "
+                f"the system has {system.nodes}; make it larger, or choose other nodes."
             )
 
     def choices(self, run: Run) -> Tensor:
@@ -262,19 +262,21 @@ class Static(Examples):
 
     def _examples(self, x: Tensor, y: Tensor | None) -> Trial:
         (inputs, outputs), scales = self._ports(), self._scales
-        volts = (x.double() - scales["centre"]) * (self.gain / scales["size"])
-        bias = volts.new_full((len(x), int(bool(self.bias))), self.bias)
-        held = Hold(
-            inputs, torch.cat([volts, -volts, bias, -bias] if self.mirrored else [volts, bias], 1)
-        )
+        held, count = torch.empty(len(x), len(inputs), dtype=torch.float64), x.shape[1]
+        factors = self.gain / scales["size"]
+        volts = torch.addcmul(-factors * scales["centre"], x.double(), factors, out=held[:, :count])
+        if self.mirrored:
+            torch.neg(volts, out=held[:, count : 2 * count])
+        sources = held[:, count * (1 + self.mirrored) :]
+        sources[:] = held.new_tensor([self.bias, -self.bias][: sources.shape[1]])
         if y is None:
-            return SteadyTrial([held])
+            return SteadyTrial([Hold(inputs, held)])
         if self.classes:
             wanted = torch.nn.functional.one_hot(y, len(self.classes)).double()
         else:
             wanted = (y - scales["mean"]) / scales["spread"]
         cost = _DIFFERENCE if self.differential else None
-        return SteadyTrial([held], Target(outputs, self.level * wanted, cost=cost))
+        return SteadyTrial([Hold(inputs, held)], Target(outputs, self.level * wanted, cost=cost))
 
     def _answers(self, run: Run, trial: Trial) -> Tensor:
         return self.choices(run) if self.classes else self.predictions(run)[0]

@@ -1,6 +1,7 @@
 """What every task is: a LightningDataModule that yields trials and scores a trained system."""
 
 import abc
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -266,7 +267,12 @@ class Steps:
 def minibatch(task: Task, count: int, size: int, step: int) -> list[int]:
     """Choose the items of one update. All `count` items are shuffled anew for each pass."""
     epoch, position = divmod(step, count // size)
-    return task.random(2, epoch).permutation(count)[position * size :][:size].tolist()
+    return _shuffled(task.seed, epoch, count)[position * size :][:size].tolist()
+
+
+@functools.lru_cache(maxsize=64)
+def _shuffled(seed: int, epoch: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, 2, epoch]).permutation(count)
 
 
 def metric_name(metric: str, column: str) -> str:

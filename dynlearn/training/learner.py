@@ -141,7 +141,11 @@ class Learner(Resumable):
             named(supervisor) if isinstance(supervisor, str) else supervisor or ForwardSupervisor()
         )
         self.solver = solver
-        self.scorer, self.rates, self.clip = scorer or finer(solver, system), [float(lr)] * count, clip
+        self.scorer, self.rates, self.clip = (
+            scorer or finer(solver, system),
+            [float(lr)] * count,
+            clip,
+        )
         self.optimisation = Optimisation(
             optimizer, optimizer_args or {}, scheduler, scheduler_args or {}, anneal, scales
         )

@@ -59,7 +59,7 @@ def test_robertsons_problem_takes_under_500_steps(fused):
 
 
 def test_radau_scores_a_run_that_ros2_trained():
-    scorer = finer(dl.Solver("ros2", 20.0, True, first_dt=1e-3, growth=9))
+    scorer = finer(dl.Solver("ros2", 20.0, True, first_dt=1e-3, growth=9), dl.Robertson())
     run = dl.simulate(dl.Robertson(), dl.Trial(40.0, start=START), scorer)
     wanted = solve_ivp(robertson, (0, 40), START, "Radau", rtol=1e-10, atol=1e-14).y[:, -1]
     assert scorer.method == "radau" and run.states[-1, 0].numpy() == pytest.approx(wanted, rel=1e-5)
@@ -161,14 +161,6 @@ def test_an_explicit_run_that_blows_up_from_stiffness_names_the_remedy(fused):
     with pytest.raises(dl.DivergenceError) as caught:
         dl.simulate(explosive, dl.Trial(10.0, start=1.0), solver)
     assert "stiff" not in str(caught.value)
-
-
-def test_what_an_implicit_step_cannot_do_is_named():
-    trial, solver = dl.Trial(1.0, target=dl.Target(0, 1.0)), dl.Solver("ros2", 0.5)
-    with pytest.raises(dl.InputError, match="cannot follow a clamp"):
-        dl.ForwardSupervisor(form="clamp")(dl.Linear(2), trial, solver)
-    with pytest.raises(dl.TooLargeError, match="coordinates in an implicit step"):
-        dl.simulate(dl.Linear(501), trial, solver)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ operators, and not after them.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +30,17 @@ def sliced(result: Step, inputs: Sequence[Tensor]) -> Tensor:
             return part(source[0], source[1], source[1] + step.value.shape[-1])
         if step.name in ("view", "_unsafe_view"):  # its operand may now lie in another order
             return whole(step.args[0]).reshape(step.value.shape)
+        if step.name == "gather" and _is_last(step, step.args[1:]) and _cuts(step.args[0])[2:]:
+            return gathered(step.args[0], whole(step.args[2]))
         return apply(step, whole)
+
+    def gathered(x: Step, index: Tensor) -> Tensor:
+        """From each part of a concatenation in turn, since some of the parts may be constant."""
+        found = None
+        for first, last in itertools.pairwise(_cuts(x)):
+            own = part(x, first, last).gather(-1, (index - first).clamp(0, last - first - 1))
+            found = own if found is None else own.where(index >= first, found)
+        return found  # type: ignore[return-value]
 
     @functools.cache
     def part(step: Step, first: int, last: int) -> Tensor:
@@ -67,6 +78,18 @@ def sliced(result: Step, inputs: Sequence[Tensor]) -> Tensor:
         return whole(step)[..., first:last]
 
     return whole(result)
+
+
+def _cuts(step: Step) -> list[int]:
+    """Where the parts of a step's last axis meet, with its two ends."""
+    if step.name in _RESHAPES and step.args[0].value.shape[-1:] == step.value.shape[-1:]:
+        return _cuts(step.args[0])
+    if step.name != "cat" or not _is_last(step, step.args[1:]):
+        return [0, step.value.shape[-1]]
+    cuts = [0]
+    for each in (each for each in step.args[0] if each.value.numel()):
+        cuts += [cuts[-1] + end for end in _cuts(each)[1:]]
+    return cuts
 
 
 def _source(step: Step) -> tuple[Step, int] | None:

@@ -19,7 +19,7 @@ from dynlearn.compiler.tracing.private import UnsupportedError
 from dynlearn.solvers.flow import Flow, FunctionOfTime, Series, Slots
 from dynlearn.solvers.matrices import Linear
 from dynlearn.solvers.problem import Argument, Problem
-from dynlearn.solvers.schemes import Scheme
+from dynlearn.solvers.schemes import SCHEMES, Scheme
 from dynlearn.solvers.schemes.scheme import Field, nodes_of, with_jacobian
 
 NUMPY = {torch.float64: np.dtype(np.float64), torch.float32: np.dtype(np.float32)}
@@ -63,7 +63,8 @@ class Kernel:
             forms.append(flow._linearised(system, y))
             return [part for part in forms[-1] if isinstance(part, Tensor)]
 
-        linear = traced(linearised) if field and scheme.implicit else []
+        scheme = scheme if field else SCHEMES["euler"]  # a flow that stands still takes no steps
+        linear = traced(linearised) if scheme.implicit else []
         jump = traced(lambda f, y, _: [f.jump(system, y)])[0] if problem.grid.jumps else None
         record, *totals = traced(at_point)
         for step in filter(None, (field, jump)):

@@ -1,22 +1,15 @@
 """The equations of a steady state, `field(x) = 0`, over the coordinates that are free to move."""
 
 import functools
-import operator
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from dynlearn._cache import CACHE
-from dynlearn._functional import call_with
-from dynlearn.compiler.tracing.graph import is_tracing, perturbed, trace
-from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
-from dynlearn.compiler.tracing.slicing import sliced
-from dynlearn.compiler.tracing.traced_field import KEPT, TracedField
-from dynlearn.solvers.flow import Flow, Inputs, Opaque, Slots, flatten
+from dynlearn.solvers.flow import Flow, Inputs
 from dynlearn.solvers.matrices import Dense
+from dynlearn.solvers.steady.held import Sliced
 from dynlearn.systems import System
 
 _FASTER = 1e3  # an algebraic coordinate is taken to be so much faster than any other
@@ -43,10 +36,9 @@ class Balance(NamedTuple):
 
     @property
     def fastest(self) -> Tensor:
-        """A bound on the rate of any mode, for each row of the state."""
-        return largest(self.moving * self.sizes / self.mass).clamp(
-            min=torch.finfo(self.mass.dtype).tiny ** 0.5
-        )
+        """A bound on the rate of any mode, for each row of the state; 1 where the field is level."""
+        bound = largest(self.moving * self.sizes / self.mass)
+        return bound.where(bound > 0, 1.0)
 
     def shifted(self, pattern: Dense, shift: Tensor) -> Tensor:
         """The matrix `shift M - J`."""
@@ -59,6 +51,7 @@ class Equations(Inputs):
 
     Attributes:
         flow: The flow, with each of its inputs at one moment.
+        rates: The flow's field, as `unheld_rates` gives it.
         first: The coordinates before this one are all held.
         moving: One on the other coordinates that are not held, and zero on those that are.
         dynamic: One on the coordinates that have dynamics, and zero on algebraic ones.
@@ -66,69 +59,32 @@ class Equations(Inputs):
     """
 
     flow: Flow
+    rates: Sliced
     first: int
     moving: Tensor
     dynamic: Tensor
     adjoint: bool = False
-    traced: Opaque | None = None
 
     def __call__(self, system: System, x: Tensor) -> Tensor:
-        if self.traced is None:
-            rate = self._rate(system, self.flow, x)
-        else:
-            names, result = self.traced.value
-            tensors = [_tensor(system, name) for name in names]
-            rate = sliced(result, [_as_tensor(v, x) for v in (x, *_leaves(self.flow), *tensors)])
+        rate = self.rates(system, self.flow, x)
         return -rate if self.adjoint else rate
 
-    def without_held_work(self, system: System, field: TracedField, x: Tensor) -> "Equations":
-        """The same equations, traced, to leave out what only the held coordinates need."""
-        found: list[Any] = []
-        form = flatten(self.flow, found), *(getattr(v, "shape", None) for v in found)
-        key: Any = Equations, self.first, form, x.shape, field.behaviour.key, field.shapes
+    def balance(self, system: System, x: Tensor, pattern: Any, shared: bool = False) -> Balance:
+        """Linearise at `x`. A coordinate whose rate is zero whatever the state is pinned.
 
-        def made() -> Opaque:
-            slots, names = Slots(self.flow), list(field.tensors)
-
-            def rate(x: Tensor, *values: Tensor) -> list[Tensor]:
-                flow, own = slots.fill(enumerate(values[: len(found)])), values[len(found) :]
-                return [
-                    call_with(
-                        system, dict(zip(names, own, strict=True)), self._rate, system, flow, x
-                    )
-                ]
-
-            examples = [perturbed(_as_tensor(v, x)) for v in (x, *found, *field.tensors.values())]
-            try:
-                with TRACE_LOCK, torch.inference_mode(False), torch.no_grad():
-                    return Opaque((names, trace(rate, examples, whole_pointwise=True)[0]), key)
-            except UnsupportedError:
-                return Opaque(None, key)
-
-        traced = CACHE.get(system, key) if is_tracing() else CACHE.made(system, key, made, KEPT)
-        return self if traced is None or traced.value is None else replace(self, traced=traced)
-
-    def balance(
-        self,
-        system: System,
-        x: Tensor,
-        pattern: Dense,
-        jacobian: Callable[..., Tensor] | None = None,
-    ) -> Balance:
-        """Linearise at `x`. A coordinate whose rate is zero whatever the state is pinned."""
+        If the rows are known to have one Jacobian, it is `shared`, and found only once.
+        """
         rate, moving = self(system, x), self.moving
-        values = (jacobian or pattern.jacobian)(functools.partial(self, system), x)
+        jacobian = pattern.shared_jacobian if shared else pattern.jacobian
+        values = jacobian(functools.partial(self, system), x)
         values = values.where(pattern.by_row(moving) * pattern.by_column(moving) > 0, 0.0)
         sizes = pattern.row_sums(values.abs())
         if self.adjoint:  # whose Jacobian is the transpose
             moving = moving * (pattern.column_sums(values.abs()) != 0)
         else:
             moving = moving * ((sizes != 0) | (rate != 0))
-        moving = (
-            moving[:1]
-            if len(values) < len(moving) and moving.equal(moving[:1].expand_as(moving))
-            else moving
-        )
+        if shared and moving.equal(moving[:1].expand_as(moving)):
+            moving = moving[:1]
         values = values * pattern.by_row(moving) - pattern.identity(values) * pattern.by_row(
             1 - moving
         )
@@ -139,12 +95,12 @@ class Equations(Inputs):
         mass = torch.where(moving > dynamic, small.where(own <= 0, -small), 1.0)
         return Balance(rate.where(moving > 0, 0.0), values, sizes, moving, mass)
 
-    def _rate(self, system: System, flow: Flow, x: Tensor) -> Tensor:
-        if not self.first:
-            return flow.field(system, x)
-        return flow.field(system, torch.cat([x.new_zeros(len(x), self.first), x], -1))[
-            :, self.first :
-        ]
+
+def unheld_rates(first: int, system: System, flow: Flow, x: Tensor) -> Tensor:
+    """The rates of the coordinates from `first` on. The flow itself sets those before."""
+    if not first:
+        return flow.field(system, x)
+    return flow.field(system, torch.cat([x.new_zeros(len(x), first), x], -1))[:, first:]
 
 
 def largest(values: Tensor) -> Tensor:
@@ -152,15 +108,6 @@ def largest(values: Tensor) -> Tensor:
     return values.abs().amax(-1, keepdim=True)
 
 
-def _leaves(flow: Flow) -> list[Any]:
-    found: list[Any] = []
-    flatten(flow, found)
-    return found
-
-
-def _tensor(system: System, name: str) -> Any:
-    return operator.attrgetter(name)(system)
-
-
-def _as_tensor(value: Any, like: Tensor) -> Tensor:
-    return value if isinstance(value, Tensor) else like.new_full((), value)
+def disturbance(x: Tensor) -> Tensor:
+    """A row of positive numbers without a pattern, so that every mode has a part in it."""
+    return 1 + 0.5 * torch.sin(torch.arange(x.shape[-1], dtype=x.dtype, device=x.device) * 12.9898)

@@ -18,9 +18,9 @@ from dynlearn.solvers.grid import Grid
 from dynlearn.solvers.matrices import DENSE, Sparse
 from dynlearn.solvers.plan import Plan, solve
 from dynlearn.solvers.solver import Solver
-from dynlearn.solvers.steady.equations import Equations
+from dynlearn.solvers.steady.equations import Equations, disturbance
 from dynlearn.solvers.steady.newton import GIVEN_UP, SETTLED, Newton, Progress
-from dynlearn.solvers.steady.stability import Powers, Squaring, disturbance, floating, growing_rates
+from dynlearn.solvers.steady.stability import Powers, Squaring, floating, growing_rates
 from dynlearn.solvers.steady.sweeps import Sweep, Swept
 from dynlearn.solvers.structure import structure_of
 from dynlearn.systems import System
@@ -71,8 +71,6 @@ class Settling:
     def _settled(self, whole: Tensor, checked: bool, stable: bool) -> Tensor:
         first = self.equations.first
         x = whole[:, first:].contiguous()
-        if first:
-            self.equations = self.equations.without_held_work(self.system, self.field, x)
         if not self.width:
             return whole
         found = self._swept(x, checked)
@@ -124,15 +122,17 @@ class Settling:
             if settled.all() and not checked:
                 return found.x
             with TRACE_LOCK, torch.inference_mode(False), torch.no_grad(), nested_autograd():
-                at = equations.balance(
-                    self.system, found.x, pattern, (shared and pattern.shared_jacobian) or None
-                )  # type: ignore[attr-defined]
+                at = equations.balance(self.system, found.x, pattern, shared)
                 if not (at.rate.isfinite().all() and at.jacobian.isfinite().all()):
                     self._refuse_undefined(~(at.rate + at.sizes).isfinite())
-                loose = floating(equations, at, pattern, self.layout) & (found.status > 0)
+                loose = floating(equations, at, pattern, self.layout)
                 if loose.any():
                     self._refuse_floating(loose)
-                growing = growing_rates(at, pattern) * settled if stable and settled.any() else zero
+                growing = (
+                    growing_rates(at, pattern, self.system) * settled
+                    if stable and settled.any()
+                    else zero
+                )
             if settled.all() and not growing.any():
                 return found.x
             if (found.status == GIVEN_UP).any():

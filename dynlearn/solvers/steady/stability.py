@@ -5,7 +5,7 @@ s > 0. So a root is stable if some power of it is small.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +13,10 @@ from torch import Tensor
 
 from dynlearn.solvers.flow import Iteration
 from dynlearn.solvers.matrices import DENSE, Dense
-from dynlearn.solvers.steady.equations import Balance, Equations, largest
+from dynlearn.solvers.steady.equations import Balance, Equations, disturbance, largest
 from dynlearn.solvers.steady.newton import GIVEN_UP, SETTLED
 from dynlearn.systems import System
+from dynlearn.systems.masses import masses_of
 from dynlearn.systems.state import Layout
 
 _MOST_EIGENVALUES = 1500
@@ -66,13 +67,15 @@ def floating(equations: Equations, at: Balance, pattern: Dense, layout: Layout) 
     return _floating(equations, at, pattern, reach, layout)
 
 
-def growing_rates(at: Balance, pattern: Dense) -> Tensor:
+def growing_rates(at: Balance, pattern: Dense, system: System) -> Tensor:
     """For each row, the magnitude of the rate of a mode that does not decay; 0 if all decay."""
     reach, found = _reach(at, pattern), torch.zeros_like(at.fastest)
     # Where no coordinate inhibits another, as among resistors, it is enough that a push moves all
     # of them its own way.
     others = at.jacobian * pattern.by_row(at.mass.sign()) * (1 - pattern.identity(at.jacobian))
     stable = (others.flatten(1) >= 0).all(1) & ((reach > 0) | (at.moving == 0)).all(1)
+    for row in (~stable).nonzero().flatten().tolist() if Layout.of(system).velocities else ():
+        stable[row] = _loses_energy(pattern.scipy(at.jacobian[row]), at.moving[row], system)
     if stable.all():
         return found
     growth = _disturbed(at, pattern, float(largest(reach * at.moving).max()))
@@ -86,11 +89,6 @@ def growing_rates(at: Balance, pattern: Dense) -> Tensor:
         slack = torch.finfo(at.mass.dtype).eps ** 0.6
         found[row] = float(np.abs(rates[rates.real >= -slack * np.abs(rates)]).max(initial=0))
     return found
-
-
-def disturbance(x: Tensor) -> Tensor:
-    """A row of positive numbers without a pattern, so that every mode has a part in it."""
-    return 1 + 0.5 * torch.sin(torch.arange(x.shape[-1], dtype=x.dtype, device=x.device) * 12.9898)
 
 
 def _reach(at: Balance, pattern: Dense, leak: Tensor | None = None) -> Tensor:
@@ -112,6 +110,46 @@ def _floating(
         return far
     unread = pattern.column_sums(at.jacobian.abs() * pattern.by_row(at.moving)) == 0
     return far | ((equations.moving > at.moving) & unread)
+
+
+def _loses_energy(jacobian: Any, moving: Tensor, system: System) -> bool:
+    """Whether masses lie in a minimum of a potential, with a drag on every motion.
+
+    A light drag would take the Cayley transforms very long to show.
+    """
+    from scipy.sparse import diags, identity
+
+    layout, mass = Layout.of(system), masses_of(system)
+    first, moves = layout.width - len(moving), moving.numpy(force=True) > 0
+    x = np.concatenate([k * layout.nodes + np.arange(layout.nodes) for k in layout.velocities])
+    x = x[(x >= first) & moves[(x - first).clip(0)]]
+    v = layout.pushed(torch.from_numpy(x)).numpy()
+    weights = diags(np.ones(len(v)) if mass is None else mass.double().numpy(force=True)[v])
+    x, v = x - first, v - first
+    if 2 * len(x) != moves.sum() or not moves[v].all():
+        return False
+    stiffness, drag = (-weights @ jacobian[v][:, each] for each in (x, v))
+    kinematic = abs(jacobian[x][:, v] - identity(len(x))).sum() + abs(jacobian[x][:, x]).sum()
+    lopsided = (
+        abs(stiffness - stiffness.T).max()
+        > 100 * np.finfo(jacobian.dtype).eps * abs(stiffness).max()
+    )
+    return (
+        not kinematic and not lopsided and _is_positive(stiffness) and _is_positive(drag + drag.T)
+    )
+
+
+def _is_positive(matrix: Any) -> bool:
+    """A symmetric matrix is positive definite if all its pivots are, with no row exchanged."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(
+            matrix.tocsc().astype(float), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
 def _disturbed(at: Balance, pattern: Dense, spread: float) -> Tensor:

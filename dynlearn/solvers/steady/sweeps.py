@@ -50,7 +50,7 @@ class Sweep(Iteration):
         x, moves = y.x, self.equations.moving > 0
         rate, pull = torch.func.vjp(functools.partial(self.equations, system), x)[:2]
         own: Any = sum(layer * pull(layer.expand_as(x))[0] for layer in self.layers)
-        relaxes = largest((moves & ~(own < 0)).to(x)) == 0
+        relaxes = largest(torch.ones_like(x).where(moves & ~(own < 0), 0.0)) == 0
         pace = (1 / own).where(moves & (own < 0), 0.0)
         step = -(rate * pace).where(moves, 0.0)
 

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from dynlearn._limits import require_memory
 from dynlearn.errors import InputError, require_choice, require_count
-from dynlearn.systems.draws import Initial, Uniform, draw, draw_seed, seeded
+from dynlearn.systems.draws import DISTRIBUTIONS, Initial, Uniform, draw, draw_seed, seeded
 from dynlearn.systems.models.elements import Element
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import Bounds, System
 from dynlearn.systems.topologies import Topology, as_topology, count_of
 
 _UNITS = {"conductance": "S", "leak": "S", "capacitance": "F"}
-_LEAST = 1e-6  # of the largest initial conductance
+_LEAST = 1e-6  # of a usual conductance
 
 
 class Circuit(System):
@@ -43,7 +43,7 @@ class Circuit(System):
         resistors: If false, the edges have only the `elements`.
         tunable: Which of conductance, leak and capacitance learn. The others are fixed buffers.
         bounds: A (lower, upper) pair by name. By default a conductance stays above a millionth of
-            the largest initial one, so that learning cannot leave a node floating.
+            a usual initial one, so that learning cannot leave a node floating.
         seed: Draws the graph and the initial values.
 
     Attributes:
@@ -102,7 +102,7 @@ class Circuit(System):
                 seed=seed,
             )
         if "conductance" not in bounds and "conductance" in tunable:
-            self._keep_joined(given=conductance is not None)
+            self._keep_joined(conductance)
         self.learns_capacitance = "capacitance" in tunable
         if (self.capacitance < 0).any() or (self.learns_capacitance and not self.capacitance.all()):
             raise InputError("A capacitance is negative, or is zero and is to learn; raise it.")
@@ -117,10 +117,8 @@ class Circuit(System):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         current = (self._through_resistors(x) if self.resistors else 0) - self.leak * x
-        if self.element_names:
-            grounded = torch.cat([x, x.new_zeros(*x.shape[:-1], 1)], -1)
-            for name in self.element_names:
-                current = current + getattr(self, name)(grounded)[..., :-1]
+        for name in self.element_names:
+            current = current + getattr(self, name)(x)
         if self.learns_capacitance:  # one that falls to zero is a divergence
             return current / self.capacitance
         return current / self.capacitance.where(self.capacitance != 0, 1.0)
@@ -178,14 +176,23 @@ class Circuit(System):
                 name, draw(name, initial, (self.nodes,), generator), name in tunable, bounds
             )
 
-    def _keep_joined(self, given: bool) -> None:
-        """Bound the conductances away from zero, but raise none that the user has `given`."""
+    def _keep_joined(self, given: Initial | None) -> None:
+        """Bound the conductances away from zero, but raise none that the user has listed.
+
+        The bound does not depend on the seed, since an ensemble's members must share it.
+        """
         names = [f"conductance.{k}" for k in range(len(self.sizes) - 1)] or ["conductance"]
-        values = torch.cat([self._tensor(name).detach().flatten() for name in names])
-        values = values if self.sizes else values[self.graph.edges()[2]]
-        least = _LEAST * float(values.max())
+        if given is None or isinstance(given, DISTRIBUTIONS):
+            usual = max(self.sizes, default=1) ** -0.5 if given is None else given
+            least = _LEAST * float(
+                draw("conductance", usual, (100,), seeded(0), torch.ones(100)).max()
+            )
+        else:
+            values = torch.cat([self._tensor(name).detach().flatten() for name in names])
+            values = values if self.sizes else values[self.graph.edges()[2]]
+            least = min(_LEAST * float(values.max()), float(values.min()))
         for name in names:
-            self.constrain(name, lower=min(least, float(values.min())) if given else least)
+            self.constrain(name, lower=max(least, 0.0))
 
     def _add(self, element: Element, generator: torch.Generator) -> None:
         if not isinstance(element, Element) or not hasattr(element, "_given"):

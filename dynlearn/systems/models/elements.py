@@ -61,16 +61,22 @@ class Element(nn.Module):
         self.names, self.units = tuple(values), tuple((units or {}).items())
         self._given: Any = between, values, tunable, bounds or {}
 
-    def forward(self, v: Tensor) -> Tensor:
-        """The current into each node. `v` and the result have a last column for ground."""
+    def forward(self, x: Tensor) -> Tensor:
+        """The current that the elements send into each node, at the voltages `x`."""
+        if self.span:  # a slice costs a fraction of a gather and a scatter
+            (first, last), forward = self.span, self.terminals[1] == x.shape[-1]
+            v = x[..., first:last]
+            current = self._current([v * forward, v * ~forward]) * (1 - 2 * forward.to(x))
+            before, after = (x.new_zeros(*x.shape[:-1], n) for n in (first, x.shape[-1] - last))
+            return torch.cat([before, current, after], -1)
+        v = torch.cat([x, x.new_zeros(*x.shape[:-1], 1)], -1)  # ground comes last
         places = [row.expand(*v.shape[:-1], -1) for row in self.terminals]
-        values = {name: getattr(self, name) for name in self.names}
-        current = self.current(*(v.gather(-1, each) for each in places), **values)  # type: ignore[operator]
-        return (
-            torch.zeros_like(v)
-            .scatter_add(-1, places[1], current)
-            .scatter_add(-1, places[0], -current)
-        )
+        current = self._current([v.gather(-1, each) for each in places])
+        into = torch.zeros_like(v).scatter_add(-1, places[1], current)
+        return into.scatter_add(-1, places[0], -current)[..., :-1]
+
+    def _current(self, voltages: Sequence[Tensor]) -> Tensor:
+        return self.current(*voltages, **{name: getattr(self, name) for name in self.names})  # type: ignore[operator]
 
     def _usual_places(self, circuit: Any) -> Terminals:
         return circuit.pairs().T.tolist()
@@ -96,6 +102,10 @@ class Element(nn.Module):
             ) from None
         numbers = [[circuit.nodes if each is None else node(each) for each in row] for row in rows]
         self.register_buffer("terminals", torch.tensor(numbers).T.contiguous())
+        # Whether each lies between ground and the node after the last one's.
+        first = min(numbers[0])
+        in_a_row = all(sorted(row) == [first + k, circuit.nodes] for k, row in enumerate(numbers))
+        self.span = (first, first + len(rows)) * in_a_row
         for name, initial in values.items():
             value = draw(name, initial, (len(rows),), generator)
             if name in tunable:
