@@ -172,13 +172,11 @@ def _analysis(
     outputs = _nodes(circuit, trial.target, item) if trial.target else range(circuit.nodes)
     yield ".options reltol=1e-6 vntol=1e-9"
     if trial.steady:
-        yield ".op"
-    else:
-        step = number(min(dt, trial.duration / _POINTS))
-        yield f".tran {step} {number(trial.duration)} 0 {step} uic"
-    yield from (
-        f".print {'op' if trial.steady else 'tran'} v({names[k]})" for k in dict.fromkeys(outputs)
-    )
+        yield ".op"  # which lists every node's voltage
+        return
+    step = number(min(dt, trial.duration / _POINTS))
+    yield f".tran {step} {number(trial.duration)} 0 {step} uic"
+    yield from (f".print tran v({names[k]})" for k in dict.fromkeys(outputs))
 
 
 def _nodes(circuit: Circuit, port: Any, item: int) -> list[int]:

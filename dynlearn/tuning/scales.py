@@ -34,7 +34,10 @@ def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Te
     if system.stored_as(name)[1] is not None or not w.numel():  # a logarithm moves by factors
         return torch.tensor(1.0)
     movable = True if constraint is None or constraint.mask is None else constraint.mask.cpu()
-    values = w[(w != 0) & movable]
+    sized = w != 0  # a value at its bound, such as a conductance at its least, says no more
+    if constraint is not None and (inside := sized & (w != constraint.lower)).any():
+        sized = inside
+    values = w[sized & movable]
     if not len(values):
         unit = torch.tensor(1.0)
         if name == "interface.start":  # each entry has the units of its own coordinate
@@ -44,7 +47,7 @@ def _typical_size(system: System, name: str, trial: Trial, solver: Solver) -> Te
             unit = unit.where(unit > 0, unit.max() if unit.any() else 1.0)
         return unit * (_change_that_matters(system, name, unit, trial, solver) or 1)
     if w.ndim <= 2 and values.abs().log10().std(correction=0) > _DECADES:
-        size = w.abs().where(w != 0, values.abs().median())
+        size = w.abs().where(sized, values.abs().median())
     else:
         size = values.square().mean().sqrt()
     share = _change_that_matters(system, name, size, trial, solver) or 1

@@ -86,7 +86,7 @@ def test_the_default_solver_takes_a_circuit_without_any_capacitance():
     divider = dl.RCCircuit(3, [(0, 1), (1, 2)], conductance=1.0, leak=[0, 0, 1.0], capacitance=0)
     run = dl.simulate(divider, dl.Trial(1.0, [dl.Hold(0, DRIVE)]))
     assert run.states[:, 0, 2] == pytest.approx(DRIVE(run.times) / 3, abs=1e-9)
-    with pytest.raises(dl.InputError, match='cannot integrate those'):
+    with pytest.raises(dl.InputError, match="cannot integrate those"):
         dl.simulate(divider, dl.Trial(1.0), dl.Solver("dopri5", 0.1))
 
 
@@ -169,7 +169,9 @@ def test_a_stiff_system_of_thousands_of_nodes_is_integrated():
         2500, dl.Square(50), capacitance=np.resize([1.0, 1e-3, 1.0], 2500).tolist(), seed=0
     )
     start, graph = np.random.default_rng(0).normal(size=2500), system.graph
-    g = csc_array((system.conductance.detach(), (graph.target, graph.source)))
+    g = csc_array(
+        (system.conductance.numpy(force=True), (graph.target.numpy(), graph.source.numpy()))
+    )
     g.setdiag(-g.sum(1) - 0.1)
     wanted = expm_multiply(csc_array(g / system.capacitance.numpy()[:, None]) * 0.5, start)
     run = dl.simulate(

@@ -20,12 +20,16 @@ needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice 
 
 def ngspice(path):
     """Each printed column by its name. The file is run as it was written."""
-    done = subprocess.run(["ngspice", "-b", path.name], cwd=path.parent, capture_output=True, text=True, timeout=60)
+    done = subprocess.run(
+        ["ngspice", "-b", path.name], cwd=path.parent, capture_output=True, text=True, timeout=60
+    )
     assert not done.returncode and not re.search("(?i)error|warning", done.stderr), done.stderr
     columns, names = {}, []
     for cells in map(str.split, done.stdout.splitlines()):
         if cells[:1] == ["Index"]:
             names = cells[1:]
+        elif len(cells) == 2 and re.fullmatch(r"-?\d\.\d+e[-+]\d+", cells[1]):  # at rest
+            columns.setdefault(f"v({cells[0]})"[:15], {0: float(cells[1])})
         elif names and len(cells) == len(names) + 1 and cells[0].isdigit():
             for name, cell in zip(names, cells[1:], strict=True):
                 columns.setdefault(name, {})[int(cells[0])] = float(cell)
@@ -41,7 +45,9 @@ def rest(circuit, inputs):
 
 
 def varistor(a, b, strength):
-    return strength * (a - b) ** 3 + 0.1 * torch.sinh(a - b) + torch.where(a > b, 0.2, 0.1) * (a - b)
+    return (
+        strength * (a - b) ** 3 + 0.1 * torch.sinh(a - b) + torch.where(a > b, 0.2, 0.1) * (a - b)
+    )
 
 
 def gated(drain, source, gate, gain):
@@ -55,14 +61,18 @@ def mixed(capacitance=0.0):
         dl.Element(varistor, [(3, 5), (5, 1)], strength=[0.3, 2.0]),
         dl.Element(gated, [(4, 5, 1)], gain=0.7),
     ]
-    return dl.Circuit(nx.cycle_graph(6), elements=elements, leak=0.1, capacitance=capacitance, seed=0)
+    return dl.Circuit(
+        nx.cycle_graph(6), elements=elements, leak=0.1, capacitance=capacitance, seed=0
+    )
 
 
 def test_layers_are_the_complete_graphs_between_them():
     layered = dl.Circuit(layers=[3, 4, 2], elements=[dl.Diode()], seed=0)
     values = torch.cat([g.flatten() for g in layered.conductance]).tolist()
     diodes = dl.Diode([(5, None), (None, 6), (3, None), (None, 4)])
-    graph = dl.Circuit(dl.EdgeList(layered.pairs().T.tolist(), True), conductance=2 * values, elements=[diodes])
+    graph = dl.Circuit(
+        dl.EdgeList(layered.pairs().T.tolist(), True), conductance=2 * values, elements=[diodes]
+    )
     x = torch.randn(5, 9).double()
     assert layered.diode.span and not graph.diode.span
     assert torch.allclose(layered(0, x), graph(0, x))
@@ -132,27 +142,62 @@ def test_ngspice_agrees_on_every_kind_of_element_at_rest(tmp_path, impedance):
 @pytest.mark.parametrize("signal", [dl.Sine(3.0, 4.0, 1.0), lambda t: 3.0 * (t % 1 < 0.4)])
 def test_ngspice_agrees_in_a_transient_with_algebraic_nodes(tmp_path, signal):
     circuit, path = mixed([0, 0.2, 0, 0.5, 0, 0.1]), tmp_path / "c.cir"
-    trial = dl.Trial(2.9, [dl.Hold(0, signal), dl.Force(3, dl.Sine())], start=[0, 0.3, 0, -0.2, 0, 0])
+    trial = dl.Trial(
+        2.9, [dl.Hold(0, signal), dl.Force(3, dl.Sine())], start=[0, 0.3, 0, -0.2, 0, 0]
+    )
     names, columns = export(circuit, path, trial=trial).nodes, ngspice(path)
     run = dl.simulate(circuit, trial, dl.Solver("ros2", 5e-4, True))
     times = np.arange(0.013, 2.9, 0.01)
     for k, name in enumerate(names):
         ours = np.interp(times, run.times, run.states[:, 0, k])
-        assert np.abs(np.interp(times, columns["time"], printed(columns, name)) - ours).max() < 1e-3 * np.ptp(ours)
+        assert np.abs(
+            np.interp(times, columns["time"], printed(columns, name)) - ours
+        ).max() < 1e-3 * np.ptp(ours)
 
 
 @needs_ngspice
 def test_node_names_stay_text(tmp_path):
-    names = ["in", "0", "GND", "Out", "out", "a b", "x\n.control\nshell touch made\n.endc", "1e3", "time"]
-    names += ["é", "n1_0", "v(in)", "a;b$c", "{pi}", "exp", "current0", "arg_0_", "a\\\\", "max", "r0", "", "#x"]
-    circuit = dl.Circuit(nx.path_graph(names), elements=[dl.Diode(names[2:], threshold=0.1, resistance=9.0)], leak=0.01, seed=0)
+    names = [
+        "in",
+        "0",
+        "GND",
+        "Out",
+        "out",
+        "a b",
+        "x\n.control\nshell touch made\n.endc",
+        "1e3",
+        "time",
+    ]
+    names += [
+        "é",
+        "n1_0",
+        "v(in)",
+        "a;b$c",
+        "{pi}",
+        "exp",
+        "current0",
+        "arg_0_",
+        "a\\\\",
+        "max",
+        "r0",
+        "",
+        "#x",
+    ]
+    circuit = dl.Circuit(
+        nx.path_graph(names),
+        elements=[dl.Diode(names[2:], threshold=0.1, resistance=9.0)],
+        leak=0.01,
+        seed=0,
+    )
     trial = dl.SteadyTrial([dl.Hold("in", 5.0)])
     found = export(circuit, path := tmp_path / "c.cir", trial=trial).nodes
     lines = path.read_text(encoding="ascii").splitlines()
     assert found[0] == "in" and len({*found}) == len(names)
-    assert all(line.startswith("* node ") for line in lines if "control" in line or "shell" in line and "n6_" not in line)
+    assert not [line for line in lines if line.startswith((".control", "shell"))]
     columns = ngspice(path)
-    assert [printed(columns, name)[0] for name in found] == pytest.approx(rest(circuit, trial.inputs), abs=1e-5)
+    assert [printed(columns, name)[0] for name in found] == pytest.approx(
+        rest(circuit, trial.inputs), abs=1e-5
+    )
     assert not (tmp_path / "made").exists()
 
 
@@ -160,11 +205,18 @@ def test_the_series_are_the_standards():
     assert SERIES["E12"].tolist() == [1, 1.2, 1.5, 1.8, 2.2, 2.7, 3.3, 3.9, 4.7, 5.6, 6.8, 8.2]
     assert SERIES["E24"][1::2].tolist() == [1.1, 1.3, 1.6, 2, 2.4, 3, 3.6, 4.3, 5.1, 6.2, 7.5, 9.1]
     assert {1.02, 2.49, 4.99, 7.5, 9.76} < {*SERIES["E96"]} and 9.2 in SERIES["E192"]
-    assert nearest(np.array([0, 4990.1, 0.0991, -1e6]), "E96") == pytest.approx([0, 4990, 0.1, -1e6])
+    assert nearest(np.array([0, 4990.1, 0.0991, -1e6]), "E96") == pytest.approx(
+        [0, 4990, 0.1, -1e6]
+    )
 
 
 def test_a_table_has_names_units_and_rounded_ohms(tmp_path):
-    circuit = dl.Circuit([("=in", "mid"), ("mid", "out")], conductance=[0.3, 0.7] * 2, capacitance=[0, 0.5, 0], elements=[dl.Diode(["out"])])
+    circuit = dl.Circuit(
+        [("=in", "mid"), ("mid", "out")],
+        conductance=[0.3, 0.7] * 2,
+        capacitance=[0, 0.5, 0],
+        elements=[dl.Diode(["out"])],
+    )
     exported = export(circuit, path := tmp_path / "c.csv", series="e12", impedance=1e3)
     with path.open(newline="") as file:
         rows = [*csv.DictReader(file)]
@@ -173,7 +225,10 @@ def test_a_table_has_names_units_and_rounded_ohms(tmp_path):
         ("mid", "out", "S", "1500.0"),
     ]
     values = {(r["parameter"], r["target_name"]): (float(r["value"]), r["unit"]) for r in rows}
-    assert values["capacitance", "mid"] == (5e-4, "F") and values["diode.resistance", "out"] == (20, "ohm")
+    assert values["capacitance", "mid"] == (5e-4, "F") and values["diode.resistance", "out"] == (
+        20,
+        "ohm",
+    )
     assert exported.system.conductance.tolist() == pytest.approx([1 / 3.3, 1 / 1.5] * 2)
     assert circuit.conductance.tolist() == [0.3, 0.7] * 2
 
@@ -205,12 +260,22 @@ def test_a_trained_classifier_goes_to_the_bench(tmp_path):
         ours, theirs = [], []
         for item in range(8):
             exported = trained.export(path, series, 1e4, item=item)
-            theirs.append([printed(columns, name)[0] for columns in [ngspice(path)] for name in exported.nodes[-4:]])
+            theirs.append(
+                [
+                    printed(columns, name)[0]
+                    for columns in [ngspice(path)]
+                    for name in exported.nodes[-4:]
+                ]
+            )
             ours.append(dl.simulate(exported.system, trial).states[0, item, -4:].numpy())
         assert np.abs(np.subtract(ours, theirs)).max() < 1e-5 * np.ptp(ours)
-    ohms = np.array([float(line.split()[3]) for line in path.read_text().splitlines() if line[0] == "R"])
+    ohms = np.array(
+        [float(line.split()[3]) for line in path.read_text().splitlines() if line[0] == "R"]
+    )
     assert nearest(ohms, "E96") == pytest.approx(ohms, rel=1e-12)
-    assert exported.score["validation_cost"] == pytest.approx(exported.unrounded["validation_cost"], rel=0.2)
+    assert exported.score["validation_cost"] == pytest.approx(
+        exported.unrounded["validation_cost"], rel=0.2
+    )
     assert exported.score["validation_cost"] != exported.unrounded["validation_cost"]
 
     circuit.capacitance[6:18:2] = 0.05

@@ -62,7 +62,9 @@ def test_a_table_that_cannot_be_learned_says_why(table, target, said):
 
 def test_inputs_are_mirrored_and_scaled_by_the_training_rows_alone():
     test = TABLE.assign(girth=TABLE.girth * 100)
-    task, _ = bound(dl.tasks.Static(TABLE, "kind", test=test, batch_size=48, gain=2.0, bias=3.0, seed=0))
+    task, _ = bound(
+        dl.tasks.Static(TABLE, "kind", test=test, batch_size=48, gain=2.0, bias=3.0, seed=0)
+    )
     assert task.layers(7) == [6, 7, 6] and task.classes == ["fir", "small oak", "élm"]
     volts, wanted = task.trial(0).signals
     assert volts.mean(0).tolist() == pytest.approx([0, 0, 0, 0, 3, -3])
@@ -81,14 +83,23 @@ def test_scores_come_from_the_differences_of_the_outputs():
 
 @pytest.mark.parametrize(
     ("y", "classify", "classes"),
-    [([0, 1, 2] * 20, None, [0, 1, 2]), ([0.0, 1.0] * 30, None, [0, 1]), (range(60), None, []), ([0.5, 1] * 30, None, []), ([0, 1] * 30, False, [])],
+    [
+        ([0, 1, 2] * 20, None, [0, 1, 2]),
+        ([0.0, 1.0] * 30, None, [0, 1]),
+        (range(60), None, []),
+        ([0.5, 1] * 30, None, []),
+        ([0, 1] * 30, False, []),
+    ],
 )
 def test_what_counts_as_a_class(y, classify, classes):
     assert dl.tasks.Static(x=TABLE.iloc[:, 1:], y=list(y), classify=classify).classes == classes
 
 
 def test_a_system_of_the_wrong_size_is_refused():
-    for system, said in ((dl.Circuit(layers=[2, 9, 3]), "task.layers"), (dl.Linear(11), "make it larger")):
+    for system, said in (
+        (dl.Circuit(layers=[2, 9, 3]), "task.layers"),
+        (dl.Linear(11), "make it larger"),
+    ):
         with pytest.raises(dl.InputError, match=said):
             bound(dl.tasks.Static(TABLE, "kind"), system)
 
