@@ -19,6 +19,7 @@ nav:
       - Neurons: docs/guides/neurons.md
       - Measured data: docs/guides/measured-data.md
       - Stating your own system: docs/systems.md
+      - Systems at rest: docs/steady.md
       - Training hardware: docs/hardware.md
       - Learning while running: docs/streams.md
       - Many runs: docs/many-runs.md
@@ -29,6 +30,7 @@ nav:
       - A first task: notebooks/first_task.ipynb
       - A sheet of springs: notebooks/spring_sheet.ipynb
       - Measured data: notebooks/measured_data.ipynb
+      - A circuit for the bench: notebooks/iris_circuit.ipynb
   - Method and results:
       - The method: docs/method.md
       - The supervisors: docs/supervisors.md
@@ -38,6 +40,7 @@ nav:
   - Data:
       - Tables: docs/tables.md
       - AudioMNIST: datasets/audiomnist.md
+      - MNIST: datasets/mnist.md
       - MNIST-1D: datasets/mnist1d.md
       - Cascaded tanks: datasets/cascaded_tanks.md
   - Reference:

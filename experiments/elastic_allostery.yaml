@@ -21,6 +21,8 @@ model:
   optimizer_args: {eps: 1.0e-14}
   lr: 0.05
   anneal: 0.5
+  goal: error < 0.01
+  validate_every: 5
 data:
   class_path: dynlearn.tasks.ElasticAllostery
 trainer:

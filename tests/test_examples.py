@@ -94,6 +94,7 @@ def test_an_own_ode_is_trained_saved_reloaded_and_plotted_in_fifteen_lines():
         "python",
         "choosing",
         "hardware",
+        "steady",
         *sorted(f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*")),
     ],
 )

@@ -21,7 +21,7 @@ from dynlearn.tuning.checks import checks
 from dynlearn.tuning.device_checks import refusal
 from dynlearn.tuning.findings import Finding, Findings
 from dynlearn.tuning.problem import Problem, make_learner
-from dynlearn.tuning.rules import CAUSAL
+from dynlearn.tuning.rules import causal_rules
 from dynlearn.tuning.snapshot import unchanged
 
 
@@ -81,7 +81,7 @@ def check(
 
 def _simplest_rule(problem: Problem) -> Supervisor:
     """Find the first causal rule that does not refuse this system and trial."""
-    *simpler, last = map(problem.rule, CAUSAL)
+    *simpler, last = map(problem.rule, causal_rules(problem.task.trial(0)))
     for rule in simpler:
         if not refusal(rule, problem.system, problem.task.trial(0), problem.solver):
             return rule

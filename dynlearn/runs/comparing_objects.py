@@ -31,7 +31,7 @@ from dynlearn.training.preparation import require_supervisor
 from dynlearn.tuning.arguments import Settings, require_system, stated_settings, stated_solver
 from dynlearn.tuning.device_checks import refusal
 from dynlearn.tuning.problem import Problem
-from dynlearn.tuning.rules import CAUSAL
+from dynlearn.tuning.rules import causal_rules
 from dynlearn.tuning.search import Candidate, rates_around
 from dynlearn.tuning.starting_rates import starting_settings
 
@@ -131,7 +131,7 @@ def compare(
         if supervisors is None and isinstance(task, Streaming):
             supervisors = "forward", "probe", "trace", "relay"
         elif supervisors is None:
-            supervisors = (*CAUSAL, "gradient")
+            supervisors = (*causal_rules(problem(seeds[0]).task.trial(0)), "gradient")
             if device is not None:
                 left_out = _refusals(problem(seeds[0]), supervisors)
                 supervisors = [name for name in supervisors if name not in left_out]

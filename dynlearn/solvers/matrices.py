@@ -99,13 +99,12 @@ class Sparse(Dense):
         )
         return products(torch.arange(self.count, device=y.device)).flatten(-2)[..., self._picks]
 
-    def shared_jacobian(self, function: Function, y: Tensor) -> Tensor:
-        """The one Jacobian that all the rows of y have. Each row finds a part of it."""
-        pull, colours = torch.func.vjp(function, y)[1], self.colours.to(y.device)
+    def shared_jacobian(self, function: Function, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The function's value, and the one Jacobian of all the rows. Each finds a part of it."""
+        (value, pull), colours = torch.func.vjp(function, y)[:2], self.colours.to(y.device)
         turns = torch.arange(-(-self.count // len(y)) * len(y), device=y.device).view(-1, len(y), 1)
-        return torch.cat([pull((colours == k).to(y))[0] for k in turns]).flatten()[self._picks][
-            None
-        ]
+        products = torch.cat([pull((colours == k).to(y))[0] for k in turns])
+        return value, products.flatten()[None, self._picks]
 
     def by_row(self, vector: Tensor) -> Tensor:
         return vector[..., self.rows]

@@ -2,8 +2,10 @@
 
 import csv
 import re
+import runpy
 import shutil
 import subprocess
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -290,3 +292,10 @@ def test_a_trained_classifier_goes_to_the_bench(tmp_path):
     points = dl.plot.network(trained).axes[0].collections[1].get_offsets()
     assert np.unique(points[:, 0], return_counts=True)[1].tolist() == [6, 12, 4]
     assert dl.plot.confusion(trained).axes
+
+
+@pytest.mark.slow
+@needs_ngspice
+def test_training_through_ngspice_makes_up_for_its_other_diodes():
+    costs = runpy.run_path(str(Path(__file__).parents[2] / "examples/ngspice_device.py"))["main"]()
+    assert costs["on the device"] < costs["in simulation"] / 30

@@ -105,11 +105,11 @@ def test_a_system_of_the_wrong_size_is_refused():
 
 
 def test_classification_does_not_take_a_table_for_signals_in_silence():
-    with pytest.raises(dl.InputError, match="tasks.Static"):
+    with pytest.raises(dl.InputError, match=r"tasks\.Static"):
         dl.tasks.Classification(x=TABLE.iloc[:, 1:], y=TABLE.kind)
     wide = RANDOM.normal(size=(60, 50)) * np.resize([1, 100, 0.1], 50)
     for x in (TABLE.iloc[:, 1:].to_numpy(), wide):
-        with pytest.warns(UserWarning, match="tasks.Static"):
+        with pytest.warns(UserWarning, match=r"tasks\.Static"):
             dl.tasks.Classification(x=x, y=TABLE.kind).split("train")
 
 

@@ -36,7 +36,7 @@ class Balance(NamedTuple):
 
     @property
     def fastest(self) -> Tensor:
-        """A bound on the rate of any mode, for each row of the state; 1 where the field is level."""
+        """A bound on the rate of any mode, for each row; 1 where the field is level."""
         bound = largest(self.moving * self.sizes / self.mass)
         return bound.where(bound > 0, 1.0)
 
@@ -74,9 +74,10 @@ class Equations(Inputs):
 
         If the rows are known to have one Jacobian, it is `shared`, and found only once.
         """
-        rate, moving = self(system, x), self.moving
-        jacobian = pattern.shared_jacobian if shared else pattern.jacobian
-        values = jacobian(functools.partial(self, system), x)
+        field, moving = functools.partial(self, system), self.moving
+        rate, values = (
+            pattern.shared_jacobian(field, x) if shared else (field(x), pattern.jacobian(field, x))
+        )
         values = values.where(pattern.by_row(moving) * pattern.by_column(moving) > 0, 0.0)
         sizes = pattern.row_sums(values.abs())
         if self.adjoint:  # whose Jacobian is the transpose

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.graph import is_tracing
 from dynlearn.solvers.flow import Iteration, Opaque
 from dynlearn.solvers.steady.equations import Balance, Equations, disturbance, largest
 from dynlearn.systems import System
@@ -51,6 +52,8 @@ class Newton(Iteration):
     affine: bool = False  # the rows share one sparse Jacobian
 
     def jump(self, system: System, y: Progress) -> Progress:
+        if not is_tracing() and y.status.all():  # a last iteration would only show that
+            return y
         pattern, equations, x = self.pattern.value, self.equations, y.x
         at = equations.balance(system, x, pattern, self.affine)
         shift = torch.maximum(y.shift, self.least_shift)
