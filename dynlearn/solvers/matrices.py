@@ -171,7 +171,7 @@ class Linear(NamedTuple):
 
 def lead_of(function: Function, first: Tensor, pattern: Dense) -> Any:
     """The `lead` of a function from the first of some stacked runs to the rates of them all."""
-    rates, pull = torch.func.vjp(function, first)
+    rates, pull, *_ = torch.func.vjp(function, first)
     if isinstance(pattern, Sparse):
         push = torch.func.vjp(lambda c: pull(c)[0], torch.zeros_like(rates))[1]
         return lambda v: push(v)[0]

@@ -125,7 +125,7 @@ def _added(step: Step, varying: list[Step], rows: dict[Step, Any]) -> Any:
         given = dict(zip(varying, parts, strict=True))
         return apply(step, lambda s: given[s] if s in given else _blank(s))
 
-    result, pull = torch.func.vjp(linear, *map(_blank, varying))
+    result, pull, *_ = torch.func.vjp(linear, *map(_blank, varying))
     shares = pull(torch.ones_like(result))  # of a mean
     total: Any = 0
     for each, back, share in zip(varying, pull(_numbered(result, 1).double()), shares, strict=True):

@@ -75,7 +75,7 @@ class Kernel:
         kinds = {Series: SERIES, FunctionOfTime: STAGE}
         variability = [kinds.get(type(a), FIXED) for a in (*tensors.values(), *problem.arguments)]
         stages = Stages(
-            functools.partial(_step, scheme, *forms[:1] or [None]),
+            functools.partial(_step, scheme, forms[0] if forms else None),
             nodes_of(scheme, inputs[-1]),
             inputs[-1],
             [step.value for step in linear],
@@ -98,7 +98,7 @@ def _step(
 ) -> Tensor:
     """The scheme's step. `linear` takes the places of the tensors in the `form` of a `Linear`."""
     given = iter(linear)
-    parts = [next(given) if isinstance(part, Tensor) else part for part in form or ()]
+    parts: list[Any] = [next(given) if isinstance(part, Tensor) else part for part in form or ()]
     return scheme.step(with_jacobian(field, lambda _: Linear(*parts)), y, h)
 
 

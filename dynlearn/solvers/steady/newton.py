@@ -33,7 +33,7 @@ class Progress(NamedTuple):
     mode: Tensor  # a disturbance, which turns into the mode that grows fastest
     shift: Tensor  # 1 / h
     distance: Tensor  # the farthest that x has been from its start
-    count: Tensor
+    tries: Tensor
     status: Tensor
 
     @staticmethod
@@ -89,9 +89,9 @@ class Newton(Iteration):
         inexact = (largest(error * dynamic) / (_ERROR * distance + _TINY)).sqrt()
         in_time = torch.maximum(inexact, _growth(y.mode * dynamic, mode * dynamic) / _GROWTH)
         excess = excess.where(is_newton, torch.maximum(excess, in_time))
-        first_try = is_newton & (y.count <= _PLAIN_STEPS)
+        first_try = is_newton & (y.tries <= _PLAIN_STEPS)
         plain = first_try & (largest(dynamic) == 0)
-        accepted = finite & (settled | (excess <= 1) | (plain & (y.count < _PLAIN_STEPS)))
+        accepted = finite & (settled | (excess <= 1) | (plain & (y.tries < _PLAIN_STEPS)))
 
         change = torch.where(
             is_newton, correction.where(settled, 0.0), (correction - error) * dynamic
@@ -102,9 +102,9 @@ class Newton(Iteration):
         next_shift = _next_shift(at, shift, excess, accepted, slow=largest(lag) <= 0.01 * length)
         endless = accepted & (shift < 100 * eps * at.fastest)
         stuck = (is_newton & ~first_try & ~finite) | (~is_newton & endless)
-        count = (y.count + 1).where(accepted, _PLAIN_STEPS + 1.0)
+        tries = (y.tries + 1).where(accepted, _PLAIN_STEPS + 1.0)
         status = SETTLED * (settled & finite).to(x) + GIVEN_UP * stuck.to(x)
-        new = Progress(x, mode, next_shift, distance.where(accepted, y.distance), count, status)
+        new = Progress(x, mode, next_shift, distance.where(accepted, y.distance), tries, status)
         return kept_if_done(y, new)
 
 
