@@ -153,6 +153,7 @@ from .training.trained import Trained as Trained
 from .trial import (
     Force as Force,
     Hold as Hold,
+    Kick as Kick,
     SteadyTrial as SteadyTrial,
     Target as Target,
     Trial as Trial,
@@ -160,3 +161,5 @@ from .trial import (
 
 __version__: str
 __all__: list[str]
+from .learning.drive import Port as Port
+from .learning.local_rule import rule_on as rule_on

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dynlearn._calls import same_random_state
 from dynlearn._limits import MAX_STEPS, require_at_most
-from dynlearn.errors import InputError, require_positive
+from dynlearn.errors import InputError, require_choice, require_positive
 from dynlearn.jumps import find_jumps
 
 SignalLike = float | Sequence[Any] | Tensor | Callable[[Tensor], Tensor]
@@ -25,6 +25,7 @@ SignalLike = float | Sequence[Any] | Tensor | Callable[[Tensor], Tensor]
 Kind = TypeVar("Kind", bound=type)
 _FIXED: set[type] = set()
 _NO_TIMES = np.empty(0)
+INTERPOLATIONS = "linear", "cubic", "hold"
 _SEGMENTS, _SEARCHED_VALUES = 257, 2**20  # at first, and at most, in the search for jumps
 
 
@@ -41,6 +42,8 @@ def is_fixed(signal: Any) -> bool:
     if type(signal) is Sampled:
         return not signal._values.requires_grad
     if type(signal) in _FIXED:
+        if hasattr(signal, "sizes"):  # kicks, which keep copies of their arrays
+            return not signal.sizes.requires_grad
         return all(is_fixed(getattr(signal, name)) for name in signal.__dataclass_fields__)
     return isinstance(signal, float | int | slice | None)
 
@@ -200,7 +203,7 @@ class Pulse(Signal):
 
 
 class Sampled(Signal):
-    """Samples, such as measurements. As an input, they are joined by straight lines.
+    """Samples, such as measurements. As an input, they are joined by straight lines by default.
 
     As a target, they are scored at their own times only. A trial refuses an input that does not
     cover it, unless that is zero or level where it begins late or ends early; it then stays so.
@@ -210,9 +213,14 @@ class Sampled(Signal):
             seconds, and dates become seconds from the first.
         values: Of shape (times,), (times, nodes) or (times, batch, nodes). They are copied. In a
             target, NaN or a mask marks a gap, which is not scored.
+        interpolation: What lies between the samples: "linear"; "cubic", a spline, for a smooth
+            signal; or "hold", in which each value lasts until the next. A list gives one for each
+            node.
     """
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(
+        self, times: Any, values: Any, interpolation: str | Sequence[str] = "linear"
+    ) -> None:
         if getattr(getattr(times, "dtype", None), "kind", "") == "M" and len(times):
             times = times - times.min()
         self._times = as_float64(times).detach().cpu().clone()
@@ -232,6 +240,17 @@ class Sampled(Signal):
         self._known: Sampled | None = None
         if not math.isfinite(series.detach().sum()):
             self._bridge_gaps()
+        kinds = [*interpolation] if isinstance(interpolation, list | tuple) else [interpolation]
+        for kind in kinds:
+            require_choice("interpolation", kind, INTERPOLATIONS)
+        if len(kinds) not in (1, nodes := self._values.shape[2]):
+            raise InputError(f"There are {len(kinds)} interpolations; give one, or {nodes}.")
+        self.interpolation = tuple(kinds * (nodes // len(kinds)))
+        self._held, self._cubic = (
+            torch.tensor([kind == each for kind in kinds]) if each in kinds else None
+            for each in ("hold", "cubic")
+        )
+        self._spline = None if self._cubic is None or series.requires_grad else self._fit_spline()
 
     @property
     def times(self) -> np.ndarray:
@@ -245,12 +264,13 @@ class Sampled(Signal):
     def reach(self, rests: bool) -> tuple[float, float]:
         """From when to when it is known: its samples' span, and one more spacing at each end.
 
-        With `rests`, it is known for ever beyond an end at which it is zero or level.
+        With `rests`, it is known for ever beyond an end at which it is zero, level or held.
         """
         times, values, found = self.times, self._values.detach().numpy(), []
         for end, inner in ((0, 1), (-1, -2)):
             beyond = 1.001 * (times[end] - times[inner])
-            still = rests and ((values[end] == 0) | (values[end] == values[inner])).all()
+            held = np.equal(self.interpolation, "hold") & (end == -1)
+            still = rests and ((values[end] == 0) | (values[end] == values[inner]) | held).all()
             found.append(times[end] + (beyond * math.inf if still else beyond))
         return found[0], found[1]
 
@@ -260,7 +280,8 @@ class Sampled(Signal):
         return self._known
 
     def __call__(self, t: Tensor) -> Tensor:
-        if type(t) is not Tensor or t.ndim != 3 or self._values.requires_grad:
+        straight = self._held is self._cubic is None
+        if type(t) is not Tensor or t.ndim != 3 or self._values.requires_grad or not straight:
             return self._in_torch(t)
         try:
             at = t.numpy().reshape(-1)
@@ -280,12 +301,51 @@ class Sampled(Signal):
         after = values.index_select(0, torch.from_numpy(right))
         return before.lerp_(after, torch.from_numpy(fraction[:, None, None]))
 
-    def _in_torch(self, t: Tensor) -> Tensor:
-        """For a field that calls the signal, and for values that are learned."""
-        times, values, at = self._times.to(t.device), self._values.to(t.device), t.reshape(-1)
+    def _slope(self, t: Tensor, step: float) -> Tensor:
+        """Its exact rate of change, so that a step sees its own side of a corner."""
+        left, share, span = self._place(t)
+        change = self._values[left + 1] - self._values[left]
+        if self._cubic is not None:
+            a, b = self._bends[:, left]
+            change = change + (1 - share) * (1 - 3 * share) * a + share * (2 - 3 * share) * b
+        moving = (share >= 0) & (share <= 1) & (True if self._held is None else ~self._held)
+        return change / span * moving
+
+    def _place(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each time's interval, and as columns how far along that it is, and its length."""
+        times, at = self._times.to(t.device), t.reshape(-1)
         left = (torch.searchsorted(times, at.to(times).contiguous()) - 1).clamp(0, len(times) - 2)
-        fraction = ((at - times[left]) / (times[left + 1] - times[left])).clamp(0, 1)
-        return values[left] + fraction[:, None, None] * (values[left + 1] - values[left])
+        span = times[left + 1] - times[left]
+        return left, ((at - times[left]) / span)[:, None, None], span[:, None, None]
+
+    def _in_torch(self, t: Tensor) -> Tensor:
+        """For a field that calls the signal, for values that are learned, and for curves."""
+        (left, share, _), values = self._place(t), self._values.to(t.device)
+        along = share = share.clamp(0, 1)
+        if self._held is not None:
+            along = share.floor().where(self._held.to(t.device), share)
+        line = values[left] + along * (values[left + 1] - values[left])
+        if self._cubic is None:
+            return line
+        a, b = self._bends.to(t.device)[:, left]
+        return line + share * (1 - share) * ((1 - share) * a + share * b)
+
+    @property
+    def _bends(self) -> Tensor:
+        return self._fit_spline() if self._spline is None else self._spline
+
+    def _fit_spline(self) -> Tensor:
+        """For each interval, how SciPy's spline leaves the straight line at its two ends."""
+        from scipy.interpolate import CubicSpline
+
+        times, values = self.times, self._values
+        if values.requires_grad:  # the slopes are linear in the values
+            weights = CubicSpline(times, np.eye(len(times)))(times, 1)
+            slopes = torch.tensordot(torch.from_numpy(weights), values, 1)
+        else:
+            slopes = torch.from_numpy(CubicSpline(times, values.numpy())(times, 1))
+        span, change = self._times.diff()[:, None, None], values.diff(dim=0)
+        return torch.stack([span * slopes[:-1] - change, change - span * slopes[1:]]) * self._cubic
 
     def _bridge_gaps(self) -> None:
         if self._values.isinf().any():
@@ -310,6 +370,13 @@ def extent(signal: SignalLike) -> tuple[int, ...]:
     if type(signal) in (Sine, Triangle, Pulse) and is_fixed(signal):
         return 1, 1
     return sample(signal, torch.zeros(2, dtype=torch.float64)).shape[1:]
+
+
+def slope(signal: SignalLike, times: Tensor, step: float) -> Tensor:
+    """A signal's rate of change: its own, or else a central difference over `step`."""
+    if callable(getattr(signal, "_slope", None)):
+        return signal._slope(times, step)  # type: ignore[union-attr]
+    return (sample(signal, times + step) - sample(signal, times - step)) / (2 * step)
 
 
 def sample(signal: SignalLike, times: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from dynlearn._cache import CACHE
 from dynlearn.costs import Cost, FunctionCost, Regulariser, SquaredError
 from dynlearn.errors import InputError, require_positive
+from dynlearn.impulses import Impulses
 from dynlearn.readouts import Reading
 from dynlearn.signals import (
     Sampled,
@@ -25,6 +26,7 @@ from dynlearn.signals import (
     fixed,
     is_fixed,
     sample,
+    slope,
 )
 from dynlearn.streamed import Streamed
 
@@ -108,6 +110,46 @@ class Force(_Input):
         variable: The name of the nodes' variable, or a name for each node. By default it is their
             first variable.
     """
+
+
+class Kick(Force):
+    """An input that is added to the state at stated times: a dose, or a hammer blow.
+
+    On a position, it is added to the velocity. A target at the same time sees the state before it.
+
+    Args:
+        nodes: One node, a list of nodes, or such a list for each item of the batch.
+        size: What is added: one number for all kicks, or values of shape (times,), (times, nodes)
+            or (times, batch, nodes).
+        times: One time, or increasing times, from 0 on.
+        variable: The name of the nodes' variable, or a name for each node. By default it is their
+            first variable.
+    """
+
+    def __init__(
+        self, nodes: Nodes, size: Any, *, times: Any, variable: str | Sequence[str] | None = None
+    ) -> None:
+        at, sizes = as_float64(times).numpy(force=True).flatten(), as_float64(size).cpu()
+        if not len(at) or not np.isfinite(at).all() or at[0] < 0 or (np.diff(at) <= 0).any():
+            raise InputError(f"The kicks' times are {times}; give increasing ones from 0 on.")
+        if not sizes.ndim or not np.ndim(times):
+            sizes = sizes.expand(len(at), *sizes.shape)
+        if sizes.ndim > 3 or len(sizes) != len(at) or not sizes.isfinite().all():
+            raise InputError(
+                f"{len(at)} kicks have sizes of shape {tuple(sizes.shape)}; give finite ones: a "
+                "number, or (times,), (times, nodes) or (times, batch, nodes)."
+            )
+        sizes = sizes if sizes.requires_grad else sizes.clone()
+        shape = len(at), *[1] * (3 - sizes.ndim), *sizes.shape[1:]
+        super().__init__(nodes, Impulses(at, sizes.reshape(shape), math.inf), variable=variable)
+
+    def over(self, duration: float) -> "Kick":
+        """The kicks, made brief beside a run of this duration."""
+        if not isinstance(self.signal, Impulses) or self.signal.duration < math.inf:
+            return self
+        own = copy.copy(self)
+        own.signal = dataclasses.replace(self.signal, duration=duration)
+        return own
 
 
 class Hold(_Input):
@@ -235,16 +277,18 @@ class Trial:
 
     Args:
         duration: The length of the runs.
-        inputs: The `Force`s and `Hold`s that drive the system.
+        inputs: The `Force`s, `Hold`s and `Kick`s that drive the system.
         target: What the outputs should do. Without one, the trial can be run but not learned from.
         start: x(0): a number, one state, a state for each item of the batch, or a dict of such
             values by variable. Variables that it leaves out start at zero, so masses that are given
             only positions start at rest.
         regulariser: A cost on the parameters themselves, such as `L2`.
+        record: Whose run this is, if the system has values for each record. One that the system
+            does not know gets their mean.
 
     Attributes:
-        parts: Where the items differ in their times, as tables may, the trials into which they
-            fall. Each is then run on a grid of its own.
+        parts: Where the items differ in their times or records, as tables may, the trials into
+            which they fall. Each is then run on a grid of its own.
     """
 
     duration: float
@@ -252,6 +296,7 @@ class Trial:
     target: Target | None = None
     start: Any = 0.0
     regulariser: Regulariser | None = None
+    record: str | None = dataclasses.field(default=None, kw_only=True)
     parts: ClassVar[Sequence["Trial"]] = ()
     _outer: ClassVar[Mapping[str, Tensor]] = {}  # tensors in its inputs that get an update too
     steady: ClassVar[bool] = False
@@ -261,11 +306,16 @@ class Trial:
         require_positive("The trial's duration", self.duration, or_zero=self.steady)
         inputs = (self.inputs,) if isinstance(self.inputs, _Port) else tuple(self.inputs)
         if not all(isinstance(port, _Input) for port in inputs):
-            raise InputError("A trial's inputs are Forces and Holds; a Target goes in `target`.")
+            raise InputError(
+                "A trial's inputs are Forces, Holds and Kicks; a Target goes in `target`."
+            )
         if not isinstance(self.target, Target | None):
             raise InputError("A trial has one Target; list all the outputs in its nodes.")
         if callable(self.start):
             raise InputError("The start is a function; give a number, a state or a batch of them.")
+        if not isinstance(self.record, str | None):
+            raise InputError(f"The record is {self.record!r}; give its name as text.")
+        inputs = tuple(p.over(self.duration) if isinstance(p, Kick) else p for p in inputs)
         object.__setattr__(self, "inputs", inputs)
         object.__setattr__(self, "start", _each(_own, self.start))
         if self.target is None:
@@ -281,6 +331,19 @@ class Trial:
             plain = port.variable is self.target.variable is port.names is self.target.names is None
             if isinstance(port, Hold) and plain and not isinstance(self.target.cost, Reading):
                 require_unheld(self.target.nodes, port.nodes)
+
+    @property
+    def each_part(self) -> Sequence["Trial"]:
+        """Its parts, or itself alone."""
+        return self.parts or [self]
+
+    @property
+    def anonymous(self) -> "Trial":
+        """The same trial without its record."""
+        if self.record is not None and "_anonymous" not in vars(self):
+            vars(own := copy.copy(self))["record"] = None
+            vars(self)["_anonymous"] = own
+        return vars(self).get("_anonymous", self)
 
     @cached_property
     def ports(self) -> tuple[_Port, ...]:
@@ -480,6 +543,10 @@ class _SomeRows:
 
     def corners(self, duration: float, dt: float) -> np.ndarray:
         return corners(self.signal, duration, dt)
+
+    def _slope(self, t: Tensor, step: float) -> Tensor:
+        value = slope(self.signal, t, step)
+        return value if value.shape[1] == 1 else value[:, self.rows]
 
 
 def _names(nodes: Any) -> list[list[Any]] | None:

@@ -9,9 +9,9 @@ model:
     class_path: dynlearn.SpringNetwork
     init_args:
       nodes: 100
-      topology: {class_path: dynlearn.Planar, init_args: {degree: 5.0, reciprocal: true}}
+      topology: {class_path: dynlearn.Planar, init_args: {degree: 5.4, reciprocal: true}}  # with fewer, a corner may dangle
       stiffness: 1.0
-      bounds: {stiffness: [1.0e-3, 10.0]}
+      bounds: {stiffness: [0.02, 10.0]}  # softer springs would let it buckle
   supervisor:
     class_path: dynlearn.ForwardSupervisor
     init_args: {eta: 1.0e-3, form: clamp, keep_runs: false}
@@ -25,5 +25,6 @@ model:
   validate_every: 5
 data:
   class_path: dynlearn.tasks.ElasticAllostery
+  init_args: {strain: 1.0e-3}
 trainer:
   max_steps: 300

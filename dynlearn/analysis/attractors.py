@@ -21,7 +21,7 @@ from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import Force, Hold, Trial
+from dynlearn.trial import Force, Hold, Kick, Trial
 
 __all__ = ["Attractor", "Census", "attractor_census"]
 
@@ -188,6 +188,8 @@ class _Runner:
     def __init__(self, system: System, solver: Solver, trial: Trial, fit: int) -> None:
         if trial.batch > 1:
             raise InputError("A census's inputs are shared by all starts; give them no batch.")
+        if any(isinstance(port, Kick) for port in trial.inputs):
+            raise InputError("A Kick is over at once, so it shapes no attractor; leave it out.")
         self.system, self.solver, self.inputs = system, solver, trial.inputs
         # The fused solver compiles anew for each size of batch, so it gets one small size.
         self.size = max(1, min(fit, 8) if solver.fused else fit)

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from dynlearn._files import PathLike, write_csv
 from dynlearn.errors import InputError
 from dynlearn.export import Exported, write
@@ -27,19 +25,14 @@ def predict(network: Trained, output: PathLike, inputs: Sequence[PathLike] = ())
     path, files = Path(output), [Path(file) for file in inputs]
     if path.suffix == ".ckpt" or path.resolve() in map(Path.resolve, files):
         raise InputError(f"The predictions would take the place of {path}; name a new file.")
-    task, outputs = network.task, network.task.outputs()
-    trials = {str(file): task.read(file) for file in files} or task.trials("test")
-    rows, decisions = [], {}
-    for name, trial in trials.items():
-        run = network.learner.runner(network.member, network.learner.scorer)[1](trial)
-        decisions[name] = task.decisions(run)
-        once = torch.cat([run.times.diff() > 0, torch.tensor([True])])
-        times, states = run.times[once].tolist(), task.predictions(run)[once]
-        for item in range(trial.batch):
-            said = [column[item] for column in decisions[name].values()]
-            values = states[:, item].tolist()
-            rows += [[name, item, t, *x, *said] for t, x in zip(times, values, strict=True)]
-    write_csv(path, ["trial", "item", "time", *outputs, *next(iter(decisions.values()), ())], rows)
+    task, run = network.task, network.learner.runner(network.member, network.learner.scorer)[1]
+    outputs, rows, decisions = [*task.outputs()], [], {}
+    for name, source in ({str(file): file for file in files} or task.trials("test")).items():
+        frame = task.tabulate(run, source)
+        firsts = frame[~frame.index.get_level_values(0).duplicated()]
+        decisions[name] = firsts.iloc[:, len(outputs) :].to_dict("list")
+        rows += [[name, *index, *values] for index, *values in frame.itertuples(name=None)]
+    write_csv(path, ["trial", "item", "time", *frame.columns], rows)
     return decisions
 
 

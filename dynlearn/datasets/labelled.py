@@ -1,8 +1,9 @@
 """Arrays of signals with their labels, from memory or from an NPZ file. Nothing is unpickled."""
 
+import math
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from dynlearn._files import PathLike
 from dynlearn._limits import require_memory
-from dynlearn.errors import InputError, MissingDataError
+from dynlearn.errors import InputError, MissingDataError, require_choice
+from dynlearn.signals import as_float64
 
 Labelled = tuple[np.ndarray, np.ndarray]  # (examples, samples, channels), and a label for each
 Check = Callable[[Any, Any, str, str], Labelled]
@@ -20,6 +22,20 @@ _PAIRS = {"train": ("x", "y"), "test": ("x_test", "y_test")}
 
 def read_labelled(path: PathLike, check: Check | None = None) -> dict[str, Labelled]:
     """Read the "train" and "test" parts of a file with the arrays x, y, x_test and y_test."""
+    return _read(path, lambda arrays: labelled(arrays, check))
+
+
+def read_examples(path: PathLike) -> np.ndarray:
+    """Read the array x alone."""
+
+    def examples(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        require_choice("array", "x", arrays)
+        return arrays["x"]
+
+    return _read(path, examples)
+
+
+def _read(path: PathLike, take: Callable[[Mapping[str, np.ndarray]], Any]) -> Any:
     if not Path(path).is_file():
         raise MissingDataError(f"There is no file at {path}; give an NPZ file with x and y.")
     try:
@@ -30,7 +46,7 @@ def read_labelled(path: PathLike, check: Check | None = None) -> dict[str, Label
             names = {name.strip().lower(): name for name in arrays}
             for short in ("x", "y"):
                 names.setdefault(short, names.get(f"{short}_train", ""))
-            return labelled({key: arrays[name] for key, name in names.items() if name}, check)
+            return take({key: arrays[name] for key, name in names.items() if name})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
@@ -56,19 +72,59 @@ def labelled(arrays: Mapping[str, Any], check: Check | None = None) -> dict[str,
 
 
 def checked_signals(signals: Any, name: str) -> np.ndarray:
-    """Return finite, real signals in the shape (examples, samples, channels)."""
+    """Return real signals in the shape (examples, samples, channels). NaN pads the shorter ones."""
     wanted = "real numbers of shape (examples, samples) or (examples, samples, channels)"
+    listed = isinstance(signals, list | tuple) or getattr(signals, "dtype", None) == np.dtype("O")
     try:
-        x, missing = plain_array(signals)
-    except ValueError as error:
-        raise InputError(f"The examples in {name} differ in length; give {wanted}.") from error
-    if missing or (x.dtype.kind == "f" and not np.isfinite(x).all()):
+        each = [*map(_with_nan, signals)] if listed else []
+        x = padded(each) if each else _with_nan(signals)
+    except (ValueError, TypeError) as error:
         raise InputError(
-            f"{name} holds NaN, infinity or missing values; fill those in, or drop the examples."
-        )
+            f"The examples in {name} are unlike, or hold text; give {wanted}."
+        ) from error
     if x.dtype.kind not in "biuf" or x.ndim not in (2, 3) or not x.size:
         raise InputError(f"{name} has {x.dtype} in the shape {x.shape}; give {wanted}.")
-    return x.reshape(*x.shape[:2], -1)
+    x = x.reshape(*x.shape[:2], -1)
+    if x.dtype.kind == "f" and not np.isfinite(x).all():
+        inside = np.arange(x.shape[1]) < lengths(x).clip(min=1)[:, None]
+        for k in np.flatnonzero((~np.isfinite(x).all(2) & inside).any(1))[:1]:
+            raise InputError(
+                f"{name} holds NaN, infinity or missing values within example {k}; fill those in, "
+                "or drop it. NaN may only pad an example's end."
+            )
+    return x
+
+
+def lengths(x: np.ndarray) -> np.ndarray:
+    """How many samples each example has before its padding."""
+    present = ~np.isnan(x).all(2)
+    return (x.shape[1] - present[:, ::-1].argmax(1)) * present.any(1)
+
+
+def padded(examples: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack arrays whose first axes may differ in length, with NaN after the shorter ones."""
+    if len({each.shape for each in examples}) == 1:
+        return np.stack(examples)
+    if len({each.shape[1:] for each in examples}) > 1 or any(
+        e.dtype.kind not in "biuf" for e in examples
+    ):
+        raise ValueError
+    shape = len(examples), max(map(len, examples)), *examples[0].shape[1:]
+    require_memory("The padded examples", 32 * math.prod(shape), "cut the longest ones")
+    whole = np.full(shape, np.nan)
+    for row, each in zip(whole, examples, strict=True):
+        row[: len(each)] = each
+    return whole
+
+
+def _with_nan(data: Any) -> np.ndarray:
+    """A plain array, in which whatever is masked or missing is NaN."""
+    x, missing = plain_array(data)
+    return (
+        as_float64(data if hasattr(data, "__array__") else np.ma.array(data)).numpy(force=True)
+        if missing
+        else x
+    )
 
 
 def checked_pair(signals: Any, labels: Any, x_name: str, y_name: str) -> Labelled:

@@ -87,11 +87,7 @@ def read_whole(
     """Return the table, and the units that its columns state."""
     found, name = read_columns(source, request, gaps)
     with naming(name):
-        if request.period is None:
-            times = times_of(found, request)
-        else:
-            times = period_of(found, request.period) * np.arange(len(found.rows))
-        order = time_order(times, found)
+        order = time_order(times := table_times(found, request), found)
     # Copies, because torch.from_numpy refuses a reversed view.
     values = {name: found.values[name][order].copy() for name in columns if name in found.values}
     return Table(times[order].copy(), values), found.units
@@ -153,6 +149,13 @@ def _read_file(file: Path, request: Request) -> Columns:
     return read_text(file.read_bytes(), request)
 
 
+def table_times(found: Columns, request: Request) -> np.ndarray:
+    """Each row's time, from the time column or from the period."""
+    if request.period is None:
+        return times_of(found, request)
+    return period_of(found, request.period) * np.arange(len(found.rows))
+
+
 def times_of(found: Columns, request: Request) -> np.ndarray:
     """The time column. Excel saves an unformatted date as a number of days since 1900."""
     name, times = request.wanted[0], found.values[request.wanted[0]]
@@ -200,7 +203,6 @@ class TimeSeriesTables(Dataset[Table]):
     Attributes:
         paths: The files, in the order of the items.
         units: For each column that states one, its unit and the first table that stated it.
-        stands_for: For a column, the one whose unit it must have, if that is not its own.
     """
 
     def __init__(
@@ -209,7 +211,6 @@ class TimeSeriesTables(Dataset[Table]):
         self.columns, self.gaps = columns, gaps
         self._request = make_request(columns, gaps=gaps, **format)
         self.units: Seen = {}
-        self.stands_for: dict[str, str] = {}
         several = isinstance(files, Iterable) and not isinstance(files, str)
         entries: list[Any] = list(files) if several and not is_in_memory(files) else [files]
         self._data = entries if entries and all(map(is_in_memory, entries)) else []
@@ -228,13 +229,15 @@ class TimeSeriesTables(Dataset[Table]):
                 unique.setdefault(path.resolve(), path)
         self.paths = list(unique.values())
 
+    @property
+    def _sources(self) -> list[Any]:
+        return self._data or self.paths
+
     def __len__(self) -> int:
         return len(self.paths)
 
     def __getitem__(self, index: int) -> Table:
-        source = (self._data or self.paths)[index]
-        table, units = read_whole(source, self.columns, self.gaps, self._request)
-        units = {self.stands_for.get(name, name): unit for name, unit in units.items()}
+        table, units = read_whole(self._sources[index], self.columns, self.gaps, self._request)
         require_same_units(self.paths[index], units, self.units)
         return table
 

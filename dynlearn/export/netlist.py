@@ -20,7 +20,7 @@ from dynlearn.systems import System
 from dynlearn.systems.interface import interface_of
 from dynlearn.systems.models.circuit import Circuit
 from dynlearn.systems.state import Layout
-from dynlearn.trial import Hold, Trial
+from dynlearn.trial import Hold, Kick, Trial
 
 _POINTS = 2000  # of a source that is a formula, and the most steps between printed times
 _LONGEST = 40  # characters of a name
@@ -51,6 +51,8 @@ def netlist(system: System, trial: Trial | None, item: int, impedance: float, dt
             f"Only a Circuit or an RCCircuit can be a netlist, and {type(system).__name__} "
             "has equations of its own; export a .csv table, or state it with dl.Circuit."
         )
+    if trial and any(isinstance(port, Kick) for port in trial.inputs):
+        raise InputError("SPICE has no source for a Kick; export with a trial that has none.")
     names = node_names(system)
     lines = ["* A circuit from dynlearn"]
     for k, given in enumerate(Layout.of(system).node_names):

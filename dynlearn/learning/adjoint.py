@@ -85,7 +85,7 @@ class _StepFlow(Flow):
             drive = self.stages[nodes.index(c)]
             return drive.forced(system(drive.t, drive.hold(state)))
 
-        linearised = functools.partial(self.stages[0]._linearised, system, lambda y: field(0, y))
+        linearised = functools.partial(self.stages[0].linearised, system, lambda y: field(0, y))
         return scheme.step(with_jacobian(field, linearised), x, self.h)
 
     def field(self, system: System, y: Tensor) -> Tensor:
@@ -186,7 +186,7 @@ class StepAdjoint:
         method = Opaque((scheme, nodes), (type(scheme), repr(scheme)))
         # The last step has no length and no effect, but with a mass of zero it would be singular.
         sizes = (
-            steps.sizes.where(steps.sizes > 0, steps.sizes[0]) if drive._algebraic else steps.sizes
+            steps.sizes.where(steps.sizes > 0, steps.sizes[0]) if drive.algebraic else steps.sizes
         )
         return _StepFlow(
             at_point, stages, method, Series(sizes.to(like)), Series(self._free), records

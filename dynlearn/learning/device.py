@@ -18,6 +18,7 @@ from dynlearn.learning.coverage import Coverage
 from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.free_run import Run, readings
 from dynlearn.learning.gridded import GriddedTrial
+from dynlearn.learning.parts import as_record
 from dynlearn.learning.refinement import refined
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Series, Slots, on_grid
@@ -149,12 +150,11 @@ def measure(device: Device, system: System, trial: Trial, solver: Solver | None 
         trial: What to play.
         solver: Its grid gives the times of the measurements; by default `Solver()`.
     """
-    played = DeviceTrial(device, system, trial, solver)
-    states, gridded = played.play(), played.gridded
-    cost = played.at_points(Drive.cost, states).sum()
-    return Run(
-        gridded.times, states, cost, layout=gridded.layout, readings=readings(gridded, states)
-    )
+    with as_record(system, getattr(trial, "record", None)):
+        played = DeviceTrial(device, system, getattr(trial, "anonymous", trial), solver)
+        states, gridded = played.play(), played.gridded
+        cost, read = played.at_points(Drive.cost, states).sum(), readings(gridded, states)
+    return Run(gridded.times, states, cost, layout=gridded.layout, readings=read)
 
 
 class DeviceTrial:

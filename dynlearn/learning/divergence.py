@@ -1,6 +1,6 @@
 """Saying why a run did not stay finite."""
 
-from typing import TYPE_CHECKING, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -14,11 +14,10 @@ from dynlearn.solvers.flow import Slots, on_grid
 from dynlearn.solvers.plan import solve
 from dynlearn.systems.ensemble import ENSEMBLE_SIZE
 
-if TYPE_CHECKING:
-    from dynlearn.learning.gridded import GriddedTrial
+Gridded = Any  # a GriddedTrial, whose module imports this one
 
 
-def refuse_run(gridded: "GriddedTrial", run: str, point: int, times: Tensor) -> NoReturn:
+def refuse_run(gridded: Gridded, run: str, point: int, times: Tensor) -> NoReturn:
     """Raise the error for the named `run`, which failed at this `point` of `times`."""
     _require_finite_signals(gridded)
     if run == "free" and len(times) > 1 and point == 1 + (times[0] == times[1]):
@@ -30,7 +29,7 @@ def refuse_run(gridded: "GriddedTrial", run: str, point: int, times: Tensor) -> 
     raise error
 
 
-def _require_finite_signals(gridded: "GriddedTrial") -> None:
+def _require_finite_signals(gridded: Gridded) -> None:
     """A smaller step does not fix a bad signal."""
     for label, function in gridded._trial_grid.functions.items():
         for times in gridded.times.split(1024):
@@ -42,7 +41,7 @@ def _require_finite_signals(gridded: "GriddedTrial") -> None:
                 )
 
 
-def _require_defined_start(gridded: "GriddedTrial") -> None:
+def _require_defined_start(gridded: Gridded) -> None:
     """Name a field that is not finite at the start, which no shorter step would fix."""
     with TRACE_LOCK, torch.no_grad(), same_random_state(), nested_autograd():
         now = {k: values[0] for k, values in on_grid(gridded.drive, gridded.times[:1]).items()}
@@ -57,7 +56,7 @@ def _require_defined_start(gridded: "GriddedTrial") -> None:
         )
 
 
-def _stiffness(gridded: "GriddedTrial", point: int) -> str:
+def _stiffness(gridded: Gridded, point: int) -> str:
     """Run again up to where the free run diverged, to see why."""
     solver, size = gridded.solver, point * gridded.start.numel()
     explicit = not solver.implicit and not solver.adaptive

@@ -52,6 +52,7 @@ class Drive(Inputs):
         cost_weight: Its weight in the cost, which may be taken over a window or at instants.
         in_window: One inside the target's window and zero outside; `None` without a window.
         impulsive: Whether the target is at instants. A nudge then belongs in the flow's `jump`.
+        algebraic: Whether any node is algebraic.
         outputs: The coordinates that the cost reads, if the trial has a target.
         pushed: The coordinates on which a nudge acts.
     """
@@ -80,7 +81,7 @@ class Drive(Inputs):
     _stacking: str | None = None
     _level_from: int = 0
     _steady: bool = False
-    _algebraic: bool = False
+    algebraic: bool = False
     _pattern: Opaque | None = None  # of dF/dx, for an implicit scheme on a wide system
     _spacing: Tensor | float | None = None  # the weight of each instant, where those are samples
 
@@ -113,7 +114,7 @@ class Drive(Inputs):
     def rate(self, system: System, x: Tensor) -> Tensor:
         """dx/dt with the inputs' forces and any imperfections, at a state whose holds are set."""
         if self.readings is not None and self.probed is None:  # no state of the model is needed
-            return -x if self._steady or self._algebraic else 0 * x
+            return -x if self._steady or self.algebraic else 0 * x
         if x.ndim > 2 and self._stacking:
             raise InputError(self._stacking + ".")
         dx = self.forced(physical_field(system, self.t, x.flatten(0, -2)).reshape(x.shape))
@@ -206,14 +207,14 @@ class Drive(Inputs):
         if self._steady:
             return whole.where(whole != 0, 1.0)
         lightest = self.output(whole).amin(-1, keepdim=True)
-        if not self._algebraic:
+        if not self.algebraic:
             return whole / lightest
         return whole.where(whole != 0, 1.0) / lightest.where(lightest != 0, 1.0)
 
-    def _linearised(self, system: System, field: Callable[[Tensor], Tensor], y: Tensor) -> Linear:
+    def linearised(self, system: System, field: Callable[[Tensor], Tensor], y: Tensor) -> Linear:
         """For an implicit step of a field that has the system's own wiring and masses."""
         pattern, mass = DENSE if self._pattern is None else self._pattern.value, None
-        if self._algebraic:  # what stands for a held coordinate in y is a dummy
+        if self.algebraic:  # what stands for a held coordinate in y is a dummy
             mass = 1 - self.unheld(1 - dynamic_coordinates(system, y))
         return Linear(pattern.jacobian(field, y), mass, None, pattern)
 
@@ -269,10 +270,10 @@ class FreeFlow(Flow):
     def field(self, system: System, y: Tensor) -> Tensor:
         return self.drive.rate(system, self.drive.hold(y))
 
-    def _linearised(self, system: System, y: Tensor) -> Linear:
+    def linearised(self, system: System, y: Tensor) -> Linear:
         if (type(self).field, type(self).jacobian) == (FreeFlow.field, Flow.jacobian):
-            return self.drive._linearised(system, functools.partial(self.field, system), y)
-        own = self.drive._linearised(system, lambda y: y, y)  # a subclass may have other wiring
+            return self.drive.linearised(system, functools.partial(self.field, system), y)
+        own = self.drive.linearised(system, lambda y: y, y)  # a subclass may have other wiring
         return Linear(self.jacobian(system, y), own.mass)
 
     def record(self, system: System, y: Tensor) -> Tensor | None:

@@ -10,11 +10,12 @@ from dynlearn._functional import call_with
 from dynlearn.compiler.tracing.private import TRACE_LOCK, nested_autograd
 from dynlearn.learning.adjoint import StepAdjoint, may_jump
 from dynlearn.learning.arguments import solver_or_default
-from dynlearn.learning.contrast import constrained
+from dynlearn.learning.contrast import Contrast, constrained
 from dynlearn.learning.divergence import refuse_run
 from dynlearn.learning.drive import FreeFlow
 from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
+from dynlearn.learning.parts import over_parts
 from dynlearn.learning.refinement import refined
 from dynlearn.learning.rest import at_start
 from dynlearn.learning.trial_parameters import learned_start, with_gains
@@ -25,14 +26,15 @@ from dynlearn.solvers.problem import Problem
 from dynlearn.solvers.steady import Equations, Sliced, unheld_rates
 from dynlearn.solvers.structure import structure_of
 from dynlearn.systems import Ensemble, System
+from dynlearn.trial import Trial
 
 
 class _IdealFlow(FreeFlow):
     def field(self, system: System, y: Tensor) -> Tensor:
         return self.drive.forced(system(self.drive.t, self.drive.hold(y)))
 
-    def _linearised(self, system: System, y: Tensor) -> Linear:
-        return self.drive._linearised(system, functools.partial(self.field, system), y)
+    def linearised(self, system: System, y: Tensor) -> Linear:
+        return self.drive.linearised(system, functools.partial(self.field, system), y)
 
     def record(self, system: System, y: Tensor) -> None:
         return None
@@ -77,9 +79,13 @@ def exact_gradient(
         trials = checked_trials(trial, len(system))
         parts = [exact_gradient(one, trial_of(trials, k), solver) for k, one in enumerate(system)]
         return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
-    if (trial := trial_of(checked_trials(trial, None), 0)).parts:
-        each = [(p.batch / trial.batch, exact_gradient(system, p, solver)) for p in trial.parts]
-        return {name: sum(share * g[name] for share, g in each) for name in each[0][1]}  # type: ignore[misc]
+    if (trial := trial_of(checked_trials(trial, None), 0)).parts or trial.record is not None:
+        zero = torch.zeros(())
+
+        def descent(part: Trial) -> Contrast:
+            return Contrast({n: -g for n, g in exact_gradient(system, part, solver).items()}, zero)
+
+        return {name: -w for name, w in over_parts(system, trial, descent).update.items()}
     if solver.adaptive:
         solver = dataclasses.replace(solver, method="ros2" if solver.implicit else "rk4")
     gridded = GriddedTrial(system, trial, solver, Needs(jacobian=True, steps=True))
@@ -95,7 +101,7 @@ def exact_gradient(
         )
         if rest is not None:
             return rest.cost(flow)
-        if gridded.drive._algebraic:  # their first step is too brief for its start to count
+        if gridded.drive.algebraic:  # their first step is too brief for its start to count
             start = start + (gridded.start - start).detach()
         leaves: list[Leaf] = []
         flatten(flow, leaves)

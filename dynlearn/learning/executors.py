@@ -10,7 +10,7 @@ import functools
 import itertools
 import logging
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from dynlearn.compiler.tracing.traced_field import KEPT
 from dynlearn.errors import DivergenceError, TooLargeError
 from dynlearn.learning import batch_parts
 from dynlearn.learning.compiled_contrast import CompiledContrast
-from dynlearn.learning.contrast import RUNS, Contrast, mean_contrast
+from dynlearn.learning.contrast import RUNS, Contrast
 from dynlearn.learning.key import Key, key_of
 from dynlearn.learning.members import (
     AnyTrial,
@@ -39,6 +39,7 @@ from dynlearn.learning.members import (
     row_of,
     trial_of,
 )
+from dynlearn.learning.parts import over_parts
 from dynlearn.learning.timing import shared_grid
 from dynlearn.learning.traced_contrast import TracedContrast, inputs_of
 from dynlearn.solvers import Solver
@@ -60,8 +61,8 @@ def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver)
         return supervisor.contrast(system, trial, solver)
     members = unstack(system)[1]
     trial, contrast = checked_trials(trial, members), None
-    if isinstance(trial, Trial) and trial.parts:
-        return mean_contrast(lambda part: execute(supervisor, system, part, solver), trial.parts)
+    if isinstance(trial, Trial) and (trial.parts or trial.record is not None):
+        return over_parts(system, trial, lambda part: execute(supervisor, system, part, solver))
     if getattr(supervisor, "keep_runs", False):
         batch_parts.require_room(unstack(system)[0], trial_of(trial, 0), solver)
     if solver.fused:
@@ -113,16 +114,15 @@ def eager(
     An ensemble's members are run one after another, but for those whose results are `known`.
     """
     if not isinstance(system, Ensemble):
-        return mean_contrast(
-            functools.partial(_on_its_grid, supervisor, system, solver), _parts(trial)
-        )
+        own = functools.partial(_on_its_grid, supervisor, system, solver)
+        return over_parts(system, trial, own)  # type: ignore[arg-type]
     memories = memories_of(supervisor, len(system))
 
     def one(k: int, member: System) -> Contrast:
         keep_memories(supervisor, [copy.deepcopy(memories[k])])
         with as_member(supervisor, k, len(system)):
             own = functools.partial(supervisor.contrast, member, solver=solver)
-            contrast = mean_contrast(own, _parts(trial_of(trial, k)))
+            contrast = over_parts(member, trial_of(trial, k), own)
         after[k] = copy.deepcopy(supervisor.state_dict())
         return contrast
 
@@ -135,10 +135,6 @@ def eager(
     finally:
         keep_memories(supervisor, memories)
     return contrast
-
-
-def _parts(trial: Any) -> Sequence[Trial]:
-    return trial.parts or [trial]
 
 
 def _on_its_grid(supervisor: Any, system: System, solver: Solver, trial: Trial) -> Contrast:

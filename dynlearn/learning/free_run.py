@@ -1,5 +1,6 @@
 """The free run: inputs only, no supervisor."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,8 @@ from dynlearn.learning.drive import Drive, FreeFlow
 from dynlearn.learning.executors import execute
 from dynlearn.learning.gridded import GriddedTrial
 from dynlearn.learning.members import AnyTrial, checked_trials, trial_of
+from dynlearn.learning.parts import as_record
+from dynlearn.learning.timing import shared_grid
 from dynlearn.solvers import Solver
 from dynlearn.systems import Ensemble, System
 from dynlearn.systems.ensemble import unstack
@@ -65,13 +68,34 @@ def free_run(
     if not is_tracing():
         trial = checked_trials(trial, unstack(system)[1])
         require_room(unstack(system)[0], trial_of(trial, 0), solver)
-    if isinstance(trial, Trial) and trial.parts:  # whose states are wanted on one grid
-        whole = free_run(system, trial.replace(target=trial.target), solver)
+    if isinstance(trial, Trial) and trial.parts:
+        whole = _side_by_side(system, trial, solver)
         whole.cost = execute(_FreeRun(), system, trial, solver).cost
         return whole
+    if isinstance(trial, Trial) and trial.record is not None:
+        with as_record(system, trial.record):
+            return free_run(system, trial.anonymous, solver, repeated)
     if isinstance(system, Ensemble) or repeated:
         return _as_run(system, execute(_FreeRun(), system, trial, solver))
     return _as_run(system, _FreeRun().contrast(system, trial, solver))  # type: ignore[arg-type]
+
+
+def _side_by_side(system: System | Ensemble, trial: Trial, solver: Solver) -> Run:
+    """The states of all of a trial's parts, on one grid."""
+    whole: Any = trial.replace(target=trial.target)  # which has no parts
+    if all(part.record is None for part in trial.parts):
+        return free_run(system, whole, solver)
+    runs: list[Any] = []
+    with shared_grid([whole], solver.dt):
+        for part in trial.parts:
+            target: Any = copy.copy(part.target)
+            vars(target).update(times=whole.target.times, window=whole.target.window)
+            target.at_samples = False
+            runs += [free_run(system, part.replace(duration=whole.duration, target=target), solver)]
+    runs[0].states = torch.cat([run.states for run in runs], -2)
+    if runs[0].readings is not None:
+        runs[0].readings = torch.cat([run.readings for run in runs], -2)
+    return runs[0]
 
 
 def _as_run(system: System | Ensemble, found: Any) -> Run:
@@ -106,4 +130,4 @@ class _FreeRun:
 def readings(gridded: GriddedTrial, states: Tensor) -> Tensor | None:
     if not gridded.drive._reads:
         return None
-    return gridded._along(Drive.reading, states)
+    return gridded.along(Drive.reading, states)

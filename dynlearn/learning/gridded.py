@@ -40,13 +40,19 @@ from dynlearn.systems.interface import interface_of
 from dynlearn.systems.masses import dynamic_coordinates, has_algebraic_nodes
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import require_system
-from dynlearn.trial import Trial
+from dynlearn.trial import Kick, Trial
 
 _CHECKS = 64  # that one system remembers
 _NO_ALGEBRAIC_NODES = (
     "This supervisor needs a rate for each node, and some are algebraic; give those a small mass, "
     "or use the forward, probe, gradient or perturbation supervisor."
 )
+
+_NO_PUSH = (
+    "An output is algebraic, so a push at an instant cannot move it. Score it over time, as "
+    "Target(..., at_samples=False) does, or use the gradient supervisor."
+)
+_NO_KICK = "An algebraic node cannot keep a kick; give it a mass, or kick another node."
 
 
 class Needs(NamedTuple):
@@ -131,8 +137,13 @@ class GriddedTrial:
         with torch.inference_mode(False), torch.no_grad():
             self.drive = with_gains(system, self._plain_drive)
         self._audited = False
-        if self.drive._algebraic and not self.steady:
+        if self.drive.algebraic and not self.steady:
             self.start = consistent_start(self, self.start)
+            for places in self._trial_grid.kicked:
+                self.check_once(
+                    (Kick, *places.flatten().tolist()),
+                    functools.partial(self._require_massive, places, _NO_KICK),
+                )
         if needs is not None:
             if self.drive.target is None:
                 raise InputError(
@@ -291,8 +302,8 @@ class GriddedTrial:
         if (
             flow.moves
             and plan.solver.implicit
-            and self.drive._algebraic
-            and type(flow)._linearised is Flow._linearised
+            and self.drive.algebraic
+            and type(flow).linearised is Flow.linearised
         ):
             raise InputError(_NO_ALGEBRAIC_NODES)
         if flow.moves and self.drive._pattern is not None:  # SciPy or LAPACK solves with it
@@ -392,7 +403,7 @@ class GriddedTrial:
         same = system is self.system and solver in (self.solver, self._asked_for)
         return same and layers == self._trial_grid.layers
 
-    def _along(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Any:
+    def along(self, method: Callable[[Drive, Tensor], Tensor], states: Tensor) -> Any:
         """Apply a method of the drive, such as `Drive.error`, at each point of a run."""
         return self.solve(AlongFlow(self.drive, method, Series(states)), self._no_state).records
 
@@ -402,15 +413,17 @@ class GriddedTrial:
 
     def _require(self, needs: Needs) -> None:
         self._audited = True
+        if needs in (Needs(push=True), Needs(hold=True)) and self._outside is not None:
+            self._outside.require_no_start()  # lest noise at t = 0 be taken for a response
         if needs.time and self.steady:
             raise InputError(
                 "This supervisor follows a run in time, and a SteadyTrial has none; use the "
                 "forward, gradient or perturbation supervisor."
             )
-        if needs.rates and self.drive._algebraic:
+        if needs.rates and self.drive.algebraic:
             raise InputError(_NO_ALGEBRAIC_NODES)
-        if needs.pushes and self.drive._algebraic and self.drive.impulsive:
-            self.check_once(Needs, self._require_massive_outputs)
+        if needs.pushes and self.drive.algebraic and self.drive.impulsive:
+            self.check_once(Needs, lambda: self._require_massive(self.drive.pushed, _NO_PUSH))
         faults = self._field.derivatives(self.system)
         fault = self._field.audit.random or faults.tunables or (needs.jacobian and faults.state)
         if fault := fault or (needs.push and faults.mechanics):
@@ -427,15 +440,10 @@ class GriddedTrial:
                 "use the gradient or trace supervisor, or aim at the position."
             )
 
-    def _require_massive_outputs(self) -> None:
-        pushed = dynamic_coordinates(self.system, self.start).gather(
-            -1, self.drive.pushed.expand(len(self.start), -1)
-        )
-        if not pushed.all():
-            raise InputError(
-                "An output is algebraic, so a push at an instant cannot move it. Score it over "
-                "time, as Target(..., at_samples=False) does, or use the gradient supervisor."
-            )
+    def _require_massive(self, places: Tensor, otherwise: str) -> None:
+        dynamic = dynamic_coordinates(self.system, self.start)
+        if not dynamic.gather(-1, places.expand(len(self.start), -1)).all():
+            raise InputError(otherwise)
 
 
 def _drawn(function: Callable[[int], np.ndarray], like: Tensor, _: Any, count: int) -> Tensor:

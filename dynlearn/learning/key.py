@@ -62,7 +62,7 @@ def key_of(
     (module, members), first = unstack(system), trial_of(trial, 0)
     one, memory = system[0] if isinstance(system, Ensemble) else system, form_of(memories[0])
     trials = [trial] if isinstance(trial, Trial) else trial
-    if any(each.parts for each in trials) or trial.form is None:
+    if any(each.parts or each.record is not None for each in trials) or trial.form is None:
         return None
     if memory and any(form_of(each) != memory for each in memories[1:]):
         return None

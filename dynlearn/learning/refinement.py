@@ -44,7 +44,7 @@ def refined(system: System | Ensemble, trial: AnyTrial, solver: Solver) -> Solve
     found = [
         _remembered(member, part, solver)
         for k, member in enumerate(members_of(system))
-        for part in trial_of(trials, k).parts or [trial_of(trials, k)]
+        for part in trial_of(trials, k).each_part
     ]
     return min(found, key=lambda each: each.dt)
 
@@ -78,7 +78,7 @@ def _remembered(system: System, trial: Trial, solver: Solver) -> Solver:
     """Judge the step once for each trial and system, and again when the system has changed."""
     first = _first_try(trial, solver)
     require_room(system, trial, first)
-    field = GriddedTrial(system, trial, first)._field
+    field = GriddedTrial(system, trial.anonymous, first)._field
     tensors = [w.detach().clone() for w in field.tensors.values() if w.is_floating_point()]
     key = refined, solver, id(system)
     if (last := CACHE.get(trial, key)) and last[0] == (field.behaviour.key, field.shapes):

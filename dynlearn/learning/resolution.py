@@ -11,6 +11,7 @@ from torch import Tensor
 from dynlearn._calls import same_random_state
 from dynlearn.signals import SignalLike, corners, extent, sample
 from dynlearn.solvers import Solver
+from dynlearn.solvers.schemes.scheme import stage_times
 from dynlearn.trial import Trial
 
 _PROBES = 2**14  # times at which a formula is compared with its values on the grid
@@ -72,7 +73,7 @@ def judge_step(trials: Sequence[Trial], solver: Solver, play: Play) -> StepError
     """
     signals = states = coarse_cost = fine_cost = 0.0
     items, solver = sum(trial.batch for trial in trials), dataclasses.replace(solver, refine=False)
-    for trial in (part for whole in trials for part in whole.parts or [whole]):
+    for trial in (part for whole in trials for part in whole.each_part):
         coarse = play(trial, solver)
         grid, fine = coarse.times.cpu().double().unique(), coarse
         if not trial.steady:
@@ -118,7 +119,8 @@ def _missed(signal: SignalLike, grid: Tensor) -> float:
         ).unique()
         times, weights = (edges[1:] + edges[:-1]) / 2, edges.diff()[:, None, None] / duration
         wanted = sample(signal, times)
-        seen = _along_lines(grid, sample(signal, grid).nan_to_num(0, 0, 0), times)
+        ends = stage_times(grid, (0.0, 1.0), False)[:-1].flatten()  # as each step reads it
+        seen = _along_lines(ends, sample(signal, ends).nan_to_num(0, 0, 0), times)
 
     def rms(values: Tensor) -> float:
         return float((weights * values**2).sum().sqrt())

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,8 +15,7 @@ from dynlearn.solvers.steady import Equations, Settling, Sliced, unheld_rates
 from dynlearn.systems import System
 from dynlearn.systems.masses import dynamic_coordinates
 
-if TYPE_CHECKING:
-    from dynlearn.learning.gridded import GriddedTrial
+Gridded = Any  # a GriddedTrial, whose module imports this one
 
 
 def suited_solver(solver: Solver, steady: bool, algebraic: bool) -> Solver:
@@ -33,7 +32,7 @@ def suited_solver(solver: Solver, steady: bool, algebraic: bool) -> Solver:
     return dataclasses.replace(solver, method="ros2")
 
 
-def at_rest(gridded: "GriddedTrial", flow: Flow, start: Any, backward: bool) -> tuple[Flow, Any]:
+def at_rest(gridded: Gridded, flow: Flow, start: Any, backward: bool) -> tuple[Flow, Any]:
     """The flow standing still, and the state in which it has come to rest."""
     flow = at_start(gridded, flow)
     if flow.moves:
@@ -50,14 +49,14 @@ def at_rest(gridded: "GriddedTrial", flow: Flow, start: Any, backward: bool) -> 
     ), start
 
 
-def at_start(gridded: "GriddedTrial", flow: Flow) -> Any:
+def at_start(gridded: Gridded, flow: Flow) -> Any:
     """A copy of the flow, in which each input has its value at the grid's first time."""
     return Slots(flow).fill(
         (k, values[0]) for k, values in on_grid(flow, gridded.times[:1]).items()
     )
 
 
-def consistent_start(gridded: "GriddedTrial", start: Tensor) -> Tensor:
+def consistent_start(gridded: Gridded, start: Tensor) -> Tensor:
     """The start, with each algebraic coordinate at the value that the others give it."""
     settling = _settling(
         gridded, at_start(gridded, FreeFlow(gridded.drive)), False, only_algebraic=True
@@ -65,9 +64,7 @@ def consistent_start(gridded: "GriddedTrial", start: Tensor) -> Tensor:
     return settling.from_start(start, stable=False)
 
 
-def _settling(
-    gridded: "GriddedTrial", flow: Flow, backward: bool, only_algebraic: bool
-) -> Settling:
+def _settling(gridded: Gridded, flow: Flow, backward: bool, only_algebraic: bool) -> Settling:
     system, like = gridded.system, gridded.zeros
     drive = getattr(flow, "drive", gridded.drive)
     rows = max((len(port.coordinates) for port in drive.holds), default=1)

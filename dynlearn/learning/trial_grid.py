@@ -14,7 +14,7 @@ from dynlearn.compiler.products import ROWS_ALIKE
 from dynlearn.learning.drive import Drive, Port
 from dynlearn.learning.timing import timing
 from dynlearn.readouts import Reading
-from dynlearn.signals import Pulse, Sampled, SignalLike, corners, extent, is_fixed, sample
+from dynlearn.signals import Pulse, Sampled, SignalLike, corners, extent, is_fixed, sample, slope
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import FunctionOfTime, Series
 from dynlearn.solvers.grid import Grid
@@ -22,7 +22,7 @@ from dynlearn.systems import System
 from dynlearn.systems.masses import has_algebraic_nodes
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
-from dynlearn.trial import KEPT, Force, Hold, Target, Trial, require_unheld, start_parts
+from dynlearn.trial import KEPT, Force, Hold, Kick, Target, Trial, require_unheld, start_parts
 
 _GRIDS = 32
 _NONE: Any = None
@@ -65,6 +65,7 @@ class TrialGrid:
         self._step = 1e-3 * min(solver.first_dt or solver.dt, duration or 1.0)
         self.functions: dict[str, FunctionOfTime] = {}
         self.signals: list[GriddedSignal] = []
+        self.kicked: list[Tensor] = []
         self.changing: list[SignalLike] = []
         self.given_start, self.inputs = trial.start, [port.signal for port in trial.inputs]
         self.learned_start = [value for value in start_parts(trial.start) if value.requires_grad]
@@ -77,7 +78,7 @@ class TrialGrid:
         clock = CACHE.made(self.grid, key, lambda: self._clock(window, impulsive), _GRIDS)
         ports = self._inputs(trial.inputs, trial._leading)
         self.drive = Drive(layout, trial.batch, *clock, impulsive, *ports, _NONE, _NONE)  # type: ignore[call-arg]
-        self.drive._steady, self.drive._algebraic = trial.steady, algebraic
+        self.drive._steady, self.drive.algebraic = trial.steady, algebraic
         self.drive._level_from = ROWS_ALIKE if solver.fused else 0
         if target is not None:
             self._add_target(target, trial.inputs)
@@ -134,6 +135,8 @@ class TrialGrid:
                 self.layout.pushed(coordinates),
                 self._signal(f"input{k}", k, port.signal),
             )
+            if isinstance(port, Kick):
+                self.kicked.append(pushed)
             if isinstance(port, Force):
                 forces.append(Port(pushed, value))
                 continue
@@ -188,8 +191,6 @@ def _landmarks(signal: SignalLike) -> list[float]:
 
 
 def sampled(like: Tensor, signal: SignalLike, step: float, t: Tensor) -> Tensor:
-    """A signal at some times. With a `step`, its rate, by a central difference over that step."""
+    """A signal at some times; with a `step`, its rate."""
     t = t.cpu().double()
-    if not step:
-        return sample(signal, t).to(like)
-    return ((sample(signal, t + step) - sample(signal, t - step)) / (2 * step)).to(like)
+    return (slope(signal, t, step) if step else sample(signal, t)).to(like)

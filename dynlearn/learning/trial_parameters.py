@@ -9,6 +9,7 @@ where u are the forces and the holds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -126,23 +127,26 @@ class TrialParameters:
             return {}
         starting = self._starting()
         # The cost's own part needs only the free run.
-        lacking = (starting or self._inputs) if response is None else starting * mechanical
+        lacking = (starting or self._inputs) if response is None else []
+        if starting and mechanical and response is not None:
+            if is_tracing():
+                raise UnsupportedError("it differentiates a whole run")
+            lacking = [] if drive.layout.velocities and response[0].any() else starting
         if free is None or lacking:
-            where = "the start" if starting else "a signal or the cost"
-            raise InputError(
-                f"{', '.join(starting or lacking or names)} acts through {where}, and this "
-                f"supervisor has no update for it; freeze it, or {self.remedy}."
-            )
+            self._refuse(starting or lacking or names)
         elsewhere = self._inputs or any(names[0] in cost.reads for cost in self.costs)
         plain = names == starting and _plain_offset(self.system, self.trial_grid) is not None
-        if plain and not elsewhere and response is not None:
+        if plain and not elsewhere and not mechanical and response is not None:
             return {names[0]: drive.unheld(response[0]).sum(0) / drive.batch}
         if is_tracing():
             raise UnsupportedError("it differentiates a whole run")
         with TRACE_LOCK, torch.inference_mode(False), torch.enable_grad(), nested_autograd():
             tunables, drive = self._learners(), with_gains(self.system, drive)
             response = torch.zeros_like(free) if response is None else response.clone()
-            total = (drive.unheld(response[0]) * learned_start(self.system, self.trial_grid)).sum()
+            first = (
+                self._of_start(drive, free, response) if starting and mechanical else response[0]
+            )
+            total = (drive.unheld(first) * learned_start(self.system, self.trial_grid)).sum()
             total = total * (0 if drive._steady else 1 / drive.batch)
             by_rule = bool(self._inputs) and through_inputs is None
             if self._inputs or self.costs:
@@ -175,6 +179,45 @@ class TrialParameters:
             return ((p * rate).sum() * drive.quadrature_weight / drive.batch - drive.cost(x),)
 
         return over_time(at_point, torch.stack([free, response], 1), varying)[0].sum()
+
+    def require_no_start(self) -> None:
+        """Refuse to learn a start, for a rule whose push acts only on later times."""
+        if starting := self._starting():
+            self._refuse(starting)
+
+    def _refuse(self, names: Sequence[str]) -> NoReturn:
+        where = "the start" if self._starting() else "a signal or the cost"
+        raise InputError(
+            f"{', '.join(names)} acts through {where}, and this supervisor has no update for it; "
+            f"freeze it, or {self.remedy}."
+        )
+
+    def _of_start(self, drive: Drive, free: Tensor, response: Tensor) -> Tensor:
+        """p(0) for positions and velocities, from the positions' response q to a force.
+
+        The velocities' part is q, and the positions' is `-dq/dt - q da/dv`, for accelerations a.
+        """
+        layout, times = self.trial_grid.layout, self.trial_grid.grid.times
+        after = int((times == 0).sum()) - 1  # past any break at t = 0
+        # A response may be level over a tap, and a kick's steps are too brief to show a slope.
+        moved = (response != response[after]).flatten(1).any(1).cpu() & (times > 1e-6 * times[-1])
+        later = int(moved.int().argmax()) or len(times) - 1
+        rate = (response[later] - response[after]) / float(times[later])
+
+        def paired(x: Tensor) -> Tensor:
+            q, accelerations = layout.paired(response[after], self.system(x.new_zeros(()), x))
+            return (q * accelerations).sum()
+
+        drag, first = torch.func.grad(paired)(free[0].clone()).detach(), response[0].clone()
+        at_once = torch.zeros_like(first)
+        if after and drive.impulsive:  # a sample at t = 0 reads the start itself
+            now = Slots(drive).fill((k, v[0]) for k, v in on_grid(drive, times[:1]).items())
+            at_once = now.add(at_once, now.outputs, -now.error(free[0])).detach()
+        for x, v in layout.velocities.items():
+            layout.variable(first, v).copy_(layout.variable(response[after], x))
+            falls = -layout.variable(rate, x) - layout.variable(drag, v)
+            layout.variable(first, x).copy_(falls + layout.variable(at_once, x))
+        return first
 
     def _starting(self) -> list[str]:
         if self.trial_grid.drive._steady:  # which has forgotten its start

@@ -254,7 +254,7 @@ def _alike(trials: Sequence[Trial | Trials], dt: float) -> Sequence[Trial | Tria
 
     def times(batch: Trial | Trials) -> object:
         if isinstance(batch, Trial):
-            return batch.parts or timing(batch, dt)
+            return batch.parts or (batch.record, timing(batch, dt))
         return [*map(times, batch)]
 
     first = last = trials[0]

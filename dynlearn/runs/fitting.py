@@ -32,6 +32,7 @@ from dynlearn.tuning.arguments import Settings, require_system, stated_settings,
 from dynlearn.tuning.attempts import best_attempt
 from dynlearn.tuning.choosing import Choice
 from dynlearn.tuning.problem import Problem
+from dynlearn.tuning.snapshot import Snapshot
 
 # A misspelt setting may have meant one of these.
 _ARGUMENTS = ["steps", "dt", "device", "validation", "test", "log_dir", "logger", "callbacks"]
@@ -110,11 +111,14 @@ def fit(
     parent = None if log_dir is None else _made_folder(log_dir)
 
     with counting_runs() as count:
-        problem = Problem(system, task, solver, given, supervisor, device)
+        untrained = Snapshot(system) if lr is None else None
+        problem = Problem(system, task, solver, given, supervisor, device, rescale=lr is None)
         messages = Messages(problem, progress)
         try:
             trained = _trained(problem, supervisor, steps, parent, messages, logger, callbacks)
         except (Exception, KeyboardInterrupt) as error:
+            if untrained and (problem.latest is None or isinstance(error, DivergenceError)):
+                untrained.restore()  # its gains too
             if problem.device is not None and problem.latest is not None:
                 _keep_with(error, Trained(problem.latest), count.runs)
             raise

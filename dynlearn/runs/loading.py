@@ -136,6 +136,7 @@ def _loaded_into(
                 task.load_state_dict(task_state)
             _bind(learner, task)
         result = Trained(learner)
+        result._task_without_data = saved.get("task")
         result._keep_scores(saved.get("scores", {}) if strict and solver is None else {})
     return result
 

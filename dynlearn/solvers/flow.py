@@ -61,7 +61,7 @@ class Flow(Inputs):
         """
         return DENSE.jacobian(lambda y: self.field(system, y), y)
 
-    def _linearised(self, system: System, y: Tensor) -> Linear:
+    def linearised(self, system: System, y: Tensor) -> Linear:
         """`jacobian`, with all else that an implicit step may need."""
         return Linear(self.jacobian(system, y))
 

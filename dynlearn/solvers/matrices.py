@@ -168,15 +168,14 @@ class Linear(NamedTuple):
         led = lead if callable(lead) else lambda first: (lead * first.unsqueeze(-2)).sum(-1)
         return lambda b: solve(b + scale * led(solve(b)[0]))
 
-
-def lead_of(function: Function, first: Tensor, pattern: Dense) -> Any:
-    """The `lead` of a function from the first of some stacked runs to the rates of them all."""
-    rates, pull, *_ = torch.func.vjp(function, first)
-    if isinstance(pattern, Sparse):
-        push = torch.func.vjp(lambda c: pull(c)[0], torch.zeros_like(rates))[1]
-        return lambda v: push(v)[0]
-    led = [DENSE.jacobian(lambda y: function(y)[k], first) for k in range(1, len(rates))]  # noqa: B023
-    return torch.stack([torch.zeros_like(led[0]), *led])
+    def led_by(self, function: Function, first: Tensor) -> "Linear":
+        """Add the `lead` of a function from the first of some stacked runs to all their rates."""
+        rates, pull, *_ = torch.func.vjp(function, first)
+        if isinstance(self.pattern, Sparse):
+            push = torch.func.vjp(lambda c: pull(c)[0], torch.zeros_like(rates))[1]
+            return self._replace(lead=lambda v: push(v)[0])
+        led = [DENSE.jacobian(lambda y: function(y)[k], first) for k in range(1, len(rates))]  # noqa: B023
+        return self._replace(lead=torch.stack([torch.zeros_like(led[0]), *led]))
 
 
 class _Factors:

@@ -146,7 +146,7 @@ class _Integration:
         states = [y]
         for step, (a, b) in enumerate(spans):
             field = lambda c, y: stage(step, nodes.index(c), y)  # noqa: B023, E731
-            linearised: Any = functools.partial(stage, step, 0, method="_linearised")
+            linearised: Any = functools.partial(stage, step, 0, method="linearised")
             field = with_jacobian(field, linearised)
             states.append(scheme.step(field, states[-1], y.new_tensor(b - a)))
         return torch.stack(states)

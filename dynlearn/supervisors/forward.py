@@ -20,7 +20,6 @@ from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Solution
-from dynlearn.solvers.matrices import Linear, lead_of
 from dynlearn.supervisors.push_size import DEFAULT_ETA, check_eta
 from dynlearn.systems import System
 from dynlearn.trial import Trial
@@ -138,7 +137,7 @@ class ForwardSupervisor(Supervisor):
         """The free state, and from there a clamped state for each of `etas`."""
         run: Any = gridded.solve(FreeFlow(gridded.noisy_drive()), gridded.start)
         free, masses = run.records, gridded.drive.masses(gridded.system)
-        error = gridded._along(Drive.error, free)[0]
+        error = gridded.along(Drive.error, free)[0]
 
         def clamped(eta: float) -> Any:
             drive = gridded.noisy_drive()
@@ -226,21 +225,19 @@ class _PairFlow(Flow):
     def field(self, system: System, y: Tensor) -> Tensor:
         return self._rates(system, y, self._free(y))
 
-    def _linearised(self, system: System, y: Tensor) -> Linear:
+    def linearised(self, system: System, y: Tensor) -> Any:
         """Each run's own Jacobian. The push of the free run on the others is in `lead`.
 
         A nudge on a node with a mass is not stiff, and is left out.
         """
         drive, free = self.drive, self._free(y)
-        linear = drive._linearised(system, lambda y: self._rates(system, y, free), y)
-        if drive.impulsive or not (self.clamps or drive._algebraic):
+        linear = drive.linearised(system, lambda y: self._rates(system, y, free), y)
+        if drive.impulsive or not (self.clamps or drive.algebraic):
             return linear
         if linear.mass is not None and self.clamps:  # a clamped output in y is a dummy too
             mass = torch.where(self._clamping(), 1.0, drive.output(linear.mass))
             linear = linear._replace(mass=drive.put(linear.mass, drive.outputs, mass))
-        return linear._replace(
-            lead=lead_of(lambda x: self._rates(system, y, x), free, linear.pattern)
-        )
+        return linear.led_by(lambda x: self._rates(system, y, x), free)
 
     def jump(self, system: System, y: Tensor) -> Tensor:
         if not self.drive.impulsive:

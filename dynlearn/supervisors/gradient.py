@@ -17,7 +17,6 @@ from dynlearn.learning.gridded import GriddedTrial, Needs
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Series
-from dynlearn.solvers.matrices import Linear
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 
@@ -38,8 +37,8 @@ class AdjointFlow(Flow):
         rate = self.feedback(system, y)
         return -self.drive.unheld(rate if self.drive.impulsive else self._with_error(rate))
 
-    def _linearised(self, system: System, y: Tensor) -> Linear:
-        return self.drive._linearised(system, functools.partial(self.field, system), y)
+    def linearised(self, system: System, y: Tensor) -> Any:
+        return self.drive.linearised(system, functools.partial(self.field, system), y)
 
     def jump(self, system: System, y: Tensor) -> Tensor:
         return self._with_error(y) if self.drive.impulsive else y

@@ -11,12 +11,14 @@ class Interface(nn.Module):
     start: Tensor | None
     gain: Tensor | None
     readout: nn.Module | None
+    records: nn.Module | None
 
     def __init__(self) -> None:
         super().__init__()
         self.register_parameter("start", None)
         self.register_parameter("gain", None)
         self.register_module("readout", None)
+        self.register_module("records", None)
 
 
 def interface_of(system: nn.Module) -> Interface | None:

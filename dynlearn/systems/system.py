@@ -22,6 +22,7 @@ from dynlearn.systems.logarithms import (
     register_logarithm,
     stored_name,
 )
+from dynlearn.systems.records import Records, add_records, records_of, stored_values
 from dynlearn.systems.state import Layout
 from dynlearn.systems.topologies import Topology, as_topology
 
@@ -198,9 +199,53 @@ class System(nn.Module):
         ]
         self.freeze(name, ~torch.isin(torch.arange(layout.width), torch.cat(places)))
 
-    def learn_gains(self) -> None:
-        """Learn, for each node, a factor on the forces and the holds that trials put on it."""
-        made_interface(self).gain = nn.Parameter(reference_tensor(self).new_ones(self.nodes))
+    def learn_gains(
+        self, initial: float | Sequence[float] | Mapping[int | str, float] = 1.0
+    ) -> None:
+        """Learn, for each node, a factor on the forces, holds and kicks that trials put on it.
+
+        Args:
+            initial: The first guess: a number, one for each node, or a dict by node.
+        """
+        if isinstance(initial, Mapping):
+            layout = Layout.of(self)
+            given = {
+                int(layout.coordinates(torch.tensor(layout.node(node)))): value
+                for node, value in initial.items()
+            }
+            initial = [given.get(node, 1.0) for node in range(self.nodes)]
+        gains = draw("gain", initial, (self.nodes,), seeded(0))
+        made_interface(self).gain = nn.Parameter(gains.to(reference_tensor(self)))
+
+    def learn_per_record(self, names: Sequence[str], records: Sequence[str]) -> None:
+        """Learn some parameters for each record, such as each subject, and share the rest.
+
+        A trial says whose it is by its `record`. The parameter itself becomes the mean over the
+        records; for one that is learned as a logarithm, the geometric mean.
+
+        Args:
+            names: The parameters. "start" and "gain" are those of `learn_start` and `learn_gains`.
+            records: The records' names.
+        """
+        names = [*map(self._per_record_name, [names] if isinstance(names, str) else names)]
+        add_records(self, names, [] if isinstance(records, str) else [*records])
+
+    def per_record(self, name: str) -> dict[str, Tensor]:
+        """Each record's value of a parameter that is learned for each, by the record's name."""
+        records = records_of(self) or Records([])
+        name = f"interface.{name}" if f"interface.{name}" in records.offsets() else name
+        require_choice("parameter with a value for each record", name, records.offsets())
+        values, logarithm = stored_values(self, name, slice(None))[0], logarithm_of(self, name)
+        return dict(zip(records.rows, logarithm(values) if logarithm else values, strict=True))
+
+    def _per_record_name(self, name: str) -> str:
+        makers: dict[str, Any] = {"start": self.learn_start, "gain": self.learn_gains}
+        if name in makers and name not in self._plain_tunables():
+            if getattr(made_interface(self), name) is None:
+                makers[name]()
+            name = f"interface.{name}"
+        require_choice("tunable parameter", name, self._plain_tunables())
+        return name
 
     def learn_readout(self, outputs: int, channels: int = 1, seed: int | None = None) -> None:
         """Learn a linear map from a target's nodes to its channels, for the cost `Readout()`.
@@ -229,6 +274,8 @@ class System(nn.Module):
         if ((value == 0) & movable).any():
             raise InputError(f"{name} has a zero, which has no logarithm; change it, or freeze it.")
         owner, _, leaf = name.rpartition(".")
+        if name in (records_of(self) or Records([])).offsets():
+            raise InputError(f"{name} has values for each record; call learn_logarithm before.")
         register_logarithm(self.get_submodule(owner), leaf, value)
 
     def stored_as(self, name: str) -> tuple[str, Logarithm | None]:
@@ -350,6 +397,11 @@ _INTERNAL = ("constraints.", "share/")
 
 
 def require_system(system: object) -> None:
+    if isinstance(system, nn.Module) and not isinstance(system, System):
+        raise InputError(
+            f"{type(system).__name__} is not a system, but a plain nn.Module. If its forward(t, y) "
+            "gives dy/dt, use dl.Wrapped(module, nodes=len(y)); or derive it from dynlearn.System."
+        )
     if not isinstance(system, System):
         raise InputError(
             f"{type(system).__name__} is not a system; derive it from dynlearn.System, and call "

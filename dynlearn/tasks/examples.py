@@ -40,8 +40,15 @@ class Examples(Task):
         return self._saved["classes"] if "classes" in self._saved else self._find_classes()
 
     @abc.abstractmethod
+    def class_scores(self, run: Run) -> Tensor:
+        """Return a row for each item of a run, with a score for each of the `classes`."""
+
     def choices(self, run: Run) -> Tensor:
         """Return the answer for each item of a run, as a place in `classes`."""
+        return self.class_scores(run).argmax(1)
+
+    def steps_per_epoch(self) -> int:
+        return max(1, len(self.split("train")[1]) // self.batch_size)
 
     def trial(self, step: int) -> Trial:
         return self._examples(*self._batch(step))
@@ -49,7 +56,8 @@ class Examples(Task):
     def trials(self, split: str) -> dict[str, Trial]:
         if split not in self._trials:
             chunks = zip(*(part.split(self._chunk) for part in self.split(split)), strict=True)
-            self._trials[split] = {f"{split} {k}": self._examples(*c) for k, c in enumerate(chunks)}
+            parts = (part for chunk in chunks for part in self._examples(*chunk).each_part)
+            self._trials[split] = {f"{split} {k}": part for k, part in enumerate(parts)}
         return self._trials[split]
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
@@ -94,6 +102,13 @@ class Examples(Task):
         for stale in ("classes", "_splits", "_baseline"):
             vars(self).pop(stale, None)
 
+    def _kept(self, kind: type, arguments: dict[str, Any], **state: Any) -> dict[str, Any] | None:
+        """`_without_data`, for a task of this kind; None for a subclass of the user's."""
+        if not type(self).__module__.startswith("dynlearn."):
+            return None
+        state |= {"classes": self.classes}
+        return {"kind": kind.__name__, "arguments": arguments, "state": state}
+
     @abc.abstractmethod
     def _load(self) -> dict[str, Labelled]:
         """Read the part "train", and any "test"."""
@@ -137,7 +152,14 @@ class Examples(Task):
         order = torch.from_numpy(self.random(1).permutation(len(y)))
         count = min(max(1, round(self.validation * len(y))), len(y) - 1)
         parts = {"val": order[:count], "train": order[count:]}
-        return splits | {name: (x[rows], y[rows]) for name, rows in parts.items()}
+        splits |= {name: (x[rows], y[rows]) for name, rows in parts.items()}
+        return {
+            name: part if name == "train" else self._in_order(part) for name, part in splits.items()
+        }
+
+    def _in_order(self, examples: Split) -> Split:
+        """The examples in the order in which their trials have them."""
+        return examples
 
     @property
     def _has_test(self) -> bool:

@@ -38,6 +38,9 @@ class GivenTrials(Task):
     def trial(self, step: int) -> Trial:
         return self.training[step % len(self.training)]
 
+    def steps_per_epoch(self) -> int:
+        return len(self.training)
+
     def trials(self, split: str) -> dict[str, Trial]:
         require_choice("split", split, self._splits)
         return self._splits[split]

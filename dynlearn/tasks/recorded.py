@@ -1,5 +1,7 @@
 """A task made of a user's own recorded time series."""
 
+import contextlib
+import copy
 import functools
 import itertools
 from collections.abc import Sequence
@@ -14,35 +16,32 @@ from dynlearn.costs import Cost
 from dynlearn.datasets import TimeSeriesTables
 from dynlearn.datasets.arrays import is_in_memory
 from dynlearn.datasets.tables import Table
-from dynlearn.datasets.units import Seen, restore_units
+from dynlearn.datasets.units import restore_units
 from dynlearn.errors import InputError, MissingDataError, require_choice, require_positive
 from dynlearn.learning.scores import against_target, mean_cost, relative_error
 from dynlearn.learning.simulate import Run
-from dynlearn.readouts import Reading, Readout
 from dynlearn.solvers.trees import mapped
 from dynlearn.systems import System
-from dynlearn.tasks.column_map import ColumnMap
+from dynlearn.systems.records import records_of
 from dynlearn.tasks.joining import joined
 from dynlearn.tasks.table_signals import (
-    alike_in_time,
-    as_batch,
     elapsed,
-    first_value,
     require_span,
     span,
     windows,
 )
+from dynlearn.tasks.table_trials import Recording, TableTrials
 from dynlearn.tasks.task import KEPT_BYTES, Runner, Scores, Task, metric_name, minibatch
-from dynlearn.trial import Force, Target, Trial
+from dynlearn.trial import Trial
 
 Files = str | list[str]
 
 
 class TimeSeries(Task):
-    """Fit your own recorded time series, with one table for each trial.
+    """Fit your own recorded time series, with one table for each trial, or one for all.
 
-    `targets`, `forces` and `holds` map the tables' columns to nodes. Each run starts at its table's
-    first time.
+    `targets`, `forces`, `holds` and `kicks` map the tables' columns to nodes. Each run starts at
+    its table's first time.
 
     Metrics: `error`, and `rmse`, the RMS error at the samples in the data's own units. With several
     targets, each has its own `rmse_COLUMN`. Without test data, the test split scores the training
@@ -76,7 +75,18 @@ class TimeSeries(Task):
         reads: Nodes that feed the system's readout. `targets` then number the readout's channels.
         at_samples: By default a table is scored only at its samples, and each counts for the mean
             time between them. If true, each counts for one. If false, the straight lines between
-            them are scored too, which biases a fit wherever the system curves.
+            them are scored too, which biases a fit wherever the system curves. With `record` or
+            `long` it is true by default.
+        interpolation: What lies between the samples: "linear", "cubic" or "hold"; or a dict of
+            those by column.
+        kicks: Column names, each with the node to which its values are added at once, as doses
+            are. An empty cell is no kick.
+        record: A column that says whose each row is, such as the subject. Each record is one run.
+            Its rows may come in any order, and repeat a time.
+        long: For a table with one value in each row: the column that names the variable, and the
+            column of values. The variables then count as columns.
+        per_record: The parameters that are learned for each record, or without `record` for each
+            training table. "start" is the start.
     """
 
     path_arguments: ClassVar[tuple[str, ...]] = ("files", "validation_files", "test_files")
@@ -108,6 +118,11 @@ class TimeSeries(Task):
         variables: dict[str, str] | None = None,
         reads: list[int | str] | None = None,
         at_samples: bool | None = None,
+        interpolation: str | dict[str, str] = "linear",
+        kicks: dict[str, int | str] | None = None,
+        record: str | None = None,
+        long: list[str] | None = None,
+        per_record: list[str] | None = None,
     ) -> None:
         super().__init__(seed)
         if batch_size is not None:
@@ -119,61 +134,70 @@ class TimeSeries(Task):
             if sorted(map(str, targets.values())) != sorted(map(str, range(len(targets)))):
                 raise InputError("With reads, targets number the readout's channels; use 0, 1, ...")
             targets = dict(sorted(targets.items(), key=lambda item: item[1]))
-        self.targets, self.start_from = targets, start_from or {}
-        self._map = ColumnMap(targets, forces, holds, variables, self.start_from)
+        self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
+        self.format |= {"delimiter": delimiter, "encoding": encoding}
+        self.format |= {"names": names, "time_format": time_format}
+        ports = targets, forces, holds, kicks, variables, interpolation
+        self._form = TableTrials(*ports, start, start_from, reads, cost, record, long, self.format)
+        self.targets, self.per_record, self._map = targets, per_record or [], self._form.map
         self._renamed = {"train": {}, "val": validation_columns or {}, "test": test_columns or {}}
         for name in (*self._renamed["val"], *self._renamed["test"]):
             require_choice("column", name, self._map.all)
         given = {"train": files, "val": validation_files, "test": test_files}
         self.files = {split: own if _is_given(own) else files for split, own in given.items()}
         self.held_out = _is_given(test_files) or bool(targets.keys() & self._renamed["test"].keys())
-        self.batch_size, self.start, self.window = batch_size, start, window
-        self.settle = settle
+        self.batch_size, self.window, self.settle = batch_size, window, settle
         self._unscored = dict.fromkeys(given, settle)  # by split, as a benchmark's test may differ
-        self.cost = Readout(cost=cost) if reads and not isinstance(cost, Reading) else cost
-        self.reads, self.at_samples = reads, at_samples
-        self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
-        self.format |= {"delimiter": delimiter, "encoding": encoding}
-        self.format |= {"names": names, "time_format": time_format}
-        self._units: Seen = {}  # shared, so that all splits must agree
-        self._tables: dict[str, list[Table]] = {}
-        self._saved_test: list[Table] = []  # from a checkpoint
+        self.at_samples = True if at_samples is None and self._form.by_record else at_samples
+        self._named = bool(self.per_record)  # whether each run must know its record
+        self._tables: dict[str, list[Recording]] = {}
+        self._saved_test: list[Recording] = []  # from a checkpoint
         self._whole: dict[str, Trial] = {}
+
+    def bind(self, system: System, run: Runner) -> None:
+        super().bind(system, run)
+        self._form = copy.copy(self._form)  # which a copy of the task would share
+        self._form.layout = self._layout
+        if records_of(system) is not None and not self._named:
+            self._named, self._tables, self._whole = True, {}, {}
+        if self.per_record:
+            if self.window and "start" in self.per_record:
+                raise InputError("Only a record's first window has its start; drop the window.")
+            with contextlib.suppress(MissingDataError):  # a checkpoint then brings its records
+                records = [str(table.record) for table in self._read("train")]
+                system.learn_per_record(self.per_record, records)
 
     def trial(self, step: int) -> Trial:
         tables = self._read("train")
         if self.batch_size is None or self.batch_size >= len(tables):
             return self._whole_split("train")
         chosen = minibatch(self, len(tables), self.batch_size, step)
-        return self._trial([tables[k] for k in chosen], self.settle)
+        return self._form.trial([tables[k] for k in chosen], self.settle, self.at_samples)
+
+    def steps_per_epoch(self) -> int:
+        count = len(self._read("train"))
+        return max(1, count // (self.batch_size or count))
 
     def trials(self, split: str) -> dict[str, Trial]:
         whole = self._whole_split(split)
         if not whole.parts:
             return {"tables": whole}
-        numbers = (" ".join(map(str, group)) for group in alike_in_time(self._read(split)))
+        numbers = (" ".join(map(str, group)) for group in self._form.groups(self._read(split)))
         return {f"tables {each}": part for each, part in zip(numbers, whole.parts, strict=True)}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
         runs = [(trial, run(trial)) for trial in self.trials(split).values()]
         scores = {"error": relative_error(runs), "cost": mean_cost(runs)}
         whole = self._whole.get(split)  # a subclass may have trials of its own
-        if whole is not None and runs[0][0] is (whole.parts or [whole])[0]:
+        if whole is not None and runs[0][0] is whole.each_part[0]:
             scores |= self._rms_errors(runs, split)
         if split == "test" and not self.held_out:
             return {f"train_{name}": value for name, value in scores.items()}
         return scores
 
     def read(self, path: Any) -> Trial:
-        if not is_in_memory(path) and not Path(path).expanduser().is_file():
-            raise MissingDataError(f"{path}: no such file; give the path of one table.")
-        starting = [name for name in self.start_from if name not in self._map.inputs]
-        columns = [*self._map.inputs, *starting]
-        tables = TimeSeriesTables(path, columns, gaps=starting, **self.format)
-        tables.units = self._units
-        table = tables[0]
-        require_span(tables.paths[0], table)
-        return self._unscored_trial(table)
+        trial, *others = (trial for _, trial in self._form.unscored(path))
+        return joined([trial, *others]) if others else trial
 
     def outputs(self) -> dict[str, int]:
         return self._map.output_places(self._layout)
@@ -181,21 +205,29 @@ class TimeSeries(Task):
     def predictions(self, run: Run) -> Tensor:
         return super().predictions(run) if run.readings is None else run.readings
 
+    def _for_predictions(self) -> TableTrials | None:
+        names = "read", "outputs", "predictions", "decisions"
+        own = (getattr(type(self), name) is getattr(TimeSeries, name) for name in names)
+        return self._form if all(own) else None
+
     def state_dict(self) -> dict[str, Any]:
         """Keep the units, and the test tables if they are small: `test` then needs no files."""
         tables = self._read("test")
-        state: dict[str, Any] = {"units": dict(self._units)}
+        state: dict[str, Any] = {"units": dict(self._form.units)}
         if sum(t.times.nbytes * (1 + len(t.columns)) for t in tables) <= KEPT_BYTES:
-            state["test"] = mapped(lambda array: torch.tensor(array.copy()), [*map(tuple, tables)])
+            state["test"] = mapped(
+                lambda array: torch.tensor(array.copy()), [t[:2] for t in tables]
+            )
+            state["records"] = [table.record for table in tables]
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        restore_units(state_dict.get("units", {}), self._units)
-        self._saved_test = [
-            Table(*each) for each in mapped(Tensor.numpy, state_dict.get("test", []))
-        ]
+        restore_units(state_dict.get("units", {}), self._form.units)
+        tables = mapped(Tensor.numpy, state_dict.get("test", []))
+        records = state_dict.get("records", [None] * len(tables))
+        self._saved_test = [Recording(*t, name) for t, name in zip(tables, records, strict=True)]
 
-    def _read(self, split: str) -> list[Table]:
+    def _read(self, split: str) -> list[Recording]:
         if split not in self._tables:
             try:
                 dataset = self._find(split)
@@ -208,38 +240,59 @@ class TimeSeries(Task):
         return self._tables[split]
 
     def _find(self, split: str) -> TimeSeriesTables:
-        inputs = [self._renamed[split].get(name, name) for name in self._map.inputs]
-        others = (
-            self._renamed[split].get(name, name) for name in [*self.targets, *self.start_from]
-        )
-        gaps = [name for name in others if name not in inputs]
-        found = TimeSeriesTables(self.files[split], [*inputs, *gaps], gaps=gaps, **self.format)
+        found = TimeSeriesTables(self.files[split], [], **self.format)
         trains = split != "test" and self.files[split] is self.files["train"]
         if trains and self.held_out and not self._renamed["test"]:
             self._leave_out_tests(found)
         return found
 
-    def _prepare(self, dataset: TimeSeriesTables, split: str) -> list[Table]:
+    def _prepare(self, dataset: TimeSeriesTables, split: str) -> list[Recording]:
         """Read a split's tables under the training columns' names, and cut those that train."""
-        dataset.units, renamed = self._units, self._renamed[split]
-        dataset.stands_for = {other: name for name, other in renamed.items()}
-        tables = [
-            Table(times, {name: columns[renamed.get(name, name)] for name in self._map.all})
-            for times, columns in (dataset[k] for k in range(len(dataset)))
-        ]
-        for path, table in zip(dataset.paths, tables, strict=True):
-            self._require_scored(path, table, self._unscored[split])
+        form, settle, tables = self._form, self._unscored[split], list[Any]()
+        for path, source in zip(dataset.paths, dataset._sources, strict=True):
+            own = self._record_of(source) if self._named and not form.record else None
+            runs: list[Any] = []
+            for record in form.records(source, path, self._map.all, self._renamed[split]):
+                runs += form.recordings(record, path, own or (self._named and record.name) or None)
+            # Of many subjects, one may have left before the first sample.
+            runs = [each for each in runs if self._has_targets(each, settle)] or runs[:1]
+            for table in runs:
+                self._require_scored(
+                    f"{path}, {form.record} {table.record}"
+                    if form.record and table.record
+                    else path,
+                    table,
+                    settle,
+                )
+            tables += runs
         if split != "train" or not self.window:
             return tables
-        cut = self.window, self.settle, [*self.start_from]
-        pieces = (piece for table in tables for piece in windows(table, *cut))
-        return [piece for piece in pieces if self._has_targets(piece, self.settle)]
+        cut = self.window, self.settle, [*form.start_from]
+        pieces = [(piece, table.record) for table in tables for piece in windows(table, *cut)]
+        return [
+            Recording(*piece, name) for piece, name in pieces if self._has_targets(piece, settle)
+        ]
+
+    def _record_of(self, source: Any) -> str | None:
+        """Without a record column, a training table is a record, and any other is a new one."""
+        return self._training_names.get(source if isinstance(source, Path) else id(source))
+
+    @functools.cached_property
+    def _training_names(self) -> dict[Any, str]:
+        try:
+            train = self._find("train")
+        except MissingDataError:
+            return {}
+        names = [path.name for path in train.paths]
+        names = names if len({*names}) == len(names) else [path.as_posix() for path in train.paths]
+        keys = (each if isinstance(each, Path) else id(each) for each in train._sources)
+        return dict(zip(keys, names, strict=True))
 
     def _has_targets(self, table: Table, settle: float) -> bool:
         scored = elapsed(table) >= settle
         return not all(np.isnan(table.columns[name][scored]).all() for name in self.targets)
 
-    def _require_scored(self, path: Path, table: Table, settle: float) -> None:
+    def _require_scored(self, path: object, table: Table, settle: float) -> None:
         require_span(path, table)
         if span(table) <= settle:
             raise InputError(
@@ -267,69 +320,15 @@ class TimeSeries(Task):
 
     def _whole_split(self, split: str) -> Trial:
         if split not in self._whole:
-            self._whole[split] = self._trial(self._read(split), self._unscored[split])
+            self._whole[split] = self._form.trial(
+                self._read(split), self._unscored[split], self.at_samples
+            )
         return self._whole[split]
 
-    def _trial(self, tables: Sequence[Table], settle: float) -> Trial:
-        """Make one batch of these tables, which is scored from `settle` on.
-
-        Tables that share their times are run together, and the others each on their own.
-        """
-        groups = [[tables[k] for k in group] for group in alike_in_time(tables)]
-        if len(groups) == 1:
-            return self._part(tables, settle, self._start(tables))
-        tables = [table for group in groups for table in group]
-        start = Trial(1.0, start=self._start(tables)).start
-        rows = itertools.pairwise(np.cumsum([0, *map(len, groups)]).tolist())
-        parts = [
-            self._part(group, settle, mapped(functools.partial(_rows, slice(*own)), start))
-            for group, own in zip(groups, rows, strict=True)
-        ]
-        return joined(parts)
-
-    def _part(self, tables: Sequence[Table], settle: float, start: Any) -> Trial:
-        """Make a trial of tables that share their times."""
-        wanted, duration = as_batch(tables, self.targets), span(tables[0])
-        if self.at_samples:
-            target = self._target(wanted, times=wanted.times[wanted.times >= settle])
-            duration *= 1 + 1 / len(wanted.times)  # a nudge at the last instant needs time to act
-        else:
-            window = (settle, duration) if settle else None
-            target = self._target(wanted, window=window, at_samples=self.at_samples is None)
-        return Trial(duration, self._inputs(tables), target, start)
-
-    def _unscored_trial(self, table: Table) -> Trial:
-        """Make a trial for `predict`. It has a target only if the outputs are read through one."""
-        target = self._target(0.0) if isinstance(self.cost, Reading) else None
-        return Trial(span(table), self._inputs([table]), target, self._start([table]))
-
-    def _inputs(self, tables: Sequence[Table]) -> list[Any]:
-        return self._map.input_ports(lambda columns: as_batch(tables, columns), self._layout)
-
-    def _target(self, signal: Any, **more: Any) -> Target:
-        if self.reads:
-            return Target(self.reads, signal, cost=self.cost, **more)
-        return self._map.port(Target, self.targets, signal, self._layout, cost=self.cost, **more)
-
-    def _start(self, tables: Sequence[Table]) -> Any:
-        if np.ndim(self.start) == 2 and len(self.start) not in (1, len(tables)):  # type: ignore[arg-type]
-            raise InputError(
-                "start has a row for each of some tables, but it serves all splits and batches; "
-                "put each table's own start into a column, and name that in start_from."
-            )
-        if not self.start_from:
-            return self.start
-        layout, given = self._bound_layout(), Trial(1.0, start=self.start).start
-        whole = layout.start(given).expand(len(tables), -1).clone()
-        for name, nodes in self.start_from.items():
-            places = layout.places(Force(nodes, 0.0, variable=self._map.variables.get(name)))[0]
-            values = whole.new_tensor([first_value(table, name) for table in tables])[:, None]
-            whole[:, places] = values.where(values.isfinite(), whole[:, places])
-        return {name: layout.variable(whole, name) for name in layout.present}
-
     def _rms_errors(self, runs: Sequence[tuple[Trial, Run]], split: str) -> Scores:
-        tables, errors = self._read(split), {name: list[np.ndarray]() for name in self.targets}
-        for (trial, run), group in zip(runs, alike_in_time(tables), strict=True):
+        tables: Any = self._read(split)
+        errors = {name: list[np.ndarray]() for name in self.targets}
+        for (trial, run), group in zip(runs, self._form.groups(tables), strict=True):
             output, times = against_target(trial, run)[0].numpy(), run.times.numpy()
             for (item, number), (k, name) in itertools.product(enumerate(group), enumerate(errors)):
                 at, values = elapsed(tables[number]), tables[number].columns[name]
@@ -342,10 +341,6 @@ class TimeSeries(Task):
                     np.mean(error**2) ** 0.5
                 )
         return scores
-
-
-def _rows(rows: slice, start: Tensor) -> Tensor:
-    return start if len(start) == 1 else start[rows]
 
 
 def _is_given(files: Any) -> bool:

@@ -14,6 +14,7 @@ from dynlearn.learning.scores import mean_cost
 from dynlearn.learning.simulate import Run
 from dynlearn.signals import Sampled
 from dynlearn.systems import System
+from dynlearn.tasks.answers import is_file, with_labels
 from dynlearn.tasks.baselines import linear_classifier, nearest_centroid
 from dynlearn.tasks.digit_splits import SUBSETS, DigitSplits, Split
 from dynlearn.tasks.features import FRAME_TIMES, Bands, Features
@@ -156,9 +157,15 @@ class AudioMNISTDataModule(DigitSplits):
     def decisions(self, run: Run) -> dict[str, list[Any]]:
         return {"digit": [self.digits[k] for k in self._choice(run).tolist()]}
 
+    def predict(self, run: Runner, inputs: Any, scores: bool = False) -> Any:
+        """The digit of a recording, or of each in a list. The scores are the outputs."""
+        files = inputs if isinstance(inputs, list | tuple) else [inputs]
+        if not files or not all(map(is_file, files)):
+            raise InputError("Give the path of a recording, or a list of them.")
+        runs = [run(self.read(Path(file))).at(self.read_at).cpu() for file in files]
+        return with_labels(self.digits, torch.cat(runs)[:, self._output_nodes()], inputs, scores)
+
     def steps_per_epoch(self) -> int:
-        if self.nodes is not None:
-            return super().steps_per_epoch()
         count = len(self.splits["train"][1])
         return max(1, count // (self.batch_size or count))
 

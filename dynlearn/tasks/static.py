@@ -10,11 +10,12 @@ from torch import Tensor
 
 from dynlearn.datasets import mnist
 from dynlearn.datasets.features import Features, read_features
-from dynlearn.datasets.labelled import Labelled, read_labelled
+from dynlearn.datasets.labelled import Labelled, read_examples, read_labelled
 from dynlearn.errors import InputError, require_count, require_positive
 from dynlearn.learning.simulate import Run
 from dynlearn.readouts import Difference
 from dynlearn.systems import System
+from dynlearn.tasks.answers import is_file, is_table, with_labels
 from dynlearn.tasks.examples import Examples, Split, as_examples
 from dynlearn.tasks.task import Runner, Scores, metric_name
 from dynlearn.trial import Hold, SteadyTrial, Target, Trial
@@ -147,8 +148,24 @@ class Static(Examples):
                 f"the system has {system.nodes}; make it larger, or choose other nodes."
             )
 
-    def choices(self, run: Run) -> Tensor:
-        return self.predictions(run)[0].argmax(-1)
+    def class_scores(self, run: Run) -> Tensor:
+        return self.predictions(run)[0]
+
+    def predict(self, run: Runner, inputs: Any, scores: bool = False) -> Any:
+        """Each row's label, or its quantities: a DataFrame for a table, and otherwise an array."""
+        import pandas as pd
+
+        if isinstance(inputs, list | tuple) and inputs and all(map(is_table, inputs)):
+            return [self.predict(run, each, scores) for each in inputs]
+        chunks = self._features(inputs).split(self._chunk)
+        values = torch.cat([self.class_scores(run(self._examples(x, None))) for x in chunks])
+        if self.classes:
+            return with_labels(self.classes, values, inputs, scores)
+        if scores:
+            raise InputError("Only a classifier has scores beside its answers; leave scores out.")
+        if not is_table(inputs):
+            return values.squeeze(1).numpy()
+        return pd.DataFrame(values.numpy(), getattr(inputs, "axes", [None])[0], self._names)
 
     def outputs(self) -> dict[str, int]:
         """Each answer's first node, by the name of its column."""
@@ -166,12 +183,23 @@ class Static(Examples):
 
     def read(self, path: Path) -> Trial:
         """Read a table with the columns of the features. Each row is an item of the batch."""
-        x = read_features(path, [], self._scales["names"] or None, **self.format).x
+        return self._examples(self._features(path), None)
+
+    def _features(self, source: Any) -> Tensor:
+        if is_file(source) and Path(source).suffix.lower() == ".npz" and not self._scales["names"]:
+            source = read_examples(source)
+        x = read_features(source, [], self._scales["names"] or None, **self.format).x
         if x.shape[1] != len(self._scales["centre"]):
             raise InputError(
                 f"There are {x.shape[1]} features; give {len(self._scales['centre'])}."
             )
-        return self._examples(as_examples(x), None)
+        return as_examples(x)
+
+    def _without_data(self) -> dict[str, Any] | None:
+        names = "gain", "bias", "level", "mirrored", "differential"
+        arguments = {name: getattr(self, name) for name in names} | self.format | {"table": ""}
+        arguments |= {name: nodes.tolist() for name, nodes in self._places.items()}
+        return self._kept(Static, arguments, scales=self._scales)
 
     def state_dict(self) -> dict[str, Any]:
         """Keep the features' names and scales too, so that `predict` needs no training table."""

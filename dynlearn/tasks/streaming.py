@@ -4,7 +4,6 @@ import abc
 import functools
 from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,8 +11,7 @@ import torch
 
 from dynlearn.costs import Cost
 from dynlearn.datasets import read_pieces
-from dynlearn.datasets.tables import make_request, read_whole
-from dynlearn.datasets.units import Seen, require_same_units, restore_units
+from dynlearn.datasets.units import Seen, restore_units
 from dynlearn.errors import EndOfStreamError, require_positive
 from dynlearn.learning.streams.events import Event
 from dynlearn.learning.streams.stream import Stream
@@ -22,7 +20,8 @@ from dynlearn.streamed import Streamed
 from dynlearn.systems import System
 from dynlearn.tasks.column_map import ColumnMap
 from dynlearn.tasks.delayed import Delayed
-from dynlearn.tasks.table_signals import as_signal, require_span, span
+from dynlearn.tasks.table_signals import require_span
+from dynlearn.tasks.table_trials import TableTrials
 from dynlearn.tasks.task import Batches, Runner, Scores, Task
 from dynlearn.trial import Force, Hold, Target, Trial
 
@@ -188,6 +187,7 @@ class TableStream(Streaming):
     ) -> None:
         super().__init__(**kwargs)
         self._map = ColumnMap(targets, forces, holds, variables)
+        self._columns: Any = targets, forces, holds, None, variables
         self.file, self.targets, self.start, self.cost = file, targets, start, cost
         self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
         self.format |= {"delimiter": delimiter, "encoding": encoding}
@@ -205,16 +205,10 @@ class TableStream(Streaming):
         target = self._map.port(Target, self.targets, wanted, layout, cost=self.cost)
         return Stream(inputs, target, self.start)
 
-    def read(self, path: Path) -> Trial:
-        table, units = read_whole(
-            path, self._map.inputs, (), make_request(self._map.inputs, **self.format)
-        )
-        require_same_units(
-            path if isinstance(path, str | Path) else "The table", units, self._units
-        )
-        require_span(path, table)
-        inputs = self._map.input_ports(lambda names: as_signal(table, names), self._layout)
-        return Trial(span(table), inputs, start=self.start)
+    def _as_tables(self) -> TableTrials:
+        tables = TableTrials(*self._columns, start=self.start, cost=self.cost, format=self.format)
+        tables.layout, tables.units = self._layout, self._units
+        return tables
 
     def outputs(self) -> dict[str, int]:
         return self._map.output_places(self._layout)

@@ -73,7 +73,7 @@ def alike_in_time(tables: Sequence[Table]) -> list[list[int]]:
     return list(groups.values())
 
 
-def as_batch(tables: Sequence[Table], columns: Iterable[str]) -> Sampled:
+def as_batch(tables: Sequence[Table], columns: Iterable[str], interpolation: list[str]) -> Sampled:
     """Make one signal of these columns, with an item for each of some tables alike in time."""
     values = np.array([[table.columns[name] for name in columns] for table in tables])
-    return Sampled(elapsed(tables[0]), values.transpose(2, 0, 1))
+    return Sampled(elapsed(tables[0]), values.transpose(2, 0, 1), interpolation)

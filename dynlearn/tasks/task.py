@@ -5,27 +5,33 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from dynlearn.datasets import read_table
 from dynlearn.errors import InputError, require_positive
 from dynlearn.learning.scores import mean_cost, relative_error
 from dynlearn.learning.simulate import Run
+from dynlearn.readouts import Readout
+from dynlearn.signals import Sampled, extent
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
-from dynlearn.tasks.table_signals import as_signal, require_span, span
-from dynlearn.trial import Trial, Trials
+from dynlearn.tasks.answers import in_kind, over_time
+from dynlearn.tasks.epochs import LONG_EPOCH, epoch_length
+from dynlearn.tasks.table_trials import TableTrials
+from dynlearn.trial import Hold, Kick, Trial, Trials
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Runner = Callable[[Trial], Run]
 Scores = dict[str, float]
 KEPT_BYTES = 8 * 2**20  # of test data that a checkpoint may carry
 _DRAWN = 8  # trials that stand for those of a task that never repeats itself
-_EPOCH = 1000  # updates; Lightning spends milliseconds at the end of each epoch
+_OF_PREDICTING = "read", "predictions", "decisions"
 
 
 class Task(LightningDataModule, abc.ABC):
@@ -108,21 +114,78 @@ class Task(LightningDataModule, abc.ABC):
         By default the file is a table with a column `input`, or with `node0`, `node1` and so on for
         several inputs.
         """
-        example = self.trial(0)
-        wanted = [port.labels() for port in example.inputs]
-        if sum(map(len, wanted)) == 1:
-            wanted = [["input"]]
-        table = read_table(path, [name for names in wanted for name in names])
-        require_span(path, table)
-        inputs = [
-            type(port)(
-                port.names[0] if port.names else port.nodes[0],
-                as_signal(table, names),
-                variable=port.variable,
+        return next(self._as_tables().unscored(path))[1]
+
+    def predict(self, run: Runner, inputs: Any, scores: bool = False) -> Any:
+        """Answer `Trained.predict`; by default with the `outputs` over time, as a DataFrame."""
+        return in_kind(functools.partial(self.tabulate, run), inputs, scores)
+
+    def tabulate(self, run: Runner, source: Any) -> "pd.DataFrame":
+        """The `outputs` and `decisions` for a table or a trial, by item and time.
+
+        A table is answered at its own rows, and anything else at each point of the grid.
+        """
+        if not isinstance(source, Trial) and (tables := self._for_predictions()):
+            return tables.predict(run, source)
+        played = run(source if isinstance(source, Trial) else self.read(source))
+        once = np.append(np.diff(played.times) > 0, True)
+        frame = over_time(
+            played.times[once].numpy(), self.predictions(played)[once], [*self.outputs()]
+        )
+        decisions = self.decisions(played).items()
+        return frame.assign(**{name: np.repeat(each, once.sum()) for name, each in decisions})
+
+    def _for_predictions(self) -> TableTrials | None:
+        """What answers a table, unless a subclass reads or answers in its own way."""
+        own = (getattr(type(self), name) is getattr(Task, name) for name in _OF_PREDICTING)
+        return self._as_tables() if all(own) else None
+
+    def _without_data(self) -> dict[str, Any] | None:
+        """Plain values with which a checkpoint can predict alone; None if that needs code."""
+        tables = self._for_predictions() if type(self).predict is Task.predict else None
+        saved = tables and tables.saved()
+        return saved and {"kind": "tables", "arguments": saved}
+
+    def _as_tables(self) -> TableTrials:
+        """Columns that are named after the ports of the first trial."""
+        example, layout = self.trial(0).each_part[0], self._bound_layout()
+        alone = sum(port.nodes.shape[1] for port in example.inputs) == 1
+        found: dict[str, Any] = {kind: {} for kind in ("variables", "interpolation")}
+
+        def place(kind: str, name: str, coordinate: int) -> None:
+            variable, node = divmod(coordinate, layout.nodes)
+            found.setdefault(kind, {})[name] = node
+            found["variables"] |= {name: layout.names[variable]} if variable else {}
+
+        for port in example.inputs:
+            kinds = (
+                getattr(port.signal, "interpolation", ())
+                if isinstance(port.signal, Sampled)
+                else ()
             )
-            for port, names in zip(example.inputs, wanted, strict=True)
-        ]
-        return Trial(span(table), inputs, start=example._rows(slice(1)).start)
+            kind = (
+                "kicks"
+                if isinstance(port, Kick)
+                else "holds"
+                if isinstance(port, Hold)
+                else "forces"
+            )
+            for k, name in enumerate(["input"] if alone else port.labels()):
+                place(kind, name, int(layout.places(port)[0, k]))
+                found["interpolation"] |= {name: kinds[k % len(kinds)]} if kinds else {}
+        for name, coordinate in self.outputs().items():
+            place("targets", name, coordinate)
+        if (
+            example.target
+            and type(cost := example.target.cost) is Readout
+            and not example.target.variable
+        ):
+            channels = extent(example.target.signal)[1]
+            found["targets"] = {f"readout{k}": k for k in range(channels)}
+            found |= {"cost": cost, "reads": layout.nodes_of(example.target)[0].tolist()}
+        tables = TableTrials(**{"targets": {}} | found, start=example._rows(slice(1)).start)
+        tables.layout = layout
+        return tables
 
     def outputs(self) -> dict[str, int]:
         """Return the outputs' places in the state, by the name of their column in `predict`."""
@@ -163,7 +226,8 @@ class Task(LightningDataModule, abc.ABC):
         return InputError(f"{type(self).__name__} has not met its system; call bind() first.")
 
     def steps_per_epoch(self) -> int:
-        return _EPOCH
+        """Return the updates in one pass over the data; 1,000 for a task that has no end."""
+        return LONG_EPOCH
 
     def train_dataloader(self) -> Any:
         return Steps(self)
@@ -244,7 +308,7 @@ class Steps:
         self.first = source if isinstance(source, Task) else source.tasks[0]
 
     def __len__(self) -> int:
-        return self.first.steps_per_epoch()
+        return epoch_length(self.first, self.source.trainer)
 
     def __iter__(self) -> Iterator[Trial | Trials]:
         for _ in range(len(self)):

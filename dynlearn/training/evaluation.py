@@ -107,6 +107,10 @@ class Evaluator(LightningModule):
     def bind(self, data: Any) -> None:
         """Introduce the task, or each member's, to the untrained system."""
         if (tasks := self.members.tasks(data)) and tasks != self.tasks:
+            if self.members.shape and getattr(tasks[0], "per_record", None):
+                raise InputError(
+                    "An ensemble has no values for each record; train seeds one by one."
+                )
             for index, task in enumerate(dict.fromkeys(tasks)):
                 task.bind(*self.runner(index, self.solver))
             self._refined = {} if self.tasks else self._refined

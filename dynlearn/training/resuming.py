@@ -12,6 +12,7 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from dynlearn.errors import InputError
+from dynlearn.systems.records import records_of, restore_records
 from dynlearn.training.checkpoints import FORMAT, description_in, find_checkpoint, read_checkpoint
 from dynlearn.training.conditions import Condition
 from dynlearn.training.description import Description
@@ -170,6 +171,8 @@ class Resumable(Evaluator):
         if (saved := checkpoint.get("dynlearn")) is None:
             raise InputError("This is not a dynlearn checkpoint; use one that a Learner saved.")
         self._resume_stream(saved.get("stream"))  # first, since it may give the system masks
+        if not self.members.shape:
+            self._restore_records(state_of(checkpoint["state_dict"], 0))
         checkpoint["state_dict"] = _restored_state(self, checkpoint["state_dict"])
         self.history.load_state_dict(saved["history"])
         # When all had diverged, this is last_good.ckpt, and they all get another chance.
@@ -179,6 +182,17 @@ class Resumable(Evaluator):
         if saved["goal"] != (self.goal and self.goal.text):  # the old goal stops nobody now
             self.history.goal_step = [None] * len(self.rates)
         self.restore_supervisor(saved)
+
+    def _restore_records(self, state: dict[str, Tensor]) -> None:
+        before = records_of(self.member(0))
+        restore_records(self.member(0), state)
+        after = records_of(self.member(0))
+        fits = self._trainer is not None and self.trainer.state.fn == "fit"
+        if fits and before and after and before.rows.keys() - after.rows.keys():
+            raise InputError(
+                "The data have records that the checkpoint has not, so its run cannot go on; open "
+                "it with dynlearn.load, and give its system to dynlearn.fit."
+            )
 
     def restore_supervisor(self, saved: Mapping[str, Any]) -> None:
         """Give the supervisor the memory in a checkpoint's `dynlearn` entry."""

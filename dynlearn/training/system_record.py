@@ -20,6 +20,7 @@ from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name
 from dynlearn.systems.imperfections import imperfections_of, physical_field
 from dynlearn.systems.interface import interface_of
+from dynlearn.systems.records import restore_records
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 from dynlearn.training.description import as_plain
@@ -143,6 +144,7 @@ def _add_learned_parts(system: System, state: Mapping[str, Tensor]) -> None:
         if key.endswith(".0.sign") and name in parameters and parameters[name].shape == sign.shape:
             parameters[name].requires_grad_().data.masked_fill_(parameters[name] == 0, 1.0)
             system.learn_logarithm(name)
+    restore_records(system, state)
 
 
 def _require_same_tensors(

@@ -20,6 +20,7 @@ from dynlearn.learning.refinement import refined
 from dynlearn.learning.simulate import Run, simulate
 from dynlearn.systems import System
 from dynlearn.tasks.given import Data, as_task
+from dynlearn.tasks.saved import predict_without_data
 from dynlearn.tasks.task import Scores, Task
 from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.description import as_code
@@ -55,6 +56,7 @@ class Trained:
         self.system = learner.runner(member, learner.scorer)[0]
         self.task: Task = learner.tasks[member] if learner.tasks else None  # type: ignore[assignment]
         self._device_failed = False
+        self._task_without_data: dict[str, Any] | None = None  # from a checkpoint, for `predict`
         self._saved_scores: dict[str, Scores] = {}
         self._scored: list[Any] = []  # the tensors that those scores belong to
 
@@ -91,6 +93,24 @@ class Trained:
             return self.learner.runner(self.member, self.learner.solver)[1](trial)
         return simulate(self.system if system is None else system, trial, self.learner.solver)
 
+    def predict(self, inputs: Any, scores: bool = False) -> Any:
+        """Answer new inputs, which are given as the task's were. They are played on the scorer.
+
+        Args:
+            inputs: A DataFrame, arrays or a file, or a list of those. They need no targets.
+            scores: For a classifier, return a pair: the labels, and a DataFrame with a score for
+                each class.
+
+        Returns:
+            For a table, a DataFrame of the target columns at the table's own rows, and for a list
+            of tables a list of those. For a classifier, the labels.
+        """
+        system, run = self.learner.runner(self.member, self.learner.scorer)
+        with torch.no_grad():
+            if self.task is not None:
+                return self.task.predict(run, inputs, scores)
+            return predict_without_data(self._task_without_data, system, run, inputs, scores)
+
     def score(self, split: str | Data = "test", system: System | None = None) -> Scores:
         """The metrics, such as `error` and `cost`. Test trials are played on the finer scorer.
 
@@ -125,9 +145,10 @@ class Trained:
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, which `dynlearn.load(path, system=...)` opens.
 
-        It holds the system's tensors and constraints, the settings, the curves, the snapshots and
-        the scores. It holds no code, so neither the system's class nor the trials. A file of that
-        name is replaced only once the new one is whole. A device is run for those scores.
+        It holds the system's tensors and constraints, the settings, the curves, the snapshots, the
+        scores and what `predict` needs. It holds no code, so neither the system's class nor the
+        trials. A file of that name is replaced only once the new one is whole. A device is run for
+        those scores.
         """
         if (place := Path(path).expanduser()).is_dir():
             raise InputError(f"{path} is a folder; name a file, such as trained.ckpt.")
@@ -138,6 +159,10 @@ class Trained:
             with contextlib.suppress(harmless):  # the data or the device may be gone
                 scores[split] = {name: float(value) for name, value in self.score(split).items()}
         checkpoint["dynlearn"]["scores"] = scores
+        checkpoint["dynlearn"]["task"] = self._task_without_data
+        with contextlib.suppress(DynlearnError):  # as for a task whose trials are no tables
+            if self.task is not None:
+                checkpoint["dynlearn"]["task"] = self.task._without_data()
         AtomicCheckpointIO("free some space, or name another place").save_checkpoint(
             checkpoint, place
         )

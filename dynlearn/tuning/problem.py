@@ -27,6 +27,7 @@ from dynlearn.supervisors.trace import TraceSupervisor
 from dynlearn.systems import System
 from dynlearn.systems.system import reference_tensor
 from dynlearn.tasks import Streaming, Task
+from dynlearn.tasks.joining import joined
 from dynlearn.tasks.task import Runner, Scores
 from dynlearn.training import Learner
 from dynlearn.training.preparation import finer
@@ -34,9 +35,9 @@ from dynlearn.training.trainer import build_trainer, run_training
 from dynlearn.trial import Trial
 from dynlearn.tuning.arguments import Settings
 from dynlearn.tuning.rules import SuitedRules, causal_rules, suited_rules
-from dynlearn.tuning.scales import typical_sizes
+from dynlearn.tuning.scales import shrink_gains, typical_sizes
 from dynlearn.tuning.snapshot import unchanged
-from dynlearn.tuning.step_size import choose_solver
+from dynlearn.tuning.step_size import choose_solver, first_solver
 
 _EXAMPLE_PARTS = 8
 _POINTS = 200  # of the training cost's curve
@@ -60,6 +61,7 @@ class Problem:
         supervisor: The user's supervisor.
         device: Makes the runs of every rule, and those that are scored; by default the
             supervisor's, if it has one.
+        rescale: Lower the system's gains, if they are far too high.
 
     Attributes:
         latest: The Learner whose training the system now has, if any.
@@ -73,6 +75,7 @@ class Problem:
         given: Settings,
         supervisor: Supervisor | str | None = None,
         device: Device | None = None,
+        rescale: bool = False,
     ) -> None:
         self.system, self.task, self.given = system, task, given
         self.supervisor = supervisor if isinstance(supervisor, Supervisor) else None
@@ -85,6 +88,8 @@ class Problem:
         self.solver_is_chosen = solver is None
         task.prepare_data()
         task.bind(system, lambda t: simulate(system, t, solver or choose_solver(system, [t])))
+        if rescale and not self.is_stream:
+            shrink_gains(system, self.example, solver or first_solver(self.example))
         self._refines = solver is None or solver.refine
         if solver is not None and solver.refine:
             found = (refined(system, trial, solver) for trial in task.typical_trials())
@@ -171,7 +176,7 @@ class Problem:
     def example(self) -> Trial:
         """The first training trial; where its items differ in their times, the first of those."""
         trial = self.task.trial(0)
-        return trial.split(-(-len(trial.parts) // _EXAMPLE_PARTS))[0] if trial.parts else trial
+        return joined(trial.parts[:_EXAMPLE_PARTS]) if trial.parts else trial
 
     @functools.cached_property
     def sizes(self) -> dict[str, Tensor]:

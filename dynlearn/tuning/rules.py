@@ -137,7 +137,7 @@ def choose_eta(system: System, trial: Trial, solver: Solver, measured: bool = Fa
     precise = reference_tensor(system).dtype == torch.float64
     low, high = (0.03, 0.3) if noisy else (1e-8, 1e-3) if precise else (3e-3, 3e-2)
     model, power = ideal(system) if is_noisy(system) else system, round(math.log10(DEFAULT_ETA))
-    first = (trial.parts or [trial])[0]
+    first = trial.each_part[0]
     with warnings.catch_warnings(), contextlib.suppress(InputError):  # which a rule then reports
         warnings.simplefilter("ignore")
         for _ in range(6):

@@ -34,7 +34,7 @@ class _Refined(NamedTuple):
 def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
     """Choose fused rk4 with the longest step that will do, or ros2 if that would be very short."""
     system = ideal(system) if is_noisy(system) else system  # noise does not converge
-    trials = [part for trial in trials for part in trial.parts or [trial] if not trial.steady]
+    trials = [part for trial in trials for part in trial.each_part if not trial.steady]
     if not trials:
         return Solver(dt=1.0, fused=True)
     dt = min(map(_longest_step, trials))
@@ -63,6 +63,13 @@ def choose_solver(system: System, trials: Sequence[Trial]) -> Solver:
             "your own, or cut the run into shorter trials."
         )
     return solver
+
+
+def first_solver(trial: Trial) -> Solver:
+    """A solver for rough answers about a system whose inputs may be far too strong."""
+    if trial.steady:
+        return Solver(dt=1.0, fused=True)
+    return _implicit(min(map(_longest_step, trial.each_part)) / 2)[0]
 
 
 def _explicit(dt: float) -> list[Solver]:

@@ -9,7 +9,7 @@ from typing import Any
 from dynlearn.costs import Regulariser
 from dynlearn.errors import InputError, require_count
 from dynlearn.learning.streams.events import Event
-from dynlearn.trial import Force, Hold, Target, Trial, start_parts
+from dynlearn.trial import Force, Hold, Kick, Target, Trial, start_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,8 @@ class Stream:
             raise InputError("A stream's events are such as Cut(...) and NewTarget(...).")
         object.__setattr__(self, "events", tuple(sorted(events, key=lambda event: event.time)))
         trial = self.trial(1.0)
+        if any(isinstance(port, Kick) for port in trial.inputs):
+            raise InputError("A stream's even grid would pass over a Kick; give a wider Force.")
         object.__setattr__(self, "inputs", trial.inputs)
         if any(value.requires_grad for value in start_parts(trial.start)):
             raise InputError("A stream starts only once, so its start cannot learn; detach it.")

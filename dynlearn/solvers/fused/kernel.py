@@ -60,7 +60,7 @@ class Kernel:
         forms: list[Linear] = []  # which of its parts are there
 
         def linearised(flow: Flow, y: Tensor, _: Any) -> list[Tensor]:
-            forms.append(flow._linearised(system, y))
+            forms.append(flow.linearised(system, y))
             return [part for part in forms[-1] if isinstance(part, Tensor)]
 
         scheme = scheme if field else SCHEMES["euler"]  # a flow that stands still takes no steps

@@ -51,9 +51,10 @@ def nodes_of(scheme: Scheme, y: Tensor) -> list[float]:
         nodes.append(float(c))
         return torch.zeros_like(y)
 
-    scheme.step(
-        with_jacobian(field, lambda y: Linear(y.new_zeros(1, 1))), y[..., :1], y.new_ones(())
-    )
+    if type(scheme).__module__.startswith("dynlearn."):  # which spares a wide dense Jacobian
+        y = y[..., :1]
+    blank = with_jacobian(field, lambda y: Linear(y.new_zeros(*y.shape, y.shape[-1])))
+    scheme.step(blank, y, y.new_ones(()))
     return nodes
 
 

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dynlearn.compiler.tracing.graph import is_tracing
 from dynlearn.solvers.flow import Iteration, Opaque
 from dynlearn.solvers.steady.equations import Balance, Equations, disturbance, largest
 from dynlearn.systems import System
@@ -50,9 +49,10 @@ class Newton(Iteration):
     least_shift: Tensor
     pattern: Opaque
     affine: bool = False  # the rows share one sparse Jacobian
+    in_python: bool = False
 
     def jump(self, system: System, y: Progress) -> Progress:
-        if not is_tracing() and y.status.all():  # a last iteration would only show that
+        if self.in_python and y.status.all():  # a last iteration would only show that
             return y
         pattern, equations, x = self.pattern.value, self.equations, y.x
         at = equations.balance(system, x, pattern, self.affine)

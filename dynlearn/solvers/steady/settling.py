@@ -112,7 +112,7 @@ class Settling:
             shared = structure.affine and isinstance(pattern, Sparse) and len(equations.moving) == 1
 
         def steps(x: Tensor, least_shift: Tensor, count: int) -> Progress:
-            newton = Newton(equations, x, least_shift, Opaque(pattern, None), shared)
+            newton = Newton(equations, x, least_shift, Opaque(pattern, None), shared, True)
             return self._iterated(newton, Progress.at(x), count, replace(self.solver, fused=False))
 
         zero, unstable = x.new_zeros(len(x), 1), False

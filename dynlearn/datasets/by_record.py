@@ -1,0 +1,123 @@
+"""One table of many records, such as subjects, as a `Table` for each.
+
+Its rows may come in any order, and may repeat a time. In the long form, each row has the name of a
+variable and one value. In the wide form, each variable has a column.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynlearn.datasets.columns import UNIT, normalise, unit_in
+from dynlearn.datasets.tables import Table, make_request, naming, read_columns, times_of
+from dynlearn.errors import InputError, require_choice
+
+
+class Record(NamedTuple):
+    """One record's rows.
+
+    Attributes:
+        name: Its entry in the record column, or an empty text without such a column.
+        rows: Its rows' numbers in the whole table.
+        times: Each of those rows' time.
+        columns: For each variable, a value for each of those rows; NaN where it has none.
+    """
+
+    name: str
+    rows: np.ndarray
+    times: np.ndarray
+    columns: dict[str, np.ndarray]
+
+    def layers(self, summed: Sequence[str] = ()) -> list[Table]:
+        """Tables on its distinct times. The first has each first value, the next each second...
+
+        Values of the `summed` variables are added up where they share a time.
+        """
+        times, place = np.unique(self.times, return_inverse=True)
+        stacked = {}
+        for name, values in self.columns.items():
+            order = np.argsort(place, kind="stable")
+            order = order[~np.isnan(values[order])]
+            at = place[order]
+            if name in summed:
+                stacked[name] = np.bincount(at, values[order], len(times))[None].astype(float)
+                continue
+            layer = np.arange(len(at)) - at.searchsorted(at)
+            stacked[name] = np.full((layer.max(initial=0) + 1, len(times)), np.nan)
+            stacked[name][layer, at] = values[order]
+        blank = np.full(len(times), np.nan)
+        return [
+            Table(times, {name: v[k] if k < len(v) else blank for name, v in stacked.items()})
+            for k in range(max(map(len, stacked.values()), default=1))
+        ]
+
+
+def read_records(
+    source: Any,
+    variables: Sequence[str],
+    record: str | None,
+    long: Sequence[str] | None,
+    optional: Sequence[str] = (),
+    **format: Any,
+) -> tuple[list[Record], dict[str, str]]:
+    """Return the records in the order in which they first appear, and the units that are stated.
+
+    Args:
+        source: The table, as for `read_table`.
+        variables: The variables to read.
+        record: The column that names each row's record, if there is one.
+        long: In the long form, the column of the variables' names and that of their values.
+        optional: Those of the variables that a long table may lack.
+        **format: The other arguments of `read_table`.
+    """
+    labels = [name for name in (record, long and long[0]) if name]
+    numbers = [long[1]] if long else [*variables]
+    request = make_request([*numbers, *labels], gaps=numbers, **format)
+    found, name = read_columns(source, request._replace(labels=labels), numbers)
+    with naming(name):
+        times, units = times_of(found, request), dict(found.units)
+        columns = {each: found.values[each] for each in numbers}
+        if long:
+            kinds, columns = _as_texts(found.values[long[0]]), {}
+            for each, spellings in _spellings(np.unique(kinds).tolist(), variables, optional):
+                columns[each] = np.where(np.isin(kinds, spellings), found.values[long[1]], np.nan)
+                units[each] = unit_in(spellings[0]) if spellings else ""
+        owners = _as_texts(found.values[record]) if record else np.full(len(times), "")
+    _, first, owner = np.unique(owners, return_index=True, return_inverse=True)
+    groups = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1])
+    records = [
+        Record(str(owners[rows[0]]), rows, times[rows], {n: c[rows] for n, c in columns.items()})
+        for rows in (groups[k] for k in np.argsort(first))
+    ]
+    return records, {name: unit for name, unit in units.items() if name not in labels}
+
+
+def _as_texts(labels: np.ndarray) -> np.ndarray:
+    """A whole number is named without a decimal point, whether it was read as a float or not."""
+    if labels.dtype.kind == "U":
+        return labels
+    distinct, places = np.unique(labels, return_inverse=True)
+    return np.array([f"{value:.15g}" for value in distinct])[places]
+
+
+def _spellings(
+    present: Sequence[str], variables: Sequence[str], optional: Sequence[str]
+) -> Iterator[tuple[str, list[str]]]:
+    """Yield each variable with the names that stand for it, matched as a column's name is."""
+    for name in variables:
+        others = {*variables} - {name}  # V and v may be two
+        found = [
+            each
+            for each in present
+            if each not in others
+            and normalise(name) in (normalise(each), UNIT.sub("", normalise(each)))
+        ]
+        if len({unit_in(each).strip() for each in found}) > 1:
+            raise InputError(
+                f"{name!r} is given as {' and as '.join(map(repr, found))}; units are not "
+                "converted, so give it in one."
+            )
+        if not found and name not in optional:
+            require_choice("variable", name, present)
+        yield name, found

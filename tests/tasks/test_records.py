@@ -1,0 +1,222 @@
+"""Many subjects in one table: doses, replicates, and parameters for each record."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+import dynlearn as dl
+
+SOLVER = dl.Solver("rk4", 0.1)
+TRUE = np.array([0.25, 0.6, 0.3])
+
+
+class Body(dl.System):
+    def __init__(self, rates=(0.4, 0.4, 0.4), volume=8.0):
+        super().__init__(2)
+        self.name_nodes(["blood", "tissue"])
+        self.rates = torch.nn.Parameter(torch.tensor(rates, dtype=torch.float64))
+        self.volume = torch.nn.Parameter(torch.tensor(volume))
+        self.learn_logarithm("rates")
+        self.learn_logarithm("volume")
+
+    def forward(self, t, x):
+        out, there, back = self.rates
+        flow = there * x[:, 0] - back * x[:, 1]
+        return torch.stack([-out * x[:, 0] - flow, flow], -1)
+
+    def assay(self, amount):
+        return amount / self.volume
+
+
+def levels(rates, volume, doses, times):
+    out, there, back = rates
+    a = np.array([[-out - there, back], [there, -back]])
+    return (
+        np.array([sum(d * expm(a * (t - s))[0, 0] for s, d in doses if s < t) for t in times])
+        / volume
+    )
+
+
+def study(subjects, seed=0):
+    random, rows = np.random.default_rng(seed), []
+    for k in range(subjects):
+        doses = [(s, 100.0) for s in (0.0, 4.0, 8.0)[: 2 + k % 2]]
+        times = np.sort(random.uniform(0.1, 12, random.integers(5, 10)).round(2))
+        times = np.append(times, [times[1], 4.0])  # a replicate, and a trough
+        values = levels(TRUE, random.lognormal(2.3, 0.3), doses, times)
+        values += random.normal(0, 0.2, len(times))
+        values[2] = np.nan
+        rows += [(f"S{k}", s, "dose", d) for s, d in doses]
+        rows += [(f"S{k}", t, "conc", v) for t, v in zip(times, values, strict=True)]
+    table = pd.DataFrame(rows, columns=["subject", "time", "variable", "value"])
+    return table.sample(frac=1, random_state=0)
+
+
+def residuals(table, rates, volumes):
+    found = []
+    for name, own in table.dropna().groupby("subject"):
+        doses, samples = (
+            own[own.variable == v][["time", "value"]].to_numpy() for v in ("dose", "conc")
+        )
+        found += [levels(rates, volumes[name], doses, samples[:, 0]) - samples[:, 1]]
+    return np.concatenate(found)
+
+
+def task_of(table, **more):
+    settings = {"record": "subject", "long": ["variable", "value"], "per_record": ["volume"]} | more
+    ports = {"kicks": {"dose": "blood"}, "reads": ["blood"], "cost": dl.Readout("assay")}
+    return dl.tasks.TimeSeries(table, {"conc": 0}, **ports, **settings)
+
+
+def bound(task, system=None):
+    task.bind(system := system or Body(), None)
+    return task, system
+
+
+def varied(table):
+    task, body = bound(task_of(table))
+    body.interface.records.volume.data[:] = torch.linspace(
+        -0.2, 0.5, len(body.per_record("volume"))
+    )
+    return task, body, {name: float(v) for name, v in body.per_record("volume").items()}
+
+
+TABLE = study(3)
+
+
+def test_the_cost_and_the_gradient_are_those_of_least_squares_on_every_replicate():
+    task, body, volumes = varied(TABLE)
+    trial = task.trial(0)
+
+    def cost(rates=(0.4, 0.4, 0.4), **changed):
+        return np.sum(residuals(TABLE, rates, volumes | changed) ** 2) / 2 / trial.batch
+
+    found = dl.GradientSupervisor()(body, trial, SOLVER)
+    assert found.cost == pytest.approx(cost(), rel=1e-5) == dl.simulate(body, trial, SOLVER).cost
+    each = np.array([(cost() - cost(**{n: v * (1 + 1e-7)})) / 1e-7 for n, v in volumes.items()])
+    exact = dl.exact_gradient(body, trial, SOLVER)
+    for update in (found.update, {name: -g for name, g in exact.items()}):
+        assert update["interface.records.volume"].numpy() == pytest.approx(each - each.mean(), 1e-3)
+        assert update["parametrizations.volume.original"] == pytest.approx(each.sum(), 1e-3)
+    assert body.volume.item() == pytest.approx(np.prod([*volumes.values()]) ** (1 / 3)) == 8
+    rmse = task.score(body, lambda t: dl.simulate(body, t, SOLVER), "val")["rmse"]
+    assert rmse == pytest.approx(np.mean(residuals(TABLE, [0.4] * 3, volumes) ** 2) ** 0.5, 1e-5)
+
+
+def test_a_run_of_all_the_records_gives_each_its_own_values():
+    task, body, _ = varied(TABLE)
+    whole, first = dl.simulate(body, task.trial(0), SOLVER), 0
+    for part in task.trial(0).parts:
+        own, last = dl.simulate(body, part, SOLVER), part.target.times[-1]
+        pairs = (
+            run.readings[np.searchsorted(run.times, last), k]
+            for run, k in ((whole, first), (own, 0))
+        )
+        assert torch.allclose(*pairs, rtol=1e-5)
+        first += part.batch
+
+
+def wide(table):
+    return table.assign(**{n: table.value.where(table.variable == n) for n in ("conc", "dose")})
+
+
+@pytest.mark.parametrize(
+    ("save", "long"),
+    [
+        (lambda path: TABLE.to_csv(path, index=False), True),
+        (lambda path: TABLE.rename(columns=str.title).to_csv(path, sep=";", decimal=","), True),
+        (lambda path: TABLE.replace({"conc": "Conc (mg/L)"}).to_csv(path, sep="\t"), True),
+        (lambda path: path.write_text("Study 7\n\n" + TABLE.to_csv(index=False) + ",,,\n"), True),
+        (lambda path: TABLE.to_excel(path.open("wb"), index=False, engine="openpyxl"), True),
+        (lambda path: wide(TABLE).to_csv(path, index=False, na_rep="."), False),
+    ],
+)
+def test_the_table_may_be_saved_in_any_usual_way(tmp_path, save, long):
+    save(path := tmp_path / "study.csv")
+    tasks = task_of(TABLE), task_of(str(path), **({} if long else {"long": None}))
+    clean, saved = (bound(task)[0]._read("train") for task in tasks)
+    for a, b in zip(clean, saved, strict=True):
+        assert a.record == b.record and a.times == pytest.approx(b.times)
+        for name in a.columns:
+            np.testing.assert_allclose(a.columns[name], b.columns[name])
+
+
+def test_an_input_of_a_long_table_has_times_of_its_own():
+    rows = [(0, "u", 1.0), (2, "u", 3.0), (0.5, "y", 0.0), (1.5, "y", 0.0), (3, "y", 0.0)]
+    table = pd.DataFrame(rows, columns=["time", "variable", "value"])
+
+    def played(table, kind):
+        task = dl.tasks.TimeSeries(
+            table, {"y": 1}, {"u": 0}, long=["variable", "value"], interpolation={"u": kind}
+        )
+        return task.trial(0).inputs[0].signal(torch.tensor([1.0, 2.5]).double().view(-1, 1, 1))
+
+    assert played(table, "hold").flatten().tolist() == [1, 3]
+    assert played(table, "linear").flatten().tolist() == [2, 3]
+    for extra, said in (((9, "y", 0.0), "needed from 0 to 9"), ((2, "u", 4.0), "two values")):
+        with pytest.raises(dl.InputError, match=said):
+            played(pd.DataFrame([*rows, extra], columns=table.columns), "linear")
+    with pytest.raises(dl.InputError, match="variable 'u'"):
+        played(table.replace({"u": "w"}), "linear")
+
+
+def test_a_records_value_keeps_its_bounds():
+    system = dl.Linear(2, leak=1.0, tunable=["leak"], bounds={"leak": (0.5, None)}, weight=0.0)
+    system.learn_per_record("leak", ["a", "b"])
+    system.interface.records.leak.data[0] = -4.0
+    trial = dl.Trial(1.0, target=dl.Target(0, 5.0), start=1.0, record="a")
+    assert system.per_record("leak")["a"].tolist() == [0.5, 0.5]
+    assert dl.simulate(system, trial, SOLVER).states[-1, 0, 0] == pytest.approx(np.exp(-0.5))
+    assert not dl.GradientSupervisor()(system, trial, SOLVER).update["interface.records.leak"].any()
+
+
+def test_each_table_learns_its_own_start_and_a_new_table_gets_the_mean():
+    t = np.linspace(0, 2, 5)
+    tables = [{"time": t, "y": size * np.exp(-t)} for size in (1.0, 3.0, 7.0)]
+    task = dl.tasks.TimeSeries(tables[:2], {"y": 0}, test_files=tables[2:], per_record=["start"])
+    system = dl.Linear(1, leak=1.0, weight=0.0, tunable=[])
+    settings = {"supervisor": "gradient", "lr": 1.0, "solver": dl.Solver("rk4", 0.25)}
+    trained = dl.fit(system, task, steps=30, progress=False, align_every=0, **settings)
+    starts = {name: float(x) for name, x in system.per_record("start").items()}
+    assert starts == pytest.approx({"table 0": 1, "table 1": 3}, abs=1e-3)
+    assert trained.score("val")["error"] < 1e-3 and trained.score()["error"] == pytest.approx(
+        5 / 7, 1e-3
+    )
+
+
+def test_a_saved_study_predicts_old_and_new_subjects(tmp_path):
+    settings = {
+        "supervisor": "gradient",
+        "optimizer": "Adam",
+        "lr": 0.1,
+        "solver": dl.Solver("rk4", 0.4),
+    }
+    trained = dl.fit(Body(), task_of(TABLE), steps=1, progress=False, align_every=0, **settings)
+    trained.save(tmp_path / "study.ckpt")
+    loaded, asked = dl.load(tmp_path / "study.ckpt", system=Body()), TABLE.replace({"S2": "new"})
+    body, found = loaded.system, loaded.predict(asked)
+    volumes = {n: float(v) for n, v in body.per_record("volume").items()} | {
+        "new": body.volume.item()
+    }
+    assert found.index.equals(asked.index) and len({*volumes.values()}) >= 3
+    for name, own in asked.groupby("subject"):
+        doses = own[own.variable == "dose"][["time", "value"]].to_numpy()
+        wanted = levels(body.rates.tolist(), volumes[name], doses, own.time)
+        assert found.conc[own.index].to_numpy() == pytest.approx(wanted, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_study_comes_out_as_scipys_least_squares_does():
+    table = study(10)
+    names = sorted({*table.subject})
+    wanted = least_squares(
+        lambda p: residuals(table, np.exp(p[:3]), dict(zip(names, np.exp(p[3:]), strict=True))),
+        np.log([0.4] * 3 + [8.0] * len(names)),
+    ).x
+    settings = {"supervisor": "gradient", "optimizer": "Adam", "lr": 0.05, "anneal": 0.5}
+    body = dl.fit(Body(), task_of(table), steps=300, progress=False, **settings).system
+    found = [*body.rates.tolist(), *(float(body.per_record("volume")[name]) for name in names)]
+    assert found == pytest.approx(np.exp(wanted), rel=0.02)
