@@ -62,7 +62,8 @@ def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver)
     members = unstack(system)[1]
     trial, contrast = checked_trials(trial, members), None
     if isinstance(trial, Trial) and (trial.parts or trial.record is not None):
-        return over_parts(system, trial, lambda part: execute(supervisor, system, part, solver))
+        run = execute if len(trial.parts) <= _TRACES else eager  # so many are not worth tracing
+        return over_parts(system, trial, lambda part: run(supervisor, system, part, solver))
     if getattr(supervisor, "keep_runs", False):
         batch_parts.require_room(unstack(system)[0], trial_of(trial, 0), solver)
     if solver.fused:

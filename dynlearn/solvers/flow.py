@@ -8,11 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from dynlearn.compiler.tracing.graph import is_tracing
 from dynlearn.errors import InputError
 from dynlearn.solvers.matrices import DENSE, Linear
 from dynlearn.solvers.trees import Tree, mapped
 from dynlearn.systems import System
 from dynlearn.systems.state import Layout
+
+_SHORT = 4096  # values in a table whose making is mostly Python's time
 
 
 class Inputs:
@@ -126,8 +129,19 @@ class FunctionOfTime:
     ) -> None:
         self.at, self.fixed, self.landmarks = at, fixed, landmarks
         self.tables: dict[Hashable, Tensor] = {}
+        self._short: dict[bytes, Tensor] = {}
         example = at(torch.zeros(1, dtype=torch.float64)) if example is None else example
         self.form = FunctionOfTime, example.shape[1:], example.dtype, example.device
+
+    def on(self, times: Tensor) -> Tensor:
+        """`at`, for times that may come again. A short table of a fixed function is kept."""
+        if not self.fixed or len(times) * self.form[1].numel() > _SHORT or is_tracing():
+            return self.at(times)
+        if (key := times.numpy(force=True).tobytes()) not in self._short:
+            self._short = dict([*self._short.items()][-7:])
+            with torch.inference_mode(False):
+                self._short[key] = self.at(times)
+        return self._short[key]
 
 
 class Opaque:
@@ -202,7 +216,7 @@ def on_grid(inputs: Inputs, times: Tensor) -> dict[int, Tensor]:
     """The values of each series and function at every point, by position."""
     leaves: list[Leaf] = []
     flatten(inputs, leaves)
-    values = {k: f.at(times) for k, f in enumerate(leaves) if isinstance(f, FunctionOfTime)}
+    values = {k: f.on(times) for k, f in enumerate(leaves) if isinstance(f, FunctionOfTime)}
     return values | {k: s.values for k, s in enumerate(leaves) if isinstance(s, Series)}
 
 

@@ -252,7 +252,8 @@ def _relayed(
 
 def _as_density(times: Tensor, at: Tensor, amounts: Tensor) -> Tensor:
     """Amounts at any times, as a function on the grid that has the same integral with any other."""
-    points, copies = times.unique_consecutive(return_inverse=True)
+    apart = times.diff(prepend=-times[-1:]) > 1e-8 * times[-1]  # unlike the points of a kick
+    points, copies = times[apart], apart.cumsum(0) - 1
     left = (torch.searchsorted(points, at.contiguous()) - 1).clamp(0, len(points) - 2)
     later = ((at - points[left]) / points.diff()[left]).clamp(0, 1).view(-1, 1, 1)
     sums = amounts.new_zeros(len(points), *amounts.shape[1:])

@@ -21,6 +21,7 @@ from dynlearn.tuning.snapshot import Snapshot, unchanged
 
 POOR = 0.05  # a share of the untrained cost, above which a result is poor
 _GOOD = 1e-3  # and one below which no further attempt is made
+_EXACT = 1e-5  # likewise, where what is left is the error of the step, which biases constants
 _SAME = 0.02  # a relative difference between two costs that does not count
 _MOST_ATTEMPTS = 4
 _ALL_DIVERGED = (
@@ -69,7 +70,7 @@ def best_attempt(
             left = _mistakes_left(problem, learner)
             if (
                 stopped
-                or errors.fine_cost <= _GOOD * before
+                or errors.fine_cost <= (_EXACT if errors.exploited else _GOOD) * before
                 or (left <= POOR and not errors.exploited)
             ):
                 break

@@ -4,71 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.linalg import expm
-from scipy.optimize import least_squares
+from records import Body, by_subject, distance, levels, residuals, study, task_of
 
 import dynlearn as dl
 
 SOLVER = dl.Solver("rk4", 0.1)
-TRUE = np.array([0.25, 0.6, 0.3])
-
-
-class Body(dl.System):
-    def __init__(self, rates=(0.4, 0.4, 0.4), volume=8.0):
-        super().__init__(2)
-        self.name_nodes(["blood", "tissue"])
-        self.rates = torch.nn.Parameter(torch.tensor(rates, dtype=torch.float64))
-        self.volume = torch.nn.Parameter(torch.tensor(volume))
-        self.learn_logarithm("rates")
-        self.learn_logarithm("volume")
-
-    def forward(self, t, x):
-        out, there, back = self.rates
-        flow = there * x[:, 0] - back * x[:, 1]
-        return torch.stack([-out * x[:, 0] - flow, flow], -1)
-
-    def assay(self, amount):
-        return amount / self.volume
-
-
-def levels(rates, volume, doses, times):
-    out, there, back = rates
-    a = np.array([[-out - there, back], [there, -back]])
-    return (
-        np.array([sum(d * expm(a * (t - s))[0, 0] for s, d in doses if s < t) for t in times])
-        / volume
-    )
-
-
-def study(subjects, seed=0):
-    random, rows = np.random.default_rng(seed), []
-    for k in range(subjects):
-        doses = [(s, 100.0) for s in (0.0, 4.0, 8.0)[: 2 + k % 2]]
-        times = np.sort(random.uniform(0.1, 12, random.integers(5, 10)).round(2))
-        times = np.append(times, [times[1], 4.0])  # a replicate, and a trough
-        values = levels(TRUE, random.lognormal(2.3, 0.3), doses, times)
-        values += random.normal(0, 0.2, len(times))
-        values[2] = np.nan
-        rows += [(f"S{k}", s, "dose", d) for s, d in doses]
-        rows += [(f"S{k}", t, "conc", v) for t, v in zip(times, values, strict=True)]
-    table = pd.DataFrame(rows, columns=["subject", "time", "variable", "value"])
-    return table.sample(frac=1, random_state=0)
-
-
-def residuals(table, rates, volumes):
-    found = []
-    for name, own in table.dropna().groupby("subject"):
-        doses, samples = (
-            own[own.variable == v][["time", "value"]].to_numpy() for v in ("dose", "conc")
-        )
-        found += [levels(rates, volumes[name], doses, samples[:, 0]) - samples[:, 1]]
-    return np.concatenate(found)
-
-
-def task_of(table, **more):
-    settings = {"record": "subject", "long": ["variable", "value"], "per_record": ["volume"]} | more
-    ports = {"kicks": {"dose": "blood"}, "reads": ["blood"], "cost": dl.Readout("assay")}
-    return dl.tasks.TimeSeries(table, {"conc": 0}, **ports, **settings)
 
 
 def bound(task, system=None):
@@ -84,7 +24,7 @@ def varied(table):
     return task, body, {name: float(v) for name, v in body.per_record("volume").items()}
 
 
-TABLE = study(3)
+TABLE = study(3, seed=0)
 
 
 def test_the_cost_and_the_gradient_are_those_of_least_squares_on_every_replicate():
@@ -92,7 +32,7 @@ def test_the_cost_and_the_gradient_are_those_of_least_squares_on_every_replicate
     trial = task.trial(0)
 
     def cost(rates=(0.4, 0.4, 0.4), **changed):
-        return np.sum(residuals(TABLE, rates, volumes | changed) ** 2) / 2 / trial.batch
+        return np.sum(residuals(by_subject(TABLE), rates, volumes | changed) ** 2) / 2 / trial.batch
 
     found = dl.GradientSupervisor()(body, trial, SOLVER)
     assert found.cost == pytest.approx(cost(), rel=1e-5) == dl.simulate(body, trial, SOLVER).cost
@@ -103,7 +43,9 @@ def test_the_cost_and_the_gradient_are_those_of_least_squares_on_every_replicate
         assert update["parametrizations.volume.original"] == pytest.approx(each.sum(), 1e-3)
     assert body.volume.item() == pytest.approx(np.prod([*volumes.values()]) ** (1 / 3)) == 8
     rmse = task.score(body, lambda t: dl.simulate(body, t, SOLVER), "val")["rmse"]
-    assert rmse == pytest.approx(np.mean(residuals(TABLE, [0.4] * 3, volumes) ** 2) ** 0.5, 1e-5)
+    assert rmse == pytest.approx(
+        np.mean(residuals(by_subject(TABLE), [0.4] * 3, volumes) ** 2) ** 0.5, 1e-5
+    )
 
 
 def test_a_run_of_all_the_records_gives_each_its_own_values():
@@ -204,19 +146,13 @@ def test_a_saved_study_predicts_old_and_new_subjects(tmp_path):
     assert found.index.equals(asked.index) and len({*volumes.values()}) >= 3
     for name, own in asked.groupby("subject"):
         doses = own[own.variable == "dose"][["time", "value"]].to_numpy()
-        wanted = levels(body.rates.tolist(), volumes[name], doses, own.time)
+        wanted = levels(body.rates.tolist(), volumes[name], doses, own.time.to_numpy())
         assert found.conc[own.index].to_numpy() == pytest.approx(wanted, 1e-4)
 
 
 @pytest.mark.slow
 def test_a_study_comes_out_as_scipys_least_squares_does():
-    table = study(10)
-    names = sorted({*table.subject})
-    wanted = least_squares(
-        lambda p: residuals(table, np.exp(p[:3]), dict(zip(names, np.exp(p[3:]), strict=True))),
-        np.log([0.4] * 3 + [8.0] * len(names)),
-    ).x
-    settings = {"supervisor": "gradient", "optimizer": "Adam", "lr": 0.05, "anneal": 0.5}
-    body = dl.fit(Body(), task_of(table), steps=300, progress=False, **settings).system
-    found = [*body.rates.tolist(), *(float(body.per_record("volume")[name]) for name in names)]
-    assert found == pytest.approx(np.exp(wanted), rel=0.02)
+    table = study(10, seed=0)
+    settings = {"supervisor": "gradient", "optimizer": "Adam", "lr": 0.1, "anneal": 0.5}
+    trained = dl.fit(Body(), task_of(table), steps=250, progress=False, **settings)
+    assert distance(table, trained.system) < 0.02
