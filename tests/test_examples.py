@@ -95,13 +95,26 @@ def test_an_own_ode_is_trained_saved_reloaded_and_plotted_in_fifteen_lines():
         "choosing",
         "hardware",
         "steady",
-        *sorted(f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*")),
+        *sorted(
+            f"guides/{p.stem}" for p in ROOT.glob("docs/guides/*") if p.stem != "measured-data"
+        ),
     ],
 )
 def test_a_guide_runs_as_printed_and_learns(page):
     text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
     _, costs = execute(*blocks(text, "python"))["trained"].curve("val/cost")
     assert costs[-1] < costs[0] / 10
+
+
+@pytest.mark.slow
+def test_twenty_lines_find_the_constants_of_a_duffing_oscillator_and_predict():
+    data, job = blocks((ROOT / "docs/guides/measured-data.md").read_text("utf-8"), "python")
+    assert len([line for line in job.splitlines() if line]) <= 20
+    found = execute(data, job)
+    system, new = found["trained"].system, found["new"]
+    constants = [*system.k.tolist(), system.interface.gain.item()]
+    assert constants == pytest.approx([1.9e5, 44, 1e6, 1e5], rel=0.01)
+    assert (found["predicted"].metres - new.metres).std() < 0.01 * new.metres.std()
 
 
 @pytest.mark.parametrize(

@@ -197,7 +197,11 @@ class Static(Examples):
 
     def _without_data(self) -> dict[str, Any] | None:
         names = "gain", "bias", "level", "mirrored", "differential"
-        arguments = {name: getattr(self, name) for name in names} | self.format | {"table": ""}
+        arguments = (
+            {name: np.asarray(getattr(self, name)).item() for name in names}
+            | self.format
+            | {"table": ""}
+        )
         arguments |= {name: nodes.tolist() for name, nodes in self._places.items()}
         return self._kept(Static, arguments, scales=self._scales)
 

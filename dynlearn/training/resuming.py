@@ -129,7 +129,7 @@ class Resumable(Evaluator):
             self.on_save_checkpoint(checkpoint)
             was = self.restored.get("dynlearn", {})
             checkpoint["dynlearn"] |= {key: was[key] for key in was.keys() & {"random"}}
-        return _require_loadable("The state of the task or of a callback", checkpoint)
+        return require_loadable("The state of the task or of a callback", checkpoint)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         kind, state = type(self.supervisor).__qualname__, self.supervisor.state_dict()
@@ -143,12 +143,12 @@ class Resumable(Evaluator):
             "goal": self.goal and self.goal.text,
             "failed": self.failed,
             "last_good": self.failures.last_good,
-            "supervisor": state and _require_loadable(f"{kind}.state_dict()", state),
+            "supervisor": state and require_loadable(f"{kind}.state_dict()", state),
             "supervisor_class": kind,
             "random": torch.get_rng_state(),  # for a user's supervisor that draws from it
         }
         if stream := self.stream.state_dict() if self.stream else self._saved_stream:
-            checkpoint["dynlearn"]["stream"] = _require_loadable(f"What {kind} carries", stream)
+            checkpoint["dynlearn"]["stream"] = require_loadable(f"What {kind} carries", stream)
         # So that it opens on a machine without the accelerator.
         checkpoint |= apply_to_collection(
             checkpoint, Tensor, lambda tensor: tensor.cpu(), allow_frozen=True
@@ -201,7 +201,7 @@ class Resumable(Evaluator):
             self.supervisor.load_state_dict(saved["supervisor"])
 
 
-def _require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
+def require_loadable(owner: str, state: dict[str, Any]) -> dict[str, Any]:
     """Refuse a state that would keep the whole checkpoint from opening."""
     try:
         torch.save(state, content := io.BytesIO())

@@ -26,6 +26,7 @@ from dynlearn.training.checkpoints import AtomicCheckpointIO
 from dynlearn.training.description import as_code
 from dynlearn.training.learner import Learner
 from dynlearn.training.preparation import finer
+from dynlearn.training.resuming import require_loadable
 from dynlearn.training.stream_scores import POINTS, Curve
 from dynlearn.training.system_record import present_state
 from dynlearn.trial import Trial
@@ -162,7 +163,9 @@ class Trained:
         checkpoint["dynlearn"]["task"] = self._task_without_data
         with contextlib.suppress(DynlearnError):  # as for a task whose trials are no tables
             if self.task is not None:
-                checkpoint["dynlearn"]["task"] = self.task._without_data()
+                checkpoint["dynlearn"] |= require_loadable(
+                    "The task", {"task": self.task._without_data()}
+                )
         AtomicCheckpointIO("free some space, or name another place").save_checkpoint(
             checkpoint, place
         )
