@@ -22,8 +22,8 @@ model:
   lr: 3.0e-3
   scales: {conductance.0: 0.1}
   anneal: 1.0
-  validate_every: 500
-  align_every: 500
+  validate_every: 940
+  align_every: 0
 data:
   class_path: dynlearn.tasks.MNISTDataModule
 trainer:
