@@ -30,10 +30,12 @@ def read_arrays(data: Any, request: Request, counted: str = "row") -> Columns:
     values, units = {}, {name: unit_in(names[place]) for name, place in places.items()}
     for name, place in places.items():
         column, days = frame.iloc[:, place], None
-        if name in request.labels and column.dtype.kind not in "iuf":
+        if name in request.labels and (request.by_record or column.dtype.kind not in "iuf"):
             from dynlearn.datasets.cells import to_labels
 
-            values[name] = to_labels(column.reset_index(drop=True), name, request.decimal, counted)
+            values[name] = to_labels(
+                column.reset_index(drop=True), name, request.decimal, counted, request.by_record
+            )
             continue
         is_time = request.period is None and name == request.wanted[0]
         if is_time:
@@ -115,7 +117,7 @@ def _numbers(
         raise InputError(f"column {name!r} holds {column.dtype}; give real numbers.")
     if is_time and timestamps.are_stamps(text := column.map(str), request.time_format):
         dates = None if days is None else days.map(str)
-        return timestamps.to_seconds(text, dates, request.time_format), True
+        return timestamps.to_seconds(text, dates, request.time_format, request.by_record), True
     column = column.where(column.notna(), np.nan)
     texts = ((row, name, cell) for row, cell in enumerate(column) if isinstance(cell, str))
     decimal = request.decimal or cells.decimal_mark(texts, "") or "."

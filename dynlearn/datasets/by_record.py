@@ -4,6 +4,8 @@ Its rows may come in any order, and may repeat a time. In the long form, each ro
 variable and one value. In the wide form, each variable has a column.
 """
 
+import difflib
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -58,7 +60,7 @@ def read_records(
     variables: Sequence[str],
     record: str | None,
     long: Sequence[str] | None,
-    optional: Sequence[str] = (),
+    kicks: Sequence[str] = (),
     **format: Any,
 ) -> tuple[list[Record], dict[str, str]]:
     """Return the records in the order in which they first appear, and the units that are stated.
@@ -68,22 +70,27 @@ def read_records(
         variables: The variables to read.
         record: The column that names each row's record, if there is one.
         long: In the long form, the column of the variables' names and that of their values.
-        optional: Those of the variables that a long table may lack.
+        kicks: Those of the variables that are kicks, whose rows must not be lost unnoticed.
         **format: The other arguments of `read_table`.
     """
     labels = [name for name in (record, long and long[0]) if name]
     numbers = [long[1]] if long else [*variables]
     request = make_request([*numbers, *labels], gaps=numbers, **format)
-    found, name = read_columns(source, request._replace(labels=labels), numbers)
+    found, name = read_columns(source, request._replace(labels=labels, by_record=True), numbers)
     with naming(name):
         times, units = times_of(found, request), dict(found.units)
         columns = {each: found.values[each] for each in numbers}
         if long:
-            kinds, columns = _as_texts(found.values[long[0]]), {}
-            for each, spellings in _spellings(np.unique(kinds).tolist(), variables, optional):
+            kinds, columns = found.values[long[0]], {}
+            for each, spellings in _spellings(np.unique(kinds).tolist(), variables, kicks):
                 columns[each] = np.where(np.isin(kinds, spellings), found.values[long[1]], np.nan)
-                units[each] = unit_in(spellings[0]) if spellings else ""
-        owners = _as_texts(found.values[record]) if record else np.full(len(times), "")
+                units[each], empty = (
+                    unit_in(spellings[0]),
+                    np.isin(kinds, spellings) & np.isnan(columns[each]),
+                )
+                for row in np.flatnonzero(empty)[: each in kicks]:
+                    raise InputError(f"{found.where(row)}: {each!r} has no value; give one, or 0.")
+        owners = found.values[record] if record else np.full(len(times), "")
     _, first, owner = np.unique(owners, return_index=True, return_inverse=True)
     groups = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1])
     records = [
@@ -93,16 +100,8 @@ def read_records(
     return records, {name: unit for name, unit in units.items() if name not in labels}
 
 
-def _as_texts(labels: np.ndarray) -> np.ndarray:
-    """A whole number is named without a decimal point, whether it was read as a float or not."""
-    if labels.dtype.kind == "U":
-        return labels
-    distinct, places = np.unique(labels, return_inverse=True)
-    return np.array([f"{value:.15g}" for value in distinct])[places]
-
-
 def _spellings(
-    present: Sequence[str], variables: Sequence[str], optional: Sequence[str]
+    present: Sequence[str], variables: Sequence[str], kicks: Sequence[str]
 ) -> Iterator[tuple[str, list[str]]]:
     """Yield each variable with the names that stand for it, matched as a column's name is."""
     for name in variables:
@@ -118,6 +117,14 @@ def _spellings(
                 f"{name!r} is given as {' and as '.join(map(repr, found))}; units are not "
                 "converted, so give it in one."
             )
-        if not found and name not in optional:
+        if not found and name in kicks:
+            raise InputError(
+                f"no row has the variable {name!r}, only {', '.join(present[:9])}; rename it, or "
+                "if there are no kicks, add a row with the value 0."
+            )
+        if not found:
             require_choice("variable", name, present)
+        unread = [each for each in present if each not in (*found, *others)]
+        for near in difflib.get_close_matches(name, unread, 1, 0.75) * (name in kicks):
+            warnings.warn(f"The rows of {near!r} are not read; is that {name!r}?", stacklevel=1)
         yield name, found

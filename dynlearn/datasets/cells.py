@@ -39,14 +39,19 @@ def to_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
 
 
 def to_labels(
-    cells: pd.Series, name: str, decimal: str | None, counted: str = "line"
+    cells: pd.Series, name: str, decimal: str | None, counted: str = "line", names: bool = False
 ) -> np.ndarray:
-    """A column that may hold text: as floats if every cell is a number, and otherwise as texts."""
+    """A column that may hold text: as floats if every cell is a number, and otherwise as texts.
+
+    `names` are always texts, since 1.1 and 1.10 are two. Only the ".0" of a float is dropped.
+    """
     texts = cells.astype(object).where(cells.notna(), "").map(str).str.strip().str.strip("'")
     for row in texts.index[texts == ""][:1]:
         raise InputError(
             f"{counted} {row}: column {name!r} has no value; fill it in or remove the row."
         )
+    if names:
+        return texts.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True).to_numpy(str)
     distinct = texts.drop_duplicates()
     if not all(NUMERIC.fullmatch(each) or each.lower() in MISSING for each in distinct):
         return texts.to_numpy(str)

@@ -29,6 +29,7 @@ class Request(NamedTuple):
     period: float | str | None = None
     labels: Sequence[str] = ()  # those of `wanted` that may hold text
     rest: bool = False  # every other column that has a name is wanted too
+    by_record: bool = False  # the labels are names, kept as written, and the rows have no order
 
     def among(self, names: Sequence[str], first: int | None = None) -> "Request":
         """The request for a table with these columns. The one at `first` holds numbers."""

@@ -37,7 +37,8 @@ def read_rows(text: str, header: Header, request: Request, skipped: int = 0) -> 
     stamped = [used[0], *dates[:1]] if header.is_stamp else []
 
     below, first = "".join(text.split("\n", header.stop)[header.stop :]), header.stop + skipped + 1
-    body = Body(without_comments(below, first, header, used), first, header.delimiter)
+    numbers_at = [used[0], *numeric.values()]  # any other cell may start as a comment does
+    body = Body(without_comments(below, first, header, numbers_at), first, header.delimiter)
     samples = _numeric_cells(body, header, used[0], numeric)
     settled = request.decimal or decimal_mark(samples, header.delimiter)
     decimal = settled or "."
@@ -61,11 +62,16 @@ def read_rows(text: str, header: Header, request: Request, skipped: int = 0) -> 
         table = table.iloc[:-1]
 
     values = {name: table[name].to_numpy() for name in numeric}
-    values |= {name: to_labels(table[place], name, settled) for name, place in labels.items()}
+    values |= {
+        name: to_labels(table[place], name, settled, names=request.by_record)
+        for name, place in labels.items()
+    }
     units = {name: _unit(header, unit_row, place) for name, place in places.items()}
     if header.is_stamp:
         clock, *days = (table[place].fillna("") for place in stamped)
-        values[time] = to_seconds(clock, days[0] if days else None, request.time_format)
+        values[time] = to_seconds(
+            clock, days[0] if days else None, request.time_format, request.by_record
+        )
     elif header.axis:
         axis = pd.Series(header.axis, [header.stop + 1] * 2, dtype=object)
         start, step = to_numbers(axis, "Start or Increment", decimal)

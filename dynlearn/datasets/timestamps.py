@@ -65,7 +65,9 @@ def since_first(instants: pd.Series) -> np.ndarray:
     return ticks / _SECOND
 
 
-def to_seconds(cells: pd.Series, dates: pd.Series | None, time_format: str | None) -> np.ndarray:
+def to_seconds(
+    cells: pd.Series, dates: pd.Series | None, time_format: str | None, any_order: bool = False
+) -> np.ndarray:
     """Read a time column, indexed by line. `dates` is a column of its own beside clock times."""
     if not time_format and are_iso(cells):
         zoned = not re.fullmatch(_ISO, cells.iloc[0])
@@ -88,9 +90,15 @@ def to_seconds(cells: pd.Series, dates: pd.Series | None, time_format: str | Non
             dates, remedy = cells, 'set time_format, such as "%d/%m/%Y %H:%M:%S"'
     if dates is not None:
         days, midnights = _days(dates, remedy)
-        for midnight in () if zoned else midnights:
+        for midnight in () if zoned or any_order else midnights:
             _require_steady_clock(ticks + days, midnight + pd.Timedelta(int(ticks[0])), cells)
         ticks = ticks + days
+    elif any_order:
+        _refuse(
+            cells[ticks - ticks.min() > period * _SECOND // 2],
+            "lies so far from the earliest time that the clock may have started again; add a "
+            "column named Date, or give the elapsed time",
+        )
     elif not (np.diff(ticks) > 0).all():
         ticks = _past_midnight(ticks, period * _SECOND, cells)
     return (ticks - ticks.min()) / _SECOND

@@ -14,6 +14,7 @@ from dynlearn.export.series import factor_of, rounded
 from dynlearn.learning.exported import Entry, entries, set_value
 from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name
+from dynlearn.systems.records import PREFIX, Records, records_of
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial
 
@@ -79,7 +80,17 @@ def write(
 def _rows(system: System, impedance: float) -> Iterator[list[Any]]:
     names: dict[Any, str] = dict(enumerate(map(str, Layout.of(system).node_names)))
     for entry in entries(system, placements(system)):
+        if entry.parameter.startswith(PREFIX):  # offsets, for which the values follow
+            continue
         unit = system.unit_of(entry.parameter)
         entry = entry._replace(value=entry.value * factor_of(unit, impedance))
         ohms = float(f"{1 / entry.value:.7g}") if unit == "S" and entry.value else None
         yield [*entry, names.get(entry.source), names.get(entry.target), unit, ohms]
+    for name in (records_of(system) or Records([])).offsets():
+        for record, values in system.per_record(name).items():
+            for k, value in enumerate(values.flatten().tolist()):
+                row = dict.fromkeys(_COLUMNS) | {"parameter": f"{name}[{record}]", "channel": k}
+                unit = system.unit_of(name)
+                yield [
+                    *(row | {"value": value * factor_of(unit, impedance), "unit": unit}).values()
+                ]

@@ -41,7 +41,7 @@ def as_record(
     """
     module, members = unstack(system)
     records = None if record is None else records_of(module)
-    if records is None or (row := records.rows.get(record or "")) is None:
+    if records is None or (row := records.row(record or "")) is None:
         yield lambda update: update
         return
     if members:

@@ -37,6 +37,13 @@ class Records(nn.Module):
         """Each record's row, by its name."""
         return _rows(self.get_buffer(_NAMES).numpy(force=True).tobytes())
 
+    def row(self, name: str) -> int | None:
+        """A record's row, if it is known. pandas reads 007 as 7, so that finds it too."""
+        if (found := self.rows.get(name)) is not None or not name.isdigit():
+            return found
+        alike = [row for own, row in self.rows.items() if own.lstrip("0") == name.lstrip("0")]
+        return alike[0] if len(alike) == 1 else None
+
     def offsets(self) -> dict[str, Tensor]:
         """The offsets, by the plain name of their parameter."""
         return {name.replace("/", "."): w for name, w in self._parameters.items() if w is not None}

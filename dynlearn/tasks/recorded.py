@@ -56,7 +56,7 @@ class TimeSeries(Task):
         time: The name of the time column.
         validation_files: Tables to stop on; by default the training ones.
         test_files: Tables that only `test` sees, even if `files` matches them too.
-        batch_size: Tables in each update; by default all.
+        batch_size: Tables, or records, in each update; by default all.
         settle: The time, from a table's start, before which nothing is scored.
         start: The state in which each run starts: a number, or one for each node.
         cost: By default the squared error.
@@ -152,6 +152,7 @@ class TimeSeries(Task):
         self._named = bool(self.per_record)  # whether each run must know its record
         self._tables: dict[str, list[Recording]] = {}
         self._saved_test: list[Recording] = []  # from a checkpoint
+        self._runs: tuple[Any, list[list[Recording]]] = None, []
         self._whole: dict[str, Trial] = {}
 
     def bind(self, system: System, run: Runner) -> None:
@@ -168,14 +169,16 @@ class TimeSeries(Task):
                 system.learn_per_record(self.per_record, records)
 
     def trial(self, step: int) -> Trial:
-        tables = self._read("train")
-        if self.batch_size is None or self.batch_size >= len(tables):
+        runs = self._training_runs()
+        if self.batch_size is None or self.batch_size >= len(runs):
             return self._whole_split("train")
-        chosen = minibatch(self, len(tables), self.batch_size, step)
-        return self._form.trial([tables[k] for k in chosen], self.settle, self.at_samples)
+        chosen = minibatch(self, len(runs), self.batch_size, step)
+        return self._form.trial(
+            [table for k in chosen for table in runs[k]], self.settle, self.at_samples
+        )
 
     def steps_per_epoch(self) -> int:
-        count = len(self._read("train"))
+        count = len(self._training_runs())
         return max(1, count // (self.batch_size or count))
 
     def trials(self, split: str) -> dict[str, Trial]:
@@ -226,6 +229,13 @@ class TimeSeries(Task):
         tables = mapped(Tensor.numpy, state_dict.get("test", []))
         records = state_dict.get("records", [None] * len(tables))
         self._saved_test = [Recording(*t, name) for t, name in zip(tables, records, strict=True)]
+
+    def _training_runs(self) -> list[list[Recording]]:
+        """Each training table with its replicates, which share its very array of times."""
+        if (tables := self._read("train")) is not self._runs[0]:
+            groups = itertools.groupby(tables, lambda table: id(table.times))
+            self._runs = tables, [[*group] for _, group in groups]
+        return self._runs[1]
 
     def _read(self, split: str) -> list[Recording]:
         if split not in self._tables:

@@ -149,6 +149,10 @@ class Task(LightningDataModule, abc.ABC):
     def _as_tables(self) -> TableTrials:
         """Columns that are named after the ports of the first trial."""
         example, layout = self.trial(0).each_part[0], self._bound_layout()
+        if example.steady:
+            raise InputError(
+                "This system learned at rest, so predict takes a SteadyTrial; give one."
+            )
         alone = sum(port.nodes.shape[1] for port in example.inputs) == 1
         found: dict[str, Any] = {kind: {} for kind in ("variables", "interpolation")}
 

@@ -13,6 +13,7 @@ from dynlearn.learning.executors import eager
 from dynlearn.learning.simulate import simulate
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.solvers import Solver
+from dynlearn.solvers.grid import Grid
 from dynlearn.systems import System
 from dynlearn.trial import Trial
 from dynlearn.tuning.findings import Finding
@@ -62,10 +63,12 @@ def device_findings(
     with counting_runs() as count, unchanged(system, rule):
         first, second = (measure(rule.device, system, trial, solver).states for _ in range(2))
         update = None if rule.warm_up else eager(rule, system, trial, solver).update
-    probed = first.isfinite()
+    model = simulate(system, trial, solver)
+    span = Grid(model.times).weights.sqrt().to(first)[:, None, None]  # a kick's points have none
+    first, second, probed = span * first, span * second, first.isfinite()
     size = float(first[probed].norm()) or 1.0
     noise = float((second - first)[probed].norm()) / 2**0.5 / size
-    apart = float((simulate(system, trial, solver).states - first)[probed].norm()) / size
+    apart = float((span * model.states - first)[probed].norm()) / size
     text = f"At its probes, it differs from its model by {apart:.1%}, and its noise is {noise:.1%}."
     if apart > _FAR:
         text += " The other findings are about the model, and may not hold for it."

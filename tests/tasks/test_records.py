@@ -7,6 +7,7 @@ import torch
 from records import Body, by_subject, distance, levels, residuals, study, task_of
 
 import dynlearn as dl
+from dynlearn.analysis.outputs import export
 
 SOLVER = dl.Solver("rk4", 0.1)
 
@@ -156,3 +157,50 @@ def test_a_study_comes_out_as_scipys_least_squares_does():
     settings = {"supervisor": "gradient", "optimizer": "Adam", "lr": 0.1, "anneal": 0.5}
     trained = dl.fit(Body(), task_of(table), steps=250, progress=False, **settings)
     assert distance(table, trained.system) < 0.02
+
+
+def one_dose(names, times=(0, 1)):
+    rows = [
+        (name, t, *rest)
+        for name in names
+        for t, rest in zip(times, [("dose", 9), ("conc", 1)], strict=True)
+    ]
+    return pd.DataFrame(rows, columns=TABLE.columns)
+
+
+@pytest.mark.parametrize("names", [["1.1", "1.10"], ["007", "01", "1"], [10**17 + 1, 10**17 + 2]])
+def test_records_are_named_as_they_are_written(tmp_path, names):
+    one_dose(names).to_csv(path := tmp_path / "t.csv", index=False)
+    for table in (one_dose(names), str(path)):
+        body = bound(task_of(table))[1]
+        assert [*body.per_record("volume")] == [*map(str, names)]
+    assert body.interface.records.row("7") == (0 if "007" in names else None)
+    export(body, path)
+    assert pd.read_csv(path).set_index("parameter").value[f"volume[{names[0]}]"] == pytest.approx(8)
+
+
+def test_clock_times_of_many_records_pass_no_midnight(tmp_path):
+    one_dose("AB", ["08:00:00", "09:00:00"])[::-1].to_csv(path := tmp_path / "t.csv", index=False)
+    assert [t.times.tolist() for t in bound(task_of(str(path)))[0]._read("train")] == [
+        [0, 3600]
+    ] * 2
+
+
+@pytest.mark.parametrize(
+    ("table", "said"),
+    [
+        (one_dose("A", ["22:00:00", "02:00:00"]), "column named Date"),
+        (one_dose("A").replace({"dose": "amt"}), "no row has the variable 'dose'"),
+        (one_dose("A").replace({9: np.nan}), "'dose' has no value"),
+        (one_dose(["A", "#7"]), "could start a comment or a row"),
+    ],
+)
+def test_no_row_is_lost_or_moved_in_silence(tmp_path, table, said):
+    table.to_csv(path := tmp_path / "t.csv", index=False)
+    with pytest.raises(dl.InputError, match=said):
+        bound(task_of(str(path)))
+
+
+def test_a_batch_counts_records_and_not_replicates():
+    task, _ = bound(task_of(TABLE, batch_size=1))
+    assert task.steps_per_epoch() == 3 and task.trial(0).batch == 2
