@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv/bin
 
-.PHONY: run test slow lint docs notebooks install
+.PHONY: run test slow clang platforms lint docs notebooks install
 
 run: install  ## Every experiment for one seed, and the report; ARGS="..." goes to reproduce
 	$(VENV)/dynlearn reproduce $(ARGS)
@@ -10,7 +10,13 @@ test: install
 	$(VENV)/pytest -n 2 -m "not slow"
 
 slow: install  ## The tests that take long
-	$(VENV)/pytest -n 2 -m slow
+	$(VENV)/pytest -n 2 -m "slow and not platforms"
+
+clang: install  ## The compiler's tests again, with clang
+	CC=clang $(VENV)/pytest -n 2 -m "not slow" tests/compiler
+
+platforms: install  ## Builds kernels for macOS, Windows and Arm; runs the last with qemu-user
+	$(VENV)/pytest -m platforms
 
 lint: install
 	$(VENV)/ruff check .

@@ -1,9 +1,10 @@
-"""Compiling C with the system's compiler, into a cache that parallel runs can share."""
+"""Compiling C into a cache that parallel runs can share."""
 
 import contextlib
 import ctypes
 import functools
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
@@ -13,36 +14,87 @@ import sys
 import tempfile
 from pathlib import Path
 
+import torch
 from filelock import FileLock
 
 from dynlearn._files import atomic_write, cache_folder, write_text
 from dynlearn.compiler.tracing.private import UnsupportedError
 
 # Not -ffast-math: it removes the checks for NaN, and makes the whole process flush denormals.
-_FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast"]
-_FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
+FLAGS = ["-O3", "-std=gnu11", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast"]
+FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 # The first that the compiler takes. GCC's range analysis can spend seconds on one nest to no
 # purpose, its tuning for Zen makes slower matrix tiles than the generic one, and the string
 # instructions that it puts in place of short copies are slow to start.
 _TUNINGS: tuple[list[str], ...] = (
     ["-march=native", "-mtune=generic", "-fno-tree-vrp", "-fno-tree-loop-distribute-patterns"],
+    ["-march=native"],
     ["-mcpu=native"],
     [],
 )
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 _SIMPLEST = "#include <math.h>\ndouble f(double x) { return sin(x); }\n"
-_BROKEN: dict[tuple[object, ...], str] = {}  # why a compiler can build nothing
+_TAKEN: dict[tuple[object, ...], list[str] | str] = {}  # a compiler's tuning, or why it has none
+
+
+class _BrokenError(UnsupportedError):
+    """The compiler can build nothing."""
 
 
 def load(source: str) -> ctypes.CDLL:
-    compiler = _compiler()
+    """Build a library with the first compiler that works, unless the cache has it, and load it."""
+    faults = []
+    for compiler in compilers():
+        try:
+            return _load(compiler, source)
+        except _BrokenError as fault:
+            faults.append(str(fault))
+    remedy = 'pip install "dynlearn[compiler]", or set CC to gcc or clang'
+    raise UnsupportedError(f"{faults[0] if faults else 'there is no C compiler'}; {remedy}")
+
+
+def compilers() -> list[list[str]]:
+    """The one that CC names. Otherwise the system's, and then that of the package ziglang."""
+    named = shlex.split(os.environ.get("CC", ""), posix=sys.platform != "win32")
+    usual = [] if sys.platform == "win32" else [["cc"], ["gcc"], ["clang"]]
+    commands = [named] if named else [*usual, *filter(None, [zig()])]
+    return [[path, *rest] for name, *rest in commands if (path := shutil.which(name.strip('"')))]
+
+
+def zig() -> list[str] | None:
+    """The command of the clang in the package ziglang, if that is installed."""
+    package = importlib.util.find_spec("ziglang")
+    return (
+        [str(Path(package.origin).with_name("zig")), "cc"] if package and package.origin else None
+    )
+
+
+def vector_registers() -> tuple[int, int]:
+    """Their bytes and their number. A wrong guess only costs time."""
+    return {"AVX512": (64, 32), "NEON": (16, 32)}.get(instructions(), (32, 16))
+
+
+def has_vector_shuffles() -> bool:
+    """Whether lanes can be chosen at run time, without a detour through memory."""
+    return instructions() in ("AVX2", "AVX512", "NEON")
+
+
+@functools.cache
+def instructions() -> str:
+    """The processor's widest vector instructions, of those that kernels use."""
+    arm = platform.machine().lower() in ("arm64", "aarch64")
+    return "NEON" if arm else torch.backends.cpu.get_cpu_capability()
+
+
+def _load(compiler: list[str], source: str) -> ctypes.CDLL:
     program = Path(compiler[0]).stat()
-    tools = compiler, program.st_size, program.st_mtime_ns, _FLAGS, _TUNINGS
+    tools = compiler, program.st_size, program.st_mtime_ns, FLAGS, _TUNINGS
     identity = source, tools, _processor()
     name = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
     with contextlib.suppress(OSError):  # a cache that cannot be used costs time, nothing else
         folder = cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        library, digest = folder / f"{name}.so", folder / f"{name}.sha256"
+        library, digest = folder / f"{name}{_SUFFIX}", folder / f"{name}.sha256"
         if not _intact(library, digest):
             with FileLock(folder / f"{name}.lock"):
                 if not _intact(library, digest):
@@ -53,23 +105,13 @@ def load(source: str) -> ctypes.CDLL:
         return ctypes.CDLL(str(library))
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            library = Path(scratch, f"{name}.so")
+            library = Path(scratch, f"{name}{_SUFFIX}")
             library.write_bytes(_compile(compiler, source))
             return ctypes.CDLL(str(library))
     except OSError as error:
         raise UnsupportedError(
             f"no folder can hold a kernel ({error}); set DYNLEARN_CACHE"
         ) from error
-
-
-def vector_registers() -> tuple[int, int]:
-    """Their bytes and their number, as far as tiling needs them. A wrong guess only costs time."""
-    return (64, 32) if "avx512f" in _processor() else (32, 16)
-
-
-def has_vector_shuffles() -> bool:
-    """Whether lanes can be chosen at run time, without a detour through memory."""
-    return "avx2" in _processor()
 
 
 def _intact(library: Path, digest: Path) -> bool:
@@ -80,39 +122,32 @@ def _intact(library: Path, digest: Path) -> bool:
         return False
 
 
-def _compiler() -> list[str]:
-    if sys.platform == "win32":
-        raise UnsupportedError("it does not build on Windows (use WSL for its speed)")
-    named = shlex.split(os.environ.get("CC", ""))
-    for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
-        if path := shutil.which(command[0]):
-            return [path, *command[1:]]
-    raise UnsupportedError("there is no C compiler (install gcc or clang, or set CC)")
-
-
 def _compile(compiler: list[str], source: str) -> bytes:
-    """Build a library. A compiler that cannot build the simplest one is not asked again."""
+    """Build a library. Which tuning a compiler takes, if it works at all, is found only once."""
     key = *compiler, Path(compiler[0]).stat().st_mtime_ns
-    if key in _BROKEN:
-        raise UnsupportedError(_BROKEN[key])
-    for tuning in _TUNINGS:
-        if isinstance(result := _attempt([*compiler, *_FLAGS, *tuning], source), bytes):
+    if isinstance(known := _TAKEN.get(key), str):
+        raise _BrokenError(known)
+    for tuning in _TUNINGS if known is None else [known]:
+        if isinstance(result := attempt([*compiler, *FLAGS, *tuning, "-shared"], source), bytes):
+            _TAKEN[key] = tuning
             return result
-    if isinstance(complaint := _attempt([*compiler, *_FLAGS], _SIMPLEST), str):
-        _BROKEN[key] = f"{compiler[0]} can compile nothing ({complaint}); repair it, or set CC"
-    raise UnsupportedError(_BROKEN.get(key, f"the C compiler failed ({result!s})"))
+    if isinstance(complaint := attempt([*compiler, *FLAGS, "-shared"], _SIMPLEST), str):
+        _TAKEN[key] = f"{compiler[0]} can compile nothing ({complaint})"
+        raise _BrokenError(_TAKEN[key])
+    raise UnsupportedError(f"the C compiler failed ({result!s})")
 
 
-def _attempt(command: list[str], source: str) -> bytes | str:
+def attempt(command: list[str], source: str) -> bytes | str:
     """Return the library, or else what the compiler said."""
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "kernel.c").write_text(source)
-        command = [*command, "kernel.c", "-o", "kernel.so", "-lm"]
+        output, own = f"kernel{_SUFFIX}", os.environ | {"ZIG_LOCAL_CACHE_DIR": scratch}
+        command = [*command, "kernel.c", "-o", output, "-lm"]
         try:
-            done = subprocess.run(command, cwd=scratch, capture_output=True, check=False)
+            done = subprocess.run(command, cwd=scratch, env=own, capture_output=True, check=False)
         except OSError as error:
             return f"it cannot be run: {error.strerror}"
-        if done.returncode == 0 and (library := Path(scratch, "kernel.so")).exists():
+        if done.returncode == 0 and (library := Path(scratch, output)).exists():
             return library.read_bytes()
     lines = (done.stderr + b"\n" + done.stdout).decode(errors="replace").strip().splitlines()
     first = next((k for k, line in enumerate(lines) if "error" in line.lower()), 0)

@@ -72,6 +72,7 @@ static void *worker(void *unused) {
   return unused;
 }
 
+#ifndef _WIN32
 /* A forked process inherits the pool, but none of its threads. */
 static void after_fork(void) {
   pthread_mutex_init(&pool.owner, 0);
@@ -81,6 +82,12 @@ static void after_fork(void) {
 }
 
 __attribute__((constructor)) static void on_load(void) { pthread_atfork(0, 0, after_fork); }
+#else /* which has neither forks nor masks of signals */
+#define sigset_t int
+#define sigfillset(set)
+#undef pthread_sigmask
+#define pthread_sigmask(how, set, before)
+#endif
 
 static void start_workers(word count) {
   sigset_t all, before; /* signals are left to Python's own threads */

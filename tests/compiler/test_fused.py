@@ -1,7 +1,6 @@
 """The fused solver gives torchdiffeq's answer, or hands over to it and says so."""
 
 import sys
-import types
 import warnings
 
 import cases
@@ -186,12 +185,6 @@ def test_a_missing_private_name_of_torchs_is_a_fallback(sources, monkeypatch):
     with pytest.warns(dl.FallbackWarning, match="lacks a name that tracing needs"):
         assert_agree(dl.ForwardSupervisor(), system, TRIAL)
     assert_agree(dl.TraceSupervisor(), system, TRIAL)
-
-
-def test_windows_falls_back_and_says_so(sources, monkeypatch):
-    monkeypatch.setattr(build, "sys", types.SimpleNamespace(platform="win32"))
-    with pytest.warns(dl.FallbackWarning, match="does not build on Windows"):
-        assert_agree(dl.ForwardSupervisor(), type("Own", (dl.Linear,), {})(2, seed=0), TRIAL)
 
 
 def test_a_blas_with_another_signature_is_not_called(sources, monkeypatch):

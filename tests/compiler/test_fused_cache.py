@@ -25,7 +25,7 @@ def builds(tmp_path, monkeypatch):
     """Gives an empty cache, and a function that counts the compiler's successful runs."""
     log, wrapper = tmp_path / "log", tmp_path / "compiler"
     log.touch()
-    compiler = shlex.join(build._compiler())
+    compiler = shlex.join(build.compilers()[0])
     wrapper.write_text(f'#!/bin/sh\n{compiler} "$@" && echo >> {shlex.quote(str(log))}\n')
     wrapper.chmod(0o700)
     monkeypatch.setenv("CC", shlex.quote(str(wrapper)))

@@ -18,10 +18,25 @@ typedef whole mask;
 #if LANES == 1
 #define SHUFFLE(a, b, index) (a)
 #elif defined(__clang__)
+#ifdef __aarch64__
+#include <arm_neon.h>
+#endif
 INLINE vector SHUFFLE(vector a, vector b, mask index) {
-  vector picked;
-  FOR(l, LANES) picked[l] = (index[l] & LANES ? b : a)[index[l] & (LANES - 1)];
-  return picked;
+#ifdef __aarch64__ /* clang would pick each lane from memory, where gcc looks the bytes up */
+  if (sizeof(vector) == 16 && !__builtin_constant_p(index[0])) {
+    const whole ones = (whole)0x0101010101010101, bytes = (whole)0x0706050403020100;
+    mask places = (index & (2 * LANES - 1)) * (whole)sizeof(real) * ones + bytes;
+    uint8x16x2_t table;
+    uint8x16_t wanted;
+    memcpy(&table.val[0], &a, sizeof a), memcpy(&table.val[1], &b, sizeof b);
+    memcpy(&wanted, &places, sizeof places);
+    wanted = vqtbl2q_u8(table, wanted);
+    memcpy(&a, &wanted, sizeof a);
+    return a;
+  }
+#endif
+  vector first = __builtin_shufflevector(a, index), second = __builtin_shufflevector(b, index);
+  return BLEND((index & LANES) != 0, second, first);
 }
 #else
 #define SHUFFLE __builtin_shuffle
@@ -34,6 +49,11 @@ INLINE vector TIMES(vector a, vector b) {
   __asm__("" : "+v"(a));
   a *= b;
   __asm__("" : "+v"(a));
+  return a;
+#elif defined(__aarch64__) && VECTOR == 16
+  __asm__("" : "+w"(a));
+  a *= b;
+  __asm__("" : "+w"(a));
   return a;
 #else
   return ROUNDED(ROUNDED(a) * b);
