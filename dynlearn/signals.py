@@ -240,7 +240,9 @@ class Sampled(Signal):
         self._known: Sampled | None = None
         if not math.isfinite(series.detach().sum()):
             self._bridge_gaps()
-        kinds = [*interpolation] if isinstance(interpolation, list | tuple) else [interpolation]
+        kinds: list[Any] = (
+            [*interpolation] if isinstance(interpolation, list | tuple) else [interpolation]
+        )
         for kind in kinds:
             require_choice("interpolation", kind, INTERPOLATIONS)
         if len(kinds) not in (1, nodes := self._values.shape[2]):
@@ -345,6 +347,7 @@ class Sampled(Signal):
         else:
             slopes = torch.from_numpy(CubicSpline(times, values.numpy())(times, 1))
         span, change = self._times.diff()[:, None, None], values.diff(dim=0)
+        assert self._cubic is not None
         return torch.stack([span * slopes[:-1] - change, change - span * slopes[1:]]) * self._cubic
 
     def _bridge_gaps(self) -> None:

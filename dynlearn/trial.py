@@ -304,7 +304,7 @@ class Trial:
 
     def __post_init__(self) -> None:
         require_positive("The trial's duration", self.duration, or_zero=self.steady)
-        inputs = (self.inputs,) if isinstance(self.inputs, _Port) else tuple(self.inputs)
+        inputs: Any = (self.inputs,) if isinstance(self.inputs, _Port) else tuple(self.inputs)
         if not all(isinstance(port, _Input) for port in inputs):
             raise InputError(
                 "A trial's inputs are Forces, Holds and Kicks; a Target goes in `target`."
@@ -467,6 +467,7 @@ class SteadyTrial(Trial):
         start: The state from which the system settles, as for a `Trial`. It matters where there are
             several steady states.
         regulariser: A cost on the parameters themselves, such as `L2`.
+        record: Whose states these are, as for a `Trial`.
     """
 
     duration: float = dataclasses.field(default=0.0, init=False)

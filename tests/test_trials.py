@@ -118,7 +118,7 @@ def summed(output, target):
         (lambda: supervise(dl.Force(0, [1.0, 2.0])), "2 channels"),
         (lambda: supervise(dl.Force(0, uniform(2, 1)), start=uniform(3, 4)), "batches"),
         (lambda: supervise(dl.Force(0, math.sin)), "torch functions"),
-        (lambda: supervise(dl.Target(0, 1.0)), "Forces and Holds"),
+        (lambda: supervise(dl.Target(0, 1.0)), "Forces, Holds and Kicks"),
         (lambda: supervise(target=[dl.Target(0, 1.0)]), "one Target"),
         (lambda: supervise(target=dl.Target([2, 3], 1, cost=summed, weight=[1, 2])), "do not fit"),
         (lambda: supervise(system=Written(lambda s, t, x: x.sum(-1))), "shape of x"),

@@ -73,7 +73,7 @@ def read_records(
         kicks: Those of the variables that are kicks, whose rows must not be lost unnoticed.
         **format: The other arguments of `read_table`.
     """
-    labels = [name for name in (record, long and long[0]) if name]
+    labels = [name for name in (record, long[0] if long else None) if name]
     numbers = [long[1]] if long else [*variables]
     request = make_request([*numbers, *labels], gaps=numbers, **format)
     found, name = read_columns(source, request._replace(labels=labels, by_record=True), numbers)

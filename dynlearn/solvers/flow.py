@@ -137,7 +137,11 @@ class FunctionOfTime:
         """`at`, for times that may come again. A short table of a fixed function is kept."""
         if not self.fixed or len(times) * self.form[1].numel() > _SHORT or is_tracing():
             return self.at(times)
-        if (key := times.numpy(force=True).tobytes()) not in self._short:
+        try:
+            key = times.numpy(force=True).tobytes()
+        except RuntimeError:  # under torch.func, whose tensors must not be kept
+            return self.at(times)
+        if key not in self._short:
             self._short = dict([*self._short.items()][-7:])
             with torch.inference_mode(False):
                 self._short[key] = self.at(times)

@@ -199,9 +199,7 @@ class System(nn.Module):
         ]
         self.freeze(name, ~torch.isin(torch.arange(layout.width), torch.cat(places)))
 
-    def learn_gains(
-        self, initial: float | Sequence[float] | Mapping[int | str, float] = 1.0
-    ) -> None:
+    def learn_gains(self, initial: float | list[float] | Mapping[int | str, float] = 1.0) -> None:
         """Learn, for each node, a factor on the forces, holds and kicks that trials put on it.
 
         Args:

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -244,7 +243,7 @@ def _lengths(signals: Tensor) -> Tensor:
     return torch.from_numpy(lengths(signals.numpy()))
 
 
-def _alike(signals: Tensor) -> Sequence[Tensor]:
+def _alike(signals: Tensor) -> tuple[Tensor, ...]:
     """The examples' numbers, in groups of one length, from the shortest up."""
     counts, order = _lengths(signals).sort(stable=True)
     return order.split(counts.unique_consecutive(return_counts=True)[1].tolist())

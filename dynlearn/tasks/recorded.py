@@ -228,7 +228,9 @@ class TimeSeries(Task):
         restore_units(state_dict.get("units", {}), self._form.units)
         tables = mapped(Tensor.numpy, state_dict.get("test", []))
         records = state_dict.get("records", [None] * len(tables))
-        self._saved_test = [Recording(*t, name) for t, name in zip(tables, records, strict=True)]
+        self._saved_test = [
+            Recording(t[0], t[1], name) for t, name in zip(tables, records, strict=True)
+        ]
 
     def _training_runs(self) -> list[list[Recording]]:
         """Each training table with its replicates, which share its very array of times."""
@@ -280,7 +282,9 @@ class TimeSeries(Task):
         cut = self.window, self.settle, [*form.start_from]
         pieces = [(piece, table.record) for table in tables for piece in windows(table, *cut)]
         return [
-            Recording(*piece, name) for piece, name in pieces if self._has_targets(piece, settle)
+            Recording(piece.times, piece.columns, name)
+            for piece, name in pieces
+            if self._has_targets(piece, settle)
         ]
 
     def _record_of(self, source: Any) -> str | None:

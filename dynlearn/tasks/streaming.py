@@ -187,7 +187,7 @@ class TableStream(Streaming):
     ) -> None:
         super().__init__(**kwargs)
         self._map = ColumnMap(targets, forces, holds, variables)
-        self._columns: Any = targets, forces, holds, None, variables
+        self._columns = targets, forces, holds, None, variables
         self.file, self.targets, self.start, self.cost = file, targets, start, cost
         self.format: dict[str, Any] = {"time": time, "decimal": decimal, "period": period}
         self.format |= {"delimiter": delimiter, "encoding": encoding}

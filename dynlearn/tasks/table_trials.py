@@ -111,7 +111,7 @@ class TableTrials:
 
     @staticmethod
     def restored(saved: dict[str, Any], layout: Layout) -> "TableTrials":
-        arguments = saved | {"cost": saved["cost"] and Readout(saved["cost"])}
+        arguments: Any = saved | {"cost": saved["cost"] and Readout(saved["cost"])}
         units = arguments.pop("units")
         made = TableTrials(**arguments)
         made.layout, made.units = layout, units

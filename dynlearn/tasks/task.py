@@ -143,7 +143,7 @@ class Task(LightningDataModule, abc.ABC):
     def _without_data(self) -> dict[str, Any] | None:
         """Plain values with which a checkpoint can predict alone; None if that needs code."""
         tables = self._for_predictions() if type(self).predict is Task.predict else None
-        saved = tables and tables.saved()
+        saved = tables.saved() if tables else None
         return saved and {"kind": "tables", "arguments": saved}
 
     def _as_tables(self) -> TableTrials:
@@ -154,7 +154,7 @@ class Task(LightningDataModule, abc.ABC):
                 "This system learned at rest, so predict takes a SteadyTrial; give one."
             )
         alone = sum(port.nodes.shape[1] for port in example.inputs) == 1
-        found: dict[str, Any] = {kind: {} for kind in ("variables", "interpolation")}
+        found: dict[str, Any] = {kind: {} for kind in ("targets", "variables", "interpolation")}
 
         def place(kind: str, name: str, coordinate: int) -> None:
             variable, node = divmod(coordinate, layout.nodes)
@@ -187,7 +187,7 @@ class Task(LightningDataModule, abc.ABC):
             channels = extent(example.target.signal)[1]
             found["targets"] = {f"readout{k}": k for k in range(channels)}
             found |= {"cost": cost, "reads": layout.nodes_of(example.target)[0].tolist()}
-        tables = TableTrials(**{"targets": {}} | found, start=example._rows(slice(1)).start)
+        tables = TableTrials(**found, start=example._rows(slice(1)).start)
         tables.layout = layout
         return tables
 
