@@ -46,13 +46,18 @@ from .learning.device import (
     measure as measure,
     observed_drive as observed_drive,
 )
-from .learning.drive import Drive as Drive, FreeFlow as FreeFlow, ScoredFlow as ScoredFlow
+from .learning.drive import (
+    Drive as Drive,
+    FreeFlow as FreeFlow,
+    Port as Port,
+    ScoredFlow as ScoredFlow,
+)
 from .learning.exact import exact_gradient as exact_gradient
 from .learning.exported import to_networkx as to_networkx
 from .learning.gridded import GriddedTrial as GriddedTrial, Needs as Needs
 from .learning.jacobian import LocalJacobian as LocalJacobian
 from .learning.linearisation import Linearisation as Linearisation, slowest_decay as slowest_decay
-from .learning.local_rule import local_rule as local_rule
+from .learning.local_rule import local_rule as local_rule, rule_on as rule_on
 from .learning.optimizer import ContrastiveOptimizer as ContrastiveOptimizer
 from .learning.phases import (
     FrequencyError as FrequencyError,
@@ -161,5 +166,3 @@ from .trial import (
 
 __version__: str
 __all__: list[str]
-from .learning.drive import Port as Port
-from .learning.local_rule import rule_on as rule_on

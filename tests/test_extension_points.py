@@ -36,7 +36,7 @@ def used(path):
             private |= (
                 {node.attr} if node.attr[0] == "_" and owner not in ("self", "super()") else set()
             )
-    return names, private
+    return names, private - {"_replace"}  # which is public in a named tuple
 
 
 @pytest.mark.parametrize("name", PROOFS)

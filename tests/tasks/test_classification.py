@@ -83,7 +83,7 @@ def test_without_test_examples_the_scores_say_so():
         ({"y": arrays()["y"] + 0.5}, "one whole number or text"),
         ({"y": np.zeros(60), "y_test": np.zeros(30)}, "two classes or more"),
         ({"y_test": arrays()["y_test"] + 1}, "label 3 is not among"),
-        ({"x": [[1.0, 2.0], [1.0]], "y": [0, 1]}, "differ in length"),
+        ({"x": [[1.0, 2.0], [[1.0]]], "y": [0, 1]}, "are unlike"),
         ({"x": arrays()["x"] * np.nan}, "holds NaN"),
         ({"x": np.ma.masked_greater(arrays()["x"], 1)}, "missing values"),
         ({"x": [*np.ma.masked_greater(arrays()["x"], 1)]}, "missing values"),
@@ -93,7 +93,7 @@ def test_without_test_examples_the_scores_say_so():
         ({"y": np.ma.masked_equal(arrays()["y"], 1)}, "missing labels"),
         ({"y": ["a", "b", None] * 20}, "missing labels"),
         ({"y": pd.Categorical(["a", "b", None] * 20)}, "missing labels"),
-        ({"x_test": np.zeros((30, 9))}, "differ in samples"),
+        ({"x_test": np.zeros((30, 9, 2))}, "differ in channels"),
         ({"x": np.zeros((60, 8, 2)), "x_test": np.zeros((30, 8, 2))}, "need 5 nodes"),
     ],
 )
