@@ -26,7 +26,8 @@ _BEFORE_CHAOS = 20.0  # a duration over which rounding has not yet grown
 
 def names() -> list[str]:
     """Those with trials, but for the probe's, which has no rival. `streams.py` times a stream."""
-    files = {n: str(experiments.resolve(n)) for n in experiments.names() if n != "active_sheet"}
+    left_out = "active_sheet", "elastic_allostery", "resistor_mnist"  # JAX has no peer of these
+    files = {n: str(experiments.resolve(n)) for n in experiments.names() if n not in left_out}
     return [*(name for name, file in files.items() if not experiments.is_stream(file)), OWN_MODULE]
 
 
