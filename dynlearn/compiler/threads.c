@@ -78,7 +78,7 @@ static void after_fork(void) {
   pthread_mutex_init(&pool.owner, 0);
   pthread_mutex_init(&pool.sleeping, 0);
   pthread_cond_init(&pool.wake, 0);
-  pool.workers = pool.inside = pool.places = 0;
+  pool.workers = 0, pool.inside = 0, pool.places = 0;
 }
 
 __attribute__((constructor)) static void on_load(void) { pthread_atfork(0, 0, after_fork); }
@@ -104,7 +104,7 @@ static int in_threads(const Run *r) {
   if (pool.workers < r->threads - 1) start_workers(r->threads - 1);
   word groups = r->members / (4 * r->threads * r->lanes);
   pool.run = r, pool.share = (groups ? groups : 1) * r->lanes;
-  pool.next = pool.status = 0;
+  pool.next = 0, pool.status = 0;
   pool.places = r->threads - 1;
   pthread_mutex_lock(&pool.sleeping);
   pool.posted++;

@@ -29,7 +29,8 @@ def masses_of(system: System) -> Tensor | None:
 def has_algebraic_nodes(system: System) -> bool:
     if type(system).mass_matrix is System.mass_matrix and "mass_matrix" not in vars(system):
         return False
-    return (mass := masses_of(system)) is not None and not mass.is_meta and not mass.all()
+    mass = own if isinstance(own := system.mass_matrix(), Tensor) else masses_of(system)
+    return mass is not None and not mass.is_meta and not mass.numpy(force=True).all()
 
 
 def dynamic_coordinates(system: System, like: Tensor) -> Tensor:
