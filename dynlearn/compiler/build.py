@@ -28,7 +28,7 @@ FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 # instructions that it puts in place of short copies are slow to start.
 _TUNINGS: tuple[list[str], ...] = (
     ["-march=native", "-mtune=generic", "-fno-tree-vrp", "-fno-tree-loop-distribute-patterns"],
-    ["-march=native"],
+    ["-march=native", "-mtune=generic"],
     ["-mcpu=native"],
     [],
 )

@@ -11,7 +11,13 @@
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
 #define ROLLED _Pragma("GCC unroll 1")
-#define UNROLLED _Pragma("GCC unroll 12") FOR
+#ifdef __clang__ /* given a count, it would unroll before inlining has shown the loop's length */
+#define UNROLL(most) _Pragma("clang loop unroll(full)")
+#else
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL(most) PRAGMA(GCC unroll most)
+#endif
+#define UNROLLED UNROLL(12) FOR
 /* As in torch, and unlike fmax, a NaN on either side comes through. */
 #define MAX(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ > q_) | (p_ != p_) ? p_ : q_; })
 #define MIN(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ < q_) | (p_ != p_) ? p_ : q_; })

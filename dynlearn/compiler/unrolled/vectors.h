@@ -80,7 +80,7 @@ INLINE vector scattered(vector x, int add, int rounds, const mask *slots, int co
                         const vector *values) {
   ROLLED FOR(r, rounds) {
     vector picked = add ? (vector){0} : x;
-    _Pragma("GCC unroll 64") for (int k = 0; k < count; k += 1 + (LANES > 1)) {
+    UNROLL(64) for (int k = 0; k < count; k += 1 + (LANES > 1)) {
       vector part = SHUFFLE(values[k], values[k + (k + 1 < count)], slots[r]);
       picked = BLEND(TRUTH(slots[r] >= k * LANES), part, picked);
     }
