@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynlearn.datasets.columns import UNIT, normalise, unit_in
+from dynlearn.datasets.columns import UNIT, normalise, require_one_spelling, unit_in
 from dynlearn.datasets.tables import Table, make_request, naming, read_columns, times_of
 from dynlearn.errors import InputError, require_choice
 
@@ -91,6 +91,7 @@ def read_records(
                 for row in np.flatnonzero(empty)[: each in kicks]:
                     raise InputError(f"{found.where(row)}: {each!r} has no value; give one, or 0.")
         owners = found.values[record] if record else np.full(len(times), "")
+        require_one_spelling(owners, record or "")
     _, first, owner = np.unique(owners, return_index=True, return_inverse=True)
     groups = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1])
     records = [
@@ -110,7 +111,8 @@ def _spellings(
             each
             for each in present
             if each not in others
-            and normalise(name) in (normalise(each), UNIT.sub("", normalise(each)))
+            and normalise(name)
+            in (normalise(each).rstrip("."), normalise(each), UNIT.sub("", normalise(each)))
         ]
         if len({unit_in(each).strip() for each in found}) > 1:
             raise InputError(

@@ -63,6 +63,20 @@ def normalise(name: str) -> str:
     return " ".join(re.sub("[\u200b\ufeff]", "", plain).split()).strip("'\"")
 
 
+def require_one_spelling(labels: np.ndarray, column: str) -> None:
+    """Refuse texts that may be one name typed in two ways. Single letters may differ in case."""
+    seen: dict[str, str] = {}
+    for label in np.unique(labels).tolist() if labels.dtype.kind == "U" else ():
+        if (
+            len(label) > 1
+            and (other := seen.setdefault(normalise(label).rstrip("."), label)) != label
+        ):
+            raise InputError(
+                f"column {column!r} has both {other!r} and {label!r}; spell them alike if they "
+                "are the same, or else make them differ by more."
+            )
+
+
 def unit_in(name: str) -> str:
     """Return the unit that ends a column's name, as it is written, or else an empty text."""
     found = UNIT.search(name.strip())

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynlearn.datasets.columns import normalise
+from dynlearn.datasets.columns import normalise, require_one_spelling
 from dynlearn.datasets.labelled import plain_array
 from dynlearn.datasets.tables import make_request, naming, read_columns
 from dynlearn.errors import InputError
@@ -83,6 +83,8 @@ def read_features(
             for n in found.values
             if n not in targets and (features or not _counts(n, found.values[n]))
         ]
+        for target in targets:
+            require_one_spelling(found.values[target], target)
         if not names:
             raise InputError("there is no column of features; check the delimiter.")
     x = np.stack([found.values[name] for name in features or names], 1)

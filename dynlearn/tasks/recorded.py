@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -159,7 +158,7 @@ class TimeSeries(Task):
         super().bind(system, run)
         self._form = copy.copy(self._form)  # which a copy of the task would share
         self._form.layout = self._layout
-        if records_of(system) is not None and not self._named:
+        if self._form.record and records_of(system) is not None and not self._named:
             self._named, self._tables, self._whole = True, {}, {}
         if self.per_record:
             if self.window and "start" in self.per_record:
@@ -167,6 +166,11 @@ class TimeSeries(Task):
             with contextlib.suppress(MissingDataError):  # a checkpoint then brings its records
                 records = [str(table.record) for table in self._read("train")]
                 system.learn_per_record(self.per_record, records)
+
+    def _as_new_data(self) -> "TimeSeries":
+        own = copy.copy(self)
+        own.per_record, own._named, own._tables, own._whole = [], False, {}, {}
+        return own
 
     def trial(self, step: int) -> Trial:
         runs = self._training_runs()
@@ -261,8 +265,9 @@ class TimeSeries(Task):
     def _prepare(self, dataset: TimeSeriesTables, split: str) -> list[Recording]:
         """Read a split's tables under the training columns' names, and cut those that train."""
         form, settle, tables = self._form, self._unscored[split], list[Any]()
+        names = self._training_names() if self._named and not form.record else {}
         for path, source in zip(dataset.paths, dataset._sources, strict=True):
-            own = self._record_of(source) if self._named and not form.record else None
+            own = names.get(source if isinstance(source, Path) else id(source))
             runs: list[Any] = []
             for record in form.records(source, path, self._map.all, self._renamed[split]):
                 runs += form.recordings(record, path, own or (self._named and record.name) or None)
@@ -287,12 +292,8 @@ class TimeSeries(Task):
             if self._has_targets(piece, settle)
         ]
 
-    def _record_of(self, source: Any) -> str | None:
-        """Without a record column, a training table is a record, and any other is a new one."""
-        return self._training_names.get(source if isinstance(source, Path) else id(source))
-
-    @functools.cached_property
     def _training_names(self) -> dict[Any, str]:
+        """Without a record column, a training table is a record, and any other is a new one."""
         try:
             train = self._find("train")
         except MissingDataError:

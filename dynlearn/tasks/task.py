@@ -1,6 +1,7 @@
 """What every task is: a LightningDataModule that yields trials and scores a trained system."""
 
 import abc
+import copy
 import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -220,6 +221,10 @@ class Task(LightningDataModule, abc.ABC):
         if self.nodes is None:
             raise self._unbound()
         return self.nodes - 1
+
+    def _as_new_data(self) -> "Task":
+        """A copy on which to score a trained system, which binding it leaves as it is."""
+        return copy.copy(self)
 
     def _bound_layout(self) -> Layout:
         if self._layout is None:

@@ -1,7 +1,6 @@
 """One trained network, with what is needed to look at it and to keep it."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import itertools
@@ -139,7 +138,7 @@ class Trained:
         if system is not None:
             own, run = system, functools.partial(simulate, system, solver=solver)
         if task is not self.task:
-            (task := copy.copy(task)).bind(own, run)
+            (task := task._as_new_data()).bind(own, run)
         with torch.no_grad():
             return task.score(own, run, split)
 

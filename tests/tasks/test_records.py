@@ -130,6 +130,19 @@ def test_each_table_learns_its_own_start_and_a_new_table_gets_the_mean():
     )
 
 
+def test_a_new_task_is_scored_without_the_records_of_its_namesakes():
+    tables = [{"time": [0, 1], "y": [size, size]} for size in (1.0, 3.0)]
+    system = dl.Linear(1, leak=0.0, weight=0.0, tunable=[])
+    task, other = (
+        dl.tasks.TimeSeries(t, {"y": 0}, per_record=["start"]) for t in (tables, tables * 2)
+    )
+    trained = dl.fit(
+        system, task, steps=30, supervisor="gradient", lr=0.3, solver=SOLVER, progress=False
+    )
+    assert trained.score(other)["train_rmse"] == pytest.approx(1, abs=1e-3)
+    assert len(system.per_record("start")) == 2
+
+
 def test_a_saved_study_predicts_old_and_new_subjects(tmp_path):
     settings = {
         "supervisor": "gradient",
@@ -192,6 +205,7 @@ def test_clock_times_of_many_records_pass_no_midnight(tmp_path):
         (one_dose("A", ["22:00:00", "02:00:00"]), "column named Date"),
         (one_dose("A").replace({"dose": "amt"}), "no row has the variable 'dose'"),
         (one_dose("A").replace({9: np.nan}), "'dose' has no value"),
+        (one_dose(["Ann", "ann"]), "both 'Ann' and 'ann'"),
         (one_dose(["A", "#7"]), "could start a comment or a row"),
     ],
 )

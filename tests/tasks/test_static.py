@@ -52,6 +52,7 @@ def test_a_table_as_people_save_it_is_the_same_table(tmp_path, save):
         (TABLE.assign(girth=np.nan), "kind", "'girth' has no value"),
         (TABLE.assign(kind=None), "kind", "'kind' has no value"),
         (TABLE.assign(kind="fir"), "kind", "one label"),
+        (TABLE.replace({"élm": "Fir."}), "kind", "both 'Fir.' and 'fir'"),
         (TABLE, None, "Name the column"),
     ],
 )
