@@ -11,6 +11,7 @@ import machine
 import numpy as np
 import pandas as pd
 import torch
+from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
 import dynlearn as dl
@@ -91,7 +92,10 @@ def distance(table: pd.DataFrame, body: Body) -> float:
         own = dict(zip(subjects, np.exp(logs[3:]), strict=True))
         return residuals(subjects, np.exp(logs[:3]), own)
 
-    wanted = np.exp(least_squares(errors, np.log(GUESS + [VOLUME] * len(subjects))).x)
+    own = block_diag(*(np.ones((len(samples), 1)) for _, samples in subjects.values()))
+    pattern = np.hstack([np.ones((len(own), 3)), own])  # which spares most of the differences
+    first = np.log(GUESS + [VOLUME] * len(subjects))
+    wanted = np.exp(least_squares(errors, first, jac_sparsity=pattern, ftol=1e-12).x)
     found = [*body.rates.tolist(), *(float(volumes[name]) for name in subjects)]
     return float(np.abs(found / wanted - 1).max())
 

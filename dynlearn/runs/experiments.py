@@ -12,7 +12,7 @@ from dynlearn.errors import InputError, MissingDataError, require_choice
 
 _PACKAGE = Path(__file__).parents[1]
 _FOLDER = next(filter(Path.is_dir, (_PACKAGE / "experiments", _PACKAGE.parent / "experiments")))
-_WITH_DATA = ("MNISTDataModule", "MNIST1DDataModule", "CascadedTanksDataModule")
+_WITH_DATA = (".MNISTDataModule", "MNIST1DDataModule", "CascadedTanksDataModule")
 _STREAMS = ("TrackingStream", "TableStream")
 # The paper's order; any other file follows.
 PAPER = (

@@ -17,7 +17,7 @@ STEPS = {
 }
 CONTROL = "kuramoto_sync_reciprocal"
 AUDIO = ("lif_audio", "lif_digits")
-ELSEWHERE = ("mnist1d", "cascaded_tanks")  # tested beside their data sets
+ELSEWHERE = ("mnist1d", "cascaded_tanks", "resistor_mnist")  # tested beside their data sets
 
 
 def shortened(name, *options, steps=None):

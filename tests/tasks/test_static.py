@@ -7,6 +7,9 @@ import torch
 
 import dynlearn as dl
 from dynlearn.datasets.features import read_features
+from dynlearn.runs import Config
+from dynlearn.runs.building import Setup
+from dynlearn.runs.training import train
 
 RANDOM = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -122,3 +125,19 @@ def test_a_circuit_fits_a_quantity_in_its_own_units():
     assert trained.score("val")["rmse"] < 0.01 * table.mass.std()
     found = task.predictions(trained.run(task.read(table.iloc[:, ::-1])))[0, :, 0]
     assert torch.allclose(found, torch.tensor(table.mass.to_numpy()), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_shipped_circuit_learns_images_in_the_form_of_mnist(tmp_path):
+    shapes, y = RANDOM.random((10, 28, 28)) < 0.2, np.arange(900) % 10
+    x = (255 * (shapes[y] ^ (RANDOM.random((900, 28, 28)) < 0.05))).astype(np.uint8)
+    np.savez(
+        tmp_path / "mnist.npz", x_train=x[:800], y_train=y[:800], x_test=x[800:], y_test=y[800:]
+    )
+    options = f"--config resistor_mnist --trainer.max_steps 150 --data.root {tmp_path}"
+    train(
+        setup := Setup(
+            Config.parse([*options.split(), "--trainer.default_root_dir", str(tmp_path)])
+        )
+    )
+    assert setup.learner.score("test")[0]["accuracy"] > 0.9
