@@ -22,7 +22,7 @@ from dynlearn.trial import Trial
 # Each thread lays out its own share of a batch, which pays from about ten milliseconds of runs.
 _WORTH_DIVIDING = 3e7  # multiplications
 _LARGE_BATCH = 1000
-_SETTLING = 10  # steps that take as long as a steady state
+_SETTLING = 2  # steps that take as long as a steady state
 _FEWEST_ITEMS = 16  # in a part, or its matrix products are slow
 _PER_COORDINATE = 100  # as many as a coordinate costs at each step, beside the parameters
 

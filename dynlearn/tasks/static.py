@@ -1,5 +1,6 @@
 """Classification and regression on a table of features, by a system at rest."""
 
+import copy
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,6 +16,7 @@ from dynlearn.errors import InputError, require_count, require_positive
 from dynlearn.learning.simulate import Run
 from dynlearn.readouts import Difference
 from dynlearn.systems import System
+from dynlearn.systems.system import reference_tensor
 from dynlearn.tasks.answers import is_file, is_table, with_labels
 from dynlearn.tasks.examples import Examples, Split, as_examples
 from dynlearn.tasks.task import Runner, Scores, metric_name
@@ -147,6 +149,9 @@ class Static(Examples):
                 f"The task needs {inputs} input nodes and {outputs} other nodes as outputs, and "
                 f"the system has {system.nodes}; make it larger, or choose other nodes."
             )
+
+        self._hold = Hold(self._places["inputs"], 0.0)
+        self._dtype, self._trials = reference_tensor(system).dtype, {}
 
     def class_scores(self, run: Run) -> Tensor:
         return self.predictions(run)[0]
@@ -294,21 +299,29 @@ class Static(Examples):
 
     def _examples(self, x: Tensor, y: Tensor | None) -> Trial:
         (inputs, outputs), scales = self._ports(), self._scales
-        held, count = torch.empty(len(x), len(inputs), dtype=torch.float64), x.shape[1]
+        held, count = torch.empty(len(x), len(inputs), dtype=self._dtype), x.shape[1]
         factors = self.gain / scales["size"]
-        volts = torch.addcmul(-factors * scales["centre"], x.double(), factors, out=held[:, :count])
+        exact = self._dtype if x.dtype == torch.uint8 else torch.float64  # before the mean is off
+        volts = torch.addcmul(
+            (-factors * scales["centre"]).to(exact),
+            x.to(exact),
+            factors.to(exact),
+            out=held[:, :count],
+        )
         if self.mirrored:
             torch.neg(volts, out=held[:, count : 2 * count])
         sources = held[:, count * (1 + self.mirrored) :]
         sources[:] = held.new_tensor([self.bias, -self.bias][: sources.shape[1]])
+        hold = copy.copy(self._hold)  # a new one would check and copy all that again
+        hold.signal = held
         if y is None:
-            return SteadyTrial([Hold(inputs, held)])
+            return SteadyTrial([hold])
         if self.classes:
             wanted = torch.nn.functional.one_hot(y, len(self.classes)).double()
         else:
             wanted = (y - scales["mean"]) / scales["spread"]
         cost = _DIFFERENCE if self.differential else None
-        return SteadyTrial([Hold(inputs, held)], Target(outputs, self.level * wanted, cost=cost))
+        return SteadyTrial([hold], Target(outputs, self.level * wanted, cost=cost))
 
     def _answers(self, run: Run, trial: Trial) -> Tensor:
         return self.choices(run) if self.classes else self.predictions(run)[0]

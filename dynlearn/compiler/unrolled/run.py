@@ -38,7 +38,7 @@ def unrolled(frame: Frame, parts: Parts, members: int = 1) -> Source | None:
     work = _work(once, varies) + len(frame.stages.nodes) * _work([field] if field else [], varies)
     if not build.has_vector_shuffles() or not frame.size or work + frame.size > 1.5 * MOST_SCALARS:
         return None
-    if any(torch.is_tensor(s.value) and s.value.numel() > 10 * MOST_SCALARS for s in varies):
+    if any(torch.is_tensor(s.value) and s.value.numel() > 2 * MOST_SCALARS for s in varies):
         return None  # it would take seconds only to list the elements
     try:
         fixed = [s for s, each in varies.items() if each == FIXED and torch.is_tensor(s.value)]
