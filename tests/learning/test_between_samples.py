@@ -115,6 +115,7 @@ def cosine(a, b):
         (dl.RelaySupervisor(4.0, 200), 0.1),
     ],
 )
+@pytest.mark.slow
 def test_a_kicks_gain_and_a_moving_start_get_the_gradient(rule, tolerance, fused):
     system, solver = Pair(), dl.Solver("rk4", 0.02, fused)
     system.learn_gains({0: 1.5})

@@ -121,6 +121,7 @@ def test_states_and_updates_are_those_of_scipy(shape, nonlinear, solver):
 
 @pytest.mark.parametrize("capacitance", [1.0, [0, 1e-9], [1.0, 1e-3, 0]])
 @pytest.mark.parametrize("shape", ["small", "sparse"])
+@pytest.mark.slow
 def test_capacitances_change_nothing_at_rest(shape, capacitance):
     plain, stray = (circuit_of(shape, True, each)[0] for each in (0.0, capacitance))
     for form in ("nudge", "clamp"):
@@ -200,6 +201,7 @@ def van_der_pol(x):
         (lambda x: -x.log(), [0.0], "not finite at node 0"),
     ],
 )
+@pytest.mark.slow
 def test_a_system_that_does_not_settle_is_refused(function, start, said, solver):
     with pytest.raises(dl.NoSteadyStateError, match=said):
         settled(Field(len(start), function), start, solver)
@@ -265,6 +267,7 @@ def test_a_large_directed_network_is_judged_without_its_eigenvalues():
         dl.simulate(dl.Linear(2000, ring, weight=-1.2, leak=1.0), trial)
 
 
+@pytest.mark.slow
 def test_perturbation_is_right_on_average():
     circuit = dl.Circuit(nx.cycle_graph(5), seed=0)
     trial, rule = trial_for(circuit), dl.PerturbationSupervisor(1e-4)

@@ -72,6 +72,7 @@ def reduced_run(circuit, times):
 
 
 @pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.slow
 def test_algebraic_nodes_follow_the_reduced_ode_to_second_order(circuit, fused):
     errors, trial = [], dl.Trial(3.0, [dl.Hold(0, DRIVE)])
     for dt in (0.02, 0.01, 0.001)[: 2 + fused]:
@@ -133,6 +134,7 @@ def test_the_gradient_with_algebraic_nodes_is_that_of_finite_differences(circuit
 @pytest.mark.parametrize("window", [None, (0.5, 1.5)])
 @pytest.mark.parametrize("form", ["nudge", "clamp"])
 @pytest.mark.parametrize("output", [7, 8])
+@pytest.mark.slow
 def test_the_forward_rule_on_algebraic_nodes_is_the_limit_of_small_masses(
     circuit, output, form, window, fused
 ):

@@ -142,6 +142,7 @@ def test_ngspice_agrees_on_every_kind_of_element_at_rest(tmp_path, impedance):
 
 @needs_ngspice
 @pytest.mark.parametrize("signal", [dl.Sine(3.0, 4.0, 1.0), lambda t: 3.0 * (t % 1 < 0.4)])
+@pytest.mark.slow
 def test_ngspice_agrees_in_a_transient_with_algebraic_nodes(tmp_path, signal):
     circuit, path = mixed([0, 0.2, 0, 0.5, 0, 0.1]), tmp_path / "c.cir"
     trial = dl.Trial(

@@ -91,6 +91,7 @@ def padded(signals, length=11):
 
 
 @pytest.mark.parametrize("answer", ["mean", "last"])
+@pytest.mark.slow
 def test_a_score_does_not_depend_on_padding_or_on_the_batch(tmp_path, answer):
     task = dl.tasks.Classification(
         x=SIGNALS, y=LABELS, x_test=padded(SIGNALS), y_test=LABELS, answer=answer
@@ -130,6 +131,7 @@ def test_an_update_does_not_either(rule, answer):
     assert alone.any() and torch.allclose(update(padded(SIGNALS[:4]), labels), alone, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_last_answers_cost_is_the_cross_entropy_at_the_end():
     task = dl.tasks.Classification(
         x=SIGNALS, y=LABELS, x_test=SIGNALS, y_test=LABELS, answer="last", shift=2

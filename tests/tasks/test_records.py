@@ -116,6 +116,7 @@ def test_a_records_value_keeps_its_bounds():
     assert not dl.GradientSupervisor()(system, trial, SOLVER).update["interface.records.leak"].any()
 
 
+@pytest.mark.slow
 def test_each_table_learns_its_own_start_and_a_new_table_gets_the_mean():
     t = np.linspace(0, 2, 5)
     tables = [{"time": t, "y": size * np.exp(-t)} for size in (1.0, 3.0, 7.0)]
@@ -130,6 +131,7 @@ def test_each_table_learns_its_own_start_and_a_new_table_gets_the_mean():
     )
 
 
+@pytest.mark.slow
 def test_a_new_task_is_scored_without_the_records_of_its_namesakes():
     tables = [{"time": [0, 1], "y": [size, size]} for size in (1.0, 3.0)]
     system = dl.Linear(1, leak=0.0, weight=0.0, tunable=[])
@@ -143,6 +145,7 @@ def test_a_new_task_is_scored_without_the_records_of_its_namesakes():
     assert len(system.per_record("start")) == 2
 
 
+@pytest.mark.slow
 def test_a_saved_study_predicts_old_and_new_subjects(tmp_path):
     settings = {
         "supervisor": "gradient",
