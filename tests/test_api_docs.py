@@ -26,7 +26,6 @@ MODULES = ["plot", "tasks", "datasets", "training", "runs"]
 MODULES += ["analysis.attractors", "analysis.theory"]
 NOT_EXPORTED = {
     "dynlearn.systems.graphs.Graph",  # a system's `graph`
-    "dynlearn.export.Exported",  # what `Trained.export` returns
     "dynlearn.analysis.outputs.predict",
     "dynlearn.analysis.outputs.export",
 }

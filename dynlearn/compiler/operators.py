@@ -245,7 +245,7 @@ def _indexed(code: Code, x: Value, shape: Shape, indices: Sequence[Value], locat
     return Expression(shape, x.ctype, fixed, expression, 2, [], scalar=True)
 
 
-def along(index: Value, dim: int) -> Callable[[Index, Reads], Index]:
+def _along(index: Value, dim: int) -> Callable[[Index, Reads], Index]:
     def locate(at: Index, reads: Reads) -> Index:
         axis = dim % len(at)
         return [*at[:axis], {index.load(at, reads): 1}, *at[axis + 1 :]]
@@ -255,7 +255,7 @@ def along(index: Value, dim: int) -> Callable[[Index, Reads], Index]:
 
 def _gather(code: Code, out: Result, x: Value, dim: int, index: Value, **_: Any) -> Value:
     index = checked_index(code, index, x.shape[dim])
-    return _indexed(code, x, out.shape, [index], along(index, dim))
+    return _indexed(code, x, out.shape, [index], _along(index, dim))
 
 
 def _advanced(code: Code, x: Value, indices: Sequence[Any], wrap: bool) -> tuple[Any, ...]:
@@ -305,7 +305,7 @@ def _scatter(add: bool) -> Callable[..., Value]:
         if not isinstance(source, Value):
             source = literal(source, out.ctype, index.shape)
         source = View(index.shape, source.ctype, source.fixed, source, lambda at: at)
-        return _scattered(code, x, [index], along(index, dim), source, add)
+        return _scattered(code, x, [index], _along(index, dim), source, add)
 
     return scatter
 

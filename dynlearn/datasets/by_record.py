@@ -37,10 +37,9 @@ class Record(NamedTuple):
         Values of the `summed` variables are added up where they share a time.
         """
         times, place = np.unique(self.times, return_inverse=True)
-        stacked = {}
+        stacked, by_time = {}, np.argsort(place, kind="stable")
         for name, values in self.columns.items():
-            order = np.argsort(place, kind="stable")
-            order = order[~np.isnan(values[order])]
+            order = by_time[~np.isnan(values[by_time])]
             at = place[order]
             if name in summed:
                 stacked[name] = np.bincount(at, values[order], len(times))[None].astype(float)
@@ -83,11 +82,9 @@ def read_records(
         if long:
             kinds, columns = found.values[long[0]], {}
             for each, spellings in _spellings(np.unique(kinds).tolist(), variables, kicks):
-                columns[each] = np.where(np.isin(kinds, spellings), found.values[long[1]], np.nan)
-                units[each], empty = (
-                    unit_in(spellings[0]),
-                    np.isin(kinds, spellings) & np.isnan(columns[each]),
-                )
+                own = np.isin(kinds, spellings)
+                columns[each] = np.where(own, found.values[long[1]], np.nan)
+                units[each], empty = unit_in(spellings[0]), own & np.isnan(columns[each])
                 for row in np.flatnonzero(empty)[: each in kicks]:
                     raise InputError(f"{found.where(row)}: {each!r} has no value; give one, or 0.")
         owners = found.values[record] if record else np.full(len(times), "")

@@ -14,7 +14,7 @@ from dynlearn.export.series import factor_of, rounded
 from dynlearn.learning.exported import Entry, entries, set_value
 from dynlearn.systems import System
 from dynlearn.systems.constraints import effective_name
-from dynlearn.systems.records import PREFIX, Records, records_of
+from dynlearn.systems.records import PREFIX, offsets_of
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial
 
@@ -86,7 +86,7 @@ def _rows(system: System, impedance: float) -> Iterator[list[Any]]:
         entry = entry._replace(value=entry.value * factor_of(unit, impedance))
         ohms = float(f"{1 / entry.value:.7g}") if unit == "S" and entry.value else None
         yield [*entry, names.get(entry.source), names.get(entry.target), unit, ohms]
-    for name in (records_of(system) or Records([])).offsets():
+    for name in offsets_of(system):
         for record, values in system.per_record(name).items():
             for k, value in enumerate(values.flatten().tolist()):
                 row = dict.fromkeys(_COLUMNS) | {"parameter": f"{name}[{record}]", "channel": k}

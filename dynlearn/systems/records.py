@@ -53,6 +53,11 @@ def records_of(system: nn.Module) -> Records | None:
     return getattr(interface_of(system), "records", None)
 
 
+def offsets_of(system: nn.Module) -> dict[str, Tensor]:
+    """The system's `Records.offsets`; none if it has no records."""
+    return (records_of(system) or Records([])).offsets()
+
+
 def offsets_name(name: str) -> str:
     """The name of a parameter's offsets among the system's tunables."""
     return PREFIX + name.replace(".", "/")

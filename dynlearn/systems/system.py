@@ -22,7 +22,7 @@ from dynlearn.systems.logarithms import (
     register_logarithm,
     stored_name,
 )
-from dynlearn.systems.records import Records, add_records, records_of, stored_values
+from dynlearn.systems.records import Records, add_records, offsets_of, records_of, stored_values
 from dynlearn.systems.state import Layout
 from dynlearn.systems.topologies import Topology, as_topology
 
@@ -272,7 +272,7 @@ class System(nn.Module):
         if ((value == 0) & movable).any():
             raise InputError(f"{name} has a zero, which has no logarithm; change it, or freeze it.")
         owner, _, leaf = name.rpartition(".")
-        if name in (records_of(self) or Records([])).offsets():
+        if name in offsets_of(self):
             raise InputError(f"{name} has values for each record; call learn_logarithm before.")
         register_logarithm(self.get_submodule(owner), leaf, value)
 

@@ -63,7 +63,7 @@ class Examples(Task):
     def score(self, system: System, run: Runner, split: str) -> Scores:
         wanted, cost, answers = self.split(split)[1], 0.0, []
         for trial in self.trials(split).values():
-            answers.append(self._answers(result := run(trial), trial))
+            answers.append(self._answers(result := run(trial)))
             cost += float(result.cost) * trial.batch / len(wanted)
         scores = {**self._metrics(torch.cat(answers), wanted), "cost": cost}
         if split != "test":
@@ -127,7 +127,7 @@ class Examples(Task):
         rows = torch.tensor(minibatch(self, len(y), min(self.batch_size, len(y)), step))
         return x.index_select(0, rows), y.index_select(0, rows)
 
-    def _answers(self, run: Run, trial: Trial) -> Tensor:
+    def _answers(self, run: Run) -> Tensor:
         return self.choices(run)
 
     def _metrics(self, answers: Tensor, wanted: Tensor) -> Scores:

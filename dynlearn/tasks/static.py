@@ -323,7 +323,7 @@ class Static(Examples):
         cost = _DIFFERENCE if self.differential else None
         return SteadyTrial([hold], Target(outputs, self.level * wanted, cost=cost))
 
-    def _answers(self, run: Run, trial: Trial) -> Tensor:
+    def _answers(self, run: Run) -> Tensor:
         return self.choices(run) if self.classes else self.predictions(run)[0]
 
     def _metrics(self, answers: Tensor, wanted: Tensor) -> Scores:

@@ -26,11 +26,6 @@ def span(table: Table) -> float:
     return float(table.times[-1] - table.times[0])
 
 
-def as_signal(table: Table, columns: Iterable[str], gain: float = 1.0) -> Sampled:
-    """Make one signal of these columns, which starts at t = 0."""
-    return Sampled(elapsed(table), gain * np.stack([table.columns[name] for name in columns], 1))
-
-
 def windows(
     table: Table, length: float, warm_up: float, starting: Sequence[str] = ()
 ) -> Iterator[Table]:

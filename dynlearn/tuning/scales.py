@@ -11,7 +11,7 @@ from dynlearn.learning.simulate import simulate
 from dynlearn.solvers import Solver
 from dynlearn.systems import System
 from dynlearn.systems.constraints import enforced
-from dynlearn.systems.records import PREFIX, Records, offsets_name, records_of
+from dynlearn.systems.records import PREFIX, offsets_name, offsets_of
 from dynlearn.systems.state import Layout
 from dynlearn.trial import Trial
 from dynlearn.tuning.snapshot import unchanged
@@ -32,7 +32,7 @@ def typical_sizes(system: System, trial: Trial, solver: Solver) -> dict[str, Ten
         for name in reversed(first_names.values())
         if not name.startswith(PREFIX)
     }
-    offsets = [name for name in (records_of(system) or Records([])).offsets() if name in sizes]
+    offsets = [name for name in offsets_of(system) if name in sizes]
     return sizes | {offsets_name(name): sizes[name] for name in offsets}
 
 

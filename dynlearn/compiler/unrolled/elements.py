@@ -198,7 +198,7 @@ class Unroller:
             rows[k] = pivot
         return np.stack(rows, -2)
 
-    def along(self, step: Step) -> tuple[int, Any]:
+    def _along(self, step: Step) -> tuple[int, Any]:
         """The axis that an operator indexes, and the C of its indices."""
         shape, where = step.args[0].value.shape, step.args[1]
         if not shape:
@@ -211,7 +211,7 @@ class Unroller:
         return axis, self._indices(where[axis], shape[axis], True)
 
     def _gathered(self, step: Step, x: Elements) -> Elements:
-        axis, index = self.along(step)
+        axis, index = self._along(step)
         if step.name != "gather":
             index = _spread(index, x.shape, axis)
         x = x[tuple(slice(None if k == axis else n) for k, n in enumerate(index.shape))]
@@ -220,7 +220,7 @@ class Unroller:
         return picked.reshape(step.value.shape)
 
     def _scattered(self, step: Step, x: Elements, source: Elements) -> Elements:
-        scalars, (axis, index) = self.scalars, self.along(step)
+        scalars, (axis, index) = self.scalars, self._along(step)
         adds = step.name == "scatter_add" or (step.name == "index_put" and any(step.args[3:]))
         if step.name == "index_put":
             source = np.broadcast_to(source, (*x.shape[:axis], *index.shape, *x.shape[axis + 1 :]))
