@@ -6,7 +6,7 @@ and those functions are built together, as one library.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -70,6 +70,7 @@ class TracedFunction:
         self.results = trace(function, examples, examples, calls=True)
         self._steps = in_order(self.results)
         self._given = len(examples)
+        self._parts: dict[Hashable, _Part] = {}  # for when it is bound to other memory
 
     def __call__(self, inputs: Sequence[Tensor], members: MemberAxis | None = None) -> list[Tensor]:
         """Call it inside another traced function, for each of some members."""
@@ -79,7 +80,7 @@ class TracedFunction:
 
     def bind(self, inputs: Sequence[Tensor], members: MemberAxis | None = None) -> Bound:
         """Each result is contiguous, has the members' axis, and shares no input's memory."""
-        binding = _Binding(members or MemberAxis())
+        binding = _Binding(members or MemberAxis(), self._parts)
         for step in self._steps:
             if step.name == "input":
                 binding.memory[step] = inputs[step.args[0]].detach()
@@ -123,8 +124,8 @@ class _Mapped(NamedTuple):
 class _Binding:
     """Goes through a graph in order. `memory` has the steps whose values lie somewhere by then."""
 
-    def __init__(self, members: MemberAxis) -> None:
-        self.members = members
+    def __init__(self, members: MemberAxis, parts: dict[Hashable, "_Part"]) -> None:
+        self.members, self._parts = members, parts
         self.memory: dict[Step, Any] = {}
         self.instructions: list[Instruction] = []
         self._sources: dict[Instruction, str] = {}
@@ -180,32 +181,15 @@ class _Binding:
     def _compiled(self, steps: list[Step], results: list[Tensor]) -> Instruction:
         read = self._read_by(steps)
         tensors = [*(self.memory[step] for step in read), *results]
-        shapes = [tuple(step.value.shape) for step in (*read, *steps)]
         if not all(tensor.is_cpu for tensor in tensors):
             raise UnsupportedError("it has a tensor that is not on the CPU")
-        types = [*map(ctypes_of, tensors)]
-        places = [pointer(f"a{k}", shape, types[k][1]) for k, shape in enumerate(shapes)]
-        lowering = Lowering(())
-        code, body = lowering.code, lowering.code.begin_function()
-        values = lowering.lower(steps, dict(zip(read, places, strict=False)))
-        for place, value in zip(places[len(read) :], values, strict=True):
-            code.assign(place, value)
-        if lowering.baked:
-            raise UnsupportedError("it holds a tensor of its own")
-        arrays, size = declarations(code)
-        pointers = (
-            f"{kind} *restrict a{k} = ({kind} *)arg[{2 * k + 3}] + m * (intptr_t)arg[{2 * k + 4}];"
-            for k, (kind, _) in enumerate(types)
-        )
-        source = _SOURCE.format(
-            k=(number := len(self._sources)),
-            arrays=arrays,
-            pointers="\n".join(pointers),
-            body="\n".join([*code.prologue, *body]),
-            undefine="".join(f"#undef {name}\n" for name in re.findall(r"#define (\w+)", arrays)),
-        )
-        head = torch.empty(size + 256, dtype=torch.uint8), blas() if code.uses_blas else None
-        fields = *head, self.members.count, *arguments(tensors, [*map(len, shapes)])
+        number, types = len(self._sources), tuple(map(ctypes_of, tensors))
+        if (key := (number, tuple(read), tuple(steps), types)) not in self._parts:
+            self._parts[key] = _part(*key)
+        source, size, uses_blas = self._parts[key]
+        head = torch.empty(size + 256, dtype=torch.uint8), blas() if uses_blas else None
+        ranks = [step.value.ndim for step in (*read, *steps)]
+        fields = *head, self.members.count, *arguments(tensors, ranks)
         instruction = Instruction(f"part{number}", *fields)
         self._sources[instruction] = source
         return instruction
@@ -219,3 +203,37 @@ class _Binding:
             elif step in needed:
                 needed.update(step.operands())
         return read
+
+
+class _Part(NamedTuple):
+    source: str
+    workspace: int
+    uses_blas: bool
+
+
+def _part(
+    number: int, read: Sequence[Step], steps: Sequence[Step], types: Sequence[tuple[str, str]]
+) -> _Part:
+    """The C function that computes `steps` from those that it can `read`."""
+    shapes = [tuple(step.value.shape) for step in (*read, *steps)]
+    places = [pointer(f"a{k}", shape, types[k][1]) for k, shape in enumerate(shapes)]
+    lowering = Lowering(())
+    code, body = lowering.code, lowering.code.begin_function()
+    values = lowering.lower(steps, dict(zip(read, places, strict=False)))
+    for place, value in zip(places[len(read) :], values, strict=True):
+        code.assign(place, value)
+    if lowering.baked:
+        raise UnsupportedError("it holds a tensor of its own")
+    arrays, size = declarations(code)
+    pointers = (
+        f"{kind} *restrict a{k} = ({kind} *)arg[{2 * k + 3}] + m * (intptr_t)arg[{2 * k + 4}];"
+        for k, (kind, _) in enumerate(types)
+    )
+    source = _SOURCE.format(
+        k=number,
+        arrays=arrays,
+        pointers="\n".join(pointers),
+        body="\n".join([*code.prologue, *body]),
+        undefine="".join(f"#undef {name}\n" for name in re.findall(r"#define (\w+)", arrays)),
+    )
+    return _Part(source, size, code.uses_blas)

@@ -7,6 +7,7 @@ the optimizer's step (`step.py`). `update` is traced, and `UpdateLoop` repeats i
 loop and Lightning call the same three compiled parts one after another, and so get the same bits.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn._cache import CACHE
 from dynlearn.compiler import program
 from dynlearn.compiler.function import TracedFunction
 from dynlearn.compiler.tracing.private import TRACE_LOCK, UnsupportedError
@@ -26,7 +28,7 @@ from dynlearn.learning.step import CompiledClip, CompiledStep
 from dynlearn.learning.timing import timing
 from dynlearn.solvers import Solver
 from dynlearn.solvers.trees import leaves, refilled
-from dynlearn.trial import Trial, Trials
+from dynlearn.trial import KEPT, Trial, Trials
 
 Tensors = list[Tensor]
 
@@ -169,8 +171,9 @@ class _Loop:
             parts = _Parts(contrast, step, clip, optimizer, *fixed)
             return leaves(update(state, batch, lr, parts.contrast, parts.clip, parts.step))
 
-        inputs = leaves(tree)
-        instructions, results = TracedFunction(flat, [*map(Tensor.detach, inputs)]).bind(inputs)
+        inputs, others = leaves(tree), (step.function, clip and clip.function, *optimizer.distinct)
+        trace = functools.partial(TracedFunction, flat, [*map(Tensor.detach, inputs)])
+        instructions, results = CACHE.made(contrast, others, trace, KEPT).bind(inputs)
         blank = torch.empty(())
         new, metrics = refilled((state, Metrics(blank, [blank] * count, blank, blank)), results)
         changes = dict(zip(optimizer.distinct.values(), metrics.update, strict=True))
@@ -260,10 +263,11 @@ def _alike(trials: Sequence[Trial | Trials], dt: float) -> Sequence[Trial | Tria
     first = last = trials[0]
     if not first.fixed:
         return trials[:1]
+    shared, example = (first.form, times(first)), trial_of(first, 0)
     for k, trial in enumerate(trials):
         if trial is not last:
-            same = trial.fixed and trial.form == first.form and times(trial) == times(first)
-            if not same or not same_objective(trial_of(trial, 0), trial_of(first, 0)):
+            same = trial.fixed and (trial.form, times(trial)) == shared
+            if not same or not same_objective(trial_of(trial, 0), example):
                 return trials[:k]
             last = trial
     return trials

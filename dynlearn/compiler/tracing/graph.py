@@ -1,6 +1,5 @@
 """Tracing a function to a flat list of core ATen operators."""
 
-import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -11,7 +10,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from dynlearn.compiler.tracing.compound import COMPOUND
-from dynlearn.compiler.tracing.private import UnsupportedError, nested_autograd, tracer
+from dynlearn.compiler.tracing.private import UnsupportedError, decompositions, nested_autograd
+from dynlearn.compiler.tracing.recording import Call, Recording, record, replaced
 
 _TO_NUMBER = {"item", "__bool__", "__float__", "__int__", "__index__", "is_nonzero"}
 _TO_NUMBER |= {"equal", "allclose"}
@@ -56,23 +56,18 @@ class Step:
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = field(default_factory=dict)
     function: Any = None
+    _operands: list["Step"] | None = field(default=None, init=False, repr=False)
 
     def operands(self) -> list["Step"]:
-        found: list[Step] = []
-        substitute((self.args, self.kwargs), found.append)
-        return found
+        if self._operands is None:
+            self._operands = []
+            substitute((self.args, self.kwargs), self._operands.append)
+        return self._operands
 
 
 def substitute(tree: Any, function: Callable[[Step], Any]) -> Any:
     """`tree` with each step in it replaced by `function(step)`."""
-    if isinstance(tree, Step):
-        return function(tree)
-    if isinstance(tree, list | tuple):
-        items = [substitute(item, function) for item in tree]
-        return items if isinstance(tree, list) else tuple(items)
-    if isinstance(tree, dict):
-        return {key: substitute(item, function) for key, item in tree.items()}
-    return tree
+    return replaced(tree, Step, function)
 
 
 class _NoEscape(TorchFunctionMode):
@@ -123,21 +118,20 @@ def trace(
     Steps that will be differentiated keep `whole_pointwise` operators, whose parts may have no
     finite derivative where they themselves do. With `calls`, the function may use `call`.
     """
-    make_fx, rules = tracer()
+    rules = decompositions()
     if whole_pointwise:
         rules = {op: rule for op, rule in rules.items() if not _is_pointwise(op)}
 
-    def guarded(values: list[Tensor]) -> list[Tensor]:
+    def guarded(*values: Tensor) -> list[Tensor]:
         with _NoEscape(values), nested_autograd():
             return list(function(*values))
 
     token = _CALLS.set([] if calls else None)
     try:
         with torch.autograd.set_detect_anomaly(False):  # whose checks would read values
-            graph = make_fx(guarded, rules | COMPOUND, list(inputs))
-            if any(_mutates(node.target) for node in graph.graph.nodes):
-                pure = torch.func.functionalize(graph)
-                graph = make_fx(lambda xs: pure(xs), rules | COMPOUND, list(inputs))
+            graph = record(guarded, inputs, rules | COMPOUND)
+            if any(_mutates(each.function) for each in graph.calls):
+                graph = record(torch.func.functionalize(graph), inputs, rules | COMPOUND)
         return _steps(graph, inputs, {id(tensor): k for k, tensor in enumerate(originals)})
     except UnsupportedError:
         raise
@@ -161,34 +155,26 @@ def in_order(results: Sequence[Step]) -> list[Step]:
     return list(done)
 
 
-def _steps(graph: Any, inputs: Sequence[Tensor], originals: dict[int, int]) -> list[Step]:
-    steps: dict[Any, Step] = {}
-    step_of: Callable[[Any], Any] = steps.__getitem__
-    seen: dict[str, Step] = {}
-    for position, node in enumerate(graph.graph.nodes):
-        args, kwargs = torch.fx.node.map_arg((node.args, node.kwargs), step_of)
-        args, kwargs = substitute((args, kwargs), lambda step: step)
-        if node.op == "output":
-            return list(args[0])
-        if node.op == "placeholder":
-            steps[node] = Step("input", inputs[position], (position,))
-        elif node.op == "get_attr":
-            tensor = operator.attrgetter(node.target)(graph)
-            if id(tensor) in originals:
-                steps[node] = list(steps.values())[originals[id(tensor)]]
-            else:
-                steps[node] = Step("constant", tensor.detach().clone())
-        elif node.target is torch.ops.dynlearn.call.default:
+def _steps(graph: Recording, inputs: Sequence[Tensor], originals: dict[int, int]) -> list[Step]:
+    given = [Step("input", x, (position,)) for position, x in enumerate(inputs)]
+    steps, seen = dict(zip(graph.calls, given, strict=False)), dict[str, Step]()
+    for node in graph.calls[len(inputs) :]:
+        args, kwargs = replaced((node.args, node.kwargs), Call, steps.__getitem__)
+        if node.function is None and id(args[0]) in originals:
+            steps[node] = given[originals[id(args[0])]]
+        elif node.function is None:
+            steps[node] = Step("constant", args[0].detach().clone())
+        elif node.function is torch.ops.dynlearn.call.default:
             callee, examples = _CALLS.get()[args[0]]
             steps[node] = Step("call", examples, tuple(args[1]), function=callee)
-        elif node.target is torch.ops.aten.copy_.default and _copied_from(args[1]) is args[0]:
+        elif node.function is torch.ops.aten.copy_.default and _copied_from(args[1]) is args[0]:
             steps[node] = args[0]  # an input that was changed for a while, and put back
         else:
-            key = repr((node.target, substitute((args, kwargs), lambda step: f"#{id(step)}")))
+            key = repr((node.function, substitute((args, kwargs), lambda step: f"#{id(step)}")))
             if key not in seen:
-                seen[key] = _evaluate(node.target, args, kwargs)
+                seen[key] = _evaluate(node.function, args, kwargs)
             steps[node] = seen[key]
-    raise AssertionError("an fx graph ends in an output node")
+    return [steps[node] for node in graph.results]
 
 
 def _copied_from(step: Step) -> Step:

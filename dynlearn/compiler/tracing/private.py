@@ -4,8 +4,7 @@ import contextlib
 import functools
 import sys
 import threading
-from collections.abc import Callable
-from contextvars import ContextVar
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -19,38 +18,38 @@ class UnsupportedError(Exception):
     """This cannot be traced or compiled; the message says why."""
 
 
-def tracer() -> tuple[Callable[..., Any], dict[Any, Any]]:
-    """`make_fx(function, rules, inputs)`, and the rules that give torch's core operators."""
-    try:
+def decompositions() -> dict[Any, Any]:
+    """The rules that give torch's core operators."""
+    with _needed_for_tracing():
         from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
-        from torch.fx.experimental import proxy_tensor
+    return _rules(_core_aten_decompositions_post_autograd, get_decompositions)
+
+
+def dispatch_mode(handle: Callable[[Any, Any, dict[str, Any]], Any]) -> Any:
+    """A context in which each ATen operator goes to `handle(operator, args, kwargs)`."""
+    with _needed_for_tracing():
+        from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Mode(TorchDispatchMode):
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:  # which takes a second to import
+            return False
+
+        def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            return handle(func, args, kwargs or {})
+
+    return Mode()
+
+
+@contextlib.contextmanager
+def _needed_for_tracing() -> Iterator[None]:
+    try:
+        yield
     except ImportError as error:
         raise UnsupportedError(
             f"torch {torch.__version__} lacks a name that tracing needs ({error}); "
             "upgrade dynlearn, or install an earlier torch"
         ) from error
-    rules = _rules(_core_aten_decompositions_post_autograd, get_decompositions)
-    return _without_fake_values(proxy_tensor), rules
-
-
-@functools.cache
-def _without_fake_values(proxy_tensor: Any) -> Callable[..., Any]:
-    """`make_fx` spends most of its time on a fake tensor for each node, which we never read.
-
-    They are left out of our own traces alone.
-    """
-    ours = ContextVar("ours", default=False)
-    if extract := getattr(proxy_tensor, "extract_val", None):
-        proxy_tensor.extract_val = lambda *a, **k: None if ours.get() else extract(*a, **k)
-
-    def make_fx(function: Callable[..., Any], rules: dict[Any, Any], inputs: Any) -> Any:
-        token = ours.set(True)
-        try:
-            return proxy_tensor.make_fx(function, rules)(inputs)
-        finally:
-            ours.reset(token)
-
-    return make_fx
 
 
 @functools.cache
