@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from dynlearn.compiler.frame import SERIES, STAGE, Frame, Source
+from dynlearn.compiler.hoisting import hoisted
 from dynlearn.compiler.lower import is_costly
 from dynlearn.compiler.sharing import is_worth_keeping, share
 from dynlearn.compiler.simplify import simplify, variabilities
@@ -67,6 +68,8 @@ def emit(
     The last input is the state. The code is made to suit so many `members`, and serves any number.
     `run` fills in the records, the final state, and then each of the totals summed over time.
     """
+    if parts.field and not parts.linear:
+        parts = parts._replace(field=hoisted(parts.field, variability.__getitem__))
     listed: list[Step] = []
     substitute(parts, listed.append)
     simpler = dict(zip(listed, simplify(listed, variability.__getitem__), strict=True))

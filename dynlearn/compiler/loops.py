@@ -21,7 +21,7 @@ from dynlearn.compiler.values import (
     row_major,
 )
 
-_MANY_PLACES = 16
+_MANY_PLACES = 4
 
 
 class Code:
@@ -55,17 +55,21 @@ class Code:
         statement: str,
         elementwise: Buffer | None = None,
         copied: str | None = None,
+        direct: str | None = None,
     ) -> None:
-        """A statement of all that was rendered since the last. A plain loop sets `elementwise`."""
+        """A statement of all that was rendered since the last. A plain loop sets `elementwise`.
+
+        `direct` does the same, in a way that suits indices which count up by one.
+        """
         function = 0 if fixed else len(self.functions) - 1
         written, body = elementwise.name if elementwise else None, self.functions[function]
         self.uses.append(Use(function, self._touched, written, len(body), copied))
-        body.append(statement if fixed else self._also_without_gathers(statement))
+        body.append(statement if fixed else self._also_without_gathers(statement, direct))
         self._touched = []
 
-    def _also_without_gathers(self, statement: str) -> str:
+    def _also_without_gathers(self, statement: str, direct: str | None) -> str:
         """Inputs and outputs are mostly consecutive nodes, which can be moved as whole vectors."""
-        direct, tests = statement, []
+        direct, tests = direct or statement, []
         for name, test in self._consecutive.items():
             direct, count = re.subn(rf"{name}\[(i\d+)\]", rf"({name}[0] + \1)", direct)
             tests += [test] * bool(count)
@@ -197,8 +201,17 @@ class Code:
         rows = [k for k in nest.axes if f"i{k}" not in indirect and at.get(f"i{k}") == 1]
         vector = nest.vectorise([], written=out, among=rows) if indirect and rows else None
         order = sorted(nest.axes, key=lambda axis: (f"i{axis}" not in indirect, axis == vector))
-        statement = nest.render(f"{place} {sign} {nest.text};")
-        self.write(out.fixed, nest.loops(order, statement, vector))
+        statement, direct = nest.render(f"{place} {sign} {nest.text};"), None
+        along = [axis for axis in order if f"i{axis}" in indirect]
+        if len(along) == 1 and vector is None and self._may_be_consecutive(at, nest, along[0]):
+            direct = nest.loops([*order[1:], *along], statement, *along)
+        self.write(out.fixed, nest.loops(order, statement, vector), direct=direct)
+
+    def _may_be_consecutive(self, at: Affine, nest: Nest, axis: int) -> bool:
+        """Whether a place moves along an axis only by one list, which may count up by one."""
+        lists = [(nest.render(name), step) for name, step in at.items() if name.startswith("@")]
+        known = [[(f"{name}[i{axis}]", 1)] for name in self._consecutive]
+        return lists in known and f"i{axis}" not in at
 
     def strided(self, value: Value) -> Buffer:
         """`value` as a plain buffer, without a copy if it is only a view of one."""

@@ -22,6 +22,15 @@
 #define MAX(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ > q_) | (p_ != p_) ? p_ : q_; })
 #define MIN(a, b) ({ __auto_type p_ = (a); __auto_type q_ = (b); (p_ < q_) | (p_ != p_) ? p_ : q_; })
 
+/* Hides a vector's origin from the compiler. */
+#if defined(__AVX512F__) || (defined(__AVX__) && VECTOR <= 32)
+#define IN_REGISTER(v) __asm__("" : "+v"(v))
+#elif defined(__aarch64__) && VECTOR == 16
+#define IN_REGISTER(v) __asm__("" : "+w"(v))
+#else
+#define IN_REGISTER(v) v = ROUNDED(v)
+#endif
+
 /* Keeps a product from being fused with the sum that follows. */
 #define ROUNDED(x) ({ volatile __auto_type r_ = (x); r_; })
 
@@ -35,13 +44,14 @@ INLINE int left_range(void *workspace) {
   return raised;
 }
 
-/* Python's % and //, which are exact at multiples of the divisor, as a - b floor(a / b) is not. */
-#define DIVISION(type, f)                                                \
-  INLINE type remainder_##type(type a, type b) {                         \
-    type r = fmod##f(a, b);                                              \
-    return r != 0 && (r < 0) != (b < 0) ? r + b : r;                     \
-  }                                                                      \
-  INLINE type floor_divide_##type(type a, type b) {                      \
+/* Python's % and //, which are exact at multiples of the divisor, as a - b floor(a / b) is not.
+   Unlike fmod they have no loop, so they mean nothing for a quotient past 1e15. */
+#define DIVISION(type, f)                                                    \
+  INLINE type remainder_##type(type a, type b) {                             \
+    type r = fabs(b) == INFINITY ? a + 0 * a : fma(-trunc((double)a / b), b, a); \
+    return (r != 0) & ((r < 0) != (b < 0)) ? r + b : r;                      \
+  }                                                                          \
+  INLINE type floor_divide_##type(type a, type b) {                          \
     return b == 0 ? 1.0 * a / b : rint##f((a - remainder_##type(a, b)) / b); \
   }
 DIVISION(double, )
@@ -72,11 +82,16 @@ typedef void gemm_t(char *, char *, int *, int *, int *, void *, void *, int *, 
       UNROLLED(i, height) UNROLLED(j, width) sum[i][j] = (vector){0};                           \
       FOR(n, live ? live[inner] : inner) {                                                      \
         int64_t k = live ? live[n] : n;                                                         \
-        UNROLLED(i, height) UNROLLED(j, width)                                                  \
+        if (height < width) UNROLLED(j, width) {                                                \
+          vector shared = *(vector *)(b + k * pitch + at[j]);                                   \
+          if (height > 1) IN_REGISTER(shared); /* or gcc would load it for each row */          \
+          UNROLLED(i, height) sum[i][j] += a[(row + i) * down + k * across] * shared;           \
+        } else UNROLLED(i, height) UNROLLED(j, width)                                           \
           sum[i][j] += a[(row + i) * down + k * across] * *(vector *)(b + k * pitch + at[j]);   \
       }                                                                                         \
       UNROLLED(i, height) UNROLLED(j, width)                                                    \
         *(vector *)(c + (row + i) * columns + at[j]) = sum[i][j];                               \
+      __asm__ volatile("" : : : "memory"); /* or gcc keeps these, and spills the next tile's */ \
     }                                                                                           \
   }                                                                                             \
   INLINE void live_##type(const type *a, int64_t down, int64_t across, int64_t rows,            \

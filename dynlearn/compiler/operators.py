@@ -27,7 +27,7 @@ from dynlearn.compiler.values import (
 )
 
 _COSTLY = 15
-_MANY = 512  # elements of a scatter
+_MANY = 256  # elements of a scatter
 CALLED = 30  # from this cost on, a function is the C library's, and takes one element at a time
 
 # name: (C template, cost). {f} is "f" in float32. Capitals and dl_ names are in the headers.
@@ -43,7 +43,7 @@ POINTWISE = {
     "sqrt": ("sqrt{f}({0})", 8),
     "rsqrt": ("1 / sqrt{f}({0})", 13),
     "round": ("rint{f}({0})", 1),
-    "remainder": ("remainder_{t}({0}, {1})", 30),
+    "remainder": ("remainder_{t}({0}, {1})", 10),
     **{name: (name + "{f}({0})", 1) for name in ("floor", "ceil", "trunc")},
     **{
         name: (f"dl_{name}{{f}}({{0}})", 20)

@@ -21,7 +21,7 @@ _RESHAPES = {"alias", "detach", "clone", "view", "_unsafe_view", "expand", "lift
 
 def simplify(results: Sequence[Step], variability: Callable[[int], int]) -> list[Step]:
     """The same results, from shared steps. `variability` is how often each input changes."""
-    graph = _Graph(variability)
+    graph = Graph(variability)
     results = graph.rewrite(results, graph.plain)
     divisors = Counter(step.args[1] for step in in_order(results) if _is_division(step))
 
@@ -42,7 +42,7 @@ def variabilities(results: Sequence[Step], variability: Callable[[int], int]) ->
     return found
 
 
-class _Graph:
+class Graph:
     """Steps of which no two compute the same thing."""
 
     def __init__(self, variability: Callable[[int], int]) -> None:
@@ -68,19 +68,19 @@ class _Graph:
 
     def plain(self, step: Step, args: Any) -> Step | None:
         """A step that does little or nothing, without it."""
-        if step.name in _RESHAPES and _alike(args[0], step):
+        if step.name in _RESHAPES and alike(args[0], step):
             return args[0]
         if step.name == "mul":
             for kept, other in (args, args[::-1]):
-                if _is_all(other, 1) and _alike(kept, step):
+                if _is_all(other, 1) and alike(kept, step):
                     return kept
-                if _is_all(other, -1) and _alike(kept, step):
+                if _is_all(other, -1) and alike(kept, step):
                     return self.make(aten.neg.default, kept)
         if step.name == "neg" and args[0].name == "neg":
             return args[0].args[0]
         if step.name == "where":
             condition, yes, no = args
-            if (yes is no or _is_all(condition, True)) and _alike(yes, step):
+            if (yes is no or _is_all(condition, True)) and alike(yes, step):
                 return yes
         return None
 
@@ -94,7 +94,7 @@ class _Graph:
         top, *divisors = args[0].args if _is_division(args[0]) else args[:1]
         negative, factors = _factors(top)
         whole = torch.broadcast_shapes(*(factor.value.shape for factor in (*factors, *divisors)))
-        if whole != shape or not _alike(args[0], step, shaped=False) or not axes:
+        if whole != shape or not alike(args[0], step, shaped=False) or not axes:
             return None
 
         def lacking(axis: int) -> list[Step]:
@@ -167,7 +167,7 @@ def _factors(step: Step) -> tuple[bool, list[Step]]:
         part = waiting.pop()
         inner = part.args[: {"mul": 2, "neg": 1, "expand": 1}.get(part.name, 0)]
         room = len(found) + len(waiting) + len(inner) <= _MOST_FACTORS
-        if inner and room and _is_large(part) and all(_alike(f, part, shaped=False) for f in inner):
+        if inner and room and _is_large(part) and all(alike(f, part, shaped=False) for f in inner):
             negative ^= part.name == "neg"
             waiting += inner
         else:
@@ -175,7 +175,7 @@ def _factors(step: Step) -> tuple[bool, list[Step]]:
     return negative, found
 
 
-def _alike(operand: Any, step: Step, shaped: bool = True) -> bool:
+def alike(operand: Any, step: Step, shaped: bool = True) -> bool:
     if not isinstance(operand, Step) or operand.value.dtype != step.value.dtype:
         return False
     return not shaped or operand.value.shape == step.value.shape
@@ -193,4 +193,4 @@ def _is_large(step: Step) -> bool:
 
 def _is_division(step: Step) -> bool:
     true = step.name == "div" and step.kwargs.get("rounding_mode") is None
-    return true and _is_large(step) and all(_alike(arg, step, shaped=False) for arg in step.args)
+    return true and _is_large(step) and all(alike(arg, step, shaped=False) for arg in step.args)

@@ -76,21 +76,22 @@ def test_a_sum_of_quotients_is_right_where_the_product_of_its_divisors_is_out_of
     torch.testing.assert_close(found, wanted, rtol=0, atol=1e-13)
 
 
-def scaled(factor):
-    return lambda self, t, x: factor * dl.Kuramoto.forward(self, t, x)
+def on_edges(factor):
+    def forward(self, t, x):
+        x_a, x_b = self.graph.ends(x)
+        return factor * (self.omega + self.graph.sum_in(self.weight * torch.sin(x_b - x_a)))
+
+    return forward
 
 
 def test_a_large_graphs_temporaries_share_their_memory(monkeypatch):
     needed = []
     monkeypatch.setattr(call, "require_memory", lambda what, size, _: needed.append(size))
-    monkeypatch.setattr(
-        "dynlearn.systems.models.kuramoto._MANY_EDGES", 10**9
-    )  # a sine for each edge
     system = dl.Kuramoto(10_000, dl.Planar(4.0), seed=0)
     sizes = []
     for large in (scratch._LARGE, 2**62):
         monkeypatch.setattr(scratch, "_LARGE", large)
-        system.__class__ = type("Unseen", (dl.Kuramoto,), {"forward": scaled(len(sizes) + 1.0)})
+        system.__class__ = type("Unseen", (dl.Kuramoto,), {"forward": on_edges(len(sizes) + 1.0)})
         assert_agree(dl.ForwardSupervisor(0.1, keep_runs=False), system, batched(10_000, 1))
         sizes.append(needed[-1])
     assert sizes[0] < sizes[1] - 8 * 80_000  # a value for each edge, in each of the two runs

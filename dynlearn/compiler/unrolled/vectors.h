@@ -45,19 +45,10 @@ INLINE vector SHUFFLE(vector a, vector b, mask index) {
 /* A product that the compiler neither fuses with a sum nor shares with one that is to be fused. It
    would otherwise decide by the product's other uses, which differ from one run to the other. */
 INLINE vector TIMES(vector a, vector b) {
-#if defined(__AVX512F__) || (defined(__AVX__) && VECTOR <= 32)
-  __asm__("" : "+v"(a));
+  IN_REGISTER(a);
   a *= b;
-  __asm__("" : "+v"(a));
+  IN_REGISTER(a);
   return a;
-#elif defined(__aarch64__) && VECTOR == 16
-  __asm__("" : "+w"(a));
-  a *= b;
-  __asm__("" : "+w"(a));
-  return a;
-#else
-  return ROUNDED(ROUNDED(a) * b);
-#endif
 }
 
 INLINE int any(mask m) {

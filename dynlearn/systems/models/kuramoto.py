@@ -9,8 +9,6 @@ from dynlearn.systems.draws import Initial, Uniform
 from dynlearn.systems.system import Bounds, System
 from dynlearn.systems.topologies import Topology
 
-_MANY_EDGES = 256
-
 
 class Kuramoto(System):
     """Kuramoto's oscillators. The state x is their phases.
@@ -53,9 +51,6 @@ class Kuramoto(System):
         )
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        if self.weight.numel() < _MANY_EDGES:
-            x_a, x_b = self.graph.ends(x)
-            return self.omega + self.graph.sum_in(self.weight * torch.sin(x_b - x_a))
         # sin(x_b - x_a) = sin x_b cos x_a - cos x_b sin x_a needs no sine for each edge.
         sin, cos = x.sin(), x.cos()
         heard = self.graph.matvec(self.weight, torch.stack([sin, cos]).flatten(0, -2))
