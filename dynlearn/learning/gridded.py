@@ -42,6 +42,7 @@ from dynlearn.systems.state import Layout
 from dynlearn.systems.system import require_system
 from dynlearn.trial import Kick, Trial
 
+_WORTH_SKIPPING = 0.2  # of a run's points, beside the time that a further kernel takes to build
 _CHECKS = 64  # that one system remembers
 _NO_ALGEBRAIC_NODES = (
     "This supervisor needs a rate for each node, and some are algebraic; give those a small mass, "
@@ -313,6 +314,15 @@ class GriddedTrial:
             run = name if isinstance(name, str) else name(solution.final)
             refuse_run(self, run, solution.failed, plan.times if times is None else times)
         return solution
+
+    def around_target(self) -> tuple[Plan, Plan] | None:
+        """The run up to where the target first acts, and the rest; None if the first is short."""
+        grid, first = self._trial_grid.grid, self._trial_grid.first_scored
+        if first < _WORTH_SKIPPING * grid.points:
+            return None
+        cuts = slice(0, first + 1), slice(first, grid.points)
+        before, after = CACHE.made(grid, first, lambda: [*map(grid.part, cuts)], KEPT)
+        return Plan(before, self.solver), Plan(after, self.solver)
 
     def stretches(self, drive: Drive, points: int) -> Iterator[tuple[Plan, Drive]]:
         """Cut the run into parts, for a rule whose memory must not grow with the run.

@@ -62,6 +62,8 @@ class TrialGrid:
         self.grid = CACHE.made(
             Grid, key, lambda: Grid.build(duration, *steps, np.frombuffer(turns), algebraic), _GRIDS
         )
+        waits = impulsive or (window and window[0] > 0)
+        self.first_scored = self.grid.jumps[0] if waits and self.grid.jumps else 0  # a point
         self._step = 1e-3 * min(solver.first_dt or solver.dt, duration or 1.0)
         self.functions: dict[str, FunctionOfTime] = {}
         self.signals: list[GriddedSignal] = []

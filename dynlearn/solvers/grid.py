@@ -21,7 +21,11 @@ class Grid:
 
     The step of length zero between the two copies is where a state may jump. A trajectory so holds
     both one-sided limits, and the plain trapezoid rule treats a jump as a jump.
+
+    A flow that is solved on a `part` of a grid still has its series on the `whole`.
     """
+
+    whole: "tuple[Grid, slice] | None" = None
 
     def __init__(self, times: Tensor) -> None:
         self.times = times.to(torch.float64).contiguous()  # as the compiled loop reads them
@@ -76,6 +80,11 @@ class Grid:
     def jumps(self) -> list[int]:
         """The index of the first copy of each break."""
         return (self.times.diff() == 0).nonzero().flatten().tolist()
+
+    def part(self, points: slice) -> "Grid":
+        part = Grid(self.times[points])
+        part.whole = self, points
+        return part
 
     def inside(self, start: float, end: float) -> Tensor:
         """One within a window and zero outside; at its edges, each copy takes its own side."""

@@ -35,8 +35,15 @@ class Problem:
         start: Tensor,
         backward: bool = False,
     ) -> "Problem":
-        if any(type(leaf) is Series and leaf.values.shape[0] != grid.points for leaf in leaves):
-            raise InputError(f"A series needs a value for each of the grid's {grid.points} points.")
+        whole, part = grid.whole or (grid, None)
+        if any(type(leaf) is Series and leaf.values.shape[0] != whole.points for leaf in leaves):
+            raise InputError(
+                f"A series needs a value for each of its grid's {whole.points} points."
+            )
+        if part is not None:
+            leaves = [
+                Series(v.values[part], v.at_points) if type(v) is Series else v for v in leaves
+            ]
         arguments = [start.new_full((), v) if isinstance(v, float) else v for v in leaves]
         return Problem(system, tensors, flow, arguments, grid, start, backward)
 

@@ -20,6 +20,7 @@ from dynlearn.learning.streams.gridded import GriddedStretch
 from dynlearn.learning.supervisor import Carried, Supervisor
 from dynlearn.solvers import Solver
 from dynlearn.solvers.flow import Flow, Solution
+from dynlearn.solvers.plan import Plan
 from dynlearn.supervisors.push_size import DEFAULT_ETA, check_eta
 from dynlearn.systems import System
 from dynlearn.trial import Trial
@@ -82,8 +83,7 @@ class ForwardSupervisor(Supervisor):
         if gridded.steady:
             contrast, runs = self._at_rest(gridded, [eta * s for s in signs[1:]]), None
         else:
-            start = gridded.stacked_start(len(signs))
-            contrast, solution = self._paired(gridded, start, self.keep_runs)
+            contrast, solution = self._paired(gridded, None, self.keep_runs)
             runs = solution.final if solution.records is None else solution.records
         check_eta(self, gridded, contrast, lambda s: s.contrast(system, trial, solver), runs)
         if not self.keep_runs:
@@ -117,16 +117,21 @@ class ForwardSupervisor(Supervisor):
         return contrast, carried | now
 
     def _paired(
-        self, gridded: GriddedTrial, start: Tensor, records: bool
+        self, gridded: GriddedTrial, start: Tensor | None, records: bool
     ) -> tuple[Contrast, Solution]:
-        """From the stacked starts of the free run and the clamped ones."""
+        """From the stacked starts of the free run and the clamped ones, or else the trial's."""
         signs, outside = _SIGNS[: 2 + self.centred], gridded.learns_outside_field
         eta = one_eta(self.eta) * gridded.start.new_tensor(signs).view(-1, 1, 1)
         drive = gridded.noisy_drive(len(signs))
         flow = _PairFlow(
             drive, eta, self.form == "clamp", records or outside, drive.masses(gridded.system)
         )
-        solution = gridded.solve(flow, start, name=_diverged)
+        plain = start is None and drive is gridded.drive and not drive.regularised
+        if plans := plain and gridded.around_target():
+            solution = _from_first_push(gridded, flow, *plans)
+        else:
+            start = gridded.stacked_start(len(signs)) if start is None else start
+            solution = gridded.solve(flow, start, name=_diverged)
         free = clamped = response = None
         if solution.records is not None:
             free, clamped = solution.records.unbind(-3)[:2]
@@ -282,6 +287,31 @@ class _PairFlow(Flow):
     def _clamping(self) -> Tensor:
         window = self.drive.in_window
         return self.eta != 0 if window is None else (self.eta != 0) & (window > 0.5)
+
+
+@dataclass
+class _UnscoredFlow(FreeFlow):
+    """The free run before the target first acts."""
+
+    records: bool
+
+    def record(self, system: System, y: Tensor) -> Tensor | None:
+        return super().record(system, y) if self.records else None
+
+    def cost(self, system: System, y: Tensor) -> Any:
+        return None
+
+
+def _from_first_push(gridded: GriddedTrial, flow: _PairFlow, before: Plan, after: Plan) -> Solution:
+    """Without noise, each clamped run is the free one until it is pushed, and the rule is zero."""
+    free = gridded.solve(_UnscoredFlow(flow.drive, flow.records), gridded.start, plan=before)
+    runs = len(flow.eta)
+    rest = gridded.solve(flow, torch.stack([free.final] * runs), name=_diverged, plan=after)
+    if free.records is None or rest.records is None:
+        return rest
+    return rest._replace(
+        records=torch.cat([torch.stack([free.records[:-1]] * runs, 1), rest.records])
+    )
 
 
 def _diverged(runs: Tensor) -> str:

@@ -118,13 +118,15 @@ def _cores() -> int:
 
 def _values(argument: Argument, problem: Problem, kernel: Kernel) -> Tensor:
     if isinstance(argument, FunctionOfTime):
-        return _table(argument, problem, kernel)
+        whole, part = problem.grid.whole or (problem.grid, None)
+        table, rows = _table(argument, whole, problem.backward, kernel), len(kernel.nodes)
+        return table if part is None else table[rows * part.start : rows * part.stop]
     return argument.values if isinstance(argument, Series) else argument
 
 
-def _table(function: FunctionOfTime, problem: Problem, kernel: Kernel) -> Tensor:
+def _table(function: FunctionOfTime, grid: Grid, backward: bool, kernel: Kernel) -> Tensor:
     """A function's values at every stage of every step."""
-    grid, key = problem.grid, (kernel.nodes, problem.backward)
+    key = kernel.nodes, backward
     if (table := function.tables.get((grid, key))) is not None:
         return table
     times = CACHE.made(grid, key, lambda: stage_times(grid.times, *key).flatten(), 16)
