@@ -50,24 +50,23 @@ class _Port:
         if names := _names(nodes):
             self.names, numbers = names, dict[Any, int]()
             nodes = [[numbers.setdefault(name, len(numbers)) for name in row] for row in names]
-        try:
-            index = torch.atleast_2d(torch.as_tensor(nodes)).cpu().clone()
+        try:  # in NumPy, whose calls cost a tenth of torch's: a task may make a port at each update
+            index = np.array(nodes.tolist() if isinstance(nodes, Tensor) else nodes, ndmin=2)
         except (TypeError, ValueError, RuntimeError):
-            index = torch.empty(0)
-        whole = not index.is_floating_point() and index.dtype != torch.bool
-        if not whole or index.ndim != 2 or not index.numel():
+            index = np.empty(0)
+        if index.dtype.kind not in "iu" or index.ndim != 2 or not index.size:
             raise InputError(f"Nodes are one or more whole numbers or names, not {nodes!r}.")
-        places = index
+        places = index = index.astype(np.int64, order="C")
         if isinstance(variable, str | None):
             self.variable = variable
         elif isinstance(variable, Sequence) and len(variable) == index.shape[1]:
             self.variable = tuple(variable)
-            places = index * len(variable) + torch.tensor([*map(variable.index, variable)])
+            places = index * len(variable) + [*map(variable.index, variable)]
         else:
             raise InputError(f"The variable is {variable!r}; give a name, or one for each node.")
-        if index.shape[1] > 1 and (places.sort().values.diff() == 0).any():
+        if index.shape[1] > 1 and not np.diff(np.sort(places)).all():
             raise InputError(f"A node is named twice in {self.names or nodes!r}; name each once.")
-        self.nodes = index.long()
+        self.nodes = torch.from_numpy(index)
         self.signal = _own(signal)
 
     def signals(self) -> list[SignalLike]:
@@ -396,6 +395,11 @@ class Trial:
         inner = target.times or [t for t in target.window or () if 0 < t < self.duration]
         return np.array(inner, dtype=float).tobytes()
 
+    @cached_property
+    def _start_entries(self) -> bytes:
+        """A zero, and then the entries of each part of a start that does not learn."""
+        return b"".join([bytes(8), *(part.numpy().tobytes() for part in start_parts(self.start))])
+
     @property
     def _leading(self) -> int | None:
         """Which of the inputs, if any, is to be treated as a block at the front of the state."""
@@ -440,6 +444,16 @@ class Trial:
     def to(self, *args: Any, **kwargs: Any) -> "Trial":
         """A trial needs no moving: the solver lays it out on the system's device."""
         return self
+
+    def _from_each(self, starts: Tensor) -> list["Trial"]:
+        """A trial for each batch of whole states in `starts`. They are checked once for all."""
+        first, *others = _own(starts.flatten(0, 1)).view(starts.shape)
+        found = [self.replace(start=first)]
+        known = vars(found[0]) | {"form": found[0].form, "fixed": found[0].fixed}
+        for start in others:
+            found.append(object.__new__(type(self)))
+            vars(found[-1]).update(known, start=start)
+        return found
 
     def _rows(self, rows: slice) -> "Trial":
         inputs = [port._rows(rows) for port in self.inputs]

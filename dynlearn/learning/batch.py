@@ -15,11 +15,10 @@ from dynlearn._cache import CACHE
 from dynlearn.compiler.program import Counter, Feed, MemberAxis
 from dynlearn.learning.trial_grid import TrialGrid, sampled
 from dynlearn.signals import is_fixed
-from dynlearn.trial import KEPT, Trial, Trials, start_parts
+from dynlearn.trial import KEPT, Trial, Trials
 
 _MOST_PASSES, _MOST_ROWS = 1000, 2**16  # in one call
 _CACHED = 2**21  # bytes of new values for one call; more would have left the processor's cache
-_ZERO = np.zeros(1)
 
 
 class Start:
@@ -38,15 +37,16 @@ class Start:
         # Laying out a start of numbered entries shows where each goes, and is far slower than this.
         whole = grid.layout.start(numbered(grid.given_start)).expand(grid.batch, -1)
         self._places, self._dtype = whole.contiguous().numpy(), grid.start.numpy().dtype
-        self._last: tuple[bytes, Tensor] | None = None
+        given, self._last = grid.given_start, (b"", grid.start)
+        self._is_whole = isinstance(given, Tensor) and given.shape == whole.shape
+        self._is_whole = self._is_whole and given.dtype == grid.start.dtype
 
     def __call__(self, trial: Trial) -> Tensor:
-        entries = np.concatenate(
-            [_ZERO, *[part.numpy().ravel() for part in start_parts(trial.start)]]
-        )
-        if self._last is None or self._last[0] != entries.tobytes():
-            whole = entries.astype(self._dtype, copy=False)[self._places]
-            self._last = entries.tobytes(), torch.from_numpy(whole)
+        if self._is_whole:
+            return trial.start.contiguous()
+        if (entries := trial._start_entries) != self._last[0]:
+            whole = np.frombuffer(entries).astype(self._dtype, copy=False)[self._places]
+            self._last = entries, torch.from_numpy(whole)
         return self._last[1]
 
 
@@ -57,7 +57,8 @@ class Constant(NamedTuple):
     like: Tensor
 
     def __call__(self, trial: Trial) -> Tensor:
-        return trial.signals[self.place].to(self.like).contiguous()  # type: ignore[union-attr]
+        value: Any = trial.signals[self.place]
+        return (value if value.dtype is self.like.dtype else value.to(self.like)).contiguous()
 
 
 class Table:

@@ -62,7 +62,7 @@ class Objective:
 
 def same_objective(a: Trial, b: Trial) -> bool:
     """Whether two trials are known to have one cost and regulariser, without calling either."""
-    first, second = (trial.target and trial.target.cost for trial in (a, b))
+    first, second = a.target and a.target.cost, b.target and b.target.cost
     kind = type(first)
     shipped = kind is type(second) and (kind in _SHIPPED_COSTS or kind is RelativePhaseError)
     same = first is second or (shipped and vars(first) == vars(second))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-LONG_EPOCH = 1000  # updates
+LONG_EPOCH, _JOINED = 1000, 10_000  # updates
 _HOOKS = "on_train_epoch_start", "on_train_epoch_end"
 
 
@@ -10,7 +10,8 @@ def epoch_length(task: Any, trainer: Any) -> int:
     """Lightning spends milliseconds on each epoch, so passes that nothing counts are joined."""
     joined = trainer is not None and trainer.state.fn == "fit" and trainer.state.status == "running"
     if joined and task.nodes and _is_ours(task.steps_per_epoch) and not _counts_epochs(trainer):
-        return LONG_EPOCH
+        saves = any(getattr(each, "every_n_epochs", 0) for each in trainer.callbacks)
+        return LONG_EPOCH if saves else _JOINED
     return task.steps_per_epoch()
 
 

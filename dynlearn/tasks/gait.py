@@ -13,6 +13,7 @@ from dynlearn.tasks.task import Runner, Scores, Task
 from dynlearn.trial import Target, Trial
 
 _VALIDATION_STARTS, _TEST_STARTS, _TEST_PERIODS = 20, 50, 20
+_DRAWN_TOGETHER = 100  # updates' starts
 
 
 class Gait(Task):
@@ -49,16 +50,17 @@ class Gait(Task):
         self.phases = [2 * math.pi * (offset - offsets[0]) for offset in offsets]
         self.period, self.periods, self.batch_size = period, periods, batch_size
         self.centre = centre
-        # The latest target is kept with its settings, as it takes longer to make than to run.
-        self._target: tuple[object, Target] | None = None
+        self._kept: dict[tuple[object, ...], list[Trial]] = {}
 
     def trial(self, step: int) -> Trial:
-        return self._trial(self.periods, self.periods / 2, self.batch_size, 0, step)
+        block, place = divmod(step, _DRAWN_TOGETHER)
+        shape = _DRAWN_TOGETHER, self.batch_size
+        return self._trials(self.periods, self.periods / 2, shape, 0, block)[place]
 
     def trials(self, split: str) -> dict[str, Trial]:
         if split == "test":
-            return {"new starts": self._trial(_TEST_PERIODS, 1, _TEST_STARTS, 2)}
-        return {"starts": self._trial(self.periods + 1, 1, _VALIDATION_STARTS, 1)}
+            return {"new starts": self._trials(_TEST_PERIODS, 1, (1, _TEST_STARTS), 2)[0]}
+        return {"starts": self._trials(self.periods + 1, 1, (1, _VALIDATION_STARTS), 1)[0]}
 
     def score(self, system: System, run: Runner, split: str) -> Scores:
         (trial,) = self.trials(split).values()
@@ -66,16 +68,24 @@ class Gait(Task):
         errors = found - wanted
         return {"phase_error": float(errors[weight > 0].abs().max()), "cost": float(result.cost)}
 
-    def _trial(self, periods: float, scored: float, batch: int, *purpose: int) -> Trial:
-        """Make a run of `periods` from random phases, of which the last `scored` count."""
-        shape = batch, self.last_node() + 1
-        phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, shape))
-        first, *others = self._bound_layout().present
-        x, y = self.centre[0] + phases.cos(), self.centre[1] + phases.sin()
-        start = {first: x, others[0]: y} if others else phases
+    def _trials(
+        self, periods: float, scored: float, shape: tuple[int, int], *purpose: int
+    ) -> list[Trial]:
+        """Make (trials, batch) runs from random phases. The last `scored` of `periods` count.
+
+        The latest are kept, since a trial takes longer to make than to run.
+        """
         window = (periods - scored) * self.period, periods * self.period
-        if self._target is None or self._target[0] != (window, self.phases, self.centre):
+        key = window, shape, purpose, self.seed, *self.phases, *self.centre
+        if (found := self._kept.pop(key, None)) is None:
+            layout, size = self._bound_layout(), (math.prod(shape), self.last_node() + 1)
+            phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, size))
+            first, *others = layout.present
+            x, y = self.centre[0] + phases.cos(), self.centre[1] + phases.sin()
+            start = layout.start({first: x, others[0]: y} if others else phases)
             legs, cost = [*range(len(self.phases))], RelativePhaseError(self.centre)
             target = Target(legs, self.phases, window=window, cost=cost)
-            self._target = (window, [*self.phases], self.centre), target
-        return Trial(window[1], target=self._target[1], start=start)
+            found = Trial(window[1], target=target)._from_each(start.unflatten(0, shape))
+        self._kept = dict([*self._kept.items()][-2:])
+        self._kept[key] = found
+        return found

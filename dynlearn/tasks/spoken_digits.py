@@ -228,8 +228,8 @@ class AudioMNISTDataModule(DigitSplits):
     def _training(self, step: int) -> Trial:
         features, labels = self.splits["train"]
         if self.batch_size is not None and self.batch_size < len(labels):
-            rows = minibatch(self, len(labels), self.batch_size, step)
-            features, labels = features[rows], labels[rows]
+            rows = torch.tensor(minibatch(self, len(labels), self.batch_size, step))
+            features, labels = features.index_select(0, rows), labels.index_select(0, rows)
         if self.jitter is not None:
             features = self.jitter(features, labels, self.random(3, step))
         return self._utterances(features, labels)

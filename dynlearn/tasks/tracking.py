@@ -66,7 +66,7 @@ class Tracking(Task):
 
     def trials(self, split: str) -> dict[str, Trial]:
         unseen = self.unseen() if split == "test" else {}
-        return {"training": self.following(self.signal, self.duration), **unseen}
+        return {"training": self._one_way, **unseen}
 
     def unseen(self) -> dict[str, Trial]:
         """Return the test trials on signals that training never plays."""
@@ -101,8 +101,12 @@ class Tracking(Task):
         )
 
     @cached_property
-    def _training(self) -> Trial:
+    def _one_way(self) -> Trial:
         return self.following(self.signal, self.duration)
+
+    @property
+    def _training(self) -> Trial:
+        return self._one_way
 
 
 class Amplitude(Tracking):
@@ -149,7 +153,7 @@ class Lag(Tracking):
     def trials(self, split: str) -> dict[str, Trial]:
         trials = super().trials(split)
         if self.train_reverse or (split == "test" and self.reverse_lag is not None):
-            trials["reverse"] = self.following(self.signal, self.duration, self._directions()[1:])
+            trials["reverse"] = self._reverse
         return trials
 
     def unseen(self) -> dict[str, Trial]:
@@ -167,6 +171,10 @@ class Lag(Tracking):
     def _directions(self) -> list[tuple[int, int, float]]:
         first, last = self.ends()
         return [(first, last, self.lag), (last, first, self.reverse_lag or 0.0)]
+
+    @cached_property
+    def _reverse(self) -> Trial:
+        return self.following(self.signal, self.duration, self._directions()[1:])
 
     @cached_property
     def _training(self) -> Trial:

@@ -10,7 +10,7 @@ import os
 import time
 import uuid
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +85,11 @@ class Board(TensorBoardLogger):
             self.experiment._get_file_writer().add_summary(end_summary(status == "success"))
         super().finalize(status)
 
+    def at_once(self) -> contextlib.AbstractContextManager[None]:
+        """Write what is logged within this block at its end, since each write opens the file."""
+        writer = self.experiment._get_file_writer()
+        return writer.at_once() if isinstance(writer, _Events) else contextlib.nullcontext()
+
     def save(self) -> None:
         """The run's config.yaml already has what hparams.yaml would."""
 
@@ -122,6 +127,7 @@ class _Events(FileWriter):
         # TensorBoard reads a folder's files in the order of their names, also within one second.
         name = f"events.out.tfevents.{time.time():.6f}.{uuid.uuid4().hex[:8]}"
         self.path, self._broken = Path(folder, name), False
+        self._waiting: list[bytes] | None = None
         with contextlib.suppress(OSError):  # the first event then fails, and says so
             self.path.parent.mkdir(parents=True, exist_ok=True)
         self.add_event(Event(file_version="brain.Event:2"))
@@ -130,8 +136,23 @@ class _Events(FileWriter):
         event.wall_time, event.step = walltime or time.time(), int(step or 0)
         data = event.SerializeToString()
         record = _with_checksum(len(data).to_bytes(8, "little")) + _with_checksum(data)
+        if self._waiting is None:
+            self._append(record)
+        else:
+            self._waiting.append(record)
+
+    @contextlib.contextmanager
+    def at_once(self) -> Iterator[None]:
+        records = self._waiting = []
         try:
-            if not self._broken:
+            yield
+        finally:
+            self._waiting = None
+            self._append(b"".join(records))
+
+    def _append(self, record: bytes) -> None:
+        try:
+            if record and not self._broken:
                 with self.path.open("ab", buffering=0) as file:
                     while record:
                         record = record[file.write(record) :]

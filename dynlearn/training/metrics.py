@@ -4,6 +4,7 @@ They wait until `flush`, in order. Between small updates this code would have le
 cache each time, and take several times as long.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -78,9 +79,13 @@ class MetricsLog:
 
     def flush(self) -> dict[str, float]:
         """Write what waits. Returns the latest of the costs and scores in it, for callbacks."""
-        while self._waiting:
-            write, *arguments = self._waiting.popleft()
-            write(*arguments)
+        with contextlib.ExitStack() as boards:
+            for logger in self.loggers if self._waiting else ():
+                if isinstance(logger, Board):
+                    boards.enter_context(logger.at_once())
+            while self._waiting:
+                write, *arguments = self._waiting.popleft()
+                write(*arguments)
         latest, self._latest = self._latest, {}
         return latest
 

@@ -290,4 +290,5 @@ def test_a_gait_turns_about_its_centre():
     task.bind(dl.FitzHughNagumo(4), None)
     trial = task.trial(0)
     assert trial.target.cost.centre == (0.5, 2.0)
-    assert torch.hypot(trial.start["v"] - 0.5, trial.start["w"] - 2).sub(1).abs().max() < 1e-12
+    v, w = trial.start.chunk(2, -1)
+    assert torch.hypot(v - 0.5, w - 2).sub(1).abs().max() < 1e-12
