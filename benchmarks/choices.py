@@ -1,20 +1,39 @@
-"""How far `dl.fit` gets with nothing but `steps`, on problems that played no part in its design.
+"""How far `dl.fit` gets with nothing but `steps`, and how long its own choices take.
 
 The cost before and after training is not the one that `fit` prints: both are taken here, at a
-quarter of the step that `fit` chose.
+quarter of the step that `fit` chose. Each time is that of the call alone, in a fresh process, with
+the kernels on disk. The stated run is given the settings that `fit` has chosen.
 """
 
 import argparse
 import dataclasses
 import math
+import multiprocessing
 import time
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
 
 import machine
 import torch
+from machine import figure
 from unseen_problems import PROBLEMS, STEPS
 
 import dynlearn as dl
+
+
+class Fit(NamedTuple):
+    """The factor by which the cost fell, the seconds that it took, and what was chosen."""
+
+    factor: float
+    seconds: float
+    settings: dict[str, Any]
+
+    @property
+    def rule(self) -> str:
+        name = type(self.settings["supervisor"]).__name__ if self.settings else "failed"
+        return name.removesuffix("Supervisor").lower()
 
 
 def cost(system: dl.System, trained: dl.Trained) -> float:
@@ -24,18 +43,24 @@ def cost(system: dl.System, trained: dl.Trained) -> float:
     return sum(float(dl.simulate(system, trial, finer).cost) for trial in trials)
 
 
-def measure(name: str, seed: int) -> tuple[float, str, float]:
-    """The factor by which the cost fell, the rule that was chosen, and the seconds it all took."""
-    (system, data), began = PROBLEMS[name](seed), time.perf_counter()
+def measure(name: str, seed: int, **settings: Any) -> Fit:
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "The update has opposed the gradient")
+    (system, data), fit, began = PROBLEMS[name](seed), dl.fit, time.perf_counter()
     try:
-        trained = dl.fit(system, data, steps=STEPS, progress=False)
+        trained = fit(system, data, steps=STEPS, progress=False, **settings)
         seconds = time.perf_counter() - began
         factor = cost(trained.snapshot(0), trained) / (cost(trained.system, trained) or math.ulp(0))
     except dl.DynlearnError as error:
         print(f"{name}, seed {seed}: {error}")
-        return 0.0, "failed", time.perf_counter() - began
-    rule = type(trained.settings["supervisor"]).__name__.removesuffix("Supervisor").lower()
-    return factor, rule, seconds
+        return Fit(0.0, time.perf_counter() - began, {})
+    return Fit(factor, seconds, trained.settings)
+
+
+def afresh(function: Callable[..., Fit], *arguments: Any, **named: Any) -> Fit:
+    """Call it in a new process, which has traced nothing yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments, **named).result()
 
 
 def main() -> None:
@@ -45,16 +70,17 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - PROBLEMS.keys():
         parser.error(f"{unknown.pop()!r} is none of {list(PROBLEMS)}")
-    torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "The update has opposed the gradient")
-    found = {n: [measure(n, seed) for seed in options.seeds] for n in options.names or PROBLEMS}
-    lines = [
-        [name, *(f"{factor:.2g} ({rule})" for factor, rule, _ in runs), f"{runs[0][2]:.0f}"]
-        for name, runs in found.items()
-    ]
-    by_seed = zip(*found.values(), strict=True)
-    lines.append(["tenfold or more", *(str(sum(r[0] >= 10 for r in runs)) for runs in by_seed), ""])
-    print(machine.table(["problem", *(f"seed {s}" for s in options.seeds), "seconds"], lines))
+    machine.limit_threads()
+    lines, first = [], options.seeds[0]
+    for name in options.names or PROBLEMS:
+        runs = [measure(name, seed) for seed in options.seeds]  # which fills the cache
+        chosen = afresh(measure, name, first)
+        stated = afresh(measure, name, first, **chosen.settings).seconds
+        allowed = max(2 * stated, stated + 3)
+        cells = (f"{run.factor:.2g} ({run.rule})" for run in runs)
+        lines.append([name, *cells, *map(figure, (chosen.seconds, stated, allowed))])
+    times = f"seed {first}: choosing (s)", "stated (s)", "twice that, or 3 s more"
+    print(machine.table(["problem", *(f"seed {seed}" for seed in options.seeds), *times], lines))
 
 
 if __name__ == "__main__":

@@ -13,9 +13,8 @@ from dynlearn.training.callbacks import progress_bar
 from dynlearn.training.description import as_code
 from dynlearn.training.hparams import supervisor_name
 from dynlearn.tuning.arguments import Settings
-from dynlearn.tuning.attempts import POOR
 from dynlearn.tuning.choosing import Choice
-from dynlearn.tuning.problem import Problem
+from dynlearn.tuning.problem import POOR, Problem
 from dynlearn.tuning.search import optimizer_name
 from dynlearn.tuning.tabular import as_text
 

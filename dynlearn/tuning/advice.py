@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from torch import Tensor
 
+from dynlearn.compiler.tracing.wiring import MOST_HOPS
 from dynlearn.errors import DynlearnError
 from dynlearn.learning.alignment import alignment, edge_groups
 from dynlearn.learning.device import Device, on_device
@@ -104,7 +105,8 @@ def _described(found: Character) -> Iterator[Finding]:
         kind = "It rings" if found.quality > _RINGS else "Well damped"
         text = f"{kind}: the largest quality factor is {found.quality:.3g}, and the slowest mode"
         yield Finding("note", "damping", f"{text} has the time constant {found.memory:.3g}.")
-    text = f"The farthest parameter is {found.hops} hop{'s' * (found.hops != 1)} from an output."
+    hops = f"{found.hops} hop{'s' * (found.hops != 1)}{' or more' * (found.hops == MOST_HOPS)}"
+    text = f"The farthest parameter is {hops} from an output."
     yield Finding("note", "depth", text)
 
 

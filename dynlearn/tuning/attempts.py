@@ -15,12 +15,11 @@ from dynlearn.solvers import Solver
 from dynlearn.training import Learner
 from dynlearn.tuning.arguments import Settings
 from dynlearn.tuning.choosing import Choice
-from dynlearn.tuning.problem import Problem, silenced
+from dynlearn.tuning.problem import POOR, Problem, silenced
 from dynlearn.tuning.search import Candidate
 from dynlearn.tuning.snapshot import Snapshot, unchanged
 
-POOR = 0.05  # a share of the untrained cost, above which a result is poor
-_GOOD = 1e-3  # and one below which no further attempt is made
+_GOOD = 1e-3  # a share of the untrained cost, below which no further attempt is made
 _EXACT = 1e-5  # likewise, where what is left is the error of the step, which biases constants
 _SAME = 0.02  # a relative difference between two costs that does not count
 _MOST_ATTEMPTS = 4
@@ -67,7 +66,7 @@ def best_attempt(
             made.append(_Attempt(number, learner, errors, end, held_back))
             # Ctrl-C, a goal or a callback may have said that this is enough.
             stopped = interrupted or learner.global_step < steps or learner.history.goal_step[0]
-            left = _mistakes_left(problem, learner)
+            left = problem.mistakes_left(learner)
             if (
                 stopped
                 or errors.fine_cost <= (_EXACT if errors.exploited else _GOOD) * before
@@ -113,16 +112,6 @@ def best_attempt(
     for each in best.held_back:
         warnings.warn(each.message, stacklevel=1)
     return best.learner, best.errors
-
-
-def _mistakes_left(problem: Problem, learner: Learner) -> float:
-    """Find the share of the untrained classifier's mistakes that remain; 1 for any other task.
-
-    A classifier's cost may stay high when it makes none, as where part of each signal says nothing.
-    """
-    if (before := problem.untrained.scores.get("accuracy")) is None:
-        return 1.0
-    return (1 - learner.validation()[0]["accuracy"]) / (1 - before or 1e-9)
 
 
 def _is_floor(cost: float, candidates: Sequence[Candidate]) -> bool:

@@ -1,60 +1,88 @@
 """How `fit` chooses a rule and a rate: which rules it tries, and for how long."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from dynlearn.errors import DivergenceError, InputError, TooLargeError
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.training.hparams import supervisor_name
-from dynlearn.tuning.problem import Problem
-from dynlearn.tuning.search import Candidate, search
+from dynlearn.tuning.problem import POOR, Problem
+from dynlearn.tuning.search import Candidate, ranked, search
 from dynlearn.tuning.starting_rates import starting_settings
 
 _FAR_FROM_RECIPROCAL = 0.5
 _SOLVED = 1e-4  # of the untrained cost; below, the rule with the simpler hardware is the better
+_GOOD, _NEAR_NOISE = 1e-3, 1e-2  # likewise; see `Choice._is_good`
+_SAME = 0.05  # a relative difference between two costs that does not count
+# The rules, in the order in which they are tried. Those that seldom win come last.
+_GROUPS = ("forward", "trace"), ("relay",), ("echo", "probe", "perturbation", "gradient")
 
 
 class Choice:
-    """The search among one supervisor's rates, or with None among those of every causal rule.
+    """The search among one supervisor's rates, or with None among those of the causal rules.
 
     Attributes:
-        ranked: The candidates; after `make`, with the best first.
+        ranked: The candidates that `make` has tried, the best first.
         left_out: Why each rule that cannot train this system was left out.
         updates: How many updates the trial runs have made.
     """
 
     def __init__(self, problem: Problem, supervisor: Supervisor | str | None) -> None:
-        self.problem, self.left_out, self.updates = problem, dict[str, str](), 0
-        if supervisor is None:
-            self.ranked = [
-                each for name in problem.candidates for each in self._causal_candidates(name)
-            ]
-        else:
-            self.ranked = self._candidates(problem.rule(supervisor))
-        if not self.ranked:
-            reasons = " ".join(f"{rule}: {why}" for rule, why in self.left_out.items())
-            raise InputError(f"No causal rule can train this system. {reasons}")
+        self.problem, self.supervisor = problem, supervisor
+        self.ranked, self.left_out, self.updates = list[Candidate](), dict[str, str](), 0
+        self._classifying: set[Candidate] = set()  # those whose last run left few mistakes
 
     def make(self, steps: int, after_run: Callable[[], Any]) -> None:
         """Make the trial runs for a training of `steps` updates."""
-        short = min(max(steps // 20, 10), 50, steps)
-        long = min(max(steps // 4, short), 300)
+        short = min(max(steps // 40, 10), 50, steps)
+        long, before = min(max(steps // 6, short), 300), self.problem.untrained.cost
+
+        tried: set[Candidate] = set()
 
         def trial_runs(candidates: Sequence[Candidate]) -> None:
+            tried.update(candidates)
             for each in candidates:
                 if each.rule not in self.left_out:
                     self._run(each)
                 each.refusal = self.left_out.get(each.rule)
                 after_run()
 
-        self.ranked = search(
-            self.ranked,
-            trial_runs,
-            lengths=[short, long] if long > short else [short],
-            widen="lr" not in self.problem.given,
-            solved=_SOLVED * self.problem.untrained.cost,
-        )
+        def worthwhile(each: Candidate) -> bool:
+            """A rule that has not learned is no rival to those that are still to come."""
+            learns = any(c.cost < (1 - _SAME) * before for c in tried if c.rule == each.rule)
+            return (learns or self.supervisor is not None) and not self._is_good(tried, long)
+
+        lengths, widen = [short, long] if long > short else [short], "lr" not in self.problem.given
+        for candidates in self._groups():
+            found = search(candidates, trial_runs, lengths, widen, _SOLVED * before, worthwhile)
+            self.ranked = ranked(self.ranked + found, _SOLVED * before, self.problem.candidates)
+            if self._is_good(tried, long, after_relay=any(c.rule == "relay" for c in tried)):
+                break
+        if all(each.refusal for each in self.ranked):
+            reasons = " ".join(f"{rule}: {why}" for rule, why in self.left_out.items())
+            raise InputError(f"No causal rule can train this system. {reasons}")
+
+    def _is_good(self, tried: Iterable[Candidate], length: int, after_relay: bool = False) -> bool:
+        """Whether a run of this length has done so well that no further one is needed.
+
+        The cost may end at the data's noise, whose size is not known. That is taken to be reached
+        if two runs end alike, or if the relay has been tried, which is close to the gradient.
+        """
+        ended = [each for each in tried if each.length == length]
+        best, second = sorted([math.inf, math.inf, *(each.cost for each in ended)])[:2]
+        at_noise = after_relay or second <= (1 + _SAME) * best
+        enough = (_NEAR_NOISE if at_noise else _GOOD) * self.problem.untrained.cost
+        return best <= enough or not self._classifying.isdisjoint(ended)
+
+    def _groups(self) -> Iterator[list[Candidate]]:
+        """Each is made only if it is needed, since that compiles its rules."""
+        if self.supervisor is not None:
+            yield self._candidates(self.problem.rule(self.supervisor))
+            return
+        for names in _GROUPS:
+            suited = [name for name in names if name in self.problem.candidates]
+            yield [each for name in suited for each in self._causal_candidates(name)]
 
     def _candidates(self, rule: Supervisor) -> list[Candidate]:
         settings = starting_settings(self.problem, rule)
@@ -74,16 +102,19 @@ class Choice:
             return []
 
     def _run(self, candidate: Candidate) -> None:
-        """Make one trial run. A rule that is refused is left out, unless it is the last one."""
+        """Make one trial run. A rule that is refused is left out, unless it was stated."""
         steps = int(candidate.length)
         quick = {"align_every": 0, "validate_every": steps, "goal": None}
         self.updates += steps
+        self._classifying.discard(candidate)
         try:
             with self.problem.trial_run(candidate.settings | quick, steps) as learner:
                 candidate.cost = self.problem.cost(learner)
+                if self.problem.mistakes_left(learner) <= POOR:
+                    self._classifying.add(candidate)
         except DivergenceError:
             candidate.cost = math.inf
         except (InputError, TooLargeError) as error:
             self.left_out[candidate.rule] = str(error)
-            if all(each.rule in self.left_out for each in self.ranked):
+            if self.supervisor is not None:
                 raise

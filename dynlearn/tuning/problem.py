@@ -39,6 +39,7 @@ from dynlearn.tuning.scales import shrink_gains, typical_sizes
 from dynlearn.tuning.snapshot import unchanged
 from dynlearn.tuning.step_size import choose_solver, first_solver
 
+POOR = 0.05  # a share of the untrained cost or mistakes, above which a result is poor
 _EXAMPLE_PARTS = 8
 _POINTS = 200  # of the training cost's curve
 
@@ -161,6 +162,15 @@ class Problem:
             return learner.score("val")[0]["cost"]
         solver = learner.training_solver
         return self._mean_cost(self._runner(halved(solver) if solver.fused else solver))
+
+    def mistakes_left(self, learner: Learner) -> float:
+        """Find the share of the untrained classifier's mistakes that remain; 1 for any other task.
+
+        Its cost may stay high when it makes none, as where part of each signal says nothing.
+        """
+        if (before := self.untrained.scores.get("accuracy")) is None:
+            return 1.0
+        return (1 - learner.validation()[0]["accuracy"]) / (1 - before or 1e-9)
 
     def step_errors(self, learner: Learner) -> StepErrors:
         """Judge a training's step on the validation trials. The result has their costs too."""

@@ -62,11 +62,9 @@ def search(
     lengths: Sequence[float],
     widen: bool,
     solved: float = 0.0,
+    worthwhile: Callable[[Candidate], bool] | None = None,
 ) -> list[Candidate]:
     """Try the candidates, and return them all, the best first.
-
-    A longer run ranks above a shorter one. Among runs of one length, the first to meet the goal
-    wins, and failing that the lowest cost. If every run diverges, the lowest rate comes first.
 
     Args:
         candidates: The rules and rates to start from, with the rules in order of preference.
@@ -75,6 +73,7 @@ def search(
             promising in the next.
         widen: Go on to further rates where a rule's best one is its highest or its lowest.
         solved: Costs below this count as equal, so that the preferred rule wins.
+        worthwhile: Is asked just before each run of a later round, which are then made in turn.
     """
     tried = list(candidates)
     rules = [*dict.fromkeys(each.rule for each in tried)]
@@ -84,19 +83,34 @@ def search(
             each.length, each.cost, each.goal_step = length, math.inf, None
         trial_runs(some)
 
-    def rank(each: Candidate) -> tuple[Any, ...]:
-        failed = each.refusal is not None, each.cost == math.inf
-        result = each.goal_step or math.inf, max(each.cost, solved)
-        return *failed, -each.length, *result, rules.index(each.rule), each.cost, each.lr
-
     run(tried, lengths[0])
     for _ in range(_FURTHER_RATES if widen else 0):
         run(further := _further_rates(tried), lengths[0])
         tried += further
     for length in lengths[1:]:
-        promising = _promising(sorted(tried, key=rank))
-        if len(promising) > 1:
+        promising = _promising(ranked(tried, solved, rules))
+        promising.sort(key=lambda each: rules.index(each.rule))
+        if worthwhile is not None and len(promising) > 1:
+            for each in filter(worthwhile, promising):
+                run([each], length)
+        elif len(promising) > 1:
             run(promising, length)
+    return ranked(tried, solved, rules)
+
+
+def ranked(tried: Sequence[Candidate], solved: float, rules: Sequence[str]) -> list[Candidate]:
+    """Sort candidates, the best first. Below the cost `solved`, the earlier of `rules` is better.
+
+    A longer run ranks above a shorter one. Among runs of one length, the first to meet the goal
+    wins, and failing that the lowest cost. If every run diverges, the lowest rate comes first.
+    """
+
+    def rank(each: Candidate) -> tuple[Any, ...]:
+        failed = each.refusal is not None, each.cost == math.inf
+        result = each.goal_step or math.inf, max(each.cost, solved)
+        place = rules.index(each.rule) if each.rule in rules else len(rules)
+        return *failed, -each.length, *result, place, each.cost, each.lr
+
     return sorted(tried, key=rank)
 
 
@@ -137,5 +151,5 @@ def _promising(ranked: Sequence[Candidate]) -> list[Candidate]:
         best, *others = (each for each in finite if each.rule == rule)
         lower = [each for each in others if each.family == best.family and each.lr < best.lr]
         lower.sort(key=lambda each: -each.lr)
-        promising += [best, *(lower[:2] or others[:1])]
+        promising += [*lower[:1], best, *(lower[1:2] if lower else others[:1])]
     return promising

@@ -21,6 +21,8 @@ from dynlearn.systems import System
 from dynlearn.systems.state import Layout
 from dynlearn.systems.system import reference_tensor
 
+MOST_HOPS = 100
+
 
 class Probe:
     """The field's vector-Jacobian product at a random state and random tunables.
@@ -89,10 +91,13 @@ def into_outputs(system: System, outputs: Tensor) -> dict[str, Tensor]:
 
 
 def hops_to_parameters(system: System, outputs: Tensor) -> int:
-    """The most edges between an output and a tunable entry that reaches it; 0 if all act on one."""
+    """The most edges between an output and a tunable entry that reaches it; 0 if all act on one.
+
+    It counts up to `MOST_HOPS`, since each takes a pass over the whole field.
+    """
     probe, hops, count = Probe(system), 0, 0
     reached = probe.coordinates(outputs)
-    for distance in range(probe.layout.nodes):
+    for distance in range(min(probe.layout.nodes, MOST_HOPS + 1)):
         touched, felt = probe.reaching(reached)
         for name, marks in touched.items():
             if (constraint := system.constraints.get(name)) and constraint.mask is not None:
