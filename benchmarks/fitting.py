@@ -27,7 +27,7 @@ _ENDLESS = 10**9  # updates
 _CHECKED = 24  # updates, enough for the compiled step and for many updates in one call
 _PASSES = 8  # through a cycle of trials, to warm up
 _STILL = 1e-12  # of the learning rate: all the work is done, and the parameters stay where they are
-_LONGEST_TURN, _LONGEST_EPOCHS, _LONGEST_PERIOD = 0.1, 1.0, 5.0  # seconds
+_LONGEST_TURN, _LONGEST_PERIOD = 0.1, 5.0  # seconds
 
 
 class Timing(NamedTuple):
@@ -126,7 +126,7 @@ class _Turns(Callback):
         learner.score("val")  # which compiles
         intervals = learner.validate_every, learner.align_every or 1, trainer.log_every_n_steps
         period = math.lcm(TURNS, *(n for n in intervals if n < trainer.max_steps))
-        if each * (epochs := math.lcm(period, trainer.num_training_batches)) < _LONGEST_EPOCHS:
+        if each * (epochs := math.lcm(period, trainer.num_training_batches)) < self.seconds:
             period = epochs
         elif each * period > _LONGEST_PERIOD:
             period, self.added = TURNS, self._measuring_apart(learner)

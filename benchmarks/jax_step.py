@@ -27,7 +27,7 @@ class Step:
         self.untrained = {n: jnp.array(w.detach().numpy()) for n, w in system.tunables().items()}
         self.moments, self.kept = None, 1.0
         if learner.optimisation.optimizer in ("Adam", "AdamW"):
-            self.adam = learner.optimisation.build(system, learner.rates)[0].defaults
+            self.adam = learner.optimisation.build(system, [self.lr])[0].defaults
             zeros = jax.tree.map(jnp.zeros_like, self.untrained)
             self.moments = jnp.zeros((), float), zeros, zeros
             self.kept = 1 - self.lr * self.adam["weight_decay"]

@@ -139,7 +139,7 @@ def _changes(
 def _changed(workload: Workload, before: Arrays, state: Arrays) -> Arrays:
     outcome = dict(state)
     # The change, since the parameters themselves would hide a small step's error.
-    for name in workload.learner.system.tunables():
+    for name in workload.learner.member(0).tunables():
         outcome[f"change of {name}"] = outcome.pop(name) - before[name]
     return outcome
 

@@ -2,6 +2,7 @@
 
 `speed` trains `drifting_lag` over a range of learning rates, for each rule and several stretches.
 `growth` times `dynlearn fit` for a run and for one ten times as long, each in a fresh process.
+`steps` compares the time of a step on the stream with that on trials as long as its stretches.
 """
 
 import argparse
@@ -25,6 +26,7 @@ RATES = (0.1, 0.3, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0)
 SEEDS = (200, 201, 202)
 _DURATION, _DT = 1885.0, 0.04  # of drifting_lag
 _LONG_STRETCH = 250  # steps
+_STRETCHES = ["--data.stretch", str(_LONG_STRETCH * _DT)]
 Row = dict[str, Any]
 
 
@@ -115,13 +117,30 @@ def growth(options: argparse.Namespace) -> str:
         for label, arguments in cases.items():
             print(label, file=sys.stderr)
             lengths = _LONG_STRETCH, options.steps // 10, options.steps  # the first one compiles
-            _, short, long = (_fit(arguments, steps, folder) for steps in lengths)
+            _, short, long = (_fit([*arguments, *_STRETCHES], n, folder) for n in lengths)
             for before, after in zip(short, long, strict=True):
                 label += f"|{figure(before)}|{figure(after)}|{after / before:.2f}"
             rows.append(label.split("|"))
     sizes = f"{options.steps // 10:,} steps", f"{options.steps:,} steps"
     header = [f"{size} ({unit})" for unit in ("s", "MB") for size in sizes]
     return table(["run", *header[:2], "ratio", *header[2:], "ratio"], rows)
+
+
+def steps(options: argparse.Namespace) -> str:
+    """Each time is a difference between two lengths of run, which leaves out the start."""
+    rows, lengths = [], (options.steps // 100, options.steps // 10)
+    with tempfile.TemporaryDirectory() as folder:
+        task = {"force": 5.0, "lag": 0.55, "duration": _LONG_STRETCH * _DT}
+        data = {"class_path": "dynlearn.tasks.Tracking", "init_args": task}
+        (trials := Path(folder, "trials.yaml")).write_text(json.dumps({"data": data}))
+        for rule in RULES:
+            each = []
+            for kind in (_STRETCHES, ["--config", str(trials)]):
+                arguments = ["--supervisor", rule, *kind]
+                _, short, long = (_fit(arguments, n, folder)[0] for n in (lengths[0], *lengths))
+                each.append(1e6 * (long - short) / (lengths[1] - lengths[0]))
+            rows.append([rule, *map(figure, (*each, each[0] / each[1]))])
+    return table(["rule", "stream (µs)", "trials (µs)", "ratio"], rows)
 
 
 def _table_config(folder: Path, steps: int) -> str:
@@ -142,7 +161,7 @@ def _fit(arguments: list[str], steps: int, folder: str) -> tuple[float, float]:
     path = Path(folder, "seconds")
     watch = {"class_path": "stopwatch.Stopwatch", "init_args": {"path": str(path)}}
     command = [sys.executable, "-m", "dynlearn", "fit", "--config", "drifting_lag", *arguments]
-    command += ["--data.stretch", str(_LONG_STRETCH * _DT), "--model.lr", "0.3"]
+    command += ["--model.lr", "0.3"]
     command += ["--trainer.max_steps", str(steps // _LONG_STRETCH)]
     command += ["--trainer.default_root_dir", folder, "--trainer.callbacks", json.dumps([watch])]
     folders = filter(None, [str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH")])
@@ -157,7 +176,8 @@ def _fit(arguments: list[str], steps: int, folder: str) -> tuple[float, float]:
     )
 
 
-_PARTS = {"growth": growth, "speed": speed}  # in this order: a child's peak starts at its parent's
+# In this order, since a child's peak of memory starts at its parent's.
+_PARTS = {"growth": growth, "steps": steps, "speed": speed}
 
 
 def main() -> None:

@@ -17,23 +17,28 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help="default: all workloads")
     parser.add_argument("--data", metavar="DIR", help="MNIST-1D and the tanks; by default, noise")
     parser.add_argument("--rounds", type=machine.count, default=5, help="turns that each one gets")
+    parser.add_argument("--members", type=machine.count, help="tune the small ones under vmap")
     options = parser.parse_args()
     machine.one_thread()
     import workloads
 
-    for name in options.names or workloads.names():
-        print(f'    "{name}": {fastest(name, options.data, options.rounds)},', flush=True)
+    for name in options.names or (workloads.SMALL if options.members else workloads.names()):
+        found = fastest(name, options.data, options.rounds, options.members)
+        print(f'    "{name}": {found},', flush=True)
 
 
-def fastest(name: str, data: str | None, rounds: int) -> str:
+def fastest(name: str, data: str | None, rounds: int, members: int | None = None) -> str:
     from measuring import first_update, medians, require_agreement
-    from tuned_jax.update import Jax
-    from tuned_jax.variants import CHOICES, FASTEST, Variant
+    from tuned_jax.update import Jax, JaxEnsemble
+    from tuned_jax.variants import CHOICES, FASTEST, FASTEST_FOR_ENSEMBLES, Variant
     from workloads import Dynlearn, Workload
 
-    workload = Workload.load(name, options=("--model.dtype", "float64"), data=data)
-    best = FASTEST.get(name, Variant())
-    leader, tried, before = Jax(workload, best), {best}, None
+    best, peer = FASTEST.get(name, Variant()), Jax if members is None else JaxEnsemble
+    if members is None:
+        workload = Workload.load(name, options=("--model.dtype", "float64"), data=data)
+    else:
+        workload, best = Workload.ensemble(name, members), FASTEST_FOR_ENSEMBLES.get(name, best)
+    leader, tried, before = peer(workload, best), {best}, None
     first_update(workload, leader)
     while best != before:
         before = best
@@ -42,7 +47,7 @@ def fastest(name: str, data: str | None, rounds: int) -> str:
                 continue
             tried.add(variant)
             try:
-                first_update(workload, rival := Jax(workload, variant))
+                first_update(workload, rival := peer(workload, variant))
             except NotImplementedError:
                 continue
             pair = {"leader": leader, "rival": rival}
@@ -54,7 +59,7 @@ def fastest(name: str, data: str | None, rounds: int) -> str:
             if seconds["rival"] < _GAIN * seconds["leader"]:
                 best, leader = variant, rival
     checked = workload.comparable()
-    require_agreement(checked, {"fused": Dynlearn(checked, fused=True), "jax": Jax(checked, best)})
+    require_agreement(checked, {"fused": Dynlearn(checked, fused=True), "jax": peer(checked, best)})
     return repr(best)
 
 

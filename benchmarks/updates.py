@@ -136,7 +136,8 @@ def measure(name: str, options: argparse.Namespace, ways: Sequence[str]) -> Resu
     timer, seconds = Rounds(workload, timed, clock=time.process_time), {}
     if fits:  # the others have their rounds between its turns
         shares = [(k + 1) * rounds // TURNS - k * rounds // TURNS for k in range(TURNS)]
-        found = time_fit(load, 2 * rounds * TURN, lambda turn: timer.run(shares[turn]))
+        # Each of its turns forces a step of Lightning's, so they must be long.
+        found = time_fit(load, 16 * rounds * TURN, lambda turn: timer.run(shares[turn]))
         seconds = {"fit": found.fit, _PLAIN: found.plain}
         difference = max(difference, found.difference)
     else:

@@ -21,6 +21,12 @@ from dynlearn.training import Learner
 
 Arrays = dict[str, np.ndarray]
 OWN_MODULE = "own_module"
+# Those of which an update takes under a millisecond, and draws no noise.
+SMALL = (
+    *("linear_amplitude", "linear_lag", "linear_lag_reciprocal", "linear_lag_two_way"),
+    *("lif_target", "lif_audio", "gate_not", "gate_xor", "circuit_filter", "gait"),
+    *("spring_lag", "spring_resonance", "stiff_kinetics", OWN_MODULE),
+)
 _BEFORE_CHAOS = 20.0  # a duration over which rounding has not yet grown
 
 
@@ -71,6 +77,18 @@ class Workload:
         else:
             task.root, task.speaker = audio, speaker or task.speaker
         return cls(name, setup, task.trial, random_data=audio is None)
+
+    @classmethod
+    def ensemble(cls, name: str, members: int) -> "Workload":
+        """Members that differ a little in their parameters, and share all else and the trials."""
+        options = "--model.dtype", "float64", "--ensemble.size", str(members)
+        workload = cls.load(name, options=options)
+        stacked = workload.learner.members.module
+        for x in (*stacked.buffers(), *stacked.parameters()):
+            x.data.copy_(x[:1].clone())
+        for w in stacked.tunables().values():
+            w.data.movedim(0, -1).mul_(torch.linspace(1, 0.99, members))
+        return workload
 
     def comparable(self) -> "Workload":
         """Itself; or, if it is chaotic, a run so short that two right answers still agree."""
@@ -123,7 +141,7 @@ class Dynlearn(Contender):
         if self.clip is not None:
             self.optimizer.clip(self.clip)
         self.optimizer.step()
-        return contrast.cost
+        return contrast.cost.mean() if contrast.cost.ndim else contrast.cost
 
     def reset(self) -> None:
         for name, w in self.optimizer.tunables.items():

@@ -85,7 +85,7 @@ class Problem:
     def of_trial(self, trial: dynlearn.Trial) -> dict[str, np.ndarray]:
         """What a new trial changes: its start, or its one input and its constant target."""
         if self.new_start:
-            return {"start": np.concatenate([part.numpy() for part in trial.start.values()], 1)}
+            return {"start": trial.start.numpy()}
         if self.new_signals:
             samples = trial.inputs[0].signal._values
             return {"samples": samples.numpy(), "target": trial.target.signal.numpy()}

@@ -17,7 +17,7 @@ from tuned_jax.compiling import compiled, repeated
 from tuned_jax.forward import forward
 from tuned_jax.problem import Problem, Runs
 from tuned_jax.stepping import plus
-from tuned_jax.variants import FASTEST, Variant
+from tuned_jax.variants import FASTEST, FASTEST_FOR_ENSEMBLES, Variant
 
 _SUPERVISORS = {
     dynlearn.ForwardSupervisor: forward,
@@ -29,13 +29,13 @@ _SUPERVISORS = {
 
 
 class _Cost:
-    """The last entry of a state. A second result would add to the time of every call."""
+    """A state's last entry, in the mean over members. A second result would slow every call."""
 
     def __init__(self, state: Array) -> None:
         self.state = state
 
     def __float__(self) -> float:
-        return float(np.array(self.state)[-1])
+        return float(np.array(self.state)[..., -1].mean())
 
 
 class Jax(Contender):
@@ -87,7 +87,7 @@ class Jax(Contender):
         if self.problem.variant.kernel != "whole":
             return self._update(flat, inputs)
         # Only a loop can become a kernel, and XLA would remove one that is known to run once.
-        once = jnp.isfinite(flat[-1]).astype(int)
+        once = jnp.isfinite(flat.ravel()[-1]).astype(int)
         return repeated(lambda _, flat: self._update(flat, inputs), once, flat, "whole")
 
 
@@ -113,3 +113,20 @@ class JaxMany(Jax):
             return self._update(flat, {name: stacked[k] for name, stacked in inputs.items()})
 
         return repeated(update, count, flat, self.problem.variant.kernel)
+
+
+class JaxEnsemble(Jax):
+    """`Jax` under `vmap`. The flat array has a row for each member."""
+
+    def __init__(self, workload: Workload, variant: Variant | None = None) -> None:
+        super().__init__(workload, variant or FASTEST_FOR_ENSEMBLES[workload.name])
+        members = (member.tunables() for member in workload.learner.system)
+        values = ({name: w.detach().numpy() for name, w in own.items()} for own in members)
+        self.untrained = np.stack([ravel_pytree((w, self.step.moments, 0.0))[0] for w in values])
+        self.reset()
+
+    def state(self) -> Arrays:
+        return self.step.state(*jax.vmap(self.unflatten)(self.flat)[:2])
+
+    def _update(self, flat: Array, inputs: dict[str, Array]) -> Array:
+        return jax.vmap(super()._update, (0, None))(flat, inputs)

@@ -106,3 +106,33 @@ FASTEST: dict[str, Variant] = {
     ),
     "lif_digits": Variant(product="dot", stacked=True, library="dots"),
 }
+
+# As `python benchmarks/tune_jax.py --members 64` prints it.
+FASTEST_FOR_ENSEMBLES: dict[str, Variant] = {
+    "linear_amplitude": Variant(rule_inside=True),
+    "linear_lag": Variant(rule_inside=True, stacked=True, apart=True, unroll=2),
+    "linear_lag_reciprocal": Variant(rule_inside=True),
+    "linear_lag_two_way": Variant(kernel="whole", rule_inside=True, apart=True),
+    "lif_target": Variant(kernel="whole", product="terms", rule_inside=True, fast_math=True),
+    "lif_audio": Variant(product="terms", batch_last=True),
+    "gait": Variant(kernel="whole", product="dot", rule_inside=True, apart=True, fast_math=True),
+    "own_module": Variant(kernel="whole", product="dot", rule_inside=True),
+    "circuit_filter": Variant(kernel="whole", product="dot", rule_inside=True, unroll=8),
+    "spring_lag": Variant(
+        kernel="whole",
+        product="dot",
+        rule_inside=True,
+        stacked=True,
+        unroll=2,
+        fast_math=True,
+        library="dots",
+    ),
+    "spring_resonance": Variant(
+        kernel="whole", product="dot", rule_inside=True, apart=True, unroll=2, library="dots"
+    ),
+    "stiff_kinetics": Variant(
+        kernel="whole", product="rows", rule_inside=True, apart=True, fast_math=True
+    ),
+    "gate_not": Variant(kernel="none", product="dot", form=1, stacked=True, fast_math=True),
+    "gate_xor": Variant(kernel="none", product="dot", form=1, stacked=True, fast_math=True),
+}

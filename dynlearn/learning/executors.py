@@ -5,12 +5,14 @@ the compiled function gives the same numbers. A contrast that cannot be traced s
 solves are still compiled. Both ways add the axis of an ensemble's members.
 """
 
+import contextlib
 import copy
 import functools
 import itertools
 import logging
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -53,6 +55,7 @@ LOG = logging.getLogger("dynlearn")
 _TRACES = 32  # for one system and class of supervisor; trials of further lengths are run eagerly
 _LONG = 2e9  # multiplications in a run; beside so many, Python costs nothing
 AnySystem = System | Ensemble
+_FOUND = ContextVar[dict[tuple[int, ...], Any] | None]("found", default=None)
 
 
 def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver) -> Contrast:
@@ -75,6 +78,16 @@ def execute(supervisor: Any, system: AnySystem, trial: AnyTrial, solver: Solver)
     return contrast
 
 
+@contextlib.contextmanager
+def nothing_edited() -> Iterator[None]:
+    """The caller knows that no code of the user's will change anything, so keys are made once."""
+    token = _FOUND.set({})
+    try:
+        yield
+    finally:
+        _FOUND.reset(token)
+
+
 def compiled_for(
     supervisor: Any,
     memories: list[Memory],
@@ -83,6 +96,22 @@ def compiled_for(
     solver: Solver,
 ) -> CompiledContrast | None:
     """The compiled contrast, which is made if it is new. None if it has to be run eagerly."""
+    held, asked = _FOUND.get(), (id(supervisor), id(system), id(trial), id(solver))
+    if held is not None and asked in held:
+        return held[asked][0]
+    found = _by_key(supervisor, memories, system, trial, solver)
+    if held is not None and found and found.traced.steady and trial.fixed and len(held) < _TRACES:
+        held[asked] = found, supervisor, system, trial, solver  # so that no other gets their ids
+    return found
+
+
+def _by_key(
+    supervisor: Any,
+    memories: list[Memory],
+    system: AnySystem,
+    trial: Trial | Trials,
+    solver: Solver,
+) -> CompiledContrast | None:
     if (key := key_of(supervisor, memories, system, trial, solver)) is None:
         return None
     kind: Any = type(supervisor)

@@ -70,14 +70,14 @@ def free_run(
         require_room(unstack(system)[0], trial_of(trial, 0), solver)
     if isinstance(trial, Trial) and trial.parts:
         whole = _side_by_side(system, trial, solver)
-        whole.cost = execute(_FreeRun(), system, trial, solver).cost
+        whole.cost = execute(_FREE_RUN, system, trial, solver).cost
         return whole
     if isinstance(trial, Trial) and trial.record is not None:
         with as_record(system, trial.record):
             return free_run(system, trial.anonymous, solver, repeated)
     if isinstance(system, Ensemble) or repeated:
-        return _as_run(system, execute(_FreeRun(), system, trial, solver))
-    return _as_run(system, _FreeRun().contrast(system, trial, solver))  # type: ignore[arg-type]
+        return _as_run(system, execute(_FREE_RUN, system, trial, solver))
+    return _as_run(system, _FREE_RUN.contrast(system, trial, solver))  # type: ignore[arg-type]
 
 
 def _side_by_side(system: System | Ensemble, trial: Trial, solver: Solver) -> Run:
@@ -125,6 +125,9 @@ class _FreeRun:
 
     def state_dict(self) -> dict[str, Any]:
         return {}
+
+
+_FREE_RUN = _FreeRun()
 
 
 def readings(gridded: GriddedTrial, states: Tensor) -> Tensor | None:

@@ -22,7 +22,7 @@ class Grid:
     The step of length zero between the two copies is where a state may jump. A trajectory so holds
     both one-sided limits, and the plain trapezoid rule treats a jump as a jump.
 
-    A flow that is solved on a `part` of a grid still has its series on the `whole`.
+    On a `part` of a grid, a flow may have its series on the `whole`, and shares its tables.
     """
 
     whole: "tuple[Grid, slice] | None" = None
@@ -73,13 +73,19 @@ class Grid:
         """Each point's weight in the trapezoid rule. A lone point counts for a unit of time."""
         if self.points == 1:
             return torch.ones_like(self.times)
-        half = torch.nn.functional.pad(self.times.diff() / 2, (1, 1))
-        return half[1:] + half[:-1]
+        half = np.concatenate([[0.0], self._steps / 2, [0.0]])
+        return torch.from_numpy(half[1:] + half[:-1])
 
     @cached_property
     def jumps(self) -> list[int]:
         """The index of the first copy of each break."""
-        return (self.times.diff() == 0).nonzero().flatten().tolist()
+        return (self._steps == 0).nonzero()[0].tolist()
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        """In NumPy, whose calls cost a tenth of torch's: a stream has a grid for each stretch."""
+        times = self.times.numpy()
+        return times[1:] - times[:-1]
 
     def part(self, points: slice) -> "Grid":
         part = Grid(self.times[points])

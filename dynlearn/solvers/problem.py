@@ -35,15 +35,10 @@ class Problem:
         start: Tensor,
         backward: bool = False,
     ) -> "Problem":
-        whole, part = grid.whole or (grid, None)
-        if any(type(leaf) is Series and leaf.values.shape[0] != whole.points for leaf in leaves):
-            raise InputError(
-                f"A series needs a value for each of its grid's {whole.points} points."
-            )
-        if part is not None:
-            leaves = [
-                Series(v.values[part], v.at_points) if type(v) is Series else v for v in leaves
-            ]
+        if grid.whole is not None:
+            leaves = [_on_part(leaf, *grid.whole) for leaf in leaves]
+        if any(type(leaf) is Series and leaf.values.shape[0] != grid.points for leaf in leaves):
+            raise InputError(f"A series needs a value for each of the grid's {grid.points} points.")
         arguments = [start.new_full((), v) if isinstance(v, float) else v for v in leaves]
         return Problem(system, tensors, flow, arguments, grid, start, backward)
 
@@ -55,3 +50,9 @@ class Problem:
     def positions(self, kind: type) -> dict[int, Any]:
         """The arguments of one kind, by position."""
         return {k: value for k, value in enumerate(self.arguments) if isinstance(value, kind)}
+
+
+def _on_part(leaf: Leaf, whole: Grid, part: slice) -> Leaf:
+    if type(leaf) is Series and leaf.values.shape[0] == whole.points:
+        return Series(leaf.values[part], leaf.at_points)
+    return leaf

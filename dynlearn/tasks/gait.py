@@ -73,11 +73,11 @@ class Gait(Task):
     ) -> list[Trial]:
         """Make (trials, batch) runs from random phases. The last `scored` of `periods` count.
 
-        The latest are kept, since a trial takes longer to make than to run.
+        The latest of each purpose are kept, since a trial takes longer to make than to run.
         """
         window = (periods - scored) * self.period, periods * self.period
-        key = window, shape, purpose, self.seed, *self.phases, *self.centre
-        if (found := self._kept.pop(key, None)) is None:
+        key = *purpose, window, shape, self.seed, *self.phases, *self.centre
+        if key not in self._kept:
             layout, size = self._bound_layout(), (math.prod(shape), self.last_node() + 1)
             phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, size))
             first, *others = layout.present
@@ -86,6 +86,5 @@ class Gait(Task):
             legs, cost = [*range(len(self.phases))], RelativePhaseError(self.centre)
             target = Target(legs, self.phases, window=window, cost=cost)
             found = Trial(window[1], target=target)._from_each(start.unflatten(0, shape))
-        self._kept = dict([*self._kept.items()][-2:])
-        self._kept[key] = found
-        return found
+            self._kept = {k: v for k, v in self._kept.items() if k[0] != key[0]} | {key: found}
+        return self._kept[key]

@@ -4,6 +4,8 @@ Where the whole update compiles, many are made in one call. Otherwise they are m
 The run is the same, to the last bit, as one in which Lightning makes every update.
 """
 
+import contextlib
+import inspect
 from typing import Any
 
 from torch import nn
@@ -11,6 +13,7 @@ from torch import nn
 from dynlearn.compiler.tracing.private import is_observed
 from dynlearn.costs import Cost, Regulariser
 from dynlearn.learning import batch_parts
+from dynlearn.learning.executors import nothing_edited
 from dynlearn.learning.members import trial_of
 from dynlearn.learning.optimizer import ContrastiveOptimizer
 from dynlearn.learning.supervisor import Supervisor
@@ -38,12 +41,17 @@ class FastForward:
 
     def run(self, batch: Any) -> None:
         """Go on from Lightning's step, which was made on `batch`."""
-        trainer, updater, step = self.trainer, self.updater, self.trainer.global_step
-        count = self.lightning.skippable()
+        step, count = self.trainer.global_step, self.lightning.skippable()
         end = step + (count and min(count, self._affordable(batch)))
-        self._trials = []
+        self._trials, looks_ahead = [], end > step and self._can_look_ahead(batch)
+        undisturbed = looks_ahead and all(map(_is_shipped, self._called()))
+        with nothing_edited() if undisturbed else contextlib.nullcontext():
+            self._updates(step, end, looks_ahead)
+
+    def _updates(self, step: int, end: int, looks_ahead: bool) -> None:
+        trainer, updater = self.trainer, self.updater
         # After a call that makes nothing, the loop is tried again only at the next stop.
-        try_loop_at = step if end > step and self._can_look_ahead(batch) else end
+        try_loop_at = step if looks_ahead else end
         while step < end and not trainer.should_stop and not updater.validation_follows:
             if not self._trials and self.lightning.is_wanted():
                 break
@@ -57,6 +65,11 @@ class FastForward:
                 made = 1
             step += made
             updater.after_updates(step)
+
+    def _called(self) -> list[Any]:
+        """The objects whose methods run between updates, and could edit the system."""
+        learner, source = self.learner, self.trainer.train_dataloader.source
+        return [learner, learner.supervisor, source, *learner.tasks]
 
     def _compiled_updates(self, step: int, stop: int) -> int:
         """Make updates from `step` up to `stop` in one compiled call, and return how many."""
@@ -162,3 +175,10 @@ def _may_depend_on_training(source: Any, trial: Trial) -> bool:
         and (settable or any(isinstance(value, _OF_TRAINING) for value in vars(task).values()))
         for task in (source.tasks if isinstance(source, TaskEnsemble) else [source])
     )
+
+
+def _is_shipped(owner: Any) -> bool:
+    """Whether all its methods are dynlearn's: its class is, and none was set on it later."""
+    kind = type(owner)
+    replaced = any(inspect.isfunction(getattr(kind, name, None)) for name in vars(owner))
+    return kind.__module__.startswith("dynlearn.") and not replaced

@@ -28,7 +28,7 @@ def unrolled(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["lattices", "graphs", "switches"])
 def test_fields_and_their_derivatives_agree(family, unrolled, monkeypatch):
-    monkeypatch.setattr(run, "_MOST_CYCLES", 10**6)
+    monkeypatch.setattr(run, "_MOST_CYCLES", {16: 10**6, 32: 10**6})
     terms = [term for k, term in enumerate(TERMS[family]) if k not in LOOPS_ONLY.get(family, ())]
     assert difference(Composed(terms), 1, "euler", [dl.GradientSupervisor(1.0)]) < 1e-12
     assert len(unrolled) == 2 and all(unrolled)
@@ -62,7 +62,7 @@ class Mixed(dl.System):
     ],
 )
 def test_every_packing_gives_the_same_bits(dtype, ways, unrolled, monkeypatch):
-    monkeypatch.setattr(run, "_MOST_CYCLES", 10**6)
+    monkeypatch.setattr(run, "_MOST_CYCLES", {16: 10**6, 32: 10**6})
     start = torch.rand(3, 5, generator=torch.Generator().manual_seed(1))
     target = dl.Target([1, 2, 4], 0.5, window=(0.2, 0.4))
     supervisor, found = dl.ForwardSupervisor(0.1, "clamp"), []

@@ -20,7 +20,8 @@ from dynlearn.compiler.unrolled.step import TimeStep
 from dynlearn.compiler.values import BYTES
 
 # For one step. Beyond these, loops are about as quick, and compile sooner.
-MOST_SCALARS, _MOST_CYCLES = 20_000, 3500
+MOST_SCALARS = 20_000
+_MOST_CYCLES = {16: 1000, 32: 3500}  # by the number of vector registers
 _MOST_OPERANDS = 8000  # for a group, whose every scalar is a statement to compile
 FEWEST_MEMBERS = 16  # for which a group is worth the seconds that it takes to compile
 _TILED = 32  # rows and columns of a matrix from which its products are quicker in tiles
@@ -49,7 +50,7 @@ def unrolled(frame: Frame, parts: Parts, members: int = 1) -> Source | None:
     if len(unroller.scalars.nodes) > MOST_SCALARS:
         return None
     packed = functools.partial(TimeLoop, frame, unroller.scalars, step)
-    if (loop := _quickest(packed, frame.real)).cycles > _MOST_CYCLES:
+    if (loop := _quickest(packed, frame.real)).cycles > _MOST_CYCLES[build.vector_registers()[1]]:
         return None
     group = _group(loop, members)
     if group is not None and loop.packing.width != group.packing.width:  # they share their types

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn._cache import CACHE
 from dynlearn.costs import PhaseError
 from dynlearn.errors import InputError
 from dynlearn.learning.drive import Drive
@@ -22,6 +23,7 @@ from dynlearn.learning.streams.timeline import Timeline
 from dynlearn.solvers.flow import FunctionOfTime, Series
 from dynlearn.solvers.grid import Grid
 from dynlearn.systems.imperfections import imperfections_of, normals
+from dynlearn.trial import KEPT
 
 _DRAWN_TOGETHER = 2**12  # numbers of noise
 _DECAY_TIMES, _MOST_STEPS = 5, 1000  # in a default horizon; the relay's every step costs as many
@@ -106,15 +108,22 @@ class GriddedStretch(GriddedTrial):
         weight = self._trial_grid.grid.weights.numpy()[:, None, None]
         return weight if self.drive.weight is None else weight * self._sampled(self.drive.weight)
 
-    @property
+    @cached_property
     def _of_angles(self) -> bool:
         cost = self.drive._cost
         return cost is not None and isinstance(cost.value, PhaseError | RelativePhaseError)
 
     def _sampled(self, signal: Any) -> np.ndarray:
-        with torch.no_grad():
-            values = signal.at(self.times) if isinstance(signal, FunctionOfTime) else signal
-        return values.double().numpy(force=True)
+        def on(grid: Grid) -> np.ndarray:
+            with torch.no_grad():
+                values = signal.at(grid.times) if isinstance(signal, FunctionOfTime) else signal
+            return values.double().numpy(force=True)
+
+        grid = self._trial_grid.grid
+        if grid.whole is None or not getattr(signal, "fixed", False):
+            return on(grid)
+        whole, part = grid.whole
+        return CACHE.made(whole, signal, lambda: on(whole), KEPT)[part]
 
     def _noise(self, kind: str, run: int) -> Tensor | None:
         imperfections = imperfections_of(self.system)

@@ -29,6 +29,7 @@ from dynlearn.trial import Trial
 
 _EXAMINED = 20  # steps of the stream's beginning, on which a system is looked over
 _ELEMENTS = 2**18  # of the free run that are held at once
+_AHEAD = 2**16  # likewise, for which signals are sampled at once
 _FEWEST_STEPS = 16
 ANEW = "start a new run, which under fit takes another data.episode"
 
@@ -171,9 +172,9 @@ class MemberRun:
         return [(name, when) for name, when in known if when is not None and when < point]
 
     def _samples(self, point: int) -> tuple[Tensor, ...]:
-        signals = (s for port in self._trial(point - 1).ports for s in port.signals())
-        times = torch.from_numpy(self.timeline.times(point - 1, point))
-        return tuple(sample(s, times) for s in signals if isinstance(s, Streamed))
+        streamed = [s for s in self._trial(point - 1).signals if isinstance(s, Streamed)]
+        times = (torch.from_numpy(self.timeline.times(point - 1, point)) for _ in streamed)
+        return tuple(map(sample, streamed, times))
 
     def _require_same_stream(self, system: System) -> None:
         """A resumed run skips to its time, which in other data would skip what it never saw."""
@@ -242,7 +243,8 @@ class MemberRun:
         last: int,
     ) -> tuple[Stretch, Progress, GriddedStretch]:
         """From now to the point `last`, with no event on the way."""
-        span = self.timeline, now.point, self.timeline.grid(now.point, last)
+        ahead = _AHEAD // whole.start.numel()
+        span = self.timeline, now.point, self.timeline.grid(now.point, last, ahead)
         gridded = GriddedStretch(whole, *span, now.x)
         rule = f"{type(supervisor).__qualname__} in {gridded.start.dtype}"
         contrast, carried = supervisor.continued(gridded, now.carried if now.rule == rule else None)
@@ -268,8 +270,8 @@ class MemberRun:
             *runs,
             start=self.timeline.time(now.point),
             end=self.timeline.time(last),
-            squares=torch.tensor(squares, dtype=torch.float64),
-            learning_speed=torch.tensor(now.speed.value, dtype=torch.float64),
+            squares=torch.from_numpy(np.array(squares)),
+            learning_speed=torch.from_numpy(np.array(now.speed.value)),
         )
         x = states[-1].clone()
         now = now._replace(point=last, x=x, rule=rule, carried=carried, twin_x=twin_x)

@@ -115,6 +115,7 @@ class ContinuousRun:
         except BaseException:
             self.undo()
             raise
+        stretch._fused = self.solver.fused
         return stretch
 
     def undo(self) -> None:
@@ -185,10 +186,10 @@ class ContinuousRun:
         return unstack(self.system)[0].constraints.make(name).mask
 
     def _warn_if_too_fast(self, stretch: Stretch) -> None:
-        speeds = stretch.learning_speed.nan_to_num(0).view(-1)
-        if self._warned or (speed := float(speeds.max())) <= TOO_FAST:
+        speeds = stretch.learning_speed.view(-1).tolist()
+        speed, member = max(((s, k) for k, s in enumerate(speeds) if s > TOO_FAST), default=(0, 0))
+        if self._warned or not speed:
             return
-        member = int(speeds.argmax())
         decay = self._members[member].progress.speed.decay_time
         warnings.warn(
             f"At t = {stretch.start:.4g}{f', in member {member},' * bool(self._count)} learning is "

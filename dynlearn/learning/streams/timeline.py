@@ -16,6 +16,7 @@ class Timeline:
         self.dt = solver.dt
         self._head = np.append(0.0, graded_times(solver.dt, solver.first_dt, solver.growth))
         self._ramp = len(self._head) - 1
+        self._whole = 0, Grid(torch.zeros(1))  # the number of its first point, and a grid
 
     def time(self, index: int) -> float:
         return float(self._head[min(index, self._ramp)]) + self.dt * max(0, index - self._ramp)
@@ -25,8 +26,17 @@ class Timeline:
         index = np.arange(first, last + 1)
         return self._head[index.clip(0, self._ramp)] + self.dt * np.maximum(0, index - self._ramp)
 
-    def grid(self, first: int, last: int) -> Grid:
-        return Grid(torch.from_numpy(self.times(first, last)))
+    def grid(self, first: int, last: int, ahead: int) -> Grid:
+        """It is part of one of `ahead` points, on which fixed signals are sampled only once.
+
+        That goes on past `last` for any cut, since a signal is read a little after each point.
+        """
+        begins, whole = self._whole
+        if not begins <= first <= last < begins + whole.points - 1:
+            begins = first
+            whole = Grid(torch.from_numpy(self.times(begins, max(last + 1, first + ahead))))
+            self._whole = begins, whole
+        return whole.part(slice(first - begins, last + 1 - begins))
 
     def weights(self, first: int, last: int) -> np.ndarray:
         """The points' weights in the trapezoid rule over the unbroken run."""

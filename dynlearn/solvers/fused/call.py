@@ -118,15 +118,16 @@ def _cores() -> int:
 
 def _values(argument: Argument, problem: Problem, kernel: Kernel) -> Tensor:
     if isinstance(argument, FunctionOfTime):
-        whole, part = problem.grid.whole or (problem.grid, None)
-        table, rows = _table(argument, whole, problem.backward, kernel), len(kernel.nodes)
-        return table if part is None else table[rows * part.start : rows * part.stop]
+        return _table(argument, problem.grid, problem.backward, kernel)
     return argument.values if isinstance(argument, Series) else argument
 
 
 def _table(function: FunctionOfTime, grid: Grid, backward: bool, kernel: Kernel) -> Tensor:
     """A function's values at every stage of every step."""
-    key = kernel.nodes, backward
+    key, rows = (kernel.nodes, backward), len(kernel.nodes)
+    if grid.whole is not None and function.fixed:
+        whole, part = grid.whole
+        return _table(function, whole, backward, kernel)[rows * part.start : rows * part.stop]
     if (table := function.tables.get((grid, key))) is not None:
         return table
     times = CACHE.made(grid, key, lambda: stage_times(grid.times, *key).flatten(), 16)
