@@ -16,9 +16,11 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import machine
+import numpy as np
 import torch
+import unseen_problems
 from machine import figure
-from unseen_problems import PROBLEMS, STEPS
+from unseen_problems import STEPS, Problem
 
 import dynlearn as dl
 
@@ -34,6 +36,28 @@ class Fit(NamedTuple):
     def rule(self) -> str:
         name = type(self.settings["supervisor"]).__name__ if self.settings else "failed"
         return name.removesuffix("Supervisor").lower()
+
+
+def classifier(seed: int) -> Problem:
+    """The manual's rising and falling signals. Its cost stays high when it makes no mistakes."""
+    random = np.random.default_rng(seed)
+    labels = random.integers(2, size=240)
+    signals = (2 * labels[:, None] - 1) * np.linspace(-1, 1, 10) + random.normal(0, 0.5, (240, 10))
+    task = dl.tasks.Classification(x=signals[..., None], y=labels, seed=seed)
+    return dl.Layered([1, 6, 2], seed=seed), task
+
+
+PROBLEMS = {**unseen_problems.PROBLEMS, "classifier": classifier}
+
+
+def on_a_ring(nodes: int) -> float:
+    """The seconds for one update with a given rule and rate, where paths are as long as can be."""
+    edges = [(k, (k + 1) % nodes) for k in range(nodes)]
+    system, fit = dl.Kuramoto(nodes, dl.EdgeList(edges, reciprocal=True), seed=0), dl.fit
+    trial = dl.Trial(5.0, [dl.Force(0, dl.Sine())], dl.Target(3, dl.Sine(0.1)))
+    began = time.perf_counter()
+    fit(system, trial, steps=1, supervisor="forward", lr=0.1, progress=False)
+    return time.perf_counter() - began
 
 
 def cost(system: dl.System, trained: dl.Trained) -> float:
@@ -57,7 +81,7 @@ def measure(name: str, seed: int, **settings: Any) -> Fit:
     return Fit(factor, seconds, trained.settings)
 
 
-def afresh(function: Callable[..., Fit], *arguments: Any, **named: Any) -> Fit:
+def afresh(function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
     """Call it in a new process, which has traced nothing yet."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(function, *arguments, **named).result()
@@ -81,6 +105,9 @@ def main() -> None:
         lines.append([name, *cells, *map(figure, (chosen.seconds, stated, allowed))])
     times = f"seed {first}: choosing (s)", "stated (s)", "twice that, or 3 s more"
     print(machine.table(["problem", *(f"seed {seed}" for seed in options.seeds), *times], lines))
+    if not options.names:
+        seconds = [afresh(on_a_ring, 10_000) for _ in range(2)][1]  # the first fills the cache
+        print(f"One update on a ring of 10,000 nodes, with its rule and rate: {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -108,3 +108,12 @@ def test_the_benchmarks_of_runs_count_them_and_write_their_tables(module, tmp_pa
     assert all(row["alignment"] == pytest.approx([1] * 3) for row in rows[3::4])
     found = module("devices").on_device(6, "gradient", 200, seed=0, lr=0.03)
     assert found.runs <= 200 and found.error < 0.1
+
+
+@pytest.mark.slow
+def test_jax_under_vmap_makes_each_members_update(module):
+    pytest.importorskip("jax")
+    many = module("workloads").Workload.ensemble("lif_target", 3)
+    ours, theirs = module("workloads").Dynlearn(many), module("tuned_jax.update").JaxEnsemble(many)
+    assert module("measuring").require_agreement(many, {"fused": ours, "jax": theirs})[0] < 1e-6
+    assert len({member.tobytes() for member in theirs.state()["weight"]}) == 3

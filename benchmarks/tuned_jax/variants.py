@@ -134,5 +134,7 @@ FASTEST_FOR_ENSEMBLES: dict[str, Variant] = {
         kernel="whole", product="rows", rule_inside=True, apart=True, fast_math=True
     ),
     "gate_not": Variant(kernel="none", product="dot", form=1, stacked=True, fast_math=True),
-    "gate_xor": Variant(kernel="none", product="dot", form=1, stacked=True, fast_math=True),
+    "gate_xor": Variant(
+        kernel="none", product="dot", form=1, batch_last=True, stacked=True, fast_math=True
+    ),
 }

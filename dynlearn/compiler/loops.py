@@ -204,7 +204,7 @@ class Code:
         statement, direct = nest.render(f"{place} {sign} {nest.text};"), None
         along = [axis for axis in order if f"i{axis}" in indirect]
         if len(along) == 1 and vector is None and self._may_be_consecutive(at, nest, along[0]):
-            direct = nest.loops([*order[1:], *along], statement, *along)
+            direct = nest.loops([*order[1:], *along], statement, along[0])
         self.write(out.fixed, nest.loops(order, statement, vector), direct=direct)
 
     def _may_be_consecutive(self, at: Affine, nest: Nest, axis: int) -> bool:

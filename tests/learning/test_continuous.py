@@ -370,3 +370,14 @@ def test_what_is_carried_does_not_grow(rule):
     in_stretches(run, [500] * 4)
     assert size() <= before + 64
     assert copy.deepcopy(run).advance(1.0).cost == run.advance(1.0).cost
+
+
+def test_sampling_the_signals_ahead_changes_no_bit(monkeypatch):
+    stream, found = dl.Stream([dl.Force(0, dl.Sine(2.0, 3.0))], dl.Target(2, dl.Sine(0.2))), []
+    for ahead in (0, 40, 2**16):
+        monkeypatch.setattr("dynlearn.learning.streams.member._AHEAD", ahead)
+        system, solver = dl.Linear(3, seed=0), dl.Solver("heun", 0.1, fused=True)
+        run = dl.ContinuousRun(system, stream, dl.ForwardSupervisor(), solver)
+        stretches = [run.advance(0.5) for _ in range(8)]
+        found.append([(each.free, each.update, each.squares) for each in stretches])
+    torch.testing.assert_close(found[1:], found[:1] * 2, rtol=0, atol=0)

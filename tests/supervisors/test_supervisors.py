@@ -194,3 +194,23 @@ def test_a_trial_first_seen_in_inference_mode_can_still_be_trained_on(supervisor
 def test_a_small_eta_in_float32_is_warned_of():
     with pytest.warns(UserWarning, match="rounding"):
         dl.ForwardSupervisor()(build("lif").float(), trial("lif"), COARSE)
+
+
+@pytest.mark.parametrize("when", [{"window": (0.6, 0.9)}, {"times": [0.5, 0.8]}])
+@pytest.mark.parametrize("settings", [{}, {"form": "clamp", "centred": True}])
+def test_the_clamped_run_begins_where_the_target_does_and_the_result_is_the_same(
+    when, settings, monkeypatch
+):
+    system, rows = dl.LIF(3, seed=0), []
+    system.register_forward_pre_hook(lambda _, given: rows.append(given[1].shape[0]))
+    trial = dl.Trial(1.0, dl.Force(0, dl.Sine(2.0, 5.0)), dl.Target(2, 0.3, **when), start=0.2)
+    rule, solver, found = dl.ForwardSupervisor(0.01, **settings), dl.Solver("heun", 0.05), []
+    rule(system, trial, solver)  # which also audits the system
+    for share in (0.2, 2.0):
+        monkeypatch.setattr("dynlearn.learning.gridded._WORTH_SKIPPING", share)
+        rows.clear()
+        found.append((rule(system, trial, solver), sum(rows)))
+    (short, fewer), (whole, more) = found
+    assert fewer < 0.8 * more
+    for name in ("update", "cost", "free", "clamped"):
+        torch.testing.assert_close(getattr(short, name), getattr(whole, name), rtol=0, atol=1e-13)

@@ -292,3 +292,13 @@ def test_a_gait_turns_about_its_centre():
     assert trial.target.cost.centre == (0.5, 2.0)
     v, w = trial.start.chunk(2, -1)
     assert torch.hypot(v - 0.5, w - 2).sub(1).abs().max() < 1e-12
+
+
+def test_a_gaits_starts_depend_on_the_step_alone_though_many_are_drawn_at_once():
+    tasks, steps = [dl.tasks.Gait(seed=0) for _ in range(2)], [0, 1, 99, 100, 250]
+    for task in tasks:
+        task.bind(dl.StuartLandau(4), None)
+    forth = [tasks[0].trial(step).start for step in steps]
+    back = [tasks[1].trial(step).start for step in reversed(steps)]
+    assert all(map(torch.equal, forth, reversed(back)))
+    assert len({start.numpy().tobytes() for start in forth}) == len(steps)

@@ -298,3 +298,31 @@ def test_updates_that_a_compiled_call_has_made_are_counted_though_it_is_interrup
 def test_lightnings_validation_loop_leaves_the_update_compiled(compiled):
     fit(learner(), Levels(), val_check_interval=4, check_val_every_n_epoch=None)
     assert sum(compiled) > STEPS * 0.6 and len(compiled) > 40
+
+
+def test_an_edit_that_a_tasks_own_score_makes_is_noticed_between_compiled_calls():
+    class Drifting(dl.System):
+        def __init__(self):
+            super().__init__(1)
+            self.level, self.weight = 1, torch.nn.Parameter(torch.zeros(1, dtype=torch.float64))
+
+        def forward(self, t, x):
+            return self.level * self.weight - x
+
+    class Editing(dl.tasks.Task):
+        played = dl.Trial(1.0, target=dl.Target(0, 1.0))
+
+        def trial(self, step):
+            return self.played
+
+        def score(self, system, run, split):
+            system.level = 0 if system.weight.item() else 1
+            return super().score(system, run, split)
+
+    def learned(steps):
+        settings = {"supervisor": dl.ForwardSupervisor(), "lr": 0.01, "validate_every": 20}
+        trained = dl.fit(Drifting(), Editing(), steps=steps, dt=0.1, progress=False, **settings)
+        return trained.system.weight.item()
+
+    with pytest.warns(UserWarning, match="did not lower the cost"):
+        assert learned(80) == learned(20) > 0  # from the first validation on, the rule is zero

@@ -134,3 +134,28 @@ def test_scales_multiply_the_step_as_torchs_own_groups_do():
 def test_a_scale_that_cannot_be_used_is_refused(scales):
     with pytest.raises(dl.InputError, match=r"Did you mean 'weight'|scale of weight"):
         dl.ContrastiveOptimizer(network(), 0.1, scales=scales)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("wanted", "rules"), [([0.5], 2), ([0.4, 0.6], 6)])
+def test_further_rules_are_tried_only_while_no_result_is_good(wanted, rules):
+    """Two targets for one input leave 4% of the cost, whatever the rule."""
+    from dynlearn.tasks.given import as_task
+    from dynlearn.tuning.choosing import Choice
+    from dynlearn.tuning.problem import Problem
+
+    system = dl.Linear(2, dl.Dense(reciprocal=True), leak=3.0, seed=0)
+    target = dl.Target(1, torch.tensor(wanted)[:, None], window=(3.0, 4.0))
+    problem = Problem(system, as_task(dl.Trial(4.0, dl.Hold(0, 1.0), target), None, None), None, {})
+    (choice := Choice(problem, None)).make(300, after_run=lambda: None)
+    assert len({each.rule for each in choice.ranked}) == rules
+
+
+def test_a_long_ring_is_not_walked_to_its_end():
+    from dynlearn.compiler.tracing.wiring import MOST_HOPS, hops_to_parameters
+
+    def hops(nodes):
+        ring = dl.EdgeList([(k, (k + 1) % nodes) for k in range(nodes)])
+        return hops_to_parameters(dl.Linear(nodes, ring, seed=0), torch.tensor([0]))
+
+    assert (hops(20), hops(1000)) == (19, MOST_HOPS)

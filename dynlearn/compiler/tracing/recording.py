@@ -81,7 +81,7 @@ def record(
         if not isinstance(result, int | float):
             fresh = func is aten.lift_fresh_copy.default or any(each.function for each in operands)
             single = isinstance(result, Tensor) and result.numel() <= 1
-            note(Call(func, *given, literal=literal and fresh and single), result)
+            note(Call(func, given[0], given[1], literal and fresh and single), result)
         return result
 
     with (mode := dispatch_mode(dispatch)):
