@@ -228,8 +228,8 @@ class Sampled(Signal):
         series = (
             series if series.requires_grad else series.clone(memory_format=torch.contiguous_format)
         )
-        at = self.times
-        if at.ndim != 1 or len(at) < 2 or not (np.isfinite(at).all() and (at[1:] > at[:-1]).all()):
+        usable = self._times.ndim == 1 and len(self._times) > 1 and self._times.isfinite().all()
+        if not usable or not (self._times.diff() > 0).all():
             raise InputError("A sampled series needs two or more times, strictly increasing.")
         if not 1 <= series.ndim <= 3 or len(series) != len(self._times):
             raise InputError(

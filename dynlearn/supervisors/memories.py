@@ -91,14 +91,14 @@ class Samples:
 
     def _at(self, times: np.ndarray, h: float) -> Tensor:
         after = self.times.searchsorted(times - 1e-9 * h)
-        states, late = self.records[..., : self.width], self.times[after] - times
-        found = states[torch.from_numpy(after)]
+        states, late = self.records[..., : self.width].contiguous(), self.times[after] - times
+        found = _rows(states, after)
         if late.max() <= 1e-9 * h:
             return found
         before = np.maximum(after - 1, 0)
         share = late / np.maximum(self.times[after] - self.times[before], 1e-9 * h)
         shares = torch.from_numpy(share.clip(0, 1)).to(found).view(-1, *[1] * (found.ndim - 1))
-        return found.lerp_(states[torch.from_numpy(before)], shares)
+        return found.lerp_(_rows(states, before), shares)
 
 
 class SharedSamples(Samples):
@@ -180,6 +180,11 @@ class Ladder:
         )
         z, t = means[..., : self.width], means[..., 0, -2]
         return Taps(z, t, errors, h * (k > 0), weight, presence[..., 0, 0])
+
+
+def _rows(values: Tensor, places: np.ndarray) -> Tensor:
+    """`values[places]`, in a fraction of its time."""
+    return values.index_select(0, torch.from_numpy(places).to(values.device))
 
 
 def _spaced(errors: Tensor, ends: np.ndarray) -> Tensor:

@@ -76,7 +76,7 @@ class Gait(Task):
         The latest of each purpose are kept, since a trial takes longer to make than to run.
         """
         window = (periods - scored) * self.period, periods * self.period
-        key = *purpose, window, shape, self.seed, *self.phases, *self.centre
+        key = *purpose, window, shape, self._layout, self.seed, *self.phases, *self.centre
         if key not in self._kept:
             layout, size = self._bound_layout(), (math.prod(shape), self.last_node() + 1)
             phases = torch.from_numpy(self.random(*purpose).uniform(0, 2 * math.pi, size))

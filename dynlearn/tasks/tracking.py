@@ -51,6 +51,7 @@ class Tracking(Task):
         seed: int | None = None,
     ) -> None:
         super().__init__(seed)
+        self._kept: dict[Any, tuple[Any, Trial]] = {}
         require_settled(settle, duration)
         self.signal, self.gain, self.lag, self.force = signal or Sine(), gain, lag, force
         self.duration, self.settle, self.input, self.output = duration, settle, input, output
@@ -66,7 +67,7 @@ class Tracking(Task):
 
     def trials(self, split: str) -> dict[str, Trial]:
         unseen = self.unseen() if split == "test" else {}
-        return {"training": self._one_way, **unseen}
+        return {"training": self._scored(), **unseen}
 
     def unseen(self) -> dict[str, Trial]:
         """Return the test trials on signals that training never plays."""
@@ -100,13 +101,19 @@ class Tracking(Task):
             duration, [drive], Target(sinks, Delayed(signal, self.gain, lags), window=window)
         )
 
-    @cached_property
-    def _one_way(self) -> Trial:
-        return self.following(self.signal, self.duration)
+    def _scored(self, *directions: tuple[int, int, float]) -> Trial:
+        """The same trial while the settings stay, since it takes longer to make than to run."""
+        played = self.signal, self.duration
+        settings = played, self.ends(), self.lag, self.gain, self.force, self.settle
+        if self._kept.get(directions, (None,))[0] != settings:
+            self._kept = self._kept | {
+                directions: (settings, self.following(*played, [*directions]))
+            }
+        return self._kept[directions][1]
 
-    @property
+    @cached_property
     def _training(self) -> Trial:
-        return self._one_way
+        return self.following(self.signal, self.duration)
 
 
 class Amplitude(Tracking):
@@ -153,7 +160,7 @@ class Lag(Tracking):
     def trials(self, split: str) -> dict[str, Trial]:
         trials = super().trials(split)
         if self.train_reverse or (split == "test" and self.reverse_lag is not None):
-            trials["reverse"] = self._reverse
+            trials["reverse"] = self._scored(*self._directions()[1:])
         return trials
 
     def unseen(self) -> dict[str, Trial]:
@@ -171,10 +178,6 @@ class Lag(Tracking):
     def _directions(self) -> list[tuple[int, int, float]]:
         first, last = self.ends()
         return [(first, last, self.lag), (last, first, self.reverse_lag or 0.0)]
-
-    @cached_property
-    def _reverse(self) -> Trial:
-        return self.following(self.signal, self.duration, self._directions()[1:])
 
     @cached_property
     def _training(self) -> Trial:

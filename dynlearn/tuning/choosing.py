@@ -36,7 +36,10 @@ class Choice:
     def make(self, steps: int, after_run: Callable[[], Any]) -> None:
         """Make the trial runs for a training of `steps` updates."""
         short = min(max(steps // 40, 10), 50, steps)
-        long, before = min(max(steps // 6, short), 300), self.problem.untrained.cost
+        long, before = (
+            min(max(steps // 6, min(steps // 4, 75), short), 300),
+            self.problem.untrained.cost,
+        )
 
         tried: set[Candidate] = set()
 

@@ -73,7 +73,7 @@ def test_every_packing_gives_the_same_bits(dtype, ways, unrolled, monkeypatch):
         trial = dl.Trial(0.5, dl.Hold(0, dl.Sine()), target, start=start)
         found.append(supervisor(Mixed().to(dtype), trial, dl.Solver("heun", 0.1, True)))
     wanted = supervisor(Mixed().to(dtype), trial, dl.Solver("heun", 0.1))
-    assert len(unrolled) == len(ways) and all(unrolled)
+    assert len(unrolled) == 2 * len(ways) and all(unrolled)  # before the window, and from there
     for each in found:
         assert each.clamped.equal(found[0].clamped) and each.update["w"].equal(found[0].update["w"])
     torch.testing.assert_close(found[0].clamped, wanted.clamped)

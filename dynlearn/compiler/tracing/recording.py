@@ -67,6 +67,10 @@ def record(
             note(Call(operator.getitem, (call, k)), part)
 
     def dispatch(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if func is aten.detach.default:  # torch also calls it on each new tensor that we keep
+            result = func(*args)
+            made[id(result)] = source(*args), result
+            return result
         with mode:
             for rule in (rules.get(func), func.decompose):
                 if rule and (result := rule(*args, **kwargs)) is not NotImplemented:
