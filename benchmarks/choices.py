@@ -78,7 +78,8 @@ def measure(name: str, seed: int, **settings: Any) -> Fit:
     except dl.DynlearnError as error:
         print(f"{name}, seed {seed}: {error}")
         return Fit(0.0, time.perf_counter() - began, {})
-    return Fit(factor, seconds, trained.settings)
+    rule = trained.settings["supervisor"]  # made anew, without what it has come to remember
+    return Fit(factor, seconds, trained.settings | {"supervisor": type(rule)(**rule._arguments())})
 
 
 def afresh(function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:

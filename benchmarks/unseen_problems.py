@@ -1,6 +1,6 @@
 """Ten problems that a model wrote to judge `dl.fit`.
 
-Seeds 1 to 3 were used to set the order and the length of its trial runs; judge it on others.
+Seeds 1 to 3 were used to set the order of its trial runs, and when they stop; judge it on others.
 
 Each function maps a seed to an untrained system and its data. Measurements are simulated: a true
 system is run, and noise is added. The aim is a tenfold cut of the cost within `STEPS` updates.

@@ -14,6 +14,7 @@ from dynlearn.tuning.starting_rates import starting_settings
 _FAR_FROM_RECIPROCAL = 0.5
 _SOLVED = 1e-4  # of the untrained cost; below, the rule with the simpler hardware is the better
 _GOOD, _NEAR_NOISE = 1e-3, 1e-2  # likewise; see `Choice._is_good`
+_FEW_MISTAKES = 0.2  # of an untrained classifier's
 _SAME = 0.05  # a relative difference between two costs that does not count
 # The rules, in the order in which they are tried. Those that seldom win come last.
 _GROUPS = ("forward", "trace"), ("relay",), ("echo", "probe", "perturbation", "gradient")
@@ -31,17 +32,13 @@ class Choice:
     def __init__(self, problem: Problem, supervisor: Supervisor | str | None) -> None:
         self.problem, self.supervisor = problem, supervisor
         self.ranked, self.left_out, self.updates = list[Candidate](), dict[str, str](), 0
-        self._classifying: set[Candidate] = set()  # those whose last run left few mistakes
+        self._mistakes: dict[Candidate, float] = {}  # the share that each one's last run left
 
     def make(self, steps: int, after_run: Callable[[], Any]) -> None:
         """Make the trial runs for a training of `steps` updates."""
-        short = min(max(steps // 40, 10), 50, steps)
-        long, before = (
-            min(max(steps // 6, min(steps // 4, 75), short), 300),
-            self.problem.untrained.cost,
-        )
-
-        tried: set[Candidate] = set()
+        short = min(max(steps // 20, 10), 50, steps)
+        long = min(max(steps // 4, short), 300)
+        before, tried = self.problem.untrained.cost, set[Candidate]()
 
         def trial_runs(candidates: Sequence[Candidate]) -> None:
             tried.update(candidates)
@@ -76,7 +73,8 @@ class Choice:
         best, second = sorted([math.inf, math.inf, *(each.cost for each in ended)])[:2]
         at_noise = after_relay or second <= (1 + _SAME) * best
         enough = (_NEAR_NOISE if at_noise else _GOOD) * self.problem.untrained.cost
-        return best <= enough or not self._classifying.isdisjoint(ended)
+        mistakes = min((self._mistakes.get(each, 1.0) for each in ended), default=1.0)
+        return best <= enough or mistakes <= (_FEW_MISTAKES if after_relay else POOR)
 
     def _groups(self) -> Iterator[list[Candidate]]:
         """Each is made only if it is needed, since that compiles its rules."""
@@ -109,12 +107,11 @@ class Choice:
         steps = int(candidate.length)
         quick = {"align_every": 0, "validate_every": steps, "goal": None}
         self.updates += steps
-        self._classifying.discard(candidate)
+        self._mistakes[candidate] = 1.0
         try:
             with self.problem.trial_run(candidate.settings | quick, steps) as learner:
                 candidate.cost = self.problem.cost(learner)
-                if self.problem.mistakes_left(learner) <= POOR:
-                    self._classifying.add(candidate)
+                self._mistakes[candidate] = self.problem.mistakes_left(learner)
         except DivergenceError:
             candidate.cost = math.inf
         except (InputError, TooLargeError) as error:

@@ -90,7 +90,7 @@ def search(
     for length in lengths[1:]:
         promising = _promising(ranked(tried, solved, rules))
         promising.sort(key=lambda each: rules.index(each.rule))
-        if worthwhile is not None and len(promising) > 1:
+        if worthwhile is not None:
             for each in filter(worthwhile, promising):
                 run([each], length)
         elif len(promising) > 1:

@@ -137,8 +137,11 @@ def test_a_scale_that_cannot_be_used_is_refused(scales):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("wanted", "rules"), [([0.5], 2), ([0.4, 0.6], 6)])
-def test_further_rules_are_tried_only_while_no_result_is_good(wanted, rules):
+@pytest.mark.parametrize(
+    ("wanted", "given", "rules"),
+    [([0.5], {}, 2), ([0.4, 0.6], {}, 6), ([0.4, 0.6], {"lr": 0.03, "optimizer": "Adam"}, 6)],
+)
+def test_further_rules_are_tried_only_while_no_result_is_good(wanted, given, rules):
     """Two targets for one input leave 4% of the cost, whatever the rule."""
     from dynlearn.tasks.given import as_task
     from dynlearn.tuning.choosing import Choice
@@ -146,9 +149,12 @@ def test_further_rules_are_tried_only_while_no_result_is_good(wanted, rules):
 
     system = dl.Linear(2, dl.Dense(reciprocal=True), leak=3.0, seed=0)
     target = dl.Target(1, torch.tensor(wanted)[:, None], window=(3.0, 4.0))
-    problem = Problem(system, as_task(dl.Trial(4.0, dl.Hold(0, 1.0), target), None, None), None, {})
+    task = as_task(dl.Trial(4.0, dl.Hold(0, 1.0), target), None, None)
+    problem = Problem(system, task, None, given)
     (choice := Choice(problem, None)).make(300, after_run=lambda: None)
     assert len({each.rule for each in choice.ranked}) == rules
+    relays = [each.length for each in choice.ranked if each.rule == "relay"]
+    assert relays[:1] in ([], [choice.ranked[0].length])  # alone in its group, it still runs long
 
 
 def test_a_long_ring_is_not_walked_to_its_end():
