@@ -122,7 +122,11 @@ class Problem:
             log_every_n_steps=max(steps // _POINTS, 1),
             **{"enable_progress_bar": False, **options},
         )
-        stop = run_training(trainer, learner, self.task)
+        try:
+            stop = run_training(trainer, learner, self.task)
+        finally:
+            if device.type != "cpu":  # Lightning ends by moving it to the CPU
+                learner.to(device)
         if stop == signal.SIGTERM:
             raise SystemExit(128 + stop)
         return learner, stop is not None
