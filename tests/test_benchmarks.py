@@ -35,6 +35,7 @@ def test_updates_writes_its_json_and_says_that_it_lacks_jax_and_sound(
     assert "diffrax is left out" in printed and "Random features" in printed
 
 
+@pytest.mark.slow
 def test_diffrax_makes_the_same_update_on_a_noisy_device(module):
     pytest.importorskip("jax")
     pytest.importorskip("diffrax")

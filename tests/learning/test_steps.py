@@ -28,6 +28,7 @@ def after_dose(rate, t):
     return np.exp(-rate * (t - 31.0255)) * (t > 31.1)
 
 
+@pytest.mark.slow
 def test_fit_finds_a_rate_from_a_dose_that_is_far_shorter_than_its_step():
     t = np.linspace(0, 100, 11)
     target = dl.Target(0, dl.Sampled(t, after_dose(0.05, t)))

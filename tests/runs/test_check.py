@@ -83,6 +83,7 @@ def test_unaided_it_names_its_settings_advises_in_python_and_changes_nothing():
     assert not found.failed and values(system).equal(values(network()))
 
 
+@pytest.mark.slow
 def test_a_task_is_left_free_for_a_system_of_another_size():
     check(trial=(task := dl.tasks.Tracking(force=1.0, seed=0)), lr=None)
     assert task.nodes is None

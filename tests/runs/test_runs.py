@@ -33,6 +33,7 @@ def test_python_values_train_what_the_same_options_train():
     assert "FAIL" not in {finding.level for finding in runs.check(saved)}
 
 
+@pytest.mark.slow
 def test_a_sweep_and_a_reproduction_return_the_rows_that_they_write():
     small = runs.Config(eager_experiment(about={"bar": "error < 100"}))
     (verdict,) = runs.reproduce([small], range(2), workers=1, figures=False)

@@ -39,6 +39,7 @@ def test_a_run_that_was_skipped_gives_way_once_its_data_is_named():
     assert [row["status"] for row in written()] == ["finished"]
 
 
+@pytest.mark.slow
 def test_sweeps_over_other_keys_share_a_table_whose_numbers_stay_numbers():
     sweep = f"sweep --config {eager_experiment()} --workers 1 --out results"
     run(f"{sweep} --grid model.system.leak=-0.5,2")

@@ -28,6 +28,7 @@ def varied(table):
 TABLE = study(3, seed=0)
 
 
+@pytest.mark.slow
 def test_the_cost_and_the_gradient_are_those_of_least_squares_on_every_replicate():
     task, body, volumes = varied(TABLE)
     trial = task.trial(0)

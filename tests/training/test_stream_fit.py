@@ -215,6 +215,7 @@ def test_a_resumed_runs_past_cannot_change(change):
     assert "data.episode" in refusal(f"fit --ckpt_path runs --trainer.max_steps 30 {change}")
 
 
+@pytest.mark.slow
 def test_a_new_episode_keeps_the_cuts_and_a_new_leak_reaches_the_twin():
     ring = part("dynlearn.EdgeList", edges=[[0, 1], [1, 2], [2, 3], [3, 0]], reciprocal=True)
     config(
