@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from dynlearn.compiler import views
-from dynlearn.compiler.simplify import Graph, alike
+from dynlearn.compiler.simplify import Graph, alike, is_quotient
 from dynlearn.compiler.tracing.graph import Step, in_order
 
 aten = torch.ops.aten
@@ -33,7 +33,7 @@ def hoisted(field: Step, variability: Callable[[int], int]) -> Step:
     def rule(step: Step, args: Any) -> Step | None:
         if step in sensitive or not args or is_fixed(args[0]) or not _is_real(step):
             return None
-        if _is_quotient(step) and is_fixed(args[1]) and alike(args[0], step, shaped=False):
+        if is_quotient(step) and is_fixed(args[1]) and alike(args[0], step, shaped=False):
             return _times_reciprocal(graph, *args)
         if step.name == "sum" and args[1:] and args[1] and args[0].name == "mul":
             for weight, other in (args[0].args, args[0].args[::-1]):
@@ -80,13 +80,9 @@ def _distributed(graph: Graph, total: Step, weight: Any, difference: Step) -> St
 
 def _not_polynomial(step: Step) -> list[Step]:
     """The operands in which a step is no polynomial."""
-    if _is_quotient(step):
+    if is_quotient(step):
         return [x for x in step.args[1:] if isinstance(x, Step)]
     return [] if step.name in _POLYNOMIAL else step.operands()
-
-
-def _is_quotient(step: Step) -> bool:
-    return step.name == "div" and step.kwargs.get("rounding_mode") is None
 
 
 def _is_real(step: Step) -> bool:

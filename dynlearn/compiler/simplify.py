@@ -191,6 +191,10 @@ def _is_large(step: Step) -> bool:
     return step.value.is_floating_point() and step.value.numel() >= _LARGE
 
 
+def is_quotient(step: Step) -> bool:
+    return step.name == "div" and step.kwargs.get("rounding_mode") is None
+
+
 def _is_division(step: Step) -> bool:
-    true = step.name == "div" and step.kwargs.get("rounding_mode") is None
-    return true and _is_large(step) and all(alike(arg, step, shaped=False) for arg in step.args)
+    large = is_quotient(step) and _is_large(step)
+    return large and all(alike(arg, step, shaped=False) for arg in step.args)

@@ -99,25 +99,16 @@ def compiled_for(
     held, asked = _FOUND.get(), (id(supervisor), id(system), id(trial), id(solver))
     if held is not None and asked in held:
         return held[asked][0]
-    found = _by_key(supervisor, memories, system, trial, solver)
-    if held is not None and found and found.traced.steady and trial.fixed and len(held) < _TRACES:
-        held[asked] = found, supervisor, system, trial, solver  # so that no other gets their ids
-    return found
-
-
-def _by_key(
-    supervisor: Any,
-    memories: list[Memory],
-    system: AnySystem,
-    trial: Trial | Trials,
-    solver: Solver,
-) -> CompiledContrast | None:
     if (key := key_of(supervisor, memories, system, trial, solver)) is None:
         return None
     kind: Any = type(supervisor)
     known: dict[Key, Any] = CACHE.get(system, kind) or {}
     if (found := known.get(key, key)) is not key or len(known) >= _TRACES:
-        return None if found is key else found
+        found = None if found is key else found
+        lasts = found is not None and found.traced.steady and trial.fixed
+        if lasts and held is not None and len(held) < _TRACES:
+            held[asked] = found, supervisor, system, trial, solver  # so that none loses its id
+        return found
     try:
         with same_random_state():
             found = _compile(supervisor, memories, system, trial, solver)

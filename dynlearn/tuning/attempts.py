@@ -15,12 +15,11 @@ from dynlearn.solvers import Solver
 from dynlearn.training import Learner
 from dynlearn.tuning.arguments import Settings
 from dynlearn.tuning.choosing import Choice
-from dynlearn.tuning.problem import POOR, Problem, silenced
+from dynlearn.tuning.problem import GOOD, POOR, Problem, silenced
 from dynlearn.tuning.search import Candidate
 from dynlearn.tuning.snapshot import Snapshot, unchanged
 
-_GOOD = 1e-3  # a share of the untrained cost, below which no further attempt is made
-_EXACT = 1e-5  # likewise, where what is left is the error of the step, which biases constants
+_EXACT = 1e-5  # like GOOD, where what is left is the error of the step, which biases constants
 _SAME = 0.02  # a relative difference between two costs that does not count
 _MOST_ATTEMPTS = 4
 _ALL_DIVERGED = (
@@ -69,7 +68,7 @@ def best_attempt(
             left = problem.mistakes_left(learner)
             if (
                 stopped
-                or errors.fine_cost <= (_EXACT if errors.exploited else _GOOD) * before
+                or errors.fine_cost <= (_EXACT if errors.exploited else GOOD) * before
                 or (left <= POOR and not errors.exploited)
             ):
                 break

@@ -7,13 +7,13 @@ from typing import Any
 from dynlearn.errors import DivergenceError, InputError, TooLargeError
 from dynlearn.learning.supervisor import Supervisor
 from dynlearn.training.hparams import supervisor_name
-from dynlearn.tuning.problem import POOR, Problem
+from dynlearn.tuning.problem import GOOD, POOR, Problem
 from dynlearn.tuning.search import Candidate, ranked, search
 from dynlearn.tuning.starting_rates import starting_settings
 
 _FAR_FROM_RECIPROCAL = 0.5
 _SOLVED = 1e-4  # of the untrained cost; below, the rule with the simpler hardware is the better
-_GOOD, _NEAR_NOISE = 1e-3, 1e-2  # likewise; see `Choice._is_good`
+_NEAR_NOISE = 1e-2  # likewise; see `Choice._is_good`
 _FEW_MISTAKES = 0.2  # of an untrained classifier's
 _SAME = 0.05  # a relative difference between two costs that does not count
 # The rules, in the order in which they are tried. Those that seldom win come last.
@@ -72,7 +72,7 @@ class Choice:
         ended = [each for each in tried if each.length == length]
         best, second = sorted([math.inf, math.inf, *(each.cost for each in ended)])[:2]
         at_noise = after_relay or second <= (1 + _SAME) * best
-        enough = (_NEAR_NOISE if at_noise else _GOOD) * self.problem.untrained.cost
+        enough = (_NEAR_NOISE if at_noise else GOOD) * self.problem.untrained.cost
         mistakes = min((self._mistakes.get(each, 1.0) for each in ended), default=1.0)
         return best <= enough or mistakes <= (_FEW_MISTAKES if after_relay else POOR)
 

@@ -40,6 +40,7 @@ from dynlearn.tuning.snapshot import unchanged
 from dynlearn.tuning.step_size import choose_solver, first_solver
 
 POOR = 0.05  # a share of the untrained cost or mistakes, above which a result is poor
+GOOD = 1e-3  # a share of the untrained cost, below which nothing further is tried
 _EXAMPLE_PARTS = 8
 _POINTS = 200  # of the training cost's curve
 

@@ -172,9 +172,11 @@ class MemberRun:
         return [(name, when) for name, when in known if when is not None and when < point]
 
     def _samples(self, point: int) -> tuple[Tensor, ...]:
-        streamed = [s for s in self._trial(point - 1).signals if isinstance(s, Streamed)]
-        times = (torch.from_numpy(self.timeline.times(point - 1, point)) for _ in streamed)
-        return tuple(map(sample, streamed, times))
+        return tuple(
+            sample(signal, torch.from_numpy(self.timeline.times(point - 1, point)))
+            for signal in self._trial(point - 1).signals
+            if isinstance(signal, Streamed)
+        )
 
     def _require_same_stream(self, system: System) -> None:
         """A resumed run skips to its time, which in other data would skip what it never saw."""
